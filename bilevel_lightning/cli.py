@@ -1,0 +1,213 @@
+"""The command: a LightningCLI with bundled configs, a run folder and short errors."""
+
+import json
+import os
+import pkgutil
+import signal
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from .core.errors import BilevelError, NonFiniteError
+from .training import api  # noqa: F401 (so that a config may name these classes without their package)
+from .training.base import SolverModule
+from .training.checkpoint_format import KEY
+from .training.collectives import is_lost_worker
+from .training.data import StepData
+from .training.runs.cluster import check_launch
+from .training.runs.configs import bundled_configs, inline_configs, split_options
+from .training.runs.dashboard import wandb_run_id
+from .training.runs.folder import RunFolder
+from .training.runs.run import Run
+from .training.runs.signals import Preempted, SignalFlags
+from .training.runs.storage import read_checkpoint
+from .training.runs.summary import summary
+
+# Commands that need no Trainer, by import path like the classes in a config.
+_OTHER_COMMANDS = {
+    "predict": "bilevel_tasks.fewshot.predict:main",
+    "report": "bilevel_lightning.training.runs.summary:main",
+}
+_USAGE = """usage: bilevel-lightning COMMAND [options]
+
+  fit       train or resume, then test the best weights
+  validate  score a checkpoint on the validation data
+  test      score a checkpoint on the test data
+  prepare   download and decode a config's data, without training
+  predict   label a folder of images from a few examples
+  report    compare run folders in one figure
+
+`COMMAND --help` lists the options. `--config` takes a file or one of:"""
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """jsonargparse would print all options first, and bury the cause."""
+        if cause := _own_cause(ex):
+            raise cause
+        lines = [line[:200] for line in message.splitlines()]
+        raise BilevelError(
+            "\n".join(lines[:12]) + "\nCorrect that setting. `--print_config` shows every key with its value."
+        )
+
+
+class _Command(LightningCLI):
+    def __init__(self, arguments: list[str], names: Sequence[str], *, prepare_only: bool) -> None:
+        self._names, self._prepare_only = names, prepare_only
+        super().__init__(
+            SolverModule,
+            StepData,
+            save_config_callback=None,
+            trainer_defaults={
+                "enable_checkpointing": False,
+                "enable_model_summary": False,
+                "logger": False,
+                "num_sanity_val_steps": 0,
+            },
+            seed_everything_default=0,
+            parser_class=_Parser,
+            parser_kwargs={"prog": "bilevel-lightning"},
+            subclass_mode_model=True,
+            subclass_mode_data=True,
+            args=arguments,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        """Building a parser is slow, so only the chosen command gets one."""
+        command = "fit" if sys.argv[1] == "prepare" else sys.argv[1]
+        return {command: LightningCLI.subcommands()[command] | {"weights_only", "verbose"}}
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--run", type=Run, default=Run())
+
+    def _parse_ckpt_path(self) -> None:
+        """The checkpoint's config is among the arguments already, where the user's can override it."""
+
+    def before_instantiate_classes(self) -> None:
+        self._settings = settings = self.config[str(self.subcommand)]
+        if settings.trainer.default_root_dir is None:
+            sweep = [os.environ["WANDB_RUN_ID"]] if {"WANDB_SWEEP_ID", "WANDB_RUN_ID"} <= set(os.environ) else []
+            settings.trainer.default_root_dir = str(Path("runs", "-".join([*self._names, *sweep]) or "run"))
+        self._folder = RunFolder(settings.trainer.default_root_dir)
+        dump = self._parser(self.subcommand).dump(settings, skip_unset=False)
+        self._plain = {key: value for key, value in yaml.safe_load(dump).items() if key != "ckpt_path"}
+        if self.subcommand != "fit":
+            settings.trainer.logger = False  # a later score must not enter the run's own logs
+        loggers = settings.trainer.logger
+        for logger in loggers if isinstance(loggers, list) else [loggers]:
+            if str(getattr(logger, "class_path", "")).endswith("WandbLogger"):
+                given = logger.init_args
+                given.id = given.id or wandb_run_id(self._folder)
+                given.name = given.name or self._folder.path.resolve().name
+                given.save_dir = str(self._folder.path) if given.save_dir == "." else given.save_dir
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        try:
+            return super().instantiate_trainer(**kwargs)
+        except (MisconfigurationException, ValueError, RuntimeError) as error:
+            raise BilevelError(f"The Trainer's settings cannot be used: {error}") from None
+
+    def fit(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
+        if self._prepare_only:
+            datamodule.prepare_data()
+            datamodule.setup("fit")
+            print(f"The data is ready: {datamodule.fingerprint() or 'it needs no files'}.")
+            return
+        model.config = self._plain
+        results = self.config_init.fit.run.fit(self.trainer, model, datamodule, ckpt_path)
+        _say(f"{summary(results)}\nThe results are in {self._folder.path}")
+
+    def validate(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
+        check_launch(self.trainer)
+        path = Path(ckpt_path or self._folder.best).expanduser()
+        try:
+            model.load_state_dict(read_checkpoint(path)["state_dict"], assign=self.trainer.precision == "64-true")
+        except RuntimeError as error:
+            cause = textwrap.shorten(str(error), 300)
+            raise BilevelError(f"{path} holds another model ({cause}). Leave `--config` out.") from None
+        datamodule.prepare_data()
+        datamodule.setup(str(self.subcommand))
+        self.trainer.callbacks.append(SignalFlags())  # type: ignore[attr-defined]
+        getattr(self.trainer, str(self.subcommand))(model, datamodule=datamodule, verbose=False)
+        _say(summary(model.results))
+
+    test = validate
+
+
+@rank_zero_only
+def _say(text: str) -> None:
+    print(text, flush=True)
+
+
+def _own_cause(error: BaseException | None) -> BilevelError | None:
+    while error is not None and not isinstance(error, BilevelError):
+        error = error.__cause__ or error.__context__
+    return error
+
+
+def _stored_config(arguments: list[str]) -> list[str]:
+    """With `--ckpt_path` and no `--config`, the checkpoint's own settings come first."""
+    if "--ckpt_path" not in arguments[:-1] or {"--config", "-c"} & set(arguments):
+        return []
+    config = read_checkpoint(arguments[arguments.index("--ckpt_path") + 1])[KEY]["config"] or {}
+    if config and arguments[0] != "fit":  # it may have trained on a cluster
+        config["trainer"] = {"precision": config["trainer"]["precision"]}
+    return ["--config", json.dumps(config)]
+
+
+def _dispatch(arguments: list[str]) -> None:
+    command = arguments[0] if arguments else "--help"
+    if command in _OTHER_COMMANDS:
+        pkgutil.resolve_name(_OTHER_COMMANDS[command])(arguments[1:])
+    elif command in ("fit", "validate", "test", "prepare"):
+        arguments = list(split_options(arguments))
+        options, names = inline_configs(arguments[1:])
+        options = [*_stored_config(arguments), *options]
+        if not options:
+            raise BilevelError(f"`{command}` needs `--config`. Try one of: {', '.join(bundled_configs())}.")
+        _Command(["fit" if command == "prepare" else command, *options], names, prepare_only=command == "prepare")
+    elif command in ("-h", "--help"):
+        print(_USAGE, textwrap.fill(", ".join(bundled_configs()), 90, break_on_hyphens=False), sep="\n")
+    else:
+        raise BilevelError(f"There is no command {command!r}. `bilevel-lightning --help` lists them.")
+
+
+def run() -> None:
+    """Runs `sys.argv`. When all workers stop together, the first one speaks and sets the status."""
+    warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+    warnings.filterwarnings("ignore", ".*LeafSpec.*deprecated")
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    if os.getcwd() not in sys.path:  # a config may name the user's own modules
+        sys.path.append(os.getcwd())
+    try:
+        _dispatch(sys.argv[1:])
+    except Preempted as stop:
+        sys.exit(stop.code if rank_zero_only.rank == 0 else 0)
+    except SIGTERMException:  # before training took the signal over; Lightning would exit with 0
+        sys.exit(128 + signal.SIGTERM)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    except Exception as error:
+        if is_lost_worker(error):
+            print("Error: Another worker ended or did not answer. The same command goes on.", file=sys.stderr)
+            sys.stderr.flush()
+            os._exit(1)  # the usual exit would wait for that worker
+        if (cause := _own_cause(error)) is None:
+            raise
+        if isinstance(cause, NonFiniteError) and rank_zero_only.rank != 0:
+            sys.exit(0)
+        # A DataLoader process sends its error with its traceback in the message.
+        sys.exit(f"Error: {str(cause).rpartition(f'{BilevelError.__name__}: ')[2].strip()}")

@@ -1,0 +1,37 @@
+"""The public names of the core."""
+
+from .errors import BilevelError, Checks, NonFiniteError
+from .hypergradient import hypergradient
+from .kronecker import Kronecker
+from .mirrors import Adagrad, DiagonalMirror, Euclidean, Mirror, RMSProp, TorchOptimizer
+from .projection import Projection
+from .regularizers import L1, Box, ElasticNet, Regularizer, Simplex
+from .schedules import Constant, Cosine, Linear, Schedule
+from .solver import AdaPAG, AdaVSPAG, Solver
+
+__all__ = [
+    "L1",
+    "AdaPAG",
+    "AdaVSPAG",
+    "Adagrad",
+    "BilevelError",
+    "Box",
+    "Checks",
+    "Constant",
+    "Cosine",
+    "DiagonalMirror",
+    "ElasticNet",
+    "Euclidean",
+    "Kronecker",
+    "Linear",
+    "Mirror",
+    "NonFiniteError",
+    "Projection",
+    "RMSProp",
+    "Regularizer",
+    "Schedule",
+    "Simplex",
+    "Solver",
+    "TorchOptimizer",
+    "hypergradient",
+]

@@ -1,0 +1,102 @@
+"""An adaptive matrix that is diagonal in a Kronecker-factored eigenbasis."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .errors import Checks
+from .mirrors import Mirror, MirrorState, Move
+from .vectors import flatten, unflatten
+
+_DAMPING = 1e-3  # of a factor's mean eigenvalue
+
+
+@dataclass(frozen=True)
+class Kronecker(Mirror):
+    """The RMSProp rule in the eigenbasis of each weight's gradient covariances, as in SOAP.
+
+    For a weight's gradient M it keeps running means of MMᵀ and MᵀM, with eigenvectors U and V, and
+    a ← τ·a + (1 − τ)·(UᵀMV)². So A = (U⊗V)·diag(√â + ρ)·(U⊗V)ᵀ ⪰ ρI, as the paper requires, where â is
+    a debiased. Vectors get the diagonal rule. No regularizer has a closed-form prox in this metric.
+
+    The eigenvectors follow by damped orthogonal iteration. A direct eigendecomposition would pick
+    the null space's basis by rounding error, and the run would then depend on the number of workers.
+
+    Args:
+        decay: τ, for the factors too.
+        rho: ρ, the least eigenvalue of A.
+        refresh: Steps between two updates of the eigenvectors. The first steps all update them.
+        max_size: The largest factor. A kernel whose inputs × positions exceed it gets a factor for
+            each of the two, and a side that is still larger is not rotated.
+    """
+
+    decay: float = 0.99
+    rho: float = 1e-6
+    refresh: int = 10
+    max_size: int = 1024
+
+    def __post_init__(self) -> None:
+        with Checks(self) as check:
+            check.fraction(decay=self.decay)
+            check.positive(rho=self.rho)
+            check.count(refresh=self.refresh, max_size=self.max_size)
+
+    def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        shapes = [self._sides(shape) for shape in move.shapes]
+        steps, blocks = [], []
+        for gradient, direction, block in zip(
+            unflatten(move.gradient, shapes),
+            unflatten(move.direction, shapes),
+            state.get("blocks", [None] * len(shapes)),
+            strict=True,
+        ):
+            block = self._adapt(gradient, block or self._start(gradient), move.step)
+            diagonal = (block["squares"] / (1 - self.decay ** (move.step + 1))).sqrt_().add_(self.rho)
+            back = {side: basis.mT for side, basis in block["bases"].items()}
+            steps.append(_rotate(_rotate(direction, block["bases"]) / diagonal, back))
+            blocks.append(block)
+        return move.point.add(flatten(steps), alpha=-move.lr), {"blocks": blocks}
+
+    def _sides(self, shape: Sequence[int]) -> tuple[int, ...]:
+        sizes = [size for size in shape if size != 1]
+        if len(sizes) < 2:
+            return (math.prod(sizes),)
+        if len(sizes) == 2 or math.prod(sizes[1:]) <= self.max_size:
+            return sizes[0], math.prod(sizes[1:])
+        return sizes[0], sizes[1], math.prod(sizes[2:])
+
+    def _start(self, gradient: Tensor) -> MirrorState:
+        bases = {
+            side: torch.eye(size, dtype=gradient.dtype, device=gradient.device)
+            for side, size in enumerate(gradient.shape)
+            if gradient.ndim > 1 and size <= self.max_size
+        }
+        factors = {side: torch.zeros_like(basis) for side, basis in bases.items()}
+        return {"squares": torch.zeros_like(gradient), "factors": factors, "bases": bases}
+
+    def _adapt(self, gradient: Tensor, block: MirrorState, step: int) -> MirrorState:
+        squares, bases, factors = block["squares"], block["bases"], {}
+        for side, factor in block["factors"].items():
+            rows = gradient.movedim(side, 0).flatten(1)
+            factors[side] = torch.addmm(factor, rows, rows.mT, beta=self.decay, alpha=1 - self.decay)
+        squares = (self.decay * squares).add_(_rotate(gradient, bases).square(), alpha=1 - self.decay)
+        if step < self.refresh or step % self.refresh == 0:
+            fresh = {side: _iterate(factors[side], basis) for side, basis in bases.items()}
+            # The second moments move to the new basis as independent variances would.
+            squares = _rotate(squares, {side: (bases[side].mT @ fresh[side]).square() for side in bases})
+            bases = fresh
+        return {"squares": squares, "factors": factors, "bases": bases}
+
+
+def _iterate(factor: Tensor, basis: Tensor) -> Tensor:
+    scale = factor.diagonal().mean().clamp_min(torch.finfo(factor.dtype).tiny)
+    return torch.linalg.qr(torch.addmm(basis, factor / scale, basis, beta=_DAMPING)).Q.contiguous()
+
+
+def _rotate(tensor: Tensor, matrices: dict[int, Tensor]) -> Tensor:
+    for side, matrix in matrices.items():
+        tensor = (tensor.movedim(side, -1) @ matrix).movedim(-1, side)
+    return tensor

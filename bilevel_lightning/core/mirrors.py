@@ -1,0 +1,150 @@
+"""Adaptive matrices A, and the mirror step argmin ⟨w, x⟩ + (x − xₜ)ᵀA(x − xₜ)/2γ + h(x)."""
+
+import copy
+import inspect
+import pkgutil
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .errors import BilevelError, Checks
+from .regularizers import Regularizer
+from .vectors import Shapes, unflatten
+
+MirrorState = dict[str, Any]
+
+
+class Move(NamedTuple):
+    """What a mirror needs for one step. The vectors are flat."""
+
+    point: Tensor
+    gradient: Tensor  # adapts the matrix
+    direction: Tensor  # is followed: the gradient, or its running mean
+    shapes: Shapes
+    lr: float
+    step: int  # from 0
+    regularizer: Regularizer | None = None
+
+
+class Mirror(ABC):
+    """A rule for the adaptive matrix. Its state starts as `{}`, and a step never alters the old one."""
+
+    @abstractmethod
+    def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        """The next point and the next state."""
+
+
+class DiagonalMirror(Mirror):
+    """A diagonal matrix, in which every regularizer has its exact prox."""
+
+    @abstractmethod
+    def diagonal(self, gradient: Tensor, state: MirrorState, step: int) -> tuple[Tensor, MirrorState]:
+        """The diagonal of A, or one number for all of it, and the next state."""
+
+    def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        diagonal, state = self.diagonal(move.gradient, state, move.step)
+        point = torch.addcdiv(move.point, move.direction, diagonal, value=-move.lr)
+        if move.regularizer is not None:
+            point = move.regularizer.prox(point, (move.lr / diagonal).expand_as(point))
+        return point, state
+
+
+@dataclass(frozen=True)
+class Euclidean(DiagonalMirror):
+    """A = I: plain proximal gradient steps."""
+
+    def diagonal(self, gradient: Tensor, state: MirrorState, step: int) -> tuple[Tensor, MirrorState]:
+        return gradient.new_ones(()), state
+
+
+@dataclass(frozen=True)
+class RMSProp(DiagonalMirror):
+    """The paper's rule: a ← τ·a + (1 − τ)·w², A = diag(√a + ρ).
+
+    Args:
+        decay: τ.
+        rho: ρ, the least eigenvalue of A.
+        debias: Divides a by 1 − τᵗ, as Adam does. The paper does not, so its first steps are longer.
+    """
+
+    decay: float = 0.99
+    rho: float = 1e-3
+    debias: bool = False
+
+    def __post_init__(self) -> None:
+        with Checks(self) as check:
+            check.fraction(decay=self.decay)
+            check.positive(rho=self.rho)
+
+    def diagonal(self, gradient: Tensor, state: MirrorState, step: int) -> tuple[Tensor, MirrorState]:
+        squares = gradient.square().mul_(1 - self.decay)
+        if state:
+            squares.add_(state["squares"], alpha=self.decay)
+        scaled = squares / (1 - self.decay ** (step + 1)) if self.debias else squares
+        return scaled.sqrt().add_(self.rho), {"squares": squares}
+
+
+@dataclass(frozen=True)
+class Adagrad(DiagonalMirror):
+    """A = (√Σ‖w‖² + ρ)·I. The paper prints the reciprocal, with which the steps would grow.
+
+    Args:
+        rho: ρ, the least eigenvalue of A.
+        per_coordinate: Keeps one sum for each coordinate.
+    """
+
+    rho: float = 1e-3
+    per_coordinate: bool = False
+
+    def __post_init__(self) -> None:
+        with Checks(self) as check:
+            check.positive(rho=self.rho)
+
+    def diagonal(self, gradient: Tensor, state: MirrorState, step: int) -> tuple[Tensor, MirrorState]:
+        squares = gradient.square() if self.per_coordinate else gradient.square().sum()
+        squares = squares + state.get("squares", 0)
+        return squares.sqrt() + self.rho, {"squares": squares}
+
+
+@dataclass(frozen=True)
+class TorchOptimizer(Mirror):
+    """A torch optimizer in place of the mirror step. With `period=1` it trains as it does anywhere.
+
+    Args:
+        name: A class in `torch.optim`, or the import path of another.
+        options: Its arguments, other than `params` and `lr`.
+    """
+
+    name: str = "Adam"
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        try:
+            optimizer = self._build([torch.zeros(1, 1, device="cpu")], 1.0)
+        except (ImportError, AttributeError, TypeError, ValueError) as error:
+            raise BilevelError(
+                f"The optimizer {self.name!r} with options {self.options} cannot be built: {error}. "
+                "Name a class in `torch.optim`, and set its step size with the solver's `upper_lr`."
+            ) from None
+        closure = inspect.signature(optimizer.step).parameters.get("closure")
+        if closure is not None and closure.default is closure.empty:
+            raise BilevelError(f"{self.name} evaluates the loss itself. Choose one that only needs gradients.")
+
+    def _build(self, parameters: list[Tensor], lr: float) -> torch.optim.Optimizer:
+        kind = pkgutil.resolve_name(self.name if "." in self.name else f"torch.optim:{self.name}")
+        return kind(parameters, lr=lr, **self.options)
+
+    def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        point = move.point.clone()
+        parameters = [view.detach() for view in unflatten(point, move.shapes)]
+        for parameter, grad in zip(parameters, unflatten(move.direction.clone(), move.shapes), strict=True):
+            parameter.grad = grad
+        with torch.device("cpu"):  # where optimizers keep their step counts
+            optimizer = self._build(parameters, move.lr)
+            if state:
+                optimizer.load_state_dict(optimizer.state_dict() | copy.deepcopy(state))
+            optimizer.step()
+        return point, {"state": optimizer.state_dict()["state"]}

@@ -1,0 +1,181 @@
+"""The paper's three projections, applied inside a subspace of the lower variables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .errors import BilevelError, Checks
+from .krylov import block_krylov
+from .vectors import norm, ratio
+
+MAX_DENSE_LOWER = 4096
+MAX_DENSE_CROSS = 2**27
+
+DIAGNOSTICS = (
+    "min_eigenvalue",
+    "max_eigenvalue",
+    "clamped_share",
+    "clamped_weight",
+    "residual",
+    "upper_grad_clipped",
+    "cross_clipped",
+)
+
+Products = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Maps rows v (..., b, p) to H·v (..., b, p) and G·v (..., b, d)."""
+
+
+class Subspace(NamedTuple):
+    """Second derivatives of the lower loss along k orthonormal directions Q."""
+
+    basis: Tensor  # Qᵀ, (..., k, p)
+    hessian: Tensor  # T = QᵀHQ, (..., k, k)
+    cross: Tensor  # (GQ)ᵀ, (..., k, d)
+
+
+class Solution(NamedTuple):
+    """The projected estimates, and the term that they subtract from ∇_x f."""
+
+    correction: Tensor  # GQ·T⁻¹·Qᵀh, (..., d)
+    upper_grad: Tensor  # h, clipped
+    subspace: Subspace  # T clamped and GQ clipped
+    coordinates: Tensor  # T⁻¹·Qᵀh, (..., k)
+    eigenvalues: Tensor  # of T before the clamp, ascending
+    eigenvectors: Tensor  # in columns
+    diagnostics: dict[str, Tensor]  # one number for each problem
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Bounds that keep the hypergradient defined on any lower loss, convex or not.
+
+        w = ∇_x f − clip[GQ] · S[QᵀHQ]⁻¹ · Qᵀ clip[∇_y f]
+
+    S clamps the signed eigenvalues, so a negative one becomes μ. With `rank=None`, Q is the identity
+    and this is the paper's estimator. Otherwise Q is a Krylov basis, w is an approximation, and the
+    clip bounds GQ, not G.
+
+    Args:
+        mu: μ, the least eigenvalue of the lower Hessian that is believed.
+        lipschitz: L_g, the greatest.
+        max_upper_grad: C_fy, the bound on the norm of ∇_y f.
+        max_cross_norm: C_gxy, the bound on the singular values of the mixed derivative.
+        rank: Hessian products for each decomposition. `None` is dense, for up to 4,096 lower variables.
+        probes: Random vectors that start the Krylov space, beside ∇_y f.
+        keep: Directions that a shared lower network keeps for the small steps of a period, each of
+            which costs two products a step. `None` keeps all, and 1 keeps the solution alone.
+    """
+
+    mu: float = 1e-3
+    lipschitz: float = 1e3
+    max_upper_grad: float = 1e3
+    max_cross_norm: float = 1e3
+    rank: int | None = 16
+    probes: int = 1
+    keep: int | None = None
+
+    def __post_init__(self) -> None:
+        with Checks(self) as check:
+            check.positive(mu=self.mu)
+            check.positive(finite=False, lipschitz=self.lipschitz, max_upper_grad=self.max_upper_grad)
+            check.positive(finite=False, max_cross_norm=self.max_cross_norm)
+            check.count(rank=self.rank, keep=self.keep)
+            check.count(least=0, probes=self.probes)
+            check.that(
+                not self.mu > self.lipschitz,
+                f"`mu` ({self.mu}) is above `lipschitz` ({self.lipschitz}); lower `mu` or raise `lipschitz`.",
+            )
+
+    def check_size(self, upper_size: int, lower_size: int) -> None:
+        too_large = lower_size > MAX_DENSE_LOWER or upper_size * lower_size > MAX_DENSE_CROSS
+        if self.rank is None and too_large:
+            raise BilevelError(
+                f"A dense projection takes at most {MAX_DENSE_LOWER:,} lower variables and "
+                f"{MAX_DENSE_CROSS:,} upper × lower entries; this problem has {lower_size:,} lower and "
+                f"{upper_size:,} upper variables. Set `rank`, for example to 16."
+            )
+
+    def decompose(self, products: Products, upper_grad: Tensor, generator: torch.Generator) -> Solution:
+        """Builds a subspace from `upper_grad` and solves in it."""
+        subspace, images = self._explore(products, upper_grad, generator)
+        solution = self.solve(subspace, upper_grad)
+        # The part of H·z that leaves the subspace. It is H·z − h wherever the clamp is idle.
+        coordinates = solution.coordinates.unsqueeze(-2)
+        outside = coordinates @ images - coordinates @ subspace.hessian @ subspace.basis
+        solution.diagnostics["residual"] = ratio(norm(outside.squeeze(-2)), norm(solution.upper_grad))[..., 0]
+        return solution
+
+    def _explore(self, products: Products, start: Tensor, generator: torch.Generator) -> tuple[Subspace, Tensor]:
+        size = start.shape[-1]
+        cross: list[Tensor] = []
+
+        def hessian_product(vectors: Tensor) -> Tensor:
+            image, mixed = products(vectors)
+            cross.append(mixed.clone())  # a view would keep the image's memory too
+            return image
+
+        if self.rank is None or self.rank >= size:
+            basis = torch.eye(size, dtype=start.dtype, device=start.device).expand(*start.shape, size)
+            images = hessian_product(basis)
+        else:
+            basis, images = block_krylov(hessian_product, start, self.rank, self.probes, generator)
+        return Subspace(basis, images @ basis.mT, torch.cat(cross, -2)), images
+
+    def solve(self, subspace: Subspace, upper_grad: Tensor) -> Solution:
+        """Applies the three projections, and solves with what they leave."""
+        length = norm(upper_grad)
+        upper_grad = upper_grad * (self.max_upper_grad / length).clamp(max=1)
+        cross, cross_clipped = clip_singular_values(subspace.cross, self.max_cross_norm)
+        eigenvalues, vectors = _eigh(subspace.hessian)
+        clamped = eigenvalues.clamp(self.mu, self.lipschitz)
+        weights = (upper_grad.unsqueeze(-2) @ subspace.basis.mT @ vectors) / clamped.unsqueeze(-2)
+        coordinates = weights @ vectors.mT
+        moved = (clamped != eigenvalues).to(clamped.dtype)
+        energy = weights.squeeze(-2).square()
+        return Solution(
+            correction=(coordinates @ cross).squeeze(-2),
+            upper_grad=upper_grad,
+            subspace=Subspace(subspace.basis, (vectors * clamped.unsqueeze(-2)) @ vectors.mT, cross),
+            coordinates=coordinates.squeeze(-2),
+            eigenvalues=eigenvalues,
+            eigenvectors=vectors,
+            diagnostics={
+                "min_eigenvalue": eigenvalues[..., 0],
+                "max_eigenvalue": eigenvalues[..., -1],
+                "clamped_share": moved.mean(-1),
+                "clamped_weight": ratio((moved * energy).sum(-1), energy.sum(-1)),
+                "upper_grad_clipped": (length[..., 0] > self.max_upper_grad).to(clamped.dtype),
+                "cross_clipped": cross_clipped.to(clamped.dtype),
+            },
+        )
+
+    def shrink(self, solution: Solution) -> Subspace:
+        """The solution's own direction and the `keep` − 1 eigenvectors that weigh most in it."""
+        basis, hessian, cross = solution.subspace
+        if self.keep is None or self.keep >= len(basis):
+            return solution.subspace
+        order = (solution.coordinates @ solution.eigenvectors).abs().argsort(descending=True, stable=True)
+        wanted = [solution.coordinates.unsqueeze(1), solution.eigenvectors[:, order[: self.keep - 1]]]
+        kept = torch.linalg.qr(torch.cat(wanted, 1)).Q.mT
+        return Subspace(kept @ basis, kept @ hessian @ kept.mT, kept @ cross)
+
+
+def clip_singular_values(rows: Tensor, bound: float) -> tuple[Tensor, Tensor]:
+    """The nearest matrices of spectral norm at most `bound`, and whether each one changed."""
+    transposed = rows.shape[-2] > rows.shape[-1]
+    wide = rows.mT if transposed else rows
+    squares, vectors = _eigh(wide @ wide.mT)
+    excess = 1 - (bound / squares.abs().sqrt()).clamp(max=1)
+    clipped = (((vectors * -excess.unsqueeze(-2)) @ vectors.mT) @ wide).add_(wide)
+    return clipped.mT if transposed else clipped, excess[..., -1] > 0
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the symmetric part. A non-finite matrix gives NaN eigenvalues where LAPACK would raise."""
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0] + 0 * matrix[..., 0], torch.ones_like(matrix)
+    values, vectors = torch.linalg.eigh(((matrix + matrix.mT) / 2).nan_to_num(0, 0, 0))
+    return values + (0 * matrix).sum(-1), vectors

@@ -1,0 +1,33 @@
+"""Lists of tensors as flat vectors, and back."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Shapes = Sequence[Sequence[int]]
+
+Reduce = Callable[[Sequence[Tensor]], Sequence[Tensor]]
+"""Sums each tensor over all workers, in one collective call."""
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """A new vector that holds every element of `tensors`."""
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
+def unflatten(vector: Tensor, shapes: Shapes) -> list[Tensor]:
+    """Views of `vector` with the given shapes."""
+    pieces = vector.split([math.prod(shape) for shape in shapes])
+    return [piece.view(tuple(shape)) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+def norm(vectors: Tensor) -> Tensor:
+    """Euclidean norms along the last dimension, which is kept."""
+    return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """A quotient of non-negative numbers in which 0/0 is 0."""
+    return numerator / denominator.clamp_min(torch.finfo(denominator.dtype).tiny)

@@ -1,0 +1,1 @@
+"""Lightning: modules, sampling, collectives, checkpoints, pre-emption and reports."""

@@ -1,0 +1,151 @@
+"""The module for one lower network that lives across steps: the paper's setting."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.derivatives import require_scalar
+from ..core.errors import BilevelError, Checks
+from ..core.estimators import Point, SharedEstimator
+from ..core.seeds import derive_seed
+from ..core.solver import AdaVSPAG, Solver
+from .base import SolverModule
+from .buffers import BufferLedger
+from .collectives import StepReduce, all_sum
+from .data import BilevelData
+from .kernels import mixed_precision, twice_differentiable
+from .randomness import reseed
+from .sampling import Step
+from .variables import Variables, trainable
+
+
+class BilevelModule(SolverModule):
+    """min over x of f(x, y*(x)) + h(x), where y*(x) minimises g(x, y).
+
+    Subclass it and write the two losses. Each is a mean over its batch, and calls `self.upper` and
+    `self.lower` as ordinary modules. The upper variables may enter either loss or both.
+
+    Args:
+        upper: Its trainable parameters are x.
+        lower: Its trainable parameters are y.
+        solver: `AdaPAG` or `AdaVSPAG`. The default is `AdaVSPAG()`.
+    """
+
+    _DEFAULT_MICRO_BATCH = 1024
+    _BUFFER_ACCOUNTS = 2
+    _DATA = BilevelData
+
+    def __init__(self, upper: nn.Module, lower: nn.Module, solver: Solver | None = None) -> None:
+        super().__init__(solver or AdaVSPAG())
+        with Checks(self) as check:
+            for name, module in (("upper", upper), ("lower", lower)):
+                check.that(
+                    isinstance(module, nn.Module),
+                    f"`{name}` is a {type(module).__name__}; give a module, such as an `nn.ParameterList`.",
+                )
+        self.upper: Any = upper
+        self.lower: Any = lower
+        self._sums: dict[str, Tensor] = {}
+        self._groups()
+
+    def lower_loss(self, batch: Any) -> Tensor:
+        """g, on a batch of the lower data."""
+        raise BilevelError(f"{type(self).__name__} has no lower loss. Write `lower_loss(self, batch)`.")
+
+    def upper_loss(self, batch: Any) -> Tensor:
+        """f, on a batch of the upper data."""
+        raise BilevelError(f"{type(self).__name__} has no upper loss. Write `upper_loss(self, batch)`.")
+
+    def metrics(self, batch: Any) -> dict[str, Tensor]:
+        """Further batch means for validation and test, logged as `val/NAME` and `test/NAME`."""
+        return {}
+
+    def _groups(self) -> Sequence[Sequence[Tensor]]:
+        upper, lower = trainable(self.upper), trainable(self.lower)
+        if not set(upper).isdisjoint(lower):
+            shared = [name for name, p in self.upper.named_parameters() if p.requires_grad and p in set(lower)]
+            raise BilevelError(
+                f"The upper parameters {shared} are also lower parameters. Put each in one of the two "
+                "modules; both losses can still use it."
+            )
+        for name, group in (("upper", upper), ("lower", lower)):
+            if not group:
+                raise BilevelError(f"`{name}` has no trainable parameter. Add one, or unfreeze one.")
+        self.solver.projection.check_size(sum(p.numel() for p in upper), sum(p.numel() for p in lower))
+        return upper, lower
+
+    def _estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> SharedEstimator:
+        batch = _SharedBatch(self, step, variables, ledger, variables.point)
+        return SharedEstimator(batch, self.solver.projection, reduce, derive_seed(step.seed, "probes"))
+
+    def _evaluate(self, step: Step) -> None:
+        share = step.shares["upper"]
+        with self._evaluating(), mixed_precision(self.device, self._mixed):
+            for batch, _ in share:
+                reseed(step.seed, self.device)
+                loss = require_scalar(self.upper_loss(batch), "upper")
+                means = {"upper_loss": loss, "": torch.ones_like(loss)} | self.metrics(batch)
+                for name, mean in means.items():
+                    self._sums[name] = self._sums.get(name, 0) + len(share.parts[0]) * mean.double().reshape(())
+
+    def _summarise(self, part: str) -> None:
+        sums, self._sums = self._sums, {}
+        workers = self.trainer.world_size
+        # A worker may have seen no sample, but the last always has.
+        names = self.trainer.strategy.broadcast(list(sums), src=workers - 1)
+        zero = torch.zeros((), dtype=torch.float64, device=self.device)
+        totals = dict(zip(names, all_sum([sums.get(name, zero) for name in names], workers), strict=True))
+        count = totals.pop("")
+        self.report({f"{part}/{name}": float(total / count) for name, total in totals.items()})
+
+
+@dataclass
+class _SharedBatch:
+    """A step's samples and the module's losses, as the core's `SharedBatch`."""
+
+    module: BilevelModule
+    step: Step
+    variables: Variables
+    ledger: BufferLedger
+    current: Point
+    recorded: set[str] = field(default_factory=set)
+
+    @property
+    def upper(self) -> Sequence[Tensor]:
+        return self.variables.groups[0]
+
+    @property
+    def lower(self) -> Sequence[Tensor]:
+        return self.variables.groups[1]
+
+    @property
+    def lower_parts(self) -> int:
+        return len(self.step.shares["lower"].parts)
+
+    def load(self, point: Point) -> None:
+        self.variables.load(point)
+
+    def lower_losses(self) -> Iterator[Tensor]:
+        def twice(batch: Any) -> Tensor:
+            with twice_differentiable(self.module, self.module.device):
+                return self.module.lower_loss(batch)
+
+        return self._losses("lower", 0, twice)
+
+    def upper_losses(self) -> Iterator[Tensor]:
+        return self._losses("upper", 1, self.module.upper_loss)
+
+    def _losses(self, name: str, account: int, loss: Callable[[Any], Tensor]) -> Iterator[Tensor]:
+        module, device = self.module, self.module.device
+        record = self.variables.point is self.current and name not in self.recorded
+        if record:
+            self.recorded.add(name)
+        for index, (batch, weight) in enumerate(self.step.shares[name]):
+            reseed(derive_seed(self.step.seed, name, module.global_rank, index), device)
+            with self.ledger.scratch(weight * record, account), mixed_precision(device, module._mixed):
+                value = require_scalar(loss(batch), name)
+            yield weight * value.to(self.current[0].dtype)
+            del value

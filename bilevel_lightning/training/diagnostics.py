@@ -1,0 +1,91 @@
+"""What a run logs of its steps, and the warning about a projection that dominates."""
+
+import resource
+import sys
+import time
+from typing import Any
+
+import torch
+from lightning.pytorch.utilities import rank_zero_warn
+
+from ..core.projection import Projection
+from ..core.solver import SolverState
+
+PATIENCE = 100
+_DOMINANT = 0.9
+
+# For each diagnostic, what it means when it stays high, and the settings that mend it.
+_SYMPTOMS = {
+    "projection/upper_grad_clipped": "The clip on ∇_y f has acted. Raise `max_upper_grad`, now {0.max_upper_grad}",
+    "projection/cross_clipped": (
+        "The clip on the mixed derivative has acted. Raise `max_cross_norm`, now {0.max_cross_norm}"
+    ),
+    "projection/clamped_weight": (
+        "Clamped eigenvalues have made up most of H⁻¹h. Compare `mu`, now {0.mu}, and `lipschitz`, now "
+        "{0.lipschitz}, with the logged extreme eigenvalues. Widen the range, or regularise the lower loss"
+    ),
+}
+
+
+class Diagnostics:
+    """The latest value of each diagnostic, since some are measured on large steps only."""
+
+    def __init__(self) -> None:
+        self.latest: dict[str, float] = {}
+        self.eigenvalues: torch.Tensor | None = None
+        self.seconds = 0.0  # in training steps and their loading, over all the starts of a run
+        self._streaks = dict.fromkeys(_SYMPTOMS, 0)
+        self._warned = False
+        self._clock = 0.0
+        self._mark = (0, 0.0)
+
+    def start_clock(self) -> None:
+        self._clock = time.perf_counter()
+
+    def update(self, values: dict[str, float], projection: Projection) -> None:
+        before, self._clock = self._clock, time.perf_counter()
+        self.seconds += self._clock - before
+        self.latest.update(values)
+        for name, symptom in _SYMPTOMS.items():
+            self._streaks[name] = self._streaks[name] + 1 if self.latest.get(name, 0) > _DOMINANT else 0
+            if self._streaks[name] >= PATIENCE and not self._warned:
+                self._warned = True
+                rank_zero_warn(
+                    f"A projection has dominated the hypergradient for {PATIENCE} steps, which biases it. "
+                    f"{symptom.format(projection)}."
+                )
+
+    def progress(self, state: SolverState) -> dict[str, float]:
+        return {
+            "progress/samples": state.samples,
+            "progress/evaluations": state.evaluations,
+            "progress/hessian_products": state.products,
+            "progress/seconds": self.seconds,
+        }
+
+    def measure_system(self, state: SolverState, device: torch.device) -> None:
+        """The throughput since the last call, and this worker's peak memory."""
+        (samples, seconds), self._mark = self._mark, (state.samples, self.seconds)
+        self.latest |= {
+            "system/samples_per_second": (state.samples - samples) / max(self.seconds - seconds, 1e-9),
+            "system/peak_memory_mb": peak_memory_mb(device),
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "latest": dict(self.latest),
+            "seconds": self.seconds,
+            "streaks": dict(self._streaks),
+            "warned": self._warned,
+            "mark": self._mark,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.latest, self.seconds, self._mark = state["latest"], state["seconds"], state["mark"]
+        self._streaks, self._warned = state["streaks"], state["warned"]
+
+
+def peak_memory_mb(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

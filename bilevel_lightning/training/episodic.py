@@ -1,0 +1,225 @@
+"""The module for few-shot learning, where each episode has a lower problem of its own."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from ..core.derivatives import gradient, require_scalar
+from ..core.errors import BilevelError, Checks
+from ..core.estimators import EpisodicEstimator, Point
+from ..core.projection import DIAGNOSTICS
+from ..core.seeds import derive_seed
+from ..core.solver import AdaVSPAG, Solver
+from .base import SolverModule
+from .buffers import BufferLedger
+from .collectives import StepReduce, all_sum
+from .data import Episode, EpisodicData
+from .methods.base import Method, Network, Task
+from .methods.heads import LogisticHead
+from .methods.losses import query_loss, support_loss
+from .sampling import Step
+from .variables import Variables, trainable
+from .weights import load_weights
+
+
+class EpisodicModule(SolverModule):
+    """Meta-learns a backbone, which with the method's own parameters is the upper variable.
+
+    The large and small batch recursion runs on each episode's hypergradient. The paper's theorem does
+    not cover this, since no lower variable is carried from step to step.
+
+    In training, batch norm uses the statistics of one episode. In evaluation it uses the running ones,
+    so that a query's prediction does not depend on the other queries.
+
+    For a problem of your own, subclass it and write `lower_loss` and `upper_loss`.
+
+    Args:
+        backbone: Maps a batch of inputs to one row of features for each.
+        method: How to adapt to an episode. The default is `LogisticHead()`.
+        solver: An `AdaVSPAG`, whose batch sizes count episodes.
+        transductive: Evaluates with the batch statistics of the episode, queries included.
+        backbone_weights: A file with the state dict that a new run starts from.
+    """
+
+    _DEFAULT_MICRO_BATCH = 2
+    _BUFFER_ACCOUNTS = 1
+    _DATA = EpisodicData
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        method: Method | None = None,
+        solver: Solver | None = None,
+        transductive: bool = False,
+        backbone_weights: str | None = None,
+    ) -> None:
+        super().__init__(solver or AdaVSPAG(upper_lr=1e-3, large_batch=8, small_batch=2, period=4, carry="auto"))
+        with Checks(self) as check:
+            check.instance(nn.Module, backbone=backbone)
+            check.instance(Method, method=method)
+            check.that(
+                self.solver.batch_size(0) is not None,
+                "AdaPAG takes the whole data set, and episodes have no end; use AdaVSPAG with `period=1`.",
+            )
+        self.backbone = backbone
+        self.method = method or LogisticHead()
+        self.transductive = transductive
+        self.backbone_weights = backbone_weights
+        self._sums: Tensor | None = None
+
+    def lower_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The mean loss of one episode's support, without the method's penalty.
+
+        The default is cross-entropy with the same weight for each class, or the squared error for
+        floating-point targets. `outputs` has one row for each sample.
+        """
+        return support_loss(outputs, targets, squared=self.method.squared)
+
+    def upper_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The mean loss of one episode's queries. The default is cross-entropy or the squared error."""
+        return query_loss(outputs, targets)
+
+    def forward(self, support_inputs: Tensor, support_targets: Tensor, query_inputs: Tensor) -> Tensor:
+        """The queries' class scores or regressed values after adapting to the support, as in a test."""
+        parts = [self._converted(part) for part in (support_inputs, support_targets, query_inputs)]
+        with self._test_network() as network:
+            episode = Episode(*parts, query_targets=parts[1][:0])
+            return self.method.predict(next(self._tasks(network, [(episode, 0)], 0)))[0]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        if self.backbone_weights and not self.trainer.ckpt_path and self.solver_state.step == 0:
+            load_weights(self.backbone, self.backbone_weights)
+        return super().configure_optimizers()
+
+    def save_outputs(self, folder: Path) -> list[Path]:
+        sampler = getattr(self.trainer, "datamodule").samplers["test"]  # noqa: B009 (set at run time)
+        if sampler is None:
+            return []
+        from .pictures import draw_episode  # matplotlib is slow to import
+
+        episode = Episode(*sampler(np.random.default_rng(0)))
+        figure = draw_episode(episode, self(*episode[:3]).cpu())
+        if figure is None:
+            return []
+        figure.savefig(folder / "episode.png", dpi=150)
+        return [folder / "episode.png"]
+
+    def _groups(self) -> Sequence[Sequence[Tensor]]:
+        upper = trainable(self)
+        if not upper:
+            raise BilevelError("The module has no trainable parameter. Unfreeze part of the backbone.")
+        return (upper,)
+
+    def _overrides(self, name: str) -> bool:
+        return getattr(getattr(self, name), "__func__", None) is not getattr(EpisodicModule, name)
+
+    def _summed(self, kind: str) -> Callable[[Tensor, Tensor], Tensor]:
+        """A loss summed over episodes. The defaults take all episodes at once, and users' losses one."""
+        loss = getattr(self, f"{kind}_loss")
+        if not self._overrides(f"{kind}_loss"):
+            return lambda outputs, targets: len(outputs) * loss(outputs, targets)
+
+        def summed(outputs: Tensor, targets: Tensor) -> Tensor:
+            total = torch.stack([require_scalar(loss(*pair), kind) for pair in zip(outputs, targets, strict=True)])
+            if outputs.requires_grad and not total.requires_grad:
+                raise BilevelError(f"The {kind} loss does not depend on `outputs`. Compute it from them.")
+            return total.sum()
+
+        return summed
+
+    def _tasks(self, network: Network, episodes: Sequence[tuple[Episode, int]], seed: int) -> Iterator[Task]:
+        def form(numbered: tuple[int, tuple[Episode, int]]) -> tuple[Any, ...]:
+            index, (episode, _) = numbered
+            return _width(episode), [part.shape for part in episode], 0 if self.method.batched else index
+
+        for (width, *_), group in itertools.groupby(enumerate(episodes), form):
+            alike, seeds = zip(*(pair for _, pair in group), strict=True)
+            losses = self._summed("lower"), self._summed("upper")
+            custom = self._overrides("lower_loss")
+            yield Task(network, alike, seeds, width, *losses, custom, self.solver.projection, seed)
+
+    def _estimator(
+        self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
+    ) -> EpisodicEstimator:
+        share, current = step.shares["episodes"], variables.point
+        names = ["train/upper_loss", "train/lower_loss"]
+        if self.method.implicit:
+            names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
+
+        def add(task: Task, hypergradient: Tensor, sums: Tensor) -> None:
+            outcome = self.method.differentiate(task)
+            hypergradient += gradient(outcome.surrogate, variables.groups[0])
+            values = [outcome.upper_loss, outcome.lower_loss]
+            if (solution := outcome.solution) is not None:
+                self.diagnostics.eigenvalues = solution.eigenvalues
+                values.append(sums.new_full((), solution.eigenvalues.numel()))
+                values += [solution.diagnostics[name].sum() for name in DIAGNOSTICS]
+            sums += torch.stack(values).detach()
+
+        def evaluate(point: Point) -> tuple[Tensor, Tensor]:
+            variables.load(point)
+            hypergradient, sums = torch.zeros_like(point[0]), point[0].new_zeros(len(names))
+            network = Network(self.backbone, ledger, sums.dtype, self._mixed, (point is current) / share.total)
+            for episodes, _ in share:
+                for task in self._tasks(network, episodes, derive_seed(step.seed, "probes")):
+                    add(task, hypergradient, sums)
+            return hypergradient.div_(share.total), sums / share.total
+
+        return EpisodicEstimator(evaluate, names, reduce)
+
+    @contextmanager
+    def _test_network(self) -> Iterator[Network]:
+        modes = {child: child.training for child in self.modules()}
+        like = next(self.parameters())
+        try:
+            for child in modes:
+                child.training = self.transductive and isinstance(child, _BatchNorm)
+                if isinstance(child, _BatchNorm) and not child.track_running_stats and not self.transductive:
+                    raise BilevelError(
+                        "A batch norm without running statistics makes each prediction depend on the other "
+                        "queries. Let it track them, or set `transductive`."
+                    )
+            with self._evaluating():
+                ledger = BufferLedger(self, like, 1)
+                yield Network(self.backbone, ledger, like.dtype, self._mixed, independent=not self.transductive)
+        finally:
+            for child, training in modes.items():
+                child.training = training
+
+    def _evaluate(self, step: Step) -> None:
+        with self._test_network() as network:
+            for episodes, _ in step.shares["episodes"]:
+                for task in self._tasks(network, episodes, 0):
+                    for outputs, targets in zip(self.method.predict(task), task.query_targets, strict=True):
+                        loss = self.upper_loss(outputs, targets).double().reshape(())
+                        right = (outputs.argmax(-1) == targets).double().mean() if task.classifies else 0 * loss
+                        one = torch.ones_like(loss)
+                        row = torch.stack([one, one * task.classifies, loss, loss**2, right, right**2])
+                        self._sums = row if self._sums is None else self._sums + row
+
+    def _summarise(self, part: str) -> None:
+        sums, self._sums = self._sums, None
+        if sums is None:
+            sums = torch.zeros(6, dtype=torch.float64, device=self.device)
+        count, classified, *moments = all_sum([sums], self.trainer.world_size)[0].tolist()
+        metrics = {f"{part}/episodes": count, f"{part}/transductive": float(self.transductive)}
+        for name, total, squares in [("upper_loss", *moments[:2])] + [("accuracy", *moments[2:])] * bool(classified):
+            variance = max(squares - total**2 / count, 0.0) / max(count - 1, 1)
+            metrics |= {
+                f"{part}/{name}": total / count,
+                f"{part}/{name}_ci95": 1.96 * math.sqrt(variance / count),
+            }
+        self.report(metrics)
+
+
+def _width(episode: Episode) -> int:
+    targets = episode.support_targets
+    return targets[0].numel() if targets.is_floating_point() else int(targets.max()) + 1

@@ -1,0 +1,1 @@
+"""Ways to adapt to one episode, and to differentiate through the adaptation."""

@@ -1,0 +1,73 @@
+"""Minimisers of a linear head's lower loss plus (λ/2)·‖W‖², batched over episodes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+MAX_ITERATIONS = 5000
+_ROUND = 12  # iterations between two looks at the host
+
+
+def _tolerance(dtype: torch.dtype) -> float:
+    return 1e-12 if dtype == torch.float64 else 1e-3
+
+
+def ridge_operator(features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
+    """R such that W = R·Y minimises Σᵢ weightᵢ·‖φᵢW − yᵢ‖² + (λ/2)·‖W‖², from the smaller Gram matrix."""
+    root = weights.sqrt()
+    scaled = root * features
+    primal = features.shape[-1] <= features.shape[-2]
+    gram = scaled.mT @ scaled if primal else scaled @ scaled.mT
+    gram.diagonal(dim1=-2, dim2=-1).add_(penalty / 2)
+    solved = torch.linalg.solve_ex(gram, scaled.mT if primal else scaled).result
+    return (solved if primal else solved.mT) * root.mT
+
+
+def fit_logistic(features: Tensor, wanted: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
+    """Accelerated steps in the metric of Böhning's bound, that the softmax's curvature is at most ½.
+
+    Each step is a ridge regression with one fixed operator. An episode stops on its own progress, so
+    its head does not depend on the episodes beside it.
+    """
+    operator = ridge_operator(features, weights, 4 * penalty)
+    spread = (weights * features.square()).sum((-2, -1), keepdim=True)
+    condition = (1 + spread / (2 * penalty)).sqrt()
+    inertia = (condition - 1) / (condition + 1)
+    offset = 2 * operator @ wanted
+    head = ahead = torch.zeros_like(offset)
+    done = torch.zeros_like(spread, dtype=torch.bool)
+    for _ in range(MAX_ITERATIONS // _ROUND):
+        start = head
+        for _ in range(_ROUND):
+            logits = features @ ahead
+            before, head = head, torch.baddbmm(offset, operator, logits.sub(logits.softmax(-1), alpha=2))
+            ahead = head.lerp(before, -inertia)
+        head = torch.where(done, start, head)
+        step, size = (torch.linalg.matrix_norm(matrix, keepdim=True) for matrix in (head - before, head))
+        done = done | ~(condition * step > _tolerance(head.dtype) * size)  # NaN also ends it
+        if done.all():
+            break
+    return head
+
+
+def fit_any(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    """L-BFGS, for one episode under a user's own lower loss."""
+    head = start.clone().requires_grad_()
+    tolerance = _tolerance(head.dtype)
+    optimizer = torch.optim.LBFGS(
+        [head],
+        max_iter=500,
+        history_size=20,
+        tolerance_grad=tolerance / 10,
+        tolerance_change=tolerance**3,
+        line_search_fn="strong_wolfe",
+    )
+
+    def closure() -> Tensor:
+        value = loss(head)
+        head.grad = torch.autograd.grad(value, head)[0].contiguous()
+        return value.detach()
+
+    optimizer.step(closure)
+    return head.detach()

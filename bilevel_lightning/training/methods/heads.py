@@ -1,0 +1,215 @@
+"""Methods that adapt a head on features which are computed once."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ...core.errors import BilevelError, Checks
+from ...core.hypergradient import solve_batch
+from .base import Method, Outcome, Task
+from .head_solvers import fit_any, fit_logistic, ridge_operator
+from .losses import sample_weights, target_matrix
+from .unrolling import unroll
+
+
+def _logarithm(value: float, learn: bool) -> nn.Parameter:
+    return nn.Parameter(torch.tensor(math.log(value)), requires_grad=learn)
+
+
+class Head(Method):
+    """Features from one pass over each episode, and a scale on the queries' class scores."""
+
+    def __init__(self, scale: float, learn_scale: bool, normalize: bool, bias: bool) -> None:
+        super().__init__()
+        with Checks(self) as check:
+            check.positive(scale=scale)
+        self.log_scale = _logarithm(scale, learn_scale)
+        self.normalize, self.bias = normalize, bias
+
+    def _features(self, task: Task) -> tuple[Tensor, Tensor]:
+        features = torch.stack(
+            [
+                task.network(torch.cat([episode.support_inputs, episode.query_inputs]), seed)
+                for episode, seed in zip(task.episodes, task.seeds, strict=True)
+            ]
+        )
+        if self.normalize:
+            features = F.normalize(features, dim=-1)
+        if self.bias:
+            features = F.pad(features, (0, 1), value=1.0)
+        shots = task.support_targets.shape[1]
+        return features[:, :shots], features[:, shots:]
+
+    def _scaled(self, outputs: Tensor, task: Task) -> Tensor:
+        return outputs * self.log_scale.exp() if task.classifies else outputs
+
+
+class LogisticHead(Head):
+    """A linear head W, solved exactly for each episode, with the projected implicit hypergradient.
+
+        g = lower_loss(φ·W, support targets) + (λ/2C)·‖W‖²,     f = upper_loss(scale·φ·W, query targets)
+
+    C is the number of outputs. Dividing by it keeps the scores calibrated when the ways change.
+
+    The solve and the Hessian products touch only the head, so the hypergradient costs one backward
+    pass through the backbone. For that, `max_cross_norm` bounds the mixed derivative in the support
+    features, not in the backbone's weights. Keep `mu` below λ/C, the least eigenvalue.
+
+    Args:
+        penalty: λ.
+        scale: On the queries' class scores. Regression has none.
+        learn_penalty: Makes log λ an upper variable.
+        learn_scale: Makes log scale an upper variable.
+        normalize: Gives each feature vector length 1.
+        bias: Appends a constant feature.
+    """
+
+    implicit = True
+
+    def __init__(
+        self,
+        penalty: float = 1.0,
+        scale: float = 15.0,
+        learn_penalty: bool = False,
+        learn_scale: bool = True,
+        normalize: bool = True,
+        bias: bool = False,
+    ) -> None:
+        super().__init__(scale, learn_scale, normalize, bias)
+        with Checks(self) as check:
+            check.positive(penalty=penalty)
+        self.log_penalty = _logarithm(penalty, learn_penalty)
+
+    @torch.no_grad()
+    def _solve(self, support: Tensor, task: Task) -> Tensor:
+        support, penalty, targets = (
+            support.detach(),
+            self.log_penalty.exp() / task.width,
+            task.support_targets,
+        )
+        if task.custom_lower:
+
+            def alone(features: Tensor, wanted: Tensor) -> Tensor:
+                return fit_any(
+                    lambda head: task.lower_loss(features @ head, wanted) + penalty / 2 * head.square().sum(),
+                    support.new_zeros(1, support.shape[-1], task.width),
+                )
+
+            return torch.cat([alone(*pair) for pair in zip(support.split(1), targets.split(1), strict=True)])
+        wanted, weights = (
+            target_matrix(targets, support, task.width),
+            sample_weights(targets, support, task.width),
+        )
+        if self.squared or not task.classifies:
+            return ridge_operator(support, weights, penalty) @ wanted
+        return fit_logistic(support, wanted, weights, penalty)
+
+    def predict(self, task: Task) -> Tensor:
+        support, query = self._features(task)
+        return self._scaled(query @ self._solve(support, task), task)
+
+    def differentiate(self, task: Task) -> Outcome:
+        support, query = self._features(task)
+        head = self._solve(support, task).requires_grad_()
+        outputs = self._scaled(query @ head, task)
+        upper_loss = task.upper_loss(outputs, task.query_targets)
+        (upper_grad,) = torch.autograd.grad(upper_loss, head, retain_graph=True)
+        inputs = support.flatten(1)
+        size = inputs.shape[1]
+        if self.log_penalty.requires_grad:
+            inputs = torch.cat([inputs, self.log_penalty.expand(len(inputs), 1)], 1)
+        lower_losses = []
+
+        def lower_loss(x: Tensor, y: Tensor) -> Tensor:
+            features, penalty = x, self.log_penalty.exp()
+            if x.shape[1] > size:
+                features, penalty = x[:, :size], x[:, size:].exp()
+            fit = task.lower_loss(features.view(support.shape) @ y.view(head.shape), task.support_targets)
+            lower_losses.append(fit + (penalty / (2 * task.width) * y * y).sum())
+            return lower_losses[0]
+
+        solution = solve_batch(lower_loss, inputs, head.flatten(1), upper_grad.flatten(1), task.projection, task.seed)
+        surrogate = upper_loss - (inputs * solution.correction).sum()
+        return Outcome(surrogate, outputs, upper_loss, lower_losses[0], solution)
+
+
+class RidgeHead(LogisticHead):
+    """`LogisticHead` with a squared lower loss on one-hot targets, whose solution has a closed form."""
+
+    squared = True
+
+
+class ANIL(Head):
+    """A baseline: a few gradient steps on a head that starts at zero, unrolled through `higher`.
+
+    Args:
+        steps: Inner steps.
+        lr: Their size for each output, so that it holds when the ways change.
+        scale: On the queries' class scores.
+        learn_scale: Makes log scale an upper variable.
+        normalize: Gives each feature vector length 1.
+        bias: Appends a constant feature.
+    """
+
+    def __init__(
+        self,
+        steps: int = 5,
+        lr: float = 0.2,
+        scale: float = 10.0,
+        learn_scale: bool = True,
+        normalize: bool = True,
+        bias: bool = False,
+    ) -> None:
+        super().__init__(scale, learn_scale, normalize, bias)
+        with Checks(self) as check:
+            check.count(steps=steps)
+            check.positive(lr=lr)
+        self.steps, self.lr = steps, lr
+
+    def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
+        support, query = self._features(task)
+        start = support.new_zeros(len(support), support.shape[-1], task.width)
+        (head,), lower_loss = unroll(
+            lambda point: task.lower_loss(support @ point[0], task.support_targets),
+            [start],
+            self.steps,
+            self.lr * task.width,
+        )
+        return self._scaled(query @ head, task), lower_loss
+
+    def predict(self, task: Task) -> Tensor:
+        return self._adapt(task)[0]
+
+    def differentiate(self, task: Task) -> Outcome:
+        outputs, lower_loss = self._adapt(task)
+        upper_loss = task.upper_loss(outputs, task.query_targets)
+        return Outcome(upper_loss, outputs, upper_loss, lower_loss)
+
+
+class ProtoNet(Head):
+    """A baseline: a class scores by minus the squared distance to the mean of its support features.
+
+    Args:
+        scale: On the scores.
+        learn_scale: Makes log scale an upper variable.
+        normalize: Gives each feature vector length 1.
+    """
+
+    def __init__(self, scale: float = 10.0, learn_scale: bool = True, normalize: bool = True) -> None:
+        super().__init__(scale, learn_scale, normalize, bias=False)
+
+    def predict(self, task: Task) -> Tensor:
+        if not task.classifies or task.custom_lower:
+            raise BilevelError("ProtoNet only classifies, and has no lower loss. Use RidgeHead, ANIL, IMAML or MAML.")
+        support, query = self._features(task)
+        members = target_matrix(task.support_targets, support, task.width)
+        prototypes = members.mT @ support / members.sum(1).clamp_min(1).unsqueeze(-1)
+        # A query's own length is the same for every class, and is left out.
+        return self._scaled(2 * query @ prototypes.mT - prototypes.square().sum(-1).unsqueeze(1), task)
+
+    def differentiate(self, task: Task) -> Outcome:
+        outputs = self.predict(task)
+        upper_loss = task.upper_loss(outputs, task.query_targets)
+        return Outcome(upper_loss, outputs, upper_loss, torch.zeros_like(upper_loss))

@@ -1,0 +1,148 @@
+"""Methods that adapt the whole network, whose initialisation is the upper variable."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...core.derivatives import gradient
+from ...core.errors import BilevelError, Checks
+from ...core.hypergradient import solve_batch
+from ...core.vectors import flatten, unflatten
+from .base import Method, Outcome, Task
+from .unrolling import unroll
+
+
+class _Learner:
+    """One episode's network as a function of its weights, the last of which may be a head."""
+
+    def __init__(self, task: Task, head: bool) -> None:
+        self._task, self._head = task, head
+        (self._episode,), (self._seed,) = task.episodes, task.seeds
+        named = {name: p for name, p in task.network.backbone.named_parameters() if p.requires_grad}
+        self._names = list(named)
+        self.start: list[Tensor] = list(named.values())
+        with torch.no_grad():
+            sample = task.network(self._episode.support_inputs, self._seed, inner=True)
+        if head:
+            self.start.append(sample.new_zeros(sample.shape[1] + 1, task.width))
+        elif sample.shape[1] != task.width:
+            raise BilevelError(
+                f"The backbone has {sample.shape[1]} outputs, and the episode needs {task.width}. "
+                "Set `head: true`, which fits any number."
+            )
+
+    def _outputs(self, weights: Sequence[Tensor], inputs: Tensor, seed: int, inner: bool) -> Tensor:
+        outputs = self._task.network(inputs, seed, dict(zip(self._names, weights, strict=False)), inner=inner)
+        if self._head:
+            outputs = torch.addmm(weights[-1][-1], outputs, weights[-1][:-1])
+        return outputs.unsqueeze(0)
+
+    def support_loss(self, weights: Sequence[Tensor]) -> Tensor:
+        outputs = self._outputs(weights, self._episode.support_inputs, self._seed, inner=True)
+        return self._task.lower_loss(outputs, self._task.support_targets)
+
+    def query_outputs(self, weights: Sequence[Tensor]) -> Tensor:
+        return self._outputs(weights, self._episode.query_inputs, self._seed + 1, inner=False)
+
+
+class MAML(Method):
+    """A baseline: a few gradient steps on the whole network, unrolled through `higher`.
+
+    Args:
+        steps: Inner steps. Memory grows with them.
+        lr: Their size.
+        head: Adds a linear head that starts each episode at zero, and so fits any number of ways.
+            Without it, the backbone's outputs are the predictions.
+    """
+
+    batched = False
+
+    def __init__(self, steps: int = 3, lr: float = 0.1, head: bool = True) -> None:
+        super().__init__()
+        with Checks(self) as check:
+            check.count(steps=steps)
+            check.positive(lr=lr)
+        self.steps, self.lr, self.head = steps, lr, head
+
+    def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
+        learner = _Learner(task, self.head)
+        weights, lower_loss = unroll(learner.support_loss, learner.start, self.steps, self.lr)
+        return learner.query_outputs(weights), lower_loss
+
+    def predict(self, task: Task) -> Tensor:
+        return self._adapt(task)[0]
+
+    def differentiate(self, task: Task) -> Outcome:
+        outputs, lower_loss = self._adapt(task)
+        upper_loss = task.upper_loss(outputs, task.query_targets)
+        return Outcome(upper_loss, outputs, upper_loss, lower_loss)
+
+
+class IMAML(Method):
+    """Implicit MAML: g = support loss + (λ/2)·‖y − x‖², with the projected Krylov hypergradient.
+
+    The hypergradient needs only the end of the inner steps, so memory does not grow with them. Here
+    ‖G‖ = λ, and `mu` = λ treats the support loss's negative curvature as none.
+
+    Args:
+        steps: Proximal gradient steps on g.
+        lr: Their largest size. A step is shorter where the last one met more curvature than 1/lr.
+        penalty: λ.
+        head: Adds a linear head that is drawn towards zero, and so fits any number of ways.
+            Without it, the backbone's outputs are the predictions.
+    """
+
+    implicit = True
+    batched = False
+
+    def __init__(self, steps: int = 5, lr: float = 0.1, penalty: float = 2.0, head: bool = True) -> None:
+        super().__init__()
+        with Checks(self) as check:
+            check.count(steps=steps)
+            check.positive(lr=lr, penalty=penalty)
+        self.steps, self.lr, self.penalty, self.head = steps, lr, penalty, head
+
+    def _solve(self, learner: _Learner) -> list[Tensor]:
+        shapes = [weight.shape for weight in learner.start]
+        point = centre = flatten(learner.start).detach()
+        lr, before = centre.new_full((), self.lr), None
+        for _ in range(self.steps):
+            weights = [view.detach().requires_grad_() for view in unflatten(point, shapes)]
+            with torch.enable_grad():
+                slope = gradient(learner.support_loss(weights), weights)
+            if before is not None:
+                # fmin passes over the 0/0 of a point that no longer moves.
+                lr = torch.fmin(torch.dist(point, before[0]) / torch.dist(slope, before[1]), 2 * lr).clamp(max=self.lr)
+            before = point, slope
+            point = point.addcmul(slope, -lr).lerp_(centre, 1 - 1 / (1 + lr * self.penalty))
+        return [view.detach() for view in unflatten(point, shapes)]
+
+    def predict(self, task: Task) -> Tensor:
+        learner = _Learner(task, self.head)
+        return learner.query_outputs(self._solve(learner))
+
+    def differentiate(self, task: Task) -> Outcome:
+        learner = _Learner(task, self.head)
+        weights = [weight.requires_grad_() for weight in self._solve(learner)]
+        outputs = learner.query_outputs(weights)
+        upper_loss = task.upper_loss(outputs, task.query_targets)
+        upper_grad = gradient(upper_loss, weights, retain=True)
+        centre = flatten(learner.start).unsqueeze(0)
+        lower_losses = []
+
+        def lower_loss(x: Tensor, y: Tensor) -> Tensor:
+            fit = learner.support_loss(unflatten(y.view(-1), [weight.shape for weight in weights]))
+            lower_losses.append(fit + self.penalty / 2 * (y - x).square().sum())
+            return lower_losses[0]
+
+        solution = solve_batch(
+            lower_loss,
+            centre,
+            flatten(weights).unsqueeze(0),
+            upper_grad.unsqueeze(0),
+            task.projection,
+            task.seed,
+        )
+        surrogate = upper_loss - (centre * solution.correction).sum()
+        return Outcome(surrogate, outputs, upper_loss, lower_losses[0], solution)

@@ -1,0 +1,89 @@
+"""`--config`: bundled names, files as editors save them, and `base`."""
+
+import importlib.util
+import json
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ...core.errors import BilevelError
+from ..files import read_text
+
+MAX_CONFIG_BYTES = 2**20
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML 1.1 reads `1e-3` as text and `00:10:00` or `010` as other numbers, and lets a key repeat."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key.value, str) and key.value in seen:
+                raise yaml.MarkedYAMLError(problem=f"`{key.value}` is set twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+    def construct_whole(self, node: Any) -> int | str:
+        return node.value if ":" in node.value else int(node.value, 10 if node.value.isdigit() else 0)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
+)
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+
+
+def bundled_configs() -> dict[str, Path]:
+    spec = importlib.util.find_spec("bilevel_configs")
+    assert spec is not None and spec.origin is not None
+    return {path.stem: path for path in sorted(Path(spec.origin).parent.glob("*.yaml"))}
+
+
+def read_config(name: str, *, first: bool = True, beside: Path = Path(), depth: int = 0) -> list[dict[str, Any]]:
+    """The layers of a config. Its `base` comes before it, unless another config already did."""
+    path = beside / Path(name).expanduser()
+    if not path.is_file() and (path := bundled_configs().get(name.removesuffix(".yaml"), path)) and not path.is_file():
+        raise BilevelError(f"There is no config {name!r}. Give a file, or one of: {', '.join(bundled_configs())}.")
+    try:
+        config = yaml.load(read_text(path, limit=MAX_CONFIG_BYTES), _Loader)
+    except (yaml.YAMLError, ValueError) as error:
+        if isinstance(error, BilevelError):
+            raise
+        mark = getattr(error, "problem_mark", None)
+        place = f"Line {mark.line + 1} of {path}" if mark else str(path)
+        raise BilevelError(
+            f"{place} is not valid YAML: {getattr(error, 'problem', error)}. Mend it; indent with spaces."
+        ) from None
+    if not isinstance(config, dict):
+        raise BilevelError(f"{path} holds no settings. Write sections such as `model:`, `data:` and `trainer:`.")
+    base = config.pop("base", None)
+    if base is None or not first:
+        return [config]
+    if depth > 10:
+        raise BilevelError(f"The `base` of {path} leads back to it. Remove that line, or rename the file.")
+    return [*read_config(str(base), beside=path.parent, depth=depth + 1), config]
+
+
+def split_options(arguments: Sequence[str]) -> Iterator[str]:
+    """Writes `--key=value` as two arguments for the keys that the command looks at itself."""
+    for argument in arguments:
+        key, equals, value = argument.partition("=")
+        yield from (key, value) if equals and key in ("--config", "-c", "--ckpt_path") else (argument,)
+
+
+def inline_configs(arguments: Sequence[str], *, first: bool = True) -> tuple[list[str], list[str]]:
+    """The arguments with each config's content in place of its name, and the names."""
+    expanded, names = [], []
+    remaining = iter(arguments)
+    for argument in remaining:
+        if argument in ("--config", "-c") and (name := next(remaining, None)) is not None:
+            for layer in read_config(name, first=first and not names):
+                expanded += ["--config", json.dumps(layer)]
+            names.append(Path(name).stem)
+        else:
+            expanded.append(argument)
+    return expanded, names

@@ -1,0 +1,62 @@
+"""Which changes of a config leave it the same experiment."""
+
+import math
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any
+
+from ...core.errors import BilevelError
+
+# These say where things are and how they are computed. The data's own fingerprint guards `root`.
+_FREE = {"root", "download", "url", "cache_dir", "cache", "num_workers", "micro_batch", "backbone_weights"}
+_COMPARED = ("seed_everything", "model", "data", "trainer.precision", "run.monitor", "run.mode")
+_PRECISIONS = {None: "32-true", "32": "32-true", "64": "64-true", "bf16": "bf16-mixed"}
+_BUDGETS = ("max_steps", "max_epochs", "max_time")
+
+
+def _setting(config: Any, key: str) -> Any:
+    for name in key.split("."):
+        config = (config or {}).get(name)
+    return _PRECISIONS.get(config and str(config), config) if key == "trainer.precision" else config
+
+
+def _differences(name: str, old: Any, new: Any) -> Iterator[str]:
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        if old != new:
+            yield f"`{name}` was {old!r} and is now {new!r}"
+    elif old.get("class_path") != new.get("class_path"):
+        yield f"`{name}` was {old.get('class_path')} and is now {new.get('class_path')}"
+    else:
+        # An argument that only one side knows came with another version. Free-form options have none such.
+        keys = old | new if name.endswith(("options", "dict_kwargs")) else [key for key in old if key in new]
+        for key in keys:
+            if key not in _FREE:
+                yield from _differences(name if key == "init_args" else f"{name}.{key}", old.get(key), new.get(key))
+
+
+def _budget(config: dict[str, Any], name: str) -> float:
+    value = _setting(config, f"trainer.{name}")
+    if value is None or value == -1:
+        return math.inf
+    if isinstance(value, dict):
+        return timedelta(**value).total_seconds()
+    if isinstance(value, str):  # DD:HH:MM:SS, or a timedelta as Python prints it
+        parts = value.replace(" days, ", ":").replace(" day, ", ":").split(":")
+        return sum(float(part) * unit for part, unit in zip(reversed(parts), (1, 60, 3600, 86400), strict=False))
+    return value
+
+
+def require_same_experiment(old: dict[str, Any], new: dict[str, Any], place: object) -> None:
+    changes = [line for key in _COMPARED for line in _differences(key, _setting(old, key), _setting(new, key))]
+    for name in _BUDGETS:
+        if _budget(new, name) < _budget(old, name):
+            changes += _differences(f"trainer.{name}", old["trainer"].get(name), new["trainer"].get(name))
+    if changes:
+        raise BilevelError(
+            f"{place} holds another experiment:\n- " + "\n- ".join(changes) + "\nUndo the change to go on with "
+            "it, or set another `--trainer.default_root_dir` to start a new one."
+        )
+
+
+def has_larger_budget(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    return any(_budget(new, name) > _budget(old, name) for name in _BUDGETS)

@@ -1,0 +1,98 @@
+"""The files of a run folder, and the state that they show."""
+
+import json
+import math
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+from lightning.pytorch.utilities import rank_zero_warn
+
+from ...core.errors import BilevelError
+from ..files import atomic_write, read_text
+from .storage import DamagedCheckpointError, read_checkpoint
+
+
+class RunFolder:
+    """A run is finished exactly when `metrics.json` exists, since that is written last."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+        self.config = self.path / "config.yaml"
+        self.last = self.path / "last.ckpt"
+        self.previous = self.path / "previous.ckpt"
+        self.best = self.path / "best.ckpt"
+        self.history = self.path / "metrics.csv"
+        self.results = self.path / "metrics.json"
+        self.report = self.path / "report.png"
+        self.wandb_id = self.path / "wandb-id.txt"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system frees the lock when its process ends, however it ends."""
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise BilevelError(
+                f"Another job is writing to {self.path}. Wait for it, or set another `--trainer.default_root_dir`."
+            ) from None
+        except OSError as error:
+            raise BilevelError(
+                f"{self.path} cannot be written: {error.strerror}. Set another `--trainer.default_root_dir`."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def newest_checkpoint(self) -> tuple[Path, dict[str, Any]] | None:
+        damaged = []
+        for path in filter(Path.exists, (self.last, self.previous)):
+            try:
+                checkpoint = read_checkpoint(path)
+            except DamagedCheckpointError:
+                damaged.append(path.name)
+                continue
+            if damaged:
+                rank_zero_warn(f"{self.last} is damaged. Going on from {path.name}, step {checkpoint['global_step']}.")
+            return path, checkpoint
+        if damaged:
+            raise BilevelError(
+                f"{self.path} has no whole checkpoint: {' and '.join(damaged)} cannot be read. "
+                "Restore one, or start again in another folder."
+            )
+        return None
+
+    def read_config(self) -> dict[str, Any] | None:
+        return yaml.safe_load(read_text(self.config)) if self.config.exists() else None
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        with atomic_write(self.config) as file:
+            file.write(yaml.safe_dump(config, sort_keys=False, allow_unicode=True).encode())
+
+    def read_results(self) -> dict[str, float] | None:
+        try:
+            return json.loads(read_text(self.results)) if self.results.exists() else None
+        except json.JSONDecodeError:
+            raise BilevelError(f"{self.results} is damaged. Delete it, and `fit` will write it again.") from None
+
+    def write_results(self, results: dict[str, float]) -> None:
+        strict = {name: value if math.isfinite(value) else None for name, value in results.items()}
+        with atomic_write(self.results) as file:
+            file.write(json.dumps(strict, indent=2, sort_keys=True).encode() + b"\n")
+
+    def reopen(self) -> None:
+        """Before a finished run trains on, its files are copied to `finished-STEP`."""
+        if (results := self.read_results()) is not None:
+            archive = self.path / f"finished-{int(results['progress/steps'])}"
+            archive.mkdir(exist_ok=True)
+            for file in self.path.iterdir():
+                if file.is_file() and file != self.previous and not file.name.startswith("."):
+                    shutil.copy2(file, archive)
+            self.results.unlink()

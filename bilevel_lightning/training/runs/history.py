@@ -1,0 +1,76 @@
+"""`metrics.csv`, which grows over all the starts of a run. Lightning's CSVLogger deletes its old file."""
+
+import csv
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
+
+from ...core.errors import BilevelError
+from ..files import read_text, write_csv
+
+
+class HistoryLogger(Logger):
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self._path = path
+        self._columns: list[str] = []
+
+    @property
+    def name(self) -> str:
+        return "history"
+
+    @property
+    def version(self) -> None:
+        return None
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """The run folder has them in `config.yaml`."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        row = {"step": step or 0} | {name: v if isinstance(v, int) else float(v) for name, v in metrics.items()}
+        columns, self._columns = self._columns, []  # so that a failed write is followed by a whole one
+        if row.keys() <= set(columns):
+            with self._path.open("a", newline="") as file:
+                csv.writer(file).writerow([row.get(name, "") for name in columns])
+        else:
+            rows = [*(_read_rows(self._path) if self._path.exists() else []), row]
+            columns = list(dict.fromkeys(name for old in rows for name in old))
+            write_csv(self._path, [columns, *([old.get(name, "") for name in columns] for old in rows)])
+        self._columns = columns
+
+
+def _read_rows(path: Path) -> list[dict[str, Any]]:
+    lines = read_text(path).split("\n")
+    delimiter = ";" if lines[0].startswith("step;") else ","  # as a spreadsheet saves it again
+    header, *rows = [*csv.reader(lines, delimiter=delimiter)]
+    if lines[-1] and delimiter == ",":  # a killed writer's half line
+        rows = rows[:-1]
+    names = [name.removeprefix("'") for name in header]
+    try:
+        return [
+            {name: _number(cell) for name, cell in zip(names, row, strict=False) if cell} for row in rows if any(row)
+        ]
+    except ValueError as error:
+        raise BilevelError(f"{path} has a cell that is no number ({error}). Correct it, or delete its row.") from None
+
+
+def _number(cell: str) -> float:
+    return int(cell) if cell.isdigit() else float(cell.replace(",", "."))
+
+
+def read_history(path: Path) -> dict[str, list[dict[str, float]]]:
+    """For each metric, the rows that have it. Steps that were taken again count in their last form."""
+    series: dict[str, list[dict[str, float]]] = {}
+    for row in _read_rows(path):
+        if "step" not in row:
+            raise BilevelError(f"{path} has a row without a step. Give a run folder that `fit` wrote.")
+        for name in row:
+            rows = series.setdefault(name, [])
+            while rows and rows[-1]["step"] >= row["step"]:
+                rows.pop()
+            rows.append(row)
+    return series

@@ -1,0 +1,122 @@
+"""When checkpoints are written, and which weights are the best."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.utilities import rank_zero_warn
+
+from ...core.errors import BilevelError
+from .folder import RunFolder
+from .signals import Preempted, agreed_signal
+from .storage import AtomicCheckpointIO
+
+_TRAINING_GROUPS = ("train/", "solver/", "projection/", "system/", "progress/")
+
+
+class Keeper(Checkpoint):
+    """Saves after each validation, on a timer and at a signal: always between two steps.
+
+    The best weights are part of its state, so that `last.ckpt` alone is enough to go on.
+    """
+
+    def __init__(self, folder: RunFolder, monitor: str | None, mode: str | None, minutes: float) -> None:
+        self.folder, self.monitor, self.mode, self.minutes = folder, monitor, mode, minutes
+        self.best: dict[str, Any] | None = None
+        self.last_is_whole = True
+        self._io = AtomicCheckpointIO()
+        self._saved_step, self._saved_at = -1, time.monotonic()
+        self._waited = False
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict["best"]
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        trainer.strategy.checkpoint_io = self._io
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        # Not earlier: by now every worker has read the folder, and the checkpoint has passed its checks.
+        self._saved_at = time.monotonic()
+        pl_module.ballot["save"] = 0.0
+        if trainer.is_global_zero:
+            try:
+                self.folder.reopen()
+                if pl_module.config is not None and pl_module.config != self.folder.read_config():
+                    self.folder.write_config(pl_module.config)
+            except OSError as error:
+                raise BilevelError(f"{self.folder.path} cannot be written: {error}. Make room there.") from None
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        pl_module.ballot["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if pl_module.tally["save"] or agreed_signal(pl_module.tally):
+            # A checkpoint from just before a validation would skip it on resuming.
+            self._waited = not self._waited and _validates_next(trainer, batch_idx)
+            if not self._waited:
+                self._save_and_obey(trainer, pl_module)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.state.fn != "fit" or trainer.sanity_checking:
+            return
+        self._waited = False
+        score = self._score(pl_module.results)
+        if not math.isnan(score) and (self.best is None or score > self.best["score"]):
+            self.remember(pl_module, score)
+            self.write(trainer, self.folder.best)
+        self._save_and_obey(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self._saved_step != trainer.global_step:
+            self.write(trainer, self.folder.last, required=True)
+
+    def remember(self, module: Any, score: float) -> None:
+        self.best = {
+            "score": score,
+            "step": module.solver_state.step,
+            "results": {k: v for k, v in module.results.items() if not k.startswith(_TRAINING_GROUPS)},
+            "weights": {name: value.to("cpu", copy=True) for name, value in module.state_dict().items()},
+        }
+
+    def _score(self, results: dict[str, float]) -> float:
+        episodes = "val/episodes" in results and "val/accuracy" in results
+        name = self.monitor or ("val/accuracy" if episodes else "val/upper_loss")
+        if name not in results:
+            known = ", ".join(name for name in results if not name.startswith(_TRAINING_GROUPS))
+            raise BilevelError(f"`run.monitor` is {name!r}, which is not reported. Choose from {known}.")
+        return -results[name] if (self.mode or ("min" if "loss" in name else "max")) == "min" else results[name]
+
+    def _save_and_obey(self, trainer: Trainer, module: Any) -> None:
+        saved = self.write(trainer, self.folder.last)
+        if number := agreed_signal(module.tally):
+            raise Preempted(number, trainer.global_step, saved)
+
+    def write(self, trainer: Trainer, path: Path, *, required: bool = False) -> bool:
+        """All workers call this together, and get the same answer."""
+        last = path == self.folder.last
+        keep_as = self.folder.previous if last and self.last_is_whole else None
+        trainer.save_checkpoint(path, weights_only=not last, storage_options={"keep_as": keep_as})
+        error = trainer.strategy.broadcast(self._io.error)
+        if last:
+            self._saved_at = time.monotonic()
+            if error is None:
+                self._saved_step, self.last_is_whole = trainer.global_step, True
+        if error is not None:
+            message = f"{path} could not be written ({error}). The last good checkpoint is kept. Make room there"
+            if required:
+                raise BilevelError(f"{message}, and run the same command again.")
+            rank_zero_warn(f"{message}; training goes on.")
+        return error is None
+
+
+def _validates_next(trainer: Trainer, batch_idx: int) -> bool:
+    if not trainer.enable_validation or not sum(trainer.num_val_batches):
+        return False
+    done = trainer.global_step if trainer.check_val_every_n_epoch is None else batch_idx + 1
+    return trainer.should_stop or bool(trainer.val_check_batch and done % trainer.val_check_batch == 0)

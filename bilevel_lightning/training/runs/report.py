@@ -1,0 +1,100 @@
+"""A figure of the main curves, for one run or several side by side."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
+
+from ...core.errors import BilevelError
+from .folder import RunFolder
+from .history import read_history
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.color": "0.92",
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+}
+_AXES = {"step": "step", "progress/samples": "samples drawn", "progress/seconds": "training time (s)"}
+
+
+def draw_report(folders: Sequence[RunFolder], output: Path) -> None:
+    for folder in folders:
+        if not folder.history.is_file():
+            raise BilevelError(f"{folder.path} has no {folder.history.name}. Give a run folder that `fit` wrote.")
+    histories = [read_history(folder.history) for folder in folders]
+    accuracy = all("val/accuracy" in history and "val/episodes" in history for history in histories)
+    score = ("val/accuracy", "Validation accuracy (%)") if accuracy else ("val/upper_loss", "Validation upper loss")
+    panels = [(*score, axis) for axis in _AXES] + [
+        ("train/upper_loss", "Training upper loss", "step"),
+        ("solver/gradient_mapping", "Norm of the gradient mapping", "step"),
+        ("projection/max_eigenvalue", "Extreme eigenvalues (least dotted)", "step"),
+    ]
+    with matplotlib.rc_context(STYLE):
+        figure = Figure(figsize=(10, 5.8), layout="constrained")
+        styles = [{"color": COLOURS[i % 7], "linestyle": ("-", "--", "-.")[i // 7 % 3]} for i in range(len(folders))]
+        for axes, (name, title, axis) in zip(figure.subplots(2, 3).flat, panels, strict=True):
+            for history, style in zip(histories, styles, strict=True):
+                _curve(axes, history.get(name, []), name, axis, style)
+                if name == "projection/max_eigenvalue":
+                    least = "projection/min_eigenvalue"
+                    _curve(axes, history.get(least, []), least, axis, style | {"linestyle": ":"})
+            _finish(axes, title, axis, logarithmic=name != "val/accuracy")
+        handles = [Line2D([], [], **style) for style in styles]  # type: ignore[arg-type]
+        legend = figure.legend(handles, run_names(folders), loc="outside upper center", ncols=min(len(folders), 6))
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+        try:
+            figure.savefig(output)
+        except (OSError, ValueError) as error:
+            raise BilevelError(f"{output} cannot be written: {error}. Choose another output.") from None
+
+
+def run_names(folders: Sequence[RunFolder]) -> list[str]:
+    paths = [folder.path.resolve() for folder in folders]
+    common = os.path.commonpath([path.parent for path in paths])
+    return [str(path.relative_to(common)) for path in paths]
+
+
+def _curve(axes: Axes, rows: list[dict[str, float]], name: str, axis: str, style: dict[str, Any]) -> None:
+    rows = [row for row in rows if axis in row]
+    if not rows:
+        return
+    scale = 100 if name == "val/accuracy" else 1
+    places, values = [row[axis] for row in rows], scale * np.array([row[name] for row in rows])
+    axes.plot(places, values, marker="o" if len(rows) < 15 else None, markersize=3, **style)
+    spread = scale * np.array([row.get(f"{name}_ci95", 0) for row in rows])
+    if spread.any():
+        axes.fill_between(places, values - spread, values + spread, color=style["color"], alpha=0.15, linewidth=0)
+
+
+def _finish(axes: Axes, title: str, axis: str, *, logarithmic: bool) -> None:
+    axes.set(title=title, xlabel=_AXES[axis])
+    if not axes.lines:
+        axes.text(0.5, 0.5, "not logged", ha="center", color="0.5", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
+    axes.set_xlim(left=0)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    if axes.get_xlim()[1] >= 10_000:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    low, high = axes.dataLim.intervaly
+    if logarithmic and low > 0 and high > 20 * low:
+        axes.set_yscale("log")
+        axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0, 0)))

@@ -1,0 +1,34 @@
+"""A trained module from its checkpoint alone."""
+
+from typing import Any
+
+from jsonargparse import ArgumentError, ArgumentParser
+
+from ...core.errors import BilevelError
+from ..base import SolverModule
+from ..checkpoint_format import own_entry
+
+
+def load_model(checkpoint: dict[str, Any]) -> Any:
+    """Builds the module that the command trained, in evaluation mode, from `read_checkpoint`'s result.
+
+    It imports and calls the classes that the stored config names, as `--config` does.
+    """
+    config = own_entry(checkpoint)["config"]
+    if config is None:
+        raise BilevelError(
+            "This checkpoint was written from Python, and does not describe its module. Build the module "
+            'yourself, and call `load_state_dict(checkpoint["state_dict"])`.'
+        )
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_subclass_arguments(SolverModule, "model")
+    try:
+        model = parser.instantiate(parser.parse_object({"model": config["model"]})).model
+    except ArgumentError as error:
+        raise BilevelError(
+            f"The checkpoint's module cannot be built: {error}\nMake its classes importable, as in training."
+        ) from None
+    if str(config["trainer"]["precision"]).startswith("64"):
+        model.double()
+    model.load_state_dict(checkpoint["state_dict"])
+    return model.eval()

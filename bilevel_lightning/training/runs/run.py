@@ -1,0 +1,169 @@
+"""A whole run: start or resume, train, test the best weights, and write the results."""
+
+import signal
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from lightning import Trainer
+from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+
+from ...core.errors import BilevelError, Checks
+from ..base import SolverModule
+from ..checkpoint_format import KEY
+from ..data import StepData
+from .cluster import check_launch
+from .dashboard import Dashboard
+from .experiment import has_larger_budget, require_same_experiment
+from .folder import RunFolder
+from .guard import GuardedLogger
+from .history import HistoryLogger
+from .keeper import Keeper
+from .signals import Preempted, SignalFlags, requeue
+from .storage import read_checkpoint
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the `fit` command does around `Trainer.fit`, with the Trainer's `default_root_dir` as its folder.
+
+    Args:
+        monitor: The metric that chooses the best weights. The default is `val/accuracy` for episodes
+            that classify, and otherwise `val/upper_loss`.
+        mode: The default is "min" when the metric has "loss" in its name, and otherwise "max".
+        checkpoint_minutes: The longest time between two checkpoints.
+        artifact: Logs `best.ckpt` to W&B at the end.
+    """
+
+    monitor: str | None = None
+    mode: Literal["min", "max"] | None = None
+    checkpoint_minutes: float = 10.0
+    artifact: bool = False
+
+    def __post_init__(self) -> None:
+        with Checks(self) as check:
+            check.non_negative(checkpoint_minutes=self.checkpoint_minutes)
+            check.that(self.mode in (None, "min", "max"), f'`mode` is {self.mode!r}; give "min" or "max".')
+            check.that(
+                not (self.monitor or "").startswith("test/"),
+                "`monitor` is a test metric; choose the weights on a `val/` metric.",
+            )
+
+    def fit(
+        self, trainer: Trainer, model: SolverModule, datamodule: StepData, ckpt_path: str | Path | None = None
+    ) -> dict[str, float]:
+        """Goes on from the folder, or from `ckpt_path`, and gives the contents of `metrics.json`.
+
+        Raises:
+            Preempted: After a signal, once the checkpoint is written.
+        """
+        check_launch(trainer)
+        folder = RunFolder(trainer.default_root_dir)
+        with folder.locked() if trainer.is_global_zero else nullcontext():
+            start, finished = _starting_point(folder, trainer, model, ckpt_path)
+            if finished is not None:
+                rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
+                return finished
+            datamodule.prepare_data()  # bad data is refused before other workers start
+            datamodule.setup("fit")
+            keeper = Keeper(folder, self.monitor, self.mode, self.checkpoint_minutes)
+            keeper.last_is_whole = start != folder.previous
+            dashboards = _equip(trainer, folder, keeper)
+            try:
+                trainer.fit(model, datamodule=datamodule, ckpt_path=start, weights_only=True)
+                results = self._conclude(trainer, model, datamodule, keeper, dashboards)
+            except BaseException as error:
+                for dashboard in dashboards:
+                    dashboard.close(1, preempted=isinstance(error, Preempted))
+                if isinstance(error, Preempted) and trainer.is_global_zero:
+                    rank_zero_info(str(error))
+                    if error.signal == signal.SIGUSR1:
+                        requeue()
+                raise
+            for dashboard in dashboards:
+                dashboard.close(0)
+            return results
+
+    def _conclude(
+        self, trainer: Trainer, model: SolverModule, data: Any, keeper: Keeper, dashboards: list[Dashboard]
+    ) -> dict[str, float]:
+        results = model.diagnostics.progress(model.solver_state) | {"progress/steps": model.solver_state.step}
+        results |= {"system/peak_memory_mb": model.diagnostics.latest.get("system/peak_memory_mb", 0.0)}
+        if model.solver.output == "random":
+            model.load_random_iterate()
+            if keeper.best is not None:
+                trainer.validate(model, datamodule=data, verbose=False)
+            keeper.best = None
+        if keeper.best is None:
+            keeper.remember(model, 0.0)
+        assert keeper.best is not None
+        model.load_state_dict(keeper.best["weights"])
+        keeper.write(trainer, keeper.folder.best, required=True)
+        results |= keeper.best["results"] | {"best/step": keeper.best["step"]}
+        if data.has_test():
+            model.results = {}
+            trainer.test(model, datamodule=data, verbose=False)
+            results |= model.results
+        if trainer.is_global_zero:
+            files = _save_pictures(keeper.folder, model)
+            for dashboard in dashboards:
+                dashboard.publish(model.solver_state.step, results, files, self.artifact)
+            try:
+                keeper.folder.write_results(results)
+            except OSError as error:
+                raise BilevelError(f"{keeper.folder.results} cannot be written: {error}. Make room.") from None
+        return results
+
+
+def _starting_point(
+    folder: RunFolder, trainer: Trainer, model: SolverModule, ckpt_path: str | Path | None
+) -> tuple[Path | None, dict[str, float] | None]:
+    """The checkpoint to go on from, and the results if the run has nothing left to do. It writes nothing."""
+    results, found = folder.read_results(), folder.newest_checkpoint()
+    if ckpt_path is not None:
+        given = Path(ckpt_path).expanduser()
+        if found is None or given.resolve().parent == folder.path.resolve():
+            found = given, read_checkpoint(given)
+        else:
+            rank_zero_warn(f"{folder.path} has a checkpoint of its own, which is used in place of {given}.")
+    stored = found[1][KEY]["config"] if found else folder.read_config() if results else None
+    if stored and model.config:
+        require_same_experiment(stored, model.config, found[0].parent if found else folder.path)
+    if results is None:
+        return found[0] if found else None, None
+    if stored and model.config:
+        longer = has_larger_budget(folder.read_config() or stored, model.config)
+    else:
+        longer = trainer.max_steps > results["progress/steps"]
+    if longer and found is None:
+        raise BilevelError(f"{folder.path} is finished, and has no checkpoint to go on from. Use another folder.")
+    return (found[0], None) if longer and found else (None, results)
+
+
+def _equip(trainer: Any, folder: RunFolder, keeper: Keeper) -> list[Dashboard]:
+    loggers = [GuardedLogger(logger) for logger in (HistoryLogger(folder.history), *trainer.loggers)]
+    dashboards = [
+        Dashboard(logger, folder)
+        for logger in loggers
+        if isinstance(logger.inner, WandbLogger) and trainer.is_global_zero
+    ]
+    trainer.loggers = loggers
+    trainer.callbacks += [SignalFlags(), *dashboards, keeper]
+    return dashboards
+
+
+def _save_pictures(folder: RunFolder, model: SolverModule) -> list[Path]:
+    from .report import draw_report  # matplotlib is slow to import
+
+    try:
+        files = model.save_outputs(folder.path)
+    except OSError as error:
+        raise BilevelError(f"{folder.path} cannot be written: {error}. Make room, and run again.") from None
+    try:
+        draw_report([folder], folder.report)
+    except BilevelError as error:  # the log it needs is allowed to fail
+        rank_zero_warn(f"There is no report: {error}")
+        return files
+    return [*files, folder.report]

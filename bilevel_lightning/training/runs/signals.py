@@ -1,0 +1,82 @@
+"""Signals that only raise a flag. Lightning's own handlers run collectives, and hang inside another."""
+
+import os
+import signal
+import subprocess
+import threading
+from typing import Any
+
+from lightning import Callback, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
+
+# The first of these that any worker got decides how the run ends.
+_SIGNALS = (signal.SIGINT, signal.SIGUSR1, signal.SIGTERM)
+
+
+class Preempted(SystemExit):
+    """A signal stopped the run between two steps. Its code is not 0, so no scheduler thinks it done."""
+
+    def __init__(self, number: signal.Signals, step: int, saved: bool) -> None:
+        super().__init__(128 + number)
+        self.signal, self.step, self.saved = number, step, saved
+
+    def __str__(self) -> str:
+        checkpoint = "with a checkpoint" if self.saved else "and its checkpoint could not be written"
+        return f"Stopped by {self.signal.name} after step {self.step}, {checkpoint}. The same command goes on."
+
+
+class SignalFlags(Callback):
+    """Puts each signal on the module's ballot, so that all workers learn of it in the next step."""
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module.ballot.update({number.name: 0.0 for number in _SIGNALS})
+        self._mask: set[Any] = set()
+        self._install(pl_module)
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._install(pl_module)  # Lightning has set its own meanwhile
+        # The command holds SIGUSR1 back while it starts. One that came since is delivered now.
+        self._mask = set(signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGUSR1}))
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, self._mask)
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, getattr(self, "_mask", set()))
+
+    def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.state.fn != "fit" and _in_main_thread():  # there is nothing to save
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    on_test_start = on_validation_start
+
+    def _install(self, module: Any) -> None:
+        def flag(number: int, _: object) -> None:
+            name = signal.Signals(number).name
+            if number == signal.SIGINT and module.ballot[name]:
+                raise KeyboardInterrupt  # the second Ctrl-C does not wait
+            module.ballot[name] = 1.0
+
+        if _in_main_thread():
+            for number in _SIGNALS:
+                signal.signal(number, flag)
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def agreed_signal(tally: dict[str, float]) -> signal.Signals | None:
+    return next((number for number in _SIGNALS if tally.get(number.name)), None)
+
+
+def requeue() -> None:
+    """Puts this SLURM job, if it is one, back in the queue."""
+    job = os.environ.get("SLURM_JOB_ID")
+    if "SLURM_ARRAY_TASK_ID" in os.environ:  # one element's own id also names the whole array
+        job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    if job:
+        try:
+            subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
+        except (OSError, subprocess.SubprocessError) as error:
+            rank_zero_warn(f"Job {job} could not be requeued ({error}). Submit it again to go on.")

@@ -1,0 +1,182 @@
+"""The samples of a step as a function of (seed, step), and each worker's share of them."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from ..core.seeds import derive_seed
+from .randomness import host_defaults
+
+# A share holds this much at most. The rest of a larger one is read again at each pass.
+_HELD_BYTES = 32 * 2**20
+_HELD_TENSORS = 256  # each costs a file descriptor on its way from a loader process
+
+
+class Source(Protocol):
+    """Where samples come from."""
+
+    def draw(self, count: int | None, seed: int) -> np.ndarray:
+        """The keys of a random batch."""
+
+    def load(self, keys: np.ndarray, seed: int) -> Any:
+        """One micro-batch. A sample depends on its key and the seed alone."""
+
+
+def map_tensors(batch: Any, function: Callable[[Tensor], Any]) -> Any:
+    return apply_to_collection(batch, Tensor, function, allow_frozen=True)
+
+
+class Share:
+    """One worker's part of a batch. It iterates over micro-batches, each with its part of the whole."""
+
+    def __init__(self, total: int, parts: list[np.ndarray], seed: int) -> None:
+        self.total = total
+        self.parts = parts
+        self.seed = seed
+        self.held: list[Any] = []
+        self.read: Callable[[np.ndarray, int], Any] | None = None
+        self._convert: Callable[[Tensor], Tensor] | None = None
+
+    def hold(self, source: Source) -> None:
+        sizes: list[int] = []
+        for keys in self.parts:
+            self.held.append(source.load(keys, self.seed))
+            if len(self.held) < len(self.parts):
+                map_tensors(self.held[-1], lambda tensor: sizes.append(tensor.nbytes))
+            if sum(sizes) >= _HELD_BYTES or len(sizes) >= _HELD_TENSORS:
+                break
+
+    def convert(self, function: Callable[[Tensor], Tensor]) -> None:
+        self._convert = function
+        self.held = [map_tensors(batch, function) for batch in self.held]
+
+    def __iter__(self) -> Iterator[tuple[Any, float]]:
+        for index, keys in enumerate(self.parts):
+            if index < len(self.held):
+                batch = self.held[index]
+            else:
+                assert self.read is not None and self._convert is not None
+                batch = map_tensors(self.read(keys, self.seed), self._convert)
+            yield batch, len(keys) / self.total
+
+
+class Step:
+    """What Lightning passes as a batch: this worker's share of each source."""
+
+    def __init__(self, seed: int, shares: dict[str, Share]) -> None:
+        self.seed = seed
+        self.shares = shares
+
+    def pin_memory(self) -> "Step":
+        for share in self.shares.values():
+            share.held = [map_tensors(batch, Tensor.pin_memory) for batch in share.held]
+        return self
+
+
+@dataclass
+class Plan:
+    """Step t's `Step`, for one rank. It can be sent to loader processes.
+
+    In training `batch_size` gives the size of each random batch. Without it, the steps walk once
+    through `count` samples in order, one micro-batch for each rank.
+    """
+
+    sources: Mapping[str, Source]
+    seed: int
+    rank: int
+    workers: int
+    micro_batch: int
+    dtype: torch.dtype
+    batch_size: Callable[[int], int | None] | None = None
+    count: int = 0
+
+    def __getitem__(self, index: int) -> Step:
+        step = Step(derive_seed(self.seed, index), {})
+        for name, source in self.sources.items():
+            if self.batch_size is None:
+                seed, width = self.seed, self.micro_batch * self.workers
+                keys = np.arange(index * width, min((index + 1) * width, self.count))
+            else:
+                seed = derive_seed(step.seed, name)
+                keys = source.draw(self.batch_size(index), seed)
+            mine = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]
+            # Even micro-batches, so that batch norm never gets a remainder of one sample.
+            parts = np.array_split(mine, -(-len(mine) // self.micro_batch)) if len(mine) else []
+            step.shares[name] = Share(len(keys), parts, seed)
+            with host_defaults(self.dtype):
+                step.shares[name].hold(source)
+        return step
+
+    def reader(self, name: str) -> Callable[[np.ndarray, int], Any]:
+        def read(keys: np.ndarray, seed: int) -> Any:
+            with host_defaults(self.dtype):
+                return self.sources[name].load(keys, seed)
+
+        return read
+
+
+class StepLoader:
+    """`length` steps of a plan from the step that `start` names. Every rank gets as many."""
+
+    def __init__(self, plan: Plan, length: int, start: Callable[[], int], num_workers: int, pin: bool) -> None:
+        self._plan, self._length, self._start = plan, length, start
+        self._num_workers, self._pin = num_workers, pin
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Step]:
+        start = self._start()
+        indices = range(start, start + self._length)
+        steps = self._in_processes(indices) if self._num_workers else (self._plan[index] for index in indices)
+        for step in steps:
+            for name, share in step.shares.items():
+                share.read = self._plan.reader(name)
+            yield step
+
+    def _in_processes(self, indices: range) -> Iterator[Step]:
+        plan: Any = self._plan
+        with host_defaults(self._plan.dtype):
+            loader = DataLoader(
+                plan,
+                batch_size=None,
+                sampler=indices,
+                num_workers=self._num_workers,
+                pin_memory=self._pin,
+                worker_init_fn=_leave_signals_to_parent,
+                generator=torch.Generator(),
+            )
+            return iter(loader)
+
+    # The position is the solver's step, so there is nothing to save. These mark the loader resumable.
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+def _leave_signals_to_parent(_: int) -> None:
+    """A scheduler signals all of a job's processes. A loader must live until the run has saved."""
+    if not hasattr(signal, "sigwaitinfo"):
+        return
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+    parent = os.getppid()
+
+    def end_at_parents_word() -> None:
+        while signal.sigwaitinfo({signal.SIGTERM}).si_pid != parent:
+            pass
+        os._exit(0)
+
+    threading.Thread(target=end_at_parents_word, daemon=True).start()

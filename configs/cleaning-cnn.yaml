@@ -1,0 +1,18 @@
+# `cleaning` with a small CNN as the lower network, whose Hessian is indefinite.
+base: cleaning
+model:
+  init_args:
+    network: {class_path: bilevel_tasks.SmallCNN}
+    penalty: 0.002
+    solver:
+      init_args:
+        upper_lr: 0.1
+        lower_lr: 0.003
+        large_batch: 1000
+        small_batch: 500
+        carry: 0.0
+        micro_batch: 1000
+        projection: {mu: 0.5}
+        lower_mirror: {class_path: bilevel_lightning.RMSProp, init_args: {rho: 1.0e-6, debias: true}}
+trainer:
+  max_steps: 400

@@ -1,0 +1,27 @@
+# The default that needs no download: 5-way 1-shot on rendered letters.
+model:
+  class_path: bilevel_lightning.EpisodicModule
+  init_args:
+    backbone: {class_path: bilevel_tasks.Conv4}
+    method: {class_path: bilevel_lightning.LogisticHead}
+    solver:
+      class_path: bilevel_lightning.AdaVSPAG
+      init_args:
+        upper_lr: 0.01
+        large_batch: 4
+        small_batch: 2
+        period: 16
+        carry: auto
+        momentum: 0.9
+        micro_batch: 1
+        projection: {rank: 3, probes: 0}
+        mirror: {class_path: bilevel_lightning.Kronecker, init_args: {max_size: 256}}
+        schedule: {class_path: bilevel_lightning.Linear, init_args: {warmup: 10}}
+data:
+  class_path: bilevel_tasks.Glyphs
+  init_args: {train_ways: 20, train_queries: 1}
+trainer:
+  max_steps: 400
+  val_check_interval: 100
+  check_val_every_n_epoch: null
+  log_every_n_steps: 10

@@ -1,0 +1,12 @@
+# MAML: gradient steps on the whole network, unrolled through `higher`.
+# A method: put it after any few-shot config. Alone, it runs on Omniglot.
+base: omniglot
+model:
+  init_args:
+    method:
+      class_path: bilevel_lightning.MAML
+      init_args: {steps: 2, lr: 0.1}
+    backbone:
+      init_args: {norm: group}
+data:
+  init_args: {train_ways: 5, train_queries: 5, val_episodes: 100}

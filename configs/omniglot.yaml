@@ -1,0 +1,31 @@
+# Omniglot 5-way 1-shot on the standard split, with the implicit logistic head.
+model:
+  class_path: bilevel_lightning.EpisodicModule
+  init_args:
+    backbone: {class_path: bilevel_tasks.Conv4}
+    method: {class_path: bilevel_lightning.LogisticHead}
+    solver:
+      class_path: bilevel_lightning.AdaVSPAG
+      init_args:
+        upper_lr: 0.01
+        large_batch: 4
+        small_batch: 2
+        period: 16
+        carry: auto
+        momentum: 0.9
+        micro_batch: 1
+        projection: {rank: 3, probes: 0}
+        mirror: {class_path: bilevel_lightning.Kronecker, init_args: {max_size: 256}}
+        schedule: {class_path: bilevel_lightning.Linear, init_args: {warmup: 10}}
+data:
+  class_path: bilevel_tasks.Omniglot
+  init_args:
+    root: data/omniglot
+    train_ways: 40
+    train_queries: 1
+    distortion: {degrees: 7, stretch: 0.07, shift: 0.05}
+trainer:
+  max_steps: 1500
+  val_check_interval: 150
+  check_val_every_n_epoch: null
+  log_every_n_steps: 10

@@ -1,0 +1,14 @@
+# A prototypical network with Adam.
+# A method: put it after any few-shot config. Alone, it runs on Omniglot.
+base: omniglot
+model:
+  init_args:
+    method:
+      class_path: bilevel_lightning.ProtoNet
+      init_args: {scale: 5.0}
+    solver:
+      init_args:
+        large_batch: 2
+        period: 1
+        momentum: 0.0
+        mirror: {class_path: bilevel_lightning.TorchOptimizer, init_args: {name: Adam}}

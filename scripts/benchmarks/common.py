@@ -1,0 +1,132 @@
+"""What the parts share: options, a clock, quiet Trainers, bundled settings, tables and plots."""
+
+import json
+import logging
+import multiprocessing
+import statistics
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import lightning
+import matplotlib
+import torch
+from jsonargparse import ArgumentParser
+from matplotlib.figure import Figure
+
+from bilevel_lightning.training.base import SolverModule
+from bilevel_lightning.training.data import StepData
+from bilevel_lightning.training.runs.configs import read_config
+from bilevel_lightning.training.runs.report import COLOURS, STYLE
+
+TUNING_SEED = 100
+
+
+@dataclass(frozen=True)
+class Options:
+    data: Path
+    output: Path
+    device: str
+    seeds: int
+    scale: float
+    tune: list[str] | None
+
+    def tunes(self, name: str) -> bool:
+        return not self.tune or any(word in name for word in self.tune)
+
+
+def quiet_single_thread() -> None:
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore")
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+class Clock:
+    """Wall time since it was made, less its pauses."""
+
+    def __init__(self, device: str) -> None:
+        self._cuda = device == "cuda"
+        self._start = self._now()
+
+    def _now(self) -> float:
+        if self._cuda:
+            torch.cuda.synchronize()
+        return time.perf_counter()
+
+    def __call__(self) -> float:
+        return self._now() - self._start
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        before = self._now()
+        yield
+        self._start += self._now() - before
+
+
+def bare_trainer(device: str, **settings: Any) -> lightning.Trainer:
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    return lightning.Trainer(
+        accelerator=device, devices=1, enable_model_summary=False, limit_val_batches=0, **quiet, **settings
+    )
+
+
+def bundled(name: str, seed: int, overrides: dict[str, Any]) -> tuple[Any, Any]:
+    """The module and the data of a bundled config, with overrides named as on the command line."""
+    parser = ArgumentParser()
+    parser.add_argument("--config", action="config")
+    parser.add_subclass_arguments(SolverModule, "model")
+    parser.add_subclass_arguments(StepData, "data")
+    layers = [{key: layer[key] for key in ("model", "data") if key in layer} for layer in read_config(name)]
+    arguments = [f"--config={json.dumps(layer)}" for layer in layers] + flags(overrides)
+    lightning.seed_everything(seed, verbose=False)
+    built = parser.instantiate(parser.parse_args(arguments))
+    built.data.setup("fit")
+    return built.model, built.data
+
+
+def flags(settings: dict[str, Any]) -> list[str]:
+    return [
+        f"--{key}={value if isinstance(value, str | Path) else json.dumps(value)}" for key, value in settings.items()
+    ]
+
+
+def fit_command(folder: Path, config: str, settings: dict[str, Any]) -> dict[str, float]:
+    """Runs the real command in a new folder, and gives its `metrics.json`."""
+    settings = {"trainer.default_root_dir": folder, "trainer.enable_progress_bar": False} | settings
+    command = [sys.executable, "-m", "bilevel_lightning", "fit", "--config", config, *flags(settings)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A process's peak memory never falls, so each measurement of it needs its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), quiet_single_thread) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def spread(values: Sequence[float], digits: int = 1) -> str:
+    """The mean, and the range over seeds."""
+    mean = f"{statistics.mean(values):.{digits}f}"
+    return mean if len(values) == 1 else f"{mean} ({min(values):.{digits}f} to {max(values):.{digits}f})"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+
+
+@contextmanager
+def plot(path: Path, panels: int = 1) -> Iterator[Any]:
+    with matplotlib.rc_context(STYLE | {"axes.prop_cycle": matplotlib.cycler(color=COLOURS), "savefig.dpi": 150}):
+        figure = Figure(figsize=(6.4 if panels == 1 else 4.8 * panels, 3.8), layout="constrained")
+        yield figure.subplots(1, panels)
+        figure.savefig(path)

@@ -1,0 +1,110 @@
+"""Data hyper-cleaning: a weight for each training sample, learnt from a small trusted set."""
+
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+import bilevel_lightning as bl
+
+from .classification import HeldOutClassifier
+
+_SUSPECTS = 4, 10
+
+
+class LinearSoftmax(nn.Module):
+    """Class scores with no bias, starting at 0."""
+
+    def __init__(self, pixels: int = 784, classes: int = 10) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.zeros(classes, pixels))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return F.linear(images.flatten(1), self.weight)
+
+
+class SmallCNN(nn.Sequential):
+    """Two strided convolutions and a linear layer, with smooth activations."""
+
+    def __init__(self, side: int = 28, classes: int = 10, width: int = 8) -> None:
+        super().__init__(
+            nn.Conv2d(1, width, 5, stride=2, padding=2),
+            nn.Tanh(),
+            nn.Conv2d(width, 2 * width, 5, stride=2, padding=2),
+            nn.Tanh(),
+            nn.Flatten(),
+            nn.Linear(2 * width * ((side + 3) // 4) ** 2, classes),
+        )
+
+
+class Cleaning(HeldOutClassifier):
+    """g = mean(σ(xᵢ)·cross-entropyᵢ) + penalty·‖y‖², and xᵢ < 0 marks label i as wrong.
+
+    Args:
+        network: The classifier. The default is `LinearSoftmax()`.
+        solver: `AdaPAG` or `AdaVSPAG`.
+        samples: The number of lower samples, `data.lower_size`.
+        penalty: On the classifier's weights.
+        start: The first value of every xᵢ.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module | None = None,
+        solver: bl.Solver | None = None,
+        samples: int = 20_000,
+        penalty: float = 0.2,
+        start: float = -2.0,
+    ) -> None:
+        with bl.Checks(self) as check:
+            check.count(samples=samples)
+            check.non_negative(penalty=penalty)
+        logits = nn.ParameterDict({"logits": torch.full((samples,), float(start))})
+        super().__init__(logits, network or LinearSoftmax(), solver)
+        self.penalty = penalty
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if len(self.upper.logits) != self.data.lower_size:
+            raise bl.BilevelError(
+                f"`model.samples` is {len(self.upper.logits)} and `data.lower_size` is {self.data.lower_size}. "
+                "Give both the same number."
+            )
+
+    def lower_loss(self, batch: list[Tensor]) -> Tensor:
+        images, labels, positions = batch
+        losses = F.cross_entropy(self.lower(images), labels, reduction="none")
+        squares = [weight.square().sum() for weight in self.lower.parameters()]
+        weights = self.upper.logits.gather(0, positions).sigmoid()
+        return (weights * losses).mean() + self.penalty * sum(squares[1:], squares[0])
+
+    def on_validation_epoch_end(self) -> None:
+        flagged, wrong = self.upper.logits.detach().cpu() < 0, self.data.labels != self.data.file_labels
+        metrics = {"cleaning/flagged_share": int(flagged.sum()) / len(flagged)}
+        if wrong.any():  # only added noise is known
+            metrics["cleaning/f1"] = 2 * int((flagged & wrong).sum()) / int(flagged.sum() + wrong.sum())
+        self.report(metrics)
+
+    def save_outputs(self, folder: Path) -> list[Path]:
+        from matplotlib.figure import Figure  # slow to import
+
+        data, logits = self.data, self.upper.logits.detach().cpu()
+        order = logits.argsort(stable=True)
+        columns = {
+            "row": data.rows,
+            "label": data.labels,
+            "label_in_file": data.file_labels,
+            "weight": logits.sigmoid(),
+            "flagged": (logits < 0).int(),
+        }
+        rows = zip(*(column[order].tolist() for column in columns.values()), strict=True)
+        bl.write_csv(folder / "weights.csv", [list(columns), *rows])
+        figure = Figure(figsize=(9, 4.6), layout="constrained")
+        figure.suptitle("The most suspect samples, with the labels they were given", fontsize=11)
+        for axes, index in zip(figure.subplots(*_SUSPECTS).flat, order.tolist(), strict=False):
+            axes.imshow(data.pixels[index, 0], cmap="gray_r")
+            axes.set_title(f"{data.labels[index]}?", fontsize=10, pad=2)
+            axes.axis("off")
+        figure.savefig(folder / "suspects.png", dpi=150)
+        return [folder / "weights.csv", folder / "suspects.png"]

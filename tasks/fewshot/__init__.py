@@ -1,0 +1,1 @@
+"""Few-shot data sets, and labels for new images."""

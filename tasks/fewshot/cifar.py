@@ -1,0 +1,126 @@
+"""CIFAR-FS (Bertinetto et al., 2019) and FC100 (Oreshkin et al., 2018): two splits of CIFAR-100's classes."""
+
+import pickle
+import tarfile
+import zlib
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+import numpy as np
+from PIL import Image
+
+import bilevel_lightning as bl
+
+from .cache import Classes
+from .episodes import ImageEpisodes
+from .images import ImageFormat
+
+_FILES = ("meta", "train", "test")
+_FOLDER = "cifar-100-python"
+
+
+class _ArrayUnpickler(pickle.Unpickler):
+    """CIFAR-100 comes as pickles, which could otherwise run any code."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        arrays = module.partition(".")[0] == "numpy" and name in (
+            "ndarray",
+            "dtype",
+            "_reconstruct",
+            "_frombuffer",
+        )
+        if not arrays and (module, name) != ("_codecs", "encode"):
+            raise pickle.UnpicklingError(f"it calls {module}.{name}")
+        return super().find_class(module.replace("numpy.core", "numpy._core"), name)
+
+
+def _unpickle(file: IO[bytes]) -> dict[str, Any]:
+    with file:
+        return _ArrayUnpickler(file, encoding="latin1").load()
+
+
+class _Cifar100(ImageEpisodes):
+    _LEVEL: str
+    _HELD_OUT: tuple[tuple[str, str], ...]
+
+    def __init__(
+        self,
+        root: str = "data/cifar100",
+        image: ImageFormat = ImageFormat(size=32),  # noqa: B008 (frozen)
+        **kwargs: Any,
+    ) -> None:
+        """
+        Args:
+            root: Holds `cifar-100-python`, as a folder or as the `.tar.gz`.
+        """
+        super().__init__(image=image, **kwargs)
+        self.root = Path(root).expanduser()
+
+    def _locate(self) -> tuple[str, Iterable[Path]]:
+        choices = [[folder / name for name in _FILES] for folder in (self.root / _FOLDER, self.root)]
+        choices += [[self.root / f"{_FOLDER}{suffix}"] for suffix in (".tar.gz", ".tar")]
+        self._paths = next((paths for paths in choices if all(map(Path.is_file, paths))), [])
+        if not self._paths:
+            raise bl.BilevelError(
+                f"{self.root} has no {_FOLDER}. Point `data.root` at a folder that "
+                "`torchvision.datasets.CIFAR100(root, download=True)` has filled."
+            )
+        return str(self.root.resolve()), self._paths
+
+    def _read(self) -> dict[str, dict[str, Any]]:
+        if len(self._paths) > 1:
+            return {path.name: _unpickle(path.open("rb")) for path in self._paths}
+        with tarfile.open(self._paths[0]) as archive:
+            files = ((PurePosixPath(member.name).name, archive.extractfile(member)) for member in archive)
+            return {name: _unpickle(file) for name, file in files if name in _FILES and file}
+
+    def _decode(self) -> Classes:
+        try:
+            meta, *halves = map(self._read().__getitem__, _FILES)
+            images = np.concatenate([half["data"] for half in halves]).reshape(-1, 3, 32, 32)
+            fine = np.concatenate([half["fine_labels"] for half in halves])
+            groups = np.concatenate([half[f"{self._LEVEL}_labels"] for half in halves])
+            names, group_names = meta["fine_label_names"], meta[f"{self._LEVEL}_label_names"]
+        except (
+            OSError,
+            EOFError,
+            KeyError,
+            ValueError,
+            pickle.PickleError,
+            tarfile.TarError,
+            zlib.error,
+        ) as error:
+            raise bl.BilevelError(
+                f"CIFAR-100 in {self.root} is damaged ({str(error).splitlines()[0]}). Download it again."
+            ) from None
+        parts = {name: part for part, listed in self._HELD_OUT for name in listed.split()}
+        for label in np.unique(fine):
+            rows = np.flatnonzero(fine == label)
+            pictures = (Image.fromarray(image.transpose(1, 2, 0)) for image in images[rows])
+            yield (
+                f"{parts.get(group_names[groups[rows[0]]], 'train')}/{names[label]}",
+                map(self.image.convert, pictures),
+            )
+
+
+class CifarFS(_Cifar100):
+    """64 training, 16 validation and 20 test classes."""
+
+    _LEVEL = "fine"
+    _HELD_OUT = (
+        ("val", "beaver beetle butterfly camel cattle crab crocodile flatfish lamp maple_tree motorcycle"),
+        ("val", "otter sea shark television tractor"),
+        ("test", "baby bed bicycle chimpanzee fox leopard man pickup_truck plain poppy rocket rose snail"),
+        ("test", "sweet_pepper table telephone wardrobe whale woman worm"),
+    )
+
+
+class FC100(_Cifar100):
+    """12 training, 4 validation and 4 test superclasses, of five classes each."""
+
+    _LEVEL = "coarse"
+    _HELD_OUT = (
+        ("val", "large_carnivores large_omnivores_and_herbivores non-insect_invertebrates small_mammals"),
+        ("test", "aquatic_mammals insects medium_mammals people"),
+    )

@@ -1,0 +1,125 @@
+"""Rendered data that needs no download: letters of many scripts, in the fonts that matplotlib ships."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+import torch
+import torch.nn.functional as F
+from matplotlib.ft2font import FT2Font
+from PIL import Image, ImageDraw, ImageFont, ImageOps
+
+from .cache import Classes
+from .distortion import Distortion
+from .episodes import ImageEpisodes
+from .images import ImageFormat, unit_range
+
+_LEAST_FACES = 4
+_DRAWINGS = 20
+_SIDE = 28
+_ALIKE = 0.97  # the cosine of two blurred renderings, in any one face
+_HELD_OUT = {"test": 0.2, "val": 0.1}
+
+Renderings = Mapping[str, Mapping[int, np.ndarray]]
+"""For each letter, its picture in each face that has it."""
+
+
+def _fonts() -> list[Path]:
+    folder = Path(matplotlib.get_data_path(), "fonts", "ttf")
+    return sorted([*folder.glob("DejaVu*.ttf"), *folder.glob("STIXGeneral*.ttf")])
+
+
+def _picture(font: ImageFont.FreeTypeFont, letter: str) -> np.ndarray | None:
+    canvas = Image.new("L", (96, 96))
+    ImageDraw.Draw(canvas).text((28, 60), letter, 255, font, anchor="ls")
+    if (box := canvas.getbbox()) is None:
+        return None
+    ink = ImageOps.pad(canvas.crop(box), (_SIDE - 6, _SIDE - 6), Image.Resampling.BILINEAR)
+    return np.asarray(ImageOps.expand(ink, 3))
+
+
+def render_letters() -> Renderings:
+    """The letters that stand in enough faces, without those that are only a styled form of another."""
+    faces = _fonts()
+    codes = [set(FT2Font(str(path)).get_charmap()) for path in faces]
+    fonts = [ImageFont.truetype(path, 32, layout_engine=ImageFont.Layout.BASIC) for path in faces]
+    letters = {}
+    for code in sorted(set().union(*codes)):
+        letter, having = chr(code), [face for face, known in enumerate(codes) if code in known]
+        plain = unicodedata.normalize("NFKC", letter) == letter
+        if plain and unicodedata.category(letter) in ("Lu", "Ll", "Lo") and len(having) >= _LEAST_FACES:
+            pictures = {face: picture for face in having if (picture := _picture(fonts[face], letter)) is not None}
+            if len(pictures) >= _LEAST_FACES:
+                letters[letter] = pictures
+    return letters
+
+
+def look_alikes(letters: Renderings) -> list[tuple[str, str]]:
+    """Pairs that some face draws almost the same, such as Latin A and Greek Α."""
+    pairs = set()
+    for face in {face for pictures in letters.values() for face in pictures}:
+        drawn = [letter for letter, pictures in letters.items() if face in pictures]
+        images = unit_range(np.stack([letters[letter][face] for letter in drawn])).double()
+        vectors = F.normalize(F.avg_pool2d(images, 2, 1).flatten(1), dim=1)
+        pairs |= {(drawn[i], drawn[j]) for i, j in (vectors @ vectors.T > _ALIKE).triu(1).nonzero().tolist()}
+    return sorted(pairs)
+
+
+def split_letters(letters: Renderings) -> dict[str, str]:
+    """Each class's part. Look-alikes, and letters that differ by accents or case, stay together."""
+    parents: dict[str, str] = {}
+
+    def family(letter: str) -> str:
+        while letter in parents:
+            letter = parents[letter]
+        return letter
+
+    alike = look_alikes(letters)
+    for pair in alike + [(letter, unicodedata.normalize("NFD", letter)[0].lower()) for letter in letters]:
+        first, second = sorted(map(family, pair))
+        if first != second:
+            parents[second] = first
+    families: dict[str, list[str]] = {}
+    twins = {second for _, second in alike}  # nobody could tell these from the first in an episode
+    for letter in letters:
+        if letter not in twins:
+            families.setdefault(family(letter), []).append(letter)
+    total = sum(map(len, families.values()))
+    room = {part: round(share * total) for part, share in _HELD_OUT.items()} | {"train": total}
+    parts = {}
+    for key in np.random.default_rng(0).permutation(sorted(families)):
+        members = families[key]
+        # A large family would be most of a held-out part.
+        part = next(part for part in room if part == "train" or len(members) <= min(room[part], 10))
+        room[part] -= len(members)
+        parts |= dict.fromkeys(members, part)
+    return parts
+
+
+class Glyphs(ImageEpisodes):
+    """Each class is a letter, and its 20 images are the faces that have it in turn, randomly distorted."""
+
+    def __init__(
+        self,
+        image: ImageFormat = ImageFormat(size=_SIDE, channels=1, invert=True),  # noqa: B008 (frozen)
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(image=image, **kwargs)
+
+    def _locate(self) -> tuple[str, Iterable[Path]]:
+        return matplotlib.get_data_path(), _fonts()
+
+    def _decode(self) -> Classes:
+        letters = render_letters()
+        distort, generator = (
+            Distortion(degrees=15, stretch=0.15, shift=0.07),
+            torch.Generator().manual_seed(0),
+        )
+        for letter, part in sorted(split_letters(letters).items()):
+            faces = np.stack(list(letters[letter].values()))
+            ink = distort(unit_range(np.resize(faces, (_DRAWINGS, 1, _SIDE, _SIDE))), generator)
+            pages = (255 - 255 * ink[:, 0]).round().to(torch.uint8).numpy()
+            yield f"{part}/U+{ord(letter):04X}", [self.image.convert(Image.fromarray(page)) for page in pages]

@@ -1,0 +1,141 @@
+"""MNIST, and any data set in its four IDX files."""
+
+import gzip
+import math
+import re
+import struct
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import TensorDataset
+
+import bilevel_lightning as bl
+
+MAX_IDX_BYTES = 2**32
+_UNSIGNED_BYTES = b"\0\0\x08"
+
+
+def read_idx(path: Path, dimensions: int) -> Tensor:
+    """An array of bytes. The content, not the name, tells whether the file is compressed."""
+    try:
+        with path.open("rb") as raw:
+            compressed = raw.read(2) == b"\x1f\x8b"
+        with (gzip.open if compressed else open)(path, "rb") as file:
+            magic = file.read(4)
+            if magic != _UNSIGNED_BYTES + bytes([dimensions]):
+                page = magic.lstrip().startswith(b"<")
+                raise ValueError("it is a web page" if page else f"it is no {dimensions}-dimensional array of bytes")
+            shape = struct.unpack(f">{dimensions}I", file.read(4 * dimensions))
+            if not 0 < math.prod(shape) <= MAX_IDX_BYTES:
+                raise ValueError(f"it declares the shape {shape}, and the limit is 1 to {MAX_IDX_BYTES:,} values")
+            content = file.read(math.prod(shape) + 1)
+        if len(content) != math.prod(shape):
+            raise ValueError(f"its length does not match its shape, {shape}")
+    except (OSError, ValueError, EOFError, struct.error, zlib.error) as error:
+        raise bl.BilevelError(f"{path} cannot be read as IDX: {error}. Download it again.") from None
+    return torch.from_numpy(np.frombuffer(content, np.uint8).reshape(shape).copy())
+
+
+def _find(root: Path, part: str, kind: str) -> Path | None:
+    pattern = re.compile(rf"(?!\.)(.*[-_])?({part})[-_]{kind}[-_.]idx\d[-_.]ubyte(\.gz)?", re.IGNORECASE)
+    for folder in (root, root / "raw", root / "MNIST" / "raw"):  # the last two are torchvision's
+        found = sorted(path for path in folder.glob("*") if path.is_file() and pattern.fullmatch(path.name))
+        if len({path.name.lower().removesuffix(".gz") for path in found}) > 1:
+            raise bl.BilevelError(f"{folder} has several sets of {kind}: {found[0].name}, {found[-1].name}. Keep one.")
+        if found:
+            return found[0]
+    return None
+
+
+def read_part(root: Path, part: str) -> tuple[Tensor, Tensor] | None:
+    """The images and labels whose names match `part`, or `None` if neither is there."""
+    paths = _find(root, part, "images"), _find(root, part, "labels")
+    if paths[0] is None or paths[1] is None:
+        if lone := paths[0] or paths[1]:
+            raise bl.BilevelError(f"{lone} has no partner. Put both the images and the labels in {root}.")
+        return None
+    images, labels = read_idx(paths[0], 3), read_idx(paths[1], 1)
+    if len(images) != len(labels):
+        raise bl.BilevelError(
+            f"{paths[0]} has {len(images)} images and {paths[1]} has {len(labels)} labels. Give a matching pair."
+        )
+    return images.unsqueeze(1), labels.long()
+
+
+class IdxData(bl.BilevelData):
+    """Lower and upper samples from the training file, standardised on the lower ones.
+
+    A lower batch is (images, labels, positions), and the other batches are (images, labels).
+
+    Args:
+        root: Holds `train-images-idx3-ubyte` and `train-labels-idx1-ubyte`, compressed or not, and for
+            a test the two `t10k-` or `test-` files.
+        lower_size: Samples for the lower loss.
+        upper_size: Samples for the upper loss and for validation. Their labels stay as they are.
+        noise: The chance that a lower label is drawn again, uniformly.
+        seed: Of the split, the noise and the batches. The default is `seed_everything`'s, or 0.
+        num_workers: Loader processes for each worker.
+    """
+
+    def __init__(
+        self,
+        root: str = "data/mnist",
+        lower_size: int = 20_000,
+        upper_size: int = 5_000,
+        noise: float = 0.0,
+        seed: int | None = None,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__(seed=seed, num_workers=num_workers)
+        with bl.Checks(self) as check:
+            check.count(lower_size=lower_size, upper_size=upper_size)
+            check.fraction(one=True, noise=noise)
+        self.root, self.noise = Path(root).expanduser(), noise
+        self.lower_size, self.upper_size = lower_size, upper_size
+        self.sets: dict[str, Any] = {}
+
+    def setup(self, stage: str) -> None:
+        if self.sets:
+            return
+        if (training := read_part(self.root, "train")) is None:
+            raise bl.BilevelError(
+                f"{self.root} has no `train-images-idx3-ubyte`. Point `data.root` at a folder of IDX files, "
+                "such as the one that `torchvision.datasets.MNIST(root, download=True)` fills."
+            )
+        images, labels = training
+        if self.lower_size + self.upper_size > len(images):
+            raise bl.BilevelError(
+                f"`lower_size` + `upper_size` is {self.lower_size + self.upper_size}, and the training file has "
+                f"{len(images)} images. Lower them."
+            )
+        rng = np.random.default_rng(self.seed)
+        order = torch.from_numpy(rng.permutation(len(images)))
+        self.rows, held = order[: self.lower_size + self.upper_size].split([self.lower_size, self.upper_size])
+        self.classes, self.file_labels = int(labels.max()) + 1, labels[self.rows]
+        self.pixels = images[self.rows]
+        redrawn = torch.from_numpy(rng.integers(self.classes, size=self.lower_size))
+        self.labels = torch.where(torch.from_numpy(rng.random(self.lower_size) < self.noise), redrawn, self.file_labels)
+        # In NumPy, whose sums do not depend on the number of threads.
+        mean = torch.from_numpy(self.pixels.numpy().mean(0)).float()
+        std = torch.from_numpy(self.pixels.numpy().std(0)).float()
+
+        def standard(pixels: Tensor) -> Tensor:
+            return (pixels - mean) / torch.where(std > 0, std, 1)
+
+        self.sets = {
+            "lower": TensorDataset(standard(self.pixels), self.labels, torch.arange(self.lower_size)),
+            "upper": TensorDataset(standard(images[held]), labels[held]),
+        }
+        if (test := read_part(self.root, "t10k|test")) is not None:
+            if test[0].shape[1:] != images.shape[1:] or test[1].max() >= self.classes:
+                raise bl.BilevelError(f"The test files in {self.root} are of another data set. Remove them.")
+            self.sets["test"] = TensorDataset(standard(test[0]), test[1])
+        self.use(**self.sets)
+
+    def fingerprint(self) -> str:
+        checksum = zlib.crc32(self.labels.numpy().tobytes(), zlib.crc32(self.pixels.numpy().tobytes()))
+        return f"{super().fingerprint()} with the checksum {checksum:08x}"

@@ -1,0 +1,43 @@
+"""Few-shot regression of sine waves (Finn, Abbeel and Levine, 2017): a problem of one's own."""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+import bilevel_lightning as bl
+
+
+class Regression(bl.EpisodicModule):
+    """The two losses are all that a new episodic problem has to write."""
+
+    def lower_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return F.mse_loss(outputs, targets)
+
+    def upper_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return F.mse_loss(outputs, targets)
+
+
+def sine_episode(rng: np.random.Generator, shots: int = 10, queries: int = 50) -> bl.Episode:
+    """Points in [−5, 5] on a wave with an amplitude in [0.1, 5] and a phase in [0, π]."""
+    inputs = torch.from_numpy(rng.uniform(-5, 5, (shots + queries, 1)))
+    targets = rng.uniform(0.1, 5) * torch.sin(inputs - rng.uniform(0, math.pi))
+    return bl.Episode(inputs[:shots], targets[:shots], inputs[shots:], targets[shots:])
+
+
+class Sinusoids(bl.EpisodicData):
+    """Episodes of `sine_episode`. The other arguments are those of `EpisodicData`.
+
+    Args:
+        shots: Support points.
+        queries: Query points.
+    """
+
+    def __init__(self, shots: int = 10, queries: int = 50, val_episodes: int = 200, test_episodes: int = 1000) -> None:
+        with bl.Checks(self) as check:
+            check.count(shots=shots, queries=queries)
+        sampler = partial(sine_episode, shots=shots, queries=queries)
+        super().__init__(sampler, sampler, sampler, val_episodes=val_episodes, test_episodes=test_episodes)

@@ -1,0 +1,44 @@
+"""The paper's example, whose lower loss satisfies the PL condition and has a singular Hessian."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import TensorDataset
+
+import bilevel_lightning as bl
+
+
+class Toy(bl.BilevelModule):
+    """f = xy² + y − x − 1 + x³ and g = y² + sin²y + x. On [0, 1] the answer is x = 1/√3, y = 0.
+
+    Args:
+        solver: Give it `Box(0, 1)` as its regularizer.
+        x: Where x starts.
+        y: Where y starts. At π/2 the Hessian is 0.
+    """
+
+    def __init__(self, solver: bl.Solver | None = None, x: float = 0.1, y: float = 1.0) -> None:
+        upper, lower = (nn.ParameterList([torch.tensor(float(start))]) for start in (x, y))
+        super().__init__(upper, lower, solver or bl.AdaPAG(regularizer=bl.Box(0, 1)))
+
+    def lower_loss(self, batch: Any) -> Tensor:
+        x, y = self.upper[0], self.lower[0]
+        return y**2 + y.sin() ** 2 + x
+
+    def upper_loss(self, batch: Any) -> Tensor:
+        x, y = self.upper[0], self.lower[0]
+        return x * y**2 + y - x - 1 + x**3
+
+    def on_validation_epoch_end(self) -> None:
+        x, y = self.upper[0].item(), self.lower[0].item()
+        # While y is away from its minimum, f can lie below the answer's value. So it cannot choose the best.
+        self.report({"toy/x": x, "toy/y": y, "toy/residual": abs(3 * x**2 - 1) + abs(y)})
+
+
+class NoData(bl.BilevelData):
+    """For losses that take no samples."""
+
+    def __init__(self) -> None:
+        nothing = TensorDataset(torch.zeros(1))
+        super().__init__(nothing, nothing)
