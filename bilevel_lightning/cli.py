@@ -1,6 +1,7 @@
 """The command: a LightningCLI with bundled configs, a run folder and short errors."""
 
 import json
+import logging
 import os
 import pkgutil
 import signal
@@ -117,7 +118,7 @@ class _Command(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         try:
             return super().instantiate_trainer(**kwargs)
-        except (MisconfigurationException, ValueError, RuntimeError) as error:
+        except (ValueError, RuntimeError) as error:
             raise BilevelError(f"The Trainer's settings cannot be used: {error}") from None
 
     def fit(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
@@ -189,6 +190,8 @@ def run() -> None:
     """Runs `sys.argv`. When all workers stop together, the first one speaks and sets the status."""
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
     warnings.filterwarnings("ignore", ".*LeafSpec.*deprecated")
+    warnings.filterwarnings("ignore", "The `srun` command is available")
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(lambda line: "Tip:" not in line.getMessage())
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
     if os.getcwd() not in sys.path:  # a config may name the user's own modules
         sys.path.append(os.getcwd())
@@ -200,6 +203,8 @@ def run() -> None:
         sys.exit(128 + signal.SIGTERM)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
+    except MisconfigurationException as error:
+        sys.exit(f"Error: The Trainer's settings cannot be used: {error}")
     except Exception as error:
         if is_lost_worker(error):
             print("Error: Another worker ended or did not answer. The same command goes on.", file=sys.stderr)

@@ -6,13 +6,13 @@ model:
     penalty: 0.002
     solver:
       init_args:
-        upper_lr: 0.1
+        upper_lr: 1.0
         lower_lr: 0.003
         large_batch: 1000
-        small_batch: 500
-        carry: 0.0
+        small_batch: 800
         micro_batch: 1000
         projection: {mu: 0.5}
         lower_mirror: {class_path: bilevel_lightning.RMSProp, init_args: {rho: 1.0e-6, debias: true}}
 trainer:
   max_steps: 400
+  val_check_interval: 50

@@ -5,20 +5,23 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 0.5
-        lower_lr: 0.1
-        large_batch: 2000
-        small_batch: 500
-        period: 4
+        upper_lr: 3.5
+        lower_lr: 0.4
+        large_batch: 2500
+        small_batch: 2000
+        period: 8
+        carry: 0.0  # small steps reuse the subspace alone
         micro_batch: 5000
-        projection: {mu: 0.4, rank: 4, probes: 0, keep: 1}
-        mirror: {class_path: bilevel_lightning.RMSProp, init_args: {rho: 1.0e-7}}
+        projection: {mu: 0.3, rank: 2, probes: 0, keep: 1}
+        # With no memory, each visit moves a sample's weight by one step, however saturated it is.
+        mirror: {class_path: bilevel_lightning.RMSProp, init_args: {decay: 0.0, rho: 1.0e-10}}
         lower_mirror: {class_path: bilevel_lightning.Euclidean}
+        schedule: {class_path: bilevel_lightning.Cosine}
 data:
   class_path: bilevel_tasks.IdxData
   init_args: {root: data/mnist, noise: 0.5}
 trainer:
-  max_steps: 1000
-  val_check_interval: 100
+  max_steps: 200
+  val_check_interval: 20
   check_val_every_n_epoch: null
-  log_every_n_steps: 10
+  log_every_n_steps: 5

@@ -5,10 +5,10 @@ model:
   init_args:
     method:
       class_path: bilevel_lightning.IMAML
-      init_args: {steps: 5, lr: 0.05, penalty: 2.0}
+      init_args: {steps: 3, lr: 0.3, penalty: 4.0, scale: 50.0}
     solver:
       init_args:
-        projection: {mu: 2.0, rank: 5}
+        projection: {mu: 3.0, rank: 3}
     backbone:
       init_args: {norm: group}
 data:

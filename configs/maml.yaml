@@ -5,7 +5,7 @@ model:
   init_args:
     method:
       class_path: bilevel_lightning.MAML
-      init_args: {steps: 2, lr: 0.1}
+      init_args: {steps: 2, lr: 0.2, scale: 30.0}
     backbone:
       init_args: {norm: group}
 data:

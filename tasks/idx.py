@@ -90,7 +90,7 @@ class IdxData(bl.BilevelData):
         seed: int | None = None,
         num_workers: int = 0,
     ) -> None:
-        super().__init__(seed=seed, num_workers=num_workers)
+        super().__init__(reshuffle=True, seed=seed, num_workers=num_workers)
         with bl.Checks(self) as check:
             check.count(lower_size=lower_size, upper_size=upper_size)
             check.fraction(one=True, noise=noise)

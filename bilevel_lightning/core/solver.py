@@ -68,6 +68,10 @@ class Solver(ABC):
         """The samples that all workers together draw at `step`. `None` is the whole data set."""
 
     @abstractmethod
+    def drawn_before(self, step: int) -> int:
+        """The sum of the batch sizes of the steps before `step`."""
+
+    @abstractmethod
     def _past(self, state: SolverState) -> Past | None:
         """What this step takes over, or `None` when it starts afresh."""
 
@@ -220,6 +224,9 @@ class AdaPAG(Solver):
     def batch_size(self, step: int) -> int | None:
         return None
 
+    def drawn_before(self, step: int) -> int:
+        return 0
+
     def _past(self, state: SolverState) -> Past | None:
         return None
 
@@ -269,6 +276,10 @@ class AdaVSPAG(AdaPAG):
 
     def batch_size(self, step: int) -> int:
         return self.small_batch if step % self.period else self.large_batch
+
+    def drawn_before(self, step: int) -> int:
+        large = -(-step // self.period)
+        return large * self.large_batch + (step - large) * self.small_batch
 
     def _past(self, state: SolverState) -> Past | None:
         if state.step % self.period == 0:

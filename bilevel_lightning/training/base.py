@@ -19,7 +19,7 @@ from .checkpoint_format import FORMAT, KEY, own_entry
 from .collectives import StepReduce
 from .diagnostics import Diagnostics
 from .kernels import full_precision
-from .randomness import forked_generators
+from .randomness import forked_generators, host_defaults
 from .sampling import Step, map_tensors
 from .variables import Variables
 
@@ -124,7 +124,8 @@ class SolverModule(LightningModule):
     def configure_callbacks(self) -> Any:
         return [_OutputRule()] if self.solver.output == "random" else []
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Step:
+    def _receive(self, batch: Any) -> None:
+        """Moves a step's samples to the parameters' device and type."""
         if not isinstance(batch, Step) or not isinstance(getattr(self.trainer, "datamodule", None), self._DATA):
             raise BilevelError(
                 f"{type(self).__name__} draws its own batches, and cannot use other loaders. "
@@ -132,7 +133,6 @@ class SolverModule(LightningModule):
             )
         for share in batch.shares.values():
             share.convert(self._converted)
-        return batch
 
     def _converted(self, tensor: Tensor) -> Tensor:
         like = next(self.parameters())
@@ -141,6 +141,7 @@ class SolverModule(LightningModule):
             return tensor.to(like.device, dtype, non_blocking=like.is_cuda, copy=tensor.is_inference())
 
     def training_step(self, batch: Step, batch_idx: int) -> None:
+        self._receive(batch)
         if not self._total_steps:
             self._begin()
         variables = Variables(self._groups())
@@ -211,21 +212,23 @@ class SolverModule(LightningModule):
         trainer = self.trainer
         if trainer.sanity_checking:
             return
-        progress = self.diagnostics.progress(self.solver_state)
-        if trainer.training:
-            metrics = metrics | progress
-            # `self.log` costs more than a small step, and would round the counts to float32.
-            tensors = torch.tensor([*metrics.values()], dtype=torch.float64, device="cpu")
-            trainer.callback_metrics.update(zip(metrics, tensors, strict=True))
-        else:
-            self.log_dict(metrics, logger=False, batch_size=1, sync_dist=trainer.world_size > 1)
+        if trainer.state.fn != "fit":  # only what goes through `log` is returned by `validate` and `test`
+            self.results.update(metrics)
+            with host_defaults(torch.get_default_dtype()):
+                self.log_dict(metrics, batch_size=1, sync_dist=trainer.world_size > 1)
+            return
+        # `log` costs more than a small step, and would round the counts to float32.
+        metrics = metrics | self.diagnostics.progress(self.solver_state)
         self.results.update(metrics)
+        tensors = torch.tensor([*metrics.values()], dtype=torch.float64, device="cpu")
+        trainer.callback_metrics.update(zip(metrics, tensors, strict=True))
         shown = ("train/upper_loss", "val/accuracy" if "val/accuracy" in metrics else "val/upper_loss")
         trainer.progress_bar_metrics.update({name: metrics[name] for name in shown if name in metrics})
         for logger in trainer.loggers:
-            logger.log_metrics(metrics | progress, step=self.solver_state.step)
+            logger.log_metrics(metrics, step=self.solver_state.step)
 
     def validation_step(self, batch: Step, batch_idx: int) -> None:
+        self._receive(batch)
         self._evaluate(batch)
         limits = self.trainer.num_sanity_val_batches if self.trainer.sanity_checking else self.trainer.num_val_batches
         # Here and not in an epoch hook, which a subclass may write without calling ours.
@@ -233,6 +236,7 @@ class SolverModule(LightningModule):
             self._summarise("val")
 
     def test_step(self, batch: Step, batch_idx: int) -> None:
+        self._receive(batch)
         self._evaluate(batch)
         if batch_idx + 1 == self.trainer.num_test_batches[0]:
             self._summarise("test")
@@ -240,9 +244,8 @@ class SolverModule(LightningModule):
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
         """Lightning evaluates in inference mode, where a lower problem could not be solved."""
-        with torch.inference_mode(False), torch.no_grad(), full_precision(self.device):
-            with forked_generators(self.device):
-                yield
+        with torch.inference_mode(False), torch.no_grad(), full_precision(self.device), forked_generators(self.device):
+            yield
         self.diagnostics.start_clock()
 
     def _layout(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Data modules: two data sets for a shared lower network, or a stream of episodes."""
 
+import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -54,7 +55,7 @@ class StepData(LightningDataModule):
         whole_run = trainer.max_steps > 0 and trainer.max_epochs in (None, -1)
         length = self.steps_per_epoch or (trainer.max_steps if whole_run else _STEPS_PER_EPOCH)
         plan = self._plan(sources, self.seed)
-        plan.batch_size = trainer.lightning_module.solver.batch_size
+        plan.solver = trainer.lightning_module.solver
         return self._loader(plan, length, lambda: trainer.lightning_module.solver_state.step)
 
     def _evaluation(self, name: str, source: Source, count: int, part: str) -> StepLoader:
@@ -77,8 +78,13 @@ class StepData(LightningDataModule):
         return StepLoader(plan, length, start, self.num_workers, pin)
 
 
+@functools.lru_cache(maxsize=4)
+def _shuffled(size: int, seed: int, epoch: int) -> np.ndarray:
+    return np.random.default_rng([seed, epoch]).permutation(size)
+
+
 class _Samples:
-    def __init__(self, dataset: Any, name: str, collate: Callable[[list[Any]], Any] | None) -> None:
+    def __init__(self, dataset: Any, name: str, collate: Callable[[list[Any]], Any] | None, reshuffle: bool) -> None:
         if isinstance(dataset, IterableDataset) or not all(hasattr(dataset, n) for n in ("__len__", "__getitem__")):
             raise BilevelError(
                 f"The {name} data is a {type(dataset).__name__}. Give a map-style data set, one with "
@@ -86,12 +92,17 @@ class _Samples:
             )
         if len(dataset) == 0:
             raise BilevelError(f"The {name} data set is empty. Give it at least one sample.")
-        self.dataset, self._collate = dataset, collate
+        self.dataset, self._collate, self._reshuffle = dataset, collate, reshuffle
 
-    def draw(self, count: int | None, seed: int) -> np.ndarray:
-        if count is None or count >= len(self.dataset):
-            return np.arange(len(self.dataset))
-        return np.random.default_rng(seed).choice(len(self.dataset), count, replace=False)
+    def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
+        size = len(self.dataset)
+        if count is None or count >= size:
+            return np.arange(size)
+        if not self._reshuffle:
+            return np.random.default_rng([seed, position]).choice(size, count, replace=False)
+        epoch, start = divmod(position, size)
+        keys = _shuffled(size, seed, epoch)[start : start + count]
+        return keys if len(keys) == count else np.append(keys, _shuffled(size, seed, epoch + 1)[: count - len(keys)])
 
     def load(self, keys: np.ndarray, seed: int) -> Any:
         if type(self.dataset) is TensorDataset and self._collate is None:
@@ -114,9 +125,11 @@ class BilevelData(StepData):
         val: Samples for `val/upper_loss`. The default is `upper`.
         test: Samples for `test/upper_loss`. The default is none.
         collate_fn: As in DataLoader.
+        reshuffle: Walks through shuffled passes over each set, where the paper draws each batch
+            independently. It is faster when each sample has an upper variable of its own.
         seed: Of the batches and their augmentation. The default is `seed_everything`'s, or 0.
         num_workers: Loader processes for each worker.
-        steps_per_epoch: Batches are independent draws, so an epoch is only a number of steps. The
+        steps_per_epoch: An epoch is only a number of steps, and does not change the batches. The
             default is the whole run when `max_steps` is its only bound in steps, and otherwise 100.
     """
 
@@ -128,19 +141,24 @@ class BilevelData(StepData):
         test: Any = None,
         *,
         collate_fn: Callable[[list[Any]], Any] | None = None,
+        reshuffle: bool = False,
         seed: int | None = None,
         num_workers: int = 0,
         steps_per_epoch: int | None = None,
     ) -> None:
         super().__init__(seed, num_workers, steps_per_epoch)
-        self._collate = collate_fn
+        self._collate, self._reshuffle = collate_fn, reshuffle
         self._sources: dict[str, _Samples] = {}
         self.use(lower, upper, val, test)
 
     def use(self, lower: Any, upper: Any, val: Any = None, test: Any = None) -> None:
         """Sets the data sets. A subclass that reads files calls this in `setup`."""
         parts = {"lower": lower, "upper": upper, "val": upper if val is None else val, "test": test}
-        self._sources = {name: _Samples(data, name, self._collate) for name, data in parts.items() if data is not None}
+        self._sources = {
+            name: _Samples(data, name, self._collate, self._reshuffle)
+            for name, data in parts.items()
+            if data is not None
+        }
 
     def _source(self, name: str) -> _Samples:
         if name not in self._sources:
@@ -179,7 +197,7 @@ class _Episodes:
     def __init__(self, sampler: EpisodeSampler) -> None:
         self._sampler = sampler
 
-    def draw(self, count: int | None, seed: int) -> np.ndarray:
+    def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
         assert count is not None
         return np.arange(count)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ..core.seeds import derive_seed
+from ..core.solver import Solver
 from .randomness import host_defaults
 
 # A share holds this much at most. The rest of a larger one is read again at each pass.
@@ -24,8 +25,8 @@ _HELD_TENSORS = 256  # each costs a file descriptor on its way from a loader pro
 class Source(Protocol):
     """Where samples come from."""
 
-    def draw(self, count: int | None, seed: int) -> np.ndarray:
-        """The keys of a random batch."""
+    def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
+        """The keys of a random batch, the one after `position` samples in the stream of `seed`."""
 
     def load(self, keys: np.ndarray, seed: int) -> Any:
         """One micro-batch. A sample depends on its key and the seed alone."""
@@ -86,7 +87,7 @@ class Step:
 class Plan:
     """Step t's `Step`, for one rank. It can be sent to loader processes.
 
-    In training `batch_size` gives the size of each random batch. Without it, the steps walk once
+    In training `solver` gives the size of each random batch. Without it, the steps walk once
     through `count` samples in order, one micro-batch for each rank.
     """
 
@@ -96,18 +97,19 @@ class Plan:
     workers: int
     micro_batch: int
     dtype: torch.dtype
-    batch_size: Callable[[int], int | None] | None = None
+    solver: Solver | None = None
     count: int = 0
 
     def __getitem__(self, index: int) -> Step:
         step = Step(derive_seed(self.seed, index), {})
         for name, source in self.sources.items():
-            if self.batch_size is None:
+            if self.solver is None:
                 seed, width = self.seed, self.micro_batch * self.workers
                 keys = np.arange(index * width, min((index + 1) * width, self.count))
             else:
                 seed = derive_seed(step.seed, name)
-                keys = source.draw(self.batch_size(index), seed)
+                count, position = self.solver.batch_size(index), self.solver.drawn_before(index)
+                keys = source.draw(count, position, derive_seed(self.seed, name))
             mine = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]
             # Even micro-batches, so that batch norm never gets a remainder of one sample.
             parts = np.array_split(mine, -(-len(mine) // self.micro_batch)) if len(mine) else []

@@ -121,7 +121,7 @@ def boat(
             "lower_level_opt": torch.optim.SGD(model.parameters(), lr),
             "upper_level_opt": torch.optim.Adam(logits.parameters(), upper_lr, eps=1e-12),
             **{"accumulate_grad": False, "copy_last_param": True, "return_grad": False},
-            **{"CG": {"tolerance": 1e-10, "k": iterations}, "RGT": {"truncate_iter": 1}},
+            **{"CG": {"tolerance": 1e-10, "k": iterations}, "RGT": {"truncate_iter": 0}},
             **{
                 "GDA": {"alpha_init": 0.0, "alpha_decay": 0.0},
                 "loss_log_path": os.path.join(scratch, "log.json"),

@@ -19,7 +19,7 @@ def _logarithm(value: float, learn: bool) -> nn.Parameter:
 
 
 class Head(Method):
-    """Features from one pass over each episode, and a scale on the queries' class scores."""
+    """What goes into a head, and a scale on the queries' class scores."""
 
     def __init__(self, scale: float, learn_scale: bool, normalize: bool, bias: bool) -> None:
         super().__init__()
@@ -29,20 +29,22 @@ class Head(Method):
         self.normalize, self.bias = normalize, bias
 
     def _features(self, task: Task) -> tuple[Tensor, Tensor]:
+        """Of the support and the queries, from one pass over each episode."""
         features = torch.stack(
             [
                 task.network(torch.cat([episode.support_inputs, episode.query_inputs]), seed)
                 for episode, seed in zip(task.episodes, task.seeds, strict=True)
             ]
         )
-        if self.normalize:
-            features = F.normalize(features, dim=-1)
-        if self.bias:
-            features = F.pad(features, (0, 1), value=1.0)
-        shots = task.support_targets.shape[1]
+        features, shots = self.prepared(features), task.support_targets.shape[1]
         return features[:, :shots], features[:, shots:]
 
-    def _scaled(self, outputs: Tensor, task: Task) -> Tensor:
+    def prepared(self, features: Tensor) -> Tensor:
+        if self.normalize:
+            features = F.normalize(features, dim=-1)
+        return F.pad(features, (0, 1), value=1.0) if self.bias else features
+
+    def scaled(self, outputs: Tensor, task: Task) -> Tensor:
         return outputs * self.log_scale.exp() if task.classifies else outputs
 
 
@@ -108,12 +110,12 @@ class LogisticHead(Head):
 
     def predict(self, task: Task) -> Tensor:
         support, query = self._features(task)
-        return self._scaled(query @ self._solve(support, task), task)
+        return self.scaled(query @ self._solve(support, task), task)
 
     def differentiate(self, task: Task) -> Outcome:
         support, query = self._features(task)
         head = self._solve(support, task).requires_grad_()
-        outputs = self._scaled(query @ head, task)
+        outputs = self.scaled(query @ head, task)
         upper_loss = task.upper_loss(outputs, task.query_targets)
         (upper_grad,) = torch.autograd.grad(upper_loss, head, retain_graph=True)
         inputs = support.flatten(1)
@@ -177,7 +179,7 @@ class ANIL(Head):
             self.steps,
             self.lr * task.width,
         )
-        return self._scaled(query @ head, task), lower_loss
+        return self.scaled(query @ head, task), lower_loss
 
     def predict(self, task: Task) -> Tensor:
         return self._adapt(task)[0]
@@ -207,7 +209,7 @@ class ProtoNet(Head):
         members = target_matrix(task.support_targets, support, task.width)
         prototypes = members.mT @ support / members.sum(1).clamp_min(1).unsqueeze(-1)
         # A query's own length is the same for every class, and is left out.
-        return self._scaled(2 * query @ prototypes.mT - prototypes.square().sum(-1).unsqueeze(1), task)
+        return self.scaled(2 * query @ prototypes.mT - prototypes.square().sum(-1).unsqueeze(1), task)
 
     def differentiate(self, task: Task) -> Outcome:
         outputs = self.predict(task)

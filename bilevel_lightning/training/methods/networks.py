@@ -9,23 +9,35 @@ from ...core.derivatives import gradient
 from ...core.errors import BilevelError, Checks
 from ...core.hypergradient import solve_batch
 from ...core.vectors import flatten, unflatten
-from .base import Method, Outcome, Task
+from .base import Outcome, Task
+from .heads import Head
 from .unrolling import unroll
+
+
+class _WholeNetwork(Head):
+    batched = False
+
+    def __init__(self, steps: int, lr: float, head: bool, scale: float, normalize: bool, bias: bool) -> None:
+        super().__init__(scale if head else 1.0, head, normalize, bias)
+        with Checks(self) as check:
+            check.count(steps=steps)
+            check.positive(lr=lr)
+        self.steps, self.lr, self.head = steps, lr, head
 
 
 class _Learner:
     """One episode's network as a function of its weights, the last of which may be a head."""
 
-    def __init__(self, task: Task, head: bool) -> None:
-        self._task, self._head = task, head
+    def __init__(self, task: Task, method: _WholeNetwork) -> None:
+        self._task, self._method = task, method
         (self._episode,), (self._seed,) = task.episodes, task.seeds
         named = {name: p for name, p in task.network.backbone.named_parameters() if p.requires_grad}
         self._names = list(named)
         self.start: list[Tensor] = list(named.values())
         with torch.no_grad():
             sample = task.network(self._episode.support_inputs, self._seed, inner=True)
-        if head:
-            self.start.append(sample.new_zeros(sample.shape[1] + 1, task.width))
+        if method.head:
+            self.start.append(sample.new_zeros(method.prepared(sample).shape[1], task.width))
         elif sample.shape[1] != task.width:
             raise BilevelError(
                 f"The backbone has {sample.shape[1]} outputs, and the episode needs {task.width}. "
@@ -34,8 +46,8 @@ class _Learner:
 
     def _outputs(self, weights: Sequence[Tensor], inputs: Tensor, seed: int, inner: bool) -> Tensor:
         outputs = self._task.network(inputs, seed, dict(zip(self._names, weights, strict=False)), inner=inner)
-        if self._head:
-            outputs = torch.addmm(weights[-1][-1], outputs, weights[-1][:-1])
+        if self._method.head:  # the root keeps the scores' size when the ways change
+            outputs = self._method.prepared(outputs) @ weights[-1] * self._task.width**0.5
         return outputs.unsqueeze(0)
 
     def support_loss(self, weights: Sequence[Tensor]) -> Tensor:
@@ -43,30 +55,36 @@ class _Learner:
         return self._task.lower_loss(outputs, self._task.support_targets)
 
     def query_outputs(self, weights: Sequence[Tensor]) -> Tensor:
-        return self._outputs(weights, self._episode.query_inputs, self._seed + 1, inner=False)
+        outputs = self._outputs(weights, self._episode.query_inputs, self._seed + 1, inner=False)
+        return self._method.scaled(outputs, self._task)
 
 
-class MAML(Method):
+class MAML(_WholeNetwork):
     """A baseline: a few gradient steps on the whole network, unrolled through `higher`.
 
     Args:
         steps: Inner steps. Memory grows with them.
         lr: Their size.
         head: Adds a linear head that starts each episode at zero, and so fits any number of ways.
-            Without it, the backbone's outputs are the predictions.
+            Without it, the backbone's outputs are the predictions, and the arguments below do nothing.
+        scale: Where the learnt scale on the queries' class scores starts.
+        normalize: Gives each feature vector length 1.
+        bias: Appends a constant feature.
     """
 
-    batched = False
-
-    def __init__(self, steps: int = 3, lr: float = 0.1, head: bool = True) -> None:
-        super().__init__()
-        with Checks(self) as check:
-            check.count(steps=steps)
-            check.positive(lr=lr)
-        self.steps, self.lr, self.head = steps, lr, head
+    def __init__(
+        self,
+        steps: int = 3,
+        lr: float = 0.2,
+        head: bool = True,
+        scale: float = 20.0,
+        normalize: bool = True,
+        bias: bool = False,
+    ) -> None:
+        super().__init__(steps, lr, head, scale, normalize, bias)
 
     def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
-        learner = _Learner(task, self.head)
+        learner = _Learner(task, self)
         weights, lower_loss = unroll(learner.support_loss, learner.start, self.steps, self.lr)
         return learner.query_outputs(weights), lower_loss
 
@@ -79,7 +97,7 @@ class MAML(Method):
         return Outcome(upper_loss, outputs, upper_loss, lower_loss)
 
 
-class IMAML(Method):
+class IMAML(_WholeNetwork):
     """Implicit MAML: g = support loss + (λ/2)·‖y − x‖², with the projected Krylov hypergradient.
 
     The hypergradient needs only the end of the inner steps, so memory does not grow with them. Here
@@ -90,18 +108,28 @@ class IMAML(Method):
         lr: Their largest size. A step is shorter where the last one met more curvature than 1/lr.
         penalty: λ.
         head: Adds a linear head that is drawn towards zero, and so fits any number of ways.
-            Without it, the backbone's outputs are the predictions.
+            Without it, the backbone's outputs are the predictions, and the arguments below do nothing.
+        scale: Where the learnt scale on the queries' class scores starts.
+        normalize: Gives each feature vector length 1.
+        bias: Appends a constant feature.
     """
 
     implicit = True
-    batched = False
 
-    def __init__(self, steps: int = 5, lr: float = 0.1, penalty: float = 2.0, head: bool = True) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        steps: int = 5,
+        lr: float = 0.3,
+        penalty: float = 4.0,
+        head: bool = True,
+        scale: float = 50.0,
+        normalize: bool = True,
+        bias: bool = False,
+    ) -> None:
+        super().__init__(steps, lr, head, scale, normalize, bias)
         with Checks(self) as check:
-            check.count(steps=steps)
-            check.positive(lr=lr, penalty=penalty)
-        self.steps, self.lr, self.penalty, self.head = steps, lr, penalty, head
+            check.positive(penalty=penalty)
+        self.penalty = penalty
 
     def _solve(self, learner: _Learner) -> list[Tensor]:
         shapes = [weight.shape for weight in learner.start]
@@ -119,20 +147,20 @@ class IMAML(Method):
         return [view.detach() for view in unflatten(point, shapes)]
 
     def predict(self, task: Task) -> Tensor:
-        learner = _Learner(task, self.head)
+        learner = _Learner(task, self)
         return learner.query_outputs(self._solve(learner))
 
     def differentiate(self, task: Task) -> Outcome:
-        learner = _Learner(task, self.head)
+        learner = _Learner(task, self)
         weights = [weight.requires_grad_() for weight in self._solve(learner)]
         outputs = learner.query_outputs(weights)
         upper_loss = task.upper_loss(outputs, task.query_targets)
         upper_grad = gradient(upper_loss, weights, retain=True)
-        centre = flatten(learner.start).unsqueeze(0)
+        centre, shapes = flatten(learner.start).unsqueeze(0), [weight.shape for weight in weights]
         lower_losses = []
 
         def lower_loss(x: Tensor, y: Tensor) -> Tensor:
-            fit = learner.support_loss(unflatten(y.view(-1), [weight.shape for weight in weights]))
+            fit = learner.support_loss(unflatten(y.view(-1), shapes))
             lower_losses.append(fit + self.penalty / 2 * (y - x).square().sum())
             return lower_losses[0]
 
@@ -144,5 +172,8 @@ class IMAML(Method):
             task.projection,
             task.seed,
         )
-        surrogate = upper_loss - (centre * solution.correction).sum()
+        # The probes leak a little into weights that no loss uses, and an adaptive mirror would magnify it.
+        touched = unflatten((upper_grad != 0) | (flatten(weights) != centre[0]), shapes)
+        used = flatten([part.any().expand(part.shape) for part in touched])
+        surrogate = upper_loss - (centre * solution.correction * used).sum()
         return Outcome(surrogate, outputs, upper_loss, lower_losses[0], solution)

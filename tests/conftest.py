@@ -1,0 +1,85 @@
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+from support.commands import Finished
+
+from bilevel_lightning import cli as command
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _environment(tmp_path_factory):
+    """Set for the processes that tests start, too."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ.update(
+        XDG_CACHE_HOME=str(shared / "cache"),
+        MPLCONFIGDIR=str(shared / "matplotlib"),
+        PYTHONPATH=str(Path(__file__).parent),
+        OMP_NUM_THREADS="1",
+        WANDB_MODE="offline",
+        WANDB_ERROR_REPORTING="false",
+        WANDB_CONFIG_DIR=str(shared / "wandb"),
+        WANDB_DATA_DIR=str(shared / "wandb"),
+        no_proxy="127.0.0.1",
+    )
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _isolated(_environment, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    environment, interrupt = dict(os.environ), signal.getsignal(signal.SIGINT)
+    torch.manual_seed(0)
+    yield
+    os.environ.clear()
+    os.environ.update(environment)
+    signal.signal(signal.SIGINT, interrupt)
+
+
+@pytest.fixture
+def float64():
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if "BILEVEL_DATA" not in os.environ:
+        pytest.skip("BILEVEL_DATA does not name a folder with `omniglot` and `mnist`")
+    return Path(os.environ["BILEVEL_DATA"])
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """The command on one worker, in this process. An error that would show a traceback fails the test."""
+
+    def run(*arguments, ok=True):
+        monkeypatch.setattr(sys, "argv", ["bilevel-lightning", *map(str, arguments)])
+        monkeypatch.setattr(sys, "path", list(sys.path))
+        monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+        status = 0
+        try:
+            command.run()
+        except SystemExit as stop:
+            status = stop.code
+        result = Finished(1 if isinstance(status, str) else status, capsys.readouterr().out + str(status or ""))
+        assert (result.status == 0) == ok, result.output
+        return result
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    def run(*arguments):
+        message = cli(*arguments, ok=False).output.rpartition("Error: ")[2]
+        assert 0 < len(message.splitlines()) < 16
+        return message
+
+    return run

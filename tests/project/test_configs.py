@@ -1,0 +1,52 @@
+import math
+from pathlib import Path
+
+import pytest
+from support.commands import checkpoint, results
+from support.files import write_cifar, write_classes, write_idx, write_mini_imagenet
+
+from bilevel_lightning.training.runs.configs import bundled_configs
+
+FEW = ["--data.val_episodes=2", "--data.test_episodes=2"]
+SMALL = [*FEW, "--data.ways=2", "--data.queries=1", "--data.train_ways=2", "--data.train_queries=1"]
+IDX = ["--data.lower_size=200", "--data.upper_size=50"]
+METHODS = ("ridge", "imaml", "maml", "anil", "protonet")
+
+
+def arguments(name, request):
+    data = Path("data")
+    if name.startswith("omniglot"):
+        return [*FEW, f"--data.root={request.getfixturevalue('real_data') / 'omniglot'}", "--data.download=false"]
+    if name == "images":
+        return [*SMALL, f"--data.root={write_classes(data, list('abcdefghij'))}"]
+    if name == "miniimagenet":
+        return [*SMALL, f"--data.root={write_mini_imagenet(data)}", "--data.image.size=20"]
+    if name in ("cifar-fs", "fc100"):
+        return [*SMALL, f"--data.root={write_cifar(data)}"]
+    if name.startswith(("cleaning", "weight-decay")):
+        return [*IDX, f"--data.root={write_idx(data)}", *["--model.samples=200"] * name.startswith("cleaning")]
+    return [] if name == "toy" else FEW
+
+
+@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb"}))  # test_wandb.py runs that one
+def test_every_bundled_config_trains(name, cli, request):
+    configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]
+    cli("fit", *configs, *arguments(name, request), "--trainer.max_steps=2", "--trainer.default_root_dir=run")
+    assert results("run")["progress/steps"] == 2
+    assert math.isfinite(results("run")["val/upper_loss"])
+    solver = checkpoint("run")["bilevel_lightning"]["config"]["model"]["init_args"]["solver"]["init_args"]
+    if name not in ("toy", "protonet"):
+        assert solver["period"] > 1
+        assert solver["large_batch"] > solver["small_batch"]
+
+
+def test_prepare_decodes_without_training(cli):
+    cli(
+        "prepare",
+        "--config=images",
+        *SMALL,
+        f"--data.root={write_classes(Path('data'), list('abcdefghij'))}",
+        "--data.cache_dir=cache",
+    )
+    assert len(list(Path("cache").glob("*.pixels"))) == 1
+    assert not Path("runs").exists()

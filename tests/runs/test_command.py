@@ -1,0 +1,119 @@
+import codecs
+from pathlib import Path
+
+import pytest
+import yaml
+from PIL import Image
+from support.commands import CONFIGS, finish, results, start, tiny
+
+from bilevel_lightning.training.runs.configs import read_config
+from bilevel_lightning.training.runs.history import HistoryLogger, read_history
+
+CLEAN = "base: toy\n# μ\nmodel:\n  init_args:\n    solver:\n      init_args:\n        upper_lr: 0.001\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        codecs.BOM_UTF8 + CLEAN.encode(),
+        CLEAN.encode("utf-16"),
+        codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.replace("0.001", "1e-3").encode(),
+        CLEAN.replace("0.001", "1E-03  ").rstrip("\n").encode(),
+    ],
+    ids=["bom", "utf-16", "utf-16-be", "crlf", "1e-3", "1E-03"],
+)
+def test_a_config_as_editors_save_it(content, cli):
+    Path("my run.yaml").write_bytes(content)
+    config = yaml.safe_load(cli("fit", "--config", "my run.yaml", "--print_config").output)
+    assert config["model"]["init_args"]["solver"]["init_args"]["upper_lr"] == 0.001
+
+
+def test_times_and_leading_zeros_keep_their_meaning():
+    Path("a.yaml").write_text("time: 1:00:30:00\nsteps: 010\nfolder: 2026-01-02\n")
+    assert read_config("a.yaml") == [{"time": "1:00:30:00", "steps": 10, "folder": "2026-01-02"}]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("# é".encode("cp1252"), "Line 1 of bad.yaml is not UTF-8"),
+        (b"trainer:\n\tmax_steps: 1", "Line 2 of bad.yaml is not valid YAML"),
+        (b"trainer: {}\ntrainer: {}", "`trainer` is set twice"),
+        (b"", "holds no settings"),
+        (b"base: bad.yaml", "leads back to it"),
+        (b"#" * 2**21, "larger than"),
+        (b"base: toy\ntrainer: {max_step: 3}", "max_step"),
+        (b"base: toy\nmodle: {}", "modle"),
+        (CLEAN.replace("0.001", "0,001").encode(), "0,001"),
+    ],
+    ids=range(9),
+)
+def test_a_bad_config_is_explained(content, words, refused):
+    Path("bad.yaml").write_bytes(content)
+    assert words in refused("fit", "--config", "bad.yaml")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["train"], "no command 'train'"),
+        (["fit"], "needs `--config`"),
+        (["fit", "--config", "omniglott"], "or one of: anil"),
+        (["fit", "--config", "toy", "--model.solver.uper_lr", "1"], "uper_lr"),
+        (["fit", "--config", "toy", "--model.solver.projection.mu", "9"], "`mu` (9.0) is above `lipschitz` (4.5)"),
+        (["fit", "--config", "toy", "--trainer.accelerator", "abacus"], "Trainer's settings cannot be used"),
+        (["fit", "--config", "toy", "--run.monitor", "val/nothing"], "Choose from"),
+        (["fit", "--config", "toy", "--run.monitor", "test/upper_loss"], "is a test metric"),
+        (["fit", "--config", "toy", "--trainer.gradient_clip_val", "1"], "clip"),
+        (["fit", "--config", "glyphs", "--data.ways", "5000"], "`ways` is 5000, but the val part has"),
+        (["fit", "--config", "glyphs", "--data.shots", "20"], "classes have fewer images"),
+        (["fit", "--config", "glyphs", "--data.image.channels", "3"], "Match the backbone's `channels`"),
+        (["test", "--config", "toy"], "There is no checkpoint"),
+        (["report", "nowhere"], "has no metrics.csv"),
+    ],
+)
+def test_bad_arguments_are_explained(arguments, words, refused):
+    assert words in refused(*arguments)
+
+
+def test_an_error_exits_with_a_status_and_no_traceback_before_workers_start():
+    result = finish(start(["fit", "--config=omniglot", "--data.download=false", "--trainer.devices=2"]))
+    assert result.status == 1
+    assert "Omniglot's images_background is missing" in result.output
+    assert "Traceback" not in result.output
+    assert "distributed" not in result.output
+
+
+def test_a_method_goes_on_top_of_any_data(cli):
+    config = yaml.safe_load(cli("fit", "--config", "glyphs", "--config", "imaml", "--print_config").output)
+    assert config["data"]["class_path"].endswith("Glyphs")
+    assert config["model"]["init_args"]["method"]["class_path"].endswith("IMAML")
+
+
+def test_a_progress_bar_and_a_csv_need_no_account(cli):
+    output = cli("fit", "--config", "toy").output
+    assert "300/300" in output
+    assert results("runs/toy")["toy/x"] == pytest.approx(3**-0.5, abs=1e-6)
+    assert len(read_history(Path("runs/toy/metrics.csv"))["solver/gradient_mapping"]) == 61
+
+
+def test_report_compares_runs(cli):
+    cli(*tiny("episodic", "runs/_a $\\x$"))
+    cli("fit", "--config", CONFIGS / "shared.yaml")
+    output = cli("report", "runs/_a $\\x$", "runs/shared", "--output", "both.png").output
+    assert f"test/upper_loss: {results('runs/shared')['test/upper_loss']:.4g}" in output
+    colours = {colour for _, colour in Image.open("both.png").convert("RGB").getcolors(2**24)}
+    assert {(0x00, 0x72, 0xB2), (0xD5, 0x5E, 0x00)} <= colours
+
+
+def test_the_history_keeps_its_rows_through_a_torn_line_and_a_step_back():
+    path = Path("metrics.csv")
+    logger = HistoryLogger(path)
+    for step in (1, 2, 3):
+        logger.log_metrics({"a": step / 2}, step)
+    path.write_text(path.read_text() + "4,1.")
+    HistoryLogger(path).log_metrics({"a": 9.5, "=b": 7}, 3)
+    assert path.read_text().split() == ["step,a,'=b", "1,0.5,", "2,1.0,", "3,1.5,", "3,9.5,7"]
+    assert [row["a"] for row in read_history(path)["a"]] == [0.5, 1.0, 9.5]

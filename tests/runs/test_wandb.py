@@ -1,0 +1,118 @@
+"""The real client, offline, read back from its own files."""
+
+import json
+import struct
+from pathlib import Path
+
+import pytest
+import yaml
+from lightning.pytorch.loggers import CSVLogger
+from support.commands import ROOT, finish, launch, results, start, tiny
+from support.files import write_idx
+from support.problems import NoisyData, Reweighted, mishap, trainer
+from wandb.proto.wandb_internal_pb2 import Record
+
+import bilevel_lightning as bl
+
+BLOCK, HEADER = 32768, 7
+WHOLE, LAST = 1, 4
+
+
+def records(folder):
+    """A `.wandb` file is a log in blocks, whose records may be cut into pieces."""
+    content, place, message = next(folder.glob("*.wandb")).read_bytes(), HEADER, b""
+    while place + HEADER <= len(content):
+        if -place % BLOCK < HEADER:
+            place += -place % BLOCK
+        _, size, kind = struct.unpack_from("<IHB", content, place)
+        message += content[place + HEADER : place + HEADER + size]
+        place += HEADER + size
+        if kind in (WHOLE, LAST):
+            yield Record.FromString(message)
+            message = b""
+
+
+def as_dict(items):
+    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def read_run(folder):
+    found = {"history": [], "config": {}, "metric": [], "artifact": [], "run": [], "exit": []}
+    for record in records(folder):
+        kind = record.WhichOneof("record_type")
+        if kind == "history":
+            found[kind].append(as_dict(record.history.item))
+        elif kind == "config":
+            found[kind] |= as_dict(record.config.update)
+        elif kind in found:
+            found[kind].append(getattr(record, kind))
+    return found
+
+
+def column(run, name):
+    return {row["trainer/global_step"]: row[name] for row in run["history"] if name in row}
+
+
+def test_one_run_with_its_history_config_and_media_across_a_restart_on_two_workers():
+    arguments = ["fit", "--config=glyphs", "--config=wandb", "--trainer.default_root_dir=run", "--trainer.devices=2"]
+    arguments += ["--trainer.max_steps=6", "--trainer.val_check_interval=2", "--trainer.log_every_n_steps=1"]
+    arguments += ["--data.val_episodes=2", "--data.test_episodes=2", "--run.artifact=true", "--trainer.accelerator=cpu"]
+    assert finish(start([*arguments, mishap(2, "SIGTERM")])).status == 143
+    launch(arguments)
+    folders = sorted(Path("run/wandb").glob("offline-run-*"))
+    first, second = map(read_run, folders)
+    assert {part["run"][0].run_id for part in (first, second)} == {Path("run/wandb-id.txt").read_text().strip()}
+    assert (first["exit"][0].exit_code, second["exit"][0].exit_code) == (1, 0)
+    saved = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert all(second["config"][section] == saved[section] for section in ("model", "data", "trainer"))
+    for name in ("train/upper_loss", "projection/residual", "system/samples_per_second", "system/peak_memory_mb"):
+        assert [*column(first, name), *column(second, name)] == [1, 2, 3, 4, 5, 6]
+    assert column(second, "progress/samples")[6] == results("run")["progress/samples"]
+    assert column(second, "by_time/val_accuracy") == column(second, "val/accuracy") != {}
+    assert column(second, "test/accuracy") == {6: pytest.approx(results("run")["test/accuracy"])}
+    axes = {metric.glob_name: metric.step_metric for metric in second["metric"]}
+    assert (axes["by_samples/*"], axes["by_time/*"]) == ("progress/samples", "progress/seconds")
+    assert sum(column(second, "projection/eigenvalues.values")[6]) == 3
+    picture = folders[1] / "files" / column(second, "media/episode.path")[6]
+    assert picture.read_bytes() == Path("run/episode.png").read_bytes()
+    (artifact,) = [artifact for artifact in second["artifact"] if artifact.type == "model"]
+    assert [entry.path for entry in artifact.manifest.contents] == ["best.ckpt"]
+
+
+def test_cleaning_logs_its_suspects(tmp_path):
+    small = ["--data.lower_size=200", "--model.samples=200", "--data.upper_size=50", "--trainer.max_steps=3"]
+    launch(["fit", "--config=cleaning", "--config=wandb", f"--data.root={write_idx(tmp_path / 'idx')}", *small])
+    (folder,) = Path("runs/cleaning-wandb/wandb").glob("offline-run-*")
+    run = read_run(folder)
+    assert (folder / "files" / column(run, "media/suspects.path")[3]).is_file()
+    assert column(run, "cleaning/f1") == {3: results("runs/cleaning-wandb")["cleaning/f1"]}
+
+
+def test_a_client_that_cannot_start_does_not_end_training():
+    output = launch(tiny("shared", "run", "--config=wandb", "--trainer.logger.project=not/allowed")).output
+    assert output.count("WandbLogger failed, and training goes on") == 1
+    assert results("run")["progress/steps"] == 14
+
+
+def test_a_logger_that_fails_midway_does_not_end_training():
+    class Breaks(CSVLogger):
+        def log_metrics(self, metrics, step=None):
+            if step > 1:
+                raise ConnectionError("gone")
+
+    run = trainer(4, logger=Breaks("."), log_every_n_steps=1, default_root_dir="run")
+    with pytest.warns(UserWarning, match="Breaks failed, and training goes on: gone"):
+        assert bl.Run().fit(run, Reweighted(), NoisyData())["progress/steps"] == 4
+
+
+def test_the_command_accepts_the_sweeps_parameters(cli):
+    sweep = yaml.safe_load((ROOT / "scripts" / "sweep.yaml").read_text())
+    values = {name: rule.get("max") or rule["values"][0] for name, rule in sweep["parameters"].items()}
+    assert (sweep["command"][0], sweep["command"][-1]) == ("bilevel-lightning", "${args}")
+    flags = [f"--{name}={value}" for name, value in values.items()]
+    config = yaml.safe_load(cli(*sweep["command"][1:-1], *flags, "--print_config").output)
+    for name, value in values.items():
+        node = config
+        for key in name.split("."):
+            node = node.get("init_args", node)[key]
+        assert node == value

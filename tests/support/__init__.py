@@ -1,0 +1,1 @@
+"""Small problems, references and process helpers for the tests."""

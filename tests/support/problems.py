@@ -1,0 +1,112 @@
+import os
+import signal
+import time
+from pathlib import Path
+
+import lightning
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.data import Dataset
+
+import bilevel_lightning as bl
+
+
+def trainer(steps=1, **settings):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
+    return lightning.Trainer(max_steps=steps, enable_model_summary=False, **quiet | settings)
+
+
+def blobs(rng, ways=3, shots=2, queries=2):
+    """Classes are Gaussian clouds in 6 dimensions. Part of the noise is torch's, as augmentation would be."""
+    targets = torch.arange(ways).repeat(shots + queries)
+    centres = torch.from_numpy(rng.normal(size=(ways, 6)))
+    inputs = centres[targets] + 0.5 * torch.randn(len(targets), 6)
+    return bl.Episode(inputs[: ways * shots], targets[: ways * shots], inputs[ways * shots :], targets[ways * shots :])
+
+
+class Blobs(bl.EpisodicData):
+    def __init__(self, num_workers: int = 0):
+        super().__init__(blobs, blobs, blobs, val_episodes=5, test_episodes=7, num_workers=num_workers)
+
+
+class Backbone(nn.Sequential):
+    """With batch norm and dropout."""
+
+    def __init__(self):
+        super().__init__(nn.Linear(6, 8, bias=False), nn.BatchNorm1d(8), nn.Tanh(), nn.Dropout(0.2), nn.Linear(8, 5))
+
+
+class Noisy(Dataset):
+    """Nested samples with random augmentation."""
+
+    def __init__(self, size, seed):
+        self.inputs = torch.randn(size, 6, generator=torch.Generator().manual_seed(seed), device="cpu")
+
+    def __len__(self):
+        return len(self.inputs)
+
+    def __getitem__(self, index):
+        inputs = self.inputs[index]
+        return {"inputs": inputs + 0.1 * torch.randn(6), "about": (int(inputs[:3].argmax()), index, f"no. {index}")}
+
+
+class NoisyData(bl.BilevelData):
+    def __init__(self, num_workers: int = 0, size: int = 41):
+        super().__init__(Noisy(size, 0), Noisy(23, 1), test=Noisy(2, 2), num_workers=num_workers)
+
+
+class Reweighted(bl.BilevelModule):
+    """Weights on an MLP's samples. x enters both losses, and the lower Hessian is indefinite."""
+
+    def __init__(self, solver: bl.Solver | None = None, lower: nn.Module | None = None):
+        lower = lower or nn.Sequential(nn.Linear(6, 5), nn.Tanh(), nn.Linear(5, 3))
+        super().__init__(nn.ParameterList([torch.randn(41)]), lower, solver)
+
+    def lower_loss(self, batch):
+        labels, index, _ = batch["about"]
+        losses = F.cross_entropy(self.lower(batch["inputs"]), labels, reduction="none")
+        return (self.upper[0][index].sigmoid() * losses).mean()
+
+    def upper_loss(self, batch):
+        return F.cross_entropy(self.lower(batch["inputs"]), batch["about"][0]) + 1e-3 * self.upper[0].square().sum()
+
+
+class Mishap(lightning.Callback):
+    """Once for each `marker`, as a step starts, one worker sends itself a signal or waits for the test."""
+
+    def __init__(self, step: int, action: str, rank: int = 0, marker: str = "mishap"):
+        self.step, self.action, self.rank, self.marker = step, action, rank, Path(marker).absolute()
+
+    def on_train_batch_start(self, trainer, module, *_):
+        if (trainer.global_step, trainer.global_rank) != (self.step, self.rank) or self.marker.exists():
+            return
+        if self.action == "wait":
+            # The step's all-reduce is next, and the other workers wait in it meanwhile.
+            module.ballot = _Waiting(module.ballot, self.marker)
+            return
+        self.marker.write_text(str(time.time()))
+        if self.action == "nan":
+            next(module.parameters()).data.fill_(torch.nan)
+        else:
+            os.kill(os.getpid(), signal.Signals[self.action])
+
+
+class _Waiting(dict):
+    def __init__(self, ballot, marker):
+        super().__init__(ballot)
+        self.marker = marker
+
+    def __setitem__(self, key, value):
+        if key == "time" and not self.marker.exists():
+            time.sleep(0.5)
+            self.marker.touch()
+            deadline = time.monotonic() + 120
+            while not self.marker.with_suffix(".go").exists() and time.monotonic() < deadline:
+                time.sleep(0.02)
+        super().__setitem__(key, value)
+
+
+def mishap(step, action, rank=0, marker="mishap"):
+    arguments = f'{{"step": {step}, "action": "{action}", "rank": {rank}, "marker": "{marker}"}}'
+    return f'--trainer.callbacks+={{"class_path": "support.problems.Mishap", "init_args": {arguments}}}'

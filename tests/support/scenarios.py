@@ -1,0 +1,78 @@
+"""Trains every scenario on N real processes: `python -m support.scenarios N FOLDER [ACCELERATOR]`."""
+
+import sys
+from pathlib import Path
+
+import lightning
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.profiler import ProfilerActivity, profile
+
+import bilevel_lightning as bl
+
+from .problems import Backbone, Blobs, NoisyData, Reweighted, trainer
+
+# No number of workers divides 7 or 19, and a small batch of 1 or 2 leaves some of them without a sample.
+EPISODES = {"large_batch": 7, "small_batch": 1, "period": 3, "projection": bl.Projection(mu=0.05, rank=6)}
+SAMPLES = {"large_batch": 19, "small_batch": 2, "period": 3, "micro_batch": 4}
+OPTIONS = {"mirror": bl.Kronecker(refresh=2, rho=1e-3), "momentum": 0.8, "carry": "auto", "schedule": bl.Cosine()}
+
+
+def episodic(method, **settings):
+    return lambda: (bl.EpisodicModule(Backbone(), method(), bl.AdaVSPAG(**EPISODES | settings)), Blobs())
+
+
+def shared(solver, lower=lambda: None):
+    return lambda: (Reweighted(solver, lower()), NoisyData())
+
+
+SCENARIOS = {
+    "logistic": episodic(bl.LogisticHead),
+    "logistic with options": episodic(bl.LogisticHead, **OPTIONS),
+    "ridge": episodic(lambda: bl.RidgeHead(learn_penalty=True), small_batch=2),
+    "imaml": episodic(bl.IMAML),
+    "maml": episodic(bl.MAML),
+    "anil": episodic(bl.ANIL),
+    "protonet with adam": episodic(bl.ProtoNet, period=1, mirror=bl.TorchOptimizer("Adam", {"eps": 1e-3})),
+    "shared": shared(bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.1, 10, 0.2, 0.01, 6), regularizer=bl.L1())),
+    "shared with options": shared(bl.AdaVSPAG(**SAMPLES, **OPTIONS, projection=bl.Projection(0.1, rank=6, keep=2))),
+    "whole data": shared(bl.AdaPAG(projection=bl.Projection(0.1, rank=6), output="random")),
+    "shared batch norm": shared(
+        bl.AdaVSPAG(large_batch=19, small_batch=7, period=3), lambda: nn.Sequential(nn.Linear(6, 3), nn.BatchNorm1d(3))
+    ),
+}
+
+
+class CountCollectives(lightning.Callback):
+    """All that the backend is asked for from the end of step 3 to the end of step 4, a small one."""
+
+    calls = None
+
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 4:
+            self.profile = profile(activities=[ProfilerActivity.CPU])
+            self.profile.start()
+        elif trainer.global_step == 5:
+            self.profile.stop()
+            self.calls = [event.name for event in self.profile.events() if event.name.startswith("c10d::")]
+
+
+def main(workers, folder, accelerator="cpu"):
+    outcomes = {}
+    for name, build in SCENARIOS.items():
+        torch.manual_seed(0)
+        model, data = build()
+        counter = CountCollectives()
+        callbacks = [counter] if name in ("shared", "logistic") else []
+        run = trainer(8, devices=int(workers), precision="64-true", accelerator=accelerator, callbacks=callbacks)
+        run.fit(model, datamodule=data)
+        run.test(model, datamodule=data, verbose=False)
+        results = {key: value for key, value in model.results.items() if "system" not in key and "seconds" not in key}
+        outcomes[name] = {"weights": model.state_dict(), "results": results, "calls": counter.calls}
+    backend = dist.get_backend() if dist.is_initialized() else None
+    torch.save(outcomes | {"backend": backend}, Path(folder, f"{workers}-{run.global_rank}.pt"))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

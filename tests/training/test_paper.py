@@ -1,0 +1,159 @@
+"""The paper's algorithms line by line, and problems whose answers are known."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from support import references
+from support.problems import trainer
+from torch import nn
+from torch.utils.data import TensorDataset
+
+import bilevel_lightning as bl
+from bilevel_tasks import NoData, Toy
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+class Functional(bl.BilevelModule):
+    """Losses f(x, y, batch) and g(x, y, batch). It notes each step's batches and iterates."""
+
+    def __init__(self, f, g, x, y, solver):
+        super().__init__(nn.ParameterList([x.clone()]), nn.ParameterList([y.clone()]), solver)
+        self.f, self.g, self.batches, self.iterates = f, g, [], []
+
+    def lower_loss(self, batch):
+        return self.g(self.upper[0], self.lower[0], batch)
+
+    def upper_loss(self, batch):
+        return self.f(self.upper[0], self.lower[0], batch)
+
+    def on_train_batch_end(self, outputs, step, index):
+        self.batches.append({name: [torch.cat([b[0] for b in share.held])] for name, share in step.shares.items()})
+        self.iterates.append((self.upper[0].detach().clone(), self.lower[0].detach().clone()))
+
+
+def f(x, y, batch):
+    return (batch[0] @ y - 2).square().mean() + (batch[0][:, :4] @ x * y[0]).sin().mean()
+
+
+def g(x, y, batch):
+    return (2 * (batch[0] @ y + batch[0][:, 1:] @ x).sin() + batch[0] @ y * (x @ x)).mean() + 0.2 * y @ y
+
+
+def transcription(x, y, batches, q, *, gamma, lam, tau, rho, mu, big_l, c_fy, c_gxy, weight):
+    """Algorithm 2. With q = 1 and the whole data as every batch, it is Algorithm 1."""
+    a, b, iterates, acted = 0, 0, [], set()
+    x_old = y_old = u = h = v = G = H = None
+    for t, batch in enumerate(batches):
+        losses = (lambda x, y, s=batch: f(x, y, s["upper"]), lambda x, y, s=batch: g(x, y, s["lower"]))
+        now = references.derivatives(*losses, x, y)
+        if t % q == 0:
+            u, h, v, G, H = now
+        else:
+            old = references.derivatives(*losses, x_old, y_old)
+            u, h, v, G, H = (n - o + last for n, o, last in zip(now, old, (u, h, v, G, H), strict=True))
+        values = np.linalg.eigvalsh(H)
+        tests = {"h": np.linalg.norm(h) > c_fy, "G": np.linalg.norm(G, 2) > c_gxy}
+        tests |= {"negative": values[0] < 0, "L": values[-1] > big_l}
+        acted |= {(name, t % q == 0) for name, holds in tests.items() if holds}
+        h = references.clip_norm(h, c_fy)
+        G = references.clip_spectrum(G, c_gxy)
+        H = references.clamp_eigenvalues(H, mu, big_l)
+        w = u - G @ np.linalg.inv(H) @ h
+        a = tau * a + (1 - tau) * w**2
+        b = tau * b + (1 - tau) * v**2
+        A, B = np.sqrt(a) + rho, np.sqrt(b) + rho
+        x_old, y_old = x, y
+        z = x - gamma * w / A
+        x = np.sign(z) * np.maximum(np.abs(z) - gamma * weight / A, 0)
+        y = y - lam * v / B
+        iterates.append((torch.tensor(x), torch.tensor(y)))
+    return iterates, acted
+
+
+@pytest.mark.parametrize("micro_batch", [None, 3])
+@pytest.mark.parametrize("period", [1, 4], ids=["AdaPAG", "AdaVSPAG"])
+def test_the_dense_path_is_the_paper(period, micro_batch):
+    x, y = torch.tensor([0.6, -0.5, 0.02, 0.3]), torch.tensor([0.3, -0.2, 0.4, 0.1, -0.3])
+    settings = {
+        "upper_lr": 0.03,
+        "lower_lr": 0.08,
+        "micro_batch": micro_batch,
+        "projection": bl.Projection(0.3, 0.7, 0.8, 0.5, rank=None),
+        "regularizer": bl.L1(0.6),
+        "mirror": bl.RMSProp(0.9, 0.01),
+    }
+    solver = bl.AdaPAG(**settings) if period == 1 else bl.AdaVSPAG(large_batch=16, small_batch=5, period=4, **settings)
+    model = Functional(f, g, x, y, solver)
+    data = bl.BilevelData(TensorDataset(torch.randn(30, 5)), TensorDataset(torch.randn(20, 5)))
+    trainer(14).fit(model, datamodule=data)
+    sizes = [(len(batch["lower"][0]), len(batch["upper"][0])) for batch in model.batches[:5]]
+    assert sizes == ([(30, 20)] * 5 if period == 1 else [(16, 16), (5, 5), (5, 5), (5, 5), (16, 16)])
+    bounds = {"mu": 0.3, "big_l": 0.7, "c_fy": 0.8, "c_gxy": 0.5}
+    wanted, acted = transcription(
+        x.numpy(), y.numpy(), model.batches, period, gamma=0.03, lam=0.08, tau=0.9, rho=0.01, weight=0.6, **bounds
+    )
+    assert acted == {(name, large) for name in ("h", "G", "negative", "L") for large in {True, period == 1}}
+    assert any((x == 0).any() for x, _ in wanted)
+    torch.testing.assert_close(model.iterates, wanted, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("start", [1.0, math.pi / 2])
+def test_the_papers_example(start):
+    solver = bl.AdaPAG(upper_lr=0.05, lower_lr=0.05, regularizer=bl.Box(0, 1), mirror=bl.RMSProp(rho=0.2))
+    model = Toy(solver, x=0.05, y=start)
+    trainer(250).fit(model, datamodule=NoData())
+    assert model.upper[0].item() == pytest.approx(1 / math.sqrt(3), abs=1e-8)
+
+
+def test_a_coupled_problem_through_negative_curvature():
+    # y*(x) = x, so F(x) = (x − 1)² + x²/2 and the answer is 2/3. At the start the Hessian is −4.
+    solver = bl.AdaPAG(upper_lr=0.05, lower_lr=0.1, mirror=bl.Euclidean(), projection=bl.Projection(1, 8))
+    model = Functional(
+        lambda x, y, _: (y - 1) ** 2 + x**2 / 2,
+        lambda x, y, _: (y - x) ** 2 + 3 * (y - x).sin() ** 2,
+        torch.tensor(0.0),
+        torch.tensor(math.pi / 2),
+        solver,
+    )
+    trainer(1).fit(model, datamodule=NoData())
+    assert model.results["projection/min_eigenvalue"] == pytest.approx(-4)
+    trainer(250).fit(model, datamodule=NoData())
+    assert [value.item() for value in model.iterates[-1]] == pytest.approx([2 / 3, 2 / 3], abs=1e-8)
+
+
+def ridge(solver, steps):
+    """y is a ridge regression drawn towards x, so that F is a quadratic whose terms are known."""
+    lower, upper = torch.randn(2, 40, 4)
+    upper[:, 3] = upper[:, 0] - 0.5 * upper[:, 1] + 0.1 * upper[:, 3]
+
+    def error(y, batch):
+        return (batch[0][:, :3] @ y - batch[0][:, 3]).square().mean() / 2
+
+    losses = lambda x, y, batch: error(y, batch), lambda x, y, batch: error(y, batch) + (y - x).square().sum()
+    model = Functional(*losses, torch.ones(3), torch.zeros(3), solver)
+    trainer(steps).fit(model, datamodule=bl.BilevelData(TensorDataset(lower), TensorDataset(upper)))
+
+    def solved(x):
+        gram = lower[:, :3].T @ lower[:, :3] / 40 + 2 * torch.eye(3)
+        return torch.linalg.solve(gram, lower[:, 3] @ lower[:, :3] / 40 + 2 * x)
+
+    x, y = model.iterates[-1]
+    torch.testing.assert_close(y, solved(x), atol=1e-7, rtol=0)
+    return x, y, upper, torch.func.grad(lambda x: error(solved(x), [upper]))(x)
+
+
+def test_ridge_regression_reaches_its_closed_form():
+    solver = bl.AdaVSPAG(upper_lr=0.4, lower_lr=0.25, large_batch=40, small_batch=16, period=3, mirror=bl.Euclidean())
+    _, y, upper, _ = ridge(solver, 200)
+    torch.testing.assert_close(y, torch.linalg.lstsq(upper[:, :3], upper[:, 3:]).solution[:, 0], atol=1e-7, rtol=0)
+
+
+def test_l1_gives_exact_zeros_at_a_stationary_point():
+    solver = bl.AdaPAG(upper_lr=0.5, lower_lr=0.3, mirror=bl.Adagrad(1.0, True), regularizer=bl.L1(0.15))
+    x, _, _, slope = ridge(solver, 300)
+    assert x[2] == 0 != x[0]
+    assert (slope[x == 0].abs() < 0.15).all()
+    torch.testing.assert_close(slope[x != 0], -0.15 * x[x != 0].sign(), atol=1e-6, rtol=0)

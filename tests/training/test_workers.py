@@ -1,0 +1,39 @@
+"""Any number of real processes gives the same run."""
+
+import sys
+
+import pytest
+import torch
+from support.commands import launch
+from support.scenarios import SCENARIOS
+
+
+@pytest.mark.parametrize(
+    ("accelerator", "backend", "counts"),
+    [
+        ("cpu", "gloo", (1, 2, 3)),
+        pytest.param(
+            "cuda", "nccl", (1, 2), marks=pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+        ),
+    ],
+)
+def test_one_two_and_three_workers_agree(accelerator, backend, counts, tmp_path):
+    for workers in counts:
+        launch([workers, tmp_path, accelerator], [sys.executable, "-m", "support.scenarios"])
+    alone = torch.load("1-0.pt")
+    for workers in counts[1:]:
+        ranks = [torch.load(f"{workers}-{rank}.pt") for rank in range(workers)]
+        assert ranks[0]["backend"] == backend
+        for name in SCENARIOS:
+            first = ranks[0][name]
+            for other in ranks[1:]:
+                torch.testing.assert_close(other[name]["weights"], first["weights"], atol=0, rtol=0)
+            if name == "shared batch norm":  # its batch statistics depend on the share
+                assert first["weights"]["lower.1.num_batches_tracked"] == 8
+                continue
+            for part in ("weights", "results"):
+                torch.testing.assert_close(
+                    first[part], alone[name][part], atol=1e-9, rtol=0, msg=f"{name}: {{}}".format
+                )
+        for name in ("shared", "logistic"):  # ours, and the one by which Lightning looks for SIGTERM
+            assert sorted(ranks[0][name]["calls"]) == ["c10d::allreduce_", "c10d::broadcast_"]
