@@ -9,6 +9,7 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -26,7 +27,7 @@ from .training.checkpoint_format import KEY
 from .training.collectives import is_lost_worker
 from .training.data import StepData
 from .training.runs.cluster import check_launch
-from .training.runs.configs import bundled_configs, inline_configs, split_options
+from .training.runs.configs import bundled_configs, inline_configs, normalised
 from .training.runs.dashboard import wandb_run_id
 from .training.runs.folder import RunFolder
 from .training.runs.run import Run
@@ -103,6 +104,9 @@ class _Command(LightningCLI):
             sweep = [os.environ["WANDB_RUN_ID"]] if {"WANDB_SWEEP_ID", "WANDB_RUN_ID"} <= set(os.environ) else []
             settings.trainer.default_root_dir = str(Path("runs", "-".join([*self._names, *sweep]) or "run"))
         self._folder = RunFolder(settings.trainer.default_root_dir)
+        if isinstance(budget := settings.trainer.max_time, dict | timedelta):  # so that it is saved as it reads
+            whole = round((timedelta(**budget) if isinstance(budget, dict) else budget).total_seconds())
+            settings.trainer.max_time = f"{whole // 86400:02}:{whole // 3600 % 24:02}:{whole // 60 % 60:02}:{whole % 60:02}"
         dump = self._parser(self.subcommand).dump(settings, skip_unset=False)
         self._plain = {key: value for key, value in yaml.safe_load(dump).items() if key != "ckpt_path"}
         if self.subcommand != "fit":
@@ -174,7 +178,7 @@ def _dispatch(arguments: list[str]) -> None:
     if command in _OTHER_COMMANDS:
         pkgutil.resolve_name(_OTHER_COMMANDS[command])(arguments[1:])
     elif command in ("fit", "validate", "test", "prepare"):
-        arguments = list(split_options(arguments))
+        arguments = normalised(arguments)
         options, names = inline_configs(arguments[1:])
         options = [*_stored_config(arguments), *options]
         if not options:

@@ -271,6 +271,8 @@ class SolverModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         entry = own_entry(checkpoint).get("training")
+        if self._trainer is not None and self.trainer.precision == "64-true":
+            self.double()  # Lightning converts only after loading, which would round the weights
         if self._trainer is None or self.trainer.state.fn != "fit":
             return
         if entry is None:

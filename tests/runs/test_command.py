@@ -45,7 +45,7 @@ def test_times_and_leading_zeros_keep_their_meaning():
         (b"base: bad.yaml", "leads back to it"),
         (b"#" * 2**21, "larger than"),
         (b"base: toy\ntrainer: {max_step: 3}", "max_step"),
-        (b"base: toy\nmodle: {}", "modle"),
+        (b"base: toy\nmodle: {x: 1}", "modle"),
         (CLEAN.replace("0.001", "0,001").encode(), "0,001"),
     ],
     ids=range(9),

@@ -3,7 +3,7 @@
 import importlib.util
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,11 +68,21 @@ def read_config(name: str, *, first: bool = True, beside: Path = Path(), depth: 
     return [*read_config(str(base), beside=path.parent, depth=depth + 1), config]
 
 
-def split_options(arguments: Sequence[str]) -> Iterator[str]:
-    """Writes `--key=value` as two arguments for the keys that the command looks at itself."""
+def normalised(arguments: Sequence[str]) -> list[str]:
+    """The same arguments, in the forms that the command and jsonargparse read rightly."""
+    result: list[str] = []
     for argument in arguments:
         key, equals, value = argument.partition("=")
-        yield from (key, value) if equals and key in ("--config", "-c", "--ckpt_path") else (argument,)
+        if equals and (key in ("--config", "-c", "--ckpt_path") or value == "null"):
+            result.append(key)
+            argument = value
+        if argument == "null" and result and result[-1].startswith(("--model.", "--data.")):
+            # jsonargparse turns a null into the text "None" on its way down a dotted key.
+            section, *names = result.pop().split(".")
+            result += [section, "".join(f'{{"{name}": ' for name in names) + "null" + "}" * len(names)]
+        else:
+            result.append(argument)
+    return result
 
 
 def inline_configs(arguments: Sequence[str], *, first: bool = True) -> tuple[list[str], list[str]]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from datetime import timedelta
 from typing import Any
 
 from ...core.errors import BilevelError
@@ -38,11 +37,8 @@ def _budget(config: dict[str, Any], name: str) -> float:
     value = _setting(config, f"trainer.{name}")
     if value is None or value == -1:
         return math.inf
-    if isinstance(value, dict):
-        return timedelta(**value).total_seconds()
-    if isinstance(value, str):  # DD:HH:MM:SS, or a timedelta as Python prints it
-        parts = value.replace(" days, ", ":").replace(" day, ", ":").split(":")
-        return sum(float(part) * unit for part, unit in zip(reversed(parts), (1, 60, 3600, 86400), strict=False))
+    if isinstance(value, str):  # DD:HH:MM:SS
+        return sum(int(part) * unit for part, unit in zip(value.split(":"), (86400, 3600, 60, 1), strict=True))
     return value
 
 

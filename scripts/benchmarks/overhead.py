@@ -1,0 +1,53 @@
+"""An episode's hypergradient against a bare forward and backward pass of the backbone."""
+
+import statistics
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from bilevel_lightning.core.derivatives import gradient
+from bilevel_lightning.training.buffers import BufferLedger
+from bilevel_lightning.training.methods.base import Network
+from bilevel_lightning.training.variables import trainable
+
+from .common import Clock, Options, bundled, table
+
+# ways, queries, and episodes in a micro-batch
+FORMS = ((40, 1, 1), (5, 15, 1), (5, 5, 1), (5, 5, 4))
+
+
+def _bare(model: Any, episodes: list[Any]) -> None:
+    for episode, _ in episodes:
+        features = model.backbone(torch.cat([episode.support_inputs, episode.query_inputs]))
+        torch.autograd.grad(features.square().mean(), trainable(model.backbone))
+
+
+def _hypergradient(model: Any, episodes: list[Any]) -> None:
+    ledger = BufferLedger(model, next(model.parameters()), 1)
+    for task in model._tasks(Network(model.backbone, ledger, torch.float32, weight=1.0), episodes, 0):
+        gradient(model.method.differentiate(task).surrogate, trainable(model))
+
+
+def _seconds(action: Callable[[], None], device: str) -> float:
+    clock = Clock(device)
+    action()
+    return clock()
+
+
+def run(options: Options) -> str:
+    rows = []
+    for ways, queries, count in FORMS:
+        form = {"data.root": options.data / "omniglot", "data.train_ways": ways, "data.train_queries": queries}
+        model, data = bundled("omniglot", 0, form)
+        model.to(options.device)
+        drawn = [data.samplers["train"](np.random.default_rng(seed)) for seed in range(count)]
+        episodes = [(episode._make(part.to(options.device) for part in episode), 0) for episode in drawn]
+        actions = [partial(action, model, episodes) for action in (_bare, _hypergradient)]
+        pairs = [[_seconds(action, options.device) for action in actions] for _ in range(3 + round(40 * options.scale))]
+        bare, ours = (1000 * statistics.median(times) / count for times in zip(*pairs[2:], strict=True))
+        ratio = statistics.median(second / first for first, second in pairs[2:])
+        rows.append([f"{ways}-way 1-shot, {queries} queries", count, f"{bare:.1f}", f"{ours:.1f}", f"{ratio:.2f}"])
+    return table(["Episode", "Micro-batch", "Bare (ms)", "Hypergradient (ms)", "Median ratio"], rows)

@@ -1,0 +1,62 @@
+"""Two workers against one, what each kind of step sends, and from that an estimate for many GPUs."""
+
+import math
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import lightning
+
+from . import resnet
+from .common import Options, bare_trainer, bundled, fit_command, spread, table
+
+STEPS = 96
+# Assumed for the estimate, not measured.
+COMPUTE_SECONDS, HOP_SECONDS, BYTES_A_SECOND = 0.05, 10e-6, 20e9
+GPUS = (8, 64, 512)
+
+
+def _seconds(options: Options, workers: int, seed: int) -> float:
+    settings = {"data.root": options.data / "omniglot", "data.val_episodes": 2, "data.test_episodes": 2}
+    settings |= {"trainer.accelerator": options.device, "trainer.devices": workers, "seed_everything": seed}
+    with tempfile.TemporaryDirectory() as folder:
+        steps = {"trainer.max_steps": max(round(STEPS * options.scale), 2)}
+        return fit_command(Path(folder), "omniglot", settings | steps)["progress/seconds"]
+
+
+def _traffic(options: Options, model: Any, data: Any) -> list[list[float]]:
+    """The calls and bytes of a large and of a small step. They do not depend on the number of workers."""
+    steps = []
+
+    class Note(lightning.Callback):
+        def on_train_batch_end(self, *_: Any) -> None:
+            steps.append([model.diagnostics.latest[f"system/collective_{name}"] for name in ("calls", "bytes")])
+
+    bare_trainer(options.device, max_steps=2, callbacks=[Note()]).fit(model, datamodule=data)
+    return steps
+
+
+def efficiency(calls: float, size: float, gpus: int) -> float:
+    """Of weak scaling: a tree's latency for each call and Lightning's broadcast, a ring's bandwidth, no overlap."""
+    latency = (calls + 1) * 2 * math.log2(gpus) * HOP_SECONDS
+    return COMPUTE_SECONDS / (COMPUTE_SECONDS + latency + 2 * (gpus - 1) / gpus * size / BYTES_A_SECOND)
+
+
+def run(options: Options) -> str:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    one, two = zip(*([_seconds(options, n, seed) for n in (1, 2)] for seed in range(options.seeds)), strict=True)
+    ratios = [first / second for first, second in zip(one, two, strict=True)]
+    speed = table(["One worker (s)", "Two workers (s)", "Speed-up"], [[spread(one), spread(two), spread(ratios, 2)]])
+    problems = {
+        "`omniglot`": bundled("omniglot", 0, {"data.root": options.data / "omniglot"}),
+        "`cleaning`": bundled("cleaning", 0, {"data.root": options.data / "mnist"}),
+        "ResNet-18 as lower network": resnet.problem(None, 16),
+    }
+    rows = [
+        [name, kind, calls, f"{size / 1e6:.2f}", *(f"{efficiency(calls, size, gpus):.0%}" for gpus in GPUS)]
+        for name, problem in problems.items()
+        for kind, (calls, size) in zip(("large", "small"), _traffic(options, *problem), strict=True)
+    ]
+    header = ["Problem", "Step", "All-reduces", "MB", *(f"{gpus} GPUs (estimate)" for gpus in GPUS)]
+    return f"{speed}\n\n{table(header, rows)}"
