@@ -106,7 +106,9 @@ class _Command(LightningCLI):
         self._folder = RunFolder(settings.trainer.default_root_dir)
         if isinstance(budget := settings.trainer.max_time, dict | timedelta):  # so that it is saved as it reads
             whole = round((timedelta(**budget) if isinstance(budget, dict) else budget).total_seconds())
-            settings.trainer.max_time = f"{whole // 86400:02}:{whole // 3600 % 24:02}:{whole // 60 % 60:02}:{whole % 60:02}"
+            settings.trainer.max_time = (
+                f"{whole // 86400:02}:{whole // 3600 % 24:02}:{whole // 60 % 60:02}:{whole % 60:02}"
+            )
         dump = self._parser(self.subcommand).dump(settings, skip_unset=False)
         self._plain = {key: value for key, value in yaml.safe_load(dump).items() if key != "ckpt_path"}
         if self.subcommand != "fit":
@@ -157,6 +159,10 @@ def _say(text: str) -> None:
     print(text, flush=True)
 
 
+def _is_first_worker() -> bool:
+    return getattr(rank_zero_only, "rank", 0) == 0
+
+
 def _own_cause(error: BaseException | None) -> BilevelError | None:
     while error is not None and not isinstance(error, BilevelError):
         error = error.__cause__ or error.__context__
@@ -196,13 +202,13 @@ def run() -> None:
     warnings.filterwarnings("ignore", ".*LeafSpec.*deprecated")
     warnings.filterwarnings("ignore", "The `srun` command is available")
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(lambda line: "Tip:" not in line.getMessage())
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     if os.getcwd() not in sys.path:  # a config may name the user's own modules
         sys.path.append(os.getcwd())
     try:
         _dispatch(sys.argv[1:])
     except Preempted as stop:
-        sys.exit(stop.code if rank_zero_only.rank == 0 else 0)
+        sys.exit(stop.code if _is_first_worker() else 0)
     except SIGTERMException:  # before training took the signal over; Lightning would exit with 0
         sys.exit(128 + signal.SIGTERM)
     except KeyboardInterrupt:
@@ -216,7 +222,7 @@ def run() -> None:
             os._exit(1)  # the usual exit would wait for that worker
         if (cause := _own_cause(error)) is None:
             raise
-        if isinstance(cause, NonFiniteError) and rank_zero_only.rank != 0:
+        if isinstance(cause, NonFiniteError) and not _is_first_worker():
             sys.exit(0)
         # A DataLoader process sends its error with its traceback in the message.
         sys.exit(f"Error: {str(cause).rpartition(f'{BilevelError.__name__}: ')[2].strip()}")

@@ -5,4 +5,4 @@ model:
   init_args:
     method:
       class_path: bilevel_lightning.ANIL
-      init_args: {steps: 5, lr: 0.2, scale: 15.0}
+      init_args: {steps: 5, lr: 0.2, scale: 4.0}

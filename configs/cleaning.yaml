@@ -6,10 +6,11 @@ model:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
         upper_lr: 3.5
-        lower_lr: 0.4
+        lower_lr: 0.5
         large_batch: 2500
         small_batch: 2000
-        period: 8
+        upper_small_batch: 200
+        period: 4
         carry: 0.0  # small steps reuse the subspace alone
         micro_batch: 5000
         projection: {mu: 0.3, rank: 2, probes: 0, keep: 1}

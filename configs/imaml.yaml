@@ -8,6 +8,7 @@ model:
       init_args: {steps: 3, lr: 0.3, penalty: 4.0, scale: 50.0}
     solver:
       init_args:
+        upper_lr: 0.01
         projection: {mu: 3.0, rank: 3}
     backbone:
       init_args: {norm: group}

@@ -3,19 +3,19 @@ model:
   class_path: bilevel_lightning.EpisodicModule
   init_args:
     backbone: {class_path: bilevel_tasks.Conv4}
-    method: {class_path: bilevel_lightning.LogisticHead}
+    method: {class_path: bilevel_lightning.LogisticHead, init_args: {penalty: 2.0, scale: 7.0}}
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 0.01
+        upper_lr: 0.007
         large_batch: 4
         small_batch: 2
         period: 16
         carry: auto
-        momentum: 0.9
+        momentum: 0.7
         micro_batch: 1
         projection: {rank: 3, probes: 0}
-        mirror: {class_path: bilevel_lightning.Kronecker, init_args: {max_size: 256}}
+        mirror: {class_path: bilevel_lightning.Kronecker, init_args: {max_size: 256, refresh: 20}}
         schedule: {class_path: bilevel_lightning.Linear, init_args: {warmup: 10}}
 data:
   class_path: bilevel_tasks.Omniglot

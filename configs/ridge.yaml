@@ -5,4 +5,4 @@ model:
   init_args:
     method:
       class_path: bilevel_lightning.RidgeHead
-      init_args: {penalty: 8.0, scale: 60.0, learn_penalty: true}
+      init_args: {penalty: 4.0, scale: 14.0, learn_penalty: true}

@@ -23,7 +23,7 @@ class _Convolutional(nn.Module):
         super().__init__()
         self.channels = channels
         self.blocks = nn.Sequential(*blocks)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
 
     def forward(self, images: Tensor) -> Tensor:
         if images.ndim != 4 or images.shape[1] != self.channels or min(images.shape[2:]) < 16:

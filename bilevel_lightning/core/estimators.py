@@ -182,7 +182,7 @@ class SharedEstimator:
         for loss in self.batch.upper_losses():
             total += loss.detach()
             both += gradient(loss, [*self.batch.upper, *self.batch.lower])
-        return total, *both.split([len(point[0]), len(point[1])])
+        return total, both[: len(point[0])], both[len(point[0]) :]
 
     def _all_five(self, point: Point, basis: Tensor) -> list[Tensor]:
         self.batch.load(point)

@@ -98,5 +98,5 @@ def _iterate(factor: Tensor, basis: Tensor) -> Tensor:
 
 def _rotate(tensor: Tensor, matrices: dict[int, Tensor]) -> Tensor:
     for side, matrix in matrices.items():
-        tensor = (tensor.movedim(side, -1) @ matrix).movedim(-1, side)
+        tensor = (tensor.movedim(side, -1).contiguous() @ matrix).movedim(-1, side)
     return tensor

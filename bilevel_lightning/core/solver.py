@@ -64,11 +64,11 @@ class Solver(ABC):
     output: Literal["last", "random"]
 
     @abstractmethod
-    def batch_size(self, step: int) -> int | None:
-        """The samples that all workers together draw at `step`. `None` is the whole data set."""
+    def batch_size(self, step: int, *, upper: bool = False) -> int | None:
+        """The samples that all workers draw at `step`, for the lower or the `upper` loss. `None` is all."""
 
     @abstractmethod
-    def drawn_before(self, step: int) -> int:
+    def drawn_before(self, step: int, *, upper: bool = False) -> int:
         """The sum of the batch sizes of the steps before `step`."""
 
     @abstractmethod
@@ -221,10 +221,10 @@ class AdaPAG(Solver):
             "use RMSProp, Adagrad or Euclidean as `mirror`.",
         )
 
-    def batch_size(self, step: int) -> int | None:
+    def batch_size(self, step: int, *, upper: bool = False) -> int | None:
         return None
 
-    def drawn_before(self, step: int) -> int:
+    def drawn_before(self, step: int, *, upper: bool = False) -> int:
         return 0
 
     def _past(self, state: SolverState) -> Past | None:
@@ -245,12 +245,15 @@ class AdaVSPAG(AdaPAG):
         period: q. With 1 there is no recursion.
         carry: α. The paper has 1. "auto" takes the α of least variance from the steps so far, and
             saves the pass at the previous point while that is near 0.
+        upper_small_batch: b for the upper loss of a shared lower network. The default is `small_batch`.
+            Few samples do when the upper loss ignores x and the projection keeps one direction.
     """
 
     large_batch: int = 256
     small_batch: int = 16
     period: int = 8
     carry: float | Literal["auto"] = 1.0
+    upper_small_batch: int | None = None
 
     @classmethod
     def for_accuracy(cls, epsilon: float, **settings: Any) -> "AdaVSPAG":
@@ -271,15 +274,19 @@ class AdaVSPAG(AdaPAG):
     def _check(self, check: Checks) -> None:
         super()._check(check)
         check.count(large_batch=self.large_batch, small_batch=self.small_batch, period=self.period)
+        check.count(upper_small_batch=self.upper_small_batch)
         if self.carry != "auto":
             check.fraction(one=True, carry=self.carry)
 
-    def batch_size(self, step: int) -> int:
-        return self.small_batch if step % self.period else self.large_batch
+    def batch_size(self, step: int, *, upper: bool = False) -> int:
+        return self._small(upper) if step % self.period else self.large_batch
 
-    def drawn_before(self, step: int) -> int:
+    def drawn_before(self, step: int, *, upper: bool = False) -> int:
         large = -(-step // self.period)
-        return large * self.large_batch + (step - large) * self.small_batch
+        return large * self.large_batch + (step - large) * self._small(upper)
+
+    def _small(self, upper: bool) -> int:
+        return self.upper_small_batch if upper and self.upper_small_batch else self.small_batch
 
     def _past(self, state: SolverState) -> Past | None:
         if state.step % self.period == 0:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from ..core.errors import BilevelError, Checks
 from ..core.estimators import Estimator
 from ..core.solver import Solver, SolverState
+from .allocator import keep_freed_memory
 from .buffers import BufferLedger
 from .checkpoint_format import FORMAT, KEY, own_entry
 from .collectives import StepReduce
@@ -119,6 +120,8 @@ class SolverModule(LightningModule):
             self._last_iterate = None
         self._timer = next((c for c in getattr(trainer, "callbacks", []) if isinstance(c, Timer)), None)
         self._total_steps = 0
+        if self.device.type == "cpu":
+            keep_freed_memory()
         return _StepCounter(self._groups()[0], {})
 
     def configure_callbacks(self) -> Any:
@@ -195,15 +198,11 @@ class SolverModule(LightningModule):
         return elapsed / max(elapsed + remaining, 1e-9)
 
     def _after_step(self) -> None:
-        trainer = self.trainer
-        last = self.global_step == trainer.max_steps
-        if last:
+        trainer: Any = self.trainer
+        step, interval = self.global_step, trainer.log_every_n_steps
+        if step == trainer.max_steps:
             trainer.should_stop = True  # makes Lightning validate the last weights
-        if (
-            last
-            or self.global_step == 1
-            or (trainer.log_every_n_steps and self.global_step % trainer.log_every_n_steps == 0)
-        ):  # type: ignore[attr-defined]
+        if step in (1, trainer.max_steps) or (interval and step % interval == 0):
             self.diagnostics.measure_system(self.solver_state, self.device)
             self.report(self.diagnostics.latest)
 

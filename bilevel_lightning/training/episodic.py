@@ -89,9 +89,9 @@ class EpisodicModule(SolverModule):
 
     def forward(self, support_inputs: Tensor, support_targets: Tensor, query_inputs: Tensor) -> Tensor:
         """The queries' class scores or regressed values after adapting to the support, as in a test."""
-        parts = [self._converted(part) for part in (support_inputs, support_targets, query_inputs)]
+        support, targets, query = map(self._converted, (support_inputs, support_targets, query_inputs))
         with self._test_network() as network:
-            episode = Episode(*parts, query_targets=parts[1][:0])
+            episode = Episode(support, targets, query, targets[:0])
             return self.method.predict(next(self._tasks(network, [(episode, 0)], 0)))[0]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -211,7 +211,8 @@ class EpisodicModule(SolverModule):
             sums = torch.zeros(6, dtype=torch.float64, device=self.device)
         count, classified, *moments = all_sum([sums], self.trainer.world_size)[0].tolist()
         metrics = {f"{part}/episodes": count, f"{part}/transductive": float(self.transductive)}
-        for name, total, squares in [("upper_loss", *moments[:2])] + [("accuracy", *moments[2:])] * bool(classified):
+        for name in ("upper_loss", "accuracy") if classified else ("upper_loss",):
+            total, squares, *moments = moments
             variance = max(squares - total**2 / count, 0.0) / max(count - 1, 1)
             metrics |= {
                 f"{part}/{name}": total / count,

@@ -108,7 +108,8 @@ class Plan:
                 keys = np.arange(index * width, min((index + 1) * width, self.count))
             else:
                 seed = derive_seed(step.seed, name)
-                count, position = self.solver.batch_size(index), self.solver.drawn_before(index)
+                count = self.solver.batch_size(index, upper=name == "upper")
+                position = self.solver.drawn_before(index, upper=name == "upper")
                 keys = source.draw(count, position, derive_seed(self.seed, name))
             mine = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]
             # Even micro-batches, so that batch norm never gets a remainder of one sample.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import cleaning_peers as peers
-from .common import TUNING_SEED, Clock, Options, bare_trainer, bundled, plot, spread, table
+from .common import TUNING_SEED, Clock, Options, bare_trainer, bundled, grid, plot, spread, table
 
 TARGET = 0.75
 LIMIT_SECONDS = 6
@@ -21,29 +21,25 @@ PEERS: dict[str, Callable[..., Iterator[Tensor]]] = {
     "BOAT": peers.boat,
 }
 
-# The first of each grid is the one that `--tune` found best. The product's change the `cleaning` config.
-GRIDS: dict[str, list[dict[str, Any]]] = {
-    PRODUCT: [{}],
-    PERIOD_1: [{"period": 1}],
-    "SOBA": [
-        {"batch": b, "lr": lr, "upper_lr": u * b} for b in (500, 2000) for lr in (0.1, 0.3) for u in (30, 100, 300)
-    ],
+# The product's settings change the `cleaning` config. SOBA's upper step is for each sample of its batch.
+GRIDS = {
+    PRODUCT: grid(period=(4, 8), small_batch=(1250, 2000), upper_lr=(2.5, 3.5, 5.0)),
+    PERIOD_1: grid(period=(1,), large_batch=(1000, 2500), lower_lr=(0.3, 0.6), upper_lr=(2.5, 3.5, 5.0)),
+    "SOBA": grid(batch=(1000, 2500), lr=(0.4, 0.8), upper_lr=(15, 30, 50)),
     "Betty": [
-        {"batch": b, "lr": 0.1, "upper_lr": u, **method}
-        for method in (
-            {"type": "cg", "cg_iterations": 3},
-            {"type": "neumann", "neumann_iterations": 3, "neumann_alpha": 0.1},
-            {"type": "darts"},
-        )
-        for b in (1000, 2500)
-        for u in (0.5, 2)
+        *grid(type=("darts",), batch=(1000, 2500), lr=(0.1, 0.4), upper_lr=(2.0, 3.5)),
+        *grid(type=("cg",), cg_iterations=(1, 2), batch=(1000, 2500), lr=(0.4,), upper_lr=(3.5,)),
+        *grid(type=("neumann",), neumann_alpha=(0.4,), batch=(1000, 2500), lr=(0.4,), upper_lr=(3.5,)),
     ],
-    "BOAT": [
-        {"batch": b, "lr": lr, "upper_lr": u, "iterations": 3}
-        for b in (1000, 2500)
-        for lr in (0.1, 0.2)
-        for u in (0.3, 1, 3)
-    ],
+    "BOAT": grid(iterations=(2,), batch=(1000, 2500), lr=(0.3, 0.6), upper_lr=(2.5, 3.5, 5.0)),
+}
+# What `--tune` found best.
+CHOSEN: dict[str, dict[str, Any]] = {
+    PRODUCT: {},
+    PERIOD_1: {"period": 1, "large_batch": 2500, "lower_lr": 0.6, "upper_lr": 3.5},
+    "SOBA": {"batch": 1000, "lr": 0.8, "upper_lr": 15},
+    "Betty": {"type": "darts", "batch": 2500, "lr": 0.4, "upper_lr": 3.5},
+    "BOAT": {"iterations": 2, "batch": 2500, "lr": 0.6, "upper_lr": 5.0},
 }
 
 
@@ -90,8 +86,8 @@ def _measure(name: str, options: Options, seed: int, settings: dict[str, Any]) -
 
 
 def tune(options: Options) -> None:
-    for name, grid in GRIDS.items():
-        for settings in grid if options.tunes(name) else []:
+    for name, candidates in GRIDS.items():
+        for settings in candidates if options.tunes(name) else []:
             curve = _measure(name, options, TUNING_SEED, settings)
             least = min(loss for _, loss in curve.points)
             print(f"{name} {settings}: {curve.seconds:.2f} s, least loss {least:.3f}", flush=True)
@@ -101,7 +97,7 @@ def run(options: Options) -> str:
     curves: dict[str, list[_Curve]] = {name: [] for name in GRIDS}
     notes = {}
     for seed in range(-1, options.seeds):  # the first round warms up, and is not counted
-        for name, (settings, *_) in GRIDS.items():
+        for name, settings in CHOSEN.items():
             try:
                 curve = _measure(name, options, max(seed, 0), settings)
                 curves[name] += [curve] * (seed >= 0)

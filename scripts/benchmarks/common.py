@@ -1,5 +1,6 @@
 """What the parts share: options, a clock, quiet Trainers, bundled settings, tables and plots."""
 
+import itertools
 import json
 import logging
 import multiprocessing
@@ -21,6 +22,7 @@ import torch
 from jsonargparse import ArgumentParser
 from matplotlib.figure import Figure
 
+from bilevel_lightning.training.allocator import keep_freed_memory
 from bilevel_lightning.training.base import SolverModule
 from bilevel_lightning.training.data import StepData
 from bilevel_lightning.training.runs.configs import read_config
@@ -44,6 +46,7 @@ class Options:
 
 def quiet_single_thread() -> None:
     torch.set_num_threads(1)
+    keep_freed_memory()  # the product does this for itself, and the peers get it too
     warnings.filterwarnings("ignore")
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
@@ -112,6 +115,10 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """A process's peak memory never falls, so each measurement of it needs its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), quiet_single_thread) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def grid(**choices: Sequence[Any]) -> list[dict[str, Any]]:
+    return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
 
 
 def spread(values: Sequence[float], digits: int = 1) -> str:

@@ -17,11 +17,11 @@ import torch
 from bilevel_tasks import Omniglot
 
 from . import fewshot_peers as peers
-from .common import TUNING_SEED, Clock, Options, bare_trainer, bundled, plot, spread, table
+from .common import TUNING_SEED, Clock, Options, bare_trainer, bundled, grid, plot, spread, table
 
 MAML_SECONDS = 300
-BUDGETS = (4, 10, 25)
-TUNING_SECONDS = 10
+BUDGETS = (3, 8, 20)
+TUNING_SECONDS = 8  # and twice that for MAML
 EPISODES = 1000
 PRODUCT, PERIOD_1, PROTONET, MAML = "AdaVSPAG", "AdaVSPAG, period 1", "ProtoNet with Adam", "MAML"
 
@@ -29,46 +29,31 @@ PRODUCT, PERIOD_1, PROTONET, MAML = "AdaVSPAG", "AdaVSPAG, period 1", "ProtoNet 
 _SHORT = {"model.solver.large_batch": 2, "model.solver.small_batch": 1, "model.solver.schedule.warmup": 5}
 _SHORT |= {"data.distortion": {"degrees": 0, "stretch": 0, "shift": 0}}
 
-# The first of each grid is the one that `--tune` found best.
-_WAYS_AND_STEPS = [{"ways": ways, "lr": lr} for ways in (40, 20) for lr in (1e-2, 5e-3, 2e-2)]
-GRIDS: dict[str, list[dict[str, Any]]] = {
+_WAYS_AND_STEPS = grid(ways=(40, 60), lr=(7e-3, 1.5e-2), scale=(7.0, 12.0))
+GRIDS = {
     PRODUCT: _WAYS_AND_STEPS,
     PERIOD_1: _WAYS_AND_STEPS,
-    PROTONET: [
-        {"ways": ways, "lr": lr, "normalize": normalize}
-        for ways, lr, normalize in (
-            (40, 1e-2, True),
-            (40, 3e-3, True),
-            (20, 5e-3, True),
-            (60, 1e-2, True),
-            (40, 1e-2, False),
-            (40, 3e-3, False),
-        )
-    ],
-    MAML: [
-        {"lr": lr, "inner_lr": inner, "episodes": episodes}
-        for lr, inner, episodes in (
-            (3e-3, 0.4, 2),
-            (1e-2, 0.4, 2),
-            (3e-3, 0.1, 2),
-            (1e-2, 0.1, 2),
-            (1e-2, 0.4, 4),
-            (3e-3, 0.4, 1),
-        )
-    ],
+    PROTONET: grid(ways=(40, 60), lr=(4e-3, 1e-2), scale=(2.5, 5.0)),
+    MAML: grid(lr=(2e-3, 5e-3), inner_lr=(0.1, 0.3), episodes=(1, 3)),
+}
+# What `--tune` found best.
+CHOSEN: dict[str, dict[str, Any]] = {
+    PRODUCT: {"ways": 40, "lr": 7e-3, "scale": 7.0},
+    PERIOD_1: {"ways": 60, "lr": 1.5e-2, "scale": 7.0},
+    PROTONET: {"ways": 40, "lr": 4e-3, "scale": 2.5},
+    MAML: {"lr": 5e-3, "inner_lr": 0.3, "episodes": 3},
 }
 
 
 @functools.cache
 def _data(root: str, **settings: int) -> Omniglot:
-    data = Omniglot(root, queries=2, **settings)
+    data = Omniglot(root, **settings)
     data.setup("fit")
     return data
 
 
 def accuracy(predict: peers.Predict, options: Options, part: str) -> float:
     """Percent, on the same episodes for every contender."""
-    # A transductive peer gets the number of queries that it trained with.
     sampler: Any = _data(str(options.data / "omniglot")).samplers[part]
     rng, right = np.random.default_rng(0), []
     with torch.no_grad():
@@ -90,6 +75,7 @@ def _train(name: str, options: Options, seed: int, seconds: float, settings: dic
     settings = dict(settings)
     if name in (PRODUCT, PERIOD_1):
         overrides = {"data.train_ways": settings["ways"], "model.solver.upper_lr": settings["lr"]}
+        overrides["model.method.scale"] = settings["scale"]
         if name == PERIOD_1:
             overrides |= {"model.solver.period": 1, "model.solver.large_batch": 1}
         return train_product(options, seed, seconds, overrides)
@@ -110,16 +96,18 @@ def _faster_maml_library(options: Options) -> tuple[str, str]:
             counts[library] = counts.get(library, 0) + 1
             return sampler(rng)
 
-        peers.maml(counted, 0, 3 * options.scale, options.device, library, **GRIDS[MAML][0])
+        peers.maml(counted, 0, 3 * options.scale, options.device, library, **CHOSEN[MAML])
     rates = ", ".join(f"{library} {count / (6 * options.scale):.0f}" for library, count in counts.items())
     return max(counts, key=counts.__getitem__), f"MAML episodes a second: {rates}."
 
 
 def tune(options: Options) -> None:
-    for name, grid in GRIDS.items():
-        for settings in grid if options.tunes(name) else []:
+    for name, candidates in GRIDS.items():
+        for settings in candidates if options.tunes(name) else []:
             settings = settings | ({"library": "torchopt"} if name == MAML else {})
-            predict, _ = _train(name, options, TUNING_SEED, TUNING_SECONDS * options.scale, settings)
+            predict, _ = _train(
+                name, options, TUNING_SEED, TUNING_SECONDS * (2 if name == MAML else 1) * options.scale, settings
+            )
             print(f"{name} {settings}: validation accuracy {accuracy(predict, options, 'val'):.2f}", flush=True)
 
 
@@ -139,7 +127,7 @@ def run(options: Options) -> str:
     points: dict[str, dict[float, list[tuple[float, float]]]] = {name: {} for name in GRIDS}
     for seed in range(options.seeds):
         for budget in (*BUDGETS, MAML_SECONDS):
-            for name, (settings, *_) in GRIDS.items():
+            for name, settings in CHOSEN.items():
                 if (name == MAML) == (budget == MAML_SECONDS) or (name == MAML and budget == BUDGETS[-1]):
                     settings = settings | ({"library": library} if name == MAML else {})
                     predict, seconds = _train(name, options, seed, budget * options.scale, settings)

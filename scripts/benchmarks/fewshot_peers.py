@@ -20,7 +20,8 @@ def _train(
     model: nn.Module, predict: Predict, sampler: Any, seed: int, seconds: float, lr: float, episodes: int
 ) -> None:
     device = next(model.parameters()).device
-    optimizer = torch.optim.Adam(model.parameters(), lr, fused=True)
+    # The product's decays, which suit short runs.
+    optimizer = torch.optim.Adam(model.parameters(), lr, betas=(0.7, 0.99), fused=True)
     schedule, rng, clock, step = bl.Linear(warmup=5), np.random.default_rng(seed), Clock(device.type), 0
     while (progress := clock() / seconds) < 1:
         optimizer.param_groups[0]["lr"] = lr * schedule.factor(step, progress)
@@ -32,15 +33,12 @@ def _train(
         step += 1
 
 
-def protonet(sampler: Any, seed: int, seconds: float, device: str, lr: float, normalize: bool) -> Predict:
-    model = nn.ModuleDict(
-        {"backbone": Conv4(), "log_scale": nn.ParameterList([torch.tensor(1.6 if normalize else -2.0)])}
-    )
+def protonet(sampler: Any, seed: int, seconds: float, device: str, lr: float, scale: float) -> Predict:
+    model = nn.ModuleDict({"backbone": Conv4(), "log_scale": nn.ParameterList([torch.tensor(scale).log()])})
     model.to(device)
 
     def predict(support: Tensor, targets: Tensor, query: Tensor) -> Tensor:
-        features = model["backbone"](torch.cat([support, query]))
-        features = F.normalize(features) if normalize else features
+        features = F.normalize(model["backbone"](torch.cat([support, query])))
         prototypes = features[: len(support)]  # one shot of each class, in order
         scores = 2 * features[len(support) :] @ prototypes.T - prototypes.square().sum(1)
         return model["log_scale"][0].exp() * scores

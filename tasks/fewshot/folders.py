@@ -120,17 +120,21 @@ def _joined(parts: Mapping[str, Mapping[str, list[Path]]], root: Path) -> dict[s
     return {f"{part}/{name}": files for part in PARTS for name, files in parts[part].items()}
 
 
-def read_list(path: Path) -> list[tuple[int, str, str]]:
-    """Each row's line, file name and label. The header gives the delimiter, and what is above it is a title."""
-    lines = bl.read_text(path).split("\n")
-    for (start, line), delimiter in itertools.product(enumerate(lines[:20]), ",;\t|"):
-        header = [cell.strip(' "').lower().replace(" ", "").replace("_", "") for cell in line.split(delimiter)]
+def _find_header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
+    """Its index, the delimiter that it shows, and its columns. What is above it is a title."""
+    for (index, line), delimiter in itertools.product(enumerate(lines[:20]), ",;\t|"):
+        header = ["".join(filter(str.isalnum, cell)).lower() for cell in line.split(delimiter)]
         if {"filename", "label"} <= set(header):
-            break
-    else:
-        raise bl.BilevelError(f"{path} has no header with `filename` and `label`. Start it with that line.")
-    if header.count("filename") + header.count("label") > 2:
-        raise bl.BilevelError(f"The header of {path} has `filename` or `label` twice. Keep one of each.")
+            if header.count("filename") + header.count("label") > 2:
+                raise bl.BilevelError(f"The header of {path} has `filename` or `label` twice. Keep one of each.")
+            return index, delimiter, header
+    raise bl.BilevelError(f"{path} has no header with `filename` and `label`. Start it with that line.")
+
+
+def read_list(path: Path) -> list[tuple[int, str, str]]:
+    """Each row's line, file name and label."""
+    lines = bl.read_text(path).split("\n")
+    start, delimiter, header = _find_header(lines, path)
     reader = csv.reader(io.StringIO("\n".join(lines[start + 1 :])), delimiter=delimiter, skipinitialspace=True)
     rows = []
     try:

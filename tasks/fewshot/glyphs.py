@@ -89,7 +89,7 @@ def split_letters(letters: Renderings) -> dict[str, str]:
             families.setdefault(family(letter), []).append(letter)
     total = sum(map(len, families.values()))
     room = {part: round(share * total) for part, share in _HELD_OUT.items()} | {"train": total}
-    parts = {}
+    parts: dict[str, str] = {}
     for key in np.random.default_rng(0).permutation(sorted(families)):
         members = families[key]
         # A large family would be most of a held-out part.

@@ -61,7 +61,8 @@ class Classifier:
         targets = torch.tensor([index for index, files in enumerate(classes.values()) for _ in files], device="cpu")
         # A transductive module normalises over all its queries, so they cannot be split.
         size = len(queries) if self.module.transductive else max(_QUERY_VALUES // examples[0].numel(), 1)
-        names, labels = list(classes), []
+        names = list(classes)
+        labels: list[Label] = []
         for start in range(0, len(queries), size):
             files = queries[start : start + size]
             probabilities, choices = self.module(examples, targets, self._read(files)).softmax(1).max(1)

@@ -38,6 +38,7 @@ def test_the_diagnostics_are_logged_and_the_counts_are_right():
     assert model.results["progress/samples"] == 2 * (3 * 17 + 4 * 5)
     assert model.results["progress/hessian_products"] == 3 * 6 + 4 * 2 * 2
     assert model.trainer.global_step == 7
+    assert fitted(upper_small_batch=2).results["progress/samples"] == 2 * 3 * 17 + 4 * (5 + 2)
 
 
 def test_the_gradient_mapping_is_the_step_over_its_size():

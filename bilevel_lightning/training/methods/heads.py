@@ -72,8 +72,8 @@ class LogisticHead(Head):
 
     def __init__(
         self,
-        penalty: float = 1.0,
-        scale: float = 15.0,
+        penalty: float = 2.0,
+        scale: float = 7.0,
         learn_penalty: bool = False,
         learn_scale: bool = True,
         normalize: bool = True,
@@ -159,7 +159,7 @@ class ANIL(Head):
         self,
         steps: int = 5,
         lr: float = 0.2,
-        scale: float = 10.0,
+        scale: float = 6.0,
         learn_scale: bool = True,
         normalize: bool = True,
         bias: bool = False,
@@ -199,7 +199,7 @@ class ProtoNet(Head):
         normalize: Gives each feature vector length 1.
     """
 
-    def __init__(self, scale: float = 10.0, learn_scale: bool = True, normalize: bool = True) -> None:
+    def __init__(self, scale: float = 3.0, learn_scale: bool = True, normalize: bool = True) -> None:
         super().__init__(scale, learn_scale, normalize, bias=False)
 
     def predict(self, task: Task) -> Tensor:

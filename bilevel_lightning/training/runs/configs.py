@@ -34,7 +34,7 @@ _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
 )
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -46,13 +46,14 @@ def bundled_configs() -> dict[str, Path]:
 def read_config(name: str, *, first: bool = True, beside: Path = Path(), depth: int = 0) -> list[dict[str, Any]]:
     """The layers of a config. Its `base` comes before it, unless another config already did."""
     path = beside / Path(name).expanduser()
-    if not path.is_file() and (path := bundled_configs().get(name.removesuffix(".yaml"), path)) and not path.is_file():
+    if not path.is_file():
+        path = bundled_configs().get(name.removesuffix(".yaml"), path)
+    if not path.is_file():
         raise BilevelError(f"There is no config {name!r}. Give a file, or one of: {', '.join(bundled_configs())}.")
+    text = read_text(path, limit=MAX_CONFIG_BYTES)
     try:
-        config = yaml.load(read_text(path, limit=MAX_CONFIG_BYTES), _Loader)
+        config = yaml.load(text, _Loader)
     except (yaml.YAMLError, ValueError) as error:
-        if isinstance(error, BilevelError):
-            raise
         mark = getattr(error, "problem_mark", None)
         place = f"Line {mark.line + 1} of {path}" if mark else str(path)
         raise BilevelError(
@@ -87,7 +88,8 @@ def normalised(arguments: Sequence[str]) -> list[str]:
 
 def inline_configs(arguments: Sequence[str], *, first: bool = True) -> tuple[list[str], list[str]]:
     """The arguments with each config's content in place of its name, and the names."""
-    expanded, names = [], []
+    expanded: list[str] = []
+    names: list[str] = []
     remaining = iter(arguments)
     for argument in remaining:
         if argument in ("--config", "-c") and (name := next(remaining, None)) is not None:
