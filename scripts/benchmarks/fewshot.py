@@ -36,12 +36,12 @@ GRIDS = {
     PROTONET: grid(ways=(40, 60), lr=(4e-3, 1e-2), scale=(2.5, 5.0)),
     MAML: grid(lr=(2e-3, 5e-3), inner_lr=(0.1, 0.3), episodes=(1, 3)),
 }
-# What `--tune` found best.
+# What `--tune` found best. For MAML's long run, three candidates were compared again at 45 s.
 CHOSEN: dict[str, dict[str, Any]] = {
     PRODUCT: {"ways": 40, "lr": 7e-3, "scale": 7.0},
     PERIOD_1: {"ways": 60, "lr": 1.5e-2, "scale": 7.0},
     PROTONET: {"ways": 40, "lr": 4e-3, "scale": 2.5},
-    MAML: {"lr": 5e-3, "inner_lr": 0.3, "episodes": 3},
+    MAML: {"lr": 2e-3, "inner_lr": 0.3, "episodes": 1},
 }
 
 

@@ -68,9 +68,11 @@ def maml(
         import higher
 
         inner = torch.optim.SGD(model.parameters(), inner_lr)
-        with higher.innerloop_ctx(model, inner, copy_initial_weights=False) as (adapted, optimizer):
-            with torch.enable_grad():
-                optimizer.step(F.cross_entropy(adapted(support), targets))
+        with (
+            torch.enable_grad(),
+            higher.innerloop_ctx(model, inner, copy_initial_weights=False) as (adapted, optimizer),
+        ):
+            optimizer.step(F.cross_entropy(adapted(support), targets))
             return adapted(query)
 
     def with_torchopt(support: Tensor, targets: Tensor, query: Tensor) -> Tensor:

@@ -49,5 +49,7 @@ def run(options: Options) -> str:
         pairs = [[_seconds(action, options.device) for action in actions] for _ in range(3 + round(40 * options.scale))]
         bare, ours = (1000 * statistics.median(times) / count for times in zip(*pairs[2:], strict=True))
         ratio = statistics.median(second / first for first, second in pairs[2:])
-        rows.append([f"{ways}-way 1-shot, {queries} queries", count, f"{bare:.1f}", f"{ours:.1f}", f"{ratio:.2f}"])
+        rows.append(
+            [f"{ways}-way 1-shot, {ways * (1 + queries)} images", count, f"{bare:.1f}", f"{ours:.1f}", f"{ratio:.2f}"]
+        )
     return table(["Episode", "Micro-batch", "Bare (ms)", "Hypergradient (ms)", "Median ratio"], rows)
