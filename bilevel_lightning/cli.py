@@ -7,12 +7,14 @@ import pkgutil
 import signal
 import sys
 import textwrap
+import time
 import warnings
 from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, NoReturn
 
+import torch.distributed as dist
 import yaml
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -226,3 +228,7 @@ def run() -> None:
             sys.exit(0)
         # A DataLoader process sends its error with its traceback in the message.
         sys.exit(f"Error: {str(cause).rpartition(f'{BilevelError.__name__}: ')[2].strip()}")
+    finally:
+        if dist.is_available() and dist.is_initialized():
+            # Gloo's threads need the interpreter to free their last tensors, and abort if it is closing.
+            time.sleep(0.2)

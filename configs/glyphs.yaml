@@ -2,7 +2,7 @@
 model:
   class_path: bilevel_lightning.EpisodicModule
   init_args:
-    backbone: {class_path: bilevel_tasks.Conv4}
+    backbone: {class_path: bilevel_tasks.Conv4, init_args: {round_up: true}}
     method: {class_path: bilevel_lightning.LogisticHead, init_args: {penalty: 2.0, scale: 7.0}}
     solver:
       class_path: bilevel_lightning.AdaVSPAG

@@ -4,7 +4,6 @@ data:
   init_args:
     ways: 20
     train_ways: 60
-    flips: true
     distortion: {degrees: 10, stretch: 0.1, shift: 0.07}
     val_episodes: 100
 trainer:

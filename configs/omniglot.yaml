@@ -2,7 +2,7 @@
 model:
   class_path: bilevel_lightning.EpisodicModule
   init_args:
-    backbone: {class_path: bilevel_tasks.Conv4}
+    backbone: {class_path: bilevel_tasks.Conv4, init_args: {round_up: true}}
     method: {class_path: bilevel_lightning.LogisticHead, init_args: {penalty: 2.0, scale: 7.0}}
     solver:
       class_path: bilevel_lightning.AdaVSPAG
@@ -23,7 +23,8 @@ data:
     root: data/omniglot
     train_ways: 40
     train_queries: 1
-    distortion: {degrees: 7, stretch: 0.07, shift: 0.05}
+    flips: true
+    distortion: {degrees: 5, stretch: 0.05, shift: 0.04}
 trainer:
   max_steps: 1500
   val_check_interval: 150

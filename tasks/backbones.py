@@ -38,21 +38,22 @@ class _Convolutional(nn.Module):
 class Conv4(_Convolutional):
     """The four-layer CNN of the few-shot literature, with pooling before the norm and the activation.
 
-    That order runs both on a quarter of the pixels.
+    That order runs both on a quarter of the pixels. The last layer has no activation, because signed
+    features suit heads that compare directions.
 
     Args:
         channels: Of the images.
         width: Channels of each layer.
         norm: "group" normalises each image alone, which suits methods that adapt the whole network.
-        last_relu: Without it the features are signed, which suits heads that compare directions.
+        round_up: Pools an odd last row and column too, so that 28×28 images end as 2×2, not 1×1.
     """
 
-    def __init__(self, channels: int = 1, width: int = 64, norm: Norm = "batch", last_relu: bool = False) -> None:
+    def __init__(self, channels: int = 1, width: int = 64, norm: Norm = "batch", round_up: bool = False) -> None:
         blocks: list[nn.Module] = []
         for inputs in (channels, width, width, width):
             convolution = nn.Conv2d(inputs, width, 3, padding=1, bias=False)
-            blocks += [convolution, nn.MaxPool2d(2), _norm(norm, width), nn.ReLU(inplace=True)]
-        super().__init__(channels, [*(blocks if last_relu else blocks[:-1]), nn.Flatten()])
+            blocks += [convolution, nn.MaxPool2d(2, ceil_mode=round_up), _norm(norm, width), nn.ReLU(inplace=True)]
+        super().__init__(channels, [*blocks[:-1], nn.Flatten()])
 
 
 class _Residual(nn.Module):

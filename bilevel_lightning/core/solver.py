@@ -18,9 +18,10 @@ from .seeds import derive_seed
 from .vectors import Shapes
 
 # A carry that sets itself: how fast it forgets, the value below which it saves the second pass,
-# and how many periods lie between two measurements while it is below.
+# and how many periods lie between two measurements while it is below. That pass doubles a step's
+# cost, and carried errors do not average out as fresh ones do, so only a high carry pays.
 _CARRY_DECAY = 0.9
-_CARRY_FLOOR = 0.3
+_CARRY_FLOOR = 0.8
 _CARRY_PROBE_PERIODS = 16
 _LEAST_FACTOR = 1e-8
 
@@ -244,7 +245,7 @@ class AdaVSPAG(AdaPAG):
         small_batch: b, drawn at the other steps.
         period: q. With 1 there is no recursion.
         carry: α. The paper has 1. "auto" takes the α of least variance from the steps so far, and
-            saves the pass at the previous point while that is near 0.
+            saves the pass at the previous point (with α = 0) while that is too low to pay for it.
         upper_small_batch: b for the upper loss of a shared lower network. The default is `small_batch`.
             Few samples do when the upper loss ignores x and the projection keeps one direction.
     """
