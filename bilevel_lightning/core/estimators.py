@@ -17,6 +17,8 @@ Point = tuple[Tensor, ...]
 
 Memory = dict[str, Tensor]
 
+_IMAGE_ELEMENTS = 2**25  # of the Hessian products that a small step holds at once
+
 
 class Past(NamedTuple):
     """What a small step takes over from the step before."""
@@ -187,16 +189,20 @@ class SharedEstimator:
     def _all_five(self, point: Point, basis: Tensor) -> list[Tensor]:
         self.batch.load(point)
         upper_loss, direct, upper_grad = self._upper_pass(point)
-        sums = lower_loss, lower_grad, images, cross = (
+        at_once = max(_IMAGE_ELEMENTS // basis.shape[1], 1)
+        lower_loss, lower_grad, hessian, cross = (
             torch.zeros_like(upper_loss),
             torch.zeros_like(upper_grad),
-            torch.zeros_like(basis),
+            basis.new_zeros(len(basis), len(basis)),
             basis.new_zeros(len(basis), len(direct)),
         )
         for loss, curvature in self._curvatures():
-            _accumulate(sums, (loss, curvature.lower_grad, *curvature.products(basis)))
+            _accumulate((lower_loss, lower_grad), (loss, curvature.lower_grad))
+            for rows in (slice(first, first + at_once) for first in range(0, len(basis), at_once)):
+                images, mixed = curvature.products(basis[rows])
+                _accumulate((hessian[rows], cross[rows]), (images @ basis.mT, mixed))
             del curvature
-        return [lower_grad, direct, upper_grad, images @ basis.mT, cross, lower_loss, upper_loss]
+        return [lower_grad, direct, upper_grad, hessian, cross, lower_loss, upper_loss]
 
 
 def _accumulate(totals: Iterable[Tensor], terms: Iterable[Tensor]) -> None:

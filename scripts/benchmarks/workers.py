@@ -11,17 +11,18 @@ import lightning
 from . import resnet
 from .common import Options, bare_trainer, bundled, fit_command, spread, table
 
-STEPS = 96
+EPISODES = 256
 # Assumed for the estimate, not measured.
 COMPUTE_SECONDS, HOP_SECONDS, BYTES_A_SECOND = 0.05, 10e-6, 20e9
 GPUS = (8, 64, 512)
 
 
-def _seconds(options: Options, workers: int, seed: int) -> float:
+def _seconds(options: Options, workers: int, seed: int, episodes: int) -> float:
     settings = {"data.root": options.data / "omniglot", "data.val_episodes": 2, "data.test_episodes": 2}
     settings |= {"trainer.accelerator": options.device, "trainer.devices": workers, "seed_everything": seed}
     with tempfile.TemporaryDirectory() as folder:
-        steps = {"trainer.max_steps": max(round(STEPS * options.scale), 2)}
+        steps = {"trainer.max_steps": max(round(EPISODES * options.scale / episodes), 2)}
+        steps |= {"model.solver.small_batch": episodes, "model.solver.large_batch": 2 * episodes}
         return fit_command(Path(folder), "omniglot", settings | steps)["progress/seconds"]
 
 
@@ -45,13 +46,15 @@ def efficiency(calls: float, size: float, gpus: int) -> float:
 
 def run(options: Options) -> str:
     os.environ["OMP_NUM_THREADS"] = "1"
-    one, two = zip(*([_seconds(options, n, seed) for n in (1, 2)] for seed in range(options.seeds)), strict=True)
-    ratios = [first / second for first, second in zip(one, two, strict=True)]
-    speed = table(["One worker (s)", "Two workers (s)", "Speed-up"], [[spread(one), spread(two), spread(ratios, 2)]])
+    speeds = []
+    for episodes in (2, 8):
+        pairs = [[_seconds(options, workers, seed, episodes) for workers in (1, 2)] for seed in range(options.seeds)]
+        speeds.append([episodes, *map(spread, zip(*pairs, strict=True)), spread([a / b for a, b in pairs], 2)])
+    speed = table(["Episodes in a small step", "One worker (s)", "Two workers (s)", "Speed-up"], speeds)
     problems = {
         "`omniglot`": bundled("omniglot", 0, {"data.root": options.data / "omniglot"}),
         "`cleaning`": bundled("cleaning", 0, {"data.root": options.data / "mnist"}),
-        "ResNet-18 as lower network": resnet.problem(None, 16),
+        "ResNet-18 as lower network": resnet.problem("ResNet-18", 64, 16),
     }
     rows = [
         [name, kind, calls, f"{size / 1e6:.2f}", *(f"{efficiency(calls, size, gpus):.0%}" for gpus in GPUS)]

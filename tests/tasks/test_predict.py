@@ -3,10 +3,11 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 from support.commands import tiny
 from support.files import picture, write_classes
 
-from bilevel_tasks import Classifier
+from bilevel_tasks import Classifier, ImageFolder
 
 LABELS = ["=SUM(A1)", "-1", "café, noir", "plain", "@home", "six", "seven"]
 
@@ -60,3 +61,14 @@ def test_bad_input_is_named_and_the_old_labels_stay(cli, refused):
     Path("support/empty").mkdir()
     assert "'empty' in support has no image" in refused(*PREDICT)
     assert Path("out/labels.csv").read_bytes() == before
+
+
+def test_predict_on_files_is_the_test_on_the_same_episode(cli):
+    train(cli)
+    classifier = Classifier.from_checkpoint("alone.ckpt", "cpu")
+    data = ImageFolder(root=str(write_classes(Path("all"), list("abcdefghij"))), image=classifier.image, cache_dir="c")
+    data.prepare_data()
+    pixels = classifier.image.standardise(torch.tensor(data.store.pixels) / 255).view(10, 4, 3, 20, 20)
+    wanted = classifier.module(pixels[:, 0], torch.arange(10), pixels.flatten(0, 1)).softmax(1).max(1).values
+    labels = classifier.predict(write_classes(Path("one shot"), list("abcdefghij"), count=1), "all")
+    assert [label.probability for label in labels] == pytest.approx(wanted.tolist(), abs=1e-5)

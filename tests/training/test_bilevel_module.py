@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from support.problems import Blobs, Noisy, NoisyData, Reweighted, trainer
 from support.references import flat_parameters
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel_lightning as bl
@@ -157,3 +158,19 @@ def test_reshuffling_meets_each_sample_once_a_pass(reshuffle):
     trainer(10, callbacks=[Notes()]).fit(Reweighted(bl.AdaVSPAG(**SIZES)), datamodule=data)
     assert (sorted(seen[:41]) == sorted(seen[41:82]) == list(range(41))) == reshuffle
     assert seen[:41] != seen[41:82]
+
+
+def test_no_array_is_larger_than_rank_times_the_variables():
+    class Largest(TorchDispatchMode):
+        size = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            self.size = max(self.size, result.numel() if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    lower = nn.Sequential(nn.Linear(6, 200), nn.Tanh(), nn.Linear(200, 3))
+    model = Reweighted(bl.AdaVSPAG(**SIZES, projection=bl.Projection(rank=8)), lower)
+    with Largest() as largest:
+        trainer(4).fit(model, datamodule=NoisyData())
+    assert largest.size == 8 * len(flat_parameters(model))

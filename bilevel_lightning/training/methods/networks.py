@@ -55,8 +55,8 @@ class _Learner:
         return self._task.lower_loss(outputs, self._task.support_targets)
 
     def query_outputs(self, weights: Sequence[Tensor]) -> Tensor:
-        outputs = self._outputs(weights, self._episode.query_inputs, self._seed + 1, inner=False)
-        return self._method.scaled(outputs, self._task)
+        """Before the method's scale."""
+        return self._outputs(weights, self._episode.query_inputs, self._seed + 1, inner=False)
 
 
 class MAML(_WholeNetwork):
@@ -86,7 +86,7 @@ class MAML(_WholeNetwork):
     def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
         learner = _Learner(task, self)
         weights, lower_loss = unroll(learner.support_loss, learner.start, self.steps, self.lr)
-        return learner.query_outputs(weights), lower_loss
+        return self.scaled(learner.query_outputs(weights), task), lower_loss
 
     def predict(self, task: Task) -> Tensor:
         return self._adapt(task)[0]
@@ -148,14 +148,17 @@ class IMAML(_WholeNetwork):
 
     def predict(self, task: Task) -> Tensor:
         learner = _Learner(task, self)
-        return learner.query_outputs(self._solve(learner))
+        return self.scaled(learner.query_outputs(self._solve(learner)), task)
 
     def differentiate(self, task: Task) -> Outcome:
         learner = _Learner(task, self)
         weights = [weight.requires_grad_() for weight in self._solve(learner)]
-        outputs = learner.query_outputs(weights)
+        # The graph is cut at the scores, so that the queries' activations are freed before the solve.
+        scores = learner.query_outputs(weights)
+        cut = scores.detach().requires_grad_()
+        outputs = self.scaled(cut, task)
         upper_loss = task.upper_loss(outputs, task.query_targets)
-        upper_grad = gradient(upper_loss, weights, retain=True)
+        upper_grad = gradient(scores, weights, gradient(upper_loss, [cut], retain=True).view_as(cut))
         centre, shapes = flatten(learner.start).unsqueeze(0), [weight.shape for weight in weights]
         lower_losses = []
 

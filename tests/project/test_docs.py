@@ -1,0 +1,69 @@
+"""The manual's examples run, and its commands and links lead somewhere."""
+
+import doctest
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from support.commands import ROOT
+from support.files import write_classes
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines()
+    words = (shlex.split(line, comments=True) for line in lines)
+    return [line[1:] for line in words if line and line[0].endswith("bilevel-lightning")]
+
+
+def run_python(page):
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), namespace)
+    return namespace
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "docs" / "own-problem.md"], ids=lambda page: page.name)
+def test_the_python_examples_run(page):
+    assert run_python(page)["model"].solver_state.step > 0
+
+
+def test_the_few_shot_page_from_training_to_labels(cli):
+    page = ROOT / "docs" / "few-shot.md"
+    write_classes(Path("my-images"), [str(number) for number in range(25)], count=10)
+    write_classes(Path("examples"), ["a", "b"], count=1)
+    write_classes(Path("unlabelled"), ["some", "more"], count=2)
+    fit, test, predict, _ = commands(page)
+    cli(*fit, "--trainer.max_steps=2", "--data.image.size=16", "--data.val_episodes=2", "--data.test_episodes=2")
+    assert "test/accuracy" in cli(*test).output
+    assert "4 labels are in labels.csv" in cli(*predict).output
+    assert run_python(page)["label"] in ("a", "b")
+    (example,) = blocks(page, "yaml")
+    Path("example.yaml").write_text(example)
+    assert "train part has 15 classes" in cli("prepare", "--config=example.yaml", ok=False).output
+    assert "The data is ready" in cli("prepare", "--config=example.yaml", "--data.train_ways=15").output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_parse_and_the_links_resolve(page, cli):
+    for command in commands(page):
+        if command[0] in ("fit", "prepare"):
+            assert "max_steps" in cli(*command, "--print_config").output
+    for target, anchor in re.findall(r"\]\(([^)#]+)(?:#([^)]+))?\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("name", ["hypergradient", "solver"])
+def test_the_docstring_examples_run(name):
+    failed, attempted = doctest.testmod(importlib.import_module(f"bilevel_lightning.core.{name}"))
+    assert failed == 0 < attempted
