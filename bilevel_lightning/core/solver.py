@@ -40,6 +40,7 @@ class SolverState:
     momentum: torch.Tensor | None = None
     covariance: float = 0.0
     variance: float = 0.0
+    anchored: bool = True  # whether every step since the large batch has carried something over
     output: Point | None = None  # the random iterate so far
 
 
@@ -121,6 +122,7 @@ class Solver(ABC):
             products=state.products + products,
             memory=estimate.memory,
             previous=point,
+            anchored=past is None or past.carry > 0,
             output=moved if chosen else state.output,
         )
         if self._past(state) is None:  # the next step starts afresh, and can use the memory
@@ -295,7 +297,7 @@ class AdaVSPAG(AdaPAG):
         if self.carry != "auto":
             return Past(state.memory, state.previous if self.carry else None, self.carry)
         carry = min(state.covariance / state.variance, 1.0) if state.variance else 0.0
-        if carry >= _CARRY_FLOOR:
+        if carry >= _CARRY_FLOOR and state.anchored:
             return Past(state.memory, state.previous, carry)
         measure = state.step % (_CARRY_PROBE_PERIODS * self.period) == 1
         return Past(state.memory, state.previous if measure else None, 0.0)

@@ -3,7 +3,7 @@
 from .common import Options, spread, table
 from .fewshot import accuracy, train_product
 
-SECONDS = 8
+SECONDS = 6
 _DIAGONAL = {"class_path": "RMSProp", "init_args": {"rho": 1e-6, "debias": True}}
 
 # large, small, period, carry, momentum and Kronecker. All take the `omniglot` config's step size.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .common import Options, fit_command, table
 
-SECONDS = 45
+SECONDS = 30
 CONFIGS = ("omniglot", "ridge", "imaml", "maml", "anil", "protonet")
 
 

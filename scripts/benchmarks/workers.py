@@ -11,7 +11,7 @@ import lightning
 from . import resnet
 from .common import Options, bare_trainer, bundled, fit_command, spread, table
 
-EPISODES = 256
+EPISODES = 160
 # Assumed for the estimate, not measured.
 COMPUTE_SECONDS, HOP_SECONDS, BYTES_A_SECOND = 0.05, 10e-6, 20e9
 GPUS = (8, 64, 512)

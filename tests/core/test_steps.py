@@ -172,7 +172,7 @@ def test_the_automatic_carry_pays_for_a_second_pass_only_when_the_noise_repeats(
     _, repeated = run_solver(solver, lambda x, step: noise[step] * (1 if step % 4 else 0.1), 40)
     _, fresh = run_solver(solver, lambda x, step: torch.randn(200), 40)
     assert repeated.covariance / repeated.variance > 0.9
-    assert (repeated.evaluations, fresh.evaluations) == (70, 41)
+    assert (repeated.evaluations, fresh.evaluations) == (68, 41)
 
 
 def test_the_random_output_is_uniform_over_the_iterates():

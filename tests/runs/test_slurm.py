@@ -39,7 +39,7 @@ def test_jobs_on_a_real_cluster():
         assert re.findall(r"Stopped by SIGUSR1 after step (\d+)", log()) in (["2", "7"], ["2", "8"])
         assert_same_run("run", "whole")
 
-        job = submit("--array=3-4", SCRIPT, "array", *CONFIG, mishap(2, "SIGTERM"))
+        job = submit("--array=3-4", SCRIPT, "array", *CONFIG, mishap(2, "SIGTERM", marker="third"))
         assert ("FAILED", 0) in outcome(job), "an unfinished run must not look completed"
         seeds = [checkpoint(f"array/seed-{n}")["bilevel_lightning"]["config"]["seed_everything"] for n in (3, 4)]
         assert seeds == [3, 4]
