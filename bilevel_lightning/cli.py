@@ -137,7 +137,9 @@ class _Command(LightningCLI):
             return
         model.config = self._plain
         results = self.config_init.fit.run.fit(self.trainer, model, datamodule, ckpt_path)
-        _say(f"{summary(results)}\nThe results are in {self._folder.path}")
+        _say(summary(results))
+        if self._folder.results.exists():
+            _say(f"The results are in {self._folder.path}")
 
     def validate(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
         check_launch(self.trainer)

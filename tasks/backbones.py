@@ -91,7 +91,8 @@ class Torchvision(nn.Module):
 
     Args:
         name: As in `torchvision.models.list_models()`.
-        options: For the model's builder. `weights: DEFAULT` downloads pretrained weights.
+        options: For the model's builder. `weights: DEFAULT` downloads pretrained weights wherever the
+            backbone is built, so also in `predict`. `backbone_weights` is read in training alone.
     """
 
     def __init__(self, name: str = "resnet18", options: dict[str, Any] | None = None) -> None:

@@ -63,6 +63,8 @@ def class_folders(folder: Path) -> dict[str, list[Path]]:
         classes.setdefault(canonical(child.name), []).extend(image_files(child))
     if not classes:
         raise bl.BilevelError(f"{folder} has no class folders. Put each class's images in a folder of its name.")
+    if empty := [name for name, files in classes.items() if not files]:
+        raise bl.BilevelError(f"The class {empty[0]!r} in {folder} has no image. Add one, or remove its folder.")
     return classes
 
 

@@ -50,8 +50,6 @@ class Classifier:
         Each class weighs the same, however many examples it has.
         """
         classes = class_folders(require_folder(support, "--support"))
-        if empty := [name for name, files in classes.items() if not files]:
-            raise bl.BilevelError(f"The class {empty[0]!r} in {support} has no image. Add one, or remove its folder.")
         if len(classes) < 2:
             raise bl.BilevelError(f"{support} has one class. Give it a folder for each of two or more.")
         queries = image_files(require_folder(query, "--query"))

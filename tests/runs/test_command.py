@@ -70,6 +70,7 @@ def test_a_bad_config_is_explained(content, words, refused):
         (["fit", "--config", "glyphs", "--data.ways", "5000"], "`ways` is 5000, but the val part has"),
         (["fit", "--config", "glyphs", "--data.shots", "20"], "classes have fewer images"),
         (["fit", "--config", "glyphs", "--data.image.channels", "3"], "Match the backbone's `channels`"),
+        (["fit", "--config", "toy", "--trainer.strategy", "ddp_spawn"], "Use the `ddp` strategy"),
         (["test", "--config", "toy"], "There is no checkpoint"),
         (["report", "nowhere"], "has no metrics.csv"),
     ],
@@ -97,6 +98,18 @@ def test_a_progress_bar_and_a_csv_need_no_account(cli):
     assert "300/300" in output
     assert results("runs/toy")["toy/x"] == pytest.approx(3**-0.5, abs=1e-6)
     assert len(read_history(Path("runs/toy/metrics.csv"))["solver/gradient_mapping"]) == 61
+
+
+def test_a_trial_leaves_no_run_behind(cli):
+    assert "val/upper_loss" in cli("fit", "--config", "toy", "--trainer.fast_dev_run", "true").output
+    assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("words", [["--model.solver.projection.rank=null"], ["--model.solver.projection.rank", "null"]])
+def test_null_reaches_a_nested_setting(words, cli):
+    config = yaml.safe_load(cli("fit", "--config", "glyphs", *words, "--print_config").output)
+    projection = config["model"]["init_args"]["solver"]["init_args"]["projection"]
+    assert (projection["rank"], projection["probes"]) == (None, 0)
 
 
 def test_report_compares_runs(cli):

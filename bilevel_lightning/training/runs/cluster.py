@@ -9,6 +9,8 @@ from ...core.errors import BilevelError
 
 
 def check_launch(trainer: Trainer) -> None:
+    if "MultiProcessing" in type(trainer.strategy.launcher).__name__:
+        raise BilevelError("Spawned or forked workers cannot hand their results back. Use the `ddp` strategy.")
     devices, nodes = trainer.num_devices, trainer.num_nodes
     have = f"the Trainer has devices={devices} and num_nodes={nodes}"
     if TorchElasticEnvironment.detect():

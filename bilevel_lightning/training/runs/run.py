@@ -60,6 +60,9 @@ class Run:
             Preempted: After a signal, once the checkpoint is written.
         """
         check_launch(trainer)
+        if getattr(trainer, "fast_dev_run", False):  # a trial must not leave a finished run behind
+            trainer.fit(model, datamodule=datamodule)
+            return model.results
         folder = RunFolder(trainer.default_root_dir)
         with folder.locked() if trainer.is_global_zero else nullcontext():
             start, finished = _starting_point(folder, trainer, model, ckpt_path)
