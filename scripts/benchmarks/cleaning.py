@@ -110,7 +110,7 @@ def run(options: Options) -> str:
                 label = name if curve is runs[0] else None
                 axes.plot(*zip(*curve.points, strict=True), color=f"C{index}", linewidth=1, label=label)
         axes.axhline(TARGET, color="0.5", linestyle=":", linewidth=1)
-        axes.set(xscale="log", xlim=(0.01, None), ylim=(0.7, 1.5), title="MNIST cleaning: one line for each seed")
+        axes.set(xlim=(0, None), ylim=(0.7, 1.2), title="MNIST cleaning: one line for each seed")
         axes.set(xlabel="training time on one thread (s)", ylabel="validation loss")
         axes.legend()
     seconds = {name: [curve.seconds for curve in runs] for name, runs in curves.items()}
