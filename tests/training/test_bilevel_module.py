@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel_lightning as bl
+from bilevel_lightning.core import estimators
 from bilevel_lightning.training import sampling
 from bilevel_tasks import NoData, Toy
 
@@ -28,6 +29,12 @@ def test_micro_batches_loader_processes_and_rereading_change_nothing(monkeypatch
     torch.testing.assert_close(flat_parameters(fitted(micro_batch=3)), wanted, atol=1e-12, rtol=0)
     monkeypatch.setattr(sampling, "_HELD_BYTES", 1)
     torch.testing.assert_close(flat_parameters(fitted(micro_batch=3)), wanted, atol=1e-12, rtol=0)
+
+
+def test_a_small_step_is_the_same_with_its_products_one_at_a_time(monkeypatch):
+    wanted = flat_parameters(fitted())
+    monkeypatch.setattr(estimators, "_IMAGE_ELEMENTS", 1)  # as on a network of many millions
+    torch.testing.assert_close(flat_parameters(fitted()), wanted, atol=1e-12, rtol=0)
 
 
 def test_the_diagnostics_are_logged_and_the_counts_are_right():
