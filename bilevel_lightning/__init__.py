@@ -8,21 +8,24 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .api import *  # noqa: F403
     from .core.api import *  # noqa: F403
-    from .training.api import *  # noqa: F403
+
+_LISTS = ("core.api", "api")
+_PARTS = ("api", "cli", "core", "episodic", "runs", "shared", "training")
 
 
 def __getattr__(name: str) -> Any:
     if name == "__all__":
         return __dir__()
-    if not name.startswith("_") and name not in ("core", "training", "cli"):
-        for layer in ("core", "training"):
-            api = importlib.import_module(f".{layer}.api", __name__)
+    if not name.startswith("_") and name not in _PARTS:
+        for layer in _LISTS:
+            api = importlib.import_module(f".{layer}", __name__)
             if name in api.__all__:
                 return getattr(api, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    apis = [importlib.import_module(f".{layer}.api", __name__) for layer in ("core", "training")]
+    apis = [importlib.import_module(f".{layer}", __name__) for layer in _LISTS]
     return [name for api in apis for name in api.__all__]

@@ -7,7 +7,7 @@ from .mirrors import Adagrad, DiagonalMirror, Euclidean, Mirror, RMSProp, TorchO
 from .projection import Projection
 from .regularizers import L1, Box, ElasticNet, Regularizer, Simplex
 from .schedules import Constant, Cosine, Linear, Schedule
-from .solver import AdaPAG, AdaVSPAG, Solver
+from .solvers.paper import AdaPAG, AdaVSPAG, Solver
 
 __all__ = [
     "L1",

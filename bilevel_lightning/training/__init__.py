@@ -1,1 +1,1 @@
-"""Lightning: modules, sampling, collectives, checkpoints, pre-emption and reports."""
+"""What both kinds of module need: the base module, sampling, collectives, buffers and kernels."""

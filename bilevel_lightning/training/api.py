@@ -1,35 +1,10 @@
-"""The public names of the training layer."""
+"""Programs may import the package's public names from here too."""
 
-from .bilevel import BilevelModule
-from .data import BilevelData, Episode, EpisodicData
-from .episodic import EpisodicModule
-from .files import atomic_write, read_text, write_csv
-from .methods.base import Method
-from .methods.heads import ANIL, LogisticHead, ProtoNet, RidgeHead
-from .methods.networks import IMAML, MAML
-from .runs.restore import load_model
-from .runs.run import Run
-from .runs.signals import Preempted
-from .runs.storage import read_checkpoint
+import importlib
+from typing import Any
 
-__all__ = [
-    "ANIL",
-    "IMAML",
-    "MAML",
-    "BilevelData",
-    "BilevelModule",
-    "Episode",
-    "EpisodicData",
-    "EpisodicModule",
-    "LogisticHead",
-    "Method",
-    "Preempted",
-    "ProtoNet",
-    "RidgeHead",
-    "Run",
-    "atomic_write",
-    "load_model",
-    "read_checkpoint",
-    "read_text",
-    "write_csv",
-]
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("__") and name != "__all__":
+        raise AttributeError(name)
+    return getattr(importlib.import_module("bilevel_lightning.api"), name)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..core.estimators import Point
+from ..core.solvers.estimators import Point
 from ..core.vectors import flatten, unflatten
 
 

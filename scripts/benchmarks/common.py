@@ -22,11 +22,11 @@ import torch
 from jsonargparse import ArgumentParser
 from matplotlib.figure import Figure
 
+from bilevel_lightning.cli.configs import read_config
+from bilevel_lightning.runs.report import COLOURS, STYLE
 from bilevel_lightning.training.allocator import keep_freed_memory
-from bilevel_lightning.training.base import SolverModule
 from bilevel_lightning.training.data import StepData
-from bilevel_lightning.training.runs.configs import read_config
-from bilevel_lightning.training.runs.report import COLOURS, STYLE
+from bilevel_lightning.training.module import SolverModule
 
 TUNING_SEED = 100
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from bilevel_lightning.core.derivatives import gradient
+from bilevel_lightning.episodic.methods.base import Network
 from bilevel_lightning.training.buffers import BufferLedger
-from bilevel_lightning.training.methods.base import Network
 from bilevel_lightning.training.variables import trainable
 
 from .common import Clock, Options, bundled, table

@@ -9,9 +9,9 @@ import torch
 from scipy.optimize import minimize
 
 import bilevel_lightning as bl
-from bilevel_lightning.core.estimators import EpisodicEstimator
 from bilevel_lightning.core.mirrors import Move
-from bilevel_lightning.core.solver import SolverState
+from bilevel_lightning.core.solvers.estimators import EpisodicEstimator
+from bilevel_lightning.core.solvers.paper import SolverState
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -5,7 +5,7 @@ import pytest
 from support.commands import checkpoint, results
 from support.files import write_cifar, write_classes, write_idx, write_mini_imagenet
 
-from bilevel_lightning.training.runs.configs import bundled_configs
+from bilevel_lightning.cli.configs import bundled_configs
 
 FEW = ["--data.val_episodes=2", "--data.test_episodes=2"]
 SMALL = [*FEW, "--data.ways=2", "--data.queries=1", "--data.train_ways=2", "--data.train_queries=1"]

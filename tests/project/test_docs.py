@@ -63,7 +63,7 @@ def test_the_commands_parse_and_the_links_resolve(page, cli):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("name", ["hypergradient", "solver"])
+@pytest.mark.parametrize("name", ["hypergradient", "solvers.paper"])
 def test_the_docstring_examples_run(name):
     failed, attempted = doctest.testmod(importlib.import_module(f"bilevel_lightning.core.{name}"))
     assert failed == 0 < attempted

@@ -6,8 +6,8 @@ import yaml
 from PIL import Image
 from support.commands import CONFIGS, finish, results, start, tiny
 
-from bilevel_lightning.training.runs.configs import read_config
-from bilevel_lightning.training.runs.history import HistoryLogger, read_history
+from bilevel_lightning.cli.configs import read_config
+from bilevel_lightning.runs.history import HistoryLogger, read_history
 
 CLEAN = "base: toy\n# μ\nmodel:\n  init_args:\n    solver:\n      init_args:\n        upper_lr: 0.001\n"
 

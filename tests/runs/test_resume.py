@@ -11,8 +11,8 @@ from support.commands import ROOT, assert_same_run, checkpoint, results, tiny
 from support.problems import Backbone, Blobs, mishap, trainer
 
 import bilevel_lightning as bl
-from bilevel_lightning.training.runs.folder import RunFolder
-from bilevel_lightning.training.runs.history import read_history
+from bilevel_lightning.runs.folder import RunFolder
+from bilevel_lightning.runs.history import read_history
 
 KINDS = ["episodic", "shared"]
 

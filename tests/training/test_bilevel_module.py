@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel_lightning as bl
-from bilevel_lightning.core import estimators
+from bilevel_lightning.core.solvers import estimators
 from bilevel_lightning.training import sampling
 from bilevel_tasks import NoData, Toy
 

@@ -11,7 +11,7 @@ from support.references import flat_parameters, relative_error
 from torch import nn
 
 import bilevel_lightning as bl
-from bilevel_lightning.training.methods.head_solvers import fit_logistic
+from bilevel_lightning.episodic.methods.head_solvers import fit_logistic
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -12,8 +12,8 @@ import yaml
 from filelock import FileLock, Timeout
 from lightning.pytorch.utilities import rank_zero_warn
 
-from ...core.errors import BilevelError
-from ..files import atomic_write, read_text
+from ..core.errors import BilevelError
+from ..training.files import atomic_write, read_text
 from .storage import DamagedCheckpointError, read_checkpoint
 
 

@@ -5,7 +5,7 @@ import os
 from lightning import Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
-from ...core.errors import BilevelError
+from ..core.errors import BilevelError
 
 
 def check_launch(trainer: Trainer) -> None:

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from ...core.errors import BilevelError
 from ...core.projection import Projection, Solution
-from ..buffers import BufferLedger
+from ...training.buffers import BufferLedger
+from ...training.kernels import mixed_precision, twice_differentiable
+from ...training.randomness import reseed
 from ..data import Episode
-from ..kernels import mixed_precision, twice_differentiable
-from ..randomness import reseed
 
 _EVALUATION_CHUNK = 256
 

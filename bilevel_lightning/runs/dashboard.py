@@ -9,7 +9,7 @@ from typing import Any
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
 
-from ..files import atomic_write, read_text
+from ..training.files import atomic_write, read_text
 from .folder import RunFolder
 from .guard import GuardedLogger
 

@@ -14,19 +14,19 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.derivatives import gradient, require_scalar
 from ..core.errors import BilevelError, Checks
-from ..core.estimators import EpisodicEstimator, Point
 from ..core.projection import DIAGNOSTICS
 from ..core.seeds import derive_seed
-from ..core.solver import AdaVSPAG, Solver
-from .base import SolverModule
-from .buffers import BufferLedger
-from .collectives import StepReduce, all_sum
+from ..core.solvers.estimators import EpisodicEstimator, Point
+from ..core.solvers.paper import AdaVSPAG, Solver
+from ..training.buffers import BufferLedger
+from ..training.collectives import StepReduce, all_sum
+from ..training.module import SolverModule
+from ..training.sampling import Step
+from ..training.variables import Variables, trainable
 from .data import Episode, EpisodicData
 from .methods.base import Method, Network, Task
 from .methods.heads import LogisticHead
 from .methods.losses import query_loss, support_loss
-from .sampling import Step
-from .variables import Variables, trainable
 from .weights import load_weights
 
 

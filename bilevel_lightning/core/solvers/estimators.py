@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .derivatives import Curvature, gradient
-from .projection import Projection, Solution, Subspace
-from .seeds import generator_on
-from .vectors import Reduce, flatten
+from ..derivatives import Curvature, gradient
+from ..projection import Projection, Solution, Subspace
+from ..seeds import generator_on
+from ..vectors import Reduce, flatten
 
 Point = tuple[Tensor, ...]
 """Flat variables: (x, y) with a shared lower network, and (x,) with episodes."""

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
 
-from ...core.errors import BilevelError
+from ..core.errors import BilevelError
 from .folder import RunFolder
 from .history import read_history
 

@@ -10,10 +10,10 @@ from lightning import Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
-from ...core.errors import BilevelError, Checks
-from ..base import SolverModule
-from ..checkpoint_format import KEY
-from ..data import StepData
+from ..core.errors import BilevelError, Checks
+from ..training.checkpoint_format import KEY
+from ..training.data import StepData
+from ..training.module import SolverModule
 from .cluster import check_launch
 from .dashboard import Dashboard
 from .experiment import has_larger_budget, require_same_experiment

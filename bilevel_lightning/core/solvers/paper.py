@@ -8,14 +8,14 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 
-from .errors import Checks, NonFiniteError
+from ..errors import Checks, NonFiniteError
+from ..mirrors import DiagonalMirror, Mirror, MirrorState, Move, RMSProp
+from ..projection import Projection
+from ..regularizers import Regularizer
+from ..schedules import Schedule
+from ..seeds import derive_seed
+from ..vectors import Shapes
 from .estimators import Estimate, Estimator, Memory, Past, Point
-from .mirrors import DiagonalMirror, Mirror, MirrorState, Move, RMSProp
-from .projection import Projection
-from .regularizers import Regularizer
-from .schedules import Schedule
-from .seeds import derive_seed
-from .vectors import Shapes
 
 # A carry that sets itself: how fast it forgets, the value below which it saves the second pass,
 # and how many periods lie between two measurements while it is below. That pass doubles a step's

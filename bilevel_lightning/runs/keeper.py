@@ -9,7 +9,7 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities import rank_zero_warn
 
-from ...core.errors import BilevelError
+from ..core.errors import BilevelError
 from .folder import RunFolder
 from .signals import Preempted, agreed_signal
 from .storage import AtomicCheckpointIO

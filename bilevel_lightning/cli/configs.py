@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
-from ...core.errors import BilevelError
-from ..files import read_text
+from ..core.errors import BilevelError
+from ..training.files import read_text
 
 MAX_CONFIG_BYTES = 2**20
 

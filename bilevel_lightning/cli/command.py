@@ -22,25 +22,25 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from .core.errors import BilevelError, NonFiniteError
-from .training import api  # noqa: F401 (so that a config may name these classes without their package)
-from .training.base import SolverModule
-from .training.checkpoint_format import KEY
-from .training.collectives import is_lost_worker
-from .training.data import StepData
-from .training.runs.cluster import check_launch
-from .training.runs.configs import bundled_configs, inline_configs, normalised
-from .training.runs.dashboard import wandb_run_id
-from .training.runs.folder import RunFolder
-from .training.runs.run import Run
-from .training.runs.signals import Preempted, SignalFlags
-from .training.runs.storage import read_checkpoint
-from .training.runs.summary import summary
+from .. import api  # noqa: F401 (so that a config may name these classes without their package)
+from ..core.errors import BilevelError, NonFiniteError
+from ..runs.cluster import check_launch
+from ..runs.dashboard import wandb_run_id
+from ..runs.folder import RunFolder
+from ..runs.run import Run
+from ..runs.signals import Preempted, SignalFlags
+from ..runs.storage import read_checkpoint
+from ..runs.summary import summary
+from ..training.checkpoint_format import KEY
+from ..training.collectives import is_lost_worker
+from ..training.data import StepData
+from ..training.module import SolverModule
+from .configs import bundled_configs, inline_configs, normalised
 
 # Commands that need no Trainer, by import path like the classes in a config.
 _OTHER_COMMANDS = {
     "predict": "bilevel_tasks.fewshot.predict:main",
-    "report": "bilevel_lightning.training.runs.summary:main",
+    "report": "bilevel_lightning.runs.summary:main",
 }
 _USAGE = """usage: bilevel-lightning COMMAND [options]
 

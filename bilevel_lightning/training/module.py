@@ -12,8 +12,8 @@ from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
-from ..core.estimators import Estimator
-from ..core.solver import Solver, SolverState
+from ..core.solvers.estimators import Estimator
+from ..core.solvers.paper import Solver, SolverState
 from .allocator import keep_freed_memory
 from .buffers import BufferLedger
 from .checkpoint_format import FORMAT, KEY, own_entry

@@ -4,9 +4,9 @@ from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser
 
-from ...core.errors import BilevelError
-from ..base import SolverModule
-from ..checkpoint_format import own_entry
+from ..core.errors import BilevelError
+from ..training.checkpoint_format import own_entry
+from ..training.module import SolverModule
 
 
 def load_model(checkpoint: dict[str, Any]) -> Any:

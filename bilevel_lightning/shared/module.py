@@ -9,17 +9,17 @@ from torch import Tensor, nn
 
 from ..core.derivatives import require_scalar
 from ..core.errors import BilevelError, Checks
-from ..core.estimators import Point, SharedEstimator
 from ..core.seeds import derive_seed
-from ..core.solver import AdaVSPAG, Solver
-from .base import SolverModule
-from .buffers import BufferLedger
-from .collectives import StepReduce, all_sum
+from ..core.solvers.estimators import Point, SharedEstimator
+from ..core.solvers.paper import AdaVSPAG, Solver
+from ..training.buffers import BufferLedger
+from ..training.collectives import StepReduce, all_sum
+from ..training.kernels import mixed_precision, twice_differentiable
+from ..training.module import SolverModule
+from ..training.randomness import reseed
+from ..training.sampling import Step
+from ..training.variables import Variables, trainable
 from .data import BilevelData
-from .kernels import mixed_precision, twice_differentiable
-from .randomness import reseed
-from .sampling import Step
-from .variables import Variables, trainable
 
 
 class BilevelModule(SolverModule):

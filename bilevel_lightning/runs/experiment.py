@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from ...core.errors import BilevelError
+from ..core.errors import BilevelError
 
 # These say where things are and how they are computed. The data's own fingerprint guards `root`.
 _FREE = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch"}

@@ -1,0 +1,36 @@
+"""The public names of the layers that need Lightning."""
+
+from .episodic.data import Episode, EpisodicData
+from .episodic.methods.base import Method
+from .episodic.methods.heads import ANIL, LogisticHead, ProtoNet, RidgeHead
+from .episodic.methods.networks import IMAML, MAML
+from .episodic.module import EpisodicModule
+from .runs.restore import load_model
+from .runs.run import Run
+from .runs.signals import Preempted
+from .runs.storage import read_checkpoint
+from .shared.data import BilevelData
+from .shared.module import BilevelModule
+from .training.files import atomic_write, read_text, write_csv
+
+__all__ = [
+    "ANIL",
+    "IMAML",
+    "MAML",
+    "BilevelData",
+    "BilevelModule",
+    "Episode",
+    "EpisodicData",
+    "EpisodicModule",
+    "LogisticHead",
+    "Method",
+    "Preempted",
+    "ProtoNet",
+    "RidgeHead",
+    "Run",
+    "atomic_write",
+    "load_model",
+    "read_checkpoint",
+    "read_text",
+    "write_csv",
+]

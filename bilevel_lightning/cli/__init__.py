@@ -1,0 +1,5 @@
+"""The `bilevel-lightning` command."""
+
+from .command import run
+
+__all__ = ["run"]

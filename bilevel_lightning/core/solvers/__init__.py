@@ -1,0 +1,1 @@
+"""The solver contract, and the update rules that follow it."""

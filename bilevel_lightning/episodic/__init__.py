@@ -1,0 +1,1 @@
+"""Few-shot learning, where each episode has a lower problem of its own."""

@@ -1,0 +1,1 @@
+"""One lower network that lives across steps: the paper's setting."""
