@@ -4,10 +4,12 @@ from .errors import BilevelError, Checks, NonFiniteError
 from .hypergradient import hypergradient
 from .kronecker import Kronecker
 from .mirrors import Adagrad, DiagonalMirror, Euclidean, Mirror, RMSProp, TorchOptimizer
+from .problems import SharedProblem
 from .projection import Projection
 from .regularizers import L1, Box, ElasticNet, Regularizer, Simplex
 from .schedules import Constant, Cosine, Linear, Schedule
-from .solvers.paper import AdaPAG, AdaVSPAG, Solver
+from .solvers.contract import Solver, SolverState, Stride, Update
+from .solvers.paper import AdaPAG, AdaVSPAG
 
 __all__ = [
     "L1",
@@ -30,8 +32,12 @@ __all__ = [
     "RMSProp",
     "Regularizer",
     "Schedule",
+    "SharedProblem",
     "Simplex",
     "Solver",
+    "SolverState",
+    "Stride",
     "TorchOptimizer",
+    "Update",
     "hypergradient",
 ]

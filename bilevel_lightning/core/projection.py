@@ -1,6 +1,6 @@
 """The paper's three projections, applied inside a subspace of the lower variables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ DIAGNOSTICS = (
     "cross_clipped",
 )
 
-Products = Callable[[Tensor], tuple[Tensor, Tensor]]
+Products = Callable[[Tensor], Sequence[Tensor]]
 """Maps rows v (..., b, p) to H·v (..., b, p) and G·v (..., b, d)."""
 
 

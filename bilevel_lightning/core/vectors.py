@@ -8,6 +8,9 @@ from torch import Tensor
 
 Shapes = Sequence[Sequence[int]]
 
+Point = tuple[Tensor, ...]
+"""Flat variables: (x, y) with a shared lower network, and (x,) with episodes."""
+
 Reduce = Callable[[Sequence[Tensor]], Sequence[Tensor]]
 """Sums each tensor over all workers, in one collective call."""
 

@@ -16,8 +16,10 @@ from ..core.derivatives import gradient, require_scalar
 from ..core.errors import BilevelError, Checks
 from ..core.projection import DIAGNOSTICS
 from ..core.seeds import derive_seed
-from ..core.solvers.estimators import EpisodicEstimator, Point
-from ..core.solvers.paper import AdaVSPAG, Solver
+from ..core.solvers.contract import Solver
+from ..core.solvers.estimators import EpisodicEstimator
+from ..core.solvers.paper import AdaVSPAG
+from ..core.vectors import Point
 from ..training.buffers import BufferLedger
 from ..training.collectives import StepReduce, all_sum
 from ..training.module import SolverModule
@@ -173,7 +175,7 @@ class EpisodicModule(SolverModule):
                     add(task, hypergradient, sums)
             return hypergradient.div_(share.total), sums / share.total
 
-        return EpisodicEstimator(evaluate, names, reduce)
+        return EpisodicEstimator(evaluate=evaluate, names=names, reduce=reduce, samples=share.total)
 
     @contextmanager
     def _test_network(self) -> Iterator[Network]:

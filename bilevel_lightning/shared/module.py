@@ -10,8 +10,10 @@ from torch import Tensor, nn
 from ..core.derivatives import require_scalar
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
-from ..core.solvers.estimators import Point, SharedEstimator
-from ..core.solvers.paper import AdaVSPAG, Solver
+from ..core.solvers.contract import Solver
+from ..core.solvers.estimators import SharedEstimator
+from ..core.solvers.paper import AdaVSPAG
+from ..core.vectors import Point
 from ..training.buffers import BufferLedger
 from ..training.collectives import StepReduce, all_sum
 from ..training.kernels import mixed_precision, twice_differentiable
@@ -79,7 +81,9 @@ class BilevelModule(SolverModule):
 
     def _estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> SharedEstimator:
         batch = _SharedBatch(self, step, variables, ledger, variables.point)
-        return SharedEstimator(batch, self.solver.projection, reduce, derive_seed(step.seed, "probes"))
+        return SharedEstimator(
+            batch=batch, projection=self.solver.projection, reduce=reduce, seed=derive_seed(step.seed, "probes")
+        )
 
     def _evaluate(self, step: Step) -> None:
         share = step.shares["upper"]
@@ -121,22 +125,21 @@ class _SharedBatch:
     def lower(self) -> Sequence[Tensor]:
         return self.variables.groups[1]
 
-    @property
-    def lower_parts(self) -> int:
-        return len(self.step.shares["lower"].parts)
+    def size(self, name: str) -> int:
+        return self.step.shares[name].total
+
+    def parts(self, name: str) -> int:
+        return len(self.step.shares[name].parts)
 
     def load(self, point: Point) -> None:
         self.variables.load(point)
 
-    def lower_losses(self) -> Iterator[Tensor]:
+    def losses(self, name: str) -> Iterator[Tensor]:
         def twice(batch: Any) -> Tensor:
             with twice_differentiable(self.module, self.module.device):
                 return self.module.lower_loss(batch)
 
-        return self._losses("lower", 0, twice)
-
-    def upper_losses(self) -> Iterator[Tensor]:
-        return self._losses("upper", 1, self.module.upper_loss)
+        return self._losses(name, 0, twice) if name == "lower" else self._losses(name, 1, self.module.upper_loss)
 
     def _losses(self, name: str, account: int, loss: Callable[[Any], Tensor]) -> Iterator[Tensor]:
         module, device = self.module, self.module.device

@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.projection import Projection
-from ..core.solvers.paper import SolverState
+from ..core.solvers.contract import SolverState
 
 PATIENCE = 100
 _DOMINANT = 0.9

@@ -12,8 +12,8 @@ from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
-from ..core.solvers.estimators import Estimator
-from ..core.solvers.paper import Solver, SolverState
+from ..core.problems import Problem
+from ..core.solvers.contract import Solver
 from .allocator import keep_freed_memory
 from .buffers import BufferLedger
 from .checkpoint_format import FORMAT, KEY, own_entry
@@ -59,7 +59,7 @@ class SolverModule(LightningModule):
             check.instance(Solver, solver=solver)
         self.automatic_optimization = False
         self.solver = solver
-        self.solver_state = SolverState()
+        self.solver_state = self.solver.State()
         self.diagnostics = Diagnostics()
         self.results: dict[str, float] = {}
         self.ballot: dict[str, float] = {}
@@ -73,7 +73,7 @@ class SolverModule(LightningModule):
         """The upper parameters, and the lower ones where they live across steps."""
         raise NotImplementedError
 
-    def _estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> Estimator:
+    def _estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> Problem:
         raise NotImplementedError
 
     def _evaluate(self, step: Step) -> None:
@@ -116,7 +116,7 @@ class SolverModule(LightningModule):
                 f"The parameters are {sorted(map(str, kinds))}; make all float32, or all float64.",
             )
         if not trainer.ckpt_path and trainer.global_step == 0:  # a new run, even of a trained module
-            self.solver_state, self.diagnostics, self.tally = SolverState(), Diagnostics(), {}
+            self.solver_state, self.diagnostics, self.tally = self.solver.State(), Diagnostics(), {}
             self._last_iterate = None
         self._timer = next((c for c in getattr(trainer, "callbacks", []) if isinstance(c, Timer)), None)
         self._total_steps = 0
@@ -182,7 +182,7 @@ class SolverModule(LightningModule):
     def _begin(self) -> None:
         """Runs before the first step of each fit."""
         state = map_tensors(vars(self.solver_state), lambda tensor: tensor.to(self.device))
-        self.solver_state = SolverState(**state)
+        self.solver_state = self.solver.State(**state)
         if self._last_iterate is not None:
             Variables(self._groups()).load(tuple(vector.to(self.device) for vector in self._last_iterate))
             self._last_iterate = None
@@ -282,7 +282,7 @@ class SolverModule(LightningModule):
                     f"The checkpoint has {name} {entry['layout'][name]}, and this module has {value}. "
                     "Resume with the same setting, or load only its `state_dict` and start a new run."
                 )
-        self.solver_state = SolverState(**entry["solver"])
+        self.solver_state = self.solver.State(**entry["solver"])
         self.diagnostics.load_state_dict(entry["diagnostics"])
         self.tally = {"time": entry["time"]}
         self._last_iterate = entry["last_iterate"]

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ..core.seeds import derive_seed
-from ..core.solvers.paper import Solver
+from ..core.solvers.contract import Solver
 from .randomness import host_defaults
 
 # A share holds this much at most. The rest of a larger one is read again at each pass.

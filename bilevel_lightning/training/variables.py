@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..core.solvers.estimators import Point
-from ..core.vectors import flatten, unflatten
+from ..core.vectors import Point, flatten, unflatten
 
 
 def trainable(*modules: nn.Module) -> list[Tensor]:

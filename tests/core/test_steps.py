@@ -11,7 +11,6 @@ from scipy.optimize import minimize
 import bilevel_lightning as bl
 from bilevel_lightning.core.mirrors import Move
 from bilevel_lightning.core.solvers.estimators import EpisodicEstimator
-from bilevel_lightning.core.solvers.paper import SolverState
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -148,9 +147,11 @@ def test_the_theorems_schedule(epsilon, sizes):
 
 
 def run_solver(solver, gradient, steps, seed=0, size=200):
-    points, state = [(torch.zeros(size),)], SolverState()
+    points, state = [(torch.zeros(size),)], solver.State()
     for step in range(steps):
-        estimator = EpisodicEstimator(lambda at, step=step: (gradient(at[0], step), torch.zeros(0)), [], list)
+        estimator = EpisodicEstimator(
+            evaluate=lambda at, step=step: (gradient(at[0], step), torch.zeros(0)), names=[], reduce=list, samples=1
+        )
         point, state, *_ = solver.step(estimator, points[-1], state, shapes=[[(size,)]], samples=1, seed=(seed, step))
         points.append(point)
     return [point for (point,) in points], state

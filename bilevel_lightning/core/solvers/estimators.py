@@ -1,19 +1,17 @@
 """The large and small batch recursion, on five estimates or on the hypergradient itself."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ..derivatives import Curvature, gradient
-from ..projection import Projection, Solution, Subspace
+from ..problems import EpisodicProblem, SharedProblem
+from ..projection import Solution, Subspace
 from ..seeds import generator_on
-from ..vectors import Reduce, flatten
-
-Point = tuple[Tensor, ...]
-"""Flat variables: (x, y) with a shared lower network, and (x,) with episodes."""
+from ..vectors import Point, Reduce
 
 Memory = dict[str, Tensor]
 
@@ -39,7 +37,7 @@ class Estimate:
 
 
 class Estimator(Protocol):
-    """One step's samples, ready to be evaluated at any point."""
+    """A problem that also gives the paper's estimates."""
 
     def large(self, point: Point) -> Estimate: ...
 
@@ -69,23 +67,15 @@ def _recur(
     return now, moments
 
 
-@dataclass
-class EpisodicEstimator:
-    """The recursion on w, for samples that each have a lower problem of their own.
-
-    Args:
-        evaluate: This worker's part of the mean hypergradient at a point, and of the means of `names`.
-    """
-
-    evaluate: Callable[[Point], tuple[Tensor, Tensor]]
-    names: Sequence[str]
-    reduce: Reduce
+class EpisodicEstimator(EpisodicProblem):
+    """The recursion on w."""
 
     def large(self, point: Point) -> Estimate:
-        return self._estimate(self.reduce(self.evaluate(point)), {})
+        return self._estimate(self.hypergradient(point), {})
 
     def small(self, point: Point, past: Past) -> Estimate:
-        return self._estimate(*_recur(self.evaluate, self.reduce, point, past, [past.memory["hypergradient"]]))
+        evaluate = partial(self.hypergradient, summed=False)
+        return self._estimate(*_recur(evaluate, self.reduce, point, past, [past.memory["hypergradient"]]))
 
     def _estimate(self, totals: Sequence[Tensor], moments: dict[str, Tensor]) -> Estimate:
         hypergradient, means = totals
@@ -93,69 +83,21 @@ class EpisodicEstimator:
         return Estimate((hypergradient,), {"hypergradient": hypergradient}, diagnostics)
 
 
-class SharedBatch(Protocol):
-    """This worker's share of one step's samples, for a lower network that lives across steps.
-
-    The losses come one micro-batch at a time, weighted so that their sum over all micro-batches and
-    workers is the batch mean. Every pass sees the same samples and the same random numbers.
-    """
-
-    @property
-    def upper(self) -> Sequence[Tensor]: ...
-
-    @property
-    def lower(self) -> Sequence[Tensor]: ...
-
-    @property
-    def lower_parts(self) -> int:
-        """The number of lower micro-batches."""
-
-    def load(self, point: Point) -> None: ...
-
-    def lower_losses(self) -> Iterator[Tensor]: ...
-
-    def upper_losses(self) -> Iterator[Tensor]: ...
-
-
-@dataclass
-class SharedEstimator:
+class SharedEstimator(SharedProblem):
     """Algorithm 2's five estimates u, v, h, G and H, with G and H inside the large batch's subspace.
 
     Workers average first and project afterwards: the mean of their own solutions is another number.
     """
 
-    batch: SharedBatch
-    projection: Projection
-    reduce: Reduce
-    seed: int
-
     def large(self, point: Point) -> Estimate:
-        self.batch.load(point)
-        upper_loss, direct, upper_grad = self._upper_pass(point)
-        lower_loss, lower_grad = point[1].new_zeros(()), torch.zeros_like(point[1])
-        graphs = []
-        for loss, curvature in self._curvatures():
-            lower_loss += loss
-            lower_grad += curvature.lower_grad
-            if self.batch.lower_parts == 1:  # then one graph serves all the products
-                graphs.append(curvature)
-            del curvature
+        upper_loss, direct, upper_grad = self.upper(point, summed=False)
+        curvature = self.curvature(point)
         lower_grad, direct, upper_grad, lower_loss, upper_loss = self.reduce(
-            [lower_grad, direct, upper_grad, lower_loss, upper_loss]
+            [curvature.gradient, direct, upper_grad, curvature.loss, upper_loss]
         )
-
-        def products(vectors: Tensor) -> tuple[Tensor, Tensor]:
-            images, mixed = torch.zeros_like(vectors), vectors.new_zeros(len(vectors), len(direct))
-            for _, curvature in [(None, graphs[0])] if graphs else self._curvatures():
-                _accumulate((images, mixed), curvature.products(vectors))
-                del curvature
-            images, mixed = self.reduce([images, mixed])
-            return images, mixed
-
-        solution = self.projection.decompose(products, upper_grad, generator_on(direct.device, self.seed))
-        count = len(solution.eigenvalues)
+        solution = self.projection.decompose(curvature.products, upper_grad, generator_on(direct.device, self.seed))
         solution = solution._replace(subspace=self.projection.shrink(solution))
-        estimate = _shared_estimate(solution, direct, lower_grad, lower_loss, upper_loss, count)
+        estimate = _shared_estimate(solution, direct, lower_grad, lower_loss, upper_loss)
         estimate.eigenvalues = solution.eigenvalues
         return estimate
 
@@ -167,62 +109,28 @@ class SharedEstimator:
         solution = self.projection.solve(Subspace(basis, hessian, cross), upper_grad)
         # The spectrum is the large batch's to report: here it is a clamped one plus a difference.
         clips = {name: solution.diagnostics[name] for name in ("upper_grad_clipped", "cross_clipped")}
-        count = len(basis) * (1 if past.point is None else 2)
-        solution = solution._replace(diagnostics=clips)
-        estimate = _shared_estimate(solution, direct, lower_grad, lower_loss, upper_loss, count)
+        estimate = _shared_estimate(solution._replace(diagnostics=clips), direct, lower_grad, lower_loss, upper_loss)
         estimate.diagnostics |= moments
         return estimate
 
-    def _curvatures(self) -> Iterator[tuple[Tensor, Curvature]]:
-        """Callers drop each graph before they ask for the next, so that only one is alive."""
-        for loss in self.batch.lower_losses():
-            yield loss.detach(), Curvature(loss, self.batch.upper, self.batch.lower)
-            del loss
-
-    def _upper_pass(self, point: Point) -> tuple[Tensor, Tensor, Tensor]:
-        total, both = point[0].new_zeros(()), flatten(point).zero_()
-        for loss in self.batch.upper_losses():
-            total += loss.detach()
-            both += gradient(loss, [*self.batch.upper, *self.batch.lower])
-        return total, both[: len(point[0])], both[len(point[0]) :]
-
     def _all_five(self, point: Point, basis: Tensor) -> list[Tensor]:
-        self.batch.load(point)
-        upper_loss, direct, upper_grad = self._upper_pass(point)
+        upper_loss, direct, upper_grad = self.upper(point, summed=False)
+        curvature = self.curvature(point)
+        hessian, cross = basis.new_zeros(len(basis), len(basis)), basis.new_zeros(len(basis), len(direct))
         at_once = max(_IMAGE_ELEMENTS // basis.shape[1], 1)
-        lower_loss, lower_grad, hessian, cross = (
-            torch.zeros_like(upper_loss),
-            torch.zeros_like(upper_grad),
-            basis.new_zeros(len(basis), len(basis)),
-            basis.new_zeros(len(basis), len(direct)),
-        )
-        for loss, curvature in self._curvatures():
-            _accumulate((lower_loss, lower_grad), (loss, curvature.lower_grad))
-            for rows in (slice(first, first + at_once) for first in range(0, len(basis), at_once)):
-                images, mixed = curvature.products(basis[rows])
-                _accumulate((hessian[rows], cross[rows]), (images @ basis.mT, mixed))
-            del curvature
-        return [lower_grad, direct, upper_grad, hessian, cross, lower_loss, upper_loss]
-
-
-def _accumulate(totals: Iterable[Tensor], terms: Iterable[Tensor]) -> None:
-    for total, term in zip(totals, terms, strict=True):
-        total += term
+        for rows in (slice(first, first + at_once) for first in range(0, len(basis), at_once)):
+            images, cross[rows] = curvature.products(basis[rows], summed=False)
+            hessian[rows] = images @ basis.mT
+        return [curvature.gradient, direct, upper_grad, hessian, cross, curvature.loss, upper_loss]
 
 
 def _shared_estimate(
-    solution: Solution,
-    direct: Tensor,
-    lower_grad: Tensor,
-    lower_loss: Tensor,
-    upper_loss: Tensor,
-    products: int,
+    solution: Solution, direct: Tensor, lower_grad: Tensor, lower_loss: Tensor, upper_loss: Tensor
 ) -> Estimate:
     memory = {"direct": direct, "lower_grad": lower_grad, "upper_grad": solution.upper_grad}
     diagnostics = {
         "train/lower_loss": lower_loss,
         "train/upper_loss": upper_loss,
         "solver/lower_grad_norm": torch.linalg.vector_norm(lower_grad),
-        "products": direct.new_full((), products),
     } | {f"projection/{name}": value for name, value in solution.diagnostics.items()}
     return Estimate((direct - solution.correction, lower_grad), memory | solution.subspace._asdict(), diagnostics)

@@ -1,21 +1,19 @@
-"""AdaPAG and AdaVSPAG: frozen settings, and one step that maps a state to the next."""
+"""AdaPAG and AdaVSPAG, the paper's two methods."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal
 
-import torch
+from torch import Tensor
 
-from ..errors import Checks, NonFiniteError
-from ..mirrors import DiagonalMirror, Mirror, MirrorState, Move, RMSProp
+from ..errors import Checks
+from ..mirrors import DiagonalMirror, Mirror
 from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
-from ..seeds import derive_seed
-from ..vectors import Shapes
-from .estimators import Estimate, Estimator, Memory, Past, Point
+from ..vectors import Point
+from .contract import Solver, SolverState, Stride, Update
+from .estimators import Estimator, Memory, Past
 
 # A carry that sets itself: how fast it forgets, the value below which it saves the second pass,
 # and how many periods lie between two measurements while it is below. That pass doubles a step's
@@ -23,153 +21,18 @@ from .estimators import Estimate, Estimator, Memory, Past, Point
 _CARRY_DECAY = 0.9
 _CARRY_FLOOR = 0.8
 _CARRY_PROBE_PERIODS = 16
-_LEAST_FACTOR = 1e-8
 
 
 @dataclass(frozen=True)
-class SolverState:
-    """All that the next step needs, beside the variables. A checkpoint holds these fields."""
+class PaperState(SolverState):
+    """The estimates that a small step corrects, and the running means."""
 
-    step: int = 0
-    samples: int = 0  # drawn
-    evaluations: int = 0  # a sample seen at two points counts twice
-    products: int = 0
     memory: Memory = field(default_factory=dict)
-    previous: Point | None = None
-    mirrors: tuple[MirrorState, ...] = ({}, {})
-    momentum: torch.Tensor | None = None
-    covariance: float = 0.0
+    previous: Point | None = None  # where those estimates were taken
+    momentum: Tensor | None = None
+    covariance: float = 0.0  # the automatic carry is the ratio of these two
     variance: float = 0.0
     anchored: bool = True  # whether every step since the large batch has carried something over
-    output: Point | None = None  # the random iterate so far
-
-
-class StepResult(NamedTuple):
-    point: Point
-    state: SolverState
-    diagnostics: dict[str, float]
-    eigenvalues: torch.Tensor | None
-
-
-class Solver(ABC):
-    """The step that both methods share. They differ in their batches alone."""
-
-    upper_lr: float
-    lower_lr: float
-    projection: Projection
-    regularizer: Regularizer | None
-    mirror: Mirror | None
-    lower_mirror: Mirror | None
-    schedule: Schedule | None
-    momentum: float
-    micro_batch: int | None
-    output: Literal["last", "random"]
-
-    @abstractmethod
-    def batch_size(self, step: int, *, upper: bool = False) -> int | None:
-        """The samples that all workers draw at `step`, for the lower or the `upper` loss. `None` is all."""
-
-    @abstractmethod
-    def drawn_before(self, step: int, *, upper: bool = False) -> int:
-        """The sum of the batch sizes of the steps before `step`."""
-
-    @abstractmethod
-    def _past(self, state: SolverState) -> Past | None:
-        """What this step takes over, or `None` when it starts afresh."""
-
-    def step(
-        self,
-        estimator: Estimator,
-        point: Point,
-        state: SolverState,
-        *,
-        shapes: Sequence[Shapes],
-        samples: int,
-        progress: float = 0.0,
-        seed: int = 0,
-    ) -> StepResult:
-        """One step from `point`. It alters none of its arguments, and reads from the device once.
-
-        Raises:
-            NonFiniteError: When a loss, an estimate or the next point is not finite.
-        """
-        past = self._past(state)
-        estimate = estimator.large(point) if past is None else estimator.small(point, past)
-        factor = self.schedule.factor(state.step, min(progress, 1.0)) if self.schedule else 1.0
-        factor = max(factor, _LEAST_FACTOR)
-        moved, state = self._move(estimate, point, state, shapes, factor)
-        diagnostics = self._read(estimate, point, moved, state.step)
-        diagnostics["solver/gradient_mapping"] = diagnostics.pop("upper_move") / (factor * self.upper_lr)
-        diagnostics["solver/upper_lr"] = factor * self.upper_lr
-        diagnostics.pop("lower_move", None)
-        passes = 1 if past is None or past.point is None else 2
-        products = round(diagnostics.pop("products", 0) + passes * samples * diagnostics.pop("sample_products", 0))
-        if past is not None:
-            diagnostics["solver/carry"] = past.carry
-        if passes == 2:
-            state = replace(
-                state,
-                covariance=_CARRY_DECAY * state.covariance + diagnostics.pop("covariance"),
-                variance=_CARRY_DECAY * state.variance + diagnostics.pop("variance"),
-            )
-        # Reservoir sampling: iterate t replaces the choice with probability 1/t.
-        chosen = self.output == "random" and derive_seed(seed, "output") % (state.step + 1) == 0
-        state = replace(
-            state,
-            step=state.step + 1,
-            samples=state.samples + samples,
-            evaluations=state.evaluations + passes * samples,
-            products=state.products + products,
-            memory=estimate.memory,
-            previous=point,
-            anchored=past is None or past.carry > 0,
-            output=moved if chosen else state.output,
-        )
-        if self._past(state) is None:  # the next step starts afresh, and can use the memory
-            state = replace(state, memory={}, previous=None)
-        return StepResult(moved, state, diagnostics, estimate.eigenvalues)
-
-    def _move(
-        self, estimate: Estimate, point: Point, state: SolverState, shapes: Sequence[Shapes], factor: float
-    ) -> tuple[Point, SolverState]:
-        direction = hypergradient = estimate.gradients[0]
-        if self.momentum:
-            weight = (1 - self.momentum) / (1 - self.momentum ** (state.step + 1))  # a debiased running mean
-            direction = hypergradient if state.momentum is None else state.momentum.lerp(hypergradient, weight)
-            state = replace(state, momentum=direction)
-        mirror = self.mirror or RMSProp()
-        lr = factor * self.upper_lr
-        move = Move(point[0], hypergradient, direction, shapes[0], lr, state.step, self.regularizer)
-        results = [mirror.step(move, state.mirrors[0])]
-        if len(point) == 2:
-            lower_grad = estimate.gradients[1]
-            move = Move(point[1], lower_grad, lower_grad, shapes[1], factor * self.lower_lr, state.step)
-            results.append((self.lower_mirror or mirror).step(move, state.mirrors[1]))
-        moved, mirrors = zip(*results, strict=True)
-        return moved, replace(state, mirrors=mirrors)
-
-    def _read(self, estimate: Estimate, point: Point, moved: Point, step: int) -> dict[str, float]:
-        tensors = estimate.diagnostics | {"solver/hypergradient_norm": estimate.gradients[0].norm()}
-        for name, before, after in zip(("upper_move", "lower_move"), point, moved, strict=False):
-            tensors[name] = torch.dist(before, after)
-        values = dict(zip(tensors, torch.stack(list(tensors.values())).tolist(), strict=True))
-        upper, lower = f"`upper_lr`, now {self.upper_lr}", f"`lower_lr`, now {self.lower_lr}"
-        if len(point) == 1:
-            lower = f"{upper}, or the method's inner step size"
-        for name, symptom, remedy in (
-            ("train/lower_loss", "lower loss", f"Lower {lower}"),
-            ("train/upper_loss", "upper loss", f"Lower {upper}"),
-            ("solver/lower_grad_norm", "lower gradient", f"Lower {lower}"),
-            ("solver/hypergradient_norm", "hypergradient", f"Raise `mu` or lower {upper}"),
-            ("upper_move", "step of the upper variables", f"Lower {upper}"),
-            ("lower_move", "step of the lower variables", f"Lower {lower}"),
-        ):
-            if not math.isfinite(values.get(name, 0)):
-                raise NonFiniteError(
-                    f"The {symptom} is not finite at step {step}, so the step was not applied. "
-                    f"{remedy}, and look for NaN in the data."
-                )
-        return values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,6 +56,8 @@ class AdaPAG(Solver):
             samples or 2 episodes.
         output: "random" ends on a uniformly random iterate, which is what the theorems bound.
     """
+
+    State: ClassVar[type[SolverState]] = PaperState
 
     upper_lr: float = 1e-2
     lower_lr: float = 1e-2
@@ -224,13 +89,44 @@ class AdaPAG(Solver):
             "use RMSProp, Adagrad or Euclidean as `mirror`.",
         )
 
-    def batch_size(self, step: int, *, upper: bool = False) -> int | None:
-        return None
+    def update(self, problem: Estimator, point: Point, state: PaperState, stride: Stride) -> Update:
+        past = self._past(state)
+        estimate = problem.large(point) if past is None else problem.small(point, past)
+        direction = hypergradient = estimate.gradients[0]
+        if self.momentum:
+            weight = (1 - self.momentum) / (1 - self.momentum ** (state.step + 1))  # a debiased running mean
+            direction = hypergradient if state.momentum is None else state.momentum.lerp(hypergradient, weight)
+        results = [stride.upper(point[0], hypergradient, direction, state.mirrors[0])]
+        if len(point) == 2:
+            results.append(stride.lower(point[1], estimate.gradients[1], state.mirrors[1]))
+        moved, mirrors = zip(*results, strict=True)
+        diagnostics: dict[str, Tensor | float] = {**estimate.diagnostics}
+        diagnostics["solver/hypergradient_norm"] = hypergradient.norm()
+        if past is not None:
+            diagnostics["solver/carry"] = past.carry
+        state = replace(
+            state,
+            mirrors=mirrors,
+            momentum=direction if self.momentum else state.momentum,
+            memory=estimate.memory,
+            previous=point,
+            anchored=past is None or past.carry > 0,
+        )
+        return Update(moved, state, diagnostics, estimate.eigenvalues)
 
-    def drawn_before(self, step: int, *, upper: bool = False) -> int:
-        return 0
+    def settle(self, state: PaperState, diagnostics: dict[str, float]) -> PaperState:
+        if "covariance" in diagnostics:
+            state = replace(
+                state,
+                covariance=_CARRY_DECAY * state.covariance + diagnostics.pop("covariance"),
+                variance=_CARRY_DECAY * state.variance + diagnostics.pop("variance"),
+            )
+        if self._past(state) is None:  # the next step starts afresh, and can use the memory
+            state = replace(state, memory={}, previous=None)
+        return state
 
-    def _past(self, state: SolverState) -> Past | None:
+    def _past(self, state: PaperState) -> Past | None:
+        """What this step takes over, or `None` when it starts afresh."""
         return None
 
 
@@ -291,7 +187,7 @@ class AdaVSPAG(AdaPAG):
     def _small(self, upper: bool) -> int:
         return self.upper_small_batch if upper and self.upper_small_batch else self.small_batch
 
-    def _past(self, state: SolverState) -> Past | None:
+    def _past(self, state: PaperState) -> Past | None:
         if state.step % self.period == 0:
             return None
         if self.carry != "auto":

@@ -1,0 +1,199 @@
+"""What a solver is: frozen settings, a state of its own, and a rule that maps one point to the next."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..mirrors import Mirror, MirrorState, Move, RMSProp
+from ..problems import Problem
+from ..projection import Projection
+from ..regularizers import Regularizer
+from ..schedules import Schedule
+from ..seeds import derive_seed
+from ..vectors import Point, Shapes
+
+_LEAST_FACTOR = 1e-8
+
+
+@dataclass(frozen=True)
+class SolverState:
+    """All that the next step needs, beside the variables. A checkpoint holds these fields.
+
+    A solver adds fields of its own in a subclass: numbers, tensors, and tuples or dicts of them.
+    """
+
+    step: int = 0
+    samples: int = 0  # drawn
+    evaluations: int = 0  # a sample seen at two points counts twice
+    products: int = 0
+    mirrors: tuple[MirrorState, ...] = ({}, {})
+    output: Point | None = None  # the random iterate so far
+
+
+class Update(NamedTuple):
+    """What a rule gives back.
+
+    Attributes:
+        diagnostics: Numbers to log, the same on every worker. They are read from the device together.
+    """
+
+    point: Point
+    state: Any
+    diagnostics: Mapping[str, Tensor | float]
+    eigenvalues: Tensor | None = None
+
+
+class StepResult(NamedTuple):
+    point: Point
+    state: Any
+    diagnostics: dict[str, float]
+    eigenvalues: Tensor | None
+
+
+@dataclass(frozen=True)
+class Stride:
+    """One step's sizes, and its mirror steps for the rules that take them.
+
+    Attributes:
+        factor: The schedule's, on both step sizes.
+    """
+
+    solver: "Solver"
+    shapes: Sequence[Shapes]
+    step: int
+    factor: float
+
+    def upper(self, x: Tensor, gradient: Tensor, direction: Tensor, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        """The proximal mirror step of x along `direction`, in a matrix that adapts to `gradient`."""
+        solver = self.solver
+        move = Move(
+            x, gradient, direction, self.shapes[0], self.factor * solver.upper_lr, self.step, solver.regularizer
+        )
+        return mirrors_of(solver)[0].step(move, state)
+
+    def lower(self, y: Tensor, gradient: Tensor, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        """The mirror step of y."""
+        move = Move(y, gradient, gradient, self.shapes[1], self.factor * self.solver.lower_lr, self.step)
+        return mirrors_of(self.solver)[1].step(move, state)
+
+
+class Solver(ABC):
+    """For your own solver, subclass this, set `upper_lr` and `lower_lr`, and write `update`.
+
+    Workers, micro-batches, the schedule, resuming, the logs and the refusal of a step that is not
+    finite come from the code around it. The attributes are `AdaPAG`'s arguments.
+
+    Attributes:
+        State: The class of the solver's state.
+    """
+
+    State: ClassVar[type[SolverState]] = SolverState
+
+    upper_lr: float
+    lower_lr: float
+    projection: Projection = Projection()
+    regularizer: Regularizer | None = None
+    mirror: Mirror | None = None
+    lower_mirror: Mirror | None = None
+    schedule: Schedule | None = None
+    momentum: float = 0.0
+    micro_batch: int | None = None
+    output: Literal["last", "random"] = "last"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass may write `_past` in place of `update`, and then takes the paper's step."""
+        super().__init_subclass__(**options)
+        if hasattr(cls, "_past") and cls.update is Solver.update:
+            from .paper import AdaPAG  # which imports this file
+
+            for name in ("State", "update", "settle"):
+                setattr(cls, name, vars(AdaPAG)[name])
+
+    @abstractmethod
+    def update(self, problem: Any, point: Point, state: Any, stride: Stride) -> Update:
+        """The rule. It asks a `SharedProblem` or an `EpisodicProblem`, and alters neither `point` nor `state`."""
+
+    def settle(self, state: Any, diagnostics: dict[str, float]) -> Any:
+        """The state after a finite step, given its diagnostics as numbers. It may add or remove some."""
+        return state
+
+    def batch_size(self, step: int, *, upper: bool = False) -> int | None:
+        """The samples that all workers draw at `step`, for the lower or the `upper` loss. `None` is all."""
+        return None
+
+    def drawn_before(self, step: int, *, upper: bool = False) -> int:
+        """The sum of the batch sizes of the steps before `step`."""
+        return step * (self.batch_size(0, upper=upper) or 0)
+
+    def step(
+        self,
+        estimator: Problem,
+        point: Point,
+        state: Any,
+        *,
+        shapes: Sequence[Shapes],
+        samples: int,
+        progress: float = 0.0,
+        seed: int = 0,
+    ) -> StepResult:
+        """One step from `point`. It alters neither that nor `state`, and reads from the device once.
+
+        Raises:
+            NonFiniteError: When a loss, an estimate or the next point is not finite.
+        """
+        factor = self.schedule.factor(state.step, min(progress, 1.0)) if self.schedule else 1.0
+        stride = Stride(self, shapes, state.step, max(factor, _LEAST_FACTOR))
+        update = self.update(estimator, point, state, stride)
+        diagnostics = _read(self, update, point, state.step)
+        diagnostics["solver/upper_lr"] = stride.factor * self.upper_lr
+        diagnostics["solver/gradient_mapping"] = diagnostics.pop("upper_move") / diagnostics["solver/upper_lr"]
+        diagnostics.pop("lower_move", None)
+        products = estimator.products + round(estimator.evaluations * diagnostics.pop("sample_products", 0))
+        # Reservoir sampling: iterate t replaces the choice with probability 1/t.
+        chosen = self.output == "random" and derive_seed(seed, "output") % (state.step + 1) == 0
+        state = replace(
+            update.state,
+            step=state.step + 1,
+            samples=state.samples + samples,
+            evaluations=state.evaluations + estimator.evaluations,
+            products=state.products + products,
+            output=update.point if chosen else state.output,
+        )
+        return StepResult(update.point, self.settle(state, diagnostics), diagnostics, update.eigenvalues)
+
+
+def mirrors_of(solver: Solver) -> tuple[Mirror, Mirror]:
+    """Of x and of y, with the defaults filled in."""
+    mirror = solver.mirror or RMSProp()
+    return mirror, solver.lower_mirror or mirror
+
+
+def _read(solver: Solver, update: Update, point: Point, step: int) -> dict[str, float]:
+    tensors = {name: value for name, value in update.diagnostics.items() if isinstance(value, Tensor)}
+    for name, before, after in zip(("upper_move", "lower_move"), point, update.point, strict=False):
+        tensors[name] = torch.dist(before, after)
+    values = dict(zip(tensors, torch.stack(list(tensors.values())).tolist(), strict=True))
+    values |= {name: float(value) for name, value in update.diagnostics.items() if name not in tensors}
+    upper, lower = f"`upper_lr`, now {solver.upper_lr}", f"`lower_lr`, now {solver.lower_lr}"
+    if len(point) == 1:
+        lower = f"{upper}, or the method's inner step size"
+    for name, symptom, remedy in (
+        ("train/lower_loss", "lower loss", f"Lower {lower}"),
+        ("train/upper_loss", "upper loss", f"Lower {upper}"),
+        ("solver/lower_grad_norm", "lower gradient", f"Lower {lower}"),
+        ("solver/hypergradient_norm", "hypergradient", f"Raise `mu` or lower {upper}"),
+        ("upper_move", "step of the upper variables", f"Lower {upper}"),
+        ("lower_move", "step of the lower variables", f"Lower {lower}"),
+    ):
+        if not math.isfinite(values.get(name, 0)):
+            raise NonFiniteError(
+                f"The {symptom} is not finite at step {step}, so the step was not applied. "
+                f"{remedy}, and look for NaN in the data."
+            )
+    return values
