@@ -135,7 +135,7 @@ class _Command(LightningCLI):
             datamodule.setup("fit")
             print(f"The data is ready: {datamodule.fingerprint() or 'it needs no files'}.")
             return
-        model.config = self._plain
+        model.run_record.config = self._plain
         results = self.config_init.fit.run.fit(self.trainer, model, datamodule, ckpt_path)
         _say(summary(results))
         if self._folder.results.exists():
@@ -153,7 +153,7 @@ class _Command(LightningCLI):
         datamodule.setup(str(self.subcommand))
         self.trainer.callbacks.append(SignalFlags())  # type: ignore[attr-defined]
         getattr(self.trainer, str(self.subcommand))(model, datamodule=datamodule, verbose=False)
-        _say(summary(model.results))
+        _say(summary(model.run_record.results))
 
     test = validate
 

@@ -97,7 +97,7 @@ class EpisodicModule(SolverModule):
             return self.method.predict(next(self._tasks(network, [(episode, 0)], 0)))[0]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.backbone_weights and not self.trainer.ckpt_path and self.solver_state.step == 0:
+        if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.solver_state.step == 0:
             load_weights(self.backbone, self.backbone_weights)
         return super().configure_optimizers()
 
@@ -161,7 +161,7 @@ class EpisodicModule(SolverModule):
             hypergradient += gradient(outcome.surrogate, variables.groups[0])
             values = [outcome.upper_loss, outcome.lower_loss]
             if (solution := outcome.solution) is not None:
-                self.diagnostics.eigenvalues = solution.eigenvalues
+                self.run_record.diagnostics.eigenvalues = solution.eigenvalues
                 values.append(sums.new_full((), solution.eigenvalues.numel()))
                 values += [solution.diagnostics[name].sum() for name in DIAGNOSTICS]
             sums += torch.stack(values).detach()

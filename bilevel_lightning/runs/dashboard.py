@@ -10,6 +10,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
 
 from ..training.files import atomic_write, read_text
+from ..training.record import config_of
 from .folder import RunFolder
 from .guard import GuardedLogger
 
@@ -44,7 +45,7 @@ class Dashboard(Callback):
         def start(_: Any, run: Any) -> None:
             with atomic_write(self._folder.wandb_id) as file:
                 file.write(f"{run.id}\n".encode())
-            run.config.update(pl_module.config or {}, allow_val_change=True)
+            run.config.update(config_of(pl_module) or {}, allow_val_change=True)
             for group, axis in _AXES.items():
                 run.define_metric(f"{group}/*", step_metric=axis)
 
@@ -52,10 +53,10 @@ class Dashboard(Callback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         def log(wandb: Any, run: Any) -> None:
-            row = pl_module.diagnostics.progress(pl_module.solver_state) | {"trainer/global_step": trainer.global_step}
-            for name in pl_module.results.keys() & {"val/upper_loss", "val/accuracy"}:
-                row |= {f"{group}/{name.replace('/', '_')}": pl_module.results[name] for group in _AXES}
-            if (eigenvalues := pl_module.diagnostics.eigenvalues) is not None:
+            row = pl_module.run_record.progress() | {"trainer/global_step": trainer.global_step}
+            for name in pl_module.run_record.results.keys() & {"val/upper_loss", "val/accuracy"}:
+                row |= {f"{group}/{name.replace('/', '_')}": pl_module.run_record.results[name] for group in _AXES}
+            if (eigenvalues := pl_module.run_record.diagnostics.eigenvalues) is not None:
                 row["projection/eigenvalues"] = wandb.Histogram(eigenvalues.flatten().tolist(), num_bins=32)
             run.log(row)
 

@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
+from ..training.record import config_of
 from .folder import RunFolder
 from .signals import Preempted, agreed_signal
 from .storage import AtomicCheckpointIO
@@ -43,20 +44,20 @@ class Keeper(Checkpoint):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         # Not earlier: by now every worker has read the folder, and the checkpoint has passed its checks.
         self._saved_at = time.monotonic()
-        pl_module.ballot["save"] = 0.0
+        pl_module.run_record.ballot["save"] = 0.0
         if trainer.is_global_zero:
             try:
                 self.folder.reopen()
-                if pl_module.config is not None and pl_module.config != self.folder.read_config():
-                    self.folder.write_config(pl_module.config)
+                if (config := config_of(pl_module)) is not None and config != self.folder.read_config():
+                    self.folder.write_config(config)
             except OSError as error:
                 raise BilevelError(f"{self.folder.path} cannot be written: {error}. Make room there.") from None
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        pl_module.ballot["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
+        pl_module.run_record.ballot["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if pl_module.tally["save"] or agreed_signal(pl_module.tally):
+        if pl_module.run_record.tally["save"] or agreed_signal(pl_module.run_record.tally):
             # A checkpoint from just before a validation would skip it on resuming.
             self._waited = not self._waited and _validates_next(trainer, batch_idx)
             if not self._waited:
@@ -66,7 +67,7 @@ class Keeper(Checkpoint):
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return
         self._waited = False
-        score = self._score(pl_module.results)
+        score = self._score(pl_module.run_record.results)
         if not math.isnan(score) and (self.best is None or score > self.best["score"]):
             self.remember(pl_module, score)
             self.write(trainer, self.folder.best)
@@ -79,8 +80,8 @@ class Keeper(Checkpoint):
     def remember(self, module: Any, score: float) -> None:
         self.best = {
             "score": score,
-            "step": module.solver_state.step,
-            "results": {k: v for k, v in module.results.items() if not k.startswith(_TRAINING_GROUPS)},
+            "step": module.run_record.solver_state.step,
+            "results": {k: v for k, v in module.run_record.results.items() if not k.startswith(_TRAINING_GROUPS)},
             "weights": {name: value.to("cpu", copy=True) for name, value in module.state_dict().items()},
         }
 
@@ -94,7 +95,7 @@ class Keeper(Checkpoint):
 
     def _save_and_obey(self, trainer: Trainer, module: Any) -> None:
         saved = self.write(trainer, self.folder.last)
-        if number := agreed_signal(module.tally):
+        if number := agreed_signal(module.run_record.tally):
             raise Preempted(number, trainer.global_step, saved)
 
     def write(self, trainer: Trainer, path: Path, *, required: bool = False) -> bool:

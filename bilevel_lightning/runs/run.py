@@ -14,6 +14,7 @@ from ..core.errors import BilevelError, Checks
 from ..training.checkpoint_format import KEY
 from ..training.data import StepData
 from ..training.module import SolverModule
+from ..training.record import config_of
 from .cluster import check_launch
 from .dashboard import Dashboard
 from .experiment import has_larger_budget, require_same_experiment
@@ -62,7 +63,7 @@ class Run:
         check_launch(trainer)
         if getattr(trainer, "fast_dev_run", False):  # a trial must not leave a finished run behind
             trainer.fit(model, datamodule=datamodule)
-            return model.results
+            return model.run_record.results
         folder = RunFolder(trainer.default_root_dir)
         with folder.locked() if trainer.is_global_zero else nullcontext():
             start, finished = _starting_point(folder, trainer, model, ckpt_path)
@@ -92,8 +93,9 @@ class Run:
     def _conclude(
         self, trainer: Trainer, model: SolverModule, data: Any, keeper: Keeper, dashboards: list[Dashboard]
     ) -> dict[str, float]:
-        results = model.diagnostics.progress(model.solver_state) | {"progress/steps": model.solver_state.step}
-        results |= {"system/peak_memory_mb": model.diagnostics.latest.get("system/peak_memory_mb", 0.0)}
+        record = model.run_record
+        results = record.progress() | {"progress/steps": record.solver_state.step}
+        results |= {"system/peak_memory_mb": record.diagnostics.latest.get("system/peak_memory_mb", 0.0)}
         if model.solver.output == "random":
             model.load_random_iterate()
             if keeper.best is not None:
@@ -106,13 +108,13 @@ class Run:
         keeper.write(trainer, keeper.folder.best, required=True)
         results |= keeper.best["results"] | {"best/step": keeper.best["step"]}
         if data.has_test():
-            model.results = {}
+            record.results = {}
             trainer.test(model, datamodule=data, verbose=False)
-            results |= model.results
+            results |= record.results
         if trainer.is_global_zero:
             files = _save_pictures(keeper.folder, model)
             for dashboard in dashboards:
-                dashboard.publish(model.solver_state.step, results, files, self.artifact)
+                dashboard.publish(record.solver_state.step, results, files, self.artifact)
             try:
                 keeper.folder.write_results(results)
             except OSError as error:
@@ -132,12 +134,13 @@ def _starting_point(
         else:
             rank_zero_warn(f"{folder.path} has a checkpoint of its own, which is used in place of {given}.")
     stored = found[1][KEY]["config"] if found else folder.read_config() if results else None
-    if stored and model.config:
-        require_same_experiment(stored, model.config, found[0].parent if found else folder.path)
+    config = config_of(model)
+    if stored and config:
+        require_same_experiment(stored, config, found[0].parent if found else folder.path)
     if results is None:
         return found[0] if found else None, None
-    if stored and model.config:
-        longer = has_larger_budget(folder.read_config() or stored, model.config)
+    if stored and config:
+        longer = has_larger_budget(folder.read_config() or stored, config)
     else:
         longer = trainer.max_steps > results["progress/steps"]
     if longer and found is None:

@@ -29,7 +29,7 @@ class SignalFlags(Callback):
     """Puts each signal on the module's ballot, so that all workers learn of it in the next step."""
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.ballot.update({number.name: 0.0 for number in _SIGNALS})
+        pl_module.run_record.ballot.update({number.name: 0.0 for number in _SIGNALS})
         self._mask: set[Any] = set()
         self._install(pl_module)
 
@@ -53,9 +53,9 @@ class SignalFlags(Callback):
     def _install(self, module: Any) -> None:
         def flag(number: int, _: object) -> None:
             name = signal.Signals(number).name
-            if number == signal.SIGINT and module.ballot[name]:
+            if number == signal.SIGINT and module.run_record.ballot[name]:
                 raise KeyboardInterrupt  # the second Ctrl-C does not wait
-            module.ballot[name] = 1.0
+            module.run_record.ballot[name] = 1.0
 
         if _in_main_thread():
             for number in _SIGNALS:

@@ -51,7 +51,7 @@ class StepData(LightningDataModule):
         length = self.steps_per_epoch or (trainer.max_steps if whole_run else _STEPS_PER_EPOCH)
         plan = self._plan(sources, self.seed)
         plan.solver = trainer.lightning_module.solver
-        return self._loader(plan, length, lambda: trainer.lightning_module.solver_state.step)
+        return self._loader(plan, length, lambda: trainer.lightning_module.run_record.solver_state.step)
 
     def _evaluation(self, name: str, source: Source, count: int, part: str) -> StepLoader:
         plan = self._plan({name: source}, derive_seed(_EVALUATION_SEED, part))

@@ -1,4 +1,4 @@
-"""What both kinds of module share: one solver step for each Lightning step, its state and its logs."""
+"""What both kinds of module share: Lightning's hooks, each of which hands its job on."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -7,29 +7,26 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import Timer
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..core.errors import BilevelError, Checks
 from ..core.problems import Problem
-from ..core.solvers.contract import Solver
+from ..core.solvers.contract import Solver, SolverState
+from . import checkpointing, reporting, stepping
 from .allocator import keep_freed_memory
 from .buffers import BufferLedger
-from .checkpoint_format import FORMAT, KEY, own_entry
+from .checkpoint_format import KEY, own_entry
 from .collectives import StepReduce
 from .diagnostics import Diagnostics
 from .kernels import full_precision
-from .randomness import forked_generators, host_defaults
-from .sampling import Step, map_tensors
+from .randomness import forked_generators
+from .record import Record
+from .requirements import check_trainer
+from .sampling import Step
 from .variables import Variables
 
-
-class _StepCounter(torch.optim.Optimizer):
-    """Lightning's `global_step` counts optimizer steps. The solver moves the parameters itself."""
-
-    def step(self, closure: Any = None) -> Any:
-        return closure() if closure else None
+# The record's fields that can be set through the module, and the types that mark a value as meant for them.
+_SETTABLE = {"solver_state": SolverState, "diagnostics": Diagnostics, "results": dict, "ballot": dict, "tally": dict}
 
 
 class _OutputRule(Callback):
@@ -41,12 +38,8 @@ class SolverModule(LightningModule):
     """The base of `BilevelModule` and `EpisodicModule`.
 
     Attributes:
-        solver_state: The solver's record, which checkpoints hold.
-        diagnostics: The latest diagnostics.
-        results: The latest value of everything passed to `report`, in full precision.
-        ballot: Numbers that callbacks want summed over the workers. All workers set the same keys.
-        tally: Those sums, from the all-reduce of the last step.
-        config: The command's settings, which checkpoints hold so that they need no other file.
+        run_record: The run's `solver_state`, `diagnostics`, `results`, `ballot`, `tally` and `config`.
+            Each can be read from the module too, unless the module has something of its own by that name.
     """
 
     _DEFAULT_MICRO_BATCH: int
@@ -59,15 +52,22 @@ class SolverModule(LightningModule):
             check.instance(Solver, solver=solver)
         self.automatic_optimization = False
         self.solver = solver
-        self.solver_state = self.solver.State()
-        self.diagnostics = Diagnostics()
-        self.results: dict[str, float] = {}
-        self.ballot: dict[str, float] = {}
-        self.tally: dict[str, float] = {}
-        self.config: dict[str, Any] | None = None
-        self._last_iterate: tuple[Tensor, ...] | None = None  # while the random one is loaded
-        self._timer: Timer | None = None
-        self._total_steps = float("inf")
+        self.run_record = Record(solver.State())
+        self._budget: stepping.Budget | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name in (*_SETTABLE, "config") and "run_record" in vars(self):
+                return getattr(self.run_record, name)
+            raise
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, _SETTABLE.get(name, ())) and "run_record" in vars(self):
+            setattr(self.run_record, name, value)
+        else:
+            super().__setattr__(name, value)
 
     def _groups(self) -> Sequence[Sequence[Tensor]]:
         """The upper parameters, and the lower ones where they live across steps."""
@@ -95,34 +95,15 @@ class SolverModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Lightning calls this once a fit, after the device is set: the place for checks that a
         # subclass's own `setup` or `on_fit_start` cannot hide.
-        trainer = self.trainer
-        with Checks(self) as check:
-            check.that(
-                trainer.precision in ("32-true", "64-true", "bf16-mixed"),
-                f"Precision {trainer.precision} loses the second derivatives; use bf16-mixed or 32-true.",
-            )
-            check.that(
-                isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy)
-                and "DeepSpeed" not in type(trainer.strategy).__name__,
-                f"{type(trainer.strategy).__name__} shards the parameters; use the `ddp` strategy.",
-            )
-            check.that(
-                not any(isinstance(child, nn.SyncBatchNorm) for child in self.modules()),
-                "SyncBatchNorm hangs on uneven shares; use plain batch norm, which the workers keep equal.",
-            )
-            kinds = {parameter.dtype for group in self._groups() for parameter in group}
-            check.that(
-                kinds in ({torch.float32}, {torch.float64}),
-                f"The parameters are {sorted(map(str, kinds))}; make all float32, or all float64.",
-            )
-        if not trainer.ckpt_path and trainer.global_step == 0:  # a new run, even of a trained module
-            self.solver_state, self.diagnostics, self.tally = self.solver.State(), Diagnostics(), {}
-            self._last_iterate = None
-        self._timer = next((c for c in getattr(trainer, "callbacks", []) if isinstance(c, Timer)), None)
-        self._total_steps = 0
+        check_trainer(self)
+        record = self.run_record
+        if not self.trainer.ckpt_path and self.trainer.global_step == 0:  # a new run, even of a trained module
+            record.solver_state, record.diagnostics, record.tally = self.solver.State(), Diagnostics(), {}
+            record.last_iterate = None
+        self._budget = None
         if self.device.type == "cpu":
             keep_freed_memory()
-        return _StepCounter(self._groups()[0], {})
+        return stepping.StepCounter(self._groups()[0], {})
 
     def configure_callbacks(self) -> Any:
         return [_OutputRule()] if self.solver.output == "random" else []
@@ -145,86 +126,12 @@ class SolverModule(LightningModule):
 
     def training_step(self, batch: Step, batch_idx: int) -> None:
         self._receive(batch)
-        if not self._total_steps:
-            self._begin()
-        variables = Variables(self._groups())
-        point = variables.point
-        ledger = BufferLedger(self, point[0], self._BUFFER_ACCOUNTS)
-        self.ballot["time"] = self._time_spent() if self.trainer.is_global_zero else 0.0
-        ballot = dict(self.ballot)  # a signal may change it meanwhile
-        reduce = StepReduce(self.trainer.world_size, lambda: [ledger.changes, point[0].new_tensor([*ballot.values()])])
-        try:
-            with full_precision(self.device), forked_generators(self.device):
-                result = self.solver.step(
-                    self._estimator(batch, variables, ledger, reduce),
-                    point,
-                    self.solver_state,
-                    shapes=variables.shapes,
-                    samples=sum(share.total for share in batch.shares.values()),
-                    progress=max(self.global_step / self._total_steps, self.tally.get("time", 0.0)),
-                    seed=batch.seed,
-                )
-        except BaseException:
-            variables.load(point)
-            raise
-        variables.load(result.point)
-        ledger.commit(reduce.rider_sums[0])
-        self.solver_state = result.state
-        self.tally = dict(zip(ballot, reduce.rider_sums[1].tolist(), strict=True))
-        counter: Any = self.optimizers()
-        counter.step()
-        if result.eigenvalues is not None:
-            self.diagnostics.eigenvalues = result.eigenvalues
-        traffic = {"system/collective_calls": reduce.calls, "system/collective_bytes": reduce.bytes}
-        self.diagnostics.update(result.diagnostics | traffic, self.solver.projection)
-        self._after_step()
-
-    def _begin(self) -> None:
-        """Runs before the first step of each fit."""
-        state = map_tensors(vars(self.solver_state), lambda tensor: tensor.to(self.device))
-        self.solver_state = self.solver.State(**state)
-        if self._last_iterate is not None:
-            Variables(self._groups()).load(tuple(vector.to(self.device) for vector in self._last_iterate))
-            self._last_iterate = None
-        total = self.trainer.estimated_stepping_batches
-        self._total_steps = total if total > 0 else float("inf")
-        self.diagnostics.start_clock()
-
-    def _time_spent(self) -> float:
-        remaining = self._timer.time_remaining() if self._timer else None
-        if self._timer is None or remaining is None:
-            return 0.0
-        elapsed = self._timer.time_elapsed()
-        return elapsed / max(elapsed + remaining, 1e-9)
-
-    def _after_step(self) -> None:
-        trainer: Any = self.trainer
-        step, interval = self.global_step, trainer.log_every_n_steps
-        if step == trainer.max_steps:
-            trainer.should_stop = True  # makes Lightning validate the last weights
-        if step in (1, trainer.max_steps) or (interval and step % interval == 0):
-            self.diagnostics.measure_system(self.solver_state, self.device)
-            self.report(self.diagnostics.latest)
+        self._budget = self._budget or stepping.begin(self)
+        stepping.take_step(self, batch, self._budget)
 
     def report(self, metrics: dict[str, float]) -> None:
         """Logs numbers that are the same on every worker, against the step, the samples and the time."""
-        trainer = self.trainer
-        if trainer.sanity_checking:
-            return
-        if trainer.state.fn != "fit":  # only what goes through `log` is returned by `validate` and `test`
-            self.results.update(metrics)
-            with host_defaults(torch.get_default_dtype()):
-                self.log_dict(metrics, batch_size=1, sync_dist=trainer.world_size > 1)
-            return
-        # `log` costs more than a small step, and would round the counts to float32.
-        metrics = metrics | self.diagnostics.progress(self.solver_state)
-        self.results.update(metrics)
-        tensors = torch.tensor([*metrics.values()], dtype=torch.float64, device="cpu")
-        trainer.callback_metrics.update(zip(metrics, tensors, strict=True))
-        shown = ("train/upper_loss", "val/accuracy" if "val/accuracy" in metrics else "val/upper_loss")
-        trainer.progress_bar_metrics.update({name: metrics[name] for name in shown if name in metrics})
-        for logger in trainer.loggers:
-            logger.log_metrics(metrics, step=self.solver_state.step)
+        reporting.report(self, metrics)
 
     def validation_step(self, batch: Step, batch_idx: int) -> None:
         self._receive(batch)
@@ -245,47 +152,17 @@ class SolverModule(LightningModule):
         """Lightning evaluates in inference mode, where a lower problem could not be solved."""
         with torch.inference_mode(False), torch.no_grad(), full_precision(self.device), forked_generators(self.device):
             yield
-        self.diagnostics.start_clock()
-
-    def _layout(self) -> dict[str, Any]:
-        """The settings that give the solver's state its meaning."""
-        solver = self.solver
-        return {
-            "period": getattr(solver, "period", 1),
-            "mirror": type(solver.mirror).__name__ if solver.mirror else "RMSProp",
-            "lower_mirror": type(solver.lower_mirror).__name__ if solver.lower_mirror else None,
-            "trainable variables": [sum(p.numel() for p in group) for group in self._groups()],
-        }
+        self.run_record.diagnostics.start_clock()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = {"format": FORMAT, "config": self.config}
-        if "optimizer_states" in checkpoint:  # not only the weights
-            checkpoint[KEY]["training"] = {
-                "layout": self._layout(),
-                "solver": dict(vars(self.solver_state)),
-                "diagnostics": self.diagnostics.state_dict(),
-                "time": self.tally.get("time", 0.0),
-                "last_iterate": self._last_iterate,
-            }
+        checkpoint[KEY] = checkpointing.entry_of(self, training="optimizer_states" in checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        entry = own_entry(checkpoint).get("training")
+        entry = own_entry(checkpoint)
         if self._trainer is not None and self.trainer.precision == "64-true":
             self.double()  # Lightning converts only after loading, which would round the weights
-        if self._trainer is None or self.trainer.state.fn != "fit":
-            return
-        if entry is None:
-            raise BilevelError("This checkpoint holds only weights. Resume from `last.ckpt`.")
-        for name, value in self._layout().items():
-            if entry["layout"][name] != value:
-                raise BilevelError(
-                    f"The checkpoint has {name} {entry['layout'][name]}, and this module has {value}. "
-                    "Resume with the same setting, or load only its `state_dict` and start a new run."
-                )
-        self.solver_state = self.solver.State(**entry["solver"])
-        self.diagnostics.load_state_dict(entry["diagnostics"])
-        self.tally = {"time": entry["time"]}
-        self._last_iterate = entry["last_iterate"]
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            checkpointing.resume(self, entry)
 
     def save_outputs(self, folder: Path) -> list[Path]:
         """Writes a task's own results at the end of a `Run`, with the best weights, on the first worker.
@@ -297,7 +174,8 @@ class SolverModule(LightningModule):
 
     def load_random_iterate(self) -> None:
         """Puts the paper's output in the parameters. Further training goes on from the last iterate."""
-        if self.solver_state.output is not None and self._last_iterate is None:
+        record = self.run_record
+        if record.solver_state.output is not None and record.last_iterate is None:
             variables = Variables(self._groups())
-            self._last_iterate = variables.point
-            variables.load(tuple(vector.to(self.device) for vector in self.solver_state.output))
+            record.last_iterate = variables.point
+            variables.load(tuple(vector.to(self.device) for vector in record.solver_state.output))

@@ -54,6 +54,12 @@ def imports(folder):
 
 
 def test_imports_point_one_way():
+    heights = {"core": 0, "training": 1, "shared": 2, "episodic": 2, "runs": 3, "api": 4, "cli": 5}
+    for layer in heights.keys() - {"api"}:
+        own = [
+            name.split(".") for name in imports(f"bilevel_lightning/{layer}") if name.startswith("bilevel_lightning.")
+        ]
+        assert all(heights[parts[1]] < heights[layer] for parts in own if parts[1] not in (layer, "")), layer
     core = {name for name in imports("bilevel_lightning/core") if not name.startswith("bilevel_lightning.core")}
     assert {name.partition(".")[0] for name in core} - sys.stdlib_module_names == {"torch"}
     assert not [name for name in imports("bilevel_lightning") if name.startswith(("bilevel_tasks", "tasks"))]

@@ -1,0 +1,50 @@
+"""A module's own entry in a checkpoint."""
+
+from typing import TYPE_CHECKING, Any
+
+from ..core.errors import BilevelError
+from .checkpoint_format import FORMAT
+from .record import config_of
+
+if TYPE_CHECKING:
+    from .module import SolverModule
+
+
+def _layout(module: "SolverModule") -> dict[str, Any]:
+    """The settings that give the solver's state its meaning."""
+    solver = module.solver
+    return {
+        "period": getattr(solver, "period", 1),
+        "mirror": type(solver.mirror).__name__ if solver.mirror else "RMSProp",
+        "lower_mirror": type(solver.lower_mirror).__name__ if solver.lower_mirror else None,
+        "trainable variables": [sum(p.numel() for p in group) for group in module._groups()],
+    }
+
+
+def entry_of(module: "SolverModule", *, training: bool) -> dict[str, Any]:
+    entry, record = {"format": FORMAT, "config": config_of(module)}, module.run_record
+    if training:
+        entry["training"] = {
+            "layout": _layout(module),
+            "solver": dict(vars(record.solver_state)),
+            "diagnostics": record.diagnostics.state_dict(),
+            "time": record.tally.get("time", 0.0),
+            "last_iterate": record.last_iterate,
+        }
+    return entry
+
+
+def resume(module: "SolverModule", entry: dict[str, Any]) -> None:
+    training, record = entry.get("training"), module.run_record
+    if training is None:
+        raise BilevelError("This checkpoint holds only weights. Resume from `last.ckpt`.")
+    for name, value in _layout(module).items():
+        if training["layout"][name] != value:
+            raise BilevelError(
+                f"The checkpoint has {name} {training['layout'][name]}, and this module has {value}. "
+                "Resume with the same setting, or load only its `state_dict` and start a new run."
+            )
+    record.solver_state = module.solver.State(**training["solver"])
+    record.diagnostics.load_state_dict(training["diagnostics"])
+    record.tally = {"time": training["time"]}
+    record.last_iterate = training["last_iterate"]

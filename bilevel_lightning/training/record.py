@@ -1,0 +1,47 @@
+"""What a module knows of its run, in one place and so out of the way of a user's own attributes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..core.vectors import Point
+from .diagnostics import Diagnostics
+
+
+@dataclass
+class Record:
+    """A module's `run_record`.
+
+    Attributes:
+        solver_state: The solver's, which checkpoints hold.
+        diagnostics: The latest diagnostics.
+        results: The latest value of everything passed to `report`, in full precision.
+        ballot: Numbers that callbacks want summed over the workers. All workers set the same keys.
+        tally: Those sums, from the all-reduce of the last step.
+        config: The command's settings, which checkpoints hold so that they need no other file.
+        last_iterate: Kept here while the random one is in the parameters.
+    """
+
+    solver_state: Any
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    results: dict[str, float] = field(default_factory=dict)
+    ballot: dict[str, float] = field(default_factory=dict)
+    tally: dict[str, float] = field(default_factory=dict)
+    config: dict[str, Any] | None = None
+    last_iterate: Point | None = None
+
+    def progress(self) -> dict[str, float]:
+        return self.diagnostics.progress(self.solver_state)
+
+
+def config_of(module: Any) -> dict[str, Any] | None:
+    """The command's settings, or else the module's own `config` where that is plain data."""
+    own = vars(module).get("config")
+    return module.run_record.config or (own if type(own) is dict and _is_plain(own) else None)
+
+
+def _is_plain(value: object) -> bool:
+    if type(value) is dict:
+        return all(map(_is_plain, (*value, *value.values())))
+    if isinstance(value, list | tuple):
+        return type(value) in (list, tuple) and all(map(_is_plain, value))
+    return value is None or type(value) in (str, int, float, bool)

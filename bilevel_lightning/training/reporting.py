@@ -1,0 +1,30 @@
+"""Numbers on their way to the loggers, the progress bar and the callbacks."""
+
+from typing import TYPE_CHECKING
+
+import torch
+
+from .randomness import host_defaults
+
+if TYPE_CHECKING:
+    from .module import SolverModule
+
+
+def report(module: "SolverModule", metrics: dict[str, float]) -> None:
+    trainer, record = module.trainer, module.run_record
+    if trainer.sanity_checking:
+        return
+    if trainer.state.fn != "fit":  # only what goes through `log` is returned by `validate` and `test`
+        record.results.update(metrics)
+        with host_defaults(torch.get_default_dtype()):
+            module.log_dict(metrics, batch_size=1, sync_dist=trainer.world_size > 1)
+        return
+    # `log` costs more than a small step, and would round the counts to float32.
+    metrics = metrics | record.progress()
+    record.results.update(metrics)
+    tensors = torch.tensor([*metrics.values()], dtype=torch.float64, device="cpu")
+    trainer.callback_metrics.update(zip(metrics, tensors, strict=True))
+    shown = ("train/upper_loss", "val/accuracy" if "val/accuracy" in metrics else "val/upper_loss")
+    trainer.progress_bar_metrics.update({name: metrics[name] for name in shown if name in metrics})
+    for logger in trainer.loggers:
+        logger.log_metrics(metrics, step=record.solver_state.step)
