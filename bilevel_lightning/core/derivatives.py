@@ -1,12 +1,16 @@
 """Gradients, Hessian products and mixed products by autograd."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from .errors import BilevelError
-from .vectors import flatten
+from .vectors import flatten, unflatten
 
 
 def require_scalar(loss: object, name: str) -> Tensor:
@@ -20,48 +24,100 @@ def require_scalar(loss: object, name: str) -> Tensor:
     return loss.reshape(())
 
 
-def _partials(
-    output: Tensor, inputs: Sequence[Tensor], direction: Tensor | None, *, retain: bool, create: bool = False
+def require_dependence(holds: bool) -> None:
+    if not holds:
+        raise BilevelError(
+            "The lower loss does not depend on the lower variables. Compute it from them, "
+            "without `detach()` or `torch.no_grad()`."
+        )
+
+
+def partials(
+    output: Tensor, inputs: Sequence[Tensor], direction: Tensor | None = None, *, retain: bool, create: bool = False
 ) -> Sequence[Tensor | None]:
     if not output.requires_grad:
         return [None] * len(inputs)
     return torch.autograd.grad(output, inputs, direction, retain_graph=retain, create_graph=create, allow_unused=True)
 
 
-def _dense(partials: Sequence[Tensor | None], inputs: Sequence[Tensor]) -> Tensor:
-    pairs = zip(partials, inputs, strict=True)
-    return flatten([torch.zeros_like(like) if part is None else part.to_dense() for part, like in pairs])
-
-
 def gradient(
     output: Tensor, inputs: Sequence[Tensor], direction: Tensor | None = None, *, retain: bool = False
 ) -> Tensor:
     """The flat gradient of `output`, with zeros for the inputs that it does not use."""
-    return _dense(_partials(output, inputs, direction, retain=retain), inputs)
+    pairs = zip(partials(output, inputs, direction, retain=retain), inputs, strict=True)
+    return flatten([torch.zeros_like(like) if part is None else part.to_dense() for part, like in pairs])
+
+
+@contextmanager
+def collecting(leaves: Sequence[Tensor], receive: Callable[[int, Tensor], object]) -> Iterator[None]:
+    """Hands each leaf's gradient to `receive` as a backward pass finds it, so that no second whole one is held."""
+
+    def hand_over(index: int, leaf: Tensor) -> None:
+        found, leaf.grad = leaf.grad, None
+        if found is not None:
+            receive(index, found)
+
+    with ExitStack() as stack:
+        for index, leaf in enumerate(leaves):
+            stack.callback(setattr, leaf, "grad", leaf.grad)
+            leaf.grad = None
+            stack.enter_context(leaf.register_post_accumulate_grad_hook(partial(hand_over, index)))
+        yield
+
+
+def add_gradients(
+    roots: Sequence[Any],
+    leaves: Sequence[Tensor],
+    totals: Sequence[Tensor],
+    directions: Sequence[Tensor] | None = None,
+    *,
+    retain: bool = False,
+) -> set[int]:
+    """Adds the gradient of `roots` in each leaf to its total, and gives the numbers of the leaves that it reached."""
+    reached = set()
+
+    def add(index: int, found: Tensor) -> None:
+        totals[index].add_(found)
+        reached.add(index)
+
+    if roots:
+        with collecting(leaves, add):
+            torch.autograd.backward(roots, directions, retain_graph=retain, inputs=leaves)
+    return reached
+
+
+def _pieces(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    return unflatten(vector, [tensor.shape for tensor in like])
 
 
 class Curvature:
-    """One graph of ∇_y g, which serves any number of products with H = ∇²_yy g and G = ∇²_xy g."""
+    """One graph of ∇_y g, which serves any number of products with H = ∇²_yy g and G = ∇²_xy g.
 
-    def __init__(self, lower_loss: Tensor, upper: Sequence[Tensor], lower: Sequence[Tensor]) -> None:
+    Args:
+        lower_grad: A flat vector to which ∇_y g is added. Only its graph is kept here.
+    """
+
+    def __init__(
+        self, lower_loss: Tensor, upper: Sequence[Tensor], lower: Sequence[Tensor], lower_grad: Tensor | None = None
+    ) -> None:
         with torch.enable_grad():
-            partials = _partials(lower_loss, lower, None, retain=True, create=True)
-            if all(part is None for part in partials):
-                raise BilevelError(
-                    "The lower loss does not depend on the lower variables. Compute it from them, "
-                    "without `detach()` or `torch.no_grad()`."
-                )
-            self._gradient = _dense(partials, lower)
-        self._inputs = [*lower, *upper]
+            found = enumerate(partials(lower_loss, lower, retain=True, create=True))
+            parts = {index: part.to_dense() for index, part in found if part is not None}
+            self._roots = {index: get_gradient_edge(part) for index, part in parts.items() if part.requires_grad}
+        require_dependence(bool(parts))
+        if lower_grad is not None:
+            totals = _pieces(lower_grad, lower)
+            for index, part in parts.items():
+                totals[index].add_(part.detach())
+        self._upper, self._lower = upper, lower
 
-    @property
-    def lower_grad(self) -> Tensor:
-        return self._gradient.detach()
-
-    def products(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """H·v and G·v for each row v, from one backward pass a row. Shapes: (b, p) → (b, p), (b, d)."""
-        size = self._gradient.numel()
-        both = vectors.new_empty(len(vectors), sum(tensor.numel() for tensor in self._inputs))
-        for row, vector in enumerate(vectors):
-            both[row] = gradient(self._gradient, self._inputs, vector, retain=True)
-        return both[:, :size], both[:, size:]
+    def add_products(self, vector: Tensor, image: Tensor, mixed: Tensor) -> None:
+        """Adds H·v to `image` and G·v to `mixed`, from one backward pass. All three are flat."""
+        directions = _pieces(vector, self._lower)
+        add_gradients(
+            list(self._roots.values()),
+            [*self._lower, *self._upper],
+            [*_pieces(image, self._lower), *_pieces(mixed, self._upper)],
+            [directions[index] for index in self._roots],
+            retain=True,
+        )

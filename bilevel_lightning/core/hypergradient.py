@@ -1,6 +1,6 @@
 """The projected hypergradient at one point, for one problem or for a batch of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -8,7 +8,8 @@ from torch import Tensor
 from .derivatives import Curvature, gradient, require_scalar
 from .errors import BilevelError
 from .projection import Projection, Solution
-from .seeds import generator_on
+from .seeds import host_generator
+from .spaces import Space
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -29,11 +30,14 @@ def solve_batch(g: Loss, x: Tensor, y: Tensor, upper_grad: Tensor, projection: P
     with torch.enable_grad():
         curvature = Curvature(require_scalar(g(x, y), "lower"), [x], [y])
 
-    def products(vectors: Tensor) -> tuple[Tensor, Tensor]:
-        image, mixed = curvature.products(vectors.transpose(0, 1).flatten(1))
-        return image.unflatten(1, y.shape).transpose(0, 1), mixed.unflatten(1, x.shape).transpose(0, 1)
+    def operator(vectors: Tensor, images: Sequence[Tensor]) -> Tensor:
+        found, mixed = vectors.new_zeros(len(images), *y.shape), vectors.new_zeros(len(images), *x.shape)
+        for row in zip(vectors.transpose(0, 1).flatten(1), found.flatten(1), mixed.flatten(1), strict=True):
+            curvature.add_products(*row)
+        torch._foreach_copy_(list(images), found.unbind())
+        return mixed.transpose(0, 1)
 
-    return projection.decompose(products, upper_grad, generator_on(y.device, seed))
+    return projection.decompose_in_place(operator, upper_grad.clone(), host_generator(seed), Space(y.shape[1]))
 
 
 def hypergradient(

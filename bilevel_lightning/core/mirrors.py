@@ -83,8 +83,8 @@ class RMSProp(DiagonalMirror):
         squares = gradient.square().mul_(1 - self.decay)
         if state:
             squares.add_(state["squares"], alpha=self.decay)
-        scaled = squares / (1 - self.decay ** (step + 1)) if self.debias else squares
-        return scaled.sqrt().add_(self.rho), {"squares": squares}
+        root = (squares / (1 - self.decay ** (step + 1))).sqrt_() if self.debias else squares.sqrt()
+        return root.add_(self.rho), {"squares": squares}
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,9 @@ class TorchOptimizer(Mirror):
     def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
         point = move.point.clone()
         parameters = [view.detach() for view in unflatten(point, move.shapes)]
-        for parameter, grad in zip(parameters, unflatten(move.direction.clone(), move.shapes), strict=True):
+        # Other optimizers may write to the gradient.
+        direction = move.direction if self.name in ("Adam", "AdamW") else move.direction.clone()
+        for parameter, grad in zip(parameters, unflatten(direction, move.shapes), strict=True):
             parameter.grad = grad
         with torch.device("cpu"):  # where optimizers keep their step counts
             optimizer = self._build(parameters, move.lr)

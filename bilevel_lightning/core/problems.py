@@ -1,28 +1,43 @@
 """What a solver may ask of one step's samples: gradients and products, at points of its choice."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from .derivatives import Curvature, gradient
+from .derivatives import Curvature
 from .projection import Projection
-from .vectors import Point, Reduce, flatten
+from .spaces import Space, inner
+from .vectors import Point, Reduce
+
+_IMAGE_ELEMENTS = 2**22  # of the Hessian products that `restricted` holds at once
 
 
 @dataclass(kw_only=True)
 class Problem:
     """One step's samples. It counts the work that is asked of it.
 
+    Each answer costs an all-reduce. With `summed=False` it is this worker's part, and `total` sums
+    any number of such parts in one call. All workers must ask the same questions in the same order.
+
     Attributes:
+        spaces: One for each vector of a point. The last may be sharded, so take inner products through it.
         evaluations: A sample seen at two points counts twice.
     """
 
     reduce: Reduce
+    spaces: Sequence[Space]
     evaluations: int = field(default=0, init=False)
     products: int = field(default=0, init=False)
+
+    def total(self, vectors: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
+        """The sums of `vectors`, which lie in the last space, and then of `others`. It may overwrite them."""
+        if self.spaces[-1].sharded:  # the backward pass has summed those already
+            return [*vectors, *self.reduce(others)]
+        return list(self.reduce([*vectors, *others]))
 
 
 @dataclass(kw_only=True)
@@ -39,34 +54,36 @@ class EpisodicProblem(Problem):
     samples: int
 
     def hypergradient(self, point: Point, *, summed: bool = True) -> Sequence[Tensor]:
-        """The mean hypergradient and the means of `names`, or this worker's part of them."""
+        """The mean hypergradient, and the means of `names`."""
         self.evaluations += self.samples
-        parts = self.evaluate(point)
-        return self.reduce(parts) if summed else parts
+        hypergradient, means = self.evaluate(point)
+        return self.total([hypergradient], [means]) if summed else (hypergradient, means)
 
 
 class SharedBatch(Protocol):
     """This worker's share of one step's samples, for a lower network that lives across steps.
 
-    The losses come one micro-batch at a time, weighted so that their sum over all micro-batches and
-    workers is the batch mean. Every pass sees the same samples and the same random numbers.
+    A batch's name is "lower" or "upper". Its losses come one micro-batch at a time, weighted so that their
+    sum over all micro-batches and workers is the batch mean. Every pass sees the same samples and the same
+    random numbers.
     """
 
-    @property
-    def upper(self) -> Sequence[Tensor]: ...
-
-    @property
-    def lower(self) -> Sequence[Tensor]: ...
-
     def size(self, name: str) -> int:
-        """The samples of all workers for the "lower" or the "upper" loss."""
+        """The samples of all workers."""
 
     def parts(self, name: str) -> int:
-        """This worker's micro-batches for it."""
+        """This worker's micro-batches."""
 
     def load(self, point: Point) -> None: ...
 
-    def losses(self, name: str) -> Iterator[Tensor]: ...
+    def add_gradient(self, name: str, totals: Sequence[Tensor]) -> Tensor:
+        """Adds the gradients in x and y at the loaded point to `totals`, and gives the loss."""
+
+    def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
+        """Hands each lower micro-batch's graph to `use`, and gives the loss. ∇_y g is added to `lower_grad`."""
+
+    def replaying(self) -> AbstractContextManager[object]:
+        """For a backward pass through a graph that was kept."""
 
 
 class Slope(NamedTuple):
@@ -81,8 +98,8 @@ class Slope(NamedTuple):
 class SharedProblem(Problem):
     """f and g on one step's batches.
 
-    Each answer costs an all-reduce. With `summed=False` it is this worker's part, and `reduce` sums
-    any number of such parts in one call. All workers must ask the same questions in the same order.
+    Attributes:
+        seed: For the solver's own random numbers. It is the same on every worker.
     """
 
     batch: SharedBatch
@@ -97,55 +114,105 @@ class SharedProblem(Problem):
         """g, ∇_x g and ∇_y g."""
         return self._slope("lower", point, summed)
 
-    def curvature(self, point: Point) -> "LowerCurvature":
-        """g and ∇_y g, with any number of products to follow. Take those before you ask anything else."""
+    def curvature(self, point: Point, *, summed: bool = True) -> "LowerCurvature":
+        """g and ∇_y g, with any number of products to follow. Take those before you ask at another point."""
+        curvature = _ExactCurvature(self, point)
+        if summed:
+            curvature.total([], [])
+        return curvature
+
+    def restricted(self, point: Point, basis: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """This worker's part of g, ∇_y g, QᵀHQ and (GQ)ᵀ, for the rows Qᵀ of `basis`."""
+        hessian, cross = basis.new_zeros(len(basis), len(basis)), basis.new_zeros(len(basis), len(point[0]))
+        at_once = max(_IMAGE_ELEMENTS // self.spaces[1].size, 1)
+        chunks = [slice(first, first + at_once) for first in range(0, len(basis), at_once)]
+
+        def add(graph: Curvature) -> None:
+            for rows in chunks:
+                images = torch.zeros_like(basis[rows])
+                for row in zip(basis[rows], images, cross[rows], strict=True):
+                    graph.add_products(*row)
+                hessian[rows] += inner(images, basis)
+                del images, row
+
         self.evaluations += self.batch.size("lower")
-        return LowerCurvature(self, point)
+        self.products += len(basis)
+        self.batch.load(point)
+        lower_grad = torch.zeros_like(point[1])
+        return self.batch.graphs(add, lower_grad), lower_grad, hessian, cross
 
     def _slope(self, name: str, point: Point, summed: bool) -> Slope:
         self.evaluations += self.batch.size(name)
         self.batch.load(point)
-        total, both = point[0].new_zeros(()), flatten(point).zero_()
-        for loss in self.batch.losses(name):
-            total += loss.detach()
-            both += gradient(loss, [*self.batch.upper, *self.batch.lower])
-        slope = Slope(total, both[: len(point[0])], both[len(point[0]) :])
-        return Slope(*self.reduce(slope)) if summed else slope
+        upper, lower = map(torch.zeros_like, point)
+        loss = self.batch.add_gradient(name, (upper, lower))
+        if summed:
+            lower, upper, loss = self.total([lower], [upper, loss])
+        return Slope(loss, upper, lower)
 
 
 class LowerCurvature:
     """Products with H = ∇²_yy g and G = ∇²_xy g at one point.
 
     Attributes:
-        loss: This worker's part of g.
-        gradient: Its part of ∇_y g.
+        loss: g.
+        gradient: ∇_y g.
     """
+
+    loss: Tensor
+    gradient: Tensor
 
     def __init__(self, problem: SharedProblem, point: Point) -> None:
         self._problem, self._point = problem, point
-        self.loss, self.gradient = point[1].new_zeros(()), torch.zeros_like(point[1])
-        self._kept: list[Curvature] = []
-        problem.batch.load(point)
-        for loss, curvature in self._graphs():
-            self.loss += loss
-            self.gradient += curvature.lower_grad
-            if problem.batch.parts("lower") == 1:  # then one graph serves all the products
-                self._kept.append(curvature)
-            del curvature
 
-    def products(self, vectors: Tensor, *, summed: bool = True) -> Sequence[Tensor]:
+    def total(self, vectors: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
+        """The problem's `total`, which in the same call turns `loss` and `gradient` from parts into sums."""
+        self.gradient, *sums, self.loss = self._problem.total([self.gradient, *vectors], [*others, self.loss])
+        return sums
+
+    def products(self, vectors: Tensor, *, summed: bool = True) -> tuple[Tensor, Tensor]:
         """H·v and G·v for each row v."""
-        self._problem.products += len(vectors)
-        images, mixed = torch.zeros_like(vectors), vectors.new_zeros(len(vectors), len(self._point[0]))
-        for _, curvature in [(None, self._kept[0])] if self._kept else self._graphs():
-            for total, term in zip((images, mixed), curvature.products(vectors), strict=True):
-                total += term
-            del curvature
-        return self._problem.reduce([images, mixed]) if summed else (images, mixed)
+        images = torch.empty_like(vectors)
+        return images, self.write_products(vectors, images.unbind(), summed=summed)
 
-    def _graphs(self) -> Iterator[tuple[Tensor, Curvature]]:
-        """Callers drop each graph before they ask for the next, so that only one is alive."""
+    def write_products(self, vectors: Tensor, images: Sequence[Tensor], *, summed: bool = True) -> Tensor:
+        """Writes H·v into `images`, and gives G·v."""
+        self._problem.products += len(vectors)
+        mixed = vectors.new_zeros(len(vectors), len(self._point[0]))
+        self._write(vectors, images, mixed)
+        if summed:
+            *sums, mixed = self._problem.total(images, [mixed])
+            for image, found in zip(images, sums, strict=True):
+                if found is not image:
+                    image.copy_(found)
+        return mixed
+
+    def _write(self, vectors: Tensor, images: Sequence[Tensor], mixed: Tensor) -> None:
+        raise NotImplementedError
+
+
+class _ExactCurvature(LowerCurvature):
+    """By a second backward pass. One graph is alive at a time, so several micro-batches are built again."""
+
+    def __init__(self, problem: SharedProblem, point: Point) -> None:
+        super().__init__(problem, point)
+        batch, self.gradient = problem.batch, torch.zeros_like(point[1])
+        problem.evaluations += batch.size("lower")
+        self._kept: list[Curvature] = []
+        batch.load(point)
+        self.loss = batch.graphs(self._kept.append if batch.parts("lower") == 1 else id, self.gradient)
+
+    def _write(self, vectors: Tensor, images: Sequence[Tensor], mixed: Tensor) -> None:
+        def add(graph: Curvature) -> None:
+            for row in zip(vectors, images, mixed, strict=True):
+                graph.add_products(*row)
+
+        for image in images:
+            image.zero_()
         batch = self._problem.batch
-        for loss in batch.losses("lower"):
-            yield loss.detach(), Curvature(loss, batch.upper, batch.lower)
-            del loss
+        if self._kept:
+            with batch.replaying():
+                add(self._kept[0])
+        else:
+            batch.load(self._point)
+            batch.graphs(add)

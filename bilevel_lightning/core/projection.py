@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .errors import BilevelError, Checks
 from .krylov import block_krylov
-from .vectors import norm, ratio
+from .spaces import Space
+from .vectors import ratio
 
 MAX_DENSE_LOWER = 4096
 MAX_DENSE_CROSS = 2**27
@@ -26,6 +27,9 @@ DIAGNOSTICS = (
 
 Products = Callable[[Tensor], Sequence[Tensor]]
 """Maps rows v (..., b, p) to H·v (..., b, p) and G·v (..., b, d)."""
+
+Operator = Callable[[Tensor, Sequence[Tensor]], Tensor]
+"""The same, but it writes H·v into b vectors (..., p) that it is given, and returns G·v."""
 
 
 class Subspace(NamedTuple):
@@ -100,38 +104,53 @@ class Projection:
 
     def decompose(self, products: Products, upper_grad: Tensor, generator: torch.Generator) -> Solution:
         """Builds a subspace from `upper_grad` and solves in it."""
-        subspace, images = self._explore(products, upper_grad, generator)
-        solution = self.solve(subspace, upper_grad)
-        # The part of H·z that leaves the subspace. It is H·z − h wherever the clamp is idle.
-        coordinates = solution.coordinates.unsqueeze(-2)
-        outside = coordinates @ images - coordinates @ subspace.hessian @ subspace.basis
-        solution.diagnostics["residual"] = ratio(norm(outside.squeeze(-2)), norm(solution.upper_grad))[..., 0]
-        return solution
 
-    def _explore(self, products: Products, start: Tensor, generator: torch.Generator) -> tuple[Subspace, Tensor]:
-        size = start.shape[-1]
+        def operator(vectors: Tensor, images: Sequence[Tensor]) -> Tensor:
+            found, mixed = products(vectors)
+            torch._foreach_copy_(list(images), found.unbind(-2))
+            return mixed
+
+        return self.decompose_in_place(operator, upper_grad.clone(), generator, Space(upper_grad.shape[-1]))
+
+    def decompose_in_place(
+        self, operator: Operator, upper_grad: Tensor, generator: torch.Generator, space: Space
+    ) -> Solution:
+        """`decompose` in the least memory. It overwrites `upper_grad` with the clipped one."""
         cross: list[Tensor] = []
 
-        def hessian_product(vectors: Tensor) -> Tensor:
-            image, mixed = products(vectors)
-            cross.append(mixed.clone())  # a view would keep the image's memory too
-            return image
+        def hessian_product(vectors: Tensor, images: Sequence[Tensor]) -> None:
+            cross.append(operator(vectors, images).clone())  # a view would keep a whole message's memory
 
-        if self.rank is None or self.rank >= size:
-            basis = torch.eye(size, dtype=start.dtype, device=start.device).expand(*start.shape, size)
-            images = hessian_product(basis)
+        if self.rank is None or self.rank >= space.size:
+            basis = space.take(torch.eye(space.size, dtype=upper_grad.dtype, device=upper_grad.device))
+            basis = basis.expand(*upper_grad.shape[:-1], -1, -1)
+            images = upper_grad.new_empty(space.size, *upper_grad.shape)
+            hessian_product(basis, images.unbind())
+            hessian = space.inner(images.movedim(0, -2), basis)
+            outside = torch.zeros_like(hessian[..., :1, :1])
         else:
-            basis, images = block_krylov(hessian_product, start, self.rank, self.probes, generator)
-        return Subspace(basis, images @ basis.mT, torch.cat(cross, -2)), images
+            basis, hessian, outside = block_krylov(
+                hessian_product, upper_grad, self.rank, self.probes, generator, space
+            )
+        solution = self.solve_in_place(Subspace(basis, hessian, torch.cat(cross, -2)), upper_grad, space)
+        # The part of H·z that leaves the subspace. It is H·z − h wherever the clamp is idle.
+        last = solution.coordinates[..., None, -outside.shape[-1] :]
+        residual = ratio((last @ outside @ last.mT)[..., 0].abs().sqrt(), space.norm(upper_grad))
+        solution.diagnostics["residual"] = residual[..., 0]
+        return solution
 
     def solve(self, subspace: Subspace, upper_grad: Tensor) -> Solution:
         """Applies the three projections, and solves with what they leave."""
-        length = norm(upper_grad)
-        upper_grad = upper_grad * (self.max_upper_grad / length).clamp(max=1)
+        return self.solve_in_place(subspace, upper_grad.clone(), Space(upper_grad.shape[-1]))
+
+    def solve_in_place(self, subspace: Subspace, upper_grad: Tensor, space: Space) -> Solution:
+        """`solve`, which overwrites `upper_grad` with the clipped one."""
+        length = space.norm(upper_grad)
+        upper_grad *= (self.max_upper_grad / length).clamp(max=1)
         cross, cross_clipped = clip_singular_values(subspace.cross, self.max_cross_norm)
         eigenvalues, vectors = _eigh(subspace.hessian)
         clamped = eigenvalues.clamp(self.mu, self.lipschitz)
-        weights = (upper_grad.unsqueeze(-2) @ subspace.basis.mT @ vectors) / clamped.unsqueeze(-2)
+        weights = (space.inner(upper_grad.unsqueeze(-2), subspace.basis) @ vectors) / clamped.unsqueeze(-2)
         coordinates = weights @ vectors.mT
         moved = (clamped != eigenvalues).to(clamped.dtype)
         energy = weights.squeeze(-2).square()

@@ -11,5 +11,6 @@ def derive_seed(*parts: int | str) -> int:
     return int.from_bytes(digest, "little") >> 1
 
 
-def generator_on(device: torch.device, seed: int) -> torch.Generator:
-    return torch.Generator(device=device).manual_seed(seed)
+def host_generator(seed: int) -> torch.Generator:
+    """On the CPU, since a GPU's random numbers depend on its model."""
+    return torch.Generator(device="cpu").manual_seed(seed)

@@ -12,7 +12,7 @@ Point = tuple[Tensor, ...]
 """Flat variables: (x, y) with a shared lower network, and (x,) with episodes."""
 
 Reduce = Callable[[Sequence[Tensor]], Sequence[Tensor]]
-"""Sums each tensor over all workers, in one collective call."""
+"""Sums each tensor over all workers, together. It may overwrite them."""
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
@@ -24,11 +24,6 @@ def unflatten(vector: Tensor, shapes: Shapes) -> list[Tensor]:
     """Views of `vector` with the given shapes."""
     pieces = vector.split([math.prod(shape) for shape in shapes])
     return [piece.view(tuple(shape)) for piece, shape in zip(pieces, shapes, strict=True)]
-
-
-def norm(vectors: Tensor) -> Tensor:
-    """Euclidean norms along the last dimension, which is kept."""
-    return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..core.derivatives import gradient, require_scalar
+from ..core.derivatives import require_scalar
 from ..core.errors import BilevelError, Checks
 from ..core.projection import DIAGNOSTICS
 from ..core.seeds import derive_seed
@@ -151,14 +151,14 @@ class EpisodicModule(SolverModule):
     def _estimator(
         self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
     ) -> EpisodicEstimator:
-        share, current = step.shares["episodes"], variables.point
+        share, current = step.shares["episodes"], variables.start
         names = ["train/upper_loss", "train/lower_loss"]
         if self.method.implicit:
             names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
 
         def add(task: Task, hypergradient: Tensor, sums: Tensor) -> None:
             outcome = self.method.differentiate(task)
-            hypergradient += gradient(outcome.surrogate, variables.groups[0])
+            variables.add_gradient(outcome.surrogate, [hypergradient])
             values = [outcome.upper_loss, outcome.lower_loss]
             if (solution := outcome.solution) is not None:
                 self.run_record.diagnostics.eigenvalues = solution.eigenvalues
@@ -175,7 +175,10 @@ class EpisodicModule(SolverModule):
                     add(task, hypergradient, sums)
             return hypergradient.div_(share.total), sums / share.total
 
-        return EpisodicEstimator(evaluate=evaluate, names=names, reduce=reduce, samples=share.total)
+        ledger.ride(reduce)
+        return EpisodicEstimator(
+            evaluate=evaluate, names=names, reduce=reduce, spaces=variables.spaces, samples=share.total
+        )
 
     @contextmanager
     def _test_network(self) -> Iterator[Network]:

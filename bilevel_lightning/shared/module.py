@@ -1,7 +1,6 @@
 """The module for one lower network that lives across steps: the paper's setting."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,14 +12,14 @@ from ..core.seeds import derive_seed
 from ..core.solvers.contract import Solver
 from ..core.solvers.estimators import SharedEstimator
 from ..core.solvers.paper import AdaVSPAG
-from ..core.vectors import Point
 from ..training.buffers import BufferLedger
 from ..training.collectives import StepReduce, all_sum
-from ..training.kernels import mixed_precision, twice_differentiable
+from ..training.kernels import mixed_precision
 from ..training.module import SolverModule
 from ..training.randomness import reseed
 from ..training.sampling import Step
 from ..training.variables import Variables, trainable
+from .batch import Batch
 from .data import BilevelData
 
 
@@ -80,9 +79,12 @@ class BilevelModule(SolverModule):
         return upper, lower
 
     def _estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> SharedEstimator:
-        batch = _SharedBatch(self, step, variables, ledger, variables.point)
         return SharedEstimator(
-            batch=batch, projection=self.solver.projection, reduce=reduce, seed=derive_seed(step.seed, "probes")
+            reduce=reduce,
+            spaces=variables.spaces,
+            batch=Batch(self, step, variables, ledger, reduce),
+            projection=self.solver.projection,
+            seed=derive_seed(step.seed, "probes"),
         )
 
     def _evaluate(self, step: Step) -> None:
@@ -104,51 +106,3 @@ class BilevelModule(SolverModule):
         totals = dict(zip(names, all_sum([sums.get(name, zero) for name in names], workers), strict=True))
         count = totals.pop("")
         self.report({f"{part}/{name}": float(total / count) for name, total in totals.items()})
-
-
-@dataclass
-class _SharedBatch:
-    """A step's samples and the module's losses, as the core's `SharedBatch`."""
-
-    module: BilevelModule
-    step: Step
-    variables: Variables
-    ledger: BufferLedger
-    current: Point
-    recorded: set[str] = field(default_factory=set)
-
-    @property
-    def upper(self) -> Sequence[Tensor]:
-        return self.variables.groups[0]
-
-    @property
-    def lower(self) -> Sequence[Tensor]:
-        return self.variables.groups[1]
-
-    def size(self, name: str) -> int:
-        return self.step.shares[name].total
-
-    def parts(self, name: str) -> int:
-        return len(self.step.shares[name].parts)
-
-    def load(self, point: Point) -> None:
-        self.variables.load(point)
-
-    def losses(self, name: str) -> Iterator[Tensor]:
-        def twice(batch: Any) -> Tensor:
-            with twice_differentiable(self.module, self.module.device):
-                return self.module.lower_loss(batch)
-
-        return self._losses(name, 0, twice) if name == "lower" else self._losses(name, 1, self.module.upper_loss)
-
-    def _losses(self, name: str, account: int, loss: Callable[[Any], Tensor]) -> Iterator[Tensor]:
-        module, device = self.module, self.module.device
-        record = self.variables.point is self.current and name not in self.recorded
-        if record:
-            self.recorded.add(name)
-        for index, (batch, weight) in enumerate(self.step.shares[name]):
-            reseed(derive_seed(self.step.seed, name, module.global_rank, index), device)
-            with self.ledger.scratch(weight * record, account), mixed_precision(device, module._mixed):
-                value = require_scalar(loss(batch), name)
-            yield weight * value.to(self.current[0].dtype)
-            del value

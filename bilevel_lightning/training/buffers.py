@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.vectors import flatten, unflatten
+from .collectives import StepReduce
 
 MAX_TRACKED_ELEMENTS = 2**20
 
@@ -31,31 +32,50 @@ class BufferLedger:
                 if buffer.numel() <= MAX_TRACKED_ELEMENTS:
                     owners.setdefault(buffer, []).append((child, name))
         self._owners = owners
-        self._start = flatten([buffer.to(like.dtype) for buffer in owners]) if owners else like.new_zeros(0)
-        self.changes = like.new_zeros(accounts, len(self._start))
+        self._like = like.new_zeros(0)
+        self._start = self._values()
+        self._changes = like.new_zeros(accounts, len(self._start))  # this worker's
+        self._sums: Tensor | None = None  # all workers', until they are committed
+
+    def _values(self) -> Tensor:
+        found = [getattr(*places[0]).detach().to(self._like.dtype) for places in self._owners.values()]
+        return flatten(found) if found else self._like.new_zeros(0)
 
     @contextmanager
     def scratch(self, weight: float = 0.0, account: int = 0) -> Iterator[None]:
         """A pass whose changes are dropped, or recorded with `weight`."""
-        for buffer, places in self._owners.items():
-            copy = buffer.clone()
-            for child, name in places:
-                child._buffers[name] = copy
+        outer = [getattr(*places[0]) for places in self._owners.values()]
+        self._place([buffer.clone() for buffer in self._owners])
         try:
             yield
             if weight and self._owners:
-                ends = [getattr(*places[0]).detach().to(self._start.dtype) for places in self._owners.values()]
-                end = flatten(ends)
+                end = self._values()
                 # A mask may hold infinities, whose difference would be NaN.
-                self.changes[account] += weight * torch.where(end == self._start, 0, end - self._start)
+                self._changes[account] += weight * torch.where(end == self._start, 0, end - self._start)
         finally:
-            for buffer, places in self._owners.items():
-                for child, name in places:
-                    child._buffers[name] = buffer
+            self._place(outer)
 
-    def commit(self, changes: Tensor) -> None:
-        """Applies `changes`, the accounts summed over the workers."""
-        if not self._owners:
+    def _place(self, tensors: Sequence[Tensor]) -> None:
+        for tensor, places in zip(tensors, self._owners.values(), strict=True):
+            for child, name in places:
+                child._buffers[name] = tensor
+
+    def ride(self, reduce: StepReduce) -> None:
+        """Lets the next all-reduce sum the changes that are recorded until then."""
+        if self._owners:
+            reduce.carry(self._take, self._receive)
+
+    def _take(self) -> Tensor:
+        changes, self._changes = self._changes, torch.zeros_like(self._changes)
+        return changes
+
+    def _receive(self, sums: Tensor) -> None:
+        self._sums = sums if self._sums is None else self._sums + sums
+
+    def commit(self) -> None:
+        """Applies the changes that have been summed over the workers."""
+        changes, self._sums = self._sums, None
+        if changes is None:
             return
         shapes = [buffer.shape for buffer in self._owners]
         accounts: Sequence[Sequence[Tensor]] = [unflatten(account, shapes) for account in changes]

@@ -1,4 +1,4 @@
-"""The step's own all-reduce. DDP's reducer sees only `.backward()`, which the step never calls."""
+"""The step's own all-reduce. DDP's reducer would average every backward pass, and only the parameters' gradients."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,35 +7,58 @@ from torch import Tensor
 
 from ..core.vectors import flatten, unflatten
 
+_PACKED_ELEMENTS = 2**21  # above this, a call's latency is less than the cost of a copy
+
 
 def is_lost_worker(error: BaseException) -> bool:
     """Whether a collective call failed. Gloo has no error type of its own, but names its source files."""
     return isinstance(error, dist.DistError) or (isinstance(error, RuntimeError) and "gloo/" in str(error))
 
 
-def all_sum(tensors: Sequence[Tensor], workers: int) -> Sequence[Tensor]:
-    """Sums tensors of one type over the workers, as one flat message."""
+def all_sum(tensors: Sequence[Tensor], workers: int) -> list[Tensor]:
+    """Sums tensors of one type over the workers, as one flat message. A large one is summed apart, in place."""
+    sums = list(tensors)
     if workers == 1:
-        return tensors
-    flat = flatten(tensors)
-    dist.all_reduce(flat)
-    return unflatten(flat, [tensor.shape for tensor in tensors])
+        return sums
+    small = [index for index, tensor in enumerate(sums) if not _goes_apart(tensor)]
+    for tensor in filter(_goes_apart, sums):
+        dist.all_reduce(tensor)
+    if small:
+        flat = flatten([sums[index] for index in small])
+        dist.all_reduce(flat)
+        for index, found in zip(small, unflatten(flat, [sums[index].shape for index in small]), strict=True):
+            sums[index] = found
+    return sums
+
+
+def _goes_apart(tensor: Tensor) -> bool:
+    return tensor.numel() > _PACKED_ELEMENTS and tensor.is_contiguous()
 
 
 class StepReduce:
-    """One step's reductions. The first also carries `riders`, which so cost no call of their own."""
+    """One step's reductions. They also carry riders, which so cost no call of their own."""
 
-    def __init__(self, workers: int, riders: Callable[[], Sequence[Tensor]]) -> None:
-        self._workers, self._riders = workers, riders
-        self.rider_sums: Sequence[Tensor] = ()
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+        self._riders: dict[Callable[[], Tensor], Callable[[Tensor], object]] = {}
         self.calls = 0
         self.bytes = 0
 
+    def carry(self, read: Callable[[], Tensor], deliver: Callable[[Tensor], object]) -> None:
+        """The next call also sums what `read` then gives, and hands the sum to `deliver`."""
+        self._riders[read] = deliver
+
+    def flush(self) -> None:
+        if self._riders:
+            self([])
+
     def __call__(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        message = [*tensors, *(self._riders() if self.calls == 0 else ())]
+        riders, self._riders = self._riders, {}
+        message = [*tensors, *(read() for read in riders)]
         sums = all_sum(message, self._workers)
-        if self.calls == 0:
-            self.rider_sums = sums[len(tensors) :]
-        self.calls += 1
+        for deliver, found in zip(riders.values(), sums[len(tensors) :], strict=True):
+            deliver(found)
+        apart = sum(map(_goes_apart, message))
+        self.calls += apart + (apart < len(message))
         self.bytes += sum(tensor.nbytes for tensor in message)
         return sums[: len(tensors)]

@@ -177,5 +177,5 @@ class SolverModule(LightningModule):
         record = self.run_record
         if record.solver_state.output is not None and record.last_iterate is None:
             variables = Variables(self._groups())
-            record.last_iterate = variables.point
+            record.last_iterate = variables.start
             variables.load(tuple(vector.to(self.device) for vector in record.solver_state.output))

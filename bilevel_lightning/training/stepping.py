@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch.callbacks import Timer
+from torch import Tensor
 
 from .buffers import BufferLedger
 from .collectives import StepReduce
@@ -56,11 +57,12 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     """Only a step that succeeds changes the parameters, the buffers and the solver's state."""
     trainer, record = module.trainer, module.run_record
     variables = Variables(module._groups())
-    point = variables.point
+    point = variables.start
     ledger = BufferLedger(module, point[0], module._BUFFER_ACCOUNTS)
     record.ballot["time"] = budget.time_spent() if trainer.is_global_zero else 0.0
     ballot = dict(record.ballot)  # a signal may change it meanwhile
-    reduce = StepReduce(trainer.world_size, lambda: [ledger.changes, point[0].new_tensor([*ballot.values()])])
+    reduce, tally = StepReduce(trainer.world_size), list[Tensor]()
+    reduce.carry(lambda: point[0].new_tensor([*ballot.values()]), tally.append)
     try:
         with full_precision(module.device), forked_generators(module.device):
             result = module.solver.step(
@@ -72,13 +74,14 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
                 progress=max(module.global_step / budget.steps, record.tally.get("time", 0.0)),
                 seed=batch.seed,
             )
+        reduce.flush()
     except BaseException:
         variables.load(point)
         raise
     variables.load(result.point)
-    ledger.commit(reduce.rider_sums[0])
+    ledger.commit()
     record.solver_state = result.state
-    record.tally = dict(zip(ballot, reduce.rider_sums[1].tolist(), strict=True))
+    record.tally = dict(zip(ballot, tally[0].tolist(), strict=True))
     counter: Any = module.optimizers()
     counter.step()
     if result.eigenvalues is not None:

@@ -1,11 +1,14 @@
 """A module's trainable parameters as the solver's flat point."""
 
+import weakref
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from ..core.vectors import Point, flatten, unflatten
+from ..core.derivatives import add_gradients
+from ..core.spaces import Space
+from ..core.vectors import Point, Shapes, flatten, unflatten
 
 
 def trainable(*modules: nn.Module) -> list[Tensor]:
@@ -14,19 +17,44 @@ def trainable(*modules: nn.Module) -> list[Tensor]:
 
 
 class Variables:
-    """Groups of parameters, one for each vector of a point. The parameters stay the module's own."""
+    """Groups of parameters, one for each vector of a point. The parameters stay the module's own.
+
+    Attributes:
+        start: A copy of the values that they had at first.
+    """
 
     def __init__(self, groups: Sequence[Sequence[Tensor]]) -> None:
         self.groups = groups
-        self.shapes = [[parameter.shape for parameter in group] for group in groups]
+        self.shapes: list[Shapes] = [[parameter.shape for parameter in group] for group in groups]
+        self.spaces = [Space(sum(parameter.numel() for parameter in group)) for group in groups]
         with torch.no_grad():
-            self.point: Point = tuple(flatten(group) for group in groups)
+            self.start: Point = tuple(flatten(group) for group in groups)
+        self._loaded: list[tuple[weakref.ref[Tensor], int] | None] = [_mark(vector) for vector in self.start]
 
+    def holds(self, point: Point) -> bool:
+        return all(self._holds(group, vector) for group, vector in enumerate(point))
+
+    def _holds(self, group: int, vector: Tensor) -> bool:
+        mark = self._loaded[group]
+        return mark is not None and mark[0]() is vector and mark[1] == _mark(vector)[1]
+
+    @torch.no_grad()
     def load(self, point: Point) -> None:
         """Writes `point` into the parameters, which ends the life of any graph built on them."""
-        if point is self.point:
-            return
-        with torch.no_grad():
-            for group, vector, shapes in zip(self.groups, point, self.shapes, strict=True):
-                torch._foreach_copy_(list(group), unflatten(vector, shapes))
-        self.point = point
+        for group, vector in enumerate(point):
+            if not self._holds(group, vector):
+                self._loaded[group] = None
+                torch._foreach_copy_(list(self.groups[group]), unflatten(vector, self.shapes[group]))
+                self._loaded[group] = _mark(vector)
+
+    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor]) -> bool:
+        """Adds the gradient in each group to its flat total, and tells whether it reached the last group."""
+        leaves = [parameter for group in self.groups for parameter in group]
+        pieces = [piece for pair in zip(totals, self.shapes, strict=True) for piece in unflatten(*pair)]
+        reached = add_gradients([loss] * loss.requires_grad, leaves, pieces)
+        return max(reached, default=-1) >= len(leaves) - len(self.groups[-1])
+
+
+def _mark(vector: Tensor) -> tuple[weakref.ref[Tensor], int]:
+    """Names a vector's present values without keeping its memory."""
+    return weakref.ref(vector), 0 if vector.is_inference() else vector._version

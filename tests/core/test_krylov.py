@@ -3,6 +3,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from bilevel_lightning.core.krylov import block_krylov
+from bilevel_lightning.core.spaces import LONG, Space
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -12,8 +13,16 @@ def planted(values):
     return vectors @ torch.diag(values) @ vectors.T
 
 
+def krylov(multiply, start, rank, probes=1):
+    def operator(rows, images):
+        for image, found in zip(images, multiply(rows).unbind(-2), strict=True):
+            image.copy_(found)
+
+    return block_krylov(operator, start, rank, probes, torch.Generator().manual_seed(1), Space(start.shape[-1]))
+
+
 def build(matrix, start, rank, probes=1):
-    return block_krylov(lambda rows: rows @ matrix, start, rank, probes, torch.Generator().manual_seed(1))
+    return krylov(lambda rows: rows @ matrix, start.clone(), rank, probes)
 
 
 @pytest.mark.parametrize("probes", [0, 1, 3, 20])
@@ -25,22 +34,26 @@ def build(matrix, start, rank, probes=1):
 @pytest.mark.parametrize("scale", [1.0, 0.0, 1e-100])
 def test_the_basis_is_orthonormal_and_holds_the_start(values, probes, scale):
     matrix, start = planted(values.double()), scale * torch.randn(30)
-    basis, images = build(matrix, start, 11, probes)
+    lent = start.clone()
+    basis, projected, outside = krylov(lambda rows: rows @ matrix, lent, 11, probes)
+    torch.testing.assert_close(lent, start, atol=1e-14 * scale, rtol=0)
     torch.testing.assert_close(basis @ basis.T, torch.eye(11), atol=1e-13, rtol=0)
-    torch.testing.assert_close(images, basis @ matrix)
+    torch.testing.assert_close(projected, basis @ matrix @ basis.T)
+    rest = basis @ matrix @ (torch.eye(30) - basis.T @ basis)
+    torch.testing.assert_close(torch.block_diag(torch.zeros(2 * [11 - len(outside)]), outside), rest @ rest.T)
     torch.testing.assert_close(start @ basis.T @ basis, start, atol=1e-13 * scale, rtol=0)
 
 
 def test_the_operator_gets_rank_rows_in_blocks():
     sizes = []
-    block_krylov(lambda rows: sizes.append(len(rows)) or rows.flip(1), torch.randn(20), 8, 2, torch.Generator())
+    krylov(lambda rows: sizes.append(len(rows)) or rows.flip(1), torch.randn(20), 8, 2)
     assert sizes == [3, 3, 2]
 
 
 def test_probes_find_the_ends_that_the_start_misses():
     values = torch.cat([torch.tensor([-7.0, 9.0]), torch.linspace(1, 2, 98)])
     start = torch.cat([torch.zeros(2), torch.randn(98)])
-    found = [torch.linalg.eigvalsh(b @ i.T) for b, i in (build(torch.diag(values), start, 16, p) for p in (0, 1))]
+    found = [torch.linalg.eigvalsh(build(torch.diag(values), start, 16, probes).matrix) for probes in (0, 1)]
     assert found[0].min() >= 1
     torch.testing.assert_close(found[1][[0, -1]], values[:2], atol=1e-4, rtol=0)
 
@@ -63,7 +76,34 @@ class HostReads(TorchDispatchMode):
 def test_the_loop_reads_nothing_back_to_the_host():
     matrix, start = planted(torch.randn(20)), torch.randn(20)
     with HostReads() as reads:
-        basis, _ = build(matrix, start, 10)
+        basis = build(matrix, start, 10).basis
         assert reads.count == 0
         bool(basis.sum() > 0)
         assert reads.count > 0
+
+
+@pytest.mark.parametrize("scale", [1.0, 0.0])
+def test_long_vectors_go_in_chunks(scale):
+    values = torch.linspace(1, 3, 2 * LONG + 5)
+    basis, projected, _ = krylov(lambda rows: rows * values, scale * torch.randn(len(values)), 4)
+    torch.testing.assert_close(basis @ basis.T, torch.eye(4))
+    torch.testing.assert_close(projected, (basis * values) @ basis.T)
+
+
+def test_sums_over_many_float32_numbers_keep_their_digits():
+    vector = torch.rand(2**25, dtype=torch.float32)
+    space, wanted = Space(len(vector)), float(vector.double().square().sum())
+    found = space.norm(vector) ** 2, space.dot(vector, vector), space.distance(vector, 2 * vector) ** 2
+    assert list(map(float, found)) == pytest.approx([wanted] * 3, rel=2e-5)
+
+
+@pytest.mark.parametrize("size", [100, LONG + 100])
+def test_a_random_vector_depends_on_the_seed_and_the_coordinate_alone(size):
+    def draw(spans, seed=0, number=1):
+        like = torch.empty(sum(stop - start for start, stop in spans or [(0, size)]))
+        return Space(size, spans).random(like, torch.Generator().manual_seed(seed), number)
+
+    whole = draw(None)
+    assert torch.equal(draw([(3, 7), (9, 9), (50, size)]), torch.cat([whole[3:7], whole[50:]]))
+    others = [draw(None, seed=1), whole.roll(1), torch.ones(size), *[draw(None, number=2)] * (size > LONG)]
+    assert all(abs(torch.cosine_similarity(whole, other, 0)) < 4 / size**0.5 for other in others)

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 import bilevel_lightning as bl
 from bilevel_lightning.core.mirrors import Move
 from bilevel_lightning.core.solvers.estimators import EpisodicEstimator
+from bilevel_lightning.core.spaces import Space
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -150,7 +151,11 @@ def run_solver(solver, gradient, steps, seed=0, size=200):
     points, state = [(torch.zeros(size),)], solver.State()
     for step in range(steps):
         estimator = EpisodicEstimator(
-            evaluate=lambda at, step=step: (gradient(at[0], step), torch.zeros(0)), names=[], reduce=list, samples=1
+            evaluate=lambda at, step=step: (gradient(at[0], step), torch.zeros(0)),
+            names=[],
+            reduce=list,
+            spaces=[Space(size)],
+            samples=1,
         )
         point, state, *_ = solver.step(estimator, points[-1], state, shapes=[[(size,)]], samples=1, seed=(seed, step))
         points.append(point)

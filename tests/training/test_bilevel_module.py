@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel_lightning as bl
-from bilevel_lightning.core.solvers import estimators
+from bilevel_lightning.core import problems
 from bilevel_lightning.training import sampling
 from bilevel_tasks import NoData, Toy
 
@@ -33,7 +33,7 @@ def test_micro_batches_loader_processes_and_rereading_change_nothing(monkeypatch
 
 def test_a_small_step_is_the_same_with_its_products_one_at_a_time(monkeypatch):
     wanted = flat_parameters(fitted())
-    monkeypatch.setattr(estimators, "_IMAGE_ELEMENTS", 1)  # as on a network of many millions
+    monkeypatch.setattr(problems, "_IMAGE_ELEMENTS", 1)  # as on a network of many millions
     torch.testing.assert_close(flat_parameters(fitted()), wanted, atol=1e-12, rtol=0)
 
 
@@ -180,4 +180,4 @@ def test_no_array_is_larger_than_rank_times_the_variables():
     model = Reweighted(bl.AdaVSPAG(**SIZES, projection=bl.Projection(rank=8)), lower)
     with Largest() as largest:
         trainer(4).fit(model, datamodule=NoisyData())
-    assert largest.size == 8 * len(flat_parameters(model))
+    assert largest.size == 8 * len(flat_parameters(lower))

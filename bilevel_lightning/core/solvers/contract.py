@@ -16,6 +16,7 @@ from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..seeds import derive_seed
+from ..spaces import Space
 from ..vectors import Point, Shapes
 
 _LEAST_FACTOR = 1e-8
@@ -66,6 +67,7 @@ class Stride:
 
     solver: "Solver"
     shapes: Sequence[Shapes]
+    spaces: Sequence[Space]
     step: int
     factor: float
 
@@ -148,9 +150,9 @@ class Solver(ABC):
             NonFiniteError: When a loss, an estimate or the next point is not finite.
         """
         factor = self.schedule.factor(state.step, min(progress, 1.0)) if self.schedule else 1.0
-        stride = Stride(self, shapes, state.step, max(factor, _LEAST_FACTOR))
+        stride = Stride(self, shapes, estimator.spaces, state.step, max(factor, _LEAST_FACTOR))
         update = self.update(estimator, point, state, stride)
-        diagnostics = _read(self, update, point, state.step)
+        diagnostics = _read(stride, update, point)
         diagnostics["solver/upper_lr"] = stride.factor * self.upper_lr
         diagnostics["solver/gradient_mapping"] = diagnostics.pop("upper_move") / diagnostics["solver/upper_lr"]
         diagnostics.pop("lower_move", None)
@@ -174,10 +176,13 @@ def mirrors_of(solver: Solver) -> tuple[Mirror, Mirror]:
     return mirror, solver.lower_mirror or mirror
 
 
-def _read(solver: Solver, update: Update, point: Point, step: int) -> dict[str, float]:
+def _read(stride: Stride, update: Update, point: Point) -> dict[str, float]:
+    solver, step = stride.solver, stride.step
     tensors = {name: value for name, value in update.diagnostics.items() if isinstance(value, Tensor)}
-    for name, before, after in zip(("upper_move", "lower_move"), point, update.point, strict=False):
-        tensors[name] = torch.dist(before, after)
+    for name, space, before, after in zip(
+        ("upper_move", "lower_move"), stride.spaces, point, update.point, strict=False
+    ):
+        tensors[name] = space.distance(before, after)
     values = dict(zip(tensors, torch.stack(list(tensors.values())).tolist(), strict=True))
     values |= {name: float(value) for name, value in update.diagnostics.items() if name not in tensors}
     upper, lower = f"`upper_lr`, now {solver.upper_lr}", f"`lower_lr`, now {solver.lower_lr}"

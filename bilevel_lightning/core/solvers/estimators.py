@@ -5,17 +5,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from ..problems import EpisodicProblem, SharedProblem
+from ..problems import EpisodicProblem, Problem, SharedProblem
 from ..projection import Solution, Subspace
-from ..seeds import generator_on
-from ..vectors import Point, Reduce
+from ..seeds import host_generator
+from ..vectors import Point
 
 Memory = dict[str, Tensor]
-
-_IMAGE_ELEMENTS = 2**25  # of the Hessian products that a small step holds at once
 
 
 class Past(NamedTuple):
@@ -45,25 +42,31 @@ class Estimator(Protocol):
 
 
 def _recur(
+    problem: Problem,
     evaluate: Callable[[Point], Sequence[Tensor]],
-    reduce: Reduce,
     point: Point,
     past: Past,
-    last: Sequence[Tensor],
+    names: Sequence[str],
+    vectors: int,
 ) -> tuple[list[Tensor], dict[str, Tensor]]:
-    """eₜ = ê(xₜ) + α·(eₜ₋₁ − ê(xₜ₋₁)) for each of `last`, then whatever else `evaluate` returns.
+    """eₜ = ê(xₜ) + α·(eₜ₋₁ − ê(xₜ₋₁)) for each of `names`, then whatever else `evaluate` returns.
 
-    Also gives the two inner products whose ratio is the α of least variance for the first estimate.
-    The current point is evaluated last, so that it stays loaded.
+    The first `vectors` of them lie in the problem's last space. It also gives the two inner products whose
+    ratio is the α of least variance for the first. The current point is evaluated last, so that it stays loaded.
     """
     if past.point is None:
-        return list(reduce(evaluate(point))), {}
-    count = len(last)
-    totals = reduce([*evaluate(past.point)[:count], *evaluate(point)])
-    before, now = totals[:count], list(totals[count:])
-    noises = [old - kept for old, kept in zip(before, last, strict=True)]
-    moments = {"covariance": now[0] @ noises[0], "variance": noises[0] @ noises[0]}
-    now[:count] = [new.add(noise, alpha=-past.carry) for new, noise in zip(now, noises, strict=False)]
+        parts = evaluate(point)
+        return problem.total(parts[:vectors], parts[vectors:]), {}
+    old, new = evaluate(past.point)[: len(names)], evaluate(point)
+    sums = iter(problem.total([*old[:vectors], *new[:vectors]], [*old[vectors:], *new[vectors:]]))
+    before, now = [next(sums) for _ in range(vectors)], [next(sums) for _ in range(vectors)]
+    before += [next(sums) for _ in names[vectors:]]
+    now += sums
+    noises = [estimate.sub_(past.memory[name]) for estimate, name in zip(before, names, strict=True)]
+    space = problem.spaces[-1]
+    moments = {"covariance": space.dot(now[0], noises[0]), "variance": space.dot(noises[0], noises[0])}
+    for estimate, noise in zip(now, noises, strict=False):
+        estimate.add_(noise, alpha=-past.carry)
     return now, moments
 
 
@@ -75,7 +78,7 @@ class EpisodicEstimator(EpisodicProblem):
 
     def small(self, point: Point, past: Past) -> Estimate:
         evaluate = partial(self.hypergradient, summed=False)
-        return self._estimate(*_recur(evaluate, self.reduce, point, past, [past.memory["hypergradient"]]))
+        return self._estimate(*_recur(self, evaluate, point, past, ["hypergradient"], 1))
 
     def _estimate(self, totals: Sequence[Tensor], moments: dict[str, Tensor]) -> Estimate:
         hypergradient, means = totals
@@ -91,46 +94,38 @@ class SharedEstimator(SharedProblem):
 
     def large(self, point: Point) -> Estimate:
         upper_loss, direct, upper_grad = self.upper(point, summed=False)
-        curvature = self.curvature(point)
-        lower_grad, direct, upper_grad, lower_loss, upper_loss = self.reduce(
-            [curvature.gradient, direct, upper_grad, curvature.loss, upper_loss]
-        )
-        solution = self.projection.decompose(curvature.products, upper_grad, generator_on(direct.device, self.seed))
+        curvature = self.curvature(point, summed=False)
+        upper_grad, direct, upper_loss = curvature.total([upper_grad], [direct, upper_loss])
+        generator = host_generator(self.seed)
+        solution = self.projection.decompose_in_place(curvature.write_products, upper_grad, generator, self.spaces[1])
         solution = solution._replace(subspace=self.projection.shrink(solution))
-        estimate = _shared_estimate(solution, direct, lower_grad, lower_loss, upper_loss)
+        estimate = self._estimate(solution, direct, curvature.gradient, curvature.loss, upper_loss)
         estimate.eigenvalues = solution.eigenvalues
         return estimate
 
     def small(self, point: Point, past: Past) -> Estimate:
-        basis = past.memory["basis"]
-        last = [past.memory[name] for name in ("lower_grad", "direct", "upper_grad", "hessian", "cross")]
-        totals, moments = _recur(lambda at: self._all_five(at, basis), self.reduce, point, past, last)
-        lower_grad, direct, upper_grad, hessian, cross, lower_loss, upper_loss = totals
-        solution = self.projection.solve(Subspace(basis, hessian, cross), upper_grad)
+        basis, names = past.memory["basis"], ("lower_grad", "upper_grad", "direct", "hessian", "cross")
+        totals, moments = _recur(self, lambda at: self._all_five(at, basis), point, past, names, 2)
+        lower_grad, upper_grad, direct, hessian, cross, lower_loss, upper_loss = totals
+        solution = self.projection.solve_in_place(Subspace(basis, hessian, cross), upper_grad, self.spaces[1])
         # The spectrum is the large batch's to report: here it is a clamped one plus a difference.
         clips = {name: solution.diagnostics[name] for name in ("upper_grad_clipped", "cross_clipped")}
-        estimate = _shared_estimate(solution._replace(diagnostics=clips), direct, lower_grad, lower_loss, upper_loss)
+        estimate = self._estimate(solution._replace(diagnostics=clips), direct, lower_grad, lower_loss, upper_loss)
         estimate.diagnostics |= moments
         return estimate
 
     def _all_five(self, point: Point, basis: Tensor) -> list[Tensor]:
         upper_loss, direct, upper_grad = self.upper(point, summed=False)
-        curvature = self.curvature(point)
-        hessian, cross = basis.new_zeros(len(basis), len(basis)), basis.new_zeros(len(basis), len(direct))
-        at_once = max(_IMAGE_ELEMENTS // basis.shape[1], 1)
-        for rows in (slice(first, first + at_once) for first in range(0, len(basis), at_once)):
-            images, cross[rows] = curvature.products(basis[rows], summed=False)
-            hessian[rows] = images @ basis.mT
-        return [curvature.gradient, direct, upper_grad, hessian, cross, curvature.loss, upper_loss]
+        lower_loss, lower_grad, hessian, cross = self.restricted(point, basis)
+        return [lower_grad, upper_grad, direct, hessian, cross, lower_loss, upper_loss]
 
-
-def _shared_estimate(
-    solution: Solution, direct: Tensor, lower_grad: Tensor, lower_loss: Tensor, upper_loss: Tensor
-) -> Estimate:
-    memory = {"direct": direct, "lower_grad": lower_grad, "upper_grad": solution.upper_grad}
-    diagnostics = {
-        "train/lower_loss": lower_loss,
-        "train/upper_loss": upper_loss,
-        "solver/lower_grad_norm": torch.linalg.vector_norm(lower_grad),
-    } | {f"projection/{name}": value for name, value in solution.diagnostics.items()}
-    return Estimate((direct - solution.correction, lower_grad), memory | solution.subspace._asdict(), diagnostics)
+    def _estimate(
+        self, solution: Solution, direct: Tensor, lower_grad: Tensor, lower_loss: Tensor, upper_loss: Tensor
+    ) -> Estimate:
+        memory = {"direct": direct, "lower_grad": lower_grad, "upper_grad": solution.upper_grad}
+        diagnostics = {
+            "train/lower_loss": lower_loss,
+            "train/upper_loss": upper_loss,
+            "solver/lower_grad_norm": self.spaces[1].norm(lower_grad)[0],
+        } | {f"projection/{name}": value for name, value in solution.diagnostics.items()}
+        return Estimate((direct - solution.correction, lower_grad), memory | solution.subspace._asdict(), diagnostics)

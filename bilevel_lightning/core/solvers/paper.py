@@ -92,6 +92,12 @@ class AdaPAG(Solver):
     def update(self, problem: Estimator, point: Point, state: PaperState, stride: Stride) -> Update:
         past = self._past(state)
         estimate = problem.large(point) if past is None else problem.small(point, past)
+        # What the next step will not need is let go before the mirrors take memory of their own.
+        goes_on = self._past(replace(state, step=state.step + 1)) is not None
+        carries = goes_on and getattr(self, "carry", 1.0) != 0
+        estimate.memory = {
+            name: value for name, value in estimate.memory.items() if carries or (goes_on and name == "basis")
+        }
         direction = hypergradient = estimate.gradients[0]
         if self.momentum:
             weight = (1 - self.momentum) / (1 - self.momentum ** (state.step + 1))  # a debiased running mean
@@ -101,7 +107,7 @@ class AdaPAG(Solver):
             results.append(stride.lower(point[1], estimate.gradients[1], state.mirrors[1]))
         moved, mirrors = zip(*results, strict=True)
         diagnostics: dict[str, Tensor | float] = {**estimate.diagnostics}
-        diagnostics["solver/hypergradient_norm"] = hypergradient.norm()
+        diagnostics["solver/hypergradient_norm"] = stride.spaces[0].norm(hypergradient)[0]
         if past is not None:
             diagnostics["solver/carry"] = past.carry
         state = replace(
@@ -109,7 +115,7 @@ class AdaPAG(Solver):
             mirrors=mirrors,
             momentum=direction if self.momentum else state.momentum,
             memory=estimate.memory,
-            previous=point,
+            previous=point if carries else None,
             anchored=past is None or past.carry > 0,
         )
         return Update(moved, state, diagnostics, estimate.eigenvalues)
@@ -121,8 +127,6 @@ class AdaPAG(Solver):
                 covariance=_CARRY_DECAY * state.covariance + diagnostics.pop("covariance"),
                 variance=_CARRY_DECAY * state.variance + diagnostics.pop("variance"),
             )
-        if self._past(state) is None:  # the next step starts afresh, and can use the memory
-            state = replace(state, memory={}, previous=None)
         return state
 
     def _past(self, state: PaperState) -> Past | None:

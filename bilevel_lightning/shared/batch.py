@@ -1,0 +1,76 @@
+"""A step's samples and the module's losses, as the core's `SharedBatch`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from ..core.derivatives import Curvature, require_dependence, require_scalar
+from ..core.seeds import derive_seed
+from ..core.vectors import Point
+from ..training.buffers import BufferLedger
+from ..training.collectives import StepReduce
+from ..training.kernels import mixed_precision, twice_differentiable
+from ..training.randomness import reseed
+from ..training.sampling import Step
+from ..training.variables import Variables
+
+if TYPE_CHECKING:
+    from .module import BilevelModule
+
+
+class Batch:
+    def __init__(
+        self, module: "BilevelModule", step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
+    ) -> None:
+        self._module, self._step, self._variables, self._ledger, self._reduce = module, step, variables, ledger, reduce
+        self._start = variables.start
+        self._recorded: set[str] = set()
+
+    def size(self, name: str) -> int:
+        return self._step.shares[name].total
+
+    def parts(self, name: str) -> int:
+        return len(self._step.shares[name].parts)
+
+    def load(self, point: Point) -> None:
+        self._variables.load(point)
+
+    def add_gradient(self, name: str, totals: Sequence[Tensor]) -> Tensor:
+        def add(loss: Tensor) -> None:
+            reached = self._variables.add_gradient(loss, totals)
+            require_dependence(reached or name == "upper")
+
+        return self._each(name, add, twice=False)
+
+    def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
+        upper, lower = self._variables.groups
+        return self._each("lower", lambda loss: use(Curvature(loss, upper, lower, lower_grad)), twice=True)
+
+    @contextmanager
+    def replaying(self, twice: bool = True) -> Iterator[None]:
+        """Activation checkpointing runs layers again in a backward pass, with their buffers and kernels."""
+        with (
+            self._ledger.scratch(),
+            twice_differentiable(self._module, self._module.device) if twice else nullcontext(),
+        ):
+            yield
+
+    def _each(self, name: str, use: Callable[[Tensor], object], *, twice: bool) -> Tensor:
+        module, device, upper = self._module, self._module.device, name == "upper"
+        record = self._variables.holds(self._start) and name not in self._recorded
+        if record:
+            self._recorded.add(name)
+            self._ledger.ride(self._reduce)
+        total = self._start[0].new_zeros(())
+        for index, (batch, weight) in enumerate(self._step.shares[name]):
+            reseed(derive_seed(self._step.seed, name, module.global_rank, index), device)
+            with self.replaying(twice):
+                with self._ledger.scratch(weight * record, int(upper)), mixed_precision(device, module._mixed):
+                    loss = module.upper_loss(batch) if upper else module.lower_loss(batch)
+                loss = weight * require_scalar(loss, name).to(total.dtype)
+                total += loss.detach()
+                use(loss)
+            del loss
+        return total
