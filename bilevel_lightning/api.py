@@ -12,6 +12,7 @@ from .runs.storage import read_checkpoint
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .training.files import atomic_write, read_text, write_csv
+from .training.sampling import Source
 
 __all__ = [
     "ANIL",
@@ -28,6 +29,7 @@ __all__ = [
     "ProtoNet",
     "RidgeHead",
     "Run",
+    "Source",
     "atomic_write",
     "load_model",
     "read_checkpoint",

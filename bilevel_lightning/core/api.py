@@ -9,6 +9,7 @@ from .projection import Projection
 from .regularizers import L1, Box, ElasticNet, Regularizer, Simplex
 from .schedules import Constant, Cosine, Linear, Schedule
 from .solvers.contract import Solver, SolverState, Stride, Update
+from .solvers.lower_only import LowerOnly
 from .solvers.paper import AdaPAG, AdaVSPAG
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Euclidean",
     "Kronecker",
     "Linear",
+    "LowerOnly",
     "Mirror",
     "NonFiniteError",
     "Projection",

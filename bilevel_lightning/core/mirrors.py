@@ -36,6 +36,10 @@ class Mirror(ABC):
     def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
         """The next point and the next state."""
 
+    def overwrite(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        """`step`, for a caller that gives up the point, the direction and the state, whose memory it may use."""
+        return self.step(move, state)
+
 
 class DiagonalMirror(Mirror):
     """A diagonal matrix, in which every regularizer has its exact prox."""
@@ -138,15 +142,22 @@ class TorchOptimizer(Mirror):
         return kind(parameters, lr=lr, **self.options)
 
     def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
-        point = move.point.clone()
-        parameters = [view.detach() for view in unflatten(point, move.shapes)]
         # Other optimizers may write to the gradient.
         direction = move.direction if self.name in ("Adam", "AdamW") else move.direction.clone()
-        for parameter, grad in zip(parameters, unflatten(direction, move.shapes), strict=True):
+        return self._advance(move._replace(point=move.point.clone(), direction=direction), copy.deepcopy(state))
+
+    def overwrite(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        return self._advance(move, state) if type(self).step is TorchOptimizer.step else self.step(move, state)
+
+    def _advance(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        parameters = [view.detach() for view in unflatten(move.point, move.shapes)]
+        for parameter, grad in zip(parameters, unflatten(move.direction, move.shapes), strict=True):
             parameter.grad = grad
         with torch.device("cpu"):  # where optimizers keep their step counts
             optimizer = self._build(parameters, move.lr)
             if state:
-                optimizer.load_state_dict(optimizer.state_dict() | copy.deepcopy(state))
+                optimizer.load_state_dict(optimizer.state_dict() | state)
             optimizer.step()
-        return point, {"state": optimizer.state_dict()["state"]}
+        optimizer.zero_grad()
+        # A new object, since a fused kernel changes a tensor without a trace.
+        return move.point.detach(), {"state": optimizer.state_dict()["state"]}

@@ -60,12 +60,16 @@ class EpisodicProblem(Problem):
         return self.total([hypergradient], [means]) if summed else (hypergradient, means)
 
 
+def plain_name(index: int) -> str:
+    return f"plain {index}"
+
+
 class SharedBatch(Protocol):
     """This worker's share of one step's samples, for a lower network that lives across steps.
 
-    A batch's name is "lower" or "upper". Its losses come one micro-batch at a time, weighted so that their
-    sum over all micro-batches and workers is the batch mean. Every pass sees the same samples and the same
-    random numbers.
+    A batch's name is "lower", "upper" or `plain_name(i)`. Its losses come one micro-batch at a time, weighted
+    so that their sum over all micro-batches and workers is the batch mean. Every pass sees the same samples
+    and the same random numbers.
     """
 
     def size(self, name: str) -> int:
@@ -76,8 +80,8 @@ class SharedBatch(Protocol):
 
     def load(self, point: Point) -> None: ...
 
-    def add_gradient(self, name: str, totals: Sequence[Tensor]) -> Tensor:
-        """Adds the gradients in x and y at the loaded point to `totals`, and gives the loss."""
+    def add_gradient(self, name: str, totals: Sequence[Tensor | None]) -> Tensor:
+        """Adds the gradients in x and y at the loaded point to those `totals` that are given, and gives the loss."""
 
     def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
         """Hands each lower micro-batch's graph to `use`, and gives the loss. ∇_y g is added to `lower_grad`."""
@@ -113,6 +117,14 @@ class SharedProblem(Problem):
     def lower(self, point: Point, *, summed: bool = True) -> Slope:
         """g, ∇_x g and ∇_y g."""
         return self._slope("lower", point, summed)
+
+    def plain(self, point: Point, index: int) -> tuple[Tensor, Tensor]:
+        """The loss of one of the solver's `plain_batches`, and its gradient in y."""
+        name, gradient = plain_name(index), torch.zeros_like(point[1])
+        self.evaluations += self.batch.size(name)
+        self.batch.load(point)
+        gradient, loss = self.total([gradient], [self.batch.add_gradient(name, (None, gradient))])
+        return loss.clone(), gradient  # a view would keep the whole message
 
     def curvature(self, point: Point, *, summed: bool = True) -> "LowerCurvature":
         """g and ∇_y g, with any number of products to follow. Take those before you ask at another point."""

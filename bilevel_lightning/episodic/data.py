@@ -10,7 +10,7 @@ from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
 from ..training.data import StepData
 from ..training.randomness import forked_generators, reseed
-from ..training.sampling import StepLoader
+from ..training.sampling import Source, StepLoader
 
 
 class Episode(NamedTuple):
@@ -25,7 +25,7 @@ class Episode(NamedTuple):
 EpisodeSampler = Callable[[np.random.Generator], Episode]
 
 
-class _Episodes:
+class _Episodes(Source):
     def __init__(self, sampler: EpisodeSampler) -> None:
         self._sampler = sampler
 

@@ -71,6 +71,11 @@ class EpisodicModule(SolverModule):
                 self.solver.batch_size(0) is not None,
                 "AdaPAG takes the whole data set, and episodes have no end; use AdaVSPAG with `period=1`.",
             )
+            check.that(
+                self.solver.plain_batches()[0] == 0,
+                "`lower_steps` trains a lower network that lives across steps, and episodes have none; "
+                "set the method's own `steps`.",
+            )
         self.backbone = backbone
         self.method = method or LogisticHead()
         self.transductive = transductive

@@ -37,7 +37,7 @@ class Batch:
     def load(self, point: Point) -> None:
         self._variables.load(point)
 
-    def add_gradient(self, name: str, totals: Sequence[Tensor]) -> Tensor:
+    def add_gradient(self, name: str, totals: Sequence[Tensor | None]) -> Tensor:
         def add(loss: Tensor) -> None:
             reached = self._variables.add_gradient(loss, totals)
             require_dependence(reached or name == "upper")
@@ -59,7 +59,10 @@ class Batch:
 
     def _each(self, name: str, use: Callable[[Tensor], object], *, twice: bool) -> Tensor:
         module, device, upper = self._module, self._module.device, name == "upper"
-        record = self._variables.holds(self._start) and name not in self._recorded
+        losses = {"upper": module.upper_loss, "lower": module.lower_loss}
+        record = name not in self._recorded and (name not in losses or self._variables.holds(self._start))
+        if name not in losses:  # another step of y, which advances the buffers again
+            self._ledger.commit()
         if record:
             self._recorded.add(name)
             self._ledger.ride(self._reduce)
@@ -68,8 +71,8 @@ class Batch:
             reseed(derive_seed(self._step.seed, name, module.global_rank, index), device)
             with self.replaying(twice):
                 with self._ledger.scratch(weight * record, int(upper)), mixed_precision(device, module._mixed):
-                    loss = module.upper_loss(batch) if upper else module.lower_loss(batch)
-                loss = weight * require_scalar(loss, name).to(total.dtype)
+                    loss = losses.get(name, module.plain_loss)(batch)
+                loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)
                 total += loss.detach()
                 use(loss)
             del loss

@@ -12,7 +12,7 @@ from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
 from ..training.data import StepData
 from ..training.randomness import forked_generators, reseed
-from ..training.sampling import StepLoader
+from ..training.sampling import Source, StepLoader
 
 
 @functools.lru_cache(maxsize=4)
@@ -20,7 +20,7 @@ def _shuffled(size: int, seed: int, epoch: int) -> np.ndarray:
     return np.random.default_rng([seed, epoch]).permutation(size)
 
 
-class _Samples:
+class _Samples(Source):
     def __init__(self, dataset: Any, name: str, collate: Callable[[list[Any]], Any] | None, reshuffle: bool) -> None:
         if isinstance(dataset, IterableDataset) or not all(hasattr(dataset, n) for n in ("__len__", "__getitem__")):
             raise BilevelError(
@@ -30,6 +30,9 @@ class _Samples:
         if len(dataset) == 0:
             raise BilevelError(f"The {name} data set is empty. Give it at least one sample.")
         self.dataset, self._collate, self._reshuffle = dataset, collate, reshuffle
+
+    def __len__(self) -> int:
+        return len(self.dataset)
 
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
         size = len(self.dataset)
@@ -56,11 +59,14 @@ class _Samples:
 class BilevelData(StepData):
     """Map-style data sets for the two losses of a `BilevelModule`. A batch may be nested in any way.
 
+    A `Source` with a length may stand in place of any of them.
+
     Args:
         lower: Samples for the lower loss.
         upper: Samples for the upper loss.
         val: Samples for `val/upper_loss`. The default is `upper`.
         test: Samples for `test/upper_loss`. The default is none.
+        plain: Samples for the plain steps that a solver's `lower_steps` adds. The default is `lower`.
         collate_fn: As in DataLoader.
         reshuffle: Walks through shuffled passes over each set, where the paper draws each batch
             independently. It is faster when each sample has an upper variable of its own.
@@ -77,6 +83,7 @@ class BilevelData(StepData):
         val: Any = None,
         test: Any = None,
         *,
+        plain: Any = None,
         collate_fn: Callable[[list[Any]], Any] | None = None,
         reshuffle: bool = False,
         seed: int | None = None,
@@ -85,19 +92,21 @@ class BilevelData(StepData):
     ) -> None:
         super().__init__(seed, num_workers, steps_per_epoch)
         self._collate, self._reshuffle = collate_fn, reshuffle
-        self._sources: dict[str, _Samples] = {}
+        self._sources: dict[str, Source] = {}
         self.use(lower, upper, val, test)
+        if plain is not None:
+            self._sources["plain"] = self._wrapped(plain, "plain")
 
-    def use(self, lower: Any, upper: Any, val: Any = None, test: Any = None) -> None:
+    def use(self, lower: Any, upper: Any, val: Any = None, test: Any = None, *, plain: Any = None) -> None:
         """Sets the data sets. A subclass that reads files calls this in `setup`."""
         parts = {"lower": lower, "upper": upper, "val": upper if val is None else val, "test": test}
-        self._sources = {
-            name: _Samples(data, name, self._collate, self._reshuffle)
-            for name, data in parts.items()
-            if data is not None
-        }
+        parts["plain"] = plain
+        self._sources = {name: self._wrapped(data, name) for name, data in parts.items() if data is not None}
 
-    def _source(self, name: str) -> _Samples:
+    def _wrapped(self, data: Any, name: str) -> Source:
+        return data if isinstance(data, Source) else _Samples(data, name, self._collate, self._reshuffle)
+
+    def _source(self, name: str) -> Any:
         if name not in self._sources:
             raise BilevelError(f"There is no {name} data. Pass a data set as `BilevelData({name}=...)`.")
         return self._sources[name]
@@ -106,13 +115,14 @@ class BilevelData(StepData):
         return "test" in self._sources
 
     def fingerprint(self) -> str:
-        return " and ".join(f"{len(self._source(name).dataset)} {name} samples" for name in ("lower", "upper"))
+        return " and ".join(f"{len(self._source(name))} {name} samples" for name in ("lower", "upper"))
 
     def train_dataloader(self) -> StepLoader:
-        return self._training({name: self._source(name) for name in ("lower", "upper")})
+        sources = {name: self._source(name) for name in ("lower", "upper")}
+        return self._training(sources | {"plain": self._sources.get("plain", sources["lower"])})
 
     def val_dataloader(self) -> StepLoader:
-        return self._evaluation("upper", self._source("val"), len(self._source("val").dataset), "val")
+        return self._evaluation("upper", self._source("val"), len(self._source("val")), "val")
 
     def test_dataloader(self) -> StepLoader:
-        return self._evaluation("upper", self._source("test"), len(self._source("test").dataset), "test")
+        return self._evaluation("upper", self._source("test"), len(self._source("test")), "test")

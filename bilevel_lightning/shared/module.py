@@ -60,6 +60,10 @@ class BilevelModule(SolverModule):
         """f, on a batch of the upper data."""
         raise BilevelError(f"{type(self).__name__} has no upper loss. Write `upper_loss(self, batch)`.")
 
+    def plain_loss(self, batch: Any) -> Tensor:
+        """The loss of the plain steps that `lower_steps` adds, on a batch of the plain data. The default is g."""
+        return self.lower_loss(batch)
+
     def metrics(self, batch: Any) -> dict[str, Tensor]:
         """Further batch means for validation and test, logged as `val/NAME` and `test/NAME`."""
         return {}

@@ -1,4 +1,4 @@
-"""Running statistics that advance once a step, and by the same amount on every worker."""
+"""Running statistics that advance once for each training step, and by the same amount on every worker."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -36,6 +36,7 @@ class BufferLedger:
         self._start = self._values()
         self._changes = like.new_zeros(accounts, len(self._start))  # this worker's
         self._sums: Tensor | None = None  # all workers', until they are committed
+        self._first: list[Tensor] = []
 
     def _values(self) -> Tensor:
         found = [getattr(*places[0]).detach().to(self._like.dtype) for places in self._owners.values()]
@@ -77,9 +78,16 @@ class BufferLedger:
         changes, self._sums = self._sums, None
         if changes is None:
             return
+        self._first = self._first or [buffer.clone() for buffer in self._owners]
         shapes = [buffer.shape for buffer in self._owners]
         accounts: Sequence[Sequence[Tensor]] = [unflatten(account, shapes) for account in changes]
         for buffer, change, *others in zip(self._owners, *accounts, strict=True):
             for other in others:
                 change = torch.where(change.any(), change, other)
             buffer += (change if buffer.is_floating_point() else change.round()).to(buffer.dtype)
+        self._start = self._values()
+
+    def rewind(self) -> None:
+        """Undoes every commit."""
+        for buffer, first in zip(self._owners, self._first, strict=False):
+            buffer.copy_(first)

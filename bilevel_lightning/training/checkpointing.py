@@ -15,6 +15,7 @@ def _layout(module: "SolverModule") -> dict[str, Any]:
     solver = module.solver
     return {
         "period": getattr(solver, "period", 1),
+        "lower_steps": solver.lower_steps,
         "mirror": type(solver.mirror).__name__ if solver.mirror else "RMSProp",
         "lower_mirror": type(solver.lower_mirror).__name__ if solver.lower_mirror else None,
         "trainable variables": [sum(p.numel() for p in group) for group in module._groups()],
@@ -38,10 +39,11 @@ def resume(module: "SolverModule", entry: dict[str, Any]) -> None:
     training, record = entry.get("training"), module.run_record
     if training is None:
         raise BilevelError("This checkpoint holds only weights. Resume from `last.ckpt`.")
+    stored = {"lower_steps": 1} | training["layout"]
     for name, value in _layout(module).items():
-        if training["layout"][name] != value:
+        if stored[name] != value:
             raise BilevelError(
-                f"The checkpoint has {name} {training['layout'][name]}, and this module has {value}. "
+                f"The checkpoint has {name} {stored[name]}, and this module has {value}. "
                 "Resume with the same setting, or load only its `state_dict` and start a new run."
             )
     record.solver_state = module.solver.State(**training["solver"])

@@ -24,7 +24,8 @@ def report(module: "SolverModule", metrics: dict[str, float]) -> None:
     record.results.update(metrics)
     tensors = torch.tensor([*metrics.values()], dtype=torch.float64, device="cpu")
     trainer.callback_metrics.update(zip(metrics, tensors, strict=True))
-    shown = ("train/upper_loss", "val/accuracy" if "val/accuracy" in metrics else "val/upper_loss")
+    loss = "train/upper_loss" if "train/upper_loss" in metrics else "train/plain_loss"
+    shown = (loss, "val/accuracy" if "val/accuracy" in metrics else "val/upper_loss")
     trainer.progress_bar_metrics.update({name: metrics[name] for name in shown if name in metrics})
     for logger in trainer.loggers:
         logger.log_metrics(metrics, step=record.solver_state.step)

@@ -3,9 +3,11 @@
 import os
 import signal
 import threading
+from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ..core.problems import plain_name
 from ..core.seeds import derive_seed
 from ..core.solvers.contract import Solver
 from .randomness import host_defaults
@@ -22,12 +25,17 @@ _HELD_BYTES = 32 * 2**20
 _HELD_TENSORS = 256  # each costs a file descriptor on its way from a loader process
 
 
-class Source(Protocol):
-    """Where samples come from."""
+class Source(ABC):
+    """Where samples come from. `BilevelData` takes one in place of a data set, to draw batches in another way.
 
+    Keys are an array with one entry, or one row, for each sample. Evaluation loads the keys 0, 1, 2 and so on.
+    """
+
+    @abstractmethod
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
-        """The keys of a random batch, the one after `position` samples in the stream of `seed`."""
+        """The keys of a random batch, the one after `position` samples in the stream of `seed`. `None` is all."""
 
+    @abstractmethod
     def load(self, keys: np.ndarray, seed: int) -> Any:
         """One micro-batch. A sample depends on its key and the seed alone."""
 
@@ -47,14 +55,13 @@ class Share:
         self.read: Callable[[np.ndarray, int], Any] | None = None
         self._convert: Callable[[Tensor], Tensor] | None = None
 
-    def hold(self, source: Source) -> None:
-        sizes: list[int] = []
+    def hold(self, source: Source, sizes: list[int]) -> None:
+        """Loads micro-batches while there is room. `sizes` has those of the tensors that count against it."""
         for keys in self.parts:
-            self.held.append(source.load(keys, self.seed))
-            if len(self.held) < len(self.parts):
-                map_tensors(self.held[-1], lambda tensor: sizes.append(tensor.nbytes))
-            if sum(sizes) >= _HELD_BYTES or len(sizes) >= _HELD_TENSORS:
+            if len(sizes) >= _HELD_TENSORS or (self.held and sum(sizes) >= _HELD_BYTES):
                 break
+            self.held.append(source.load(keys, self.seed))
+            map_tensors(self.held[-1], lambda tensor: sizes.append(tensor.nbytes))
 
     def convert(self, function: Callable[[Tensor], Tensor]) -> None:
         self._convert = function
@@ -102,29 +109,40 @@ class Plan:
 
     def __getitem__(self, index: int) -> Step:
         step = Step(derive_seed(self.seed, index), {})
-        for name, source in self.sources.items():
-            if self.solver is None:
-                seed, width = self.seed, self.micro_batch * self.workers
-                keys = np.arange(index * width, min((index + 1) * width, self.count))
-            else:
-                seed = derive_seed(step.seed, name)
-                count = self.solver.batch_size(index, upper=name == "upper")
-                position = self.solver.drawn_before(index, upper=name == "upper")
-                keys = source.draw(count, position, derive_seed(self.seed, name))
+        sizes: defaultdict[str, list[int]] = defaultdict(list)
+        for name, keys in self._batches(index):
             mine = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]
             # Even micro-batches, so that batch norm never gets a remainder of one sample.
             parts = np.array_split(mine, -(-len(mine) // self.micro_batch)) if len(mine) else []
-            step.shares[name] = Share(len(keys), parts, seed)
+            step.shares[name] = Share(len(keys), parts, derive_seed(step.seed, name) if self.solver else self.seed)
             with host_defaults(self.dtype):
-                step.shares[name].hold(source)
+                step.shares[name].hold(self.sources[_kind(name)], sizes[_kind(name)])
         return step
+
+    def _batches(self, index: int) -> Iterator[tuple[str, np.ndarray]]:
+        for name, source in self.sources.items():
+            stream = derive_seed(self.seed, name)
+            if self.solver is None:
+                width = self.micro_batch * self.workers
+                yield name, np.arange(index * width, min((index + 1) * width, self.count))
+            elif name == "plain":
+                steps, count = self.solver.plain_batches()
+                for number in range(steps):
+                    yield plain_name(number), source.draw(count, (index * steps + number) * (count or 0), stream)
+            elif (count := self.solver.batch_size(index, upper=name == "upper")) != 0:
+                yield name, source.draw(count, self.solver.drawn_before(index, upper=name == "upper"), stream)
 
     def reader(self, name: str) -> Callable[[np.ndarray, int], Any]:
         def read(keys: np.ndarray, seed: int) -> Any:
             with host_defaults(self.dtype):
-                return self.sources[name].load(keys, seed)
+                return self.sources[_kind(name)].load(keys, seed)
 
         return read
+
+
+def _kind(name: str) -> str:
+    """The source of a batch. All plain batches have the same."""
+    return name.split()[0]
 
 
 class StepLoader:

@@ -77,6 +77,7 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
         reduce.flush()
     except BaseException:
         variables.load(point)
+        ledger.rewind()
         raise
     variables.load(result.point)
     ledger.commit()

@@ -47,12 +47,20 @@ class Variables:
                 torch._foreach_copy_(list(self.groups[group]), unflatten(vector, self.shapes[group]))
                 self._loaded[group] = _mark(vector)
 
-    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor]) -> bool:
-        """Adds the gradient in each group to its flat total, and tells whether it reached the last group."""
-        leaves = [parameter for group in self.groups for parameter in group]
-        pieces = [piece for pair in zip(totals, self.shapes, strict=True) for piece in unflatten(*pair)]
+    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
+        """Adds the gradient in each group to its flat total, if any, and tells whether it reached the last group."""
+        leaves, pieces = self._targets(totals)
         reached = add_gradients([loss] * loss.requires_grad, leaves, pieces)
         return max(reached, default=-1) >= len(leaves) - len(self.groups[-1])
+
+    def _targets(self, totals: Sequence[Tensor | None]) -> tuple[list[Tensor], list[Tensor]]:
+        leaves: list[Tensor] = []
+        pieces: list[Tensor] = []
+        for group, shapes, total in zip(self.groups, self.shapes, totals, strict=True):
+            if total is not None:
+                leaves += group
+                pieces += unflatten(total, shapes)
+        return leaves, pieces
 
 
 def _mark(vector: Tensor) -> tuple[weakref.ref[Tensor], int]:

@@ -42,12 +42,15 @@ class Update(NamedTuple):
 
     Attributes:
         diagnostics: Numbers to log, the same on every worker. They are read from the device together.
+        fresh: Whether y and its mirror's state are new and stand nowhere else, so that plain steps may
+            overwrite them.
     """
 
     point: Point
     state: Any
     diagnostics: Mapping[str, Tensor | float]
     eigenvalues: Tensor | None = None
+    fresh: bool = False
 
 
 class StepResult(NamedTuple):
@@ -79,16 +82,20 @@ class Stride:
         )
         return mirrors_of(solver)[0].step(move, state)
 
-    def lower(self, y: Tensor, gradient: Tensor, state: MirrorState) -> tuple[Tensor, MirrorState]:
-        """The mirror step of y."""
-        move = Move(y, gradient, gradient, self.shapes[1], self.factor * self.solver.lower_lr, self.step)
-        return mirrors_of(self.solver)[1].step(move, state)
+    def lower(
+        self, y: Tensor, gradient: Tensor, state: MirrorState, number: int = 0, *, overwrite: bool = False
+    ) -> tuple[Tensor, MirrorState]:
+        """The mirror step of y, the one after `number` others in this step."""
+        solver, mirror = self.solver, mirrors_of(self.solver)[1]
+        count = self.step * solver.lower_steps + number
+        move = Move(y, gradient, gradient, self.shapes[1], self.factor * solver.lower_lr, count)
+        return mirror.overwrite(move, state) if overwrite else mirror.step(move, state)
 
 
 class Solver(ABC):
     """For your own solver, subclass this, set `upper_lr` and `lower_lr`, and write `update`.
 
-    Workers, micro-batches, the schedule, resuming, the logs and the refusal of a step that is not
+    Workers, micro-batches, plain steps, the schedule, resuming, the logs and the refusal of a step that is not
     finite come from the code around it. The attributes are `AdaPAG`'s arguments.
 
     Attributes:
@@ -105,6 +112,7 @@ class Solver(ABC):
     lower_mirror: Mirror | None = None
     schedule: Schedule | None = None
     momentum: float = 0.0
+    lower_steps: int = 1
     micro_batch: int | None = None
     output: Literal["last", "random"] = "last"
 
@@ -133,6 +141,10 @@ class Solver(ABC):
         """The sum of the batch sizes of the steps before `step`."""
         return step * (self.batch_size(0, upper=upper) or 0)
 
+    def plain_batches(self) -> tuple[int, int | None]:
+        """How many plain steps of y follow each `update`, and the size of their batches."""
+        return self.lower_steps - 1, self.batch_size(0)
+
     def step(
         self,
         estimator: Problem,
@@ -151,10 +163,11 @@ class Solver(ABC):
         """
         factor = self.schedule.factor(state.step, min(progress, 1.0)) if self.schedule else 1.0
         stride = Stride(self, shapes, estimator.spaces, state.step, max(factor, _LEAST_FACTOR))
-        update = self.update(estimator, point, state, stride)
+        update = _with_plain_steps(self.update(estimator, point, state, stride), estimator, stride)
         diagnostics = _read(stride, update, point)
-        diagnostics["solver/upper_lr"] = stride.factor * self.upper_lr
-        diagnostics["solver/gradient_mapping"] = diagnostics.pop("upper_move") / diagnostics["solver/upper_lr"]
+        moved, size = diagnostics.pop("upper_move"), stride.factor * self.upper_lr
+        if size:
+            diagnostics |= {"solver/gradient_mapping": moved / size, "solver/upper_lr": size}
         diagnostics.pop("lower_move", None)
         products = estimator.products + round(estimator.evaluations * diagnostics.pop("sample_products", 0))
         # Reservoir sampling: iterate t replaces the choice with probability 1/t.
@@ -176,6 +189,26 @@ def mirrors_of(solver: Solver) -> tuple[Mirror, Mirror]:
     return mirror, solver.lower_mirror or mirror
 
 
+def _with_plain_steps(update: Update, problem: Any, stride: Stride) -> Update:
+    """They come after the estimates, whose memory is free by then, and work on copies, so a failure leaves no trace."""
+    count, _ = stride.solver.plain_batches()
+    if not count:
+        return update
+    (x, y), (upper_state, lower_state), losses = update.point, update.state.mirrors, []
+    update = update._replace(point=(), state=replace(update.state, mirrors=()))
+    for index in range(count):
+        loss, gradient = problem.plain((x, y), index)
+        losses.append(loss)
+        number = stride.solver.lower_steps - count + index
+        y, lower_state = stride.lower(y, gradient, lower_state, number, overwrite=update.fresh or index > 0)
+        del gradient
+    return update._replace(
+        point=(x, y),
+        state=replace(update.state, mirrors=(upper_state, lower_state)),
+        diagnostics={**update.diagnostics, "train/plain_loss": torch.stack(losses).mean()},
+    )
+
+
 def _read(stride: Stride, update: Update, point: Point) -> dict[str, float]:
     solver, step = stride.solver, stride.step
     tensors = {name: value for name, value in update.diagnostics.items() if isinstance(value, Tensor)}
@@ -193,6 +226,7 @@ def _read(stride: Stride, update: Update, point: Point) -> dict[str, float]:
         ("train/upper_loss", "upper loss", f"Lower {upper}"),
         ("solver/lower_grad_norm", "lower gradient", f"Lower {lower}"),
         ("solver/hypergradient_norm", "hypergradient", f"Raise `mu` or lower {upper}"),
+        ("train/plain_loss", "loss of a plain step", f"Lower {lower}"),
         ("upper_move", "step of the upper variables", f"Lower {upper}"),
         ("lower_move", "step of the lower variables", f"Lower {lower}"),
     ):

@@ -52,6 +52,8 @@ class AdaPAG(Solver):
         lower_mirror: The rule for B. The default is `mirror`.
         schedule: A factor on both step sizes. The default is constant.
         momentum: Follows a running mean of w with this decay. The paper has 0.
+        lower_steps: Steps of y for each step of x. The paper has 1. The others are plain training steps,
+            each on a fresh batch, and follow the step of x.
         micro_batch: The most samples that a worker holds graphs for at once. The default is 1,024
             samples or 2 episodes.
         output: "random" ends on a uniformly random iterate, which is what the theorems bound.
@@ -67,6 +69,7 @@ class AdaPAG(Solver):
     lower_mirror: Mirror | None = None
     schedule: Schedule | None = None
     momentum: float = 0.0
+    lower_steps: int = 1
     micro_batch: int | None = None
     output: Literal["last", "random"] = "last"
 
@@ -77,7 +80,7 @@ class AdaPAG(Solver):
     def _check(self, check: Checks) -> None:
         check.positive(upper_lr=self.upper_lr, lower_lr=self.lower_lr)
         check.fraction(momentum=self.momentum)
-        check.count(micro_batch=self.micro_batch)
+        check.count(lower_steps=self.lower_steps or 0, micro_batch=self.micro_batch)
         check.instance(Projection, projection=self.projection)
         check.instance(Regularizer, regularizer=self.regularizer)
         check.instance(Mirror, mirror=self.mirror, lower_mirror=self.lower_mirror)
@@ -118,7 +121,7 @@ class AdaPAG(Solver):
             previous=point if carries else None,
             anchored=past is None or past.carry > 0,
         )
-        return Update(moved, state, diagnostics, estimate.eigenvalues)
+        return Update(moved, state, diagnostics, estimate.eigenvalues, fresh=True)
 
     def settle(self, state: PaperState, diagnostics: dict[str, float]) -> PaperState:
         if "covariance" in diagnostics:
@@ -150,6 +153,7 @@ class AdaVSPAG(AdaPAG):
             saves the pass at the previous point (with α = 0) while that is too low to pay for it.
         upper_small_batch: b for the upper loss of a shared lower network. The default is `small_batch`.
             Few samples do when the upper loss ignores x and the projection keeps one direction.
+        plain_batch: Of each plain step of y. The default is `small_batch`, or `large_batch` with period 1.
     """
 
     large_batch: int = 256
@@ -157,6 +161,7 @@ class AdaVSPAG(AdaPAG):
     period: int = 8
     carry: float | Literal["auto"] = 1.0
     upper_small_batch: int | None = None
+    plain_batch: int | None = None
 
     @classmethod
     def for_accuracy(cls, epsilon: float, **settings: Any) -> "AdaVSPAG":
@@ -177,7 +182,7 @@ class AdaVSPAG(AdaPAG):
     def _check(self, check: Checks) -> None:
         super()._check(check)
         check.count(large_batch=self.large_batch, small_batch=self.small_batch, period=self.period)
-        check.count(upper_small_batch=self.upper_small_batch)
+        check.count(upper_small_batch=self.upper_small_batch, plain_batch=self.plain_batch)
         if self.carry != "auto":
             check.fraction(one=True, carry=self.carry)
 
@@ -187,6 +192,9 @@ class AdaVSPAG(AdaPAG):
     def drawn_before(self, step: int, *, upper: bool = False) -> int:
         large = -(-step // self.period)
         return large * self.large_batch + (step - large) * self._small(upper)
+
+    def plain_batches(self) -> tuple[int, int]:
+        return self.lower_steps - 1, self.plain_batch or (self.small_batch if self.period > 1 else self.large_batch)
 
     def _small(self, upper: bool) -> int:
         return self.upper_small_batch if upper and self.upper_small_batch else self.small_batch
