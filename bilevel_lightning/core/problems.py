@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .derivatives import Curvature
+from .differences import Difference
 from .projection import Projection
 from .spaces import Space, inner
 from .vectors import Point, Reduce
@@ -80,8 +82,14 @@ class SharedBatch(Protocol):
 
     def load(self, point: Point) -> None: ...
 
-    def add_gradient(self, name: str, totals: Sequence[Tensor | None]) -> Tensor:
-        """Adds the gradients in x and y at the loaded point to those `totals` that are given, and gives the loss."""
+    def load_shifted(self, point: Point, vector: Tensor, size: Tensor) -> None:
+        """Loads (x, y + size·vector)."""
+
+    def add_gradient(self, name: str, totals: Sequence[Tensor | None], *, precise: bool = False) -> Tensor:
+        """Adds the gradients in x and y at the loaded point to those `totals` that are given, and gives the loss.
+
+        A `precise` pass computes with all the digits of the variables, whatever the run's precision.
+        """
 
     def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
         """Hands each lower micro-batch's graph to `use`, and gives the loss. ∇_y g is added to `lower_grad`."""
@@ -104,11 +112,14 @@ class SharedProblem(Problem):
 
     Attributes:
         seed: For the solver's own random numbers. It is the same on every worker.
+        difference: The rule for products, or `None` for exact ones.
     """
 
     batch: SharedBatch
     projection: Projection
     seed: int
+    workers: int = 1
+    difference: Difference | None = None
 
     def upper(self, point: Point, *, summed: bool = True) -> Slope:
         """f, ∇_x f and ∇_y f."""
@@ -128,7 +139,8 @@ class SharedProblem(Problem):
 
     def curvature(self, point: Point, *, summed: bool = True) -> "LowerCurvature":
         """g and ∇_y g, with any number of products to follow. Take those before you ask at another point."""
-        curvature = _ExactCurvature(self, point)
+        rule = self.difference
+        curvature = _ExactCurvature(self, point) if rule is None else _DifferenceCurvature(self, point, rule)
         if summed:
             curvature.total([], [])
         return curvature
@@ -139,7 +151,15 @@ class SharedProblem(Problem):
         at_once = max(_IMAGE_ELEMENTS // self.spaces[1].size, 1)
         chunks = [slice(first, first + at_once) for first in range(0, len(basis), at_once)]
 
-        def add(graph: Curvature) -> None:
+        if self.difference is not None:
+            curvature = self.curvature(point, summed=False)
+            for rows in chunks:
+                images, cross[rows] = curvature.products(basis[rows], summed=False)
+                hessian[rows] = inner(images, basis)
+                del images
+            return curvature.loss, curvature.gradient, hessian, cross
+
+        def add(graph: Curvature) -> None:  # each micro-batch's graph is built once
             for rows in chunks:
                 images = torch.zeros_like(basis[rows])
                 for row in zip(basis[rows], images, cross[rows], strict=True):
@@ -153,11 +173,11 @@ class SharedProblem(Problem):
         lower_grad = torch.zeros_like(point[1])
         return self.batch.graphs(add, lower_grad), lower_grad, hessian, cross
 
-    def _slope(self, name: str, point: Point, summed: bool) -> Slope:
+    def _slope(self, name: str, point: Point, summed: bool, *, precise: bool = False) -> Slope:
         self.evaluations += self.batch.size(name)
         self.batch.load(point)
         upper, lower = map(torch.zeros_like, point)
-        loss = self.batch.add_gradient(name, (upper, lower))
+        loss = self.batch.add_gradient(name, (upper, lower), precise=precise)
         if summed:
             lower, upper, loss = self.total([lower], [upper, loss])
         return Slope(loss, upper, lower)
@@ -228,3 +248,27 @@ class _ExactCurvature(LowerCurvature):
         else:
             batch.load(self._point)
             batch.graphs(add)
+
+
+class _DifferenceCurvature(LowerCurvature):
+    """By gradients at y + εv. Each shifted point is made from the solver's copy of y, so y itself never drifts."""
+
+    def __init__(self, problem: SharedProblem, point: Point, rule: Difference) -> None:
+        super().__init__(problem, point)
+        self.loss, self._upper, self.gradient = problem._slope("lower", point, summed=False, precise=True)
+        self._rule, self._length = rule, problem.spaces[1].norm(point[1])
+        self._part = 1.0  # of `gradient`, which this worker subtracts from its own part at y + εv
+
+    def total(self, vectors: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
+        self._part = 1.0 if self._problem.spaces[1].sharded else 1 / self._problem.workers
+        return super().total(vectors, others)
+
+    def _write(self, vectors: Tensor, images: Sequence[Tensor], mixed: Tensor) -> None:
+        centre = (self._upper, 1.0), (self.gradient, self._part)
+        for vector, *totals in zip(vectors, mixed, images, strict=True):
+            size = self._rule.size(self._length, self._problem.spaces[1].norm(vector))
+            self._rule.write(totals, size, partial(self._add_gradients, vector, totals), centre)
+
+    def _add_gradients(self, vector: Tensor, totals: Sequence[Tensor], size: Tensor) -> None:
+        self._problem.batch.load_shifted(self._point, vector, size)
+        self._problem.batch.add_gradient("lower", totals, precise=True)

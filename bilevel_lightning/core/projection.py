@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .differences import Difference
 from .errors import BilevelError, Checks
 from .krylov import block_krylov
 from .spaces import Space
@@ -71,6 +72,12 @@ class Projection:
         probes: Random vectors that start the Krylov space, beside ∇_y f.
         keep: Directions that a shared lower network keeps for the small steps of a period, each of
             which costs two products a step. `None` keeps all, and 1 keeps the solution alone.
+        products: "exact" differentiates twice. "difference" takes H·q and G·q from gradients at y + εq, on the
+            same samples and masks. It needs no second derivative, so it works with fused kernels, activation
+            checkpointing, compiled modules and sharding.
+            Those gradients are taken without autocast and TF32.
+        radius: ε is `radius`·√max(‖y‖, 1). The default is 5e-5 in float32, and 1e-5 in float64.
+        central: Whether a difference takes two passes, at y ± εq. The default is two in float64 alone.
     """
 
     mu: float = 1e-3
@@ -80,6 +87,9 @@ class Projection:
     rank: int | None = 16
     probes: int = 1
     keep: int | None = None
+    products: Literal["exact", "difference"] = "exact"
+    radius: float | None = None
+    central: bool | None = None
 
     def __post_init__(self) -> None:
         with Checks(self) as check:
@@ -92,6 +102,21 @@ class Projection:
                 not self.mu > self.lipschitz,
                 f"`mu` ({self.mu}) is above `lipschitz` ({self.lipschitz}); lower `mu` or raise `lipschitz`.",
             )
+
+            check.that(
+                self.products in ("exact", "difference"),
+                f'`products` is {self.products!r}; give "exact" or "difference".',
+            )
+            check.instance(bool, central=self.central)
+            if self.radius is not None:
+                check.positive(radius=self.radius)
+
+    def difference(self, dtype: torch.dtype) -> Difference | None:
+        """The rule for products, or `None` for exact ones."""
+        if self.products == "exact":
+            return None
+        radius, central = Difference.suited_to(dtype)
+        return Difference(self.radius or radius, central if self.central is None else self.central)
 
     def check_size(self, upper_size: int, lower_size: int) -> None:
         too_large = lower_size > MAX_DENSE_LOWER or upper_size * lower_size > MAX_DENSE_CROSS

@@ -7,7 +7,7 @@ from typing import Any
 from ..core.errors import BilevelError
 
 # These say where things are and how they are computed. The data's own fingerprint guards `root`.
-_FREE = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch"}
+_FREE = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch", "products"}
 _COMPARED = ("seed_everything", "model", "data", "trainer.precision", "run.monitor", "run.mode")
 _PRECISIONS = {None: "32-true", "32": "32-true", "64": "64-true", "bf16": "bf16-mixed"}
 _BUDGETS = ("max_steps", "max_epochs", "max_time")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from ..core.derivatives import Curvature, require_dependence, require_scalar
+from ..core.differences import all_digits
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
 from ..training.buffers import BufferLedger
@@ -37,16 +38,22 @@ class Batch:
     def load(self, point: Point) -> None:
         self._variables.load(point)
 
-    def add_gradient(self, name: str, totals: Sequence[Tensor | None]) -> Tensor:
+    def load_shifted(self, point: Point, vector: Tensor, size: Tensor) -> None:
+        self._variables.load_shifted(point, vector, size)
+
+    def add_gradient(self, name: str, totals: Sequence[Tensor | None], *, precise: bool = False) -> Tensor:
         def add(loss: Tensor) -> None:
             reached = self._variables.add_gradient(loss, totals)
             require_dependence(reached or name == "upper")
 
-        return self._each(name, add, twice=False)
+        with all_digits(self._module.device) if precise else nullcontext():
+            return self._each(name, add, twice=False, mixed=self._module._mixed and not precise)
 
     def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
         upper, lower = self._variables.groups
-        return self._each("lower", lambda loss: use(Curvature(loss, upper, lower, lower_grad)), twice=True)
+        return self._each(
+            "lower", lambda loss: use(Curvature(loss, upper, lower, lower_grad)), twice=True, mixed=self._module._mixed
+        )
 
     @contextmanager
     def replaying(self, twice: bool = True) -> Iterator[None]:
@@ -57,7 +64,7 @@ class Batch:
         ):
             yield
 
-    def _each(self, name: str, use: Callable[[Tensor], object], *, twice: bool) -> Tensor:
+    def _each(self, name: str, use: Callable[[Tensor], object], *, twice: bool, mixed: bool) -> Tensor:
         module, device, upper = self._module, self._module.device, name == "upper"
         losses = {"upper": module.upper_loss, "lower": module.lower_loss}
         record = name not in self._recorded and (name not in losses or self._variables.holds(self._start))
@@ -70,7 +77,7 @@ class Batch:
         for index, (batch, weight) in enumerate(self._step.shares[name]):
             reseed(derive_seed(self._step.seed, name, module.global_rank, index), device)
             with self.replaying(twice):
-                with self._ledger.scratch(weight * record, int(upper)), mixed_precision(device, module._mixed):
+                with self._ledger.scratch(weight * record, int(upper)), mixed_precision(device, mixed):
                     loss = losses.get(name, module.plain_loss)(batch)
                 loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)
                 total += loss.detach()

@@ -89,6 +89,8 @@ class BilevelModule(SolverModule):
             batch=Batch(self, step, variables, ledger, reduce),
             projection=self.solver.projection,
             seed=derive_seed(step.seed, "probes"),
+            workers=self.trainer.world_size,
+            difference=self.solver.projection.difference(variables.start[1].dtype),
         )
 
     def _evaluate(self, step: Step) -> None:

@@ -47,6 +47,16 @@ class Variables:
                 torch._foreach_copy_(list(self.groups[group]), unflatten(vector, self.shapes[group]))
                 self._loaded[group] = _mark(vector)
 
+    @torch.no_grad()
+    def load_shifted(self, point: Point, vector: Tensor, size: Tensor) -> None:
+        """Loads `point` with size·vector added to its last group."""
+        self.load(point[:-1])
+        self._loaded[-1], shapes, size = None, self.shapes[-1], size.reshape(())
+        for parameter, value, shift in zip(
+            self.groups[-1], unflatten(point[-1], shapes), unflatten(vector, shapes), strict=True
+        ):
+            torch.addcmul(value, shift, size, out=parameter)
+
     def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
         """Adds the gradient in each group to its flat total, if any, and tells whether it reached the last group."""
         leaves, pieces = self._targets(totals)

@@ -17,6 +17,7 @@ from .problems import Backbone, Blobs, NoisyData, Reweighted, trainer
 EPISODES = {"large_batch": 7, "small_batch": 1, "period": 3, "projection": bl.Projection(mu=0.05, rank=6)}
 SAMPLES = {"large_batch": 19, "small_batch": 2, "period": 3, "micro_batch": 4}
 OPTIONS = {"mirror": bl.Kronecker(refresh=2, rho=1e-3), "momentum": 0.8, "carry": "auto", "schedule": bl.Cosine()}
+ONE_SIDED = {"products": "difference", "central": False, "radius": 1e-4}
 
 
 def episodic(method, **settings):
@@ -37,6 +38,10 @@ SCENARIOS = {
     "protonet with adam": episodic(bl.ProtoNet, period=1, mirror=bl.TorchOptimizer("Adam", {"eps": 1e-3})),
     "shared": shared(bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.1, 10, 0.2, 0.01, 6), regularizer=bl.L1())),
     "shared with options": shared(bl.AdaVSPAG(**SAMPLES, **OPTIONS, projection=bl.Projection(0.1, rank=6, keep=2))),
+    "lower steps": shared(bl.AdaVSPAG(**SAMPLES, lower_steps=3, lower_mirror=bl.TorchOptimizer("Adam", {"eps": 1e-3}))),
+    "differences": shared(
+        bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.5, rank=3, **ONE_SIDED), mirror=bl.Euclidean())
+    ),
     "whole data": shared(bl.AdaPAG(projection=bl.Projection(0.1, rank=6), output="random")),
     "shared batch norm": shared(
         bl.AdaVSPAG(large_batch=19, small_batch=7, period=3), lambda: nn.Sequential(nn.Linear(6, 3), nn.BatchNorm1d(3))

@@ -25,6 +25,7 @@ class Network:
     Attributes:
         weight: One episode's part in the running statistics, or 0 when they must stay.
         independent: Whether an output depends on its own input alone, so that inputs may be split.
+        twice: Whether an inner pass needs second derivatives.
     """
 
     backbone: nn.Module
@@ -33,6 +34,7 @@ class Network:
     mixed: bool = False
     weight: float = 0.0
     independent: bool = False
+    twice: bool = True
 
     def __call__(
         self,
@@ -44,14 +46,14 @@ class Network:
     ) -> Tensor:
         """One row of outputs for each input.
 
-        An `inner` pass belongs to a lower problem: it has second derivatives, and moves no statistics.
+        An `inner` pass belongs to a lower problem: it moves no statistics, and can be differentiated `twice`.
         """
         device = inputs.device
         reseed(seed, device)
         with (
             self.ledger.scratch(0.0 if inner else self.weight),
             mixed_precision(device, self.mixed),
-            twice_differentiable(self.backbone, device) if inner else nullcontext(),
+            twice_differentiable(self.backbone, device) if inner and self.twice else nullcontext(),
         ):
             chunks = inputs.split(_EVALUATION_CHUNK) if self.independent else [inputs]
             outputs = [self._forward(chunk, parameters) for chunk in chunks]

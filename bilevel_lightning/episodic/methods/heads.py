@@ -130,7 +130,7 @@ class LogisticHead(Head):
                 features, penalty = x[:, :size], x[:, size:].exp()
             fit = task.lower_loss(features.view(support.shape) @ y.view(head.shape), task.support_targets)
             lower_losses.append(fit + (penalty / (2 * task.width) * y * y).sum())
-            return lower_losses[0]
+            return lower_losses[-1]
 
         solution = solve_batch(lower_loss, inputs, head.flatten(1), upper_grad.flatten(1), task.projection, task.seed)
         surrogate = upper_loss - (inputs * solution.correction).sum()

@@ -1,6 +1,7 @@
 """Methods that adapt the whole network, whose initialisation is the upper variable."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -151,7 +152,8 @@ class IMAML(_WholeNetwork):
         return self.scaled(learner.query_outputs(self._solve(learner)), task)
 
     def differentiate(self, task: Task) -> Outcome:
-        learner = _Learner(task, self)
+        network = replace(task.network)
+        learner = _Learner(replace(task, network=network), self)
         weights = [weight.requires_grad_() for weight in self._solve(learner)]
         # The graph is cut at the scores, so that the queries' activations are freed before the solve.
         scores = learner.query_outputs(weights)
@@ -161,11 +163,13 @@ class IMAML(_WholeNetwork):
         upper_grad = gradient(scores, weights, gradient(upper_loss, [cut], retain=True).view_as(cut))
         centre, shapes = flatten(learner.start).unsqueeze(0), [weight.shape for weight in weights]
         lower_losses = []
+        if task.projection.products == "difference":
+            network.twice = network.mixed = False
 
         def lower_loss(x: Tensor, y: Tensor) -> Tensor:
             fit = learner.support_loss(unflatten(y.view(-1), shapes))
             lower_losses.append(fit + self.penalty / 2 * (y - x).square().sum())
-            return lower_losses[0]
+            return lower_losses[-1]
 
         solution = solve_batch(
             lower_loss,
