@@ -11,7 +11,7 @@ from .runs.signals import Preempted
 from .runs.storage import read_checkpoint
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
-from .training.files import atomic_write, read_text, write_csv
+from .training.files import atomic_folder, atomic_write, read_text, stream_text, write_csv
 from .training.sampling import Source
 
 __all__ = [
@@ -30,9 +30,11 @@ __all__ = [
     "RidgeHead",
     "Run",
     "Source",
+    "atomic_folder",
     "atomic_write",
     "load_model",
     "read_checkpoint",
     "read_text",
+    "stream_text",
     "write_csv",
 ]

@@ -3,8 +3,10 @@
 import codecs
 import contextlib
 import csv
+import errno
 import io
 import os
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -12,10 +14,11 @@ from typing import BinaryIO
 from ..core.errors import BilevelError
 
 MAX_TEXT_BYTES = 256 * 2**20
+_BLOCK = 2**20
 
 
 @contextlib.contextmanager
-def atomic_write(path: Path, *, keep_as: Path | None = None) -> Iterator[BinaryIO]:
+def atomic_write(path: Path, *, keep_as: Path | None = None, over_folder: bool = False) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole and on the disk.
 
     It is written beside `path`, since a rename is atomic only within one file system.
@@ -23,25 +26,74 @@ def atomic_write(path: Path, *, keep_as: Path | None = None) -> Iterator[BinaryI
     Args:
         path: One process at a time may write it.
         keep_as: Where the file that it replaces goes.
+        over_folder: Whether it may replace a folder.
     """
-    partial = path.with_name(f".{path.name}.partial")
+    partial = partial_of(path)
     try:
+        if path.is_dir() and not over_folder:
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
+        remove(partial)
         with partial.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if keep_as is not None and path.exists():
-            path.replace(keep_as)
-        partial.replace(path)
+        put_in_place(partial, path, keep_as)
     finally:
         with contextlib.suppress(OSError):
-            partial.unlink()
+            remove(partial)
+
+
+@contextlib.contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """A folder that takes the place of `path` only once it is whole."""
+    partial = partial_of(path)
+    try:
+        remove(partial)
+        partial.mkdir()
+        yield partial
+        for file in partial.iterdir():
+            sync(file)
+        put_in_place(partial, path)
+    finally:
+        with contextlib.suppress(OSError):
+            remove(partial)
+
+
+def partial_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
+
+
+def put_in_place(partial: Path, path: Path, keep_as: Path | None = None) -> None:
+    """Renames a file or a folder to `path`. At every moment, each name is whole or absent."""
+    if keep_as is not None and path.exists():
+        _replace(path, keep_as)
+    _replace(partial, path)
+    sync(path.parent)
+
+
+def _replace(source: Path, target: Path) -> None:
+    old = target.with_name(f".{target.name}.old")
+    if target.exists() and (source.is_dir() or target.is_dir()):  # a rename replaces only a file by a file
+        remove(old)
+        target.rename(old)
+    source.replace(target)
+    remove(old)
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
     with contextlib.suppress(OSError):  # some file systems cannot sync a folder
-        folder = os.open(path.parent, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            os.fsync(descriptor)
         finally:
-            os.close(folder)
+            os.close(descriptor)
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
@@ -62,21 +114,49 @@ def read_text(path: Path, *, limit: int = MAX_TEXT_BYTES) -> str:
     try:
         if path.stat().st_size > limit:
             raise BilevelError(f"{path} is larger than {limit:,} bytes. Check that it is the right file.")
-        content = path.read_bytes()
     except OSError as error:
-        raise BilevelError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    encoding = "utf-8-sig"
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
+        raise _unreadable(path, error) from None
+    return "".join(stream_text(path))
+
+
+def stream_text(path: Path) -> Iterator[str]:
+    """What `read_text` gives, in parts and for a file of any size."""
     try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise BilevelError(
-            f"Line {line} of {path} is not UTF-8, and its code page cannot be told. Save the file as UTF-8."
-        ) from None
-    if "\0" in text:
-        raise BilevelError(f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        with path.open("rb") as file:
+            yield from _decoded(file, path)
+    except OSError as error:
+        raise _unreadable(path, error) from None
+
+
+def _unreadable(path: Path, error: OSError) -> BilevelError:
+    return BilevelError(f"{path} cannot be read: {error.strerror}. Check the path.")
+
+
+def _decoded(file: BinaryIO, path: Path) -> Iterator[str]:
+    block, encoding = file.read(_BLOCK), "utf-8"
+    if block.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif block.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    binary = BilevelError(f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
+    decoder, lines, first = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True), 0, True
+    while True:
+        if encoding == "utf-8" and b"\0" in block:
+            raise binary
+        try:
+            text = decoder.decode(block, final=not block)
+        except UnicodeDecodeError as error:
+            if encoding != "utf-8":
+                raise BilevelError(f"{path} is {encoding.upper()}, and is damaged or cut short. Restore it.") from None
+            before = error.object[: error.start]
+            line = lines + 1 + (before.count(b"\n") or before.count(b"\r"))
+            raise BilevelError(
+                f"Line {line} of {path} is not UTF-8. It may be in a legacy code page such as Windows-1252, "
+                "and which one cannot be told. Save the file as UTF-8."
+            ) from None
+        if "\0" in text:
+            raise binary
+        yield text.lstrip("\ufeff") if first else text
+        if not block:
+            return
+        block, lines, first = file.read(_BLOCK), lines + text.count("\n"), False
