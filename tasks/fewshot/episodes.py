@@ -11,7 +11,8 @@ from torch import nn
 
 import bilevel_lightning as bl
 
-from .cache import Classes, ImageStore, cache_folder, open_store
+from ..caches import cache_folder
+from .cache import Classes, ImageStore, open_store
 from .distortion import Distortion
 from .images import ImageFormat, unit_range
 
