@@ -47,15 +47,22 @@ def draw_report(folders: Sequence[RunFolder], output: Path) -> None:
         ("projection/max_eigenvalue", "Extreme eigenvalues (least dotted)", "step"),
     ]
     with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=(10, 5.8), layout="constrained")
+        mixed = [
+            (name, history) for name, history in zip(run_names(folders), histories, strict=True) if _weights(history)
+        ]
+        figure = Figure(figsize=(10, 5.8 + 2.7 * len(mixed)), layout="constrained")
+        grid = figure.add_gridspec(2 + len(mixed), 3)
         styles = [{"color": COLOURS[i % 7], "linestyle": ("-", "--", "-.")[i // 7 % 3]} for i in range(len(folders))]
-        for axes, (name, title, axis) in zip(figure.subplots(2, 3).flat, panels, strict=True):
+        for place, (name, title, axis) in enumerate(panels):
+            axes = figure.add_subplot(grid[divmod(place, 3)])
             for history, style in zip(histories, styles, strict=True):
                 _curve(axes, history.get(name, []), name, axis, style)
                 if name == "projection/max_eigenvalue":
                     least = "projection/min_eigenvalue"
                     _curve(axes, history.get(least, []), least, axis, style | {"linestyle": ":"})
             _finish(axes, title, axis, logarithmic=name != "val/accuracy")
+        for row, (name, history) in enumerate(mixed, 2):
+            _draw_weights(figure.add_subplot(grid[row, :]), _weights(history), name)
         handles = [Line2D([], [], **style) for style in styles]  # type: ignore[arg-type]
         legend = figure.legend(handles, run_names(folders), loc="outside upper center", ncols=min(len(folders), 6))
         for text in legend.get_texts():
@@ -70,6 +77,28 @@ def run_names(folders: Sequence[RunFolder]) -> list[str]:
     paths = [folder.path.resolve() for folder in folders]
     common = os.path.commonpath([path.parent for path in paths])
     return [str(path.relative_to(common)) for path in paths]
+
+
+def _weights(history: dict[str, list[dict[str, float]]]) -> dict[str, list[dict[str, float]]]:
+    """The metrics under `weights/`, from the one that ends largest."""
+    names = [name for name in history if name.startswith("weights/")]
+    return {name: history[name] for name in sorted(names, key=lambda name: -history[name][-1][name])}
+
+
+def _draw_weights(axes: Axes, weights: dict[str, list[dict[str, float]]], run: str) -> None:
+    for place, (name, rows) in enumerate(weights.items()):
+        style = {"color": COLOURS[place]} if place < len(COLOURS) else {"color": "0.75", "zorder": 1}
+        axes.plot([row["step"] for row in rows], [row[name] for row in rows], **style)
+    labels = [f"{name.partition('/')[2]}: {rows[-1][name]:.2g}" for name, rows in weights.items()]
+    if len(labels) > len(COLOURS) + 1:
+        labels[len(COLOURS) :] = [f"{len(labels) - len(COLOURS)} others"]
+    _finish(axes, f"Weights in {run}", "step", logarithmic=False)
+    axes.set_ylim(bottom=0)
+    legend = axes.legend(axes.lines[: len(labels)], labels, loc="upper left", ncols=4)
+    axes.set_ylim(top=1.3 * axes.get_ylim()[1])  # room for the legend
+    axes.set_title(axes.get_title("left"), parse_math=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def _curve(axes: Axes, rows: list[dict[str, float]], name: str, axis: str, style: dict[str, Any]) -> None:
