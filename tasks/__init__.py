@@ -11,12 +11,16 @@ from .fewshot.omniglot import Omniglot
 from .fewshot.predict import Classifier
 from .idx import IdxData
 from .sinusoid import Regression, Sinusoids
+from .text.data import TextSources
+from .text.mixture import Mixture
+from .text.transformer import ByteTransformer
 from .toy import NoData, Toy
 from .weight_decay import WeightDecay
 
 __all__ = [
     "FC100",
     "MLP",
+    "ByteTransformer",
     "CifarFS",
     "Classifier",
     "Cleaning",
@@ -28,12 +32,14 @@ __all__ = [
     "ImageFormat",
     "LinearSoftmax",
     "MiniImageNet",
+    "Mixture",
     "NoData",
     "Omniglot",
     "Regression",
     "ResNet12",
     "Sinusoids",
     "SmallCNN",
+    "TextSources",
     "Torchvision",
     "Toy",
     "WeightDecay",

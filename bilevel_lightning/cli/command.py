@@ -131,6 +131,7 @@ class _Command(LightningCLI):
 
     def fit(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
         if self._prepare_only:
+            datamodule.prepare_for(model)
             datamodule.prepare_data()
             datamodule.setup("fit")
             print(f"The data is ready: {datamodule.fingerprint() or 'it needs no files'}.")
@@ -149,6 +150,7 @@ class _Command(LightningCLI):
         except RuntimeError as error:
             cause = textwrap.shorten(str(error), 300)
             raise BilevelError(f"{path} holds another model ({cause}). Leave `--config` out.") from None
+        datamodule.prepare_for(model)
         datamodule.prepare_data()
         datamodule.setup(str(self.subcommand))
         self.trainer.callbacks.append(SignalFlags())  # type: ignore[attr-defined]

@@ -27,9 +27,9 @@ def _differences(name: str, old: Any, new: Any) -> Iterator[str]:
         yield f"`{name}` was {old.get('class_path')} and is now {new.get('class_path')}"
     else:
         # An argument that only one side knows came with another version. Free-form options have none such.
-        keys = old | new if name.endswith(("options", "dict_kwargs")) else [key for key in old if key in new]
-        for key in keys:
-            if key not in _FREE:
+        free_form = name.endswith(("options", "dict_kwargs", ".weights"))
+        for key in old | new if free_form else [key for key in old if key in new]:
+            if free_form or key not in _FREE:
                 yield from _differences(name if key == "init_args" else f"{name}.{key}", old.get(key), new.get(key))
 
 

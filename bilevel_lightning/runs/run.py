@@ -70,6 +70,7 @@ class Run:
             if finished is not None:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
                 return finished
+            datamodule.prepare_for(model)
             datamodule.prepare_data()  # bad data is refused before other workers start
             datamodule.setup("fit")
             keeper = Keeper(folder, self.monitor, self.mode, self.checkpoint_minutes)

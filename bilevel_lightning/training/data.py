@@ -28,6 +28,9 @@ class StepData(LightningDataModule):
         self.steps_per_epoch = steps_per_epoch
         self._dtype = torch.get_default_dtype()
 
+    def prepare_for(self, module: Any) -> None:
+        """`Run` and the command call this before `prepare_data`, when no Trainer links the two yet."""
+
     def fingerprint(self) -> str:
         """Names the training data. A run does not resume on data with another fingerprint."""
         return ""

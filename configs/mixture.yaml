@@ -1,0 +1,28 @@
+# How much of each source of text to train a small byte-level transformer on, for a target.
+model:
+  class_path: bilevel_tasks.Mixture
+  init_args:
+    solver:
+      class_path: bilevel_lightning.AdaVSPAG
+      init_args:
+        upper_lr: 0.2
+        lower_lr: 0.006
+        large_batch: 22
+        period: 1
+        lower_steps: 10
+        plain_batch: 32
+        micro_batch: 32
+        projection: {mu: 1.0, lipschitz: 1.0e+6, rank: 3, probes: 0, products: difference}
+        mirror: {class_path: bilevel_lightning.RMSProp, init_args: {rho: 1.0e-8, debias: true}}
+        lower_mirror:
+          class_path: bilevel_lightning.TorchOptimizer
+          init_args: {name: AdamW, options: {betas: [0.9, 0.99], fused: true}}
+        schedule: {class_path: bilevel_lightning.Linear, init_args: {warmup: 4}}
+data:
+  class_path: bilevel_tasks.TextSources
+  init_args: {root: data/text, target: catalan}
+trainer:
+  max_steps: 100
+  val_check_interval: 25
+  check_val_every_n_epoch: null
+  log_every_n_steps: 2

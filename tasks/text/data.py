@@ -1,0 +1,93 @@
+"""Sources of text to train on, and a target to do well on."""
+
+import difflib
+from pathlib import Path
+from typing import Any
+
+import bilevel_lightning as bl
+
+from ..caches import cache_folder, digest
+from .sources import named_texts
+from .tokens import Bytes, Tokenizer, Tokens, tokenised
+from .windows import EvenWindows, MixedWindows, TargetWindows
+
+
+class TextSources(bl.BilevelData):
+    """`train`, `val` and `test` folders, each with a `NAME.txt`, a `NAME.jsonl` or a folder for each name.
+
+    Every name in `train` but the target is a source. The upper loss and the validation are on the
+    target's `val` text. The tokenizer is the model's.
+
+    Args:
+        root: The folder of those three.
+        target: A name in `val` and `test`.
+        context: The tokens that are predicted in one window.
+        field: The key of the text in a JSONL record.
+        cache_dir: For the tokens. The default is the user's cache folder.
+        seed: Of the batches. The default is `seed_everything`'s, or 0.
+    """
+
+    def __init__(
+        self,
+        root: str = "data/text",
+        target: str = "catalan",
+        context: int = 64,
+        field: str = "text",
+        cache_dir: str | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(seed=seed)
+        with bl.Checks(self) as check:
+            check.count(context=context)
+        self.root, self.target, self.context, self.field = Path(root).expanduser(), target, context, field
+        self.cache_dir = cache_dir
+        self.tokenizer: Tokenizer = Bytes()
+        self.texts: dict[str, Tokens] = {}
+
+    def prepare_for(self, module: Any) -> None:
+        self.tokenizer = getattr(module, "tokenizer", self.tokenizer)
+        if hasattr(module, "check_data"):
+            module.check_data(self)
+
+    def source_files(self) -> dict[str, list[Path]]:
+        files = named_texts(self.root / "train")
+        for name in [name for name in files if name.casefold() == self.target.casefold()]:
+            del files[name]
+        if not files:
+            raise bl.BilevelError(f"{self.root / 'train'} has no source but the target. Add a NAME.txt for each.")
+        return files
+
+    def setup(self, stage: str) -> None:
+        if self.trainer is not None:
+            self.prepare_for(self.trainer.lightning_module)
+        val, test = (TargetWindows([self._target(part)], self.context) for part in ("val", "test"))
+        self.texts = {name: self._read("train", name, files) for name, files in self.source_files().items()}
+        self.mixed = MixedWindows(list(self.texts.values()), self.context)
+        self.use(EvenWindows(self.mixed.texts, self.context), val, val, test, plain=self.mixed)
+        self._checksums = [[name, text.checksum] for name, text in self.texts.items()], val.texts[0].checksum
+
+    def fingerprint(self) -> str:
+        tokens = sum(text.count for text in self.texts.values())
+        return f"{len(self.texts)} sources with {tokens:,} tokens, checksum {digest(self._checksums)[:12]}"
+
+    def _target(self, part: str) -> Tokens:
+        texts = named_texts(self.root / part)
+        if self.target not in texts:
+            nearest = difflib.get_close_matches(self.target, texts, 20, 0)
+            raise bl.BilevelError(
+                f"{self.root / part} has no text for the target {self.target!r}. Add {self.target}.txt there"
+                + (f", or set `data.target` to one of: {', '.join(nearest)}." if nearest else ".")
+            )
+        return self._read(part, self.target, texts[self.target])
+
+    def _read(self, part: str, name: str, files: list[Path]) -> Tokens:
+        text = tokenised(files, self.field, self.tokenizer, cache_folder(self.cache_dir))
+        remedy = "Add text to it" + ", remove it" * (part == "train")
+        if text.blank:
+            raise bl.BilevelError(f"The text {name!r} in {self.root / part} is empty. {remedy.replace(',', ', or')}.")
+        if text.count < self.context and part != "test":
+            raise bl.BilevelError(
+                f"The text {name!r} in {self.root / part} has {text.count} tokens, fewer than one window of "
+                f"{self.context}. {remedy}, or lower `data.context`."
+            )
+        return text

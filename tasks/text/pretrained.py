@@ -1,0 +1,123 @@
+"""Causal language models in Hugging Face's folders."""
+
+import importlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributed.tensor import DTensor
+
+import bilevel_lightning as bl
+
+from ..caches import digest
+
+_PROBE = "A text, with 12 digits,\n  spaces and àccents."
+_FILE_BYTES = 2**26, 2**32  # the least and the most in one file of weights, from shards
+
+
+class PretrainedTokenizer:
+    def __init__(self, inner: Any) -> None:
+        self.inner, self.size = inner, max(inner.get_vocab().values()) + 1
+        backend = getattr(inner, "backend_tokenizer", None)
+        rules = backend.to_str() if backend else sorted(inner.get_vocab().items())
+        marks = inner.bos_token_id, inner.eos_token_id, *self.encode("\n").tolist(), 0
+        self.start = next(token for token in marks if token is not None)
+        self.identity = digest([rules, self.start, self.encode(_PROBE).tolist()])
+
+    def encode(self, text: str) -> np.ndarray:
+        """A special token's spelling in a text stays text."""
+        return np.array(self.inner.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False))
+
+
+def read_pretrained(name: str) -> tuple[Any, PretrainedTokenizer]:
+    """The weights keep their type, so that they are only mapped: a worker then reads just the part that it takes."""
+    folder, remedy = Path(name).expanduser(), "Give a folder that `save_pretrained` wrote for a model and its tokenizer"
+    if not (folder / "config.json").is_file():
+        found = "has no config.json" if folder.is_dir() else "is no folder"
+        raise bl.BilevelError(f"`model.pretrained` is {name}, which {found}. {remedy}.")
+    try:
+        transformers = importlib.import_module("transformers")
+    except ImportError as error:
+        raise bl.BilevelError(
+            f"`model.pretrained` needs the `text` extra ({error}). Run `pip install '.[text]'` in the project."
+        ) from None
+    transformers.logging.disable_progress_bar()
+    verbosity, local = transformers.logging.get_verbosity(), {"local_files_only": True, "trust_remote_code": False}
+    transformers.logging.set_verbosity_error()  # its report of missing weights is a page long
+    try:
+        model, report = transformers.AutoModelForCausalLM.from_pretrained(
+            folder, dtype="auto", use_kernels=False, output_loading_info=True, **local
+        )
+        tokenizer = PretrainedTokenizer(transformers.AutoTokenizer.from_pretrained(folder, **local))
+    except Exception as error:  # each reader of a damaged file has a type of its own
+        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        raise bl.BilevelError(f"{folder} holds no causal language model that loads ({cause}). {remedy}.") from None
+    finally:
+        transformers.logging.set_verbosity(verbosity)
+    if missing := sorted(report["missing_keys"]):
+        raise bl.BilevelError(f"{folder} lacks {len(missing)} of the model's weights, such as {missing[0]}. {remedy}.")
+    if not set(tokenizer.encode(_PROBE).tolist()) - set(tokenizer.inner.all_special_ids):
+        raise bl.BilevelError(f"{folder} has no tokenizer. {remedy}.")
+    if tokenizer.size > (rows := model.get_input_embeddings().weight.shape[0]):
+        raise bl.BilevelError(f"{folder} has a tokenizer of {tokenizer.size} tokens for a model of {rows}. {remedy}.")
+    if not _is_causal(model):
+        raise bl.BilevelError(f"The model in {folder} sees the tokens that it should predict. Give a causal one.")
+    return model.train(), tokenizer
+
+
+def _is_causal(model: Any) -> bool:
+    """An encoder such as BERT loads as a language model too, with a warning."""
+    return all(
+        getattr(child, "is_causal", True) or getattr(child, "is_cross_attention", False) for child in model.modules()
+    )
+
+
+def write_pretrained(model: Any, tokenizer: PretrainedTokenizer, folder: Path, *, writes: bool) -> None:
+    """Of a sharded model, all workers call this together, and one of them `writes`."""
+    weights = model.state_dict(keep_vars=True)
+    if not any(isinstance(weight, DTensor) for weight in weights.values()):
+        with bl.atomic_folder(folder) as partial:
+            model.save_pretrained(partial)
+            tokenizer.inner.save_pretrained(partial)
+        return
+    from safetensors.torch import save_file
+
+    files = _spread(
+        {name: weight for weight, name in {weight: name for name, weight in reversed(weights.items())}.items()}
+    )
+    names = [f"model-{number:05}-of-{len(files):05}.safetensors" for number in range(1, len(files) + 1)]
+    with bl.atomic_folder(folder) as partial:
+        for name, file in zip(names, files, strict=True):
+            with torch.no_grad():
+                whole = {
+                    key: (weight.full_tensor() if isinstance(weight, DTensor) else weight).cpu()
+                    for key, weight in file.items()
+                }
+            if writes:
+                save_file(whole, partial / name, {"format": "pt"})
+            del whole
+        index = {
+            "metadata": {"total_size": sum(weight.nbytes for file in files for weight in file.values())},
+            "weight_map": {key: name for name, file in zip(names, files, strict=True) for key in file},
+        }
+        (partial / "model.safetensors.index.json").write_text(json.dumps(index, indent=2))
+        model.config.dtype = model.dtype
+        for part in (model.config, getattr(model, "generation_config", None), tokenizer.inner):
+            if part is not None and writes:
+                part.save_pretrained(partial)
+
+
+def _spread(weights: dict[str, Any]) -> list[dict[str, Any]]:
+    """Over files that are no larger than a worker's share."""
+    share = sum(weight.nbytes for weight in weights.values()) // torch.distributed.get_world_size()
+    limit, size = min(max(share, _FILE_BYTES[0]), _FILE_BYTES[1]), 0
+    files: list[dict[str, Any]] = []
+    for name, weight in weights.items():
+        if not files or size + weight.nbytes > limit:
+            files.append({})
+            size = 0
+        files[-1][name] = weight
+        size += weight.nbytes
+    return files

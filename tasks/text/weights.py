@@ -1,0 +1,63 @@
+"""A given mixture, from a mapping or from a `mixture.csv`."""
+
+import csv
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import bilevel_lightning as bl
+
+_MAX_BYTES = 2**24
+
+
+def shares(given: Mapping[str, float] | str | None, names: Sequence[str]) -> list[float]:
+    """One for each name, with the sum 1. A source that is not given gets none."""
+    if given is None:
+        return [1 / len(names)] * len(names)
+    weights = _read(Path(given).expanduser(), names) if isinstance(given, str) else given
+    for name, weight in weights.items():
+        if name not in names:
+            raise bl.BilevelError(
+                f"`model.weights` names {name!r}, which is no source. Choose from: {', '.join(names[:30])}."
+            )
+        if not 0 <= weight < math.inf:
+            raise bl.BilevelError(f"`model.weights` gives {name!r} the weight {weight}. Give a number of 0 or more.")
+    if not (total := sum(weights.values())):
+        raise bl.BilevelError("`model.weights` gives no source a weight. Give at least one a number above 0.")
+    return [weights.get(name, 0) / total for name in names]
+
+
+def _read(path: Path, names: Sequence[str]) -> dict[str, float]:
+    lines = bl.read_text(path, limit=_MAX_BYTES).split("\n")
+    for delimiter in ",;\t":
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        except csv.Error:
+            continue
+        for first, (_, row) in enumerate(rows):
+            if {"source", "weight"} <= set(header := [cell.casefold() for cell in row]):
+                columns = header.index("source"), header.index("weight")
+                return _weights(path, rows[first + 1 :], columns, len(header), names)
+    raise bl.BilevelError(f"{path} has no columns `source` and `weight`. Give a file like a run's mixture.csv.")
+
+
+def _weights(
+    path: Path, rows: list[tuple[int, list[str]]], columns: tuple[int, int], width: int, names: Sequence[str]
+) -> dict[str, float]:
+    weights: dict[str, float] = {}
+    for line, row in rows:
+        if not any(row):
+            continue
+        try:
+            name, number = (row[column] for column in columns)
+            weight = float(number.removesuffix("%").replace(",", ".")) / (100 if number.endswith("%") else 1)
+            name = name if name in names else name.removeprefix("'")
+            if any(row[width:]) or name in weights:
+                raise ValueError
+        except (IndexError, ValueError):
+            raise bl.BilevelError(
+                f"Line {line} of {path} is {row}. Give each source one row, with its name and one number."
+            ) from None
+        weights[name] = weight
+    return weights

@@ -1,0 +1,96 @@
+"""Batches of windows of tokens: evenly from all sources, from a mixture, or all of one text."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import bilevel_lightning as bl
+
+from .tokens import Tokens
+
+PADDING = -100
+
+
+@dataclass
+class _Windows(bl.Source):
+    """A window is `context` + 1 tokens, so that `context` of them are predicted."""
+
+    texts: Sequence[Tokens]
+    context: int
+
+    def __len__(self) -> int:
+        return sum(-(-text.count // self.context) for text in self.texts)
+
+    def _generator(self, count: int | None, position: int, seed: int) -> tuple[int, np.random.Generator]:
+        if count is None:
+            raise bl.BilevelError("Text comes in random batches, and this solver takes all data. Use AdaVSPAG.")
+        return count, np.random.default_rng([seed, position])
+
+    def _cut(self, sources: np.ndarray, starts: np.ndarray) -> Tensor:
+        windows = np.full((len(starts), self.context + 1), PADDING)
+        for window, source, start in zip(windows, sources, starts, strict=True):
+            tokens = self.texts[source].array[start : start + len(window)]
+            window[: len(tokens)] = tokens
+        return torch.from_numpy(windows)
+
+    def _at(self, sources: np.ndarray, places: np.ndarray) -> Tensor:
+        """Whole windows, at `places` from 0 to 1 in their sources."""
+        room = np.array([self.texts[source].count - self.context + 1 for source in sources])
+        return self._cut(sources, (places * room).astype(np.int64))
+
+
+class EvenWindows(_Windows):
+    """As many windows from each source as from any other, or one more. A batch also has each window's
+    source, and the factor that turns that source's share of the mixture into its weight in a mean.
+    """
+
+    def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
+        count, rng = self._generator(count, position, seed)
+        sources = np.resize(rng.permutation(len(self.texts)), count)
+        factors = count / np.bincount(sources)[sources] * max(len(self.texts) / count, 1)
+        return np.stack([sources, rng.random(count), factors], 1)
+
+    def load(self, keys: np.ndarray, seed: int) -> dict[str, Any]:
+        sources = keys[:, 0].astype(np.int64)
+        factors = torch.from_numpy(keys[:, 2].copy())
+        return {"tokens": self._at(sources, keys[:, 1]), "source": torch.from_numpy(sources), "factor": factors}
+
+
+class MixedWindows(_Windows):
+    """A batch is only random numbers, since it may be loaded before its mixture is known."""
+
+    def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
+        count, rng = self._generator(count, position, seed)
+        # Evenly spaced quantiles give each source its share of a batch, to within one window.
+        return np.stack([(np.arange(count) + rng.random()) / count, rng.random(count)], 1)
+
+    def load(self, keys: np.ndarray, seed: int) -> np.ndarray:
+        return keys
+
+    def windows(self, batch: np.ndarray, mixture: np.ndarray) -> Tensor:
+        bounds = mixture.cumsum()
+        return self._at(np.searchsorted(bounds[:-1], batch[:, 0] * bounds[-1], "right"), batch[:, 1])
+
+
+class TargetWindows(_Windows):
+    """Random windows in training. In evaluation they tile the text, so that each token is predicted once.
+
+    A batch also has the factors that turn a window's summed loss into a term of the mean for each token,
+    and that mean into bits for each byte.
+    """
+
+    def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
+        count, rng = self._generator(count, position, seed)
+        return rng.random((count, 1))
+
+    def load(self, keys: np.ndarray, seed: int) -> dict[str, Any]:
+        (text,), sources = self.texts, np.zeros(len(keys), np.int64)
+        if keys.ndim == 2:
+            return {"tokens": self._at(sources, keys[:, 0]), "per_token": 1 / self.context}
+        bits = text.count / text.size / math.log(2)
+        return {"tokens": self._cut(sources, keys * self.context), "per_token": len(self) / text.count, "bits": bits}
