@@ -8,11 +8,11 @@ from .episodic.module import EpisodicModule
 from .runs.restore import load_model
 from .runs.run import Run
 from .runs.signals import Preempted
-from .runs.storage import read_checkpoint
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .training.files import atomic_folder, atomic_write, read_text, stream_text, write_csv
 from .training.sampling import Source
+from .training.storage import read_checkpoint
 
 __all__ = [
     "ANIL",

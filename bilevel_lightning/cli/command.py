@@ -29,12 +29,12 @@ from ..runs.dashboard import wandb_run_id
 from ..runs.folder import RunFolder
 from ..runs.run import Run
 from ..runs.signals import Preempted, SignalFlags
-from ..runs.storage import read_checkpoint
 from ..runs.summary import summary
 from ..training.checkpoint_format import KEY
 from ..training.collectives import is_lost_worker
 from ..training.data import StepData
 from ..training.module import SolverModule
+from ..training.storage import read_checkpoint
 from .configs import bundled_configs, inline_configs, normalised
 
 # Commands that need no Trainer, by import path like the classes in a config.

@@ -14,7 +14,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
 from ..training.files import atomic_write, read_text
-from .storage import DamagedCheckpointError, read_checkpoint
+from ..training.storage import DamagedCheckpointError, read_checkpoint
 
 
 class RunFolder:

@@ -11,9 +11,9 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
 from ..training.record import config_of
+from ..training.storage import AtomicCheckpointIO
 from .folder import RunFolder
 from .signals import Preempted, agreed_signal
-from .storage import AtomicCheckpointIO
 
 _TRAINING_GROUPS = ("train/", "solver/", "projection/", "system/", "progress/")
 

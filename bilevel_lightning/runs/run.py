@@ -15,6 +15,7 @@ from ..training.checkpoint_format import KEY
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.record import config_of
+from ..training.storage import read_checkpoint
 from .cluster import check_launch
 from .dashboard import Dashboard
 from .experiment import has_larger_budget, require_same_experiment
@@ -23,7 +24,6 @@ from .guard import GuardedLogger
 from .history import HistoryLogger
 from .keeper import Keeper
 from .signals import Preempted, SignalFlags, requeue
-from .storage import read_checkpoint
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..core.errors import BilevelError
-from ..training.checkpoint_format import own_entry
-from ..training.files import atomic_write
+from .checkpoint_format import own_entry
+from .files import atomic_write
 
 
 class DamagedCheckpointError(BilevelError):
