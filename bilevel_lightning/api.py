@@ -11,8 +11,10 @@ from .runs.signals import Preempted
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .training.files import atomic_folder, atomic_write, read_text, stream_text, write_csv
+from .training.initialization import on_meta
 from .training.sampling import Source
-from .training.storage import read_checkpoint
+from .training.sharding.strategy import Sharded
+from .training.storage import merge_checkpoint, read_checkpoint
 
 __all__ = [
     "ANIL",
@@ -29,10 +31,13 @@ __all__ = [
     "ProtoNet",
     "RidgeHead",
     "Run",
+    "Sharded",
     "Source",
     "atomic_folder",
     "atomic_write",
     "load_model",
+    "merge_checkpoint",
+    "on_meta",
     "read_checkpoint",
     "read_text",
     "stream_text",

@@ -24,7 +24,7 @@ class HeldOutClassifier(bl.BilevelModule):
         training, like = self.lower.training, next(self.lower.parameters())
         try:
             with torch.no_grad():
-                found: Any = self.lower.eval()(images.to(like)).shape[1]
+                found: Any = self.lower.eval()(images.to(like.device, like.dtype)).shape[1]
         except RuntimeError as error:
             found = error
         self.lower.train(training)

@@ -19,6 +19,8 @@ import yaml
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.plugins import DoublePrecision
+from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
@@ -34,12 +36,14 @@ from ..training.checkpoint_format import KEY
 from ..training.collectives import is_lost_worker
 from ..training.data import StepData
 from ..training.module import SolverModule
-from ..training.storage import read_checkpoint
+from ..training.storage import open_checkpoint
 from .configs import bundled_configs, inline_configs, normalised
+from .scoring import load_for_scoring
 
 # Commands that need no Trainer, by import path like the classes in a config.
 _OTHER_COMMANDS = {
     "predict": "bilevel_tasks.fewshot.predict:main",
+    "merge": "bilevel_lightning.cli.merge:main",
     "report": "bilevel_lightning.runs.summary:main",
 }
 _USAGE = """usage: bilevel-lightning COMMAND [options]
@@ -50,6 +54,7 @@ _USAGE = """usage: bilevel-lightning COMMAND [options]
   prepare   download and decode a config's data, without training
   predict   label a folder of images from a few examples
   report    compare run folders in one figure
+  merge     turn a sharded checkpoint into one ordinary file
 
 `COMMAND --help` lists the options. `--config` takes a file or one of:"""
 
@@ -124,6 +129,11 @@ class _Command(LightningCLI):
                 given.save_dir = str(self._folder.path) if given.save_dir == "." else given.save_dir
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        settings = self.config_init[str(self.subcommand)].trainer
+        if isinstance(settings.strategy, ModelParallelStrategy) and str(settings.precision) in ("64", "64-true"):
+            # Lightning refuses the flag for this strategy, and takes the plugin.
+            plugins = settings.plugins if isinstance(settings.plugins, list) else filter(None, [settings.plugins])
+            kwargs |= {"precision": None, "plugins": [*plugins, DoublePrecision()]}
         try:
             return super().instantiate_trainer(**kwargs)
         except (ValueError, RuntimeError) as error:
@@ -145,11 +155,7 @@ class _Command(LightningCLI):
     def validate(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
         check_launch(self.trainer)
         path = Path(ckpt_path or self._folder.best).expanduser()
-        try:
-            model.load_state_dict(read_checkpoint(path)["state_dict"], assign=self.trainer.precision == "64-true")
-        except RuntimeError as error:
-            cause = textwrap.shorten(str(error), 300)
-            raise BilevelError(f"{path} holds another model ({cause}). Leave `--config` out.") from None
+        load_for_scoring(self.trainer, model, path)
         datamodule.prepare_for(model)
         datamodule.prepare_data()
         datamodule.setup(str(self.subcommand))
@@ -179,7 +185,7 @@ def _stored_config(arguments: list[str]) -> list[str]:
     """With `--ckpt_path` and no `--config`, the checkpoint's own settings come first."""
     if "--ckpt_path" not in arguments[:-1] or {"--config", "-c"} & set(arguments):
         return []
-    config = read_checkpoint(arguments[arguments.index("--ckpt_path") + 1])[KEY]["config"] or {}
+    config = open_checkpoint(arguments[arguments.index("--ckpt_path") + 1], verify=False)[KEY]["config"] or {}
     if config and arguments[0] != "fit":  # it may have trained on a cluster
         config["trainer"] = {"precision": config["trainer"]["precision"]}
     return ["--config", json.dumps(config)]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .errors import BilevelError, Checks
 from .regularizers import Regularizer
+from .spaces import Space
 from .vectors import Shapes, unflatten
 
 MirrorState = dict[str, Any]
@@ -39,6 +40,10 @@ class Mirror(ABC):
     def overwrite(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
         """`step`, for a caller that gives up the point, the direction and the state, whose memory it may use."""
         return self.step(move, state)
+
+    def on_shards(self, space: Space) -> "Mirror":
+        """The same rule for a worker's part of the variables. One that treats each coordinate alone is its own."""
+        return self
 
 
 class DiagonalMirror(Mirror):
@@ -110,6 +115,20 @@ class Adagrad(DiagonalMirror):
     def diagonal(self, gradient: Tensor, state: MirrorState, step: int) -> tuple[Tensor, MirrorState]:
         squares = gradient.square() if self.per_coordinate else gradient.square().sum()
         squares = squares + state.get("squares", 0)
+        return squares.sqrt() + self.rho, {"squares": squares}
+
+    def on_shards(self, space: Space) -> Mirror:
+        own = self.per_coordinate or type(self) is not Adagrad
+        return self if own else _ShardedAdagrad(self.rho, space)
+
+
+@dataclass(frozen=True)
+class _ShardedAdagrad(DiagonalMirror):
+    rho: float
+    space: Space
+
+    def diagonal(self, gradient: Tensor, state: MirrorState, step: int) -> tuple[Tensor, MirrorState]:
+        squares = self.space.dot(gradient, gradient) + state.get("squares", 0)
         return squares.sqrt() + self.rho, {"squares": squares}
 
 

@@ -24,6 +24,7 @@ from ..training.buffers import BufferLedger
 from ..training.collectives import StepReduce, all_sum
 from ..training.module import SolverModule
 from ..training.sampling import Step
+from ..training.sharding.requirements import check_solver
 from ..training.variables import Variables, trainable
 from .data import Episode, EpisodicData
 from .methods.base import Method, Network, Task
@@ -125,6 +126,22 @@ class EpisodicModule(SolverModule):
             raise BilevelError("The module has no trainable parameter. Unfreeze part of the backbone.")
         return (upper,)
 
+    def _network(self) -> nn.Module:
+        return self.backbone
+
+    def _check_sharding(self, check: Checks) -> None:
+        check_solver(check, self.solver, 0)
+        check.that(
+            self.method.shardable,
+            f"{type(self.method).__name__} may need the whole network on each worker, and cannot be sharded; use "
+            "LogisticHead, RidgeHead, ANIL or ProtoNet, or train without sharding.",
+        )
+
+    @property
+    def micro_batch(self) -> int:
+        """Under sharding it is 1, so that all workers make the same passes whatever their episodes' shapes."""
+        return super().micro_batch if self._shards is None else 1
+
     def _overrides(self, name: str) -> bool:
         return getattr(getattr(self, name), "__func__", None) is not getattr(EpisodicModule, name)
 
@@ -161,9 +178,11 @@ class EpisodicModule(SolverModule):
         if self.method.implicit:
             names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
 
-        def add(task: Task, hypergradient: Tensor, sums: Tensor) -> None:
+        def add(task: Task, hypergradient: Tensor, sums: Tensor, counts: bool) -> None:
             outcome = self.method.differentiate(task)
-            variables.add_gradient(outcome.surrogate, [hypergradient])
+            variables.add_gradient(outcome.surrogate if counts else 0 * outcome.surrogate, [hypergradient])
+            if not counts:
+                return
             values = [outcome.upper_loss, outcome.lower_loss]
             if (solution := outcome.solution) is not None:
                 self.run_record.diagnostics.eigenvalues = solution.eigenvalues
@@ -174,10 +193,11 @@ class EpisodicModule(SolverModule):
         def evaluate(point: Point) -> tuple[Tensor, Tensor]:
             variables.load(point)
             hypergradient, sums = torch.zeros_like(point[0]), point[0].new_zeros(len(names))
-            network = Network(self.backbone, ledger, sums.dtype, self._mixed, (point is current) / share.total)
-            for episodes, _ in share:
+            for episodes, weight in share:
+                recorded = (point is current and weight > 0) / share.total
+                network = Network(self.backbone, ledger, sums.dtype, self._mixed, recorded)
                 for task in self._tasks(network, episodes, derive_seed(step.seed, "probes")):
-                    add(task, hypergradient, sums)
+                    add(task, hypergradient, sums, weight > 0)
             return hypergradient.div_(share.total), sums / share.total
 
         ledger.ride(reduce)
@@ -188,7 +208,8 @@ class EpisodicModule(SolverModule):
     @contextmanager
     def _test_network(self) -> Iterator[Network]:
         modes = {child: child.training for child in self.modules()}
-        like = next(self.parameters())
+        first = next(self.parameters())
+        like = torch.empty(0, dtype=first.dtype, device=first.device)
         try:
             for child in modes:
                 child.training = self.transductive and isinstance(child, _BatchNorm)
@@ -199,16 +220,18 @@ class EpisodicModule(SolverModule):
                     )
             with self._evaluating():
                 ledger = BufferLedger(self, like, 1)
-                yield Network(self.backbone, ledger, like.dtype, self._mixed, independent=not self.transductive)
+                independent = not self.transductive and self._shards is None
+                yield Network(self.backbone, ledger, like.dtype, self._mixed, independent=independent)
         finally:
             for child, training in modes.items():
                 child.training = training
 
     def _evaluate(self, step: Step) -> None:
         with self._test_network() as network:
-            for episodes, _ in step.shares["episodes"]:
+            for episodes, weight in step.shares["episodes"]:
                 for task in self._tasks(network, episodes, 0):
-                    for outputs, targets in zip(self.method.predict(task), task.query_targets, strict=True):
+                    pairs = zip(self.method.predict(task), task.query_targets, strict=True)
+                    for outputs, targets in pairs if weight else ():
                         loss = self.upper_loss(outputs, targets).double().reshape(())
                         right = (outputs.argmax(-1) == targets).double().mean() if task.classifies else 0 * loss
                         one = torch.ones_like(loss)

@@ -1,5 +1,6 @@
 """A backbone's starting weights, from a file."""
 
+import zipfile
 from pathlib import Path
 
 import torch
@@ -11,8 +12,12 @@ from ..training.checkpoint_format import KEY
 
 def load_weights(backbone: nn.Module, path: str) -> None:
     """Loads a state dict, or the backbone of a checkpoint. Entries for a removed classifier are passed over."""
+    if Path(path).expanduser().is_dir():
+        raise BilevelError(f"{path} is a folder. If it is a sharded checkpoint, use `bilevel-lightning merge` first.")
     try:
-        stored = torch.load(Path(path).expanduser(), map_location="cpu", weights_only=True)
+        file = Path(path).expanduser()
+        # Mapped, so that a worker of a sharded run reads only its own part.
+        stored = torch.load(file, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(file))
     except Exception as error:  # torch.load has no narrower type for a file that is not its own
         raise BilevelError(
             f"The weights in {path} cannot be read ({str(error).splitlines()[0] if str(error) else 'empty'}). "

@@ -13,8 +13,9 @@ from filelock import FileLock, Timeout
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
+from ..training.checkpoint_format import DamagedCheckpointError
 from ..training.files import atomic_write, read_text
-from ..training.storage import DamagedCheckpointError, read_checkpoint
+from ..training.storage import open_checkpoint
 
 
 class RunFolder:
@@ -26,6 +27,7 @@ class RunFolder:
         self.last = self.path / "last.ckpt"
         self.previous = self.path / "previous.ckpt"
         self.best = self.path / "best.ckpt"
+        self.model = self.path / "model"  # a task's own export
         self.history = self.path / "metrics.csv"
         self.results = self.path / "metrics.json"
         self.report = self.path / "report.png"
@@ -51,21 +53,25 @@ class RunFolder:
         finally:
             lock.release()
 
-    def newest_checkpoint(self) -> tuple[Path, dict[str, Any]] | None:
+    def newest_checkpoint(self, *, verify: bool = True) -> tuple[Path, dict[str, Any]] | None:
+        """Without `verify`, only a missing or shortened file counts as damage."""
         damaged = []
         for path in filter(Path.exists, (self.last, self.previous)):
             try:
-                checkpoint = read_checkpoint(path)
-            except DamagedCheckpointError:
-                damaged.append(path.name)
+                checkpoint = open_checkpoint(path, verify=verify)
+            except DamagedCheckpointError as error:
+                damaged.append((path.name, error.cause))
                 continue
             if damaged:
-                rank_zero_warn(f"{self.last} is damaged. Going on from {path.name}, step {checkpoint['global_step']}.")
+                step = checkpoint["global_step"]
+                rank_zero_warn(
+                    f"{self.last} is damaged. Going on from {path.name}, step {step}. The cause: {damaged[0][1]}."
+                )
             return path, checkpoint
         if damaged:
+            causes = " and ".join(f"{name} cannot be read ({cause})" for name, cause in damaged)
             raise BilevelError(
-                f"{self.path} has no whole checkpoint: {' and '.join(damaged)} cannot be read. "
-                "Restore one, or start again in another folder."
+                f"{self.path} has no whole checkpoint: {causes}. Restore one, or start again in another folder."
             )
         return None
 
@@ -93,6 +99,10 @@ class RunFolder:
             archive = self.path / f"finished-{int(results['progress/steps'])}"
             archive.mkdir(exist_ok=True)
             for file in self.path.iterdir():
-                if file.is_file() and file != self.previous and not file.name.startswith("."):
+                if file == self.previous or file.name.startswith("."):
+                    continue
+                if file.is_file():
                     shutil.copy2(file, archive)
+                elif file in (self.last, self.best, self.model):
+                    shutil.copytree(file, archive / file.name, dirs_exist_ok=True)
             self.results.unlink()

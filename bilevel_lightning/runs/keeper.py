@@ -10,7 +10,9 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
+from ..training.checkpoint_format import CheckpointWriteError
 from ..training.record import config_of
+from ..training.sharding.pieces import sharded_like
 from ..training.storage import AtomicCheckpointIO
 from .folder import RunFolder
 from .signals import Preempted, agreed_signal
@@ -44,6 +46,9 @@ class Keeper(Checkpoint):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         # Not earlier: by now every worker has read the folder, and the checkpoint has passed its checks.
         self._saved_at = time.monotonic()
+        self.last_is_whole &= not getattr(trainer.strategy, "fell_back", False)
+        if self.best is not None:  # they may come from a run without shards
+            self.best["weights"] |= sharded_like(self.best["weights"], pl_module.state_dict())
         pl_module.run_record.ballot["save"] = 0.0
         if trainer.is_global_zero:
             try:
@@ -78,6 +83,7 @@ class Keeper(Checkpoint):
             self.write(trainer, self.folder.last, required=True)
 
     def remember(self, module: Any, score: float) -> None:
+        self.best = None  # frees the former weights first
         self.best = {
             "score": score,
             "step": module.run_record.solver_state.step,
@@ -102,8 +108,11 @@ class Keeper(Checkpoint):
         """All workers call this together, and get the same answer."""
         last = path == self.folder.last
         keep_as = self.folder.previous if last and self.last_is_whole else None
-        trainer.save_checkpoint(path, weights_only=not last, storage_options={"keep_as": keep_as})
-        error = trainer.strategy.broadcast(self._io.error)
+        try:
+            trainer.save_checkpoint(path, weights_only=not last, storage_options={"keep_as": keep_as})
+            error = trainer.strategy.broadcast(self._io.error)
+        except CheckpointWriteError as failure:
+            error = failure.cause
         if last:
             self._saved_at = time.monotonic()
             if error is None:

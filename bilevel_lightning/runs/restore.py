@@ -7,6 +7,7 @@ from jsonargparse import ArgumentError, ArgumentParser
 from ..core.errors import BilevelError
 from ..training.checkpoint_format import own_entry
 from ..training.module import SolverModule
+from ..training.placement import fill
 
 
 def load_model(checkpoint: dict[str, Any]) -> Any:
@@ -28,6 +29,7 @@ def load_model(checkpoint: dict[str, Any]) -> Any:
         raise BilevelError(
             f"The checkpoint's module cannot be built: {error}\nMake its classes importable, as in training."
         ) from None
+    fill(model)
     if str(config["trainer"]["precision"]).startswith("64"):
         model.double()
     model.load_state_dict(checkpoint["state_dict"])

@@ -1,6 +1,7 @@
 """A whole run: start or resume, train, test the best weights, and write the results."""
 
 import signal
+import tempfile
 from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, Literal
 
 from lightning import Trainer
 from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from ..core.errors import BilevelError, Checks
@@ -15,7 +17,8 @@ from ..training.checkpoint_format import KEY
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.record import config_of
-from ..training.storage import read_checkpoint
+from ..training.sharding.strategy import adopted
+from ..training.storage import open_checkpoint
 from .cluster import check_launch
 from .dashboard import Dashboard
 from .experiment import has_larger_budget, require_same_experiment
@@ -75,6 +78,8 @@ class Run:
             datamodule.setup("fit")
             keeper = Keeper(folder, self.monitor, self.mode, self.checkpoint_minutes)
             keeper.last_is_whole = start != folder.previous
+            if isinstance(trainer.strategy, ModelParallelStrategy) and start == folder.last:
+                adopted(trainer.strategy).fallback = folder.previous
             dashboards = _equip(trainer, folder, keeper)
             try:
                 trainer.fit(model, datamodule=datamodule, ckpt_path=start, weights_only=True)
@@ -120,6 +125,9 @@ class Run:
                 keeper.folder.write_results(results)
             except OSError as error:
                 raise BilevelError(f"{keeper.folder.results} cannot be written: {error}. Make room.") from None
+        elif model._shards is not None:  # its outputs may run the network, which needs every worker
+            with tempfile.TemporaryDirectory() as scratch:
+                model.save_outputs(Path(scratch))
         return results
 
 
@@ -127,11 +135,12 @@ def _starting_point(
     folder: RunFolder, trainer: Trainer, model: SolverModule, ckpt_path: str | Path | None
 ) -> tuple[Path | None, dict[str, float] | None]:
     """The checkpoint to go on from, and the results if the run has nothing left to do. It writes nothing."""
-    results, found = folder.read_results(), folder.newest_checkpoint()
+    verify = not isinstance(trainer.strategy, ModelParallelStrategy)  # its workers share that work when they load
+    results, found = folder.read_results(), folder.newest_checkpoint(verify=verify)
     if ckpt_path is not None:
         given = Path(ckpt_path).expanduser()
         if found is None or given.resolve().parent == folder.path.resolve():
-            found = given, read_checkpoint(given)
+            found = given, open_checkpoint(given, verify=verify)
         else:
             rank_zero_warn(f"{folder.path} has a checkpoint of its own, which is used in place of {given}.")
     stored = found[1][KEY]["config"] if found else folder.read_config() if results else None

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from ..core.derivatives import Curvature, require_dependence, require_scalar
 from ..core.differences import all_digits
+from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
 from ..training.buffers import BufferLedger
@@ -50,6 +52,11 @@ class Batch:
             return self._each(name, add, twice=False, mixed=self._module._mixed and not precise)
 
     def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
+        if self._module._shards is not None:
+            raise BilevelError(
+                "Exact products need a second derivative, which a sharded network does not have. "
+                'Give the solver `projection=bl.Projection(products="difference")`.'
+            )
         upper, lower = self._variables.groups
         return self._each(
             "lower", lambda loss: use(Curvature(loss, upper, lower, lower_grad)), twice=True, mixed=self._module._mixed
@@ -78,7 +85,7 @@ class Batch:
             reseed(derive_seed(self._step.seed, name, module.global_rank, index), device)
             with self.replaying(twice):
                 with self._ledger.scratch(weight * record, int(upper)), mixed_precision(device, mixed):
-                    loss = losses.get(name, module.plain_loss)(batch)
+                    loss = module._run(partial(losses.get(name, module.plain_loss), batch))
                 loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)
                 total += loss.detach()
                 use(loss)

@@ -1,6 +1,7 @@
 """The module for one lower network that lives across steps: the paper's setting."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from ..training.kernels import mixed_precision
 from ..training.module import SolverModule
 from ..training.randomness import reseed
 from ..training.sampling import Step
+from ..training.sharding.requirements import check_solver
 from ..training.variables import Variables, trainable
 from .batch import Batch
 from .data import BilevelData
@@ -82,6 +84,12 @@ class BilevelModule(SolverModule):
         self.solver.projection.check_size(sum(p.numel() for p in upper), sum(p.numel() for p in lower))
         return upper, lower
 
+    def _network(self) -> nn.Module:
+        return self.lower
+
+    def _check_sharding(self, check: Checks) -> None:
+        check_solver(check, self.solver, 1)
+
     def _estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> SharedEstimator:
         return SharedEstimator(
             reduce=reduce,
@@ -98,10 +106,13 @@ class BilevelModule(SolverModule):
         with self._evaluating(), mixed_precision(self.device, self._mixed):
             for batch, _ in share:
                 reseed(step.seed, self.device)
-                loss = require_scalar(self.upper_loss(batch), "upper")
-                means = {"upper_loss": loss, "": torch.ones_like(loss)} | self.metrics(batch)
-                for name, mean in means.items():
-                    self._sums[name] = self._sums.get(name, 0) + len(share.parts[0]) * mean.double().reshape(())
+                means = self._run(partial(self._means, batch))
+                for name, mean in means.items() if share.sizes[0] else ():
+                    self._sums[name] = self._sums.get(name, 0) + share.sizes[0] * mean.double().reshape(())
+
+    def _means(self, batch: Any) -> dict[str, Tensor]:
+        loss = require_scalar(self.upper_loss(batch), "upper")
+        return {"upper_loss": loss, "": torch.ones_like(loss)} | self.metrics(batch)
 
     def _summarise(self, part: str) -> None:
         sums, self._sums = self._sums, {}

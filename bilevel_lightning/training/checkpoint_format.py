@@ -1,11 +1,33 @@
-"""The version of what this package stores in a checkpoint."""
+"""The version of what this package stores in a checkpoint, and whether a file is what was written."""
 
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+
+import torch
 
 from ..core.errors import BilevelError
 
 FORMAT = 1
 KEY = "bilevel_lightning"
+
+
+class DamagedCheckpointError(BilevelError):
+    """The checkpoint is there, and is not what was written."""
+
+    def __init__(self, path: object, cause: str) -> None:
+        super().__init__(f"{path} is damaged, or is no checkpoint ({cause}). Use another of the run's checkpoints.")
+        self.cause = cause
+
+
+class CheckpointWriteError(BilevelError):
+    """A sharded checkpoint could not be written. Every worker raises it."""
+
+    def __init__(self, path: object, cause: str) -> None:
+        super().__init__(f"{path} could not be written ({cause}). Make room there.")
+        self.cause = cause
 
 
 def own_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]:
@@ -22,3 +44,27 @@ def own_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]:
             f"up to {FORMAT}. Upgrade the package."
         )
     return entry
+
+
+def load_file(path: Path, *, verify: bool = True, mmap: bool = False, weights_only: bool = True) -> Any:
+    if verify:
+        verify_file(path)
+    with _reading(path):
+        return torch.load(path, map_location="cpu", weights_only=weights_only, mmap=mmap)
+
+
+def verify_file(path: Path) -> None:
+    """torch.load does not look at the checksums."""
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        if archive.testzip() is not None:
+            raise zipfile.BadZipFile("a checksum does not match")
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except PermissionError as error:
+        raise BilevelError(f"{path} cannot be read: {error.strerror}. Check its permissions.") from None
+    except Exception as error:  # damage shows as any error of zipfile, zlib or pickle
+        raise DamagedCheckpointError(path, str(error).partition("\n")[0][:100]) from None

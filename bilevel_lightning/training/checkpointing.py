@@ -1,10 +1,13 @@
 """A module's own entry in a checkpoint."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import BilevelError
 from .checkpoint_format import FORMAT
 from .record import config_of
+from .sharding.state import packed, unpacked
+from .sharding.variables import Layout
 
 if TYPE_CHECKING:
     from .module import SolverModule
@@ -23,7 +26,8 @@ def _layout(module: "SolverModule") -> dict[str, Any]:
 
 
 def entry_of(module: "SolverModule", *, training: bool) -> dict[str, Any]:
-    entry, record = {"format": FORMAT, "config": config_of(module)}, module.run_record
+    entry: dict[str, Any] = {"format": FORMAT, "config": config_of(module)}
+    record = module.run_record
     if training:
         entry["training"] = {
             "layout": _layout(module),
@@ -32,7 +36,15 @@ def entry_of(module: "SolverModule", *, training: bool) -> dict[str, Any]:
             "time": record.tally.get("time", 0.0),
             "last_iterate": record.last_iterate,
         }
+        entry["training"] = _resharded(module, entry["training"], packed)
     return entry
+
+
+def _resharded(module: "SolverModule", training: dict[str, Any], convert: Callable[..., Any]) -> dict[str, Any]:
+    if module._shards is None:
+        return training
+    groups = module._groups()
+    return convert(training, module.solver, Layout(groups[-1], module._shards.mesh), len(groups) - 1)
 
 
 def resume(module: "SolverModule", entry: dict[str, Any]) -> None:
@@ -46,6 +58,7 @@ def resume(module: "SolverModule", entry: dict[str, Any]) -> None:
                 f"The checkpoint has {name} {stored[name]}, and this module has {value}. "
                 "Resume with the same setting, or load only its `state_dict` and start a new run."
             )
+    training = _resharded(module, training, unpacked)
     record.solver_state = module.solver.State(**training["solver"])
     record.diagnostics.load_state_dict(training["diagnostics"])
     record.tally = {"time": training["time"]}

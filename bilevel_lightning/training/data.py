@@ -69,7 +69,9 @@ class StepData(LightningDataModule):
                 "`datamodule=` to a Trainer, with a BilevelModule or an EpisodicModule."
             )
         module: Any = trainer.lightning_module
-        return Plan(sources, seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype)
+        plan = Plan(sources, seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype)
+        plan.lockstep = module._shards is not None
+        return plan
 
     def _loader(self, plan: Plan, length: int, start: Callable[[], int]) -> StepLoader:
         pin = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"

@@ -1,28 +1,31 @@
 """What both kinds of module share: Lightning's hooks, each of which hands its job on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
 from ..core.problems import Problem
 from ..core.solvers.contract import Solver, SolverState
-from . import checkpointing, reporting, stepping
-from .allocator import keep_freed_memory
+from . import checkpointing, placement, reporting, stepping
+from .allocator import tune_allocator
 from .buffers import BufferLedger
 from .checkpoint_format import KEY, own_entry
 from .collectives import StepReduce
 from .diagnostics import Diagnostics
+from .initialization import reset
 from .kernels import full_precision
 from .randomness import forked_generators
 from .record import Record
 from .requirements import check_trainer
 from .sampling import Step
+from .sharding.network import Shards
+from .sharding.variables import ShardedVariables
 from .variables import Variables
 
 # The record's fields that can be set through the module, and the types that mark a value as meant for them.
@@ -40,8 +43,13 @@ class SolverModule(LightningModule):
     Attributes:
         run_record: The run's `solver_state`, `diagnostics`, `results`, `ballot`, `tally` and `config`.
             Each can be read from the module too, unless the module has something of its own by that name.
+        same_on_all_workers: Set it when every worker builds the same network, as from one file. Sharding then
+            leaves out its broadcast, and so reads only each worker's own part of mapped weights.
     """
 
+    same_on_all_workers = False
+
+    _shards: Shards | None = None
     _DEFAULT_MICRO_BATCH: int
     _BUFFER_ACCOUNTS: int
     _DATA: type
@@ -73,6 +81,13 @@ class SolverModule(LightningModule):
         """The upper parameters, and the lower ones where they live across steps."""
         raise NotImplementedError
 
+    def _network(self) -> nn.Module:
+        """What sharding spreads over the workers."""
+        raise NotImplementedError
+
+    def _check_sharding(self, check: Checks) -> None:
+        raise NotImplementedError
+
     def _estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> Problem:
         raise NotImplementedError
 
@@ -92,6 +107,34 @@ class SolverModule(LightningModule):
     def _mixed(self) -> bool:
         return self._trainer is not None and self.trainer.precision == "bf16-mixed"
 
+    def _variables(self) -> Variables:
+        return Variables(self._groups()) if self._shards is None else ShardedVariables(self._groups(), self._shards)
+
+    def _run(self, call: Callable[[], Any]) -> Any:
+        """Calls what may read the network's weights."""
+        return call() if self._shards is None else self._shards.run(call)
+
+    def _apply(self, *arguments: Any, **options: Any) -> Any:
+        super()._apply(*arguments, **options)
+        if self._shards is not None:
+            self._shards.refresh()
+        return self
+
+    def initialize(self, name: str, layer: nn.Module) -> None:
+        """Fills a layer that was built on the meta device. The default calls its `reset_parameters`.
+
+        One block is in memory at a time. This is called for each layer in that block and around it, the
+        innermost first, and writes to the other tensors are lost. The values do not depend on the workers.
+
+        Args:
+            name: The layer's, such as "lower.blocks.3.norm".
+            layer: The layer.
+        """
+        reset(layer)
+
+    def configure_model(self) -> None:
+        placement.place(self)
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Lightning calls this once a fit, after the device is set: the place for checks that a
         # subclass's own `setup` or `on_fit_start` cannot hide.
@@ -102,7 +145,7 @@ class SolverModule(LightningModule):
             record.last_iterate = None
         self._budget = None
         if self.device.type == "cpu":
-            keep_freed_memory()
+            tune_allocator(sum(p.numel() for p in self._groups()[-1]), sharded=self._shards is not None)
         return stepping.StepCounter(self._groups()[0], {})
 
     def configure_callbacks(self) -> Any:
@@ -167,6 +210,8 @@ class SolverModule(LightningModule):
     def save_outputs(self, folder: Path) -> list[Path]:
         """Writes a task's own results at the end of a `Run`, with the best weights, on the first worker.
 
+        Under sharding the others call it too, with a folder that is then thrown away.
+
         Returns:
             The files. The pictures among them go to W&B.
         """
@@ -176,6 +221,6 @@ class SolverModule(LightningModule):
         """Puts the paper's output in the parameters. Further training goes on from the last iterate."""
         record = self.run_record
         if record.solver_state.output is not None and record.last_iterate is None:
-            variables = Variables(self._groups())
+            variables = self._variables()
             record.last_iterate = variables.start
             variables.load(tuple(vector.to(self.device) for vector in record.solver_state.output))

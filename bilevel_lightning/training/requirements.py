@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 import torch
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
+from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, SingleDeviceStrategy
 from torch import nn
 
 from ..core.errors import Checks
@@ -19,10 +19,18 @@ def check_trainer(module: "SolverModule") -> None:
             trainer.precision in ("32-true", "64-true", "bf16-mixed"),
             f"Precision {trainer.precision} loses the second derivatives; use bf16-mixed or 32-true.",
         )
+        strategy, sharded = trainer.strategy, isinstance(trainer.strategy, ModelParallelStrategy)
         check.that(
-            isinstance(trainer.strategy, SingleDeviceStrategy | DDPStrategy)
-            and "DeepSpeed" not in type(trainer.strategy).__name__,
-            f"{type(trainer.strategy).__name__} shards the parameters; use the `ddp` strategy.",
+            sharded
+            or (
+                isinstance(strategy, SingleDeviceStrategy | DDPStrategy) and "DeepSpeed" not in type(strategy).__name__
+            ),
+            f"{type(strategy).__name__} hides the parameters from the solver; use `ddp`, or `bl.Sharded()` to shard.",
+        )
+        check.that(
+            not sharded or module._shards is not None,
+            "Its `configure_model` hides the one that shards; end it with `super().configure_model()`, and leave "
+            "`fully_shard` to that.",
         )
         check.that(
             not any(isinstance(child, nn.SyncBatchNorm) for child in module.modules()),

@@ -50,10 +50,17 @@ class Share:
     def __init__(self, total: int, parts: list[np.ndarray], seed: int) -> None:
         self.total = total
         self.parts = parts
+        self.sizes = [len(keys) for keys in parts]  # 0 for a part that is only there to keep step
         self.seed = seed
         self.held: list[Any] = []
         self.read: Callable[[np.ndarray, int], Any] | None = None
         self._convert: Callable[[Tensor], Tensor] | None = None
+
+    def fill(self, count: int, keys: np.ndarray) -> None:
+        """Adds micro-batches of weight 0 until there are `count`."""
+        while len(self.parts) < count:
+            self.parts.append(keys)
+            self.sizes.append(0)
 
     def hold(self, source: Source, sizes: list[int]) -> None:
         """Loads micro-batches while there is room. `sizes` has those of the tensors that count against it."""
@@ -74,7 +81,7 @@ class Share:
             else:
                 assert self.read is not None and self._convert is not None
                 batch = map_tensors(self.read(keys, self.seed), self._convert)
-            yield batch, len(keys) / self.total
+            yield batch, self.sizes[index] / self.total
 
 
 class Step:
@@ -95,7 +102,8 @@ class Plan:
     """Step t's `Step`, for one rank. It can be sent to loader processes.
 
     In training `solver` gives the size of each random batch. Without it, the steps walk once
-    through `count` samples in order, one micro-batch for each rank.
+    through `count` samples in order, one micro-batch for each rank. With `lockstep` all ranks get as many
+    micro-batches, as sharding needs.
     """
 
     sources: Mapping[str, Source]
@@ -106,6 +114,7 @@ class Plan:
     dtype: torch.dtype
     solver: Solver | None = None
     count: int = 0
+    lockstep: bool = False
 
     def __getitem__(self, index: int) -> Step:
         step = Step(derive_seed(self.seed, index), {})
@@ -115,6 +124,10 @@ class Plan:
             # Even micro-batches, so that batch norm never gets a remainder of one sample.
             parts = np.array_split(mine, -(-len(mine) // self.micro_batch)) if len(mine) else []
             step.shares[name] = Share(len(keys), parts, derive_seed(step.seed, name) if self.solver else self.seed)
+            if self.lockstep:  # two samples, which batch norm needs
+                step.shares[name].fill(
+                    -(-len(keys) // (self.workers * self.micro_batch)), keys[: min(self.micro_batch, 2)]
+                )
             with host_defaults(self.dtype):
                 step.shares[name].hold(self.sources[_kind(name)], sizes[_kind(name)])
         return step

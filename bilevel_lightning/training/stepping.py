@@ -11,7 +11,6 @@ from .collectives import StepReduce
 from .kernels import full_precision
 from .randomness import forked_generators
 from .sampling import Step, map_tensors
-from .variables import Variables
 
 if TYPE_CHECKING:
     from .module import SolverModule
@@ -46,7 +45,7 @@ def begin(module: "SolverModule") -> Budget:
     state = map_tensors(vars(record.solver_state), lambda tensor: tensor.to(module.device))
     record.solver_state = module.solver.State(**state)
     if record.last_iterate is not None:
-        Variables(module._groups()).load(tuple(vector.to(module.device) for vector in record.last_iterate))
+        module._variables().load(tuple(vector.to(module.device) for vector in record.last_iterate))
         record.last_iterate = None
     budget = Budget(module.trainer)
     record.diagnostics.start_clock()
@@ -56,7 +55,7 @@ def begin(module: "SolverModule") -> Budget:
 def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     """Only a step that succeeds changes the parameters, the buffers and the solver's state."""
     trainer, record = module.trainer, module.run_record
-    variables = Variables(module._groups())
+    variables = module._variables()
     point = variables.start
     ledger = BufferLedger(module, point[0], module._BUFFER_ACCOUNTS)
     record.ballot["time"] = budget.time_spent() if trainer.is_global_zero else 0.0
@@ -76,7 +75,7 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
             )
         reduce.flush()
     except BaseException:
-        variables.load(point)
+        variables.restore()
         ledger.rewind()
         raise
     variables.load(result.point)

@@ -1,43 +1,91 @@
-"""Checkpoint files that are whole or absent, and are verified when read."""
+"""Checkpoints that are whole or absent, and are verified when read."""
 
-import zipfile
+import os
+import tempfile
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import Tensor
 
 from ..core.errors import BilevelError
-from .checkpoint_format import own_entry
+from . import checkpoint_folder as folders
+from .checkpoint_format import KEY, load_file, own_entry
 from .files import atomic_write
 
-
-class DamagedCheckpointError(BilevelError):
-    """The file is there, and is not what was written."""
+_MAPPED_BYTES = 2**20  # a larger tensor goes through a file while it is merged
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """A checkpoint of this package, on the CPU. It runs no code from the file."""
+def open_checkpoint(path: str | Path, *, verify: bool = True, weights_only: bool = True) -> dict[str, Any]:
+    """A checkpoint at no cost in memory: a file is mapped, and a folder gives its outline."""
     path = Path(path).expanduser()
-    if not path.is_file():
+    if not path.exists() or (path / "config.yaml").exists():
         raise BilevelError(f"There is no checkpoint {path}. Give a run folder's `best.ckpt` or `last.ckpt`.")
-    try:
-        with zipfile.ZipFile(path) as archive:  # torch.load does not look at the checksums
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile("a checksum does not match")
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except PermissionError as error:
-        raise BilevelError(f"{path} cannot be read: {error.strerror}. Check its permissions.") from None
-    except Exception as error:  # damage shows as any error of zipfile, zlib or pickle
-        cause = str(error).partition("\n")[0][:100]
-        raise DamagedCheckpointError(
-            f"{path} is damaged, or is no checkpoint ({cause}). Use another of the run's checkpoints."
-        ) from None
+    if path.is_dir():
+        outline = folders.read_outline(path, weights_only=weights_only)
+        checkpoint = outline["checkpoint"]
+        if verify:
+            folders.verify(path, outline["files"].items())
+    else:
+        checkpoint = load_file(path, verify=verify, mmap=True, weights_only=weights_only)
     own_entry(checkpoint, str(path))
     return checkpoint
 
 
-class AtomicCheckpointIO(TorchCheckpointIO):
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    """A checkpoint of this package, on the CPU. A sharded one comes whole. It runs no code from the files."""
+    path, checkpoint = Path(path).expanduser(), open_checkpoint(path)
+    return folders.joined(checkpoint, path, _in_memory) if path.is_dir() else load_file(path, verify=False)
+
+
+def _in_memory(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    return torch.empty(shape, dtype=dtype, device="cpu")
+
+
+def merge_checkpoint(folder: str | Path, output: str | Path, *, weights_only: bool = False) -> None:
+    """Writes a sharded checkpoint as one ordinary file, which may be larger than memory.
+
+    Args:
+        folder: The sharded checkpoint.
+        output: Its disk needs room for twice the file meanwhile.
+        weights_only: Leaves out what only resuming needs.
+    """
+    folder, output, checkpoint = Path(folder).expanduser(), Path(output).expanduser(), open_checkpoint(folder)
+    if not folder.is_dir():
+        raise BilevelError(f"{folder} is one ordinary file already. Use it as it is.")
+    if output.is_dir() or folder.resolve() in output.resolve().parents:
+        raise BilevelError(f"{output} is a folder, or lies in the checkpoint. Give the name of a file elsewhere.")
+    if weights_only:
+        dropped = ("callbacks", "optimizer_states", "lr_schedulers")
+        checkpoint = {name: value for name, value in checkpoint.items() if name not in dropped}
+        checkpoint[KEY].pop("training", None)
+
+    def on_disk(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        count = torch.Size(shape).numel()
+        if count * dtype.itemsize <= _MAPPED_BYTES or not hasattr(os, "posix_fallocate"):
+            return _in_memory(shape, dtype)
+        with tempfile.NamedTemporaryFile(dir=output.parent, prefix=".merge-") as scratch:
+            os.posix_fallocate(scratch.fileno(), 0, count * dtype.itemsize)  # or a full disk would be a signal
+            return torch.from_file(scratch.name, shared=True, size=count, dtype=dtype, device="cpu").view(shape)
+
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(output) as file:
+            torch.save(folders.joined(checkpoint, folder, on_disk), file)
+    except (OSError, RuntimeError) as error:
+        cause = error.__context__ or error
+        raise BilevelError(f"{output} cannot be written: {cause}. Make room, or choose another place.") from None
+
+
+class CheckpointIO(TorchCheckpointIO):
+    """Also reads the folder of a sharded run."""
+
+    def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
+        return read_checkpoint(path) if os.path.isdir(path) else super().load_checkpoint(path, *arguments, **options)
+
+
+class AtomicCheckpointIO(CheckpointIO):
     """Holds a failed write in `error`. Raised on one worker, it would leave the others in a barrier."""
 
     def __init__(self) -> None:
@@ -49,7 +97,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             return super().save_checkpoint(checkpoint, path)
         self.error = None
         try:
-            with atomic_write(Path(path), **storage_options) as file:
+            with atomic_write(Path(path), over_folder=True, **storage_options) as file:
                 torch.save(checkpoint, file)
         except (OSError, RuntimeError) as error:  # torch wraps the OSError of a full disk
             self.error = str(error.__context__ or error)

@@ -23,12 +23,12 @@ class Variables:
         start: A copy of the values that they had at first.
     """
 
-    def __init__(self, groups: Sequence[Sequence[Tensor]]) -> None:
-        self.groups = groups
-        self.shapes: list[Shapes] = [[parameter.shape for parameter in group] for group in groups]
+    def __init__(self, groups: Sequence[Sequence[Tensor]], held: Sequence[Sequence[Tensor]] | None = None) -> None:
+        self.groups, self._held = groups, held or groups  # where this worker keeps each parameter's values
+        self.shapes: list[Shapes] = [[tensor.shape for tensor in group] for group in self._held]
         self.spaces = [Space(sum(parameter.numel() for parameter in group)) for group in groups]
         with torch.no_grad():
-            self.start: Point = tuple(flatten(group) for group in groups)
+            self.start: Point = tuple(flatten(group) for group in self._held)
         self._loaded: list[tuple[weakref.ref[Tensor], int] | None] = [_mark(vector) for vector in self.start]
 
     def holds(self, point: Point) -> bool:
@@ -43,9 +43,22 @@ class Variables:
         """Writes `point` into the parameters, which ends the life of any graph built on them."""
         for group, vector in enumerate(point):
             if not self._holds(group, vector):
-                self._loaded[group] = None
-                torch._foreach_copy_(list(self.groups[group]), unflatten(vector, self.shapes[group]))
-                self._loaded[group] = _mark(vector)
+                self._write(group, vector)
+                self._written(group)
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        """Puts the first values back, after a failure."""
+        for group, vector in enumerate(self.start):
+            self._write(group, vector)
+
+    def _write(self, group: int, vector: Tensor) -> None:
+        self._loaded[group] = None
+        torch._foreach_copy_(list(self._held[group]), unflatten(vector, self.shapes[group]))
+        self._loaded[group] = _mark(vector)
+
+    def _written(self, group: int) -> None:
+        """For parameters that are held elsewhere too."""
 
     @torch.no_grad()
     def load_shifted(self, point: Point, vector: Tensor, size: Tensor) -> None:
@@ -53,9 +66,10 @@ class Variables:
         self.load(point[:-1])
         self._loaded[-1], shapes, size = None, self.shapes[-1], size.reshape(())
         for parameter, value, shift in zip(
-            self.groups[-1], unflatten(point[-1], shapes), unflatten(vector, shapes), strict=True
+            self._held[-1], unflatten(point[-1], shapes), unflatten(vector, shapes), strict=True
         ):
             torch.addcmul(value, shift, size, out=parameter)
+        self._written(len(point) - 1)
 
     def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
         """Adds the gradient in each group to its flat total, if any, and tells whether it reached the last group."""

@@ -24,7 +24,7 @@ from matplotlib.figure import Figure
 
 from bilevel_lightning.cli.configs import read_config
 from bilevel_lightning.runs.report import COLOURS, STYLE
-from bilevel_lightning.training.allocator import keep_freed_memory
+from bilevel_lightning.training.allocator import tune_allocator
 from bilevel_lightning.training.data import StepData
 from bilevel_lightning.training.module import SolverModule
 
@@ -46,7 +46,7 @@ class Options:
 
 def quiet_single_thread() -> None:
     torch.set_num_threads(1)
-    keep_freed_memory()  # the product does this for itself, and the peers get it too
+    tune_allocator()  # the product does this for itself, and the peers get it too
     warnings.filterwarnings("ignore")
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)

@@ -92,10 +92,14 @@ class Mixture(bl.BilevelModule):
         if (logits := weights.get(f"{prefix}upper.logits")) is not None:
             self.upper.logits.data = self.upper.logits.new_empty(len(logits))
             self._started = True
+        self._widen()
 
     def configure_model(self) -> None:
         super().configure_model()
-        if any(weight.dtype.itemsize < 4 for weight in self.lower.parameters()):  # after sharding, part by part
+        self._widen()  # after sharding, so that each worker converts only its part
+
+    def _widen(self) -> None:
+        if any(weight.is_floating_point() and weight.itemsize < 4 for weight in self.lower.parameters()):
             self.float()
 
     def mixture(self) -> dict[str, float]:

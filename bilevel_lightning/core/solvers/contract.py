@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -27,7 +27,14 @@ class SolverState:
     """All that the next step needs, beside the variables. A checkpoint holds these fields.
 
     A solver adds fields of its own in a subclass: numbers, tensors, and tuples or dicts of them.
+
+    Attributes:
+        VECTORS: For sharding: the fields and dict keys that hold vectors like x (0) or like y (1).
+        POINTS: The fields and dict keys that hold points.
     """
+
+    VECTORS: ClassVar[Mapping[str, int]] = {}
+    POINTS: ClassVar[Collection[str]] = ("output",)
 
     step: int = 0
     samples: int = 0  # drawn
@@ -80,16 +87,20 @@ class Stride:
         move = Move(
             x, gradient, direction, self.shapes[0], self.factor * solver.upper_lr, self.step, solver.regularizer
         )
-        return mirrors_of(solver)[0].step(move, state)
+        return self._mirror(0).step(move, state)
 
     def lower(
         self, y: Tensor, gradient: Tensor, state: MirrorState, number: int = 0, *, overwrite: bool = False
     ) -> tuple[Tensor, MirrorState]:
         """The mirror step of y, the one after `number` others in this step."""
-        solver, mirror = self.solver, mirrors_of(self.solver)[1]
+        solver, mirror = self.solver, self._mirror(1)
         count = self.step * solver.lower_steps + number
         move = Move(y, gradient, gradient, self.shapes[1], self.factor * solver.lower_lr, count)
         return mirror.overwrite(move, state) if overwrite else mirror.step(move, state)
+
+    def _mirror(self, group: int) -> Mirror:
+        mirror, space = mirrors_of(self.solver)[group], self.spaces[group]
+        return mirror.on_shards(space) if space.sharded else mirror
 
 
 class Solver(ABC):
@@ -100,9 +111,11 @@ class Solver(ABC):
 
     Attributes:
         State: The class of the solver's state.
+        shardable: Whether it takes all inner products through the problem's `spaces`.
     """
 
     State: ClassVar[type[SolverState]] = SolverState
+    shardable: ClassVar[bool] = False
 
     upper_lr: float
     lower_lr: float
@@ -122,7 +135,7 @@ class Solver(ABC):
         if hasattr(cls, "_past") and cls.update is Solver.update:
             from .paper import AdaPAG  # which imports this file
 
-            for name in ("State", "update", "settle"):
+            for name in ("State", "shardable", "update", "settle"):
                 setattr(cls, name, vars(AdaPAG)[name])
 
     @abstractmethod

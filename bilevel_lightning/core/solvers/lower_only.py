@@ -22,6 +22,7 @@ class LowerOnly(Solver):
     micro_batch: int | None = None
 
     upper_lr = 0.0
+    shardable = True
 
     def __post_init__(self) -> None:
         with Checks(self) as check:

@@ -27,6 +27,9 @@ _CARRY_PROBE_PERIODS = 16
 class PaperState(SolverState):
     """The estimates that a small step corrects, and the running means."""
 
+    VECTORS: ClassVar = {"hypergradient": 0, "momentum": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1}
+    POINTS: ClassVar = ("output", "previous")
+
     memory: Memory = field(default_factory=dict)
     previous: Point | None = None  # where those estimates were taken
     momentum: Tensor | None = None
@@ -60,6 +63,7 @@ class AdaPAG(Solver):
     """
 
     State: ClassVar[type[SolverState]] = PaperState
+    shardable: ClassVar[bool] = True
 
     upper_lr: float = 1e-2
     lower_lr: float = 1e-2

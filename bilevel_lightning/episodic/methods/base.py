@@ -123,11 +123,13 @@ class Method(nn.Module):
         implicit: Whether outcomes carry a projected solution.
         squared: Whether classes are fitted by squared error, in place of cross-entropy.
         batched: Whether it can take several episodes in one task.
+        shardable: Whether it runs the network once for each episode, with the network's own weights.
     """
 
     implicit = False
     squared = False
     batched = True
+    shardable = False
 
     def predict(self, task: Task) -> Tensor:
         """The outputs for the queries, after adapting to the support. It never reads query targets."""

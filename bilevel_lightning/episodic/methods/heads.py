@@ -21,6 +21,8 @@ def _logarithm(value: float, learn: bool) -> nn.Parameter:
 class Head(Method):
     """What goes into a head, and a scale on the queries' class scores."""
 
+    shardable = True
+
     def __init__(self, scale: float, learn_scale: bool, normalize: bool, bias: bool) -> None:
         super().__init__()
         with Checks(self) as check:

@@ -17,6 +17,7 @@ from .unrolling import unroll
 
 class _WholeNetwork(Head):
     batched = False
+    shardable = False
 
     def __init__(self, steps: int, lr: float, head: bool, scale: float, normalize: bool, bias: bool) -> None:
         super().__init__(scale if head else 1.0, head, normalize, bias)

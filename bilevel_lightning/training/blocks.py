@@ -1,0 +1,62 @@
+"""The repeated blocks of a network: the parts that are started, gathered and recomputed one at a time."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
+
+from torch import nn
+
+from ..core.errors import BilevelError
+
+
+def repeated_blocks(network: nn.Module) -> dict[str, nn.Module]:
+    """The outermost modules with weights that stand in a list or a sequence beside another of their class."""
+    return _separable(network, dict(_repeated(network, "")))
+
+
+def named_blocks(network: nn.Module, patterns: Sequence[str]) -> dict[str, nn.Module]:
+    """The outermost modules whose class has one of these names, or whose own name matches one."""
+    modules = {name: child for name, child in network.named_modules() if name and _is_callable(child)}
+    chosen: dict[str, nn.Module] = {}
+    for pattern in patterns:
+        found = {n: child for n, child in modules.items() if type(child).__name__ == pattern or fnmatchcase(n, pattern)}
+        if not found:
+            classes = ", ".join(dict(Counter(type(child).__name__ for child in modules.values()).most_common(12)))
+            raise BilevelError(
+                f"`blocks` has {pattern!r}, which names no module with weights. Give a pattern such as "
+                f"'layers.*', or one of the classes: {classes or 'there are none'}."
+            )
+        chosen |= found
+    inner = tuple(f"{name}." for name in chosen)
+    return _separable(
+        network, {name: modules[name] for name in modules if name in chosen and not name.startswith(inner)}
+    )
+
+
+def _is_callable(module: nn.Module) -> bool:
+    return type(module).forward is not nn.Module.forward and next(module.parameters(), None) is not None
+
+
+def _repeated(module: nn.Module, prefix: str) -> Iterator[tuple[str, nn.Module]]:
+    listed = isinstance(module, nn.ModuleList | nn.ModuleDict | nn.Sequential)
+    counts = Counter(type(child) for child in module.children() if _is_callable(child))
+    for name, child in module.named_children():
+        # A stage is a sequence of blocks. A plain sequence of layers is a block itself.
+        stage = isinstance(child, nn.Sequential) and any(next(part.children(), None) is not None for part in child)
+        inside = list(_repeated(child, f"{prefix}{name}."))
+        if listed and counts[type(child)] > 1 and _is_callable(child) and not (stage and inside):
+            yield prefix + name, child
+        else:
+            yield from inside
+
+
+def _separable(network: nn.Module, blocks: dict[str, nn.Module]) -> dict[str, nn.Module]:
+    """A block whose weights are tied to others outside it stays with the rest of the network."""
+    uses = Counter(weight for _, weight in network.named_parameters(remove_duplicate=False))
+    copies = Counter(child for _, child in network.named_modules(remove_duplicate=False))
+
+    def alone(block: nn.Module) -> bool:
+        own = Counter(weight for _, weight in block.named_parameters(remove_duplicate=False))
+        return all(uses[weight] == count * copies[block] for weight, count in own.items())
+
+    return {name: block for name, block in blocks.items() if alone(block)}

@@ -1,0 +1,57 @@
+"""A block's weights where a loss reads them outside the block's own forward pass, as a penalty does."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+from torch.distributed.tensor import DTensor, Partial
+from torch.overrides import TorchFunctionMode
+
+# What can be asked of a sharded tensor without its values.
+_DESCRIPTIONS = {"shape", "dtype", "device", "ndim", "requires_grad", "is_cuda", "is_meta", "grad", "layout"}
+_DESCRIPTIONS |= {"size", "dim", "numel", "is_floating_point", "element_size", "__len__", "__hash__"}
+
+
+class Gathering(TorchFunctionMode):
+    """Gives each operation the whole of a sharded weight, and gathers it again for the backward pass.
+
+    Attributes:
+        depth: Above 0 inside a block, where FSDP has gathered the weights itself.
+        used: Whether it has gathered any.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.depth, self.used = 0, False
+
+    def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if self.depth or not any(map(_has_sharded, (*args, *kwargs.values()))) or _name(func) in _DESCRIPTIONS:
+            return func(*args, **kwargs)
+        sources: dict[int, DTensor] = {}
+
+        def gather(weight: DTensor) -> Tensor:
+            whole = _whole(weight)
+            sources[id(whole)] = weight
+            return whole
+
+        self.used = True
+        args, kwargs = apply_to_collection((args, kwargs), DTensor, gather)
+        with torch.autograd.graph.saved_tensors_hooks(lambda saved: sources.get(id(saved), saved).detach(), _whole):
+            return func(*args, **kwargs)
+
+
+def _has_sharded(value: object) -> bool:
+    return isinstance(value, DTensor) or (isinstance(value, list | tuple) and any(map(_has_sharded, value)))
+
+
+def _name(func: Any) -> str:
+    name = getattr(func, "__name__", "")
+    return getattr(func.__self__, "__name__", "") if name == "__get__" else name
+
+
+def _whole(tensor: Tensor) -> Tensor:
+    """Each worker's gradient is a part of the sum, as it is for the weights that FSDP gathers."""
+    return tensor.full_tensor(grad_placements=[Partial()]) if isinstance(tensor, DTensor) else tensor

@@ -1,0 +1,119 @@
+"""FSDP2 around a network, applied from outside, so that the network and the losses stay as they are."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NoReturn, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import fully_shard
+from torch.utils._pytree import tree_map_only
+from torch.utils.checkpoint import checkpoint
+
+from ...core.errors import BilevelError
+from .gathering import Gathering
+from .pieces import sharded_like
+
+Result = TypeVar("Result")
+
+
+class _Root(nn.Module):
+    """FSDP's outermost unit. Its forward pass is a whole loss, in which the weights outside the blocks are whole."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, call: Callable[[], Any]) -> Any:
+        return call()
+
+
+class Shards:
+    """Shards `network` in place. FSDP takes no scalar parameter, so those stay whole.
+
+    Args:
+        network: Its parameters become `DTensor`s, under the same names.
+        blocks: Each is gathered for its own passes, and freed after them.
+        mesh: Of all the workers.
+        recompute: Keeps only each block's inputs for the backward pass.
+    """
+
+    def __init__(self, network: nn.Module, blocks: Sequence[nn.Module], mesh: DeviceMesh, recompute: bool) -> None:
+        self.mesh = mesh
+        self.gathered = False  # whether the last pass read a block's weights from outside it
+        self._gathering: Gathering | None = None
+        self._root: Any = _Root(network)
+        scalars = {weight for weight in network.parameters() if weight.ndim == 0}
+        _prepare(network, scalars)
+        for unit in (*blocks, self._root):
+            if recompute and unit is not self._root:
+                unit.forward = partial(_recomputed, unit.forward)
+            unit.register_forward_hook(_without_views)
+            sharded = fully_shard(unit, mesh=mesh, reshard_after_forward=True, ignored_params=scalars)
+            sharded.set_gradient_divide_factor(1.0)  # the losses are weighted for a sum
+            sharded.set_force_sum_reduction_for_comms(True)
+            if hasattr(sharded, "set_reduce_scatter_unused_params"):  # workers may use different experts
+                sharded.set_reduce_scatter_unused_params(True, recurse=False)
+        for block in blocks:
+            block.register_forward_pre_hook(partial(self._descend, 1), prepend=True)
+            block.register_forward_hook(partial(self._descend, -1), always_call=True)
+        forward = network.forward
+        network.forward = lambda *inputs, **named: self.run(lambda: forward(*inputs, **named))
+        network.register_load_state_dict_pre_hook(_take_pieces)
+
+    def run(self, call: Callable[[], Result]) -> Result:
+        """Calls what uses the network. All workers do so together, with a backward pass on all or on none."""
+        if self._gathering is not None:
+            return call()
+        gathering = self._gathering = Gathering()
+
+        def inside() -> Result:
+            with gathering:
+                return call()
+
+        try:
+            wanted = torch.is_grad_enabled()
+            with torch.inference_mode(False), torch.set_grad_enabled(wanted):
+                return self._root(inside)
+        finally:
+            self._gathering, self.gathered = None, gathering.used
+
+    def refresh(self) -> None:
+        """After a change of device or type, which reaches the blocks but passes the outermost unit by."""
+        self._root._apply(lambda tensor: tensor, recurse=False)
+
+    def _descend(self, levels: int, *_: Any) -> None:
+        if self._gathering is not None:
+            self._gathering.depth += levels
+
+
+def _prepare(network: nn.Module, scalars: set[nn.Parameter]) -> None:
+    for name, weight in network.named_parameters():
+        if not weight.is_contiguous():  # as FSDP requires
+            weight.data = weight.data.contiguous()
+        if weight.requires_grad and weight not in scalars:
+            weight.register_hook(partial(_refuse_stale, name))
+
+
+def _refuse_stale(name: str, _: Tensor) -> NoReturn:
+    raise BilevelError(
+        f"A loss uses the parameter `{name}` as it was before sharding, through a reference that was kept. "
+        "Read it from the network at each call."
+    )
+
+
+def _recomputed(forward: Callable[..., Any], *inputs: Any, **named: Any) -> Any:
+    return checkpoint(partial(forward, **named), *inputs, use_reentrant=False)
+
+
+def _without_views(module: nn.Module, inputs: Any, outputs: Any) -> Any:
+    """A later change in place would remove FSDP's hook from a view, and a view of a weight is about to be freed."""
+    views = []
+    copied = tree_map_only(Tensor, lambda t: t if t._base is None else views.append(t) or t.clone(), outputs)  # type: ignore[func-returns-value]
+    return copied if views else outputs
+
+
+def _take_pieces(network: nn.Module, weights: dict[str, Any], prefix: str, *_: Any) -> None:
+    """So that an ordinary state dict loads."""
+    weights.update(sharded_like(weights, network.state_dict(prefix=prefix)))

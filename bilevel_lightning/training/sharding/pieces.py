@@ -1,0 +1,38 @@
+"""A worker's piece of a tensor: the rows that FSDP2 and `torch.chunk` give it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.tensor import DTensor, Shard
+
+
+def rows(count: int, mesh: DeviceMesh) -> range:
+    width, rank = -(-count // mesh.size()), mesh.get_local_rank()
+    return range(min(rank * width, count), min((rank + 1) * width, count))
+
+
+def piece_of(whole: Tensor, mesh: DeviceMesh) -> Tensor:
+    """A copy, for which only its own rows of a mapped file are read."""
+    mine = rows(len(whole), mesh)
+    return whole[mine.start : mine.stop].clone(memory_format=torch.contiguous_format)
+
+
+def distributed(piece: Tensor, shape: Sequence[int], mesh: DeviceMesh, dim: int = 0) -> DTensor:
+    """The tensor of `shape` whose pieces the workers hold. Nothing is sent."""
+    whole = torch.empty(tuple(shape), device="meta")
+    return DTensor.from_local(piece, mesh, [Shard(dim)], run_check=False, shape=whole.shape, stride=whole.stride())
+
+
+def sharded_like(weights: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[str, Any]:
+    """Pieces of those whole `weights` whose namesakes in `wanted` are sharded."""
+    return {
+        name: distributed(piece_of(weight, like.device_mesh), like.shape, like.device_mesh)
+        for name, weight in weights.items()
+        if isinstance(like := wanted.get(name), DTensor)
+        and isinstance(weight, Tensor)
+        and not isinstance(weight, DTensor)
+        and weight.shape == like.shape
+    }

@@ -1,0 +1,113 @@
+"""The solver's vectors by parameter, so that a checkpoint loads on any number of shards, or on none."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ...core.errors import BilevelError
+from ...core.mirrors import Mirror, MirrorState, Move, TorchOptimizer
+from ...core.solvers.contract import Solver, mirrors_of
+from ..checkpoint_folder import JOINED
+from .pieces import distributed, piece_of
+from .variables import Layout
+
+_Convert = Callable[[Any, int | None], Any]
+"""Gets a vector of the sharded space and `None`, or what belongs to one parameter and that one's number."""
+
+
+def packed(training: dict[str, Any], solver: Solver, layout: Layout, group: int) -> dict[str, Any]:
+    """A checkpoint's training entry, with the vectors of the sharded `group` as distributed tensors."""
+
+    def pack(local: Tensor, index: int | None) -> dict[str, Any]:
+        if index is not None:
+            tensors = [distributed(local, layout.shapes[index], layout.mesh)]
+            return {JOINED: tensors, "lead": 0, "shape": tuple(layout.parameters[index].shape)}
+        lead, sizes = local.shape[:-1], [torch.Size(shape).numel() for shape in layout.local_shapes]
+        parts = zip(local.split(sizes, -1), layout.local_shapes, layout.shapes, strict=True)
+        tensors = [
+            distributed(part.view(*lead, *own), (*lead, *shape), layout.mesh, len(lead)) for part, own, shape in parts
+        ]
+        return {JOINED: tensors, "lead": len(lead), "shape": (*lead, layout.space.size)}
+
+    others: dict[str, Tensor] = {}
+    training = _converted(training, solver, group, pack, others)
+    marks = {name: (tuple(tensor.shape), repr(float(tensor.double().sum()))) for name, tensor in others.items()}
+    theirs: list[Any] = [None] * layout.mesh.size()
+    dist.all_gather_object(theirs, marks)
+    if differing := [name for name in marks if any(other[name] != marks[name] for other in theirs)]:
+        raise BilevelError(
+            f"`{differing[0]}` in the solver's state differs between the workers, so it cannot be stored once. "
+            f"If it is a vector like y, name it in `{solver.State.__name__}.VECTORS`."
+        )
+    return training
+
+
+def unpacked(training: dict[str, Any], solver: Solver, layout: Layout, group: int) -> dict[str, Any]:
+    """The same with this worker's flat pieces, from a sharded checkpoint or an ordinary one."""
+
+    def unpack(stored: Any, index: int | None) -> Tensor:
+        if isinstance(stored, Tensor):
+            return (
+                layout.space.take(stored)
+                if index is None
+                else piece_of(stored.reshape(layout.shapes[index]), layout.mesh)
+            )
+        pieces = [tensor.to_local() for tensor in stored[JOINED]]
+        return torch.cat([piece.flatten(stored["lead"]) for piece in pieces], -1) if index is None else pieces[0]
+
+    return _converted(training, solver, group, unpack, {})
+
+
+def _is_tensor(value: object) -> bool:
+    return isinstance(value, Tensor) or (isinstance(value, dict) and JOINED in value)
+
+
+def _converted(
+    training: dict[str, Any], solver: Solver, group: int, convert: _Convert, others: dict[str, Tensor]
+) -> dict[str, Any]:
+    """`others` gets the tensors of the state that lie in no variable's space."""
+
+    def walk(name: str, value: Any, space: int | None) -> Any:
+        if _is_tensor(value):
+            if space is None:
+                others[name] = value
+            return convert(value, None) if space == group else value
+        if isinstance(value, dict):
+            return {
+                key: walk(f"{name}.{key}", part, solver.State.VECTORS.get(key, space)) for key, part in value.items()
+            }
+        if isinstance(value, list | tuple):  # a point, unless it is declared otherwise
+            point = space is None and name.rpartition(".")[2] in solver.State.POINTS
+            return type(value)(walk(f"{name}.{i}", part, i if point else space) for i, part in enumerate(value))
+        return value
+
+    state, last = dict(training["solver"]), training["last_iterate"]
+    mirrors = list(state.pop("mirrors"))
+    mirrors[group] = _mirror_state(mirrors_of(solver)[group], mirrors[group], convert)
+    last = last and (*last[:group], convert(last[group], None))
+    return training | {"solver": walk("state", state, None) | {"mirrors": tuple(mirrors)}, "last_iterate": last}
+
+
+def _mirror_state(mirror: Mirror, state: MirrorState, convert: _Convert) -> MirrorState:
+    if state and isinstance(mirror, TorchOptimizer):
+        ones = torch.ones(2, 2, device="cpu")
+        sample = mirror.step(Move(ones.view(-1), ones.view(-1), ones.view(-1), [ones.shape], 1.0, 0), {})[1]["state"]
+        shaped = {key for key, value in sample.get(0, {}).items() if isinstance(value, Tensor) and value.ndim}
+        return state | {
+            "state": {
+                index: {key: convert(value, index) if key in shaped else value for key, value in own.items()}
+                for index, own in state["state"].items()
+            }
+        }
+
+    def walk(value: Any) -> Any:
+        if _is_tensor(value):
+            return value if isinstance(value, Tensor) and value.ndim == 0 else convert(value, None)
+        if isinstance(value, dict):
+            return {key: walk(part) for key, part in value.items()}
+        return type(value)(map(walk, value)) if isinstance(value, list | tuple) else value
+
+    return walk(state)

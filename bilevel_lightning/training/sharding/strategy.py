@@ -1,0 +1,108 @@
+"""The strategy that asks for sharding, and stores its checkpoints."""
+
+from collections.abc import Mapping
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.strategies import ModelParallelStrategy, Strategy
+from lightning.pytorch.utilities import rank_zero_warn
+from torch.distributed.device_mesh import DeviceMesh
+
+from ...core.errors import BilevelError, Checks
+from ..checkpoint_format import DamagedCheckpointError
+from ..storage import open_checkpoint
+from .storing import load_pieces, save_pieces
+
+
+class Sharded(ModelParallelStrategy):
+    """Shards a lower network or a few-shot backbone, and the solver's state for it, over all workers.
+
+    Lightning's own `ModelParallelStrategy` does the same, with these defaults. A checkpoint is a folder.
+
+    Args:
+        blocks: The modules that are gathered one at a time: names of classes, or patterns such as
+            "layers.*". The default is the network's repeated blocks. With `[]` it is gathered as a whole.
+        activation_checkpointing: Runs each block again in the backward pass, in place of keeping its activations.
+        process_group_backend: As in Lightning.
+        timeout: As in Lightning.
+
+    Attributes:
+        fallback: The checkpoint to load if the one that is asked for turns out to be damaged.
+        fell_back: Whether that happened.
+    """
+
+    blocks: list[str] | None = None
+    activation_checkpointing = False
+    fallback: Path | None = None
+    fell_back = False
+    _mesh: DeviceMesh | None = None
+
+    def __init__(
+        self,
+        blocks: list[str] | None = None,
+        activation_checkpointing: bool = False,
+        process_group_backend: str | None = None,
+        timeout: timedelta = timedelta(minutes=30),
+    ) -> None:
+        super().__init__(process_group_backend=process_group_backend, timeout=timeout)
+        with Checks(self) as check:
+            names = blocks is None or (isinstance(blocks, list | tuple) and all(isinstance(n, str) for n in blocks))
+            check.that(names, f"`blocks` is {blocks!r}; give a list of names, such as ['Block'] or ['layers.*'].")
+        self.blocks, self.activation_checkpointing = blocks, activation_checkpointing
+
+    @property
+    def mesh(self) -> DeviceMesh:
+        """All workers in one dimension. Lightning's own mesh would keep a node's GPUs for tensor parallelism."""
+        if self._mesh is None:
+            self._mesh = DeviceMesh.from_group(
+                torch.distributed.distributed_c10d._get_default_group(), self.root_device.type
+            )
+        return self._mesh
+
+    def lightning_module_state_dict(self) -> dict[str, Any]:
+        return Strategy.lightning_module_state_dict(self)
+
+    def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:
+        Strategy.load_model_state_dict(self, checkpoint, strict)
+
+    def optimizer_state(self, optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+        return Strategy.optimizer_state(self, optimizer)
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        save_pieces(checkpoint, Path(self.broadcast(filepath)), **(storage_options or {}))
+
+    def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
+        path = Path(self.broadcast(checkpoint_path))
+        try:
+            return self.read(path, weights_only=weights_only is not False)
+        except DamagedCheckpointError as error:
+            cause = error.cause
+            if self.fallback is None or not self.fallback.exists():
+                raise
+        checkpoint, self.fell_back = self.read(self.fallback), True
+        step = checkpoint["global_step"]
+        rank_zero_warn(f"{path} is damaged. Going on from {self.fallback.name}, step {step}. The cause: {cause}.")
+        return checkpoint
+
+    def read(self, path: Path, *, weights_only: bool = True, only: str | None = None) -> dict[str, Any]:
+        """A folder's tensors, or `only` one entry's, come as this worker's pieces. A file is mapped."""
+        checkpoint = open_checkpoint(path, verify=False, weights_only=weights_only)
+        return load_pieces(
+            checkpoint if only is None else {only: checkpoint[only]}, path, self.mesh, weights_only=weights_only
+        )
+
+
+def adopted(strategy: ModelParallelStrategy) -> Sharded:
+    """Lightning's strategy stores only weights and optimizers in shards, so it takes on `Sharded`'s methods."""
+    if not strategy._save_distributed_checkpoint:
+        raise BilevelError(
+            "`save_distributed_checkpoint=False` would bring the whole state to one worker. Leave it on, and "
+            "make one file afterwards with `bilevel-lightning merge`."
+        )
+    if not isinstance(strategy, Sharded):
+        own = type(strategy)
+        strategy.__class__ = Sharded if own is ModelParallelStrategy else type(own.__name__, (own, Sharded), {})
+    assert isinstance(strategy, Sharded)
+    return strategy

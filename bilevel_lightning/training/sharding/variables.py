@@ -1,0 +1,104 @@
+"""A point whose last vector is this worker's pieces of the parameters, one after another."""
+
+import math
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.tensor import DTensor
+
+from ...core.derivatives import collecting
+from ...core.spaces import Space
+from ..collectives import all_sum
+from ..variables import Variables
+from .network import Shards
+from .pieces import piece_of, rows
+
+
+class Layout:
+    """Which coordinates of some parameters this worker answers for.
+
+    A parameter that every worker holds whole is cut too, as a flat vector. So each coordinate has one owner.
+
+    Attributes:
+        shapes: Of the parameters, with those whole ones flat.
+        local_shapes: Of this worker's pieces.
+    """
+
+    def __init__(self, parameters: Sequence[Tensor], mesh: DeviceMesh) -> None:
+        self.parameters, self.mesh = parameters, mesh
+        self.shapes = [tuple(p.shape) if isinstance(p, DTensor) else (p.numel(),) for p in parameters]
+        self.local_shapes, spans, size = [], [], 0
+        for count, *rest in self.shapes:
+            mine, width = rows(count, mesh), math.prod(rest)
+            self.local_shapes.append((len(mine), *rest))
+            spans.append((size + mine.start * width, size + mine.stop * width))
+            size += count * width
+        self.space = Space(size, spans, lambda tensor: all_sum([tensor], mesh.size())[0])
+
+
+class ShardedVariables(Variables):
+    """Loading a point and taking a gradient are collective calls here. `restore` is not."""
+
+    def __init__(self, groups: Sequence[Sequence[Tensor]], shards: Shards) -> None:
+        self._shards, mesh = shards, shards.mesh
+        with torch.no_grad():
+            pieces = [p.to_local() if isinstance(p, DTensor) else piece_of(p.reshape(-1), mesh) for p in groups[-1]]
+            self._whole = {p: piece for p, piece in zip(groups[-1], pieces, strict=True) if not isinstance(p, DTensor)}
+            self._first = [parameter.clone() for parameter in self._whole]
+        super().__init__(groups, [*groups[:-1], pieces])
+        self.spaces[-1] = Layout(groups[-1], mesh).space
+
+    def _written(self, group: int) -> None:
+        if self._whole and group == len(self.groups) - 1:
+            parts = [parameter.new_zeros(parameter.numel()) for parameter in self._whole]
+            for part, piece in zip(parts, self._whole.values(), strict=True):
+                self._own(part).copy_(piece)
+            for parameter, values in zip(self._whole, all_sum(parts, self._shards.mesh.size()), strict=True):
+                parameter.copy_(values.view_as(parameter))
+
+    def _own(self, flat: Tensor) -> Tensor:
+        mine = rows(len(flat), self._shards.mesh)
+        return flat[mine.start : mine.stop]
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        super().restore()
+        for parameter, first in zip(self._whole, self._first, strict=True):
+            parameter.copy_(first)
+
+    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
+        """The last total gets the sum over the workers."""
+        targets = dict(zip(*self._targets(totals), strict=True))
+        parts = {parameter: torch.zeros_like(parameter) for parameter in self._whole}
+        leaves = [parameter for group in self.groups for parameter in group]
+        reached = _has_other_leaf(loss, {parameter for group in self.groups[:-1] for parameter in group})
+        late: list[tuple[int, Tensor]] = []
+
+        def add(index: int, found: Tensor) -> None:
+            if (total := parts.get(leaves[index], targets.get(leaves[index]))) is not None:
+                total.add_(found.to_local() if isinstance(found, DTensor) else found)
+
+        # On a GPU, FSDP hands gradients over on a stream of its own, and gathered weights' come on the main one.
+        two_streams = loss.is_cuda and self._shards.gathered
+        with collecting(leaves, (lambda *found: late.append(found)) if two_streams else add):
+            if loss.requires_grad:
+                loss.backward()  # `autograd.grad` does not reach sharded parameters
+        for found in late:
+            add(*found)
+        for parameter, total in zip(parts, all_sum(list(parts.values()), self._shards.mesh.size()), strict=True):
+            targets[parameter].add_(self._own(total.reshape(-1)))
+        return reached
+
+
+def _has_other_leaf(loss: Tensor, known: Collection[Tensor]) -> bool:
+    """FSDP gives zeros for weights that a loss does not use, so only the graph can tell."""
+    waiting, seen = [loss.grad_fn], set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            if hasattr(node, "variable") and node.variable not in known:
+                return True
+            waiting += [following for following, _ in node.next_functions]
+    return False

@@ -1,0 +1,10 @@
+# Put it after another config. It shards the lower network or the backbone, and the solver's state for it.
+model:
+  init_args:
+    solver:
+      init_args:
+        projection: {products: difference}  # a sharded network has no second derivative
+trainer:
+  strategy:
+    class_path: bilevel_lightning.Sharded
+    init_args: {blocks: null, activation_checkpointing: false}

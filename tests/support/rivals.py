@@ -1,0 +1,40 @@
+"""Solvers of a user's own, on the public contract alone."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+
+import bilevel_lightning as bl
+
+
+@dataclass(frozen=True)
+class WithCopy(bl.SolverState):
+    VECTORS: ClassVar = {"z": 1}
+
+    z: torch.Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Barrier(bl.Solver):
+    """Descends f + λ·(g(x, y) − g(x, z)), where z follows g's minimum and λ comes from an inner product."""
+
+    State = WithCopy
+    shardable = True
+
+    upper_lr: float = 0.1
+    lower_lr: float = 0.1
+    micro_batch: int = 4
+
+    def batch_size(self, step, *, upper=False):
+        return 7
+
+    def update(self, problem, point, state, stride):
+        x, y = point
+        z = y if state.z is None else state.z
+        z = z - self.lower_lr * problem.lower((x, z)).lower
+        upper, here, there = problem.upper(point), problem.lower(point), problem.lower((x, z))
+        weight = 1 + problem.spaces[1].dot(upper.lower, here.lower).abs()
+        x = x - stride.factor * self.upper_lr * (upper.upper + weight * (here.upper - there.upper))
+        y = y - stride.factor * self.lower_lr * (upper.lower + weight * here.lower)
+        return bl.Update((x, y), replace(state, z=z), {"train/upper_loss": upper.loss, "solver/weight": weight})

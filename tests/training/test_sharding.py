@@ -1,0 +1,40 @@
+"""Any number of shards gives the same run, and its checkpoints load on any other number."""
+
+import sys
+
+import pytest
+import torch
+from support.commands import launch
+from support.shards import SCENARIOS, Runs
+
+
+@pytest.mark.parametrize(
+    ("accelerator", "counts"),
+    [
+        ("cpu", (0, 1, 2, 3)),
+        pytest.param(
+            "cuda", (0, 1, 2), marks=pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+        ),
+    ],
+)
+def test_none_one_two_and_three_shards_agree_and_resume_each_other(accelerator, counts):
+    for before, shards in zip((0, *counts), counts, strict=False):
+        launch([shards, accelerator, before], [sys.executable, "-m", "support.shards"])
+    alone = torch.load("0-0.pt")
+    for name in SCENARIOS:
+        wanted = alone[name]
+
+        def agree(found, expected, tolerance, name=name):
+            torch.testing.assert_close(found, expected, atol=tolerance, rtol=0, msg=f"{name}: {{}}".format)
+
+        for shards in counts[1:]:
+            first, *others = (torch.load(f"{shards}-{rank}.pt")[name] for rank in range(shards))
+            for part in ("weights", "results"):
+                agree(first[part], wanted[part], 1e-7)
+            for source, weights in first["resumed"].items():
+                agree(weights, first["weights"], 0 if source == str(shards) else 1e-7)
+            for other in others:
+                agree(other["weights"], first["weights"], 0)
+            if name == "long vectors":
+                assert first["held"] == pytest.approx(wanted["held"] / shards, rel=0.01)
+        agree(Runs(0, accelerator).fit(name, f"{counts[-1]}/{name}/step=3.ckpt")["weights"], wanted["weights"], 1e-7)
