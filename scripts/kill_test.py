@@ -2,10 +2,11 @@
 
     python scripts/kill_test.py --kills 20 -- --config sinusoid --trainer.max_steps 60
 
-Every second kill waits for a checkpoint write to be under way.
+The first kill and every second one wait for a checkpoint write to be under way.
 """
 
 import argparse
+import contextlib
 import os
 import random
 import signal
@@ -16,6 +17,8 @@ import time
 from pathlib import Path
 
 import torch
+
+import bilevel_lightning as bl
 
 
 def start(folder: Path, options: list[str]) -> subprocess.Popen[bytes]:
@@ -28,7 +31,7 @@ def start(folder: Path, options: list[str]) -> subprocess.Popen[bytes]:
 def final_weights(process: subprocess.Popen[bytes], folder: Path) -> list[torch.Tensor]:
     if process.wait():
         sys.exit(folder.with_suffix(".log").read_text())
-    checkpoints = [torch.load(folder / name, weights_only=True) for name in ("last.ckpt", "best.ckpt")]
+    checkpoints = [bl.read_checkpoint(folder / name) for name in ("last.ckpt", "best.ckpt")]
     return [tensor for checkpoint in checkpoints for tensor in checkpoint["state_dict"].values()]
 
 
@@ -40,17 +43,24 @@ def logged_rows(folder: Path) -> int:
 def kill(process: subprocess.Popen[bytes], folder: Path, rows: int, delay: float | None) -> str:
     """Kills `delay` seconds after the log has `rows` rows, or without a delay inside the next write."""
     partial = folder / ".last.ckpt.partial"
+
+    def writing() -> bool:
+        """A sharded checkpoint is a folder, whose write has begun once it has a file."""
+        with contextlib.suppress(OSError):
+            return partial.is_file() or any(partial.iterdir())
+        return False
+
     while process.poll() is None and logged_rows(folder) < rows:
         time.sleep(0.002)
     time.sleep(delay or 0)
     while process.poll() is None:
-        if delay is not None or partial.exists():
+        if delay is not None or writing():
             os.killpg(process.pid, signal.SIGSTOP)
             os.waitid(os.P_PID, process.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
-            if delay is not None or partial.exists():
+            if delay is not None or writing():
                 os.killpg(process.pid, signal.SIGKILL)
                 process.wait()
-                return "inside a checkpoint write" if partial.exists() else "outside a write"
+                return "inside a checkpoint write" if writing() else "outside a write"
             os.killpg(process.pid, signal.SIGCONT)
     sys.exit(f"The run ended before it could be killed. Give it more steps.\n{folder.with_suffix('.log').read_text()}")
 
@@ -67,7 +77,7 @@ def main() -> None:
         wanted = final_weights(start(whole, options), whole)
         for index in range(arguments.kills):
             folder, rows = Path(scratch, str(index)), rng.randint(1, logged_rows(whole) * 4 // 5)
-            moment = kill(start(folder, options), folder, rows, None if index % 2 else rng.uniform(0, 0.05))
+            moment = kill(start(folder, options), folder, rows, rng.uniform(0, 0.05) if index % 2 else None)
             found = final_weights(start(folder, options), folder)
             equal = all(torch.equal(*pair) for pair in zip(found, wanted, strict=True))
             same += equal

@@ -39,6 +39,12 @@ def test_jobs_on_a_real_cluster():
         assert re.findall(r"Stopped by SIGUSR1 after step (\d+)", log()) in (["2", "7"], ["2", "8"])
         assert_same_run("run", "whole")
 
+        shards = "--config", CONFIGS / "shared.yaml", "--config=sharded"
+        job = submit("--nodes=2", SCRIPT, "shards", *shards, mishap(5, "SIGUSR1", rank=1, marker="sharded"))
+        launch(tiny("shared", "unbroken", "--config=sharded", "--trainer.devices=2"))
+        assert outcome(job) == [("COMPLETED", 1)], log()
+        assert_same_run("shards", "unbroken")
+
         job = submit("--array=3-4", SCRIPT, "array", *CONFIG, mishap(2, "SIGTERM", marker="third"))
         assert ("FAILED", 0) in outcome(job), "an unfinished run must not look completed"
         seeds = [checkpoint(f"array/seed-{n}")["bilevel_lightning"]["config"]["seed_everything"] for n in (3, 4)]

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import torch
 
+import bilevel_lightning as bl
+
 ROOT = Path(__file__).parents[2]
 CONFIGS = Path(__file__).parent
 BIN = Path(sys.executable).parent
@@ -63,7 +65,7 @@ def wait_for(condition, timeout=180):
 
 
 def checkpoint(folder, name="last.ckpt"):
-    return torch.load(Path(folder, name), weights_only=True)
+    return bl.read_checkpoint(Path(folder, name))
 
 
 def results(folder):

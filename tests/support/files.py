@@ -78,3 +78,15 @@ def write_idx(folder):
         (folder / f"{part}-images-idx3-ubyte.gz").write_bytes(gzip.compress(idx_bytes(images)))
         (folder / f"{part}-labels-idx1-ubyte.gz").write_bytes(gzip.compress(idx_bytes(labels)))
     return folder
+
+
+def write_texts(folder):
+    """Made-up languages, each with letters of its own. Only `near` has the target's."""
+    rng = np.random.default_rng(0)
+    letters = {"catalan": "abcdeç", "near": "abcdeç", "=far": "uvwxyz", "other": "012345"}
+    for part, count in (("train", 1500), ("val", 100), ("test", 50)):
+        (folder / part).mkdir(parents=True)
+        for name, own in letters.items():
+            words = ("".join(rng.choice(list(own), rng.integers(2, 6))) for _ in range(count))
+            (folder / part / f"{name}.txt").write_text(" ".join(words) + "\n", "utf-8")
+    return folder
