@@ -7,12 +7,15 @@ from pathlib import Path
 from .common import Options, quiet_single_thread
 
 PARTS = ("fewshot", "ablation", "cleaning", "methods", "overhead", "workers", "memory", "resnet", "rates")
+PARTS += ("mixture", "mixture_peers", "language", "shards")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark.sh", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; the default is all")
-    parser.add_argument("--data", type=Path, default=Path("data"), help="holds `omniglot` and `mnist`")
+    parser.add_argument(
+        "--data", type=Path, default=Path("data"), help="holds `omniglot`, `mnist`, `text` and `smollm2`"
+    )
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark"))
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
     parser.add_argument("--seeds", type=int, default=3)

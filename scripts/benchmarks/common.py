@@ -91,6 +91,7 @@ def bundled(name: str, seed: int, overrides: dict[str, Any]) -> tuple[Any, Any]:
     arguments = [f"--config={json.dumps(layer)}" for layer in layers] + flags(overrides)
     lightning.seed_everything(seed, verbose=False)
     built = parser.instantiate(parser.parse_args(arguments))
+    built.data.prepare_for(built.model)
     built.data.setup("fit")
     return built.model, built.data
 

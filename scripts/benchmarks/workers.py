@@ -1,6 +1,5 @@
-"""Two workers against one, what each kind of step sends, and from that an estimate for many GPUs."""
+"""Two workers against one, and what each kind of step sends."""
 
-import math
 import os
 import tempfile
 from pathlib import Path
@@ -12,9 +11,6 @@ from . import resnet
 from .common import Options, bare_trainer, bundled, fit_command, spread, table
 
 EPISODES = 160
-# Assumed for the estimate, not measured.
-COMPUTE_SECONDS, HOP_SECONDS, BYTES_A_SECOND = 0.05, 10e-6, 20e9
-GPUS = (8, 64, 512)
 
 
 def _seconds(options: Options, workers: int, seed: int, episodes: int) -> float:
@@ -38,12 +34,6 @@ def _traffic(options: Options, model: Any, data: Any) -> list[list[float]]:
     return steps
 
 
-def efficiency(calls: float, size: float, gpus: int) -> float:
-    """Of weak scaling: a tree's latency for each call and Lightning's broadcast, a ring's bandwidth, no overlap."""
-    latency = (calls + 1) * 2 * math.log2(gpus) * HOP_SECONDS
-    return COMPUTE_SECONDS / (COMPUTE_SECONDS + latency + 2 * (gpus - 1) / gpus * size / BYTES_A_SECOND)
-
-
 def run(options: Options) -> str:
     os.environ["OMP_NUM_THREADS"] = "1"
     speeds = []
@@ -57,9 +47,9 @@ def run(options: Options) -> str:
         "ResNet-18 as lower network": resnet.problem("ResNet-18", 64, 16),
     }
     rows = [
-        [name, kind, calls, f"{size / 1e6:.2f}", *(f"{efficiency(calls, size, gpus):.0%}" for gpus in GPUS)]
+        [name, kind, calls, f"{size / 1e6:.2f}"]
         for name, problem in problems.items()
         for kind, (calls, size) in zip(("large", "small"), _traffic(options, *problem), strict=True)
     ]
-    header = ["Problem", "Step", "All-reduces", "MB", *(f"{gpus} GPUs (estimate)" for gpus in GPUS)]
+    header = ["Problem", "Step", "All-reduces", "MB"]
     return f"{speed}\n\n{table(header, rows)}"

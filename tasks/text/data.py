@@ -31,7 +31,7 @@ class TextSources(bl.BilevelData):
         self,
         root: str = "data/text",
         target: str = "catalan",
-        context: int = 64,
+        context: int = 32,
         field: str = "text",
         cache_dir: str | None = None,
         seed: int | None = None,

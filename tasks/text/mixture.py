@@ -154,13 +154,14 @@ class Mixture(bl.BilevelModule):
 
 def _default_solver(pretrained: bool) -> bl.Solver:
     return bl.AdaVSPAG(
-        upper_lr=0.1,
+        upper_lr=0.2,
         lower_lr=1e-4 if pretrained else 5e-3,
-        large_batch=22,
+        large_batch=44,
         period=1,
-        lower_steps=8,
-        micro_batch=4 if pretrained else None,
-        projection=bl.Projection(mu=1.0, lipschitz=1e6, rank=3, probes=0, products="difference"),
-        mirror=bl.Adagrad(rho=1e-8),
+        lower_steps=10,
+        momentum=0.5,
+        micro_batch=4 if pretrained else 64,
+        projection=bl.Projection(mu=1.0 if pretrained else 0.1, lipschitz=1e6, rank=3, probes=0, products="difference"),
+        mirror=bl.RMSProp(rho=1e-8, debias=True),
         lower_mirror=bl.TorchOptimizer("AdamW"),
     )

@@ -1,6 +1,5 @@
 """Causal language models in Hugging Face's folders."""
 
-import importlib
 import json
 from pathlib import Path
 from typing import Any
@@ -38,7 +37,7 @@ def read_pretrained(name: str) -> tuple[Any, PretrainedTokenizer]:
         found = "has no config.json" if folder.is_dir() else "is no folder"
         raise bl.BilevelError(f"`model.pretrained` is {name}, which {found}. {remedy}.")
     try:
-        transformers = importlib.import_module("transformers")
+        import transformers
     except ImportError as error:
         raise bl.BilevelError(
             f"`model.pretrained` needs the `text` extra ({error}). Run `pip install '.[text]'` in the project."
@@ -47,7 +46,7 @@ def read_pretrained(name: str) -> tuple[Any, PretrainedTokenizer]:
     verbosity, local = transformers.logging.get_verbosity(), {"local_files_only": True, "trust_remote_code": False}
     transformers.logging.set_verbosity_error()  # its report of missing weights is a page long
     try:
-        model, report = transformers.AutoModelForCausalLM.from_pretrained(
+        loaded: Any = transformers.AutoModelForCausalLM.from_pretrained(
             folder, dtype="auto", use_kernels=False, output_loading_info=True, **local
         )
         tokenizer = PretrainedTokenizer(transformers.AutoTokenizer.from_pretrained(folder, **local))
@@ -56,6 +55,7 @@ def read_pretrained(name: str) -> tuple[Any, PretrainedTokenizer]:
         raise bl.BilevelError(f"{folder} holds no causal language model that loads ({cause}). {remedy}.") from None
     finally:
         transformers.logging.set_verbosity(verbosity)
+    model, report = loaded
     if missing := sorted(report["missing_keys"]):
         raise bl.BilevelError(f"{folder} lacks {len(missing)} of the model's weights, such as {missing[0]}. {remedy}.")
     if not set(tokenizer.encode(_PROBE).tolist()) - set(tokenizer.inner.all_special_ids):

@@ -29,7 +29,7 @@ class ByteTransformer(nn.Module):
     in ALiBi (Press et al., 2022), so a window may have any length.
     """
 
-    def __init__(self, width: int = 64, layers: int = 2, heads: int = 4) -> None:
+    def __init__(self, width: int = 48, layers: int = 2, heads: int = 4) -> None:
         super().__init__()
         with bl.Checks(self) as check:
             check.count(width=width, layers=layers, heads=heads)

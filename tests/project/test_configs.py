@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 from support.commands import checkpoint, results
-from support.files import write_cifar, write_classes, write_idx, write_mini_imagenet
+from support.files import write_cifar, write_classes, write_idx, write_mini_imagenet, write_texts
 
 from bilevel_lightning.cli.configs import bundled_configs
 
@@ -23,19 +23,21 @@ def arguments(name, request):
         return [*SMALL, f"--data.root={write_mini_imagenet(data)}", "--data.image.size=20"]
     if name in ("cifar-fs", "fc100"):
         return [*SMALL, f"--data.root={write_cifar(data)}"]
+    if name.startswith("mixture"):
+        return [f"--data.root={write_texts(data)}", "--data.context=8", "--model.solver.lower_steps=2"]
     if name.startswith(("cleaning", "weight-decay")):
         return [*IDX, f"--data.root={write_idx(data)}", *["--model.samples=200"] * name.startswith("cleaning")]
     return [] if name == "toy" else FEW
 
 
-@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb"}))  # test_wandb.py runs that one
+@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb", "sharded"}))  # tests/runs has those
 def test_every_bundled_config_trains(name, cli, request):
     configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]
     cli("fit", *configs, *arguments(name, request), "--trainer.max_steps=2", "--trainer.default_root_dir=run")
     assert results("run")["progress/steps"] == 2
     assert math.isfinite(results("run")["val/upper_loss"])
     solver = checkpoint("run")["bilevel_lightning"]["config"]["model"]["init_args"]["solver"]["init_args"]
-    if name not in ("toy", "protonet"):
+    if name not in ("toy", "protonet", "mixture", "mixture-pretrained"):
         assert solver["period"] > 1
         assert solver["large_batch"] > solver["small_batch"]
 

@@ -67,7 +67,8 @@ def test_imports_point_one_way():
 
 
 def test_the_dependencies_are_those_that_are_imported():
-    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = project["dependencies"] + project["optional-dependencies"]["text"]
     modules = {"pillow": "PIL", "pyyaml": "yaml", "lightning-utilities": "lightning_utilities"}
     names = {requirement.partition(">")[0].partition("[")[0] for requirement in declared}
     used = {name.partition(".")[0] for folder in ("bilevel_lightning", "tasks") for name in imports(folder)}

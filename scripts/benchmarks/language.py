@@ -1,0 +1,100 @@
+"""A pretrained language model with all its weights trained: time and memory against plain AdamW, and a real run."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+
+from .common import Clock, Options, bare_trainer, bundled, fit_command, in_new_process, table
+
+CONFIG, MODEL = "mixture-pretrained", "smollm2"
+# 256 tokens a pass, which a CPU can afford.
+SMALL = {"data.context": 64} | {f"model.solver.{name}_batch": 4 for name in ("large", "plain", "micro")}
+PLAIN_STEPS = 6
+RUN_STEPS = 4
+SCORED_LINES = 40
+
+
+def settings(options: Options, root: Path | None = None) -> dict[str, Any]:
+    return SMALL | {"data.root": root or options.data / "text", "model.pretrained": options.data / MODEL}
+
+
+def shortened(options: Options, folder: Path, lines: int) -> Path:
+    """The data with only the first lines of the target's texts, since scoring all of them takes minutes."""
+    for part in ("val", "test"):
+        (folder / part).mkdir(parents=True)
+        text = (options.data / "text" / part / "catalan.txt").read_text()
+        (folder / part / "catalan.txt").write_text("".join(text.splitlines(True)[:lines]))
+    (folder / "train").symlink_to((options.data / "text" / "train").absolute())
+    return folder
+
+
+def _prepared(options: Options) -> tuple[Any, Any, Any]:
+    from .footprint import above_idle
+
+    torch.set_num_threads(os.cpu_count() or 1)
+    return above_idle, *bundled(CONFIG, 0, settings(options))
+
+
+def _plain(options: Options) -> tuple[float, float]:
+    """A bare loop with the same network, batches, optimizer and allocator settings."""
+    from bilevel_lightning.training.allocator import tune_allocator
+
+    above_idle, model, data = _prepared(options)
+    network, solver, times = model.lower.to(options.device), model.solver, []
+    tune_allocator(sum(weight.numel() for weight in network.parameters()))
+    optimizer = torch.optim.AdamW(network.parameters(), solver.lower_lr, **solver.lower_mirror.options)
+    for step in range(1 + PLAIN_STEPS):
+        clock = Clock(options.device)
+        tokens = data.mixed.windows(data.mixed.draw(solver.plain_batch, step, 0), np.ones(len(data.texts)))
+        tokens = tokens.to(options.device)
+        scores = network(input_ids=tokens[:, :-1], use_cache=False).logits
+        torch.nn.functional.cross_entropy(scores.flatten(0, 1), tokens[:, 1:].flatten()).backward()
+        del scores
+        optimizer.step()
+        optimizer.zero_grad()
+        times.append(clock())
+    return float(np.mean(times[1:])), above_idle(torch.device(options.device))
+
+
+def _ours(options: Options) -> tuple[float, float]:
+    """The second step of x, in which the optimizer has its moments."""
+    above_idle, model, data = _prepared(options)
+    ends, clock = [], Clock(options.device)
+
+    class Note(lightning.Callback):
+        def on_train_batch_end(self, *_: Any) -> None:
+            ends.append(clock())
+
+    bare_trainer(options.device, max_steps=2, callbacks=[Note()]).fit(model, datamodule=data)
+    return (ends[1] - ends[0]) / model.solver.lower_steps, above_idle(torch.device(options.device))
+
+
+def _start(options: Options, root: Path) -> float:
+    torch.set_num_threads(os.cpu_count() or 1)
+    model, data = bundled(CONFIG, 0, settings(options, root))
+    return bare_trainer(options.device).test(model, datamodule=data, verbose=False)[0]["test/bits_per_byte"]
+
+
+def run(options: Options) -> str:
+    plain, ours = (in_new_process(measure, options) for measure in (_plain, _ours))
+    rows = [
+        [name, f"{seconds:.2f}", f"{memory:,.0f}"] for name, (seconds, memory) in (("AdamW", plain), ("AdaVSPAG", ours))
+    ]
+    rows.append(["Ratio", *(f"{own / other:.2f}" for own, other in zip(ours, plain, strict=True))])
+    cost = table(["", "Seconds for each step of y", "Peak MB above idle"], rows)
+    print(cost, flush=True)
+    os.environ["OMP_NUM_THREADS"] = "1"
+    with tempfile.TemporaryDirectory() as folder:
+        root = shortened(options, Path(folder, "text"), SCORED_LINES)
+        real = settings(options, root) | {"trainer.max_steps": RUN_STEPS, "model.solver.schedule.warmup": 1}
+        real |= {"trainer.accelerator": options.device, "trainer.devices": 2, "config": "sharded"}
+        before, results = in_new_process(_start, options, root), fit_command(Path(folder, "run"), CONFIG, real)
+    return (
+        f"{cost}\n\nOn two shards, {RUN_STEPS} steps of x took {results['progress/seconds']:.0f} s, and the test text "
+        f"went from {before:.3f} to {results['test/bits_per_byte']:.3f} bits per byte."
+    )
