@@ -12,6 +12,7 @@ from torch.profiler import ProfilerActivity, profile
 import bilevel_lightning as bl
 
 from .problems import Backbone, Blobs, NoisyData, Reweighted, trainer
+from .rivals import Barrier
 
 # No number of workers divides 7 or 19, and a small batch of 1 or 2 leaves some of them without a sample.
 EPISODES = {"large_batch": 7, "small_batch": 1, "period": 3, "projection": bl.Projection(mu=0.05, rank=6)}
@@ -42,6 +43,7 @@ SCENARIOS = {
     "differences": shared(
         bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.5, rank=3, **ONE_SIDED), mirror=bl.Euclidean())
     ),
+    "own solver": shared(Barrier()),
     "whole data": shared(bl.AdaPAG(projection=bl.Projection(0.1, rank=6), output="random")),
     "shared batch norm": shared(
         bl.AdaVSPAG(large_batch=19, small_batch=7, period=3), lambda: nn.Sequential(nn.Linear(6, 3), nn.BatchNorm1d(3))
