@@ -4,6 +4,7 @@ import copy
 import inspect
 import pkgutil
 from abc import ABC, abstractmethod
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -172,11 +173,13 @@ class TorchOptimizer(Mirror):
         parameters = [view.detach() for view in unflatten(move.point, move.shapes)]
         for parameter, grad in zip(parameters, unflatten(move.direction, move.shapes), strict=True):
             parameter.grad = grad
-        with torch.device("cpu"):  # where optimizers keep their step counts
+        # Optimizers keep their step counts on the default device, and expect that to be the CPU.
+        with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
             optimizer = self._build(parameters, move.lr)
-            if state:
-                optimizer.load_state_dict(optimizer.state_dict() | state)
+            # Not by `load_state_dict`, which costs more than a small network's step.
+            optimizer.state.update({parameters[index]: own for index, own in state.get("state", {}).items()})
             optimizer.step()
+        own = {index: optimizer.state[part] for index, part in enumerate(parameters) if part in optimizer.state}
         optimizer.zero_grad()
         # A new object, since a fused kernel changes a tensor without a trace.
-        return move.point.detach(), {"state": optimizer.state_dict()["state"]}
+        return move.point.detach(), {"state": own}

@@ -52,9 +52,9 @@ class EpisodicModule(SolverModule):
         backbone_weights: A file with the state dict that a new run starts from.
     """
 
-    _DEFAULT_MICRO_BATCH = 2
-    _BUFFER_ACCOUNTS = 1
-    _DATA = EpisodicData
+    _BL_DEFAULT_MICRO_BATCH = 2
+    _BL_BUFFER_ACCOUNTS = 1
+    _BL_DATA = EpisodicData
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class EpisodicModule(SolverModule):
         self.method = method or LogisticHead()
         self.transductive = transductive
         self.backbone_weights = backbone_weights
-        self._sums: Tensor | None = None
+        self._bl_sums: Tensor | None = None
 
     def lower_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The mean loss of one episode's support, without the method's penalty.
@@ -97,10 +97,10 @@ class EpisodicModule(SolverModule):
 
     def forward(self, support_inputs: Tensor, support_targets: Tensor, query_inputs: Tensor) -> Tensor:
         """The queries' class scores or regressed values after adapting to the support, as in a test."""
-        support, targets, query = map(self._converted, (support_inputs, support_targets, query_inputs))
-        with self._test_network() as network:
+        support, targets, query = map(self._bl_converted, (support_inputs, support_targets, query_inputs))
+        with self._bl_test_network() as network:
             episode = Episode(support, targets, query, targets[:0])
-            return self.method.predict(next(self._tasks(network, [(episode, 0)], 0)))[0]
+            return self.method.predict(next(self._bl_tasks(network, [(episode, 0)], 0)))[0]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.solver_state.step == 0:
@@ -120,16 +120,16 @@ class EpisodicModule(SolverModule):
         figure.savefig(folder / "episode.png", dpi=150)
         return [folder / "episode.png"]
 
-    def _groups(self) -> Sequence[Sequence[Tensor]]:
+    def _bl_groups(self) -> Sequence[Sequence[Tensor]]:
         upper = trainable(self)
         if not upper:
             raise BilevelError("The module has no trainable parameter. Unfreeze part of the backbone.")
         return (upper,)
 
-    def _network(self) -> nn.Module:
+    def _bl_network(self) -> nn.Module:
         return self.backbone
 
-    def _check_sharding(self, check: Checks) -> None:
+    def _bl_check_sharding(self, check: Checks) -> None:
         check_solver(check, self.solver, 0)
         check.that(
             self.method.shardable,
@@ -140,15 +140,15 @@ class EpisodicModule(SolverModule):
     @property
     def micro_batch(self) -> int:
         """Under sharding it is 1, so that all workers make the same passes whatever their episodes' shapes."""
-        return super().micro_batch if self._shards is None else 1
+        return super().micro_batch if self._bl_shards is None else 1
 
-    def _overrides(self, name: str) -> bool:
+    def _bl_overrides(self, name: str) -> bool:
         return getattr(getattr(self, name), "__func__", None) is not getattr(EpisodicModule, name)
 
-    def _summed(self, kind: str) -> Callable[[Tensor, Tensor], Tensor]:
+    def _bl_summed(self, kind: str) -> Callable[[Tensor, Tensor], Tensor]:
         """A loss summed over episodes. The defaults take all episodes at once, and users' losses one."""
         loss = getattr(self, f"{kind}_loss")
-        if not self._overrides(f"{kind}_loss"):
+        if not self._bl_overrides(f"{kind}_loss"):
             return lambda outputs, targets: len(outputs) * loss(outputs, targets)
 
         def summed(outputs: Tensor, targets: Tensor) -> Tensor:
@@ -159,18 +159,18 @@ class EpisodicModule(SolverModule):
 
         return summed
 
-    def _tasks(self, network: Network, episodes: Sequence[tuple[Episode, int]], seed: int) -> Iterator[Task]:
+    def _bl_tasks(self, network: Network, episodes: Sequence[tuple[Episode, int]], seed: int) -> Iterator[Task]:
         def form(numbered: tuple[int, tuple[Episode, int]]) -> tuple[Any, ...]:
             index, (episode, _) = numbered
             return _width(episode), [part.shape for part in episode], 0 if self.method.batched else index
 
         for (width, *_), group in itertools.groupby(enumerate(episodes), form):
             alike, seeds = zip(*(pair for _, pair in group), strict=True)
-            losses = self._summed("lower"), self._summed("upper")
-            custom = self._overrides("lower_loss")
+            losses = self._bl_summed("lower"), self._bl_summed("upper")
+            custom = self._bl_overrides("lower_loss")
             yield Task(network, alike, seeds, width, *losses, custom, self.solver.projection, seed)
 
-    def _estimator(
+    def _bl_estimator(
         self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
     ) -> EpisodicEstimator:
         share, current = step.shares["episodes"], variables.start
@@ -195,8 +195,8 @@ class EpisodicModule(SolverModule):
             hypergradient, sums = torch.zeros_like(point[0]), point[0].new_zeros(len(names))
             for episodes, weight in share:
                 recorded = (point is current and weight > 0) / share.total
-                network = Network(self.backbone, ledger, sums.dtype, self._mixed, recorded)
-                for task in self._tasks(network, episodes, derive_seed(step.seed, "probes")):
+                network = Network(self.backbone, ledger, sums.dtype, self._bl_mixed, recorded)
+                for task in self._bl_tasks(network, episodes, derive_seed(step.seed, "probes")):
                     add(task, hypergradient, sums, weight > 0)
             return hypergradient.div_(share.total), sums / share.total
 
@@ -206,7 +206,7 @@ class EpisodicModule(SolverModule):
         )
 
     @contextmanager
-    def _test_network(self) -> Iterator[Network]:
+    def _bl_test_network(self) -> Iterator[Network]:
         modes = {child: child.training for child in self.modules()}
         first = next(self.parameters())
         like = torch.empty(0, dtype=first.dtype, device=first.device)
@@ -218,28 +218,28 @@ class EpisodicModule(SolverModule):
                         "A batch norm without running statistics makes each prediction depend on the other "
                         "queries. Let it track them, or set `transductive`."
                     )
-            with self._evaluating():
+            with self._bl_evaluating():
                 ledger = BufferLedger(self, like, 1)
-                independent = not self.transductive and self._shards is None
-                yield Network(self.backbone, ledger, like.dtype, self._mixed, independent=independent)
+                independent = not self.transductive and self._bl_shards is None
+                yield Network(self.backbone, ledger, like.dtype, self._bl_mixed, independent=independent)
         finally:
             for child, training in modes.items():
                 child.training = training
 
-    def _evaluate(self, step: Step) -> None:
-        with self._test_network() as network:
+    def _bl_evaluate(self, step: Step) -> None:
+        with self._bl_test_network() as network:
             for episodes, weight in step.shares["episodes"]:
-                for task in self._tasks(network, episodes, 0):
+                for task in self._bl_tasks(network, episodes, 0):
                     pairs = zip(self.method.predict(task), task.query_targets, strict=True)
                     for outputs, targets in pairs if weight else ():
                         loss = self.upper_loss(outputs, targets).double().reshape(())
                         right = (outputs.argmax(-1) == targets).double().mean() if task.classifies else 0 * loss
                         one = torch.ones_like(loss)
                         row = torch.stack([one, one * task.classifies, loss, loss**2, right, right**2])
-                        self._sums = row if self._sums is None else self._sums + row
+                        self._bl_sums = row if self._bl_sums is None else self._bl_sums + row
 
-    def _summarise(self, part: str) -> None:
-        sums, self._sums = self._sums, None
+    def _bl_summarise(self, part: str) -> None:
+        sums, self._bl_sums = self._bl_sums, None
         if sums is None:
             sums = torch.zeros(6, dtype=torch.float64, device=self.device)
         count, classified, *moments = all_sum([sums], self.trainer.world_size)[0].tolist()

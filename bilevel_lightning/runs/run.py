@@ -125,7 +125,7 @@ class Run:
                 keeper.folder.write_results(results)
             except OSError as error:
                 raise BilevelError(f"{keeper.folder.results} cannot be written: {error}. Make room.") from None
-        elif model._shards is not None:  # its outputs may run the network, which needs every worker
+        elif model._bl_shards is not None:  # its outputs may run the network, which needs every worker
             with tempfile.TemporaryDirectory() as scratch:
                 model.save_outputs(Path(scratch))
         return results

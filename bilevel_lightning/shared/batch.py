@@ -49,17 +49,20 @@ class Batch:
             require_dependence(reached or name == "upper")
 
         with all_digits(self._module.device) if precise else nullcontext():
-            return self._each(name, add, twice=False, mixed=self._module._mixed and not precise)
+            return self._each(name, add, twice=False, mixed=self._module._bl_mixed and not precise)
 
     def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
-        if self._module._shards is not None:
+        if self._module._bl_shards is not None:
             raise BilevelError(
                 "Exact products need a second derivative, which a sharded network does not have. "
                 'Give the solver `projection=bl.Projection(products="difference")`.'
             )
         upper, lower = self._variables.groups
         return self._each(
-            "lower", lambda loss: use(Curvature(loss, upper, lower, lower_grad)), twice=True, mixed=self._module._mixed
+            "lower",
+            lambda loss: use(Curvature(loss, upper, lower, lower_grad)),
+            twice=True,
+            mixed=self._module._bl_mixed,
         )
 
     @contextmanager
@@ -85,7 +88,7 @@ class Batch:
             reseed(derive_seed(self._step.seed, name, module.global_rank, index), device)
             with self.replaying(twice):
                 with self._ledger.scratch(weight * record, int(upper)), mixed_precision(device, mixed):
-                    loss = module._run(partial(losses.get(name, module.plain_loss), batch))
+                    loss = module._bl_run(partial(losses.get(name, module.plain_loss), batch))
                 loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)
                 total += loss.detach()
                 use(loss)

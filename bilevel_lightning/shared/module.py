@@ -37,9 +37,9 @@ class BilevelModule(SolverModule):
         solver: `AdaPAG` or `AdaVSPAG`. The default is `AdaVSPAG()`.
     """
 
-    _DEFAULT_MICRO_BATCH = 1024
-    _BUFFER_ACCOUNTS = 2
-    _DATA = BilevelData
+    _BL_DEFAULT_MICRO_BATCH = 1024
+    _BL_BUFFER_ACCOUNTS = 2
+    _BL_DATA = BilevelData
 
     def __init__(self, upper: nn.Module, lower: nn.Module, solver: Solver | None = None) -> None:
         super().__init__(solver or AdaVSPAG())
@@ -51,8 +51,8 @@ class BilevelModule(SolverModule):
                 )
         self.upper: Any = upper
         self.lower: Any = lower
-        self._sums: dict[str, Tensor] = {}
-        self._groups()
+        self._bl_sums: dict[str, Tensor] = {}
+        self._bl_groups()
 
     def lower_loss(self, batch: Any) -> Tensor:
         """g, on a batch of the lower data."""
@@ -70,7 +70,7 @@ class BilevelModule(SolverModule):
         """Further batch means for validation and test, logged as `val/NAME` and `test/NAME`."""
         return {}
 
-    def _groups(self) -> Sequence[Sequence[Tensor]]:
+    def _bl_groups(self) -> Sequence[Sequence[Tensor]]:
         upper, lower = trainable(self.upper), trainable(self.lower)
         if not set(upper).isdisjoint(lower):
             shared = [name for name, p in self.upper.named_parameters() if p.requires_grad and p in set(lower)]
@@ -84,13 +84,15 @@ class BilevelModule(SolverModule):
         self.solver.projection.check_size(sum(p.numel() for p in upper), sum(p.numel() for p in lower))
         return upper, lower
 
-    def _network(self) -> nn.Module:
+    def _bl_network(self) -> nn.Module:
         return self.lower
 
-    def _check_sharding(self, check: Checks) -> None:
+    def _bl_check_sharding(self, check: Checks) -> None:
         check_solver(check, self.solver, 1)
 
-    def _estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> SharedEstimator:
+    def _bl_estimator(
+        self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
+    ) -> SharedEstimator:
         return SharedEstimator(
             reduce=reduce,
             spaces=variables.spaces,
@@ -101,21 +103,21 @@ class BilevelModule(SolverModule):
             difference=self.solver.projection.difference(variables.start[1].dtype),
         )
 
-    def _evaluate(self, step: Step) -> None:
+    def _bl_evaluate(self, step: Step) -> None:
         share = step.shares["upper"]
-        with self._evaluating(), mixed_precision(self.device, self._mixed):
+        with self._bl_evaluating(), mixed_precision(self.device, self._bl_mixed):
             for batch, _ in share:
                 reseed(step.seed, self.device)
-                means = self._run(partial(self._means, batch))
+                means = self._bl_run(partial(self._bl_means, batch))
                 for name, mean in means.items() if share.sizes[0] else ():
-                    self._sums[name] = self._sums.get(name, 0) + share.sizes[0] * mean.double().reshape(())
+                    self._bl_sums[name] = self._bl_sums.get(name, 0) + share.sizes[0] * mean.double().reshape(())
 
-    def _means(self, batch: Any) -> dict[str, Tensor]:
+    def _bl_means(self, batch: Any) -> dict[str, Tensor]:
         loss = require_scalar(self.upper_loss(batch), "upper")
         return {"upper_loss": loss, "": torch.ones_like(loss)} | self.metrics(batch)
 
-    def _summarise(self, part: str) -> None:
-        sums, self._sums = self._sums, {}
+    def _bl_summarise(self, part: str) -> None:
+        sums, self._bl_sums = self._bl_sums, {}
         workers = self.trainer.world_size
         # A worker may have seen no sample, but the last always has.
         names = self.trainer.strategy.broadcast(list(sums), src=workers - 1)

@@ -21,7 +21,7 @@ def _layout(module: "SolverModule") -> dict[str, Any]:
         "lower_steps": solver.lower_steps,
         "mirror": type(solver.mirror).__name__ if solver.mirror else "RMSProp",
         "lower_mirror": type(solver.lower_mirror).__name__ if solver.lower_mirror else None,
-        "trainable variables": [sum(p.numel() for p in group) for group in module._groups()],
+        "trainable variables": [sum(p.numel() for p in group) for group in module._bl_groups()],
     }
 
 
@@ -41,10 +41,10 @@ def entry_of(module: "SolverModule", *, training: bool) -> dict[str, Any]:
 
 
 def _resharded(module: "SolverModule", training: dict[str, Any], convert: Callable[..., Any]) -> dict[str, Any]:
-    if module._shards is None:
+    if module._bl_shards is None:
         return training
-    groups = module._groups()
-    return convert(training, module.solver, Layout(groups[-1], module._shards.mesh), len(groups) - 1)
+    groups = module._bl_groups()
+    return convert(training, module.solver, Layout(groups[-1], module._bl_shards.mesh), len(groups) - 1)
 
 
 def resume(module: "SolverModule", entry: dict[str, Any]) -> None:

@@ -70,7 +70,7 @@ class StepData(LightningDataModule):
             )
         module: Any = trainer.lightning_module
         plan = Plan(sources, seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype)
-        plan.lockstep = module._shards is not None
+        plan.lockstep = module._bl_shards is not None
         return plan
 
     def _loader(self, plan: Plan, length: int, start: Callable[[], int]) -> StepLoader:

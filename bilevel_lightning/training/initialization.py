@@ -18,7 +18,7 @@ _Places = list[tuple[str, nn.Module, str]]  # a tensor's owners: each one's name
 
 
 def on_meta(build: Callable[[], nn.Module]) -> nn.Module:
-    """Builds a network without memory, for a config that names its class. The module's `initialize` fills it."""
+    """Builds a network without memory, for a config that names its class. The module's `initialize_layer` fills it."""
     with torch.device("meta"):
         return build()
 
@@ -88,7 +88,7 @@ def _checked(values: Tensor, name: str, layer: nn.Module) -> Tensor:
     if values.numel() and unset:
         raise BilevelError(
             f"`{name}` was built on the meta device, and nothing gave it values. Give {type(layer).__name__} a "
-            "`reset_parameters` that fills it, or write the module's `initialize`."
+            "`reset_parameters` that fills it, or write the module's `initialize_layer`."
         )
     return values
 

@@ -38,7 +38,7 @@ class _OutputRule(Callback):
 
 
 class SolverModule(LightningModule):
-    """The base of `BilevelModule` and `EpisodicModule`.
+    """The base of `BilevelModule` and `EpisodicModule`. Its private names start with `_bl_`, to leave others free.
 
     Attributes:
         run_record: The run's `solver_state`, `diagnostics`, `results`, `ballot`, `tally` and `config`.
@@ -49,10 +49,10 @@ class SolverModule(LightningModule):
 
     same_on_all_workers = False
 
-    _shards: Shards | None = None
-    _DEFAULT_MICRO_BATCH: int
-    _BUFFER_ACCOUNTS: int
-    _DATA: type
+    _bl_shards: Shards | None = None
+    _BL_DEFAULT_MICRO_BATCH: int
+    _BL_BUFFER_ACCOUNTS: int
+    _BL_DATA: type
 
     def __init__(self, solver: Solver) -> None:
         super().__init__()
@@ -61,7 +61,7 @@ class SolverModule(LightningModule):
         self.automatic_optimization = False
         self.solver = solver
         self.run_record = Record(solver.State())
-        self._budget: stepping.Budget | None = None
+        self._bl_budget: stepping.Budget | None = None
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -77,50 +77,54 @@ class SolverModule(LightningModule):
         else:
             super().__setattr__(name, value)
 
-    def _groups(self) -> Sequence[Sequence[Tensor]]:
+    def _bl_groups(self) -> Sequence[Sequence[Tensor]]:
         """The upper parameters, and the lower ones where they live across steps."""
         raise NotImplementedError
 
-    def _network(self) -> nn.Module:
+    def _bl_network(self) -> nn.Module:
         """What sharding spreads over the workers."""
         raise NotImplementedError
 
-    def _check_sharding(self, check: Checks) -> None:
+    def _bl_check_sharding(self, check: Checks) -> None:
         raise NotImplementedError
 
-    def _estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> Problem:
+    def _bl_estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> Problem:
         raise NotImplementedError
 
-    def _evaluate(self, step: Step) -> None:
+    def _bl_evaluate(self, step: Step) -> None:
         """Adds this worker's share to its running sums."""
         raise NotImplementedError
 
-    def _summarise(self, part: str) -> None:
+    def _bl_summarise(self, part: str) -> None:
         """Reports the sums of all workers under `part`, and clears them."""
         raise NotImplementedError
 
     @property
     def micro_batch(self) -> int:
-        return self.solver.micro_batch or self._DEFAULT_MICRO_BATCH
+        return self.solver.micro_batch or self._BL_DEFAULT_MICRO_BATCH
 
     @property
-    def _mixed(self) -> bool:
+    def _bl_mixed(self) -> bool:
         return self._trainer is not None and self.trainer.precision == "bf16-mixed"
 
-    def _variables(self) -> Variables:
-        return Variables(self._groups()) if self._shards is None else ShardedVariables(self._groups(), self._shards)
+    def _bl_variables(self) -> Variables:
+        return (
+            Variables(self._bl_groups())
+            if self._bl_shards is None
+            else ShardedVariables(self._bl_groups(), self._bl_shards)
+        )
 
-    def _run(self, call: Callable[[], Any]) -> Any:
+    def _bl_run(self, call: Callable[[], Any]) -> Any:
         """Calls what may read the network's weights."""
-        return call() if self._shards is None else self._shards.run(call)
+        return call() if self._bl_shards is None else self._bl_shards.run(call)
 
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         super()._apply(*arguments, **options)
-        if self._shards is not None:
-            self._shards.refresh()
+        if self._bl_shards is not None:
+            self._bl_shards.refresh()
         return self
 
-    def initialize(self, name: str, layer: nn.Module) -> None:
+    def initialize_layer(self, name: str, layer: nn.Module) -> None:
         """Fills a layer that was built on the meta device. The default calls its `reset_parameters`.
 
         One block is in memory at a time. This is called for each layer in that block and around it, the
@@ -143,55 +147,55 @@ class SolverModule(LightningModule):
         if not self.trainer.ckpt_path and self.trainer.global_step == 0:  # a new run, even of a trained module
             record.solver_state, record.diagnostics, record.tally = self.solver.State(), Diagnostics(), {}
             record.last_iterate = None
-        self._budget = None
+        self._bl_budget = None
         if self.device.type == "cpu":
-            tune_allocator(sum(p.numel() for p in self._groups()[-1]), sharded=self._shards is not None)
-        return stepping.StepCounter(self._groups()[0], {})
+            tune_allocator(sum(p.numel() for p in self._bl_groups()[-1]), sharded=self._bl_shards is not None)
+        return stepping.StepCounter(self._bl_groups()[0], {})
 
     def configure_callbacks(self) -> Any:
         return [_OutputRule()] if self.solver.output == "random" else []
 
-    def _receive(self, batch: Any) -> None:
+    def _bl_receive(self, batch: Any) -> None:
         """Moves a step's samples to the parameters' device and type."""
-        if not isinstance(batch, Step) or not isinstance(getattr(self.trainer, "datamodule", None), self._DATA):
+        if not isinstance(batch, Step) or not isinstance(getattr(self.trainer, "datamodule", None), self._BL_DATA):
             raise BilevelError(
                 f"{type(self).__name__} draws its own batches, and cannot use other loaders. "
-                f"Pass `datamodule={self._DATA.__name__}(...)`."
+                f"Pass `datamodule={self._BL_DATA.__name__}(...)`."
             )
         for share in batch.shares.values():
-            share.convert(self._converted)
+            share.convert(self._bl_converted)
 
-    def _converted(self, tensor: Tensor) -> Tensor:
+    def _bl_converted(self, tensor: Tensor) -> Tensor:
         like = next(self.parameters())
         with torch.inference_mode(False):
             dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
             return tensor.to(like.device, dtype, non_blocking=like.is_cuda, copy=tensor.is_inference())
 
     def training_step(self, batch: Step, batch_idx: int) -> None:
-        self._receive(batch)
-        self._budget = self._budget or stepping.begin(self)
-        stepping.take_step(self, batch, self._budget)
+        self._bl_receive(batch)
+        self._bl_budget = self._bl_budget or stepping.begin(self)
+        stepping.take_step(self, batch, self._bl_budget)
 
     def report(self, metrics: dict[str, float]) -> None:
         """Logs numbers that are the same on every worker, against the step, the samples and the time."""
         reporting.report(self, metrics)
 
     def validation_step(self, batch: Step, batch_idx: int) -> None:
-        self._receive(batch)
-        self._evaluate(batch)
+        self._bl_receive(batch)
+        self._bl_evaluate(batch)
         limits = self.trainer.num_sanity_val_batches if self.trainer.sanity_checking else self.trainer.num_val_batches
         # Here and not in an epoch hook, which a subclass may write without calling ours.
         if batch_idx + 1 == limits[0]:
-            self._summarise("val")
+            self._bl_summarise("val")
 
     def test_step(self, batch: Step, batch_idx: int) -> None:
-        self._receive(batch)
-        self._evaluate(batch)
+        self._bl_receive(batch)
+        self._bl_evaluate(batch)
         if batch_idx + 1 == self.trainer.num_test_batches[0]:
-            self._summarise("test")
+            self._bl_summarise("test")
 
     @contextmanager
-    def _evaluating(self) -> Iterator[None]:
+    def _bl_evaluating(self) -> Iterator[None]:
         """Lightning evaluates in inference mode, where a lower problem could not be solved."""
         with torch.inference_mode(False), torch.no_grad(), full_precision(self.device), forked_generators(self.device):
             yield
@@ -221,6 +225,6 @@ class SolverModule(LightningModule):
         """Puts the paper's output in the parameters. Further training goes on from the last iterate."""
         record = self.run_record
         if record.solver_state.output is not None and record.last_iterate is None:
-            variables = self._variables()
+            variables = self._bl_variables()
             record.last_iterate = variables.start
             variables.load(tuple(vector.to(self.device) for vector in record.solver_state.output))

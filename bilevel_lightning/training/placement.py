@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 def place(module: "SolverModule") -> None:
     """It may be called again, and then does nothing."""
     strategy = module.trainer.strategy if module._trainer is not None else None
-    if module._shards is not None:
+    if module._bl_shards is not None:
         with Checks(module) as check:
             check.that(
                 strategy is None or isinstance(strategy, ModelParallelStrategy),
@@ -34,7 +34,7 @@ def place(module: "SolverModule") -> None:
             )
     if isinstance(strategy, ModelParallelStrategy):
         strategy = adopted(strategy)
-        module._shards = module._shards or _shard(module, strategy)
+        module._bl_shards = module._bl_shards or _shard(module, strategy)
         return
     if strategy is not None and type(strategy.checkpoint_io) is TorchCheckpointIO:
         strategy.checkpoint_io = CheckpointIO()
@@ -44,13 +44,13 @@ def place(module: "SolverModule") -> None:
 def fill(module: "SolverModule") -> None:
     """Gives values to what was built on the meta device."""
     if is_on_meta(module):
-        materialise(module, module.initialize, torch.initial_seed(), lambda *_: True)
+        materialise(module, module.initialize_layer, torch.initial_seed(), lambda *_: True)
 
 
 def _shard(module: "SolverModule", strategy: Sharded) -> Shards:
-    network, mesh = module._network(), strategy.mesh
+    network, mesh = module._bl_network(), strategy.mesh
     with Checks(module) as check:
-        module._check_sharding(check)
+        module._bl_check_sharding(check)
         check.that(
             not any(isinstance(weight, DTensor) for weight in module.parameters()),
             "It has sharded parameters already; leave `fully_shard` out, and give `bl.Sharded` the `blocks`.",
@@ -73,7 +73,7 @@ def _shard(module: "SolverModule", strategy: Sharded) -> Shards:
         return tensor not in names
 
     if is_on_meta(module):
-        materialise(module, module.initialize, strategy.broadcast(torch.initial_seed()), keep)
+        materialise(module, module.initialize_layer, strategy.broadcast(torch.initial_seed()), keep)
     names.clear()  # so that each whole block is freed as it is sharded
     shards = Shards(network, list(blocks.values()), mesh, strategy.activation_checkpointing)
     if pieces:
@@ -94,7 +94,7 @@ def _shard(module: "SolverModule", strategy: Sharded) -> Shards:
 @torch.no_grad()
 def _broadcast(module: "SolverModule", strategy: Sharded) -> None:
     """The first worker's start counts, as it does under DDP."""
-    own = set(module._network().parameters()) if module.same_on_all_workers else set()
+    own = set(module._bl_network().parameters()) if module.same_on_all_workers else set()
     for tensor in (*module.parameters(), *module.buffers()):
         if strategy.world_size > 1 and not tensor.is_meta and tensor not in own:
             sent = tensor.detach().to(strategy.root_device).contiguous()

@@ -28,7 +28,7 @@ def check_trainer(module: "SolverModule") -> None:
             f"{type(strategy).__name__} hides the parameters from the solver; use `ddp`, or `bl.Sharded()` to shard.",
         )
         check.that(
-            not sharded or module._shards is not None,
+            not sharded or module._bl_shards is not None,
             "Its `configure_model` hides the one that shards; end it with `super().configure_model()`, and leave "
             "`fully_shard` to that.",
         )
@@ -36,7 +36,7 @@ def check_trainer(module: "SolverModule") -> None:
             not any(isinstance(child, nn.SyncBatchNorm) for child in module.modules()),
             "SyncBatchNorm hangs on uneven shares; use plain batch norm, which the workers keep equal.",
         )
-        kinds = {parameter.dtype for group in module._groups() for parameter in group}
+        kinds = {parameter.dtype for group in module._bl_groups() for parameter in group}
         check.that(
             kinds in ({torch.float32}, {torch.float64}),
             f"The parameters are {sorted(map(str, kinds))}; make all float32, or all float64.",

@@ -45,7 +45,7 @@ def begin(module: "SolverModule") -> Budget:
     state = map_tensors(vars(record.solver_state), lambda tensor: tensor.to(module.device))
     record.solver_state = module.solver.State(**state)
     if record.last_iterate is not None:
-        module._variables().load(tuple(vector.to(module.device) for vector in record.last_iterate))
+        module._bl_variables().load(tuple(vector.to(module.device) for vector in record.last_iterate))
         record.last_iterate = None
     budget = Budget(module.trainer)
     record.diagnostics.start_clock()
@@ -55,9 +55,9 @@ def begin(module: "SolverModule") -> Budget:
 def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     """Only a step that succeeds changes the parameters, the buffers and the solver's state."""
     trainer, record = module.trainer, module.run_record
-    variables = module._variables()
+    variables = module._bl_variables()
     point = variables.start
-    ledger = BufferLedger(module, point[0], module._BUFFER_ACCOUNTS)
+    ledger = BufferLedger(module, point[0], module._BL_BUFFER_ACCOUNTS)
     record.ballot["time"] = budget.time_spent() if trainer.is_global_zero else 0.0
     ballot = dict(record.ballot)  # a signal may change it meanwhile
     reduce, tally = StepReduce(trainer.world_size), list[Tensor]()
@@ -65,7 +65,7 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     try:
         with full_precision(module.device), forked_generators(module.device):
             result = module.solver.step(
-                module._estimator(batch, variables, ledger, reduce),
+                module._bl_estimator(batch, variables, ledger, reduce),
                 point,
                 record.solver_state,
                 shapes=variables.shapes,

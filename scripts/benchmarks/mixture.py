@@ -20,7 +20,7 @@ def _fit(options: Options, target: str, seed: int, arm: str) -> dict[str, float]
     settings = {"data.root": options.data / "text", "data.target": target, "seed_everything": seed}
     settings |= {"trainer.accelerator": options.device, "trainer.devices": 2}
     if options.scale != 1:
-        settings["trainer.max_steps"] = max(round(150 * options.scale), 1)
+        settings["trainer.max_steps"] = max(round(120 * options.scale), 1)
     with tempfile.TemporaryDirectory() as folder:
         return fit_command(Path(folder), "mixture", settings | ARMS[arm])
 

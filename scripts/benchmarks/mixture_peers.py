@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 from .common import TUNING_SEED, Clock, Options, bare_trainer, bundled, grid, spread, table
 
-SECONDS = 30
+SECONDS = 40
 PRODUCT = "AdaVSPAG"
-_SHARED = {"lower_steps": (5, 10), "lower_lr": (0.008, 0.016), "upper_lr": (0.2, 0.6)}
+_SHARED = {"lower_steps": (8, 16), "lower_lr": (0.012, 0.024), "upper_lr": (0.2, 0.6)}
 GRIDS = {PRODUCT: grid(**_SHARED), "darts": grid(**_SHARED), "sama": grid(**_SHARED)}
 # What `--tune` found best.
 CHOSEN: dict[str, dict[str, Any]] = {name: candidates[-1] for name, candidates in GRIDS.items()}

@@ -27,7 +27,7 @@ def _bare(model: Any, episodes: list[Any]) -> None:
 
 def _hypergradient(model: Any, episodes: list[Any]) -> None:
     ledger = BufferLedger(model, next(model.parameters()), 1)
-    for task in model._tasks(Network(model.backbone, ledger, torch.float32, weight=1.0), episodes, 0):
+    for task in model._bl_tasks(Network(model.backbone, ledger, torch.float32, weight=1.0), episodes, 0):
         gradient(model.method.differentiate(task).surrogate, trainable(model))
 
 

@@ -69,9 +69,8 @@ def read_pretrained(name: str) -> tuple[Any, PretrainedTokenizer]:
 
 def _is_causal(model: Any) -> bool:
     """An encoder such as BERT loads as a language model too, with a warning."""
-    return all(
-        getattr(child, "is_causal", True) or getattr(child, "is_cross_attention", False) for child in model.modules()
-    )
+    flags = [bool(child.is_causal) for child in model.modules() if hasattr(child, "is_causal")]
+    return any(flags) or not flags
 
 
 def write_pretrained(model: Any, tokenizer: PretrainedTokenizer, folder: Path, *, writes: bool) -> None:

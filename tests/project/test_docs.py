@@ -2,12 +2,15 @@
 
 import doctest
 import importlib
+import json
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
-from support.commands import ROOT
+import yaml
+from support.commands import ROOT, launch
 from support.files import write_classes
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,6 +36,14 @@ def run_python(page):
 @pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "docs" / "own-problem.md"], ids=lambda page: page.name)
 def test_the_python_examples_run(page):
     assert run_python(page)["model"].solver_state.step > 0
+
+
+def test_the_page_on_large_models(cli):
+    page = ROOT / "docs" / "large-models.md"
+    Path("example.py").write_text("".join(blocks(page, "python")))
+    launch(["example.py"], [sys.executable])
+    network = json.dumps(yaml.safe_load(blocks(page, "yaml")[0])["network"])
+    assert "width: 4096" in cli("fit", "--config=mixture", f"--model.network={network}", "--print_config").output
 
 
 def test_the_few_shot_page_from_training_to_labels(cli):

@@ -8,7 +8,7 @@ import pytest
 import yaml
 from lightning.pytorch.loggers import CSVLogger
 from support.commands import ROOT, finish, launch, results, start, tiny
-from support.files import write_idx
+from support.files import write_idx, write_texts
 from support.problems import NoisyData, Reweighted, mishap, trainer
 from wandb.proto.wandb_internal_pb2 import Record
 
@@ -116,3 +116,21 @@ def test_the_command_accepts_the_sweeps_parameters(cli):
         for key in name.split("."):
             node = node.get("init_args", node)[key]
         assert node == value
+
+
+def test_a_mixtures_shares_over_time():
+    settings = f"--data.root={write_texts(Path('text'))}", "--model.solver.lower_steps=1", "--trainer.max_steps=4"
+    launch(
+        [
+            "fit",
+            "--config=mixture",
+            "--config=wandb",
+            "--trainer.default_root_dir=run",
+            "--trainer.devices=1",
+            *settings,
+        ]
+    )
+    (run,) = map(read_run, Path("run/wandb").glob("offline-run-*"))
+    shares = column(run, "weights/near")
+    assert (list(shares), shares[4]) == ([1, 2, 4], results("run")["weights/near"])
+    assert any(key.startswith("media/report") for row in run["history"] for key in row)

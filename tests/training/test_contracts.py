@@ -68,6 +68,7 @@ def test_a_subclass_that_keeps_the_papers_step(solver):
 
 def test_a_users_own_attributes_stay_theirs():
     model, own = Reweighted(), {"config": types.SimpleNamespace(width=3), "results": [], "diagnostics": "mine"}
+    own |= {name: torch.nn.Identity() for name in ("_network", "_run", "_groups", "_sums", "initialize")}
     for name, value in own.items():
         setattr(model, name, value)
     assert "val/upper_loss" in bl.Run().fit(trainer(2, default_root_dir="run"), model, NoisyData())

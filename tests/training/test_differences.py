@@ -156,6 +156,15 @@ def test_a_run_follows_the_exact_one(method, trick, float64):
     assert any((moves[0][name] != moves[1][name]).any() for name in start)
 
 
+def test_a_compiled_network(float64):
+    start = Reweighted(bl.AdaVSPAG(projection=bl.Projection(0.1, rank=3, products="difference")), Attention())
+    models = [copy.deepcopy(start) for _ in range(2)]
+    models[1].lower.compile(backend="aot_eager", dynamic=False)
+    for model in models:
+        trainer(1, limit_val_batches=0).fit(model, datamodule=NoisyData())
+    torch.testing.assert_close(*map(flat_parameters, models))
+
+
 @pytest.mark.parametrize("settings", [{"products": "finite"}, {"radius": 0}, {"central": "yes"}])
 def test_a_bad_setting_is_named(settings):
     with pytest.raises(bl.BilevelError, match=f"`{next(iter(settings))}` is"):

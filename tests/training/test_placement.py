@@ -87,7 +87,7 @@ def test_one_block_is_in_memory_at_a_time_and_initialize_can_read_a_file():
     stored, most = {f"lower.{name}": value for name, value in ByteTransformer(8, 6).state_dict().items()}, []
 
     class Loaded(Reweighted):
-        def initialize(self, name, layer):
+        def initialize_layer(self, name, layer):
             most.append(sum(weight.numel() for weight in self.lower.parameters() if not weight.is_meta))
             for key, weight in layer.named_parameters(name, recurse=False):
                 weight.copy_(stored[key])
@@ -105,7 +105,7 @@ def test_a_tensor_that_nothing_fills_is_named(tensor):
     with torch.device("meta"):
         network = nn.Linear(6, 3)
         network.extra = tensor()
-    with pytest.raises(bl.BilevelError, match=r"`lower\.extra` was built on the meta device.*`initialize`"):
+    with pytest.raises(bl.BilevelError, match=r"`lower\.extra` was built on the meta device.*`initialize_layer`"):
         started(network)
 
 
