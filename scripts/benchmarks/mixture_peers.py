@@ -18,7 +18,11 @@ PRODUCT = "AdaVSPAG"
 _SHARED = {"lower_steps": (8, 16), "lower_lr": (0.012, 0.024), "upper_lr": (0.2, 0.6)}
 GRIDS = {PRODUCT: grid(**_SHARED), "darts": grid(**_SHARED), "sama": grid(**_SHARED)}
 # What `--tune` found best.
-CHOSEN: dict[str, dict[str, Any]] = {name: candidates[-1] for name, candidates in GRIDS.items()}
+CHOSEN: dict[str, dict[str, Any]] = {
+    PRODUCT: {"lower_steps": 16, "lower_lr": 0.012, "upper_lr": 0.6},
+    "darts": {"lower_steps": 16, "lower_lr": 0.024, "upper_lr": 0.2},
+    "sama": {"lower_steps": 16, "lower_lr": 0.012, "upper_lr": 0.6},
+}
 
 
 def _losses(network: nn.Module, tokens: Tensor) -> Tensor:
