@@ -10,6 +10,14 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from .errors import BilevelError
+from .graphs import (
+    NoSecondDerivativeError,
+    custom,
+    describe,
+    naming_missing_derivatives,
+    nodes,
+    require_twice_differentiable,
+)
 from .vectors import flatten, unflatten
 
 
@@ -80,10 +88,34 @@ def add_gradients(
         totals[index].add_(found)
         reached.add(index)
 
-    if roots:
-        with collecting(leaves, add):
+    if not roots:
+        return reached
+    # A custom function may run a backward pass of its own, to leaves that the graph does not show.
+    graph = nodes(*(root.grad_fn for root in roots if isinstance(root, Tensor)))
+    with collecting(leaves, add), naming_missing_derivatives():
+        if custom(graph):
+            with collecting(list(_leaves(graph) - set(leaves)), lambda *_: None):
+                torch.autograd.backward(roots, directions, retain_graph=retain)
+        else:
             torch.autograd.backward(roots, directions, retain_graph=retain, inputs=leaves)
     return reached
+
+
+def _leaves(graph: set[Any]) -> set[Tensor]:
+    return {node.variable for node in graph if hasattr(node, "variable") and not custom([node])}
+
+
+def require_second_derivatives(loss: Tensor, leaves: Sequence[Tensor]) -> None:
+    """Autograd takes a second derivative that a custom function does not have as 0."""
+    graph = nodes(loss.grad_fn)
+    if not (functions := custom(graph)):
+        return
+    for node in functions:
+        if not _leaves(nodes(node)).isdisjoint(leaves):
+            require_twice_differentiable(node)
+    hidden = list(set(leaves) - _leaves(graph))
+    if hidden and add_gradients([loss], hidden, [torch.zeros_like(leaf) for leaf in hidden], retain=True):
+        raise NoSecondDerivativeError(f"{describe(functions[0])}, or another that runs layers again")
 
 
 def _pieces(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
@@ -101,6 +133,7 @@ class Curvature:
         self, lower_loss: Tensor, upper: Sequence[Tensor], lower: Sequence[Tensor], lower_grad: Tensor | None = None
     ) -> None:
         with torch.enable_grad():
+            require_second_derivatives(lower_loss, lower)
             found = enumerate(partials(lower_loss, lower, retain=True, create=True))
             parts = {index: part.to_dense() for index, part in found if part is not None}
             self._roots = {index: get_gradient_edge(part) for index, part in parts.items() if part.requires_grad}

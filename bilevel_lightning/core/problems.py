@@ -1,7 +1,6 @@
 """What a solver may ask of one step's samples: gradients and products, at points of its choice."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -93,9 +92,6 @@ class SharedBatch(Protocol):
 
     def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
         """Hands each lower micro-batch's graph to `use`, and gives the loss. ∇_y g is added to `lower_grad`."""
-
-    def replaying(self) -> AbstractContextManager[object]:
-        """For a backward pass through a graph that was kept."""
 
 
 class Slope(NamedTuple):
@@ -243,8 +239,7 @@ class _ExactCurvature(LowerCurvature):
             image.zero_()
         batch = self._problem.batch
         if self._kept:
-            with batch.replaying():
-                add(self._kept[0])
+            add(self._kept[0])
         else:
             batch.load(self._point)
             batch.graphs(add)

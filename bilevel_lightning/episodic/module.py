@@ -180,7 +180,8 @@ class EpisodicModule(SolverModule):
 
         def add(task: Task, hypergradient: Tensor, sums: Tensor, counts: bool) -> None:
             outcome = self.method.differentiate(task)
-            variables.add_gradient(outcome.surrogate if counts else 0 * outcome.surrogate, [hypergradient])
+            with ledger.scratch():  # other libraries' checkpoints run layers again in there
+                variables.add_gradient(outcome.surrogate if counts else 0 * outcome.surrogate, [hypergradient])
             if not counts:
                 return
             values = [outcome.upper_loss, outcome.lower_loss]

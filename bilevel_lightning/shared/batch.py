@@ -14,7 +14,7 @@ from ..core.seeds import derive_seed
 from ..core.vectors import Point
 from ..training.buffers import BufferLedger
 from ..training.collectives import StepReduce
-from ..training.kernels import mixed_precision, twice_differentiable
+from ..training.kernels import mixed_precision, recomputing_in, twice_differentiable
 from ..training.randomness import reseed
 from ..training.sampling import Step
 from ..training.variables import Variables
@@ -66,10 +66,9 @@ class Batch:
         )
 
     @contextmanager
-    def replaying(self, twice: bool = True) -> Iterator[None]:
-        """Activation checkpointing runs layers again in a backward pass, with their buffers and kernels."""
+    def _context(self, twice: bool, weight: float = 0.0, account: int = 0) -> Iterator[None]:
         with (
-            self._ledger.scratch(),
+            self._ledger.scratch(weight, account),
             twice_differentiable(self._module, self._module.device) if twice else nullcontext(),
         ):
             yield
@@ -86,11 +85,15 @@ class Batch:
         total = self._start[0].new_zeros(())
         for index, (batch, weight) in enumerate(self._step.shares[name]):
             reseed(derive_seed(self._step.seed, name, module.global_rank, index), device)
-            with self.replaying(twice):
-                with self._ledger.scratch(weight * record, int(upper)), mixed_precision(device, mixed):
-                    loss = module._bl_run(partial(losses.get(name, module.plain_loss), batch))
-                loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)
-                total += loss.detach()
+            with (
+                self._context(twice, weight * record, int(upper)),
+                mixed_precision(device, mixed),
+                recomputing_in(partial(self._context, twice)),
+            ):
+                loss = module._bl_run(partial(losses.get(name, module.plain_loss), batch))
+            loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)
+            total += loss.detach()
+            with self._ledger.scratch():  # other libraries' checkpoints run layers again in there
                 use(loss)
             del loss
         return total

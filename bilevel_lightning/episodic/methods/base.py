@@ -1,17 +1,18 @@
 """What an episodic method gets, and what it gives back."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.stateless import _reparametrize_module
 
 from ...core.errors import BilevelError
 from ...core.projection import Projection, Solution
 from ...training.buffers import BufferLedger
-from ...training.kernels import mixed_precision, twice_differentiable
+from ...training.kernels import mixed_precision, recomputing_in, twice_differentiable
 from ...training.randomness import reseed
 from ..data import Episode
 
@@ -50,20 +51,28 @@ class Network:
         """
         device = inputs.device
         reseed(seed, device)
+
+        @contextmanager
+        def context(weight: float) -> Iterator[None]:
+            with (
+                self.ledger.scratch(weight),
+                twice_differentiable(self.backbone, device) if inner and self.twice else nullcontext(),
+                # What `functional_call` does, as a context that a recomputation can enter too.
+                nullcontext() if parameters is None else _reparametrize_module(self.backbone, dict(parameters), True),
+            ):
+                yield
+
         with (
-            self.ledger.scratch(0.0 if inner else self.weight),
+            context(0.0 if inner else self.weight),
             mixed_precision(device, self.mixed),
-            twice_differentiable(self.backbone, device) if inner and self.twice else nullcontext(),
+            recomputing_in(lambda: context(0.0)),
         ):
             chunks = inputs.split(_EVALUATION_CHUNK) if self.independent else [inputs]
-            outputs = [self._forward(chunk, parameters) for chunk in chunks]
+            outputs = [self._forward(chunk) for chunk in chunks]
         return (outputs[0] if len(outputs) == 1 else torch.cat(outputs)).reshape(len(inputs), -1).to(self.dtype)
 
-    def _forward(self, inputs: Tensor, parameters: Mapping[str, Tensor] | None) -> Tensor:
-        if parameters is None:
-            outputs = self.backbone(inputs)
-        else:
-            outputs = torch.func.functional_call(self.backbone, dict(parameters), (inputs,))
+    def _forward(self, inputs: Tensor) -> Tensor:
+        outputs = self.backbone(inputs)
         if not isinstance(outputs, Tensor) or outputs.shape[:1] != inputs.shape[:1]:
             found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
             raise BilevelError(

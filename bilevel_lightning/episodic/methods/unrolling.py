@@ -6,6 +6,8 @@ import higher
 import torch
 from torch import Tensor
 
+from ...core.derivatives import require_second_derivatives
+
 
 def unroll(
     loss: Callable[[Sequence[Tensor]], Tensor], start: Sequence[Tensor], steps: int, lr: float
@@ -16,7 +18,9 @@ def unroll(
     leaves = [tensor.detach() for tensor in point]
     optimizer = higher.get_diff_optim(torch.optim.SGD(leaves, lr=lr), leaves, track_higher_grads=track)
     with torch.enable_grad():
-        for _ in range(steps):
+        for step in range(steps):
             value = loss(point)
+            if track and step == 0:
+                require_second_derivatives(value, point)
             point = optimizer.step(value, params=point)
     return point, value.detach()

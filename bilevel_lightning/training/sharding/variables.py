@@ -1,7 +1,7 @@
 """A point whose last vector is this worker's pieces of the parameters, one after another."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor
 
 from ...core.derivatives import collecting
+from ...core.graphs import nodes
 from ...core.spaces import Space
 from ..collectives import all_sum
 from ..variables import Variables
@@ -73,7 +74,9 @@ class ShardedVariables(Variables):
         targets = dict(zip(*self._targets(totals), strict=True))
         parts = {parameter: torch.zeros_like(parameter) for parameter in self._whole}
         leaves = [parameter for group in self.groups for parameter in group]
-        reached = _has_other_leaf(loss, {parameter for group in self.groups[:-1] for parameter in group})
+        # FSDP gives zeros for weights that a loss does not use, so only the graph can tell.
+        upper = {parameter for group in self.groups[:-1] for parameter in group}
+        reached = any(hasattr(node, "variable") and node.variable not in upper for node in nodes(loss.grad_fn))
         late: list[tuple[int, Tensor]] = []
 
         def add(index: int, found: Tensor) -> None:
@@ -90,15 +93,3 @@ class ShardedVariables(Variables):
         for parameter, total in zip(parts, all_sum(list(parts.values()), self._shards.mesh.size()), strict=True):
             targets[parameter].add_(self._own(total.reshape(-1)))
         return reached
-
-
-def _has_other_leaf(loss: Tensor, known: Collection[Tensor]) -> bool:
-    """FSDP gives zeros for weights that a loss does not use, so only the graph can tell."""
-    waiting, seen = [loss.grad_fn], set()
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
-            seen.add(node)
-            if hasattr(node, "variable") and node.variable not in known:
-                return True
-            waiting += [following for following, _ in node.next_functions]
-    return False
