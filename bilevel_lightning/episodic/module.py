@@ -151,8 +151,13 @@ class EpisodicModule(SolverModule):
         if not self._bl_overrides(f"{kind}_loss"):
             return lambda outputs, targets: len(outputs) * loss(outputs, targets)
 
-        def summed(outputs: Tensor, targets: Tensor) -> Tensor:
-            total = torch.stack([require_scalar(loss(*pair), kind) for pair in zip(outputs, targets, strict=True)])
+        def summed(outputs: Tensor, targets: Tensor) -> Tensor:  # on copies, which a loss may change
+            total = torch.stack(
+                [
+                    require_scalar(loss(own.clone(), wanted.clone()), kind)
+                    for own, wanted in zip(outputs, targets, strict=True)
+                ]
+            )
             if outputs.requires_grad and not total.requires_grad:
                 raise BilevelError(f"The {kind} loss does not depend on `outputs`. Compute it from them.")
             return total.sum()
@@ -233,7 +238,7 @@ class EpisodicModule(SolverModule):
                 for task in self._bl_tasks(network, episodes, 0):
                     pairs = zip(self.method.predict(task), task.query_targets, strict=True)
                     for outputs, targets in pairs if weight else ():
-                        loss = self.upper_loss(outputs, targets).double().reshape(())
+                        loss = self.upper_loss(outputs.clone(), targets.clone()).double().reshape(())
                         right = (outputs.argmax(-1) == targets).double().mean() if task.classifies else 0 * loss
                         one = torch.ones_like(loss)
                         row = torch.stack([one, one * task.classifies, loss, loss**2, right, right**2])

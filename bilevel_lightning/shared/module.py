@@ -18,7 +18,7 @@ from ..training.collectives import StepReduce, all_sum
 from ..training.kernels import mixed_precision
 from ..training.module import SolverModule
 from ..training.randomness import reseed
-from ..training.sampling import Step
+from ..training.sampling import Share, Step
 from ..training.sharding.requirements import check_solver
 from ..training.variables import Variables, trainable
 from .batch import Batch
@@ -106,15 +106,15 @@ class BilevelModule(SolverModule):
     def _bl_evaluate(self, step: Step) -> None:
         share = step.shares["upper"]
         with self._bl_evaluating(), mixed_precision(self.device, self._bl_mixed):
-            for batch, _ in share:
+            for index, size in enumerate(share.sizes):
                 reseed(step.seed, self.device)
-                means = self._bl_run(partial(self._bl_means, batch))
-                for name, mean in means.items() if share.sizes[0] else ():
-                    self._bl_sums[name] = self._bl_sums.get(name, 0) + share.sizes[0] * mean.double().reshape(())
+                means = self._bl_run(partial(self._bl_means, share, index))
+                for name, mean in means.items() if size else ():
+                    self._bl_sums[name] = self._bl_sums.get(name, 0) + size * mean.double().reshape(())
 
-    def _bl_means(self, batch: Any) -> dict[str, Tensor]:
-        loss = require_scalar(self.upper_loss(batch), "upper")
-        return {"upper_loss": loss, "": torch.ones_like(loss)} | self.metrics(batch)
+    def _bl_means(self, share: Share, index: int) -> dict[str, Tensor]:
+        loss = require_scalar(self.upper_loss(share.batch(index)), "upper")
+        return {"upper_loss": loss, "": torch.ones_like(loss)} | self.metrics(share.batch(index))
 
     def _bl_summarise(self, part: str) -> None:
         sums, self._bl_sums = self._bl_sums, {}

@@ -23,6 +23,7 @@ from .randomness import host_defaults
 # A share holds this much at most. The rest of a larger one is read again at each pass.
 _HELD_BYTES = 32 * 2**20
 _HELD_TENSORS = 256  # each costs a file descriptor on its way from a loader process
+_COPIED_BYTES = 2**18
 
 
 class Source(ABC):
@@ -53,6 +54,7 @@ class Share:
         self.sizes = [len(keys) for keys in parts]  # 0 for a part that is only there to keep step
         self.seed = seed
         self.held: list[Any] = []
+        self._lent: dict[int, list[tuple[Tensor, int]]] = {}
         self.read: Callable[[np.ndarray, int], Any] | None = None
         self._convert: Callable[[Tensor], Tensor] | None = None
 
@@ -68,20 +70,34 @@ class Share:
             if len(sizes) >= _HELD_TENSORS or (self.held and sum(sizes) >= _HELD_BYTES):
                 break
             self.held.append(source.load(keys, self.seed))
-            map_tensors(self.held[-1], lambda tensor: sizes.append(tensor.nbytes))
+            map_tensors(self.held[-1], lambda tensor: sizes.append(tensor.numel() * tensor.itemsize))
 
     def convert(self, function: Callable[[Tensor], Tensor]) -> None:
         self._convert = function
         self.held = [map_tensors(batch, function) for batch in self.held]
 
     def __iter__(self) -> Iterator[tuple[Any, float]]:
-        for index, keys in enumerate(self.parts):
-            if index < len(self.held):
-                batch = self.held[index]
-            else:
-                assert self.read is not None and self._convert is not None
-                batch = map_tensors(self.read(keys, self.seed), self._convert)
-            yield batch, self.sizes[index] / self.total
+        """A loss may change the batch that it gets: the next pass gets it as it was."""
+        for index in range(len(self.parts)):
+            yield self.batch(index), self.sizes[index] / self.total
+
+    def batch(self, index: int) -> Any:
+        lent = self._lent.get(index, ())
+        if index < len(self.held) and all(tensor._version == version for tensor, version in lent):
+            self._lent[index] = lent = []
+            return apply_to_collection(self.held[index], (Tensor, np.ndarray), _lend, lent, allow_frozen=True)
+        assert self.read is not None and self._convert is not None
+        return map_tensors(self.read(self.parts[index], self.seed), self._convert)
+
+
+def _lend(values: Tensor | np.ndarray, lent: list[tuple[Tensor, int]]) -> Tensor | np.ndarray:
+    """A copy. A large tensor goes out itself, and its micro-batch is read again if it comes back changed."""
+    if isinstance(values, np.ndarray):
+        return values.copy()
+    if values.layout != torch.strided or values.nbytes <= _COPIED_BYTES:
+        return values.clone()
+    lent.append((values, values._version))
+    return values
 
 
 class Step:

@@ -72,7 +72,7 @@ class Network:
         return (outputs[0] if len(outputs) == 1 else torch.cat(outputs)).reshape(len(inputs), -1).to(self.dtype)
 
     def _forward(self, inputs: Tensor) -> Tensor:
-        outputs = self.backbone(inputs)
+        outputs = self.backbone(inputs.clone())  # which it may change
         if not isinstance(outputs, Tensor) or outputs.shape[:1] != inputs.shape[:1]:
             found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
             raise BilevelError(

@@ -1,0 +1,56 @@
+"""Losses and networks that change their batch."""
+
+import numpy as np
+import pytest
+import torch
+from support.problems import Reweighted, blobs, trainer
+from support.steps import METHODS, built, moves
+from torch import nn
+
+import bilevel_lightning as bl
+from bilevel_lightning.training import sampling
+
+
+class Centred(nn.Linear):
+    def __init__(self, in_place):
+        torch.manual_seed(0)
+        super().__init__(6, 3)
+        self.in_place = in_place
+
+    def forward(self, inputs):
+        return super().forward(inputs.sub_(0.5) if self.in_place else inputs - 0.5)
+
+
+class Scored(Reweighted):
+    def metrics(self, batch):
+        return {"again": self.upper_loss(batch)}
+
+
+@pytest.mark.parametrize("copied", [0, 2**18], ids=["large", "small"])
+@pytest.mark.parametrize("kind", METHODS)
+def test_a_network_may_change_its_input(kind, copied, monkeypatch):
+    monkeypatch.setattr(sampling, "_COPIED_BYTES", copied)
+    episode, found = blobs(np.random.default_rng(0)), []
+    for in_place in (False, True):
+        model, data = built(kind, Centred(in_place), upper_lr=0.1, period=2, small_batch=3, micro_batch=2)
+        found.append(moves(model, data if kind == "shared" else bl.EpisodicData(lambda rng: episode), 2))
+    torch.testing.assert_close(*found, atol=0, rtol=0)
+
+
+def test_a_loss_may_take_its_batch_apart_and_metrics_get_it_whole():
+    model, data = built("shared", Centred(True))
+    model.__class__, sound = Scored, model.upper_loss
+    model.upper_loss = lambda batch: sound({name: batch.pop(name) for name in list(batch)})
+    trainer(2).fit(model, datamodule=data)
+    assert model.results["val/again"] == model.results["val/upper_loss"]
+
+
+@pytest.mark.parametrize("method", [bl.RidgeHead, bl.ANIL, bl.MAML])
+def test_an_episodes_loss_may_change_its_targets(method):
+    def learnt(shift):
+        torch.manual_seed(0)
+        model, inputs = bl.EpisodicModule(nn.Linear(2, 2), method(), bl.AdaVSPAG(large_batch=1)), torch.randn(4, 2)
+        model.lower_loss = model.upper_loss = lambda outputs, targets: (outputs - shift(targets, 1)).square().mean()
+        return moves(model.double(), bl.EpisodicData(lambda rng: bl.Episode(inputs, inputs, inputs, inputs)))
+
+    torch.testing.assert_close(learnt(torch.Tensor.sub_), learnt(torch.sub), atol=0, rtol=0)
