@@ -14,7 +14,7 @@ from ..training.sampling import Source, StepLoader
 
 
 class Episode(NamedTuple):
-    """One few-shot problem. Integer targets are classes from 0; floating-point ones are regressed."""
+    """One few-shot problem. Floating-point targets are regressed, and integers are class labels. −100 is ignored."""
 
     support_inputs: Tensor
     support_targets: Tensor

@@ -27,8 +27,9 @@ from ..training.sampling import Step
 from ..training.sharding.requirements import check_solver
 from ..training.variables import Variables, trainable
 from .data import Episode, EpisodicData
+from .labels import Labelled, by_label, labelled
 from .methods.base import Method, Network, Task
-from .methods.heads import LogisticHead
+from .methods.heads import Head, LogisticHead
 from .methods.losses import query_loss, support_loss
 from .weights import load_weights
 
@@ -96,11 +97,14 @@ class EpisodicModule(SolverModule):
         return query_loss(outputs, targets)
 
     def forward(self, support_inputs: Tensor, support_targets: Tensor, query_inputs: Tensor) -> Tensor:
-        """The queries' class scores or regressed values after adapting to the support, as in a test."""
+        """The queries' class scores or regressed values after adapting to the support, as in a test.
+
+        Column c scores the label c. If a label is negative or above 65,535, the columns follow the sorted labels.
+        """
         support, targets, query = map(self._bl_converted, (support_inputs, support_targets, query_inputs))
         with self._bl_test_network() as network:
-            episode = Episode(support, targets, query, targets[:0])
-            return self.method.predict(next(self._bl_tasks(network, [(episode, 0)], 0)))[0]
+            task = next(self._bl_tasks(network, [(Episode(support, targets, query, targets[:0]), 0)], 0))
+            return by_label(self.method.predict(task)[0], task.labels)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.solver_state.step == 0:
@@ -113,7 +117,7 @@ class EpisodicModule(SolverModule):
             return []
         from .pictures import draw_episode  # matplotlib is slow to import
 
-        episode = Episode(*sampler(np.random.default_rng(0)))
+        episode = labelled(Episode(*sampler(np.random.default_rng(0)))).episode
         figure = draw_episode(episode, self(*episode[:3]).cpu())
         if figure is None:
             return []
@@ -145,7 +149,7 @@ class EpisodicModule(SolverModule):
     def _bl_overrides(self, name: str) -> bool:
         return getattr(getattr(self, name), "__func__", None) is not getattr(EpisodicModule, name)
 
-    def _bl_summed(self, kind: str) -> Callable[[Tensor, Tensor], Tensor]:
+    def _bl_summed(self, kind: str, column: bool) -> Callable[[Tensor, Tensor], Tensor]:
         """A loss summed over episodes. The defaults take all episodes at once, and users' losses one."""
         loss = getattr(self, f"{kind}_loss")
         if not self._bl_overrides(f"{kind}_loss"):
@@ -154,7 +158,7 @@ class EpisodicModule(SolverModule):
         def summed(outputs: Tensor, targets: Tensor) -> Tensor:  # on copies, which a loss may change
             total = torch.stack(
                 [
-                    require_scalar(loss(own.clone(), wanted.clone()), kind)
+                    require_scalar(loss(own.clone(), (wanted[:, None] if column else wanted).clone()), kind)
                     for own, wanted in zip(outputs, targets, strict=True)
                 ]
             )
@@ -165,20 +169,44 @@ class EpisodicModule(SolverModule):
         return summed
 
     def _bl_tasks(self, network: Network, episodes: Sequence[tuple[Episode, int]], seed: int) -> Iterator[Task]:
-        def form(numbered: tuple[int, tuple[Episode, int]]) -> tuple[Any, ...]:
-            index, (episode, _) = numbered
-            return _width(episode), [part.shape for part in episode], 0 if self.method.batched else index
+        def form(numbered: tuple[int, tuple[Labelled, int]]) -> tuple[Any, ...]:
+            index, (own, _) = numbered
+            return own.width, own.column, [part.shape for part in own.episode], 0 if self.method.batched else index
 
-        for (width, *_), group in itertools.groupby(enumerate(episodes), form):
+        prepared = [(labelled(episode), own) for episode, own in episodes]
+        for (width, column, *_), group in itertools.groupby(enumerate(prepared), form):
             alike, seeds = zip(*(pair for _, pair in group), strict=True)
-            losses = self._bl_summed("lower"), self._bl_summed("upper")
-            custom = self._bl_overrides("lower_loss")
-            yield Task(network, alike, seeds, width, *losses, custom, self.solver.projection, seed)
+            losses = self._bl_summed("lower", column), self._bl_summed("upper", column)
+            custom, projection = self._bl_overrides("lower_loss"), self.solver.projection
+            task = Task(
+                network,
+                [own.episode for own in alike],
+                seeds,
+                width,
+                *losses,
+                custom,
+                projection,
+                seed,
+                alike[0].labels,
+            )
+            if task.classifies and not task.labels:
+                self._bl_check_arrays(task)
+            yield task
+
+    def _bl_check_arrays(self, task: Task) -> None:
+        """Integer targets with several numbers for each sample, such as masks."""
+        own_losses = task.custom_lower and self._bl_overrides("upper_loss")
+        if not own_losses or (isinstance(self.method, Head) and getattr(self.method, "head", True)):
+            raise BilevelError(
+                f"Each sample has integer targets of the shape {tuple(task.support_targets.shape[2:])}, and a head "
+                "or a default loss takes one label. For masks, use MAML or IMAML with `head=False`, and your own losses."
+            )
 
     def _bl_estimator(
         self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
     ) -> EpisodicEstimator:
         share, current = step.shares["episodes"], variables.start
+        sharded = self._bl_shards is not None
         names = ["train/upper_loss", "train/lower_loss"]
         if self.method.implicit:
             names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
@@ -201,7 +229,7 @@ class EpisodicModule(SolverModule):
             hypergradient, sums = torch.zeros_like(point[0]), point[0].new_zeros(len(names))
             for episodes, weight in share:
                 recorded = (point is current and weight > 0) / share.total
-                network = Network(self.backbone, ledger, sums.dtype, self._bl_mixed, recorded)
+                network = Network(self.backbone, ledger, sums.dtype, self._bl_mixed, recorded, sharded=sharded)
                 for task in self._bl_tasks(network, episodes, derive_seed(step.seed, "probes")):
                     add(task, hypergradient, sums, weight > 0)
             return hypergradient.div_(share.total), sums / share.total
@@ -226,8 +254,10 @@ class EpisodicModule(SolverModule):
                     )
             with self._bl_evaluating():
                 ledger = BufferLedger(self, like, 1)
-                independent = not self.transductive and self._bl_shards is None
-                yield Network(self.backbone, ledger, like.dtype, self._bl_mixed, independent=independent)
+                independent, sharded = not self.transductive, self._bl_shards is not None
+                yield Network(
+                    self.backbone, ledger, like.dtype, self._bl_mixed, independent=independent, sharded=sharded
+                )
         finally:
             for child, training in modes.items():
                 child.training = training
@@ -238,10 +268,10 @@ class EpisodicModule(SolverModule):
                 for task in self._bl_tasks(network, episodes, 0):
                     pairs = zip(self.method.predict(task), task.query_targets, strict=True)
                     for outputs, targets in pairs if weight else ():
-                        loss = self.upper_loss(outputs.clone(), targets.clone()).double().reshape(())
-                        right = (outputs.argmax(-1) == targets).double().mean() if task.classifies else 0 * loss
+                        loss = task.upper_loss(outputs[None], targets[None]).double().reshape(())
+                        right = (outputs.argmax(-1) == targets).double().mean() if task.labels else 0 * loss
                         one = torch.ones_like(loss)
-                        row = torch.stack([one, one * task.classifies, loss, loss**2, right, right**2])
+                        row = torch.stack([one, one * bool(task.labels), loss, loss**2, right, right**2])
                         self._bl_sums = row if self._bl_sums is None else self._bl_sums + row
 
     def _bl_summarise(self, part: str) -> None:
@@ -258,8 +288,3 @@ class EpisodicModule(SolverModule):
                 f"{part}/{name}_ci95": 1.96 * math.sqrt(variance / count),
             }
         self.report(metrics)
-
-
-def _width(episode: Episode) -> int:
-    targets = episode.support_targets
-    return targets[0].numel() if targets.is_floating_point() else int(targets.max()) + 1

@@ -27,6 +27,7 @@ class Network:
         weight: One episode's part in the running statistics, or 0 when they must stay.
         independent: Whether an output depends on its own input alone, so that inputs may be split.
         twice: Whether an inner pass needs second derivatives.
+        sharded: Whether all workers must make the same passes.
     """
 
     backbone: nn.Module
@@ -36,6 +37,7 @@ class Network:
     weight: float = 0.0
     independent: bool = False
     twice: bool = True
+    sharded: bool = False
 
     def __call__(
         self,
@@ -67,7 +69,7 @@ class Network:
             mixed_precision(device, self.mixed),
             recomputing_in(lambda: context(0.0)),
         ):
-            chunks = inputs.split(_EVALUATION_CHUNK) if self.independent else [inputs]
+            chunks = inputs.split(_EVALUATION_CHUNK) if self.independent and not self.sharded else [inputs]
             outputs = [self._forward(chunk) for chunk in chunks]
         return (outputs[0] if len(outputs) == 1 else torch.cat(outputs)).reshape(len(inputs), -1).to(self.dtype)
 
@@ -92,6 +94,7 @@ class Task:
         width: The number of classes, or of regression targets.
         custom_lower: Whether the lower loss is the user's own, so that no special solver applies.
         seed: Of the Krylov probes.
+        labels: What the first episode's classes were called. The targets count them from 0.
     """
 
     network: Network
@@ -103,6 +106,7 @@ class Task:
     custom_lower: bool
     projection: Projection
     seed: int
+    labels: tuple[int, ...] = ()
     support_targets: Tensor = field(init=False)
     query_targets: Tensor = field(init=False)
 

@@ -1,6 +1,7 @@
 """Methods that adapt a head on features which are computed once."""
 
 import math
+from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
@@ -8,7 +9,8 @@ from torch import Tensor, nn
 
 from ...core.errors import BilevelError, Checks
 from ...core.hypergradient import solve_batch
-from .base import Method, Outcome, Task
+from ..data import Episode
+from .base import Method, Network, Outcome, Task
 from .head_solvers import fit_any, fit_logistic, ridge_operator
 from .losses import sample_weights, target_matrix
 from .unrolling import unroll
@@ -16,6 +18,24 @@ from .unrolling import unroll
 
 def _logarithm(value: float, learn: bool) -> nn.Parameter:
     return nn.Parameter(torch.tensor(math.log(value)), requires_grad=learn)
+
+
+def _embedded(network: Network, episode: Episode, seed: int) -> Tensor:
+    """One pass over the episode, or two if its support and its queries differ in shape, as padded texts may."""
+    support, query = episode.support_inputs, episode.query_inputs
+    if support.shape[1:] == query.shape[1:]:
+        return network(torch.cat([support, query]), seed)
+    half = replace(network, weight=network.weight / 2)
+    first, second = (None, None) if network.sharded else (half(support, seed), half(query, seed + 1))
+    if first is None or second is None or first.shape[1] != second.shape[1]:
+        cause = (
+            "A sharded backbone takes them in one pass" if network.sharded else "Their features differ in number too"
+        )
+        raise BilevelError(
+            f"The support's inputs have the shape {tuple(support.shape[1:])}, and the queries' "
+            f"{tuple(query.shape[1:])}. {cause}: pad both to one length."
+        )
+    return torch.cat([first, second])
 
 
 class Head(Method):
@@ -31,13 +51,8 @@ class Head(Method):
         self.normalize, self.bias = normalize, bias
 
     def _features(self, task: Task) -> tuple[Tensor, Tensor]:
-        """Of the support and the queries, from one pass over each episode."""
-        features = torch.stack(
-            [
-                task.network(torch.cat([episode.support_inputs, episode.query_inputs]), seed)
-                for episode, seed in zip(task.episodes, task.seeds, strict=True)
-            ]
-        )
+        """Of the support and the queries."""
+        features = torch.stack([_embedded(task.network, *pair) for pair in zip(task.episodes, task.seeds, strict=True)])
         features, shots = self.prepared(features), task.support_targets.shape[1]
         return features[:, :shots], features[:, shots:]
 

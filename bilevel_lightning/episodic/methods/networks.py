@@ -38,9 +38,12 @@ class _Learner:
         self.start: list[Tensor] = list(named.values())
         with torch.no_grad():
             sample = task.network(self._episode.support_inputs, self._seed, inner=True)
+        self._columns: list[int] | slice = slice(None)
         if method.head:
             self.start.append(sample.new_zeros(method.prepared(sample).shape[1], task.width))
-        elif sample.shape[1] != task.width:
+        elif task.labels and task.labels[0] >= 0 and task.labels[-1] + 1 == sample.shape[1] != task.width:
+            self._columns = list(task.labels)  # the labels name the outputs, and some have no support
+        elif sample.shape[1] != task.width and (task.labels or not task.classifies):
             raise BilevelError(
                 f"The backbone has {sample.shape[1]} outputs, and the episode needs {task.width}. "
                 "Set `head: true`, which fits any number."
@@ -50,7 +53,7 @@ class _Learner:
         outputs = self._task.network(inputs, seed, dict(zip(self._names, weights, strict=False)), inner=inner)
         if self._method.head:  # the root keeps the scores' size when the ways change
             outputs = self._method.prepared(outputs) @ weights[-1] * self._task.width**0.5
-        return outputs.unsqueeze(0)
+        return outputs[None, :, self._columns]
 
     def support_loss(self, weights: Sequence[Tensor]) -> Tensor:
         outputs = self._outputs(weights, self._episode.support_inputs, self._seed, inner=True)
