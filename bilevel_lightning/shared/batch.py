@@ -84,6 +84,8 @@ class Batch:
             self._ledger.ride(self._reduce)
         total = self._start[0].new_zeros(())
         for index, (batch, weight) in enumerate(self._step.shares[name]):
+            if not weight and module._bl_shards is None:  # its mean would be 0/0
+                continue
             reseed(derive_seed(self._step.seed, name, module.global_rank, index), device)
             with (
                 self._context(twice, weight * record, int(upper)),
@@ -92,7 +94,8 @@ class Batch:
             ):
                 loss = module._bl_run(partial(losses.get(name, module.plain_loss), batch))
             loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)
-            total += loss.detach()
+            if weight:
+                total += loss.detach()
             with self._ledger.scratch():  # other libraries' checkpoints run layers again in there
                 use(loss)
             del loss

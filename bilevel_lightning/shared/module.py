@@ -14,7 +14,7 @@ from ..core.solvers.contract import Solver
 from ..core.solvers.estimators import SharedEstimator
 from ..core.solvers.paper import AdaVSPAG
 from ..training.buffers import BufferLedger
-from ..training.collectives import StepReduce, all_sum
+from ..training.collectives import StepReduce, all_objects, all_sum
 from ..training.kernels import mixed_precision
 from ..training.module import SolverModule
 from ..training.randomness import reseed
@@ -23,6 +23,7 @@ from ..training.sharding.requirements import check_solver
 from ..training.variables import Variables, trainable
 from .batch import Batch
 from .data import BilevelData
+from .terms import count_terms, weigh_by_terms
 
 
 class BilevelModule(SolverModule):
@@ -66,6 +67,21 @@ class BilevelModule(SolverModule):
         """The loss of the plain steps that `lower_steps` adds, on a batch of the plain data. The default is g."""
         return self.lower_loss(batch)
 
+    def lower_terms(self, batch: Any) -> float | Tensor | None:
+        """How many terms the lower loss averages on `batch`, such as its unpadded tokens.
+
+        Micro-batches and workers are weighted by it. The default, `None`, is one term for each sample.
+        """
+        return None
+
+    def upper_terms(self, batch: Any) -> float | Tensor | None:
+        """The same for the upper loss and for `metrics`."""
+        return None
+
+    def plain_terms(self, batch: Any) -> float | Tensor | None:
+        """The same for `plain_loss`."""
+        return self.lower_terms(batch)
+
     def metrics(self, batch: Any) -> dict[str, Tensor]:
         """Further batch means for validation and test, logged as `val/NAME` and `test/NAME`."""
         return {}
@@ -93,6 +109,7 @@ class BilevelModule(SolverModule):
     def _bl_estimator(
         self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
     ) -> SharedEstimator:
+        weigh_by_terms(self, step, reduce)
         return SharedEstimator(
             reduce=reduce,
             spaces=variables.spaces,
@@ -106,7 +123,7 @@ class BilevelModule(SolverModule):
     def _bl_evaluate(self, step: Step) -> None:
         share = step.shares["upper"]
         with self._bl_evaluating(), mixed_precision(self.device, self._bl_mixed):
-            for index, size in enumerate(share.sizes):
+            for index, size in enumerate(count_terms(self, share, "upper")):
                 reseed(step.seed, self.device)
                 means = self._bl_run(partial(self._bl_means, share, index))
                 for name, mean in means.items() if size else ():
@@ -119,9 +136,11 @@ class BilevelModule(SolverModule):
     def _bl_summarise(self, part: str) -> None:
         sums, self._bl_sums = self._bl_sums, {}
         workers = self.trainer.world_size
-        # A worker may have seen no sample, but the last always has.
-        names = self.trainer.strategy.broadcast(list(sums), src=workers - 1)
+        names = sorted(
+            {name for own in all_objects(list(sums), workers) for name in own}
+        )  # some may have seen no sample
         zero = torch.zeros((), dtype=torch.float64, device=self.device)
         totals = dict(zip(names, all_sum([sums.get(name, zero) for name in names], workers), strict=True))
-        count = totals.pop("")
+        if (count := totals.pop("", None)) is None:
+            raise BilevelError(f"`upper_terms` counts no term in the {part} data. Give it samples that have some.")
         self.report({f"{part}/{name}": float(total / count) for name, total in totals.items()})

@@ -1,6 +1,7 @@
 """The step's own all-reduce. DDP's reducer would average every backward pass, and only the parameters' gradients."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
@@ -29,6 +30,14 @@ def all_sum(tensors: Sequence[Tensor], workers: int) -> list[Tensor]:
         for index, found in zip(small, unflatten(flat, [sums[index].shape for index in small]), strict=True):
             sums[index] = found
     return sums
+
+
+def all_objects(own: Any, workers: int) -> list[Any]:
+    """Every worker's, in their order."""
+    found = [own] * workers
+    if workers > 1:
+        dist.all_gather_object(found, own)
+    return found
 
 
 def _goes_apart(tensor: Tensor) -> bool:

@@ -54,6 +54,7 @@ class Share:
         self.sizes = [len(keys) for keys in parts]  # 0 for a part that is only there to keep step
         self.seed = seed
         self.held: list[Any] = []
+        self.weights: list[float] = []  # where they are not in proportion to the sizes
         self._lent: dict[int, list[tuple[Tensor, int]]] = {}
         self.read: Callable[[np.ndarray, int], Any] | None = None
         self._convert: Callable[[Tensor], Tensor] | None = None
@@ -79,7 +80,7 @@ class Share:
     def __iter__(self) -> Iterator[tuple[Any, float]]:
         """A loss may change the batch that it gets: the next pass gets it as it was."""
         for index in range(len(self.parts)):
-            yield self.batch(index), self.sizes[index] / self.total
+            yield self.batch(index), self.weights[index] if self.weights else self.sizes[index] / self.total
 
     def batch(self, index: int) -> Any:
         lent = self._lent.get(index, ())

@@ -7,7 +7,7 @@ import lightning
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, TensorDataset
 
 import bilevel_lightning as bl
 
@@ -110,3 +110,28 @@ class _Waiting(dict):
 def mishap(step, action, rank=0, marker="mishap"):
     arguments = f'{{"step": {step}, "action": "{action}", "rank": {rank}, "marker": "{marker}"}}'
     return f'--trainer.callbacks+={{"class_path": "support.problems.Mishap", "init_args": {arguments}}}'
+
+
+class Tokens(bl.BilevelModule):
+    """Both losses are means over unpadded tokens."""
+
+    def __init__(self, solver):
+        super().__init__(nn.ParameterList([torch.zeros(())]), nn.Embedding(5, 5), solver)
+
+    def upper_loss(self, batch):
+        return F.cross_entropy(self.lower(batch[0]).flatten(0, 1), batch[1].flatten())
+
+    def lower_loss(self, batch):
+        return self.upper_loss(batch) + self.upper[0].exp() * self.lower.weight.square().mean()
+
+    def upper_terms(self, batch):
+        return (batch[1] != -100).sum()
+
+    lower_terms = upper_terms
+
+
+def padded_tokens():
+    """Rows of every length, 0 too."""
+    inputs, targets = torch.randint(5, (2, 14, 6), generator=torch.Generator().manual_seed(0))
+    rows = TensorDataset(inputs, targets.masked_fill(torch.arange(6) >= torch.arange(14)[:, None] // 2, -100))
+    return bl.BilevelData(rows, rows, test=rows)

@@ -11,7 +11,7 @@ from torch.profiler import ProfilerActivity, profile
 
 import bilevel_lightning as bl
 
-from .problems import Backbone, Blobs, NoisyData, Reweighted, trainer
+from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, padded_tokens, trainer
 from .rivals import Barrier
 
 # No number of workers divides 7 or 19, and a small batch of 1 or 2 leaves some of them without a sample.
@@ -44,6 +44,10 @@ SCENARIOS = {
         bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.5, rank=3, **ONE_SIDED), mirror=bl.Euclidean())
     ),
     "own solver": shared(Barrier()),
+    "tokens": lambda: (
+        Tokens(bl.AdaVSPAG(**SAMPLES, lower_steps=2, projection=bl.Projection(0.1, rank=3))),
+        padded_tokens(),
+    ),
     "whole data": shared(bl.AdaPAG(projection=bl.Projection(0.1, rank=6), output="random")),
     "shared batch norm": shared(
         bl.AdaVSPAG(large_batch=19, small_batch=7, period=3), lambda: nn.Sequential(nn.Linear(6, 3), nn.BatchNorm1d(3))

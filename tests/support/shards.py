@@ -18,7 +18,7 @@ import bilevel_lightning as bl
 from bilevel_lightning.core.spaces import LONG
 from bilevel_tasks import Conv4, NoData, Toy
 
-from .problems import Backbone, Blobs, NoisyData, Reweighted, blobs, trainer
+from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, blobs, padded_tokens, trainer
 from .rivals import Barrier
 
 # Three workers divide neither these batches nor the layers' sizes, and some get no sample, or no row of a layer.
@@ -105,6 +105,7 @@ SCENARIOS = {
         bl.AdaVSPAG(**SAMPLES, mirror=bl.Euclidean(), lower_lr=1e-4, projection=differences(2)), wide
     ),
     "scalars, dense": lambda: (Toy(bl.AdaPAG(projection=differences(None), mirror=ADAM)), NoData()),
+    "tokens": lambda: (Tokens(bl.AdaVSPAG(**SAMPLES, projection=differences(1))), padded_tokens()),
     "own solver": shared(Barrier()),
     "logistic": episodic(lambda: bl.LogisticHead(learn_penalty=True), momentum=0.5, regularizer=bl.L1()),
     "anil": episodic(bl.ANIL, mirror=ADAM),

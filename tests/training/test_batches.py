@@ -1,9 +1,9 @@
-"""Losses and networks that change their batch."""
+"""Losses and networks that change their batch, and means over something other than samples."""
 
 import numpy as np
 import pytest
 import torch
-from support.problems import Reweighted, blobs, trainer
+from support.problems import Reweighted, Tokens, blobs, padded_tokens, trainer
 from support.steps import METHODS, built, moves
 from torch import nn
 
@@ -54,3 +54,28 @@ def test_an_episodes_loss_may_change_its_targets(method):
         return moves(model.double(), bl.EpisodicData(lambda rng: bl.Episode(inputs, inputs, inputs, inputs)))
 
     torch.testing.assert_close(learnt(torch.Tensor.sub_), learnt(torch.sub), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("micro_batch", [1, 2, 5])
+def test_a_mean_over_tokens_does_not_depend_on_the_micro_batch(micro_batch):
+    def learnt(size):
+        torch.manual_seed(0)
+        model, data = (
+            Tokens(bl.AdaPAG(micro_batch=size, lower_steps=2, mirror=bl.Euclidean())).double(),
+            padded_tokens(),
+        )
+        found = moves(model, data, 2)
+        trainer().test(model, data, verbose=False)
+        assert model.results["test/upper_loss"] == pytest.approx(
+            model.upper_loss(data._source("test").dataset.tensors).item()
+        )
+        return found
+
+    torch.testing.assert_close(learnt(micro_batch), learnt(14), atol=1e-12, rtol=0)
+
+
+def test_terms_that_are_no_count_are_named():
+    model = Tokens(bl.AdaPAG())
+    model.lower_terms = lambda batch: batch[1] != -100
+    with pytest.raises(bl.BilevelError, match="Return one count for the whole batch"):
+        trainer().fit(model, datamodule=padded_tokens())

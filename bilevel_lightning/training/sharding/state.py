@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from ...core.errors import BilevelError
 from ...core.mirrors import Mirror, MirrorState, Move, TorchOptimizer
 from ...core.solvers.contract import Solver, mirrors_of
 from ..checkpoint_folder import JOINED
+from ..collectives import all_objects
 from .pieces import distributed, piece_of
 from .variables import Layout
 
@@ -35,8 +35,7 @@ def packed(training: dict[str, Any], solver: Solver, layout: Layout, group: int)
     others: dict[str, Tensor] = {}
     training = _converted(training, solver, group, pack, others)
     marks = {name: (tuple(tensor.shape), repr(float(tensor.double().sum()))) for name, tensor in others.items()}
-    theirs: list[Any] = [None] * layout.mesh.size()
-    dist.all_gather_object(theirs, marks)
+    theirs = all_objects(marks, layout.mesh.size())
     if differing := [name for name in marks if any(other[name] != marks[name] for other in theirs)]:
         raise BilevelError(
             f"`{differing[0]}` in the solver's state differs between the workers, so it cannot be stored once. "

@@ -15,6 +15,7 @@ from torch.distributed.tensor import DTensor
 from ...core.errors import BilevelError
 from .. import checkpoint_folder as folders
 from ..checkpoint_format import CheckpointWriteError, DamagedCheckpointError, verify_file
+from ..collectives import all_objects
 from ..files import partial_of, put_in_place, remove, sync
 from .pieces import distributed, rows
 
@@ -27,8 +28,7 @@ def _together(action: Callable[[], Any], kind: type[BilevelError], path: Path) -
         own = None, error.cause
     except (OSError, RuntimeError, BilevelError) as error:  # torch wraps the OSError of a full disk
         own = None, str(error.__context__ or error)
-    outcomes: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(outcomes, own)
+    outcomes = all_objects(own, dist.get_world_size())
     if errors := [error for _, error in outcomes if error is not None]:
         raise kind(path, errors[0])
     return [result for result, _ in outcomes]
