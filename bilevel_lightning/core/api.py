@@ -1,6 +1,7 @@
 """The public names of the core."""
 
 from .errors import BilevelError, Checks, NonFiniteError
+from .groups import Group
 from .hypergradient import hypergradient
 from .kronecker import Kronecker
 from .mirrors import Adagrad, DiagonalMirror, Euclidean, Mirror, RMSProp, TorchOptimizer
@@ -25,6 +26,7 @@ __all__ = [
     "DiagonalMirror",
     "ElasticNet",
     "Euclidean",
+    "Group",
     "Kronecker",
     "Linear",
     "LowerOnly",

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .derivatives import Curvature
 from .differences import Difference
+from .groups import Rate
 from .projection import Projection
 from .spaces import Space, inner
 from .vectors import Point, Reduce
@@ -27,10 +28,14 @@ class Problem:
     Attributes:
         spaces: One for each vector of a point. The last may be sharded, so take inner products through it.
         evaluations: A sample seen at two points counts twice.
+        rates: For each vector, those of its parameters, or none if all are the solver's own.
+        clip: The bound on each gradient that a mirror gets, and whether it is on the "norm" or each "value".
     """
 
     reduce: Reduce
     spaces: Sequence[Space]
+    rates: Sequence[Sequence[Rate]] = ((), ())
+    clip: tuple[float, str] | None = None
     evaluations: int = field(default=0, init=False)
     products: int = field(default=0, init=False)
 

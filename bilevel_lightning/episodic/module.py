@@ -199,7 +199,8 @@ class EpisodicModule(SolverModule):
         if not own_losses or (isinstance(self.method, Head) and getattr(self.method, "head", True)):
             raise BilevelError(
                 f"Each sample has integer targets of the shape {tuple(task.support_targets.shape[2:])}, and a head "
-                "or a default loss takes one label. For masks, use MAML or IMAML with `head=False`, and your own losses."
+                "or a default loss takes one label. For masks, use MAML or IMAML with `head=False`, and "
+                "your own losses."
             )
 
     def _bl_estimator(

@@ -18,6 +18,7 @@ from ..training.collectives import StepReduce, all_objects, all_sum
 from ..training.kernels import mixed_precision
 from ..training.module import SolverModule
 from ..training.randomness import reseed
+from ..training.requirements import refuse_lazy_layers
 from ..training.sampling import Share, Step
 from ..training.sharding.requirements import check_solver
 from ..training.variables import Variables, trainable
@@ -53,6 +54,7 @@ class BilevelModule(SolverModule):
         self.upper: Any = upper
         self.lower: Any = lower
         self._bl_sums: dict[str, Tensor] = {}
+        refuse_lazy_layers(self)
         self._bl_groups()
 
     def lower_loss(self, batch: Any) -> Tensor:

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..core.errors import BilevelError
-from .checkpoint_format import FORMAT
+from .checkpoint_format import FORMAT, own_entry
 from .record import config_of
 from .sharding.state import packed, unpacked
 from .sharding.variables import Layout
+from .stepping import follow_freezing
+from .variables import trainable_names
 
 if TYPE_CHECKING:
     from .module import SolverModule
@@ -29,12 +31,14 @@ def entry_of(module: "SolverModule", *, training: bool) -> dict[str, Any]:
     entry: dict[str, Any] = {"format": FORMAT, "config": config_of(module)}
     record = module.run_record
     if training:
+        follow_freezing(module)
         entry["training"] = {
             "layout": _layout(module),
             "solver": dict(vars(record.solver_state)),
             "diagnostics": record.diagnostics.state_dict(),
             "time": record.tally.get("time", 0.0),
             "last_iterate": record.last_iterate,
+            "trainable": (record.first_trainable, record.trainable),
         }
         entry["training"] = _resharded(module, entry["training"], packed)
     return entry
@@ -47,10 +51,17 @@ def _resharded(module: "SolverModule", training: dict[str, Any], convert: Callab
     return convert(training, module.solver, Layout(groups[-1], module._bl_shards.mesh), len(groups) - 1)
 
 
-def resume(module: "SolverModule", entry: dict[str, Any]) -> None:
-    training, record = entry.get("training"), module.run_record
+def resume(module: "SolverModule", checkpoint: dict[str, Any]) -> None:
+    training, record = own_entry(checkpoint).get("training"), module.run_record
     if training is None:
         raise BilevelError("This checkpoint holds only weights. Resume from `last.ckpt`.")
+    names = trainable_names(module)
+    record.first_trainable, record.trainable = training.get("trainable", (names, names))
+    if names == record.first_trainable:  # what the run froze or unfroze on its way
+        trained = set(record.trainable)
+        for name, parameter in module.named_parameters():
+            parameter.requires_grad_(name in trained)
+    record.stored_groups = [group for own in checkpoint["optimizer_states"] for group in own["param_groups"]]
     stored = {"lower_steps": 1} | training["layout"]
     for name, value in _layout(module).items():
         if stored[name] != value:
@@ -58,6 +69,10 @@ def resume(module: "SolverModule", entry: dict[str, Any]) -> None:
                 f"The checkpoint has {name} {stored[name]}, and this module has {value}. "
                 "Resume with the same setting, or load only its `state_dict` and start a new run."
             )
+    if changed := sorted(set(record.trainable) ^ set(trainable_names(module))):
+        raise BilevelError(
+            f"`{changed[0]}` is frozen in only one of the checkpoint and this module. Make it the same in both."
+        )
     training = _resharded(module, training, unpacked)
     record.solver_state = module.solver.State(**training["solver"])
     record.diagnostics.load_state_dict(training["diagnostics"])

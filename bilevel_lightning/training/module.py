@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
 from ..core.problems import Problem
-from ..core.solvers.contract import Solver, SolverState
+from ..core.solvers.contract import Solver, SolverState, schedule_factor
 from . import checkpointing, placement, reporting, stepping
 from .allocator import tune_allocator
 from .buffers import BufferLedger
@@ -20,13 +20,14 @@ from .collectives import StepReduce
 from .diagnostics import Diagnostics
 from .initialization import reset
 from .kernels import full_precision
+from .optimizer import Steps
 from .randomness import forked_generators
 from .record import Record
-from .requirements import check_trainer
+from .requirements import check_trainer, hide_clipping
 from .sampling import Step
 from .sharding.network import Shards
 from .sharding.variables import ShardedVariables
-from .variables import Variables
+from .variables import Variables, trainable_names
 
 # The record's fields that can be set through the module, and the types that mark a value as meant for them.
 _SETTABLE = {"solver_state": SolverState, "diagnostics": Diagnostics, "results": dict, "ballot": dict, "tally": dict}
@@ -72,6 +73,8 @@ class SolverModule(LightningModule):
             raise
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "trainer" and value is not None:
+            hide_clipping(value)
         if isinstance(value, _SETTABLE.get(name, ())) and "run_record" in vars(self):
             setattr(self.run_record, name, value)
         else:
@@ -146,11 +149,13 @@ class SolverModule(LightningModule):
         record = self.run_record
         if not self.trainer.ckpt_path and self.trainer.global_step == 0:  # a new run, even of a trained module
             record.solver_state, record.diagnostics, record.tally = self.solver.State(), Diagnostics(), {}
-            record.last_iterate = None
+            record.last_iterate, record.first_trainable = None, trainable_names(self)
         self._bl_budget = None
         if self.device.type == "cpu":
             tune_allocator(sum(p.numel() for p in self._bl_groups()[-1]), sharded=self._bl_shards is not None)
-        return stepping.StepCounter(self._bl_groups()[0], {})
+        steps, factor = Steps(self._bl_groups(), self.solver), schedule_factor(self.solver, 0, 0.0)
+        steps.show((factor * self.solver.upper_lr, factor * self.solver.lower_lr), self._bl_groups())
+        return steps
 
     def configure_callbacks(self) -> Any:
         return [_OutputRule()] if self.solver.output == "random" else []
@@ -205,11 +210,11 @@ class SolverModule(LightningModule):
         checkpoint[KEY] = checkpointing.entry_of(self, training="optimizer_states" in checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        entry = own_entry(checkpoint)
+        own_entry(checkpoint)
         if self._trainer is not None and self.trainer.precision == "64-true":
             self.double()  # Lightning converts only after loading, which would round the weights
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            checkpointing.resume(self, entry)
+            checkpointing.resume(self, checkpoint)
 
     def save_outputs(self, folder: Path) -> list[Path]:
         """Writes a task's own results at the end of a `Run`, with the best weights, on the first worker.

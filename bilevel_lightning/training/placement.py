@@ -14,6 +14,7 @@ from ..core.errors import Checks
 from .allocator import tune_allocator
 from .blocks import named_blocks, repeated_blocks
 from .initialization import is_on_meta, materialise
+from .requirements import refuse_lazy_layers
 from .sharding.network import Shards
 from .sharding.pieces import piece_of
 from .sharding.strategy import Sharded, adopted
@@ -55,10 +56,7 @@ def _shard(module: "SolverModule", strategy: Sharded) -> Shards:
             not any(isinstance(weight, DTensor) for weight in module.parameters()),
             "It has sharded parameters already; leave `fully_shard` out, and give `bl.Sharded` the `blocks`.",
         )
-        check.that(
-            not any(map(torch.nn.parameter.is_lazy, network.parameters())),
-            "A lazy layer has no size to shard yet; run the network once first.",
-        )
+    refuse_lazy_layers(module)
     blocks = repeated_blocks(network) if strategy.blocks is None else named_blocks(network, strategy.blocks)
     size = sum(weight.numel() for weight in network.parameters())
     if strategy.root_device.type == "cpu":

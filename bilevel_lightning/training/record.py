@@ -19,6 +19,9 @@ class Record:
         tally: Those sums, from the all-reduce of the last step.
         config: The command's settings, which checkpoints hold so that they need no other file.
         last_iterate: Kept here while the random one is in the parameters.
+        trainable: The parameters that the solver's state is for.
+        first_trainable: Those that were trainable when the run began.
+        stored_groups: A checkpoint's optimizer groups, until the first step.
     """
 
     solver_state: Any
@@ -28,6 +31,9 @@ class Record:
     tally: dict[str, float] = field(default_factory=dict)
     config: dict[str, Any] | None = None
     last_iterate: Point | None = None
+    trainable: list[str] = field(default_factory=list)
+    first_trainable: list[str] = field(default_factory=list)
+    stored_groups: list[dict[str, Any]] = field(default_factory=list)
 
     def progress(self) -> dict[str, float]:
         return self.diagnostics.progress(self.solver_state)

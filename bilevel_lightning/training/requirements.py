@@ -1,19 +1,42 @@
 """What a module needs of its Trainer."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, SingleDeviceStrategy
 from torch import nn
+from torch.nn.parameter import is_lazy
 
-from ..core.errors import Checks
+from ..core.errors import BilevelError, Checks
 
 if TYPE_CHECKING:
     from .module import SolverModule
 
 
+def refuse_lazy_layers(module: nn.Module) -> None:
+    if lazy := [name for name, weight in module.named_parameters() if is_lazy(weight)]:
+        raise BilevelError(
+            f"`{lazy[0]}` belongs to a lazy layer, and is not initialised yet. Run the network once on a batch "
+            "before you build the module."
+        )
+
+
+def hide_clipping(trainer: Any) -> None:
+    """Lightning refuses to clip for a module that takes its own steps. The solver does it, so it is not told."""
+    if getattr(trainer, "gradient_clip_val", None) and trainer.state.fn == "fit":
+        trainer._bl_clip, trainer.gradient_clip_val = trainer.gradient_clip_val, None
+
+
+def clipping(trainer: Any) -> tuple[float, str] | None:
+    bound = trainer.gradient_clip_val or getattr(trainer, "_bl_clip", None)
+    return (bound, "value" if trainer.gradient_clip_algorithm == "value" else "norm") if bound else None
+
+
 def check_trainer(module: "SolverModule") -> None:
     trainer = module.trainer
+    if hidden := vars(trainer).pop("_bl_clip", None):  # Lightning's check is over
+        trainer.gradient_clip_val = hidden
+    refuse_lazy_layers(module)
     with Checks(module) as check:
         check.that(
             trainer.precision in ("32-true", "64-true", "bf16-mixed"),

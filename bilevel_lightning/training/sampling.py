@@ -1,6 +1,7 @@
 """The samples of a step as a function of (seed, step), and each worker's share of them."""
 
 import os
+import pickle
 import signal
 import threading
 from abc import ABC, abstractmethod
@@ -15,6 +16,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from ..core.errors import BilevelError
 from ..core.problems import plain_name
 from ..core.seeds import derive_seed
 from ..core.solvers.contract import Solver
@@ -206,7 +208,15 @@ class StepLoader:
                 worker_init_fn=_leave_signals_to_parent,
                 generator=torch.Generator(),
             )
-            return iter(loader)
+            try:
+                return iter(loader)
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                if "pickle" not in str(error) and "local object" not in str(error):
+                    raise
+                raise BilevelError(
+                    f"Loader processes are not forked here, so the data must be pickled, and cannot be ({error}). "
+                    "Define the sampler or the data set at the top of a file, or set `num_workers=0`."
+                ) from None
 
     # The position is the solver's step, so there is nothing to save. These mark the loader resumable.
     def state_dict(self) -> dict[str, Any]:

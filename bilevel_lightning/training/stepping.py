@@ -2,25 +2,22 @@
 
 from typing import TYPE_CHECKING, Any
 
-import torch
 from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
+from ..core.solvers.contract import schedule_factor
 from .buffers import BufferLedger
 from .collectives import StepReduce
 from .kernels import full_precision
+from .optimizer import steps_of
 from .randomness import forked_generators
+from .requirements import clipping
 from .sampling import Step, map_tensors
+from .variables import trainable_names
 
 if TYPE_CHECKING:
     from .module import SolverModule
-
-
-class StepCounter(torch.optim.Optimizer):
-    """Lightning's `global_step` counts optimizer steps. The solver moves the parameters itself."""
-
-    def step(self, closure: Any = None) -> Any:
-        return closure() if closure else None
 
 
 class Budget:
@@ -30,6 +27,9 @@ class Budget:
         self._timer = next((callback for callback in trainer.callbacks if isinstance(callback, Timer)), None)
         total = trainer.estimated_stepping_batches
         self.steps = total if total > 0 else float("inf")
+
+    def progress(self, module: "SolverModule") -> float:
+        return max(module.global_step / self.steps, module.run_record.tally.get("time", 0.0))
 
     def time_spent(self) -> float:
         remaining = self._timer.time_remaining() if self._timer else None
@@ -42,6 +42,8 @@ class Budget:
 def begin(module: "SolverModule") -> Budget:
     """Runs before the first step of each fit."""
     record = module.run_record
+    steps_of(module.trainer).restore(record.stored_groups)
+    record.stored_groups = []
     state = map_tensors(vars(record.solver_state), lambda tensor: tensor.to(module.device))
     record.solver_state = module.solver.State(**state)
     if record.last_iterate is not None:
@@ -52,10 +54,30 @@ def begin(module: "SolverModule") -> Budget:
     return budget
 
 
+def show_step_sizes(module: "SolverModule", progress: float) -> None:
+    solver = module.solver
+    factor = schedule_factor(solver, module.run_record.solver_state.step, progress)
+    steps_of(module.trainer).show((factor * solver.upper_lr, factor * solver.lower_lr), module._bl_groups())
+
+
+def follow_freezing(module: "SolverModule") -> None:
+    """The solver's vectors no longer fit when a layer is frozen or unfrozen, so they start afresh."""
+    record, names = module.run_record, trainable_names(module)
+    if names != record.trainable and (state := record.solver_state).step:
+        counts = {name: getattr(state, name) for name in ("step", "samples", "evaluations", "products")}
+        record.solver_state = module.solver.State(began=state.step, **counts)
+        rank_zero_info(
+            f"The trainable parameters changed after step {state.step}. The solver's running means start afresh."
+        )
+    record.trainable = names
+
+
 def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     """Only a step that succeeds changes the parameters, the buffers and the solver's state."""
     trainer, record = module.trainer, module.run_record
+    follow_freezing(module)
     variables = module._bl_variables()
+    show_step_sizes(module, budget.progress(module))  # for the groups that callbacks have added
     point = variables.start
     ledger = BufferLedger(module, point[0], module._BL_BUFFER_ACCOUNTS)
     record.ballot["time"] = budget.time_spent() if trainer.is_global_zero else 0.0
@@ -64,13 +86,18 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     reduce.carry(lambda: point[0].new_tensor([*ballot.values()]), tally.append)
     try:
         with full_precision(module.device), forked_generators(module.device):
+            problem = module._bl_estimator(batch, variables, ledger, reduce)
+            problem.rates, problem.clip = (
+                steps_of(trainer).rates(module, module.solver, variables.groups),
+                clipping(trainer),
+            )
             result = module.solver.step(
-                module._bl_estimator(batch, variables, ledger, reduce),
+                problem,
                 point,
                 record.solver_state,
                 shapes=variables.shapes,
                 samples=sum(share.total for share in batch.shares.values()),
-                progress=max(module.global_step / budget.steps, record.tally.get("time", 0.0)),
+                progress=budget.progress(module),
                 seed=batch.seed,
             )
         reduce.flush()
@@ -84,6 +111,7 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     record.tally = dict(zip(ballot, tally[0].tolist(), strict=True))
     counter: Any = module.optimizers()
     counter.step()
+    show_step_sizes(module, budget.progress(module))
     if result.eigenvalues is not None:
         record.diagnostics.eigenvalues = result.eigenvalues
     traffic = {"system/collective_calls": reduce.calls, "system/collective_bytes": reduce.bytes}

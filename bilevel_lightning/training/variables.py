@@ -16,6 +16,10 @@ def trainable(*modules: nn.Module) -> list[Tensor]:
     return list(dict.fromkeys(p for module in modules for p in module.parameters() if p.requires_grad))
 
 
+def trainable_names(module: nn.Module) -> list[str]:
+    return [name for name, parameter in module.named_parameters() if parameter.requires_grad]
+
+
 class Variables:
     """Groups of parameters, one for each vector of a point. The parameters stay the module's own.
 

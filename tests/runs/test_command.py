@@ -66,7 +66,7 @@ def test_a_bad_config_is_explained(content, words, refused):
         (["fit", "--config", "toy", "--trainer.accelerator", "abacus"], "Trainer's settings cannot be used"),
         (["fit", "--config", "toy", "--run.monitor", "val/nothing"], "Choose from"),
         (["fit", "--config", "toy", "--run.monitor", "test/upper_loss"], "is a test metric"),
-        (["fit", "--config", "toy", "--trainer.gradient_clip_val", "1"], "clip"),
+        (["fit", "--config", "toy", "--model.solver.groups", '[{"names": "bias"}]'], "'bias' names no parameter"),
         (["fit", "--config", "glyphs", "--data.ways", "5000"], "`ways` is 5000, but the val part has"),
         (["fit", "--config", "glyphs", "--data.shots", "20"], "classes have fewer images"),
         (["fit", "--config", "glyphs", "--data.image.channels", "3"], "Match the backbone's `channels`"),

@@ -94,7 +94,13 @@ def wide():
 SCENARIOS = {
     "recursion": shared(bl.AdaVSPAG(**SAMPLES, carry="auto", projection=differences(), output="random")),
     "adam, recomputed": shared(
-        bl.AdaVSPAG(**SAMPLES, lower_steps=2, lower_mirror=ADAM, projection=differences(keep=2))
+        bl.AdaVSPAG(
+            **SAMPLES,
+            groups=[bl.Group("*.gain", 0.5), bl.Group("*.weight", 2, 0.1)],
+            lower_steps=2,
+            lower_mirror=ADAM,
+            projection=differences(keep=2),
+        )
     ),
     "penalty": shared(
         bl.AdaVSPAG(**SAMPLES, mirror=bl.Adagrad(), projection=differences(2, central=False, radius=1e-4)),
@@ -127,7 +133,14 @@ class Runs:
             bl.Sharded(["blocks.*"], activation_checkpointing=True) if "recomputed" in name else ModelParallelStrategy()
         )
         settings |= {"strategy": strategy, "devices": self.shards} if self.shards else {"devices": 1}
-        return trainer(5, plugins=DoublePrecision(), accelerator=self.accelerator, num_sanity_val_steps=0, **settings)
+        return trainer(
+            5,
+            plugins=DoublePrecision(),
+            accelerator=self.accelerator,
+            num_sanity_val_steps=0,
+            gradient_clip_val=0.5,
+            **settings,
+        )
 
     def fit(self, name, start=None, **settings):
         torch.manual_seed(0)

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
+from ..groups import Group, step_at_rates
 from ..mirrors import Mirror, MirrorState, Move, RMSProp
 from ..problems import Problem
 from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..seeds import derive_seed
-from ..spaces import Space
 from ..vectors import Point, Shapes
 
 _LEAST_FACTOR = 1e-8
@@ -37,6 +37,7 @@ class SolverState:
     POINTS: ClassVar[Collection[str]] = ("output",)
 
     step: int = 0
+    began: int = 0  # the step at which the trainable parameters last changed, and the rest started afresh
     samples: int = 0  # drawn
     evaluations: int = 0  # a sample seen at two points counts twice
     products: int = 0
@@ -69,38 +70,52 @@ class StepResult(NamedTuple):
 
 @dataclass(frozen=True)
 class Stride:
-    """One step's sizes, and its mirror steps for the rules that take them.
+    """One step's sizes, and its mirror steps, which follow the groups and the Trainer's clipping.
 
     Attributes:
+        step: Counts from when the state began.
         factor: The schedule's, on both step sizes.
     """
 
     solver: "Solver"
+    problem: Problem
     shapes: Sequence[Shapes]
-    spaces: Sequence[Space]
     step: int
     factor: float
 
+    def clipped(self, gradient: Tensor, group: int) -> Tensor:
+        """A gradient in x (0) or y (1), within the Trainer's `gradient_clip_val`."""
+        if self.problem.clip is None:
+            return gradient
+        bound, kind = self.problem.clip
+        if kind == "value":  # adding 0·∞ keeps what is not finite so, for the step to be refused
+            return gradient.clamp(-bound, bound).add_(gradient, alpha=0)
+        return gradient * (bound / self.problem.spaces[group].norm(gradient)).clamp(max=1)
+
     def upper(self, x: Tensor, gradient: Tensor, direction: Tensor, state: MirrorState) -> tuple[Tensor, MirrorState]:
-        """The proximal mirror step of x along `direction`, in a matrix that adapts to `gradient`."""
+        """The proximal mirror step of x along `direction`, in a matrix that adapts to a `clipped` gradient."""
         solver = self.solver
         move = Move(
             x, gradient, direction, self.shapes[0], self.factor * solver.upper_lr, self.step, solver.regularizer
         )
-        return self._mirror(0).step(move, state)
+        return self._take(0, move, state, overwrite=False)
 
     def lower(
         self, y: Tensor, gradient: Tensor, state: MirrorState, number: int = 0, *, overwrite: bool = False
     ) -> tuple[Tensor, MirrorState]:
-        """The mirror step of y, the one after `number` others in this step."""
-        solver, mirror = self.solver, self._mirror(1)
+        """The mirror step of y, the one after `number` others in this step. It clips the gradient."""
+        solver, gradient = self.solver, self.clipped(gradient, 1)
         count = self.step * solver.lower_steps + number
-        move = Move(y, gradient, gradient, self.shapes[1], self.factor * solver.lower_lr, count)
-        return mirror.overwrite(move, state) if overwrite else mirror.step(move, state)
+        return self._take(
+            1, Move(y, gradient, gradient, self.shapes[1], self.factor * solver.lower_lr, count), state, overwrite
+        )
 
-    def _mirror(self, group: int) -> Mirror:
-        mirror, space = mirrors_of(self.solver)[group], self.spaces[group]
-        return mirror.on_shards(space) if space.sharded else mirror
+    def _take(self, group: int, move: Move, state: MirrorState, overwrite: bool) -> tuple[Tensor, MirrorState]:
+        mirror, space = mirrors_of(self.solver)[group], self.problem.spaces[group]
+        mirror = mirror.on_shards(space) if space.sharded else mirror
+        if rates := self.problem.rates[group]:
+            return step_at_rates(mirror, move, state, rates, overwrite)
+        return mirror.overwrite(move, state) if overwrite else mirror.step(move, state)
 
 
 class Solver(ABC):
@@ -125,6 +140,7 @@ class Solver(ABC):
     lower_mirror: Mirror | None = None
     schedule: Schedule | None = None
     momentum: float = 0.0
+    groups: list[Group] | None = None
     lower_steps: int = 1
     micro_batch: int | None = None
     output: Literal["last", "random"] = "last"
@@ -174,17 +190,16 @@ class Solver(ABC):
         Raises:
             NonFiniteError: When a loss, an estimate or the next point is not finite.
         """
-        factor = self.schedule.factor(state.step, min(progress, 1.0)) if self.schedule else 1.0
-        stride = Stride(self, shapes, estimator.spaces, state.step, max(factor, _LEAST_FACTOR))
+        stride = Stride(self, estimator, shapes, state.step - state.began, schedule_factor(self, state.step, progress))
         update = _with_plain_steps(self.update(estimator, point, state, stride), estimator, stride)
-        diagnostics = _read(stride, update, point)
+        diagnostics = _read(stride, update, point, state.step)
         moved, size = diagnostics.pop("upper_move"), stride.factor * self.upper_lr
         if size:
             diagnostics |= {"solver/gradient_mapping": moved / size, "solver/upper_lr": size}
         diagnostics.pop("lower_move", None)
         products = estimator.products + round(estimator.evaluations * diagnostics.pop("sample_products", 0))
         # Reservoir sampling: iterate t replaces the choice with probability 1/t.
-        chosen = self.output == "random" and derive_seed(seed, "output") % (state.step + 1) == 0
+        chosen = self.output == "random" and derive_seed(seed, "output") % (stride.step + 1) == 0
         state = replace(
             update.state,
             step=state.step + 1,
@@ -194,6 +209,10 @@ class Solver(ABC):
             output=update.point if chosen else state.output,
         )
         return StepResult(update.point, self.settle(state, diagnostics), diagnostics, update.eigenvalues)
+
+
+def schedule_factor(solver: Solver, step: int, progress: float) -> float:
+    return max(solver.schedule.factor(step, min(progress, 1.0)), _LEAST_FACTOR) if solver.schedule else 1.0
 
 
 def mirrors_of(solver: Solver) -> tuple[Mirror, Mirror]:
@@ -222,11 +241,11 @@ def _with_plain_steps(update: Update, problem: Any, stride: Stride) -> Update:
     )
 
 
-def _read(stride: Stride, update: Update, point: Point) -> dict[str, float]:
-    solver, step = stride.solver, stride.step
+def _read(stride: Stride, update: Update, point: Point, step: int) -> dict[str, float]:
+    solver = stride.solver
     tensors = {name: value for name, value in update.diagnostics.items() if isinstance(value, Tensor)}
     for name, space, before, after in zip(
-        ("upper_move", "lower_move"), stride.spaces, point, update.point, strict=False
+        ("upper_move", "lower_move"), stride.problem.spaces, point, update.point, strict=False
     ):
         tensors[name] = space.distance(before, after)
     values = dict(zip(tensors, torch.stack(list(tensors.values())).tolist(), strict=True))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import Checks
+from ..groups import Group
 from ..mirrors import Mirror
 from ..schedules import Schedule
 from ..vectors import Point
@@ -17,6 +18,7 @@ class LowerOnly(Solver):
     lower_lr: float = 1e-2
     lower_mirror: Mirror | None = None
     schedule: Schedule | None = None
+    groups: list[Group] | None = None
     lower_steps: int = 1
     plain_batch: int | None = None
     micro_batch: int | None = None
@@ -38,6 +40,7 @@ class LowerOnly(Solver):
             lower_lr=solver.lower_lr,
             lower_mirror=mirrors_of(solver)[1],
             schedule=solver.schedule,
+            groups=solver.groups,
             lower_steps=solver.lower_steps,
             plain_batch=solver.plain_batches()[1],
             micro_batch=solver.micro_batch,

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal
 from torch import Tensor
 
 from ..errors import Checks
+from ..groups import Group
 from ..mirrors import DiagonalMirror, Mirror
 from ..projection import Projection
 from ..regularizers import Regularizer
@@ -55,6 +56,7 @@ class AdaPAG(Solver):
         lower_mirror: The rule for B. The default is `mirror`.
         schedule: A factor on both step sizes. The default is constant.
         momentum: Follows a running mean of w with this decay. The paper has 0.
+        groups: Parameters with step sizes or weight decay of their own.
         lower_steps: Steps of y for each step of x. The paper has 1. The others are plain training steps,
             each on a fresh batch, and follow the step of x.
         micro_batch: The most samples that a worker holds graphs for at once. The default is 1,024
@@ -73,6 +75,7 @@ class AdaPAG(Solver):
     lower_mirror: Mirror | None = None
     schedule: Schedule | None = None
     momentum: float = 0.0
+    groups: list[Group] | None = None
     lower_steps: int = 1
     micro_batch: int | None = None
     output: Literal["last", "random"] = "last"
@@ -88,6 +91,8 @@ class AdaPAG(Solver):
         check.instance(Projection, projection=self.projection)
         check.instance(Regularizer, regularizer=self.regularizer)
         check.instance(Mirror, mirror=self.mirror, lower_mirror=self.lower_mirror)
+        listed = isinstance(self.groups or [], list | tuple) and all(isinstance(g, Group) for g in self.groups or [])
+        check.that(listed, f"`groups` is {self.groups!r}; give a list of `bl.Group`.")
         check.instance(Schedule, schedule=self.schedule)
         check.that(self.output in ("last", "random"), f'`output` is {self.output!r}; give "last" or "random".')
         check.that(
@@ -97,7 +102,7 @@ class AdaPAG(Solver):
         )
 
     def update(self, problem: Estimator, point: Point, state: PaperState, stride: Stride) -> Update:
-        past = self._past(state)
+        past = self._past(state) if stride.step else None
         estimate = problem.large(point) if past is None else problem.small(point, past)
         # What the next step will not need is let go before the mirrors take memory of their own.
         goes_on = self._past(replace(state, step=state.step + 1)) is not None
@@ -105,16 +110,16 @@ class AdaPAG(Solver):
         estimate.memory = {
             name: value for name, value in estimate.memory.items() if carries or (goes_on and name == "basis")
         }
-        direction = hypergradient = estimate.gradients[0]
+        direction = hypergradient = stride.clipped(estimate.gradients[0], 0)
         if self.momentum:
-            weight = (1 - self.momentum) / (1 - self.momentum ** (state.step + 1))  # a debiased running mean
+            weight = (1 - self.momentum) / (1 - self.momentum ** (stride.step + 1))  # a debiased running mean
             direction = hypergradient if state.momentum is None else state.momentum.lerp(hypergradient, weight)
         results = [stride.upper(point[0], hypergradient, direction, state.mirrors[0])]
         if len(point) == 2:
             results.append(stride.lower(point[1], estimate.gradients[1], state.mirrors[1]))
         moved, mirrors = zip(*results, strict=True)
         diagnostics: dict[str, Tensor | float] = {**estimate.diagnostics}
-        diagnostics["solver/hypergradient_norm"] = stride.spaces[0].norm(hypergradient)[0]
+        diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
         if past is not None:
             diagnostics["solver/carry"] = past.carry
         state = replace(

@@ -1,0 +1,79 @@
+"""Step sizes and weight decay for groups of parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .errors import BilevelError, Checks
+from .mirrors import DiagonalMirror, Mirror, MirrorState, Move
+from .vectors import unflatten
+
+
+@dataclass(frozen=True)
+class Group:
+    """Parameters with a step size or a weight decay of their own. A parameter follows the first group that names it.
+
+    Args:
+        names: A pattern for their names in the module, such as "backbone.0.*" or "*.bias".
+        lr_factor: On `upper_lr` or `lower_lr`. With 0 they stay as they are.
+        weight_decay: Each step takes this times their step size off them, as in AdamW.
+    """
+
+    names: str = "*"
+    lr_factor: float = 1.0
+    weight_decay: float = 0.0
+
+    def __post_init__(self) -> None:
+        with Checks(self) as check:
+            check.instance(str, names=self.names)
+            check.non_negative(lr_factor=self.lr_factor, weight_decay=self.weight_decay)
+
+
+class Rate(NamedTuple):
+    """One parameter's."""
+
+    factor: float = 1.0
+    decay: float = 0.0
+
+
+def rates_by_name(groups: Sequence[Group], names: Sequence[str]) -> dict[str, Rate]:
+    rates: dict[str, Rate] = {}
+    for group in groups:
+        if not (matches := [name for name in names if fnmatchcase(name, group.names)]):
+            raise BilevelError(
+                f"The group {group.names!r} names no parameter. Their names run from {names[0]} to {names[-1]}."
+            )
+        rates = dict.fromkeys(matches, Rate(group.lr_factor, group.weight_decay)) | rates
+    return rates
+
+
+def step_at_rates(
+    mirror: Mirror, move: Move, state: MirrorState, rates: Sequence[Rate], overwrite: bool
+) -> tuple[Tensor, MirrorState]:
+    """A mirror's step is linear in its size, so each parameter's is scaled afterwards. A prox comes after that."""
+    start, regularizer = move.point, move.regularizer
+    if regularizer is not None:
+        assert isinstance(mirror, DiagonalMirror)
+        diagonal, state = mirror.diagonal(move.gradient, state, move.step)
+        point, steps = (
+            start.addcdiv(move.direction, diagonal, value=-move.lr),
+            (move.lr / diagonal).expand_as(start).clone(),
+        )
+        for part, (factor, _) in zip(unflatten(steps, move.shapes), rates, strict=True):
+            part.mul_(factor).clamp_min_(torch.finfo(steps.dtype).tiny ** 0.5)
+    else:
+        point, state = (
+            mirror.overwrite(move._replace(point=start.clone()), state) if overwrite else mirror.step(move, state)
+        )
+    for new, old, (factor, decay) in zip(
+        unflatten(point, move.shapes), unflatten(start, move.shapes), rates, strict=True
+    ):
+        if factor != 1:
+            torch.lerp(old, new, factor, out=new)
+        if decay:
+            new.add_(old, alpha=-move.lr * factor * decay)
+    return point if regularizer is None else regularizer.prox(point, steps), state

@@ -1,0 +1,75 @@
+"""What Lightning and its callbacks see in place of an optimizer."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.errors import BilevelError
+from ..core.groups import Rate, rates_by_name
+from ..core.solvers.contract import Solver
+
+
+class Steps(torch.optim.Optimizer):
+    """The solver moves the parameters itself. This counts Lightning's `global_step`, and shows the step sizes.
+
+    There is a group for x and one for y, and callbacks may add more. A size that they set is followed as a
+    factor on the scheduled one, which each group keeps as `scheduled`.
+    """
+
+    def __init__(self, groups: Sequence[Sequence[Tensor]], solver: Solver) -> None:
+        parts = zip(("upper", "lower"), groups, (solver.upper_lr, solver.lower_lr), strict=False)
+        super().__init__(
+            [{"name": name, "params": list(own), "lr": lr, "scheduled": lr} for name, own, lr in parts], {}
+        )
+
+    def step(self, closure: Any = None) -> Any:
+        return closure() if closure else None
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Callbacks bring their groups back at another moment, so `restore` does this."""
+
+    def restore(self, stored: Sequence[dict[str, Any]]) -> None:
+        for group, before in zip(self.param_groups, stored, strict=False):
+            if "scheduled" in before:
+                group.update(lr=before["lr"], scheduled=before["scheduled"])
+
+    def show(self, sizes: Sequence[float], variables: Sequence[Sequence[Tensor]]) -> None:
+        """Takes the scheduled `sizes` of x and y for the next step."""
+        for group in self.param_groups:
+            kind = int(len(variables) > 1 and not set(variables[1]).isdisjoint(group["params"]))
+            before = group.get("scheduled", self.param_groups[kind]["scheduled"])
+            factor = group["lr"] / before if before else 1.0
+            group["next"] = factor * sizes[kind], sizes[kind]
+        for group in self.param_groups:
+            group["lr"], group["scheduled"] = group.pop("next")
+
+    def rates(self, module: nn.Module, solver: Solver, variables: Sequence[Sequence[Tensor]]) -> list[list[Rate]]:
+        """Of the solver's `groups`, and of what callbacks have set. `show` comes first."""
+        changed = [group for group in self.param_groups if group["lr"] != group["scheduled"]]
+        if not changed and not solver.groups:
+            return [[], []]
+        factors = {weight: group["lr"] / group["scheduled"] for group in changed for weight in group["params"]}
+        named = dict(module.named_parameters())
+        given: dict[Tensor, Rate] = {
+            named[name]: rate for name, rate in rates_by_name(solver.groups or [], list(named)).items()
+        }
+        rates = [[given.get(weight, Rate()) for weight in own] for own in variables]
+        rates = [
+            [Rate(factor * factors.get(weight, 1.0), decay) for weight, (factor, decay) in zip(*pair, strict=True)]
+            for pair in zip(variables, rates, strict=True)
+        ]
+        return [own if set(own) != {Rate()} else [] for own in rates]
+
+
+def steps_of(trainer: Any) -> Steps:
+    if len(trainer.optimizers) != 1 or not isinstance(trainer.optimizers[0], Steps) or trainer.lr_scheduler_configs:
+        raise BilevelError(
+            f"{type(trainer.lightning_module).__name__} has a `configure_optimizers` of its own, and the "
+            "solver takes the "
+            "steps. Remove it, and give the solver the optimizer as `mirror=bl.TorchOptimizer(...)`, "
+            "parameter groups as "
+            "`groups=[bl.Group(...)]`, and the scheduler as `schedule=`."
+        )
+    return trainer.optimizers[0]
