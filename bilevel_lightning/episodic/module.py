@@ -156,6 +156,7 @@ class EpisodicModule(SolverModule):
             return lambda outputs, targets: len(outputs) * loss(outputs, targets)
 
         def summed(outputs: Tensor, targets: Tensor) -> Tensor:  # on copies, which a loss may change
+            self.run_record.notes.anew()
             total = torch.stack(
                 [
                     require_scalar(loss(own.clone(), (wanted[:, None] if column else wanted).clone()), kind)
@@ -232,7 +233,8 @@ class EpisodicModule(SolverModule):
                 recorded = (point is current and weight > 0) / share.total
                 network = Network(self.backbone, ledger, sums.dtype, self._bl_mixed, recorded, sharded=sharded)
                 for task in self._bl_tasks(network, episodes, derive_seed(step.seed, "probes")):
-                    add(task, hypergradient, sums, weight > 0)
+                    with self.run_record.notes.taking(recorded * len(task.episodes)):
+                        add(task, hypergradient, sums, weight > 0)
             return hypergradient.div_(share.total), sums / share.total
 
         ledger.ride(reduce)
@@ -267,9 +269,11 @@ class EpisodicModule(SolverModule):
         with self._bl_test_network() as network:
             for episodes, weight in step.shares["episodes"]:
                 for task in self._bl_tasks(network, episodes, 0):
-                    pairs = zip(self.method.predict(task), task.query_targets, strict=True)
+                    with self.run_record.notes.taking(0):  # what the lower loss logs is of no query
+                        pairs = zip(self.method.predict(task), task.query_targets, strict=True)
                     for outputs, targets in pairs if weight else ():
-                        loss = task.upper_loss(outputs[None], targets[None]).double().reshape(())
+                        with self.run_record.notes.taking(1):
+                            loss = task.upper_loss(outputs[None], targets[None]).double().reshape(())
                         right = (outputs.argmax(-1) == targets).double().mean() if task.labels else 0 * loss
                         one = torch.ones_like(loss)
                         row = torch.stack([one, one * bool(task.labels), loss, loss**2, right, right**2])

@@ -89,6 +89,7 @@ class Batch:
             reseed(derive_seed(self._step.seed, name, module.global_rank, index), device)
             with (
                 self._context(twice, weight * record, int(upper)),
+                module.run_record.notes.taking(weight * record),
                 mixed_precision(device, mixed),
                 recomputing_in(partial(self._context, twice)),
             ):

@@ -127,7 +127,8 @@ class BilevelModule(SolverModule):
         with self._bl_evaluating(), mixed_precision(self.device, self._bl_mixed):
             for index, size in enumerate(count_terms(self, share, "upper")):
                 reseed(step.seed, self.device)
-                means = self._bl_run(partial(self._bl_means, share, index))
+                with self.run_record.notes.taking(size):
+                    means = self._bl_run(partial(self._bl_means, share, index))
                 for name, mean in means.items() if size else ():
                     self._bl_sums[name] = self._bl_sums.get(name, 0) + size * mean.double().reshape(())
 

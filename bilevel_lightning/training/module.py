@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -185,6 +186,15 @@ class SolverModule(LightningModule):
         """Logs numbers that are the same on every worker, against the step, the samples and the time."""
         reporting.report(self, metrics)
 
+    def log(self, name: str, value: Any, prog_bar: bool = False, *options: Any, **named: Any) -> None:
+        """Inside a loss it gives the mean over the step's samples, and `val/NAME` or `test/NAME` in evaluation."""
+        notes = self.run_record.notes
+        if notes.listening and isinstance(value, Tensor | Real):
+            notes.add(name, value)
+            notes.shown.update([name] * prog_bar)
+        else:
+            super().log(name, value, prog_bar, *options, **named)
+
     def validation_step(self, batch: Step, batch_idx: int) -> None:
         self._bl_receive(batch)
         self._bl_evaluate(batch)
@@ -192,12 +202,14 @@ class SolverModule(LightningModule):
         # Here and not in an epoch hook, which a subclass may write without calling ours.
         if batch_idx + 1 == limits[0]:
             self._bl_summarise("val")
+            reporting.report_notes(self, "val")
 
     def test_step(self, batch: Step, batch_idx: int) -> None:
         self._bl_receive(batch)
         self._bl_evaluate(batch)
         if batch_idx + 1 == self.trainer.num_test_batches[0]:
             self._bl_summarise("test")
+            reporting.report_notes(self, "test")
 
     @contextmanager
     def _bl_evaluating(self) -> Iterator[None]:

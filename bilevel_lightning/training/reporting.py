@@ -26,6 +26,16 @@ def report(module: "SolverModule", metrics: dict[str, float]) -> None:
     trainer.callback_metrics.update(zip(metrics, tensors, strict=True))
     loss = "train/upper_loss" if "train/upper_loss" in metrics else "train/plain_loss"
     shown = (loss, "val/accuracy" if "val/accuracy" in metrics else "val/upper_loss")
-    trainer.progress_bar_metrics.update({name: metrics[name] for name in shown if name in metrics})
+    trainer.progress_bar_metrics.update(
+        {name: metrics[name] for name in (*shown, *record.notes.shown) if name in metrics}
+    )
     for logger in trainer.loggers:
         logger.log_metrics(metrics, step=record.solver_state.step)
+
+
+def report_notes(module: "SolverModule", part: str) -> None:
+    """A name that training does not use is reported as it stands too, for callbacks that monitor it."""
+    notes = module.run_record.notes
+    if means := notes.means(module.trainer.world_size):
+        named = {f"{part}/{name}": mean for name, mean in means.items() if not name.startswith(f"{part}/")}
+        report(module, {name: mean for name, mean in means.items() if name not in notes.in_training} | named)

@@ -81,9 +81,13 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     point = variables.start
     ledger = BufferLedger(module, point[0], module._BL_BUFFER_ACCOUNTS)
     record.ballot["time"] = budget.time_spent() if trainer.is_global_zero else 0.0
-    ballot = dict(record.ballot)  # a signal may change it meanwhile
+    ballot = dict(record.ballot) | {"notes": 0.0}  # a signal may change it meanwhile
     reduce, tally = StepReduce(trainer.world_size), list[Tensor]()
-    reduce.carry(lambda: point[0].new_tensor([*ballot.values()]), tally.append)
+
+    def votes() -> Tensor:
+        return point[0].new_tensor([*(ballot | {"notes": float(record.notes.heard)}).values()])
+
+    reduce.carry(votes, tally.append)
     try:
         with full_precision(module.device), forked_generators(module.device):
             problem = module._bl_estimator(batch, variables, ledger, reduce)
@@ -126,4 +130,8 @@ def _after_step(module: "SolverModule") -> None:
         trainer.should_stop = True  # makes Lightning validate the last weights
     if step in (1, trainer.max_steps) or (interval and step % interval == 0):
         record.diagnostics.measure_system(record.solver_state, module.device)
-        module.report(record.diagnostics.latest)
+        # The first step's all-reduce may come before the loss that logs.
+        notes = record.notes.means(trainer.world_size) if step == 1 or record.tally["notes"] else {}
+        record.notes.in_training.update(notes)
+        module.report(record.diagnostics.latest | notes)
+    record.notes.clear()

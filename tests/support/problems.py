@@ -122,6 +122,7 @@ class Tokens(bl.BilevelModule):
         return F.cross_entropy(self.lower(batch[0]).flatten(0, 1), batch[1].flatten())
 
     def lower_loss(self, batch):
+        self.log("mean token", batch[0][batch[1] != -100].double().mean())
         return self.upper_loss(batch) + self.upper[0].exp() * self.lower.weight.square().mean()
 
     def upper_terms(self, batch):

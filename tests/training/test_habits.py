@@ -155,3 +155,22 @@ def test_a_lambda_that_cannot_reach_a_spawned_loader_is_named():
             )
     finally:
         multiprocessing.set_start_method(before, force=True)
+
+
+@pytest.mark.parametrize("kind", ["shared", "logistic", "imaml"])
+def test_a_loss_logs_its_mean_over_the_steps_samples_at_the_current_point(kind):
+    model, data = built(
+        kind, nn.Linear(6, 3), "difference", upper_lr=0.1, large_batch=5, small_batch=3, period=2, micro_batch=2
+    )
+    sound, logger = model.upper_loss, Rows()
+
+    def upper_loss(*batch):
+        model.log("own", loss := sound(*batch), prog_bar=True)
+        return loss
+
+    model.upper_loss = upper_loss
+    run = trainer(2, logger=logger, log_every_n_steps=1)
+    run.fit(model, datamodule=data if kind == "shared" else Blobs())
+    assert logger.column("own") == pytest.approx(logger.column("train/upper_loss"), rel=1e-12)
+    assert logger.column("val/own") == pytest.approx(logger.column("val/upper_loss"), rel=1e-12)
+    assert (len(logger.column("own")), len(logger.column("val/own")), "own" in run.progress_bar_metrics) == (2, 1, True)
