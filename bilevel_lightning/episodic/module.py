@@ -133,6 +133,9 @@ class EpisodicModule(SolverModule):
     def _bl_network(self) -> nn.Module:
         return self.backbone
 
+    def _bl_parts(self) -> dict[str, Any]:
+        return {"method": self.method, "solver": self.solver, "transductive": self.transductive}
+
     def _bl_check_sharding(self, check: Checks) -> None:
         check_solver(check, self.solver, 0)
         check.that(

@@ -1,20 +1,24 @@
 """What W&B gets beyond the scalars: the config, other x axes, the spectrum, pictures and the best weights."""
 
+import itertools
 import os
 import secrets
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.utilities import rank_zero_warn
 
 from ..training.files import atomic_write, read_text
 from ..training.record import config_of
 from .folder import RunFolder
-from .guard import GuardedLogger
+from .guard import guard
 
 _AXES = {"by_samples": "progress/samples", "by_time": "progress/seconds"}
+_CURVES = ("val/upper_loss", "val/accuracy")
 
 
 def wandb_run_id(folder: RunFolder) -> str:
@@ -27,34 +31,37 @@ def wandb_run_id(folder: RunFolder) -> str:
 class Dashboard(Callback):
     """Add it on the first worker only. It makes no collective call."""
 
-    def __init__(self, logger: GuardedLogger, folder: RunFolder) -> None:
+    def __init__(self, logger: WandbLogger, folder: RunFolder) -> None:
         self._logger, self._folder = logger, folder
         self._started = False
 
     def _with_run(self, action: Callable[[Any, Any], object]) -> None:
-        if self._started and isinstance(self._logger.inner, WandbLogger):
-            with self._logger.guard():
+        if self._started:
+            with guard(self._logger):
                 import wandb  # slow to import, and most runs do without
 
-                action(wandb, self._logger.inner.experiment)
+                action(wandb, self._logger.experiment)
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         self._started = True
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         def start(_: Any, run: Any) -> None:
+            if not isinstance(run.id, str):  # it could not start
+                return
             with atomic_write(self._folder.wandb_id) as file:
                 file.write(f"{run.id}\n".encode())
             run.config.update(config_of(pl_module) or {}, allow_val_change=True)
-            for group, axis in _AXES.items():
-                run.define_metric(f"{group}/*", step_metric=axis)
+            # By their exact names: Lightning has defined "*", and W&B takes any pattern that matches.
+            for (group, axis), name in itertools.product(_AXES.items(), _CURVES):
+                run.define_metric(f"{group}/{name.replace('/', '_')}", step_metric=axis)
 
         self._with_run(start)
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         def log(wandb: Any, run: Any) -> None:
             row = pl_module.run_record.progress() | {"trainer/global_step": trainer.global_step}
-            for name in pl_module.run_record.results.keys() & {"val/upper_loss", "val/accuracy"}:
+            for name in pl_module.run_record.results.keys() & set(_CURVES):
                 row |= {f"{group}/{name.replace('/', '_')}": pl_module.run_record.results[name] for group in _AXES}
             if (eigenvalues := pl_module.run_record.diagnostics.eigenvalues) is not None:
                 row["projection/eigenvalues"] = wandb.Histogram(eigenvalues.flatten().tolist(), num_bins=32)
@@ -63,17 +70,33 @@ class Dashboard(Callback):
         if not trainer.sanity_checking:
             self._with_run(log)
 
+    def saved(self, path: Path) -> None:
+        """Follows `log_model="all"`, which Lightning does only for a `ModelCheckpoint`."""
+        if self._logger._log_model == "all":
+            self._with_run(lambda _, run: run.log_artifact(str(path), name=f"model-{run.id}", type="model"))
+
     def publish(self, step: int, results: dict[str, float], files: Sequence[Path], artifact: bool) -> None:
         def log(wandb: Any, run: Any) -> None:
             pictures = {f"media/{file.stem}": wandb.Image(str(file)) for file in files if file.suffix == ".png"}
             run.log(pictures | {"trainer/global_step": step})
             run.summary.update(results)
-            if artifact:
+            if artifact or self._logger._log_model:
                 run.log_artifact(str(self._folder.best), name=f"model-{run.id}", type="model", aliases=["best"])
 
         self._with_run(log)
 
-    def close(self, status: int, *, preempted: bool = False) -> None:
-        if preempted:
-            self._with_run(lambda _, run: run.mark_preempting())
-        self._with_run(lambda _, run: run.finish(exit_code=status))
+    def close(self, status: int, seconds: float, *, preempted: bool = False) -> None:
+        """The wait is here, since a client that hangs keeps no limit of its own."""
+
+        def finish() -> None:
+            if preempted:
+                self._with_run(lambda _, run: run.mark_preempting())
+            self._with_run(lambda _, run: run.finish(exit_code=status))
+
+        thread = threading.Thread(target=finish, daemon=True)
+        thread.start()
+        thread.join(seconds)
+        if thread.is_alive():
+            rank_zero_warn(
+                f"W&B did not finish within {seconds:g} s. `wandb sync` sends the rest from {self._folder.path}."
+            )

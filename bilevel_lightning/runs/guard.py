@@ -5,59 +5,47 @@ from contextlib import contextmanager
 from typing import Any
 
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.loggers.logger import DummyLogger
+from lightning.pytorch.loggers.logger import DummyExperiment
 from lightning.pytorch.utilities import rank_zero_warn
 
+_CALLS = ("log_metrics", "log_hyperparams", "save", "finalize", "after_save_checkpoint")
 
-class GuardedLogger(Logger):
-    """Passes everything to `inner`, and warns at its first error. One that cannot start is dropped."""
 
-    def __init__(self, inner: Logger) -> None:
-        super().__init__()
-        self.inner = inner
-        self._warned = False
+@contextmanager
+def guard(logger: Logger) -> Iterator[None]:
+    """Warns at the logger's first error."""
+    try:
+        yield
+    except Exception as error:
+        if not vars(logger).get("_bl_warned"):
+            vars(logger)["_bl_warned"] = True
+            rank_zero_warn(f"{type(logger).__name__} failed, and training goes on: {error}")
 
-    @contextmanager
-    def guard(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            if not self._warned:
-                self._warned = True
-                rank_zero_warn(f"{type(self.inner).__name__} failed, and training goes on: {error}")
 
-    @property
-    def experiment(self) -> Any:
-        with self.guard():
-            return getattr(self.inner, "experiment", None)
-        self.inner = DummyLogger()
-        return self.inner.experiment
+@contextmanager
+def guarded(logger: Logger) -> Iterator[None]:
+    """It stays the user's own object, of its own class. One that cannot start gets an experiment that does nothing."""
+    kind: Any = type(logger)
 
-    @property
-    def name(self) -> str | None:
-        return self.inner.name
+    def wrapped(name: str) -> Any:
+        def call(self: Logger, *arguments: Any, **named: Any) -> None:
+            with guard(self):
+                getattr(kind, name)(self, *arguments, **named)
 
-    @property
-    def version(self) -> int | str | None:
-        return self.inner.version
+        return call
 
-    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        with self.guard():
-            self.inner.log_metrics(metrics, step)
+    def experiment(self: Logger) -> Any:
+        if not vars(self).get("_bl_dead"):
+            with guard(self):
+                return kind.experiment.fget(self)
+        vars(self)["_bl_dead"] = True
+        return DummyExperiment()
 
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        with self.guard():
-            self.inner.log_hyperparams(params, *args, **kwargs)
-
-    def save(self) -> None:
-        with self.guard():
-            self.inner.save()
-
-    def finalize(self, status: str) -> None:
-        with self.guard():
-            self.inner.finalize(status)
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "inner":  # while unpickling
-            raise AttributeError(name)
-        return getattr(self.inner, name)
+    members = {name: wrapped(name) for name in _CALLS}
+    if isinstance(getattr(kind, "experiment", None), property):
+        members["experiment"] = property(experiment)
+    logger.__class__ = type(kind)(kind.__name__, (kind,), members)
+    try:
+        yield
+    finally:
+        logger.__class__ = kind

@@ -20,11 +20,11 @@ class HistoryLogger(Logger):
 
     @property
     def name(self) -> str:
-        return "history"
+        return ""  # so that a `ModelCheckpoint` writes to the run folder's `checkpoints`
 
     @property
-    def version(self) -> None:
-        return None
+    def version(self) -> str:
+        return ""
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """The run folder has them in `config.yaml`."""

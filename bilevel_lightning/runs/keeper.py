@@ -1,13 +1,16 @@
 """When checkpoints are written, and which weights are the best."""
 
+import copy
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from lightning import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities import rank_zero_warn
+from torch import Tensor
 
 from ..core.errors import BilevelError
 from ..training.checkpoint_format import CheckpointWriteError
@@ -30,6 +33,8 @@ class Keeper(Checkpoint):
         self.folder, self.monitor, self.mode, self.minutes = folder, monitor, mode, minutes
         self.best: dict[str, Any] | None = None
         self.last_is_whole = True
+        self.listeners: list[Callable[[Path], None]] = []  # told of each `last.ckpt`
+        self._validated: dict[str, Any] | None = None
         self._io = AtomicCheckpointIO()
         self._saved_step, self._saved_at = -1, time.monotonic()
         self._waited = False
@@ -68,6 +73,13 @@ class Keeper(Checkpoint):
             if not self._waited:
                 self._save_and_obey(trainer, pl_module)
 
+    def on_validation_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        # A callback that averages the weights has put its own in, and takes them out before the validation ends.
+        if trainer.state.fn == "fit" and not trainer.sanity_checking and batch_idx + 1 == trainer.num_val_batches[0]:
+            self._validated = _copied(pl_module)
+
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return
@@ -76,6 +88,7 @@ class Keeper(Checkpoint):
         if not math.isnan(score) and (self.best is None or score > self.best["score"]):
             self.remember(pl_module, score)
             self.write(trainer, self.folder.best)
+        self._validated = None
         self._save_and_obey(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -88,7 +101,7 @@ class Keeper(Checkpoint):
             "score": score,
             "step": module.run_record.solver_state.step,
             "results": {k: v for k, v in module.run_record.results.items() if not k.startswith(_TRAINING_GROUPS)},
-            "weights": {name: value.to("cpu", copy=True) for name, value in module.state_dict().items()},
+            "weights": self._validated or _copied(module),
         }
 
     def _score(self, results: dict[str, float]) -> float:
@@ -108,21 +121,34 @@ class Keeper(Checkpoint):
         """All workers call this together, and get the same answer."""
         last = path == self.folder.last
         keep_as = self.folder.previous if last and self.last_is_whole else None
+        record: Any = trainer.lightning_module.run_record
+        record.stored_weights = self.best["weights"] if self.best and not last else None
         try:
             trainer.save_checkpoint(path, weights_only=not last, storage_options={"keep_as": keep_as})
             error = trainer.strategy.broadcast(self._io.error)
         except CheckpointWriteError as failure:
             error = failure.cause
+        finally:
+            record.stored_weights = None
         if last:
             self._saved_at = time.monotonic()
             if error is None:
                 self._saved_step, self.last_is_whole = trainer.global_step, True
+                for listener in self.listeners:
+                    listener(path)
         if error is not None:
             message = f"{path} could not be written ({error}). The last good checkpoint is kept. Make room there"
             if required:
                 raise BilevelError(f"{message}, and run the same command again.")
             rank_zero_warn(f"{message}; training goes on.")
         return error is None
+
+
+def _copied(module: Any) -> dict[str, Any]:
+    return {
+        name: value.to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
+        for name, value in module.state_dict().items()
+    }
 
 
 def _validates_next(trainer: Trainer, batch_idx: int) -> bool:

@@ -2,7 +2,7 @@
 
 import signal
 import tempfile
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -23,10 +23,12 @@ from .cluster import check_launch
 from .dashboard import Dashboard
 from .experiment import has_larger_budget, require_same_experiment
 from .folder import RunFolder
-from .guard import GuardedLogger
+from .guard import guarded
 from .history import HistoryLogger
 from .keeper import Keeper
 from .signals import Preempted, SignalFlags, requeue
+
+_LAST_UPLOAD_SECONDS = 3600
 
 
 @dataclass(frozen=True)
@@ -39,16 +41,18 @@ class Run:
         mode: The default is "min" when the metric has "loss" in its name, and otherwise "max".
         checkpoint_minutes: The longest time between two checkpoints.
         artifact: Logs `best.ckpt` to W&B at the end.
+        wandb_seconds: The longest wait for W&B when a run is stopped, before its job is requeued.
     """
 
     monitor: str | None = None
     mode: Literal["min", "max"] | None = None
     checkpoint_minutes: float = 10.0
     artifact: bool = False
+    wandb_seconds: float = 30.0
 
     def __post_init__(self) -> None:
         with Checks(self) as check:
-            check.non_negative(checkpoint_minutes=self.checkpoint_minutes)
+            check.non_negative(checkpoint_minutes=self.checkpoint_minutes, wandb_seconds=self.wandb_seconds)
             check.that(self.mode in (None, "min", "max"), f'`mode` is {self.mode!r}; give "min" or "max".')
             check.that(
                 not (self.monitor or "").startswith("test/"),
@@ -68,7 +72,7 @@ class Run:
             trainer.fit(model, datamodule=datamodule)
             return model.run_record.results
         folder = RunFolder(trainer.default_root_dir)
-        with folder.locked() if trainer.is_global_zero else nullcontext():
+        with folder.locked() if trainer.is_global_zero else nullcontext(), ExitStack() as guards:
             start, finished = _starting_point(folder, trainer, model, ckpt_path)
             if finished is not None:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
@@ -80,20 +84,20 @@ class Run:
             keeper.last_is_whole = start != folder.previous
             if isinstance(trainer.strategy, ModelParallelStrategy) and start == folder.last:
                 adopted(trainer.strategy).fallback = folder.previous
-            dashboards = _equip(trainer, folder, keeper)
+            dashboards = _equip(trainer, folder, keeper, guards)
             try:
                 trainer.fit(model, datamodule=datamodule, ckpt_path=start, weights_only=True)
                 results = self._conclude(trainer, model, datamodule, keeper, dashboards)
             except BaseException as error:
                 for dashboard in dashboards:
-                    dashboard.close(1, preempted=isinstance(error, Preempted))
+                    dashboard.close(1, self.wandb_seconds, preempted=isinstance(error, Preempted))
                 if isinstance(error, Preempted) and trainer.is_global_zero:
                     rank_zero_info(str(error))
                     if error.signal == signal.SIGUSR1:
                         requeue()
                 raise
             for dashboard in dashboards:
-                dashboard.close(0)
+                dashboard.close(0, _LAST_UPLOAD_SECONDS)
             return results
 
     def _conclude(
@@ -158,14 +162,17 @@ def _starting_point(
     return (found[0], None) if longer and found else (None, results)
 
 
-def _equip(trainer: Any, folder: RunFolder, keeper: Keeper) -> list[Dashboard]:
-    loggers = [GuardedLogger(logger) for logger in (HistoryLogger(folder.history), *trainer.loggers)]
+def _equip(trainer: Any, folder: RunFolder, keeper: Keeper, guards: ExitStack) -> list[Dashboard]:
+    # The user's own comes first, and so stays the module's `logger`.
+    trainer.loggers = [*trainer.loggers, HistoryLogger(folder.history)]
+    for logger in trainer.loggers:
+        guards.enter_context(guarded(logger))
     dashboards = [
         Dashboard(logger, folder)
-        for logger in loggers
-        if isinstance(logger.inner, WandbLogger) and trainer.is_global_zero
+        for logger in trainer.loggers
+        if isinstance(logger, WandbLogger) and trainer.is_global_zero
     ]
-    trainer.loggers = loggers
+    keeper.listeners = [dashboard.saved for dashboard in dashboards]
     trainer.callbacks += [SignalFlags(), *dashboards, keeper]
     return dashboards
 

@@ -1,14 +1,21 @@
 """A module's own entry in a checkpoint."""
 
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from lightning.fabric.utilities.cloud_io import _load
 
 from ..core.errors import BilevelError
 from .checkpoint_format import FORMAT, own_entry
+from .descriptions import described
 from .record import config_of
 from .sharding.state import packed, unpacked
 from .sharding.variables import Layout
 from .stepping import follow_freezing
+from .storage import merge_checkpoint, open_checkpoint
 from .variables import trainable_names
 
 if TYPE_CHECKING:
@@ -28,7 +35,7 @@ def _layout(module: "SolverModule") -> dict[str, Any]:
 
 
 def entry_of(module: "SolverModule", *, training: bool) -> dict[str, Any]:
-    entry: dict[str, Any] = {"format": FORMAT, "config": config_of(module)}
+    entry: dict[str, Any] = {"format": FORMAT, "config": config_of(module), "parts": described(module._bl_parts())}
     record = module.run_record
     if training:
         follow_freezing(module)
@@ -78,3 +85,30 @@ def resume(module: "SolverModule", checkpoint: dict[str, Any]) -> None:
     record.diagnostics.load_state_dict(training["diagnostics"])
     record.tally = {"time": training["time"]}
     record.last_iterate = training["last_iterate"]
+
+
+@contextmanager
+def as_file(source: Any, weights_only: bool | None) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """A checkpoint as something that Lightning loads, and its content."""
+    if isinstance(source, str | Path) and Path(source).is_dir():
+        with tempfile.TemporaryDirectory() as scratch:
+            merge_checkpoint(source, file := Path(scratch, "merged.ckpt"), weights_only=True)
+            yield file, open_checkpoint(file, verify=False)
+        return
+    place = source.tell() if hasattr(source, "tell") else None
+    content = _load(source, map_location="meta", weights_only=weights_only)
+    if place is not None:
+        source.seek(place)
+    yield source, content
+
+
+def parts_in_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+    """For a checkpoint of the command that does not describe its parts itself."""
+    arguments = ((own_entry(checkpoint)["config"] or {}).get("model") or {}).get("init_args")
+    if not isinstance(arguments, dict):
+        return None
+    parts = {name: arguments[name] for name in ("method", "transductive") if name in arguments}
+    if isinstance(method := parts.get("method"), dict):
+        home, _, name = method["class_path"].rpartition(".")
+        parts["method"] = {"__class__": (home, name), "arguments": ((), method.get("init_args", {}))}
+    return parts

@@ -1,5 +1,6 @@
 """What both kinds of module share: Lightning's hooks, each of which hands its job on."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Real
@@ -18,6 +19,7 @@ from .allocator import tune_allocator
 from .buffers import BufferLedger
 from .checkpoint_format import KEY, own_entry
 from .collectives import StepReduce
+from .descriptions import described, require_same_method, stored_arguments
 from .diagnostics import Diagnostics
 from .initialization import reset
 from .kernels import full_precision
@@ -29,6 +31,9 @@ from .sampling import Step
 from .sharding.network import Shards
 from .sharding.variables import ShardedVariables
 from .variables import Variables, trainable_names
+
+# It is meant for modules whose `configure_model` shards, and `placement` refuses that case.
+warnings.filterwarnings("ignore", "You're using the WeightAveraging callback with a model that overrides")
 
 # The record's fields that can be set through the module, and the types that mark a value as meant for them.
 _SETTABLE = {"solver_state": SolverState, "diagnostics": Diagnostics, "results": dict, "ballot": dict, "tally": dict}
@@ -88,6 +93,10 @@ class SolverModule(LightningModule):
     def _bl_network(self) -> nn.Module:
         """What sharding spreads over the workers."""
         raise NotImplementedError
+
+    def _bl_parts(self) -> dict[str, Any]:
+        """The arguments that the weights do not tell."""
+        return {"solver": self.solver}
 
     def _bl_check_sharding(self, check: Checks) -> None:
         raise NotImplementedError
@@ -219,14 +228,30 @@ class SolverModule(LightningModule):
         self.run_record.diagnostics.start_clock()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"].update(self.run_record.stored_weights or {})
         checkpoint[KEY] = checkpointing.entry_of(self, training="optimizer_states" in checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own_entry(checkpoint)
-        if self._trainer is not None and self.trainer.precision == "64-true":
+        parts = own_entry(checkpoint).get("parts", {})
+        if self._trainer is not None:
+            require_same_method(parts.get("method"), described(self._bl_parts().get("method")))
+        stored = checkpoint["state_dict"].get(next(name for name, _ in self.named_parameters()))
+        if self.trainer.precision == "64-true" if self._trainer else getattr(stored, "dtype", None) == torch.float64:
             self.double()  # Lightning converts only after loading, which would round the weights
         if self._trainer is not None and self.trainer.state.fn == "fit":
             checkpointing.resume(self, checkpoint)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Any:
+        """As in Lightning. The method, the solver and `transductive` come from the checkpoint unless you pass them."""
+        with checkpointing.as_file(checkpoint_path, arguments.get("weights_only")) as (file, checkpoint):
+            parts = own_entry(checkpoint).get("parts") or checkpointing.parts_in_config(checkpoint)
+            stored = stored_arguments(cls, checkpoint, parts, arguments)
+            load: Any = super().load_from_checkpoint
+            module = load(file, *options, **stored, **arguments)
+        if "method" not in arguments:
+            require_same_method((parts or {}).get("method"), described(module._bl_parts().get("method")))
+        return module
 
     def save_outputs(self, folder: Path) -> list[Path]:
         """Writes a task's own results at the end of a `Run`, with the best weights, on the first worker.

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import torch
 import torch.distributed as dist
+from lightning.pytorch.callbacks import WeightAveraging
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.utilities import rank_zero_info
@@ -52,6 +53,11 @@ def _shard(module: "SolverModule", strategy: Sharded) -> Shards:
     network, mesh = module._bl_network(), strategy.mesh
     with Checks(module) as check:
         module._bl_check_sharding(check)
+        check.that(
+            not any(isinstance(own, WeightAveraging) for own in getattr(module.trainer, "callbacks", [])),
+            "Weight averaging keeps a whole copy of the network on each worker; leave it out, or train "
+            "without sharding.",
+        )
         check.that(
             not any(isinstance(weight, DTensor) for weight in module.parameters()),
             "It has sharded parameters already; leave `fully_shard` out, and give `bl.Sharded` the `blocks`.",

@@ -20,6 +20,7 @@ class Record:
         tally: Those sums, from the all-reduce of the last step.
         config: The command's settings, which checkpoints hold so that they need no other file.
         last_iterate: Kept here while the random one is in the parameters.
+        stored_weights: What the next checkpoint holds in place of the present weights.
         notes: What the losses have logged.
         trainable: The parameters that the solver's state is for.
         first_trainable: Those that were trainable when the run began.
@@ -33,6 +34,7 @@ class Record:
     tally: dict[str, float] = field(default_factory=dict)
     config: dict[str, Any] | None = None
     last_iterate: Point | None = None
+    stored_weights: dict[str, Any] | None = None
     notes: Notes = field(default_factory=Notes)
     trainable: list[str] = field(default_factory=list)
     first_trainable: list[str] = field(default_factory=list)

@@ -1,13 +1,17 @@
 """The real client, offline, read back from its own files."""
 
+import itertools
 import json
+import os
+import signal
 import struct
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import pytest
 import yaml
 from lightning.pytorch.loggers import CSVLogger
-from support.commands import ROOT, finish, launch, results, start, tiny
+from support.commands import ROOT, finish, launch, results, start, tiny, wait_for
 from support.files import write_idx, write_texts
 from support.problems import NoisyData, Reweighted, mishap, trainer
 from wandb.proto.wandb_internal_pb2 import Record
@@ -70,8 +74,9 @@ def test_one_run_with_its_history_config_and_media_across_a_restart_on_two_worke
     assert column(second, "progress/samples")[6] == results("run")["progress/samples"]
     assert column(second, "by_time/val_accuracy") == column(second, "val/accuracy") != {}
     assert column(second, "test/accuracy") == {6: pytest.approx(results("run")["test/accuracy"])}
-    axes = {metric.glob_name: metric.step_metric for metric in second["metric"]}
-    assert (axes["by_samples/*"], axes["by_time/*"]) == ("progress/samples", "progress/seconds")
+    for name, axis in (("by_samples/val_accuracy", "progress/samples"), ("by_time/val_upper_loss", "progress/seconds")):
+        assert [metric.step_metric for metric in second["metric"] if metric.name == name] == [axis]
+        assert column(second, name).keys() <= column(second, axis).keys()
     assert sum(column(second, "projection/eigenvalues.values")[6]) == 3
     picture = folders[1] / "files" / column(second, "media/episode.path")[6]
     assert picture.read_bytes() == Path("run/episode.png").read_bytes()
@@ -134,3 +139,32 @@ def test_a_mixtures_shares_over_time():
     shares = column(run, "weights/near")
     assert (list(shares), shares[4]) == ([1, 2, 4], results("run")["weights/near"])
     assert any(key.startswith("media/report") for row in run["history"] for key in row)
+
+
+def test_every_checkpoint_is_uploaded_on_request_and_a_hung_client_does_not_hold_a_stop():
+    settings = "--config=wandb", "--trainer.logger.log_model=all", "--run.wandb_seconds=1", mishap(11, "wait")
+    process = start(tiny("shared", "run", *settings))
+    wait_for(lambda: Path("mishap").exists() or process.poll() is not None)
+    clients = [
+        int(pid) for path in Path(f"/proc/{process.pid}/task").glob("*/children") for pid in path.read_text().split()
+    ]
+    assert clients
+    try:
+        process.send_signal(signal.SIGUSR1)
+        for pid in clients:
+            os.kill(pid, signal.SIGSTOP)
+        Path("mishap.go").touch()
+        with ThreadPoolExecutor(1) as pool:  # the line is the last thing before a requeue
+            lines = pool.submit(
+                lambda: list(itertools.takewhile(lambda line: "Stopped by" not in line, process.stdout))
+            )
+            wait([lines], 40)
+            in_time = lines.done()
+            for pid in clients:
+                os.kill(pid, signal.SIGCONT)
+    finally:
+        finish(process)
+    assert in_time
+    assert "W&B did not finish within 1 s" in "".join(lines.result())
+    (run,) = map(read_run, Path("run/wandb").glob("offline-run-*"))
+    assert [entry.path for artifact in run["artifact"] for entry in artifact.manifest.contents][:2] == ["last.ckpt"] * 2

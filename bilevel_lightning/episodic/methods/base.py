@@ -12,6 +12,7 @@ from torch.nn.utils.stateless import _reparametrize_module
 from ...core.errors import BilevelError
 from ...core.projection import Projection, Solution
 from ...training.buffers import BufferLedger
+from ...training.descriptions import Described
 from ...training.kernels import mixed_precision, recomputing_in, twice_differentiable
 from ...training.randomness import reseed
 from ..data import Episode
@@ -129,7 +130,7 @@ class Outcome(NamedTuple):
     solution: Solution | None = None
 
 
-class Method(nn.Module):
+class Method(Described, nn.Module):
     """A way to adapt to an episode. Its own parameters, such as a penalty, are upper variables.
 
     Attributes:

@@ -1,0 +1,121 @@
+"""A module's method and solver as plain data, so that `load_from_checkpoint` brings the same ones back."""
+
+import dataclasses
+import inspect
+import sys
+from typing import Any
+
+from lightning.pytorch.utilities import rank_zero_warn
+
+from ..core.errors import BilevelError
+from ..core.groups import Group
+from ..core.mirrors import Mirror
+from ..core.projection import Projection
+from ..core.regularizers import Regularizer
+from ..core.schedules import Schedule
+from ..core.solvers.contract import Solver
+
+_CLASS = "__class__"
+
+
+class Described:
+    """Remembers the arguments that it was built with."""
+
+    _built_with: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Any:
+        instance = super().__new__(cls)
+        vars(instance)["_built_with"] = arguments, named
+        return instance
+
+
+_KINDS = (Described, Solver, Projection, Mirror, Regularizer, Schedule, Group)
+
+
+def described(value: Any) -> Any:
+    """What is neither plain nor of our kinds keeps only its class's name, and cannot be built again."""
+    if value is None or type(value) in (str, int, float, bool):
+        return value
+    if type(value) in (list, tuple):
+        return type(value)(map(described, value))
+    if type(value) is dict:
+        return {str(key): described(part) for key, part in value.items()}
+    name = {_CLASS: (type(value).__module__, type(value).__qualname__)}
+    if isinstance(value, Described):
+        # Settings may have been changed since, or be those of a subclass.
+        settings = {
+            key: own for key, own in vars(value).items() if type(own) in (str, int, float, bool) and key != "training"
+        }
+        return name | {"arguments": described(value._built_with), "settings": settings}
+    if isinstance(value, _KINDS) and dataclasses.is_dataclass(value):
+        named = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+        return name | {"arguments": ((), described(named))}
+    return name
+
+
+def rebuilt(value: Any) -> Any:
+    """It imports nothing, and calls only classes of our kinds. Otherwise it raises `LookupError`."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(rebuilt, value))
+    if not isinstance(value, dict):
+        return value
+    if _CLASS not in value:
+        return {key: rebuilt(part) for key, part in value.items()}
+    home, name = value[_CLASS]
+    kind = getattr(sys.modules.get(home), name, None)
+    if home.startswith("bilevel_lightning."):  # whose files may move
+        kind = getattr(sys.modules["bilevel_lightning"], name, None)
+    if not (isinstance(kind, type) and issubclass(kind, _KINDS) and "arguments" in value):
+        raise LookupError(name)
+    arguments, named = rebuilt(value["arguments"])
+    built = kind(*arguments, **named)
+    vars(built).update(value.get("settings", {}))
+    return built
+
+
+def stored_arguments(
+    kind: type, checkpoint: dict[str, Any], parts: dict[str, Any] | None, given: dict[str, Any]
+) -> dict[str, Any]:
+    """The parts that `kind` takes as arguments, and that neither the caller nor the hyperparameters give."""
+    accepted = inspect.signature(getattr(kind, "__init__")).parameters  # noqa: B009
+    wanted = [
+        name
+        for name in ("method", "transductive", "solver")
+        if name not in given | checkpoint.get("hyper_parameters", {})
+        and name in accepted
+        and not isinstance(accepted[name].default, str)  # a subclass's own argument of that name
+    ]
+    if parts is None:
+        if "method" in wanted:
+            rank_zero_warn(
+                "This checkpoint does not name its method, so it gets the default. Pass `method=` as in training."
+            )
+        return {}
+    found = {}
+    for name in parts.keys() & wanted:
+        try:
+            found[name] = rebuilt(parts[name])
+        except LookupError as error:
+            message = (
+                f"The checkpoint's {name} has a {error.args[0]}, which cannot be built from it. Pass `{name}=` too."
+            )
+            if name != "solver":
+                raise BilevelError(message) from None
+            rank_zero_warn(f"{message} It matters only for further training.")
+    return found
+
+
+def require_same_method(stored: Any, own: Any) -> None:
+    """Two methods may have weights of the same names."""
+    if not (isinstance(stored, dict) and isinstance(own, dict)):
+        return
+    before, now = (part[_CLASS][1] for part in (stored, own))
+    settings = (own | stored)["settings"]
+    changed = [name for name in ("normalize", "bias", "head") if settings.get(name) != own["settings"].get(name)]
+    if before != now or changed:
+        change = (
+            f"the method {before}, and this module has {now}"
+            if before != now
+            else f"another `{changed[0]}` in its method"
+        )
+        raise BilevelError(f"The checkpoint has {change}. Give the same `method`, or load only its `state_dict`.")
