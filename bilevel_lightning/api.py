@@ -10,7 +10,7 @@ from .runs.run import Run
 from .runs.signals import Preempted
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
-from .training.files import atomic_folder, atomic_write, read_text, stream_text, write_csv
+from .training.files import atomic_folder, atomic_write, file_lock, read_text, stream_text, write_csv
 from .training.initialization import on_meta
 from .training.sampling import Source
 from .training.sharding.strategy import Sharded
@@ -35,6 +35,7 @@ __all__ = [
     "Source",
     "atomic_folder",
     "atomic_write",
+    "file_lock",
     "load_model",
     "merge_checkpoint",
     "on_meta",

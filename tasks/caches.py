@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from filelock import FileLock
-
 import bilevel_lightning as bl
 
 
@@ -36,7 +34,7 @@ def cached(
     try:
         if (index := _existing(path, stamp)) is None:
             path.parent.mkdir(parents=True, exist_ok=True)
-            with FileLock(path.with_suffix(".lock")):
+            with bl.file_lock(path.with_suffix(".lock")):  # it only saves work, so it may stop at the node
                 index = _existing(path, stamp) or _build(path, stamp, write)
     except OSError as error:
         raise bl.BilevelError(
@@ -56,8 +54,8 @@ def _existing(path: Path, stamp: str) -> dict[str, Any] | None:
 def _build(path: Path, stamp: str, write: Callable[[BinaryIO], dict[str, Any]]) -> dict[str, Any]:
     """The index is written last, so that a build which was cut short leaves none."""
     path.with_suffix(".json").unlink(missing_ok=True)
-    with bl.atomic_write(path) as file:
+    with bl.atomic_write(path, shared=True) as file:
         index = write(file)
-    with bl.atomic_write(path.with_suffix(".json")) as file:
+    with bl.atomic_write(path.with_suffix(".json"), shared=True) as file:
         file.write(json.dumps({"index": index, "stamp": stamp, "size": path.stat().st_size}).encode())
     return index

@@ -26,14 +26,14 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from .. import api  # noqa: F401 (so that a config may name these classes without their package)
 from ..core.errors import BilevelError, NonFiniteError
-from ..runs.cluster import check_launch
+from ..runs.cluster import check_gpus, check_launch, explain_failure
 from ..runs.dashboard import wandb_run_id
 from ..runs.folder import RunFolder
 from ..runs.run import Run
 from ..runs.signals import Preempted, SignalFlags
 from ..runs.summary import summary
 from ..training.checkpoint_format import KEY
-from ..training.collectives import is_lost_worker
+from ..training.collectives import is_collective_failure
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.storage import open_checkpoint
@@ -130,6 +130,7 @@ class _Command(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init[str(self.subcommand)].trainer
+        check_gpus(settings.accelerator)
         if isinstance(settings.strategy, ModelParallelStrategy) and str(settings.precision) in ("64", "64-true"):
             # Lightning refuses the flag for this strategy, and takes the plugin.
             plugins = settings.plugins if isinstance(settings.plugins, list) else filter(None, [settings.plugins])
@@ -228,8 +229,8 @@ def run() -> None:
     except MisconfigurationException as error:
         sys.exit(f"Error: The Trainer's settings cannot be used: {error}")
     except Exception as error:
-        if is_lost_worker(error):
-            print("Error: Another worker ended or did not answer. The same command goes on.", file=sys.stderr)
+        if is_collective_failure(error):
+            print(f"Error: {explain_failure(error)}", file=sys.stderr)
             sys.stderr.flush()
             os._exit(1)  # the usual exit would wait for that worker
         if (cause := _own_cause(error)) is None:

@@ -82,9 +82,16 @@ class Simplex(Regularizer):
     def prox(self, point: Tensor, steps: Tensor) -> Tensor:
         # The answer is max(0, point − θ·steps). Each prefix of this order gives a lower bound on θ,
         # and the prefix of the positive coordinates attains it.
-        order = (point / steps).argsort(descending=True)
-        threshold = ((point[order].cumsum(0) - self.total) / steps[order].cumsum(0)).max()
+        order = (point / steps).argsort(descending=True, stable=True)
+        threshold = ((_running_sums(point[order]) - self.total) / _running_sums(steps[order])).max()
         return (point - threshold * steps).clamp_min(0)
+
+
+def _running_sums(vector: Tensor) -> Tensor:
+    """By doubling. CUDA's `cumsum` rounds differently from call to call, so workers would drift apart."""
+    for shift in (2**level for level in range((len(vector) - 1).bit_length())):
+        vector = torch.cat([vector[:shift], vector[shift:] + vector[:-shift]])
+    return vector
 
 
 def _soft_threshold(point: Tensor, threshold: Tensor) -> Tensor:

@@ -4,18 +4,18 @@ import json
 import math
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
 from ..training.checkpoint_format import DamagedCheckpointError
 from ..training.files import atomic_write, read_text
 from ..training.storage import open_checkpoint
+from .lease import lease
 
 
 class RunFolder:
@@ -35,23 +35,19 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The system frees the lock when its process ends, however it ends."""
-        lock = FileLock(self.path / ".lock", timeout=0)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except Timeout:
-            raise BilevelError(
-                f"Another job is writing to {self.path}. Wait for it, or set another `--trainer.default_root_dir`."
-            ) from None
-        except OSError as error:
-            raise BilevelError(
-                f"{self.path} cannot be written: {error.strerror}. Set another `--trainer.default_root_dir`."
-            ) from None
-        try:
+        with ExitStack() as stack:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(lease(self.path))
+            except BlockingIOError:
+                raise BilevelError(
+                    f"Another job is writing to {self.path}. Wait for it, or set another `--trainer.default_root_dir`."
+                ) from None
+            except OSError as error:
+                raise BilevelError(
+                    f"{self.path} cannot be written: {error.strerror}. Set another `--trainer.default_root_dir`."
+                ) from None
             yield
-        finally:
-            lock.release()
 
     def newest_checkpoint(self, *, verify: bool = True) -> tuple[Path, dict[str, Any]] | None:
         """Without `verify`, only a missing or shortened file counts as damage."""

@@ -26,6 +26,7 @@ from .folder import RunFolder
 from .guard import guarded
 from .history import HistoryLogger
 from .keeper import Keeper
+from .progress import ProgressLines
 from .signals import Preempted, SignalFlags, requeue
 
 _LAST_UPLOAD_SECONDS = 3600
@@ -42,6 +43,7 @@ class Run:
         checkpoint_minutes: The longest time between two checkpoints.
         artifact: Logs `best.ckpt` to W&B at the end.
         wandb_seconds: The longest wait for W&B when a run is stopped, before its job is requeued.
+        progress_minutes: The time between two lines on the run's progress, when there is no progress bar.
     """
 
     monitor: str | None = None
@@ -49,10 +51,15 @@ class Run:
     checkpoint_minutes: float = 10.0
     artifact: bool = False
     wandb_seconds: float = 30.0
+    progress_minutes: float = 1.0
 
     def __post_init__(self) -> None:
         with Checks(self) as check:
-            check.non_negative(checkpoint_minutes=self.checkpoint_minutes, wandb_seconds=self.wandb_seconds)
+            check.non_negative(
+                checkpoint_minutes=self.checkpoint_minutes,
+                wandb_seconds=self.wandb_seconds,
+                progress_minutes=self.progress_minutes,
+            )
             check.that(self.mode in (None, "min", "max"), f'`mode` is {self.mode!r}; give "min" or "max".')
             check.that(
                 not (self.monitor or "").startswith("test/"),
@@ -85,6 +92,8 @@ class Run:
             if isinstance(trainer.strategy, ModelParallelStrategy) and start == folder.last:
                 adopted(trainer.strategy).fallback = folder.previous
             dashboards = _equip(trainer, folder, keeper, guards)
+            if trainer.progress_bar_callback is None:
+                trainer.callbacks.insert(0, ProgressLines(self.progress_minutes))  # type: ignore[attr-defined]
             try:
                 trainer.fit(model, datamodule=datamodule, ckpt_path=start, weights_only=True)
                 results = self._conclude(trainer, model, datamodule, keeper, dashboards)

@@ -11,8 +11,8 @@ from ..core.vectors import flatten, unflatten
 _PACKED_ELEMENTS = 2**21  # above this, a call's latency is less than the cost of a copy
 
 
-def is_lost_worker(error: BaseException) -> bool:
-    """Whether a collective call failed. Gloo has no error type of its own, but names its source files."""
+def is_collective_failure(error: BaseException) -> bool:
+    """Gloo has no error type of its own, but names its source files."""
     return isinstance(error, dist.DistError) or (isinstance(error, RuntimeError) and "gloo/" in str(error))
 
 

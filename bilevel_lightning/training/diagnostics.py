@@ -1,5 +1,6 @@
-"""What a run logs of its steps, and the warning about a projection that dominates."""
+"""What a run logs of its steps, and the warnings about a projection or a loader that dominates."""
 
+import math
 import resource
 import sys
 import time
@@ -14,6 +15,7 @@ from ..core.solvers.contract import SolverState
 
 PATIENCE = 100
 _DOMINANT = 0.9
+LOADING_SECONDS, _LOADING_STEPS = 30.0, 10  # the least over which loading is judged
 
 # For each diagnostic, what it means when it stays high, and the settings that mend it.
 _SYMPTOMS = {
@@ -37,7 +39,8 @@ class Diagnostics:
         self.seconds = 0.0  # in training steps and their loading, over all the starts of a run
         self._streaks = dict.fromkeys(_SYMPTOMS, 0)
         self._warned = False
-        self._clock = 0.0
+        self._clock = self._last_step = 0.0
+        self._loading = 0.0, 0.0, 0  # seconds of waiting, seconds in all, and steps
         self._mark = (0, 0.0)
 
     def start_clock(self) -> None:
@@ -45,7 +48,8 @@ class Diagnostics:
 
     def update(self, values: dict[str, float], projection: Projection) -> None:
         before, self._clock = self._clock, time.perf_counter()
-        self.seconds += self._clock - before
+        self._last_step = self._clock - before
+        self.seconds += self._last_step
         self.latest.update(values)
         for name, symptom in _SYMPTOMS.items():
             self._streaks[name] = self._streaks[name] + 1 if self.latest.get(name, 0) > _DOMINANT else 0
@@ -54,6 +58,18 @@ class Diagnostics:
                 rank_zero_warn(
                     f"A projection has dominated the hypergradient for {PATIENCE} steps, which biases it. "
                     f"{symptom.format(projection)}."
+                )
+
+    def watch_loading(self, seconds: float) -> None:
+        """Takes the time for which the last step waited for its samples."""
+        self._loading = self._loading[0] + seconds, self._loading[1] + self._last_step, self._loading[2] + 1
+        waited, total, steps = self._loading
+        if total >= LOADING_SECONDS and steps >= _LOADING_STEPS:
+            self._loading = (0.0, -math.inf if waited > total / 2 else 0.0, 0)
+            if waited > total / 2:
+                rank_zero_warn(
+                    f"Loading takes {waited / total:.0%} of a step. Raise the data's `num_workers`, or "
+                    "make a sample cheaper to load."
                 )
 
     def progress(self, state: SolverState) -> dict[str, float]:

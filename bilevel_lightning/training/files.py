@@ -4,9 +4,13 @@ import codecs
 import contextlib
 import csv
 import errno
+import fcntl
+import glob
 import io
 import os
+import secrets
 import shutil
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -15,20 +19,30 @@ from ..core.errors import BilevelError
 
 MAX_TEXT_BYTES = 256 * 2**20
 _BLOCK = 2**20
+_ABANDONED_SECONDS = 3600
 
 
 @contextlib.contextmanager
-def atomic_write(path: Path, *, keep_as: Path | None = None, over_folder: bool = False) -> Iterator[BinaryIO]:
+def atomic_write(
+    path: Path, *, keep_as: Path | None = None, over_folder: bool = False, shared: bool = False
+) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole and on the disk.
 
     It is written beside `path`, since a rename is atomic only within one file system.
 
     Args:
-        path: One process at a time may write it.
+        path: One process at a time may write it, unless it is `shared`.
         keep_as: Where the file that it replaces goes.
         over_folder: Whether it may replace a folder.
+        shared: Whether several may write the same content at once, as two nodes that build one cache do.
     """
     partial = partial_of(path)
+    if shared:
+        for other in path.parent.glob(f"{glob.escape(partial.name)}*"):
+            with contextlib.suppress(OSError):
+                if time.time() - other.stat().st_mtime > _ABANDONED_SECONDS:
+                    other.unlink()
+        partial = partial.with_name(f"{partial.name}-{secrets.token_hex(8)}")
     try:
         if path.is_dir() and not over_folder:
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
@@ -57,6 +71,28 @@ def atomic_folder(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             remove(partial)
+
+
+@contextlib.contextmanager
+def file_lock(path: Path, *, wait: bool = True) -> Iterator[bool]:
+    """An `flock`, which ends with its process. It tells whether the file system has one, and goes on without.
+
+    Raises:
+        BlockingIOError: When another process holds it, unless it may `wait`.
+    """
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            locked = True
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL):
+                raise
+            locked = False
+        try:
+            yield locked
+        finally:
+            if locked:  # a forked child may still have the file open
+                fcntl.flock(file, fcntl.LOCK_UN)
 
 
 def partial_of(path: Path) -> Path:

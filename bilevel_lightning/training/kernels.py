@@ -11,6 +11,8 @@ import torch.utils.checkpoint as checkpoints
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from ..core.differences import all_digits
+
 _OLD_WEIGHT_NORM = importlib.import_module("torch.nn.utils.weight_norm")
 _FRAME = checkpoints._CheckpointFrame
 
@@ -71,5 +73,10 @@ def mixed_precision(device: torch.device, enabled: bool) -> AbstractContextManag
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Undoes Lightning's autocast of the whole step, which would reach the small eigendecompositions."""
+    """Undoes Lightning's autocast of the whole step, which would reach the small eigendecompositions.
+
+    Under `Trainer(deterministic=True)` it turns TF32 off too, so that float32 is float32.
+    """
+    if torch.are_deterministic_algorithms_enabled():
+        return all_digits(device)
     return torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()

@@ -4,6 +4,7 @@ import os
 import pickle
 import signal
 import threading
+import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -109,6 +110,7 @@ class Step:
     def __init__(self, seed: int, shares: dict[str, Share]) -> None:
         self.seed = seed
         self.shares = shares
+        self.waited = 0.0  # seconds, for it to be loaded
 
     def pin_memory(self) -> "Step":
         for share in self.shares.values():
@@ -191,10 +193,13 @@ class StepLoader:
         start = self._start()
         indices = range(start, start + self._length)
         steps = self._in_processes(indices) if self._num_workers else (self._plan[index] for index in indices)
+        asked = time.perf_counter()
         for step in steps:
+            step.waited = time.perf_counter() - asked
             for name, share in step.shares.items():
                 share.read = self._plan.reader(name)
             yield step
+            asked = time.perf_counter()
 
     def _in_processes(self, indices: range) -> Iterator[Step]:
         plan: Any = self._plan

@@ -3,10 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch.callbacks import Timer
-from lightning.pytorch.utilities import rank_zero_info
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 
-from ..core.solvers.contract import schedule_factor
+from ..core.solvers.contract import StepResult, schedule_factor
+from . import replicas
 from .buffers import BufferLedger
 from .collectives import StepReduce
 from .kernels import full_precision
@@ -27,6 +28,7 @@ class Budget:
         self._timer = next((callback for callback in trainer.callbacks if isinstance(callback, Timer)), None)
         total = trainer.estimated_stepping_batches
         self.steps = total if total > 0 else float("inf")
+        self.warned = False  # of workers that it leaves idle
 
     def progress(self, module: "SolverModule") -> float:
         return max(module.global_step / self.steps, module.run_record.tally.get("time", 0.0))
@@ -88,6 +90,9 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
         return point[0].new_tensor([*(ballot | {"notes": float(record.notes.heard)}).values()])
 
     reduce.carry(votes, tally.append)
+    whole, checksums = sum(not space.sharded for space in variables.spaces), list[Tensor]()
+    if trainer.world_size > 1 and (module.global_step + 1) % replicas.INTERVAL == 0:
+        reduce.carry(lambda: replicas.checksum_bits(point[:whole], point[0]), checksums.append)
     try:
         with full_precision(module.device), forked_generators(module.device):
             problem = module._bl_estimator(batch, variables, ledger, reduce)
@@ -109,6 +114,8 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
         variables.restore()
         ledger.rewind()
         raise
+    if checksums and not replicas.agree(checksums[0], trainer.world_size):
+        result = _realigned(module, result, whole)
     variables.load(result.point)
     ledger.commit()
     record.solver_state = result.state
@@ -120,7 +127,31 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
         record.diagnostics.eigenvalues = result.eigenvalues
     traffic = {"system/collective_calls": reduce.calls, "system/collective_bytes": reduce.bytes}
     record.diagnostics.update(result.diagnostics | traffic, module.solver.projection)
+    record.diagnostics.watch_loading(batch.waited)
+    _warn_of_idle_workers(batch, trainer.world_size, budget)
     _after_step(module)
+
+
+def _warn_of_idle_workers(batch: Step, workers: int, budget: Budget) -> None:
+    most = max((share.total for share in batch.shares.values()), default=workers)
+    if most < workers and not budget.warned:
+        budget.warned = True
+        rank_zero_warn(
+            f"A batch of {most} leaves {workers - most} of {workers} workers idle. Batch sizes count the "
+            "samples of all "
+            f"workers: make the solver's a multiple of {workers}."
+        )
+
+
+def _realigned(module: "SolverModule", result: StepResult, whole: int) -> StepResult:
+    rank_zero_warn(
+        "The workers' copies of the variables had drifted apart, and now have the first one's values again. Mixed GPU "
+        "models cause that, and so does a hook that changes them on some workers only. "
+        "`bilevel-lightning check` compares them."
+    )
+    point = (*replicas.first_workers(result.point[:whole], module.device), *result.point[whole:])
+    state = replicas.first_workers(result.state, module.device) if whole == len(point) else result.state
+    return result._replace(point=point, state=state)
 
 
 def _after_step(module: "SolverModule") -> None:

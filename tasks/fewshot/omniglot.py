@@ -12,7 +12,6 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 
 import bilevel_lightning as bl
 
@@ -77,7 +76,7 @@ class Omniglot(ImageEpisodes):
         socket.setdefaulttimeout(_DOWNLOAD_TIMEOUT)  # torchvision sets none
         try:
             self.root.mkdir(parents=True, exist_ok=True)
-            with FileLock(self.root / ".lock"), tempfile.TemporaryDirectory(dir=self.root) as scratch:
+            with bl.file_lock(self.root / ".lock"), tempfile.TemporaryDirectory(dir=self.root) as scratch:
                 if not self._find(half):
                     datasets.utils.download_url(url, scratch, name, datasets.Omniglot.zips_md5[half])
                     Path(scratch, name).replace(self.root / name)

@@ -50,6 +50,16 @@ def test_jobs_on_a_real_cluster():
         seeds = [checkpoint(f"array/seed-{n}")["bilevel_lightning"]["config"]["seed_everything"] for n in (3, 4)]
         assert seeds == [3, 4]
 
+        # There is no GPU to bind here, so the tasks get by hand what `--gpus-per-task 1` gives them.
+        bound = [
+            "CUDA_VISIBLE_DEVICES=0",
+            "srun",
+            *COMMAND,
+            *tiny("shared", "x", "--trainer.accelerator=gpu", "--trainer.devices=2"),
+        ]
+        assert outcome(submit("--nodes=1", "--ntasks-per-node=2", "--wrap", " ".join(bound))) == [("FAILED", 0)]
+        assert "Submit with `--gpus-per-node 2` in its place" in log()
+
         job = submit("--nodes=2", "--ntasks-per-node=1", "--wrap", " ".join(["srun", *COMMAND, *tiny("shared", "x")]))
         assert outcome(job) == [("FAILED", 0)]
         assert "SLURM has 2 tasks on 2 nodes, but the Trainer has devices=1 and num_nodes=1" in log()

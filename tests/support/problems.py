@@ -88,8 +88,18 @@ class Mishap(lightning.Callback):
         self.marker.write_text(str(time.time()))
         if self.action == "nan":
             next(module.parameters()).data.fill_(torch.nan)
+        elif self.action == "nudge":
+            weight = next(module.parameters()).data
+            weight[0] = weight[0].nextafter(weight[0] + 1)
         else:
             os.kill(os.getpid(), signal.Signals[self.action])
+
+
+class SameOnAll(lightning.Callback):
+    def on_train_batch_end(self, trainer, module, *_):
+        first, *others = module.all_gather(next(module.parameters()).detach())
+        if trainer.is_global_zero and any(not torch.equal(first, other) for other in others):
+            print(f"apart after {trainer.global_step}")
 
 
 class _Waiting(dict):

@@ -1,0 +1,29 @@
+"""A line now and then for a job's log, where there is no progress bar."""
+
+import time
+from datetime import timedelta
+from typing import Any
+
+from lightning import Callback, Trainer
+from lightning.pytorch.utilities import rank_zero_info
+
+
+class ProgressLines(Callback):
+    def __init__(self, minutes: float) -> None:
+        self._seconds = 60 * minutes
+        self._first: tuple[float, float] | None = None  # the time and the progress after this start's first step
+        self._said = 0.0
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        now, budget, record = time.monotonic(), pl_module._bl_budget, pl_module.run_record
+        if self._first is not None and now - self._said < self._seconds:
+            return
+        done, figures = budget.progress(pl_module), record.results | record.diagnostics.latest
+        self._first, self._said = self._first or (now, done), now
+        names = ("train/upper_loss", "train/plain_loss", "val/upper_loss", "val/accuracy")
+        line = f"Step {trainer.global_step}" + (f" of {trainer.max_steps}" if trainer.max_steps > 0 else "")
+        line += "".join(f", {name} {figures[name]:.4g}" for name in names if name in figures)
+        if done > self._first[1]:
+            left = (now - self._first[0]) * max(1 - done, 0) / (done - self._first[1])
+            line += f", about {timedelta(seconds=round(left))} left"
+        rank_zero_info(line)
