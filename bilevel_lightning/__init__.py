@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .core.api import *  # noqa: F403
 
 _LISTS = ("core.api", "api")
-_PARTS = ("api", "cli", "core", "episodic", "runs", "shared", "training")
+_PARTS = ("api", "checks", "cli", "core", "episodic", "runs", "shared", "training")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """The public names of the layers that need Lightning."""
 
+from .checks.check import CheckError, check
 from .episodic.data import Episode, EpisodicData
 from .episodic.methods.base import Method
 from .episodic.methods.heads import ANIL, LogisticHead, ProtoNet, RidgeHead
@@ -22,6 +23,7 @@ __all__ = [
     "MAML",
     "BilevelData",
     "BilevelModule",
+    "CheckError",
     "Episode",
     "EpisodicData",
     "EpisodicModule",
@@ -35,6 +37,7 @@ __all__ = [
     "Source",
     "atomic_folder",
     "atomic_write",
+    "check",
     "file_lock",
     "load_model",
     "merge_checkpoint",

@@ -25,6 +25,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from .. import api  # noqa: F401 (so that a config may name these classes without their package)
+from ..checks.check import CheckError, check
 from ..core.errors import BilevelError, NonFiniteError
 from ..runs.cluster import check_gpus, check_launch, explain_failure
 from ..runs.dashboard import wandb_run_id
@@ -46,12 +47,14 @@ _OTHER_COMMANDS = {
     "merge": "bilevel_lightning.cli.merge:main",
     "report": "bilevel_lightning.runs.summary:main",
 }
+_AS_FIT = {"prepare": "fit", "check": "fit"}  # they take its options
 _USAGE = """usage: bilevel-lightning COMMAND [options]
 
   fit       train or resume, then test the best weights
   validate  score a checkpoint on the validation data
   test      score a checkpoint on the test data
   prepare   download and decode a config's data, without training
+  check     compare a config's derivatives with finite differences, and its devices and workers
   predict   label a folder of images from a few examples
   report    compare run folders in one figure
   merge     turn a sharded checkpoint into one ordinary file
@@ -71,8 +74,8 @@ class _Parser(LightningArgumentParser):
 
 
 class _Command(LightningCLI):
-    def __init__(self, arguments: list[str], names: Sequence[str], *, prepare_only: bool) -> None:
-        self._names, self._prepare_only = names, prepare_only
+    def __init__(self, arguments: list[str], names: Sequence[str], command: str) -> None:
+        self._names, self._command = names, command
         super().__init__(
             SolverModule,
             StepData,
@@ -96,7 +99,7 @@ class _Command(LightningCLI):
     @staticmethod
     def subcommands() -> dict[str, set[str]]:
         """Building a parser is slow, so only the chosen command gets one."""
-        command = "fit" if sys.argv[1] == "prepare" else sys.argv[1]
+        command = _AS_FIT.get(sys.argv[1], sys.argv[1])
         return {command: LightningCLI.subcommands()[command] | {"weights_only", "verbose"}}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -141,7 +144,14 @@ class _Command(LightningCLI):
             raise BilevelError(f"The Trainer's settings cannot be used: {error}") from None
 
     def fit(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
-        if self._prepare_only:
+        if self._command == "check":
+            trainer = self.trainer
+            check_launch(trainer)
+            # As workers that each hold the whole network, whatever the strategy.
+            places = {"accelerator": self._settings.trainer.accelerator, "devices": self._settings.trainer.devices}
+            _say(check(model, datamodule, num_nodes=trainer.num_nodes, precision=trainer.precision, **places))
+            return
+        if self._command == "prepare":
             datamodule.prepare_for(model)
             datamodule.prepare_data()
             datamodule.setup("fit")
@@ -196,13 +206,13 @@ def _dispatch(arguments: list[str]) -> None:
     command = arguments[0] if arguments else "--help"
     if command in _OTHER_COMMANDS:
         pkgutil.resolve_name(_OTHER_COMMANDS[command])(arguments[1:])
-    elif command in ("fit", "validate", "test", "prepare"):
+    elif command in ("fit", "validate", "test", *_AS_FIT):
         arguments = normalised(arguments)
         options, names = inline_configs(arguments[1:])
         options = [*_stored_config(arguments), *options]
         if not options:
             raise BilevelError(f"`{command}` needs `--config`. Try one of: {', '.join(bundled_configs())}.")
-        _Command(["fit" if command == "prepare" else command, *options], names, prepare_only=command == "prepare")
+        _Command([_AS_FIT.get(command, command), *options], names, command)
     elif command in ("-h", "--help"):
         print(_USAGE, textwrap.fill(", ".join(bundled_configs()), 90, break_on_hyphens=False), sep="\n")
     else:
@@ -235,7 +245,7 @@ def run() -> None:
             os._exit(1)  # the usual exit would wait for that worker
         if (cause := _own_cause(error)) is None:
             raise
-        if isinstance(cause, NonFiniteError) and not _is_first_worker():
+        if isinstance(cause, NonFiniteError | CheckError) and not _is_first_worker():
             sys.exit(0)
         # A DataLoader process sends its error with its traceback in the message.
         sys.exit(f"Error: {str(cause).rpartition(f'{BilevelError.__name__}: ')[2].strip()}")

@@ -39,11 +39,11 @@ class _Episodes(Source):
             for key in keys.tolist():
                 own = derive_seed(seed, key)
                 reseed(own)
-                episodes.append((_checked(self._sampler(np.random.default_rng(own))), own))
+                episodes.append((checked(self._sampler(np.random.default_rng(own))), own))
         return episodes
 
 
-def _checked(episode: Any) -> Episode:
+def checked(episode: Any) -> Episode:
     parts = episode if isinstance(episode, tuple | list) else [episode]
     if len(parts) == 4 and all(isinstance(part, Tensor) and part.ndim for part in parts):
         sizes = [len(part) for part in parts]

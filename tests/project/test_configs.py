@@ -5,6 +5,7 @@ import pytest
 from support.commands import checkpoint, results
 from support.files import write_cifar, write_classes, write_idx, write_mini_imagenet, write_texts
 
+from bilevel_lightning.checks import probe
 from bilevel_lightning.cli.configs import bundled_configs
 
 FEW = ["--data.val_episodes=2", "--data.test_episodes=2"]
@@ -40,6 +41,16 @@ def test_every_bundled_config_trains(name, cli, request):
     if name not in ("toy", "protonet", "mixture", "mixture-pretrained"):
         assert solver["period"] > 1
         assert solver["large_batch"] > solver["small_batch"]
+
+
+@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb", "sharded", "fc100", "omniglot-long"}))
+def test_every_bundled_config_passes_its_check(name, cli, request, monkeypatch):
+    monkeypatch.setattr(probe, "_SECONDS", 0.1)  # so that layers are taken together
+    configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]
+    output = cli("check", *configs, *arguments(name, request)).output
+    assert "against finite differences" in output
+    assert all(line.startswith("ok") for line in output.splitlines()), output
+    assert not Path("runs").exists()
 
 
 def test_prepare_decodes_without_training(cli):

@@ -65,7 +65,7 @@ def test_the_few_shot_page_from_training_to_labels(cli):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_commands_parse_and_the_links_resolve(page, cli):
     for command in commands(page):
-        if command[0] in ("fit", "prepare"):
+        if command[0] in ("fit", "prepare", "check"):
             assert "max_steps" in cli(*command, "--print_config").output
     for target, anchor in re.findall(r"\]\(([^)#]+)(?:#([^)]+))?\)", page.read_text()):
         assert (page.parent / target).exists()

@@ -54,7 +54,7 @@ def imports(folder):
 
 
 def test_imports_point_one_way():
-    heights = {"core": 0, "training": 1, "shared": 2, "episodic": 2, "runs": 3, "api": 4, "cli": 5}
+    heights = {"core": 0, "training": 1, "shared": 2, "episodic": 2, "runs": 3, "checks": 3, "api": 4, "cli": 5}
     for layer in heights.keys() - {"api"}:
         own = [
             name.split(".") for name in imports(f"bilevel_lightning/{layer}") if name.startswith("bilevel_lightning.")

@@ -72,6 +72,11 @@ class Reweighted(bl.BilevelModule):
         return F.cross_entropy(self.lower(batch["inputs"]), batch["about"][0]) + 1e-3 * self.upper[0].square().sum()
 
 
+class Drifting(Reweighted):
+    def on_train_batch_end(self, *_):
+        self.upper[0].data += 1e-9 * self.global_rank
+
+
 class Mishap(lightning.Callback):
     """Once for each `marker`, as a step starts, one worker sends itself a signal or waits for the test."""
 

@@ -27,7 +27,7 @@ class _WholeNetwork(Head):
         self.steps, self.lr, self.head = steps, lr, head
 
 
-class _Learner:
+class Learner:
     """One episode's network as a function of its weights, the last of which may be a head."""
 
     def __init__(self, task: Task, method: _WholeNetwork) -> None:
@@ -89,7 +89,7 @@ class MAML(_WholeNetwork):
         super().__init__(steps, lr, head, scale, normalize, bias)
 
     def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
-        learner = _Learner(task, self)
+        learner = Learner(task, self)
         weights, lower_loss = unroll(learner.support_loss, learner.start, self.steps, self.lr)
         return self.scaled(learner.query_outputs(weights), task), lower_loss
 
@@ -136,7 +136,7 @@ class IMAML(_WholeNetwork):
             check.positive(penalty=penalty)
         self.penalty = penalty
 
-    def _solve(self, learner: _Learner) -> list[Tensor]:
+    def _solve(self, learner: Learner) -> list[Tensor]:
         shapes = [weight.shape for weight in learner.start]
         point = centre = flatten(learner.start).detach()
         lr, before = centre.new_full((), self.lr), None
@@ -152,12 +152,12 @@ class IMAML(_WholeNetwork):
         return [view.detach() for view in unflatten(point, shapes)]
 
     def predict(self, task: Task) -> Tensor:
-        learner = _Learner(task, self)
+        learner = Learner(task, self)
         return self.scaled(learner.query_outputs(self._solve(learner)), task)
 
     def differentiate(self, task: Task) -> Outcome:
         network = replace(task.network)
-        learner = _Learner(replace(task, network=network), self)
+        learner = Learner(replace(task, network=network), self)
         weights = [weight.requires_grad_() for weight in self._solve(learner)]
         # The graph is cut at the scores, so that the queries' activations are freed before the solve.
         scores = learner.query_outputs(weights)

@@ -1,0 +1,203 @@
+"""Runs the checks, each as one step of a Trainer."""
+
+import copy
+import logging
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning import Trainer
+
+from ..core.errors import BilevelError
+from ..episodic.module import EpisodicModule
+from ..training.collectives import all_objects
+from ..training.data import StepData
+from ..training.module import SolverModule
+from ..training.randomness import forked_generators
+from ..training.variables import trainable
+from .copies import copied, make_exact, unbounded, with_small_episodes
+from .probe import Findings, Probe, worst_layers
+from .slopes import relative
+
+_SAMPLES, _CLASSES = 7, 3  # for each worker, and in an episode
+_ROUNDING = 1e-5  # of float64, with room for layers that compute in float32
+_OWN_PRECISION = 0.5  # differences across ReLU's kinks come near this
+_REAL_STEPS = 2
+
+
+class CheckError(BilevelError):
+    """`check` found a fault. Every worker raises it."""
+
+
+def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", devices: Any = 1, **settings: Any) -> str:
+    """Finds wrong derivatives, and results that depend on what they should not. It changes neither argument's values.
+
+    On a float64 copy and a small batch, it compares gradients and Hessian products with finite differences, two
+    passes over one batch, and one micro-batch with several. It compares the module's own precision with
+    float64, a GPU with the CPU, and several workers' copies after real steps.
+
+    Args:
+        model: As you would train it, before any sharding.
+        data: Its data module.
+        accelerator: As for the Trainer.
+        devices: As for the Trainer. Each worker runs the program again, and all must call this.
+        settings: Others of the Trainer, such as `num_nodes` and `precision`.
+
+    Returns:
+        What was compared, and how close it was.
+
+    Raises:
+        CheckError: With each fault, its layers and its remedy.
+    """
+    if not isinstance(model, SolverModule) or not isinstance(data, model._BL_DATA) or model._bl_shards is not None:
+        raise BilevelError(
+            "`check` takes a BilevelModule with BilevelData, or an EpisodicModule with EpisodicData, before sharding."
+        )
+    data.prepare_for(model)
+    data.prepare_data()
+    with _quiet(), forked_generators():
+        checker = _Checker(model, data, {"accelerator": accelerator, "devices": devices} | settings)
+        checker.run()
+    findings = checker.findings
+    lines = [
+        f"{mark} {line}"
+        for mark, own in (("ok     ", findings.passed), ("unknown", findings.unknown), ("WRONG  ", findings.faults))
+        for line in own
+    ]
+    if findings.faults:
+        raise CheckError("\n".join(["The check failed.", *lines]))
+    return "\n".join(lines)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [
+        logging.getLogger(name)
+        for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
+    ]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+class _Checker:
+    def __init__(self, model: SolverModule, data: Any, settings: dict[str, Any]) -> None:
+        self.findings, self._model, self._settings = Findings(), model, settings
+        self._episodic = isinstance(model, EpisodicModule)
+        self._precision = settings.pop("precision", None) or "32-true"
+        trainer = self._trainer(1, precision="64-true")
+        self._workers, self._on_gpu = trainer.world_size, trainer.strategy.root_device.type != "cpu"
+        self._data = copy.copy(data)
+        self._data.num_workers = 0
+        self._data.setup("fit")
+        if self._episodic:
+            # Without a head, an episode must keep as many classes as the network has outputs.
+            self._data = with_small_episodes(self._data, _CLASSES if getattr(model.method, "head", True) else None)
+        self._data.setup = lambda stage: None
+        self._many = (2 if self._episodic else _SAMPLES) * self._workers
+
+    def _trainer(self, steps: int, **settings: Any) -> Trainer:
+        quiet: dict[str, Any] = {
+            "logger": False,
+            "enable_checkpointing": False,
+            "enable_progress_bar": False,
+            "enable_model_summary": False,
+        }
+        return Trainer(max_steps=steps, limit_val_batches=0, **quiet | self._settings | settings)
+
+    def _ask(
+        self, samples: int, *, frozen: bool = False, trainer: dict[str, Any] | None = None, **settings: Any
+    ) -> Probe:
+        """`frozen` turns dropout and batch statistics off, which differ between micro-batches and devices by design."""
+        module = copied(self._model).train(not frozen)
+        projection, products = module.solver.projection, module.solver.batch_size(0) != 0
+        if self._episodic:
+            make_exact(module)
+            projection = unbounded(projection) if "findings" in settings else projection
+        names = {parameter: name for name, parameter in module.named_parameters()}
+        groups = [trainable(module)] if self._episodic else [trainable(module.upper), trainable(module.lower)]
+        probe = Probe(
+            samples,
+            [[names[parameter] for parameter in group] for group in groups],
+            projection=projection,
+            takes_products=products,
+            **settings,
+        )
+        probe.micro_batch = probe.micro_batch or samples
+        module.solver = probe
+        torch.manual_seed(0)
+        self._trainer(1, **{"precision": "64-true"} | (trainer or {})).fit(module, datamodule=self._data)
+        return probe
+
+    def _compare(self, what: str, found: Probe, wanted: Probe, tolerance: float, remedy: str) -> None:
+        pairs = {
+            name: (found.answers[name][0].cpu().double(), own.cpu(), layers)
+            for name, (own, layers) in wanted.answers.items()
+        }
+        errors = {name: relative(*pair[:2]) for name, pair in pairs.items()}
+        worst = max(errors, key=lambda name: (errors[name] != errors[name], errors[name]))
+        self.findings.add(
+            what, errors[worst], tolerance, f"{worst} differs most in {worst_layers(*pairs[worst])}. {remedy}"
+        )
+
+    def run(self) -> None:
+        self._ask(self._workers if self._episodic else self._many, findings=self.findings)
+        if self.findings.faults:  # the rest would only repeat them
+            return
+        whole = self._ask(self._many, frozen=True)
+        self._compare(
+            "One micro-batch against several",
+            self._ask(self._many, frozen=True, micro_batch=1 if self._episodic else 3),
+            whole,
+            _ROUNDING,
+            "A loss must be a mean over its samples, each taken alone. For a mean over something else, such as "
+            "unpadded tokens, write `lower_terms` and `upper_terms`.",
+        )
+        if str(self._precision) not in ("64", "64-true") and next(self._model.parameters()).dtype != torch.float64:
+            self._compare(
+                f"Precision {self._precision} against float64",
+                self._ask(self._many, frozen=True, trainer={"precision": self._precision}),
+                whole,
+                _OWN_PRECISION,
+                "Use more digits, or for difference products another `radius`, `central=True`, or exact products.",
+            )
+        if self._on_gpu and self._workers == 1:
+            cpu = self._ask(self._many, frozen=True, trainer={"accelerator": "cpu", "devices": 1})
+            self._compare(
+                "The GPU against the CPU", whole, cpu, _ROUNDING, "A kernel there is wrong on one of the two."
+            )
+        elif self._on_gpu:
+            self.findings.unknown.append("The GPU against the CPU: check on one device for that.")
+        if self._workers > 1:
+            self._replicas()
+
+    def _replicas(self) -> None:
+        module = copied(self._model)
+        sizes = {"large_batch": self._many, "small_batch": self._many, "plain_batch": self._many}
+        if hasattr(module.solver, "large_batch"):
+            module.solver = replace(module.solver, **sizes)
+        self._trainer(_REAL_STEPS, precision=self._precision).fit(module, datamodule=self._data)
+        own = {name: _digest(value) for name, value in module.state_dict().items() if isinstance(value, torch.Tensor)}
+        theirs = all_objects(own, self._workers)
+        if apart := [name for name in own if any(other[name] != own[name] for other in theirs)]:
+            self.findings.faults.append(
+                f"The workers' copies differ after {_REAL_STEPS} steps, in `{'`, `'.join(apart[:4])}`. "
+                "Mixed GPU models "
+                "cause that, and so does a hook or a layer that changes them by each worker's own samples."
+            )
+        else:
+            self.findings.passed.append(f"The {self._workers} workers' copies after {_REAL_STEPS} steps")
+
+
+def _digest(tensor: torch.Tensor) -> int:
+    return zlib.crc32(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)

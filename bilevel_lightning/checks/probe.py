@@ -1,0 +1,185 @@
+"""A solver that stays where it is, and asks a step's problem what the checks need to know."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.problems import SharedProblem
+from ..core.projection import Projection
+from ..core.seeds import host_generator
+from ..core.solvers.contract import Solver, Stride, Update
+from ..core.vectors import Point, unflatten
+from .slopes import TOLERANCE, Layer, against_differences, direction, layers_of, relative
+
+_SECONDS = 8.0  # for the finite differences of one gradient, if all is well
+_MOST_LAYERS = 24
+_JITTER = 1e-3
+_LOSSES = {"upper": "the upper loss", "lower": "the lower loss", "episodes": "the queries' loss"}
+
+
+@dataclass
+class Findings:
+    passed: list[str] = field(default_factory=list)
+    unknown: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+    def add(self, what: str, error: float, tolerance: float, fault: str) -> None:
+        if error <= tolerance:
+            self.passed.append(f"{what} (relative error {error:.0e})")
+        else:
+            self.faults.append(f"{what}: off by {error:.2g}. {fault}")
+
+
+def worst_layers(found: Tensor, wanted: Tensor, layers: Sequence[Layer]) -> str:
+    gaps = [float((found - wanted)[layer.span].norm()) for layer in layers]
+    ranked = sorted(zip(gaps, (layer.name for layer in layers), strict=True), reverse=True)
+    return ", ".join(name for gap, name in ranked[:3] if not gap < ranked[0][0] / 10)
+
+
+@dataclass
+class Probe(Solver):
+    """Its one step leaves `answers`: the gradients and a product, each with its layers.
+
+    Attributes:
+        names: Of the parameters in each vector of a point.
+        findings: If given, it also compares two passes, and the answers with finite differences.
+    """
+
+    samples: int = 1
+    names: Sequence[Sequence[str]] = ()
+    findings: Findings | None = None
+    projection: Projection = field(default_factory=Projection)
+    micro_batch: int | None = None
+    takes_products: bool = True
+    answers: dict[str, tuple[Tensor, list[Layer]]] = field(default_factory=dict)
+    upper_lr: float = 1.0
+    lower_lr: float = 1.0
+
+    def batch_size(self, step: int, *, upper: bool = False) -> int:
+        return self.samples
+
+    def update(self, problem: Any, point: Point, state: Any, stride: Stride) -> Update:
+        self._problem, self._sizes = (
+            problem,
+            [[torch.Size(shape).numel() for shape in group] for group in stride.shapes],
+        )
+        self._generator = host_generator(0)
+        # A start at 0 may sit on a kink, or hide a wrong factor.
+        at = tuple(self._jittered(vector, shapes) for vector, shapes in zip(point, stride.shapes, strict=True))
+        if not isinstance(problem, SharedProblem):
+            self._loss("episodes", at, lambda at: (lambda w, means: (means[0], w))(*problem.hypergradient(at)))
+            return Update(point, state, {})
+        self._loss("upper", at, lambda at: _joined(problem.upper(at)))
+        self._loss("lower", at, lambda at: _joined(problem.lower(at)))
+        if self.takes_products:
+            self._products(at)
+        return Update(point, state, {})
+
+    def _noise(self, like: Tensor) -> Tensor:
+        return torch.randn(len(like), generator=self._generator, dtype=torch.float32, device="cpu").to(like)
+
+    def _jittered(self, vector: Tensor, shapes: Any) -> Tensor:
+        noise = self._noise(vector)
+        for part, values in zip(unflatten(noise, shapes), unflatten(vector, shapes), strict=True):
+            part *= _JITTER * values.abs().mean().clamp_min(_JITTER)
+        return vector + noise
+
+    def _layers(self, most: int = 10**9) -> list[Layer]:
+        """Over x and y, one after the other."""
+        return layers_of(
+            [name for own in self.names for name in own], [size for own in self._sizes for size in own], most
+        )
+
+    def _loss(self, name: str, point: Point, evaluate: Callable[[Point], tuple[Tensor, Tensor]]) -> None:
+        started, what = time.perf_counter(), f"The gradient of {_LOSSES[name]}"
+        loss, gradient = evaluate(point)
+        seconds = float(self._problem.reduce([loss.new_tensor(time.perf_counter() - started)])[0])
+        self.answers[what] = gradient, self._layers()
+        if (findings := self.findings) is None:
+            return
+        if not (loss.isfinite() and gradient.isfinite().all()):
+            where = ", ".join(layer.name for layer in self._layers() if not gradient[layer.span].isfinite().all())
+            findings.faults.append(
+                f"{what} is not finite, in {where[:200] or 'the loss'}. Look for NaN in the data, and for "
+                "roots or logarithms of 0."
+            )
+            return
+        loss_again, again = evaluate(point)
+        error = max(relative(again, gradient), relative(loss_again, loss))
+        findings.add(
+            f"Two passes of {_LOSSES[name]} over one batch",
+            error,
+            1e-8,
+            f"The gradients differ most in {worst_layers(again, gradient, self._layers())}. The loss or a layer keeps "
+            "state outside its buffers, changes the data, or draws from a generator of its own. Make it "
+            "a function of the batch.",
+        )
+        if error <= 1e-8:
+            self._slopes(
+                what, gradient, lambda shift: evaluate(_shifted(point, shift))[0], int(_SECONDS / (2 * seconds))
+            )
+
+    def _slopes(self, what: str, gradient: Tensor, loss_at: Callable[[Tensor], Tensor], most: int) -> None:
+        assert self.findings is not None
+        errors = {}
+        for layer in self._layers(min(most, _MOST_LAYERS)):
+            vector = direction(gradient, layer.span, self._generator)
+            errors[layer.name] = against_differences(gradient @ vector, lambda step, v=vector: loss_at(step * v)).error  # type: ignore[misc]
+        known = {name: error for name, error in errors.items() if error is not None}
+        wrong = [name for name, error in known.items() if error > TOLERANCE]
+        if unknown := [name for name in errors if name not in known]:
+            self.findings.unknown.append(
+                f"{what} in {', '.join(unknown[:6])}: the loss is too rough there for finite differences."
+            )
+        if known:
+            self.findings.add(
+                f"{what} against finite differences",
+                max(known.values()),
+                TOLERANCE,
+                f"It is wrong in {', '.join(wrong[-6:])}. Look in the last of these and just after it for a custom "
+                "backward pass, `detach()`, `.data` or `no_grad()`.",
+            )
+
+    def _products(self, point: Point) -> None:
+        noise, what = self._noise(point[1]), "The Hessian product"
+        vector = noise / noise.norm()
+        (image,), (mixed,) = self._problem.curvature(point).products(vector[None])
+        found = torch.cat([mixed, image])
+        self.answers[what] = found, self._layers()
+        if self.findings is None or self.findings.faults:
+            return
+        gradient_at = partial(self._lower_gradient, point, vector)
+        # G·v may be far smaller than H·v, and matters as much.
+        for name, span in (("H·v", slice(len(mixed), None)), ("G·v", slice(len(mixed)))):
+            error, reference = against_differences(found[span], lambda step, span=span: gradient_at(step)[span])  # type: ignore[misc]
+            if error is None:
+                self.findings.unknown.append(f"The product {name}: the gradient is too rough for finite differences.")
+                continue
+            wanted = found.clone()
+            wanted[span] = reference
+            self.findings.add(
+                f"The product {name} against finite differences",
+                error,
+                TOLERANCE,
+                f"It differs most in {worst_layers(found, wanted, self._layers())}. An operation there "
+                "has a wrong second "
+                'derivative: use `Projection(products="difference")`.',
+            )
+
+    def _lower_gradient(self, point: Point, vector: Tensor, step: float) -> Tensor:
+        return _joined(self._problem.lower((point[0], point[1] + step * vector)))[1]
+
+
+def _joined(slope: Any) -> tuple[Tensor, Tensor]:
+    return slope.loss, torch.cat([slope.upper, slope.lower])
+
+
+def _shifted(point: Point, shift: Tensor) -> Point:
+    return tuple(
+        vector + part for vector, part in zip(point, shift.split([len(vector) for vector in point]), strict=True)
+    )
