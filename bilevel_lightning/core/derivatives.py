@@ -14,6 +14,7 @@ from .graphs import (
     NoSecondDerivativeError,
     custom,
     describe,
+    leaves_of,
     naming_missing_derivatives,
     nodes,
     require_twice_differentiable,
@@ -94,15 +95,18 @@ def add_gradients(
     graph = nodes(*(root.grad_fn for root in roots if isinstance(root, Tensor)))
     with collecting(leaves, add), naming_missing_derivatives():
         if custom(graph):
-            with collecting(list(_leaves(graph) - set(leaves)), lambda *_: None):
+            with collecting(list(leaves_of(graph) - set(leaves)), lambda *_: None):
                 torch.autograd.backward(roots, directions, retain_graph=retain)
         else:
             torch.autograd.backward(roots, directions, retain_graph=retain, inputs=leaves)
     return reached
 
 
-def _leaves(graph: set[Any]) -> set[Tensor]:
-    return {node.variable for node in graph if hasattr(node, "variable") and not custom([node])}
+def hides(loss: Tensor, leaves: Sequence[Tensor]) -> bool:
+    """Whether a custom function's own backward pass reaches one of `leaves` that the graph does not show."""
+    graph = nodes(loss.grad_fn)
+    hidden = list(set(leaves) - leaves_of(graph)) if custom(graph) else []
+    return bool(hidden and add_gradients([loss], hidden, [torch.zeros_like(leaf) for leaf in hidden], retain=True))
 
 
 def require_second_derivatives(loss: Tensor, leaves: Sequence[Tensor]) -> None:
@@ -111,10 +115,9 @@ def require_second_derivatives(loss: Tensor, leaves: Sequence[Tensor]) -> None:
     if not (functions := custom(graph)):
         return
     for node in functions:
-        if not _leaves(nodes(node)).isdisjoint(leaves):
+        if not leaves_of(nodes(node)).isdisjoint(leaves):
             require_twice_differentiable(node)
-    hidden = list(set(leaves) - _leaves(graph))
-    if hidden and add_gradients([loss], hidden, [torch.zeros_like(leaf) for leaf in hidden], retain=True):
+    if hides(loss, leaves):
         raise NoSecondDerivativeError(f"{describe(functions[0])}, or another that runs layers again")
 
 

@@ -38,6 +38,10 @@ def custom(graph: Iterable[Any]) -> list[Any]:
     return [node for node in graph if isinstance(node, BackwardCFunction)]
 
 
+def leaves_of(graph: Iterable[Any]) -> set[torch.Tensor]:
+    return {node.variable for node in graph if type(node).__name__ == "AccumulateGrad"}
+
+
 def describe(node: Any) -> str:
     name = node._forward_cls.__name__
     return "a module under `torch.compile`" if name == "CompiledFunction" else f"the autograd function `{name}`"

@@ -5,11 +5,13 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING
 
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
 from ..core.derivatives import Curvature, require_dependence, require_scalar
 from ..core.differences import all_digits
 from ..core.errors import BilevelError
+from ..core.graphs import leaves_of, nodes
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
 from ..training.buffers import BufferLedger
@@ -30,6 +32,7 @@ class Batch:
         self._module, self._step, self._variables, self._ledger, self._reduce = module, step, variables, ledger, reduce
         self._start = variables.start
         self._recorded: set[str] = set()
+        self._used: dict[str, set[Tensor]] | None = {} if module.global_step == 0 else None  # by each loss
 
     def size(self, name: str) -> int:
         return self._step.shares[name].total
@@ -97,7 +100,24 @@ class Batch:
             loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)
             if weight:
                 total += loss.detach()
+                if self._used is not None and record:
+                    self._used.setdefault(name, set()).update(leaves_of(nodes(loss.grad_fn)))
             with self._ledger.scratch():  # other libraries' checkpoints run layers again in there
                 use(loss)
             del loss
+        if self._used is not None and self._used.keys() >= {"upper", "lower"}:
+            self._require_a_hypergradient(self._used["upper"], self._used["lower"])
+            self._used = None
         return total
+
+    def _require_a_hypergradient(self, upper: set[Tensor], lower: set[Tensor]) -> None:
+        if not upper:
+            raise BilevelError(
+                "The upper loss depends on no variable, so the hypergradient is 0. Compute it from `self.lower`, "
+                "without `detach()`, `item()` or `torch.no_grad()`."
+            )
+        if (upper | lower).isdisjoint(self._variables.groups[0]):
+            rank_zero_warn(
+                "Neither loss of the first step depends on the upper variables, so their gradient is 0. Compute one "
+                "from `self.upper`, without `detach()`, `item()` or a copy by `torch.tensor`."
+            )

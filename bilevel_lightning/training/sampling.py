@@ -68,13 +68,17 @@ class Share:
             self.parts.append(keys)
             self.sizes.append(0)
 
-    def hold(self, source: Source, sizes: list[int]) -> None:
-        """Loads micro-batches while there is room. `sizes` has those of the tensors that count against it."""
+    def hold(self, source: Source, sizes: list[int], *, more: bool) -> None:
+        """Loads micro-batches while there is room. `sizes` has those of the tensors that count against it.
+
+        With `more`, another share will count against the same room.
+        """
         for keys in self.parts:
             if len(sizes) >= _HELD_TENSORS or (self.held and sum(sizes) >= _HELD_BYTES):
                 break
             self.held.append(source.load(keys, self.seed))
-            map_tensors(self.held[-1], lambda tensor: sizes.append(tensor.numel() * tensor.itemsize))
+            if more or len(self.held) < len(self.parts):
+                map_tensors(self.held[-1], lambda tensor: sizes.append(tensor.numel() * tensor.itemsize))
 
     def convert(self, function: Callable[[Tensor], Tensor]) -> None:
         self._convert = function
@@ -150,7 +154,7 @@ class Plan:
                     -(-len(keys) // (self.workers * self.micro_batch)), keys[: min(self.micro_batch, 2)]
                 )
             with host_defaults(self.dtype):
-                step.shares[name].hold(self.sources[_kind(name)], sizes[_kind(name)])
+                step.shares[name].hold(self.sources[_kind(name)], sizes[_kind(name)], more=_kind(name) == "plain")
         return step
 
     def _batches(self, index: int) -> Iterator[tuple[str, np.ndarray]]:

@@ -192,3 +192,20 @@ def test_ctc_is_named_and_trains_by_differences():
     with pytest.raises(bl.BilevelError, match="`ctc_loss`, which has no second derivative"):
         learnt("exact")
     assert learnt("difference")[0][0] != 0
+
+
+def test_imaml_names_another_librarys_checkpoint():
+    with pytest.raises(bl.BilevelError, match=r"without the adapted weights\. Use `torch\.utils\.checkpoint`"):
+        moves(*built("imaml", Odd("Again"), "difference"))
+
+
+def test_losses_that_leave_no_hypergradient_are_named():
+    model, data = built("shared", Odd())
+    model.upper_loss = lambda batch: model.lower(batch["inputs"]).mean().detach()
+    with pytest.raises(bl.BilevelError, match="upper loss depends on no variable"):
+        moves(model, data)
+    model.upper_loss = model.lower_loss = lambda batch: (
+        model.upper[0][0].item() * model.lower(batch["inputs"]).square().mean()
+    )
+    with pytest.warns(UserWarning, match="Neither loss of the first step depends on the upper variables"):
+        moves(model, data)

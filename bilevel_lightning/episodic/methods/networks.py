@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...core.derivatives import gradient
+from ...core.derivatives import gradient, hides
 from ...core.errors import BilevelError, Checks
 from ...core.hypergradient import solve_batch
 from ...core.vectors import flatten, unflatten
@@ -161,6 +161,11 @@ class IMAML(_WholeNetwork):
         weights = [weight.requires_grad_() for weight in self._solve(learner)]
         # The graph is cut at the scores, so that the queries' activations are freed before the solve.
         scores = learner.query_outputs(weights)
+        if hides(scores.sum(), [weight for weight in learner.start if weight.requires_grad]):
+            raise BilevelError(
+                "The backbone runs layers again in a backward pass of its own, without the adapted weights. Use "
+                "`torch.utils.checkpoint` for that, or a head method."
+            )
         cut = scores.detach().requires_grad_()
         outputs = self.scaled(cut, task)
         upper_loss = task.upper_loss(outputs, task.query_targets)

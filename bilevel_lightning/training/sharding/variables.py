@@ -9,7 +9,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor
 
 from ...core.derivatives import collecting
-from ...core.graphs import nodes
+from ...core.graphs import leaves_of, nodes
 from ...core.spaces import Space
 from ..collectives import all_sum
 from ..variables import Variables
@@ -76,7 +76,7 @@ class ShardedVariables(Variables):
         leaves = [parameter for group in self.groups for parameter in group]
         # FSDP gives zeros for weights that a loss does not use, so only the graph can tell.
         upper = {parameter for group in self.groups[:-1] for parameter in group}
-        reached = any(hasattr(node, "variable") and node.variable not in upper for node in nodes(loss.grad_fn))
+        reached = bool(leaves_of(nodes(loss.grad_fn)) - upper)
         late: list[tuple[int, Tensor]] = []
 
         def add(index: int, found: Tensor) -> None:
