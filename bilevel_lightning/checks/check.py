@@ -13,6 +13,7 @@ import torch
 from lightning import Trainer
 
 from ..core.errors import BilevelError
+from ..core.solvers.rival import Rival
 from ..episodic.module import EpisodicModule
 from ..training.collectives import all_objects
 from ..training.data import StepData
@@ -186,6 +187,8 @@ class _Checker:
         sizes = {"large_batch": self._many, "small_batch": self._many, "plain_batch": self._many}
         if hasattr(module.solver, "large_batch"):
             module.solver = replace(module.solver, **sizes)
+        elif isinstance(module.solver, Rival):
+            module.solver = replace(module.solver, batch=self._many)
         self._trainer(_REAL_STEPS, precision=self._precision).fit(module, datamodule=self._data)
         own = {name: _digest(value) for name, value in module.state_dict().items() if isinstance(value, torch.Tensor)}
         theirs = all_objects(own, self._workers)

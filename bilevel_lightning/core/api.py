@@ -10,11 +10,17 @@ from .projection import Projection
 from .regularizers import L1, Box, ElasticNet, Regularizer, Simplex
 from .schedules import Constant, Cosine, Linear, Schedule
 from .solvers.contract import Solver, SolverState, Stride, Update
+from .solvers.damped import MGBiO, MSGBiO, VRBiAdam, VRMSGBiO
+from .solvers.galet import GALET
 from .solvers.lower_only import LowerOnly
 from .solvers.paper import AdaPAG, AdaVSPAG
+from .solvers.value_gaps import BOME, VPBGD
 
 __all__ = [
+    "BOME",
+    "GALET",
     "L1",
+    "VPBGD",
     "AdaPAG",
     "AdaVSPAG",
     "Adagrad",
@@ -30,6 +36,8 @@ __all__ = [
     "Kronecker",
     "Linear",
     "LowerOnly",
+    "MGBiO",
+    "MSGBiO",
     "Mirror",
     "NonFiniteError",
     "Projection",
@@ -43,5 +51,7 @@ __all__ = [
     "Stride",
     "TorchOptimizer",
     "Update",
+    "VRBiAdam",
+    "VRMSGBiO",
     "hypergradient",
 ]

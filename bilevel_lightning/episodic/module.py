@@ -70,7 +70,11 @@ class EpisodicModule(SolverModule):
             check.instance(nn.Module, backbone=backbone)
             check.instance(Method, method=method)
             check.that(
-                self.solver.batch_size(0) is not None,
+                self.solver.episodic,
+                f"{type(self.solver).__name__} is a solver for a lower network that lives across steps; use AdaVSPAG.",
+            )
+            check.that(
+                self.solver.batch_size(0) is not None or not self.solver.episodic,
                 "AdaPAG takes the whole data set, and episodes have no end; use AdaVSPAG with `period=1`.",
             )
             check.that(

@@ -79,7 +79,8 @@ class Batch:
     def _each(self, name: str, use: Callable[[Tensor], object], *, twice: bool, mixed: bool) -> Tensor:
         module, device, upper = self._module, self._module.device, name == "upper"
         losses = {"upper": module.upper_loss, "lower": module.lower_loss}
-        record = name not in self._recorded and (name not in losses or self._variables.holds(self._start))
+        current = self._start[:1] if upper else self._start  # a rule may step y before it asks for f
+        record = name not in self._recorded and (name not in losses or self._variables.holds(current))
         if name not in losses:  # another step of y, which advances the buffers again
             self._ledger.commit()
         if record:

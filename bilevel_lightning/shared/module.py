@@ -36,7 +36,7 @@ class BilevelModule(SolverModule):
     Args:
         upper: Its trainable parameters are x.
         lower: Its trainable parameters are y.
-        solver: `AdaPAG` or `AdaVSPAG`. The default is `AdaVSPAG()`.
+        solver: `AdaPAG`, `AdaVSPAG`, one of their rivals or your own. The default is `AdaVSPAG()`.
     """
 
     _BL_DEFAULT_MICRO_BATCH = 1024

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 from lightning.fabric.utilities.cloud_io import _load
 
 from ..core.errors import BilevelError
+from ..core.solvers.contract import Solver
+from ..core.solvers.rival import Rival
 from .checkpoint_format import FORMAT, own_entry
-from .descriptions import described
+from .descriptions import class_name, described
 from .record import config_of
 from .sharding.state import packed, unpacked
 from .sharding.variables import Layout
@@ -70,6 +72,7 @@ def resume(module: "SolverModule", checkpoint: dict[str, Any]) -> None:
             parameter.requires_grad_(name in trained)
     record.stored_groups = [group for own in checkpoint["optimizer_states"] for group in own["param_groups"]]
     stored = {"lower_steps": 1} | training["layout"]
+    _require_same_rule(own_entry(checkpoint).get("parts", {}).get("solver"), training["solver"], module.solver)
     for name, value in _layout(module).items():
         if stored[name] != value:
             raise BilevelError(
@@ -85,6 +88,16 @@ def resume(module: "SolverModule", checkpoint: dict[str, Any]) -> None:
     record.diagnostics.load_state_dict(training["diagnostics"])
     record.tally = {"time": training["time"]}
     record.last_iterate = training["last_iterate"]
+
+
+def _require_same_rule(description: Any, state: dict[str, Any], solver: Solver) -> None:
+    """The rivals' states have the same fields with other meanings."""
+    before, now = class_name(description) or "AdaVSPAG", type(solver).__name__
+    if not state.keys() <= vars(solver.State()).keys() or (isinstance(solver, Rival) and before != now):
+        raise BilevelError(
+            f"The checkpoint has the solver {before}, and this module has {now}. Resume with the same solver, or "
+            "load only its `state_dict` and start a new run."
+        )
 
 
 @contextmanager

@@ -53,6 +53,10 @@ def described(value: Any) -> Any:
     return name
 
 
+def class_name(description: Any) -> str | None:
+    return description[_CLASS][1] if isinstance(description, dict) else None
+
+
 def rebuilt(value: Any) -> Any:
     """It imports nothing, and calls only classes of our kinds. Otherwise it raises `LookupError`."""
     if isinstance(value, list | tuple):
@@ -109,7 +113,7 @@ def require_same_method(stored: Any, own: Any) -> None:
     """Two methods may have weights of the same names."""
     if not (isinstance(stored, dict) and isinstance(own, dict)):
         return
-    before, now = (part[_CLASS][1] for part in (stored, own))
+    before, now = class_name(stored), class_name(own)
     settings = (own | stored)["settings"]
     changed = [name for name in ("normalize", "bias", "head") if settings.get(name) != own["settings"].get(name)]
     if before != now or changed:

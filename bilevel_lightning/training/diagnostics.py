@@ -1,4 +1,4 @@
-"""What a run logs of its steps, and the warnings about a projection or a loader that dominates."""
+"""What a run logs of its steps, and the warnings about an unstable step, and a projection or a loader that dominates."""
 
 import math
 import resource
@@ -12,6 +12,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.projection import Projection
 from ..core.solvers.contract import SolverState
+from ..core.solvers.stability import STABLE_LR
 
 PATIENCE = 100
 _DOMINANT = 0.9
@@ -38,7 +39,7 @@ class Diagnostics:
         self.eigenvalues: torch.Tensor | None = None
         self.seconds = 0.0  # in training steps and their loading, over all the starts of a run
         self._streaks = dict.fromkeys(_SYMPTOMS, 0)
-        self._warned = False
+        self._warned = self._warned_of_lr = False
         self._clock = self._last_step = 0.0
         self._loading = 0.0, 0.0, 0  # seconds of waiting, seconds in all, and steps
         self._mark = (0, 0.0)
@@ -50,6 +51,12 @@ class Diagnostics:
         before, self._clock = self._clock, time.perf_counter()
         self._last_step = self._clock - before
         self.seconds += self._last_step
+        if (stable := values.pop(STABLE_LR, None)) is not None and not self._warned_of_lr:
+            self._warned_of_lr = True
+            rank_zero_warn(
+                "`lower_lr` is too large for the lower loss's curvature, so y does not settle and the results will "
+                f'be poor. Try {stable:.2g}, or "auto" with AdaPAG and AdaVSPAG.'
+            )
         self.latest.update(values)
         for name, symptom in _SYMPTOMS.items():
             self._streaks[name] = self._streaks[name] + 1 if self.latest.get(name, 0) > _DOMINANT else 0

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
+from ..errors import Checks, NonFiniteError
 from ..groups import Group, step_at_rates
 from ..mirrors import Mirror, MirrorState, Move, RMSProp
 from ..problems import Problem
@@ -127,10 +127,12 @@ class Solver(ABC):
     Attributes:
         State: The class of the solver's state.
         shardable: Whether it takes all inner products through the problem's `spaces`.
+        episodic: Whether it can take an `EpisodicProblem`.
     """
 
     State: ClassVar[type[SolverState]] = SolverState
     shardable: ClassVar[bool] = False
+    episodic: ClassVar[bool] = True
 
     upper_lr: float
     lower_lr: float
@@ -209,6 +211,18 @@ class Solver(ABC):
             output=update.point if chosen else state.output,
         )
         return StepResult(update.point, self.settle(state, diagnostics), diagnostics, update.eigenvalues)
+
+
+def check_common(solver: Solver, check: Checks) -> None:
+    check.positive(upper_lr=solver.upper_lr)
+    check.count(lower_steps=solver.lower_steps or 0, micro_batch=solver.micro_batch)
+    check.instance(Projection, projection=solver.projection)
+    check.instance(Regularizer, regularizer=solver.regularizer)
+    groups = solver.groups or []
+    listed = isinstance(groups, list | tuple) and all(isinstance(group, Group) for group in groups)
+    check.that(listed, f"`groups` is {groups!r}; give a list of `bl.Group`.")
+    check.instance(Schedule, schedule=solver.schedule)
+    check.that(solver.output in ("last", "random"), f'`output` is {solver.output!r}; give "last" or "random".')
 
 
 def schedule_factor(solver: Solver, step: int, progress: float) -> float:

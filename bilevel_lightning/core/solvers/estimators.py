@@ -53,10 +53,14 @@ def _recur(
 
     The first `vectors` of them lie in the problem's last space. It also gives the two inner products whose
     ratio is the α of least variance for the first. The current point is evaluated last, so that it stays loaded.
+    When the past's point is the current one, this is a running mean, and takes one pass.
     """
-    if past.point is None:
+    if past.point is None or past.point is point:
         parts = evaluate(point)
-        return problem.total(parts[:vectors], parts[vectors:]), {}
+        now = problem.total(parts[:vectors], parts[vectors:])
+        for estimate, name in zip(now, names if past.point else (), strict=False):
+            estimate.lerp_(past.memory[name], past.carry)
+        return now, {}
     old, new = evaluate(past.point)[: len(names)], evaluate(point)
     sums = iter(problem.total([*old[:vectors], *new[:vectors]], [*old[vectors:], *new[vectors:]]))
     before, now = [next(sums) for _ in range(vectors)], [next(sums) for _ in range(vectors)]

@@ -13,7 +13,7 @@ from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..vectors import Point
-from .contract import Solver, SolverState, Stride, Update
+from .contract import Solver, SolverState, Stride, Update, check_common
 from .estimators import Estimator, Memory, Past
 
 # A carry that sets itself: how fast it forgets, the value below which it saves the second pass,
@@ -85,16 +85,10 @@ class AdaPAG(Solver):
             self._check(check)
 
     def _check(self, check: Checks) -> None:
-        check.positive(upper_lr=self.upper_lr, lower_lr=self.lower_lr)
+        check_common(self, check)
+        check.positive(lower_lr=self.lower_lr)
         check.fraction(momentum=self.momentum)
-        check.count(lower_steps=self.lower_steps or 0, micro_batch=self.micro_batch)
-        check.instance(Projection, projection=self.projection)
-        check.instance(Regularizer, regularizer=self.regularizer)
         check.instance(Mirror, mirror=self.mirror, lower_mirror=self.lower_mirror)
-        listed = isinstance(self.groups or [], list | tuple) and all(isinstance(g, Group) for g in self.groups or [])
-        check.that(listed, f"`groups` is {self.groups!r}; give a list of `bl.Group`.")
-        check.instance(Schedule, schedule=self.schedule)
-        check.that(self.output in ("last", "random"), f'`output` is {self.output!r}; give "last" or "random".')
         check.that(
             self.regularizer is None or self.mirror is None or isinstance(self.mirror, DiagonalMirror),
             f"A regularizer has no exact prox under {type(self.mirror).__name__}; "

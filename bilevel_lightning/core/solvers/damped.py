@@ -1,0 +1,208 @@
+"""Rivals that go only part of the way to each prox: MGBiO, its two stochastic forms, and VRBiAdam."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..errors import Checks
+from ..mirrors import Mirror, RMSProp
+from ..problems import SharedProblem
+from ..seeds import derive_seed, host_generator
+from ..vectors import Point, ratio
+from .contract import SolverState, Stride, Update
+from .estimators import Estimate, Memory, Past, SharedEstimator
+from .rival import Rival, descend, logs
+from .stability import WatchedState
+
+_POWER_STEPS, _MARGIN = 8, 1.25  # for an L that sets itself
+
+
+@dataclass(frozen=True)
+class RunningState(WatchedState):
+    VECTORS: ClassVar[Mapping[str, int]] = {
+        **WatchedState.VECTORS,
+        **{"hypergradient": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1},
+    }
+    POINTS: ClassVar = ("output", "previous")
+
+    memory: Memory = field(default_factory=dict)
+    previous: Point | None = None  # where those estimates were taken
+
+
+def _damped(point: Point, moved: Point, damping: float) -> Point:
+    return tuple(before.lerp(after, damping) for before, after in zip(point, moved, strict=True))
+
+
+def _follow(estimate: Estimate, point: Point, state: WatchedState, stride: Stride, damping: float) -> Update:
+    diagnostics = {name: value for name, value in estimate.diagnostics.items() if "/" in name}
+    diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
+    moved = _damped(point, descend(stride, point, *estimate.gradients), damping)
+    return Update(moved, state, diagnostics, estimate.eigenvalues)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MGBiO(Rival):
+    """Huang (2023): AdaPAG's projected estimates w and v, with no adaptive matrices.
+
+        x ← x + η·(prox(x − γw) − x),     y ← y − η·λ·v
+
+    Args:
+        damping: η.
+    """
+
+    damping: float = 0.5
+
+    def _check(self, check: Checks) -> None:
+        check.positive(damping=self.damping)
+        check.fraction(one=True, damping=self.damping)
+
+    def rule(self, problem: SharedEstimator, point: Point, state: WatchedState, stride: Stride) -> Update:
+        return _follow(problem.large(point), point, state, stride, self.damping)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Falling(Rival):
+    """
+    Args:
+        damping: The first η. With k = `damping`·mᵖ, η is k/(m + t)ᵖ.
+        offset: m, the steps over which η falls by 2ᵖ.
+        renewal: c, in the weight β of each new estimate.
+    """
+
+    State: ClassVar[type[SolverState]] = RunningState
+    _CORRECTED: ClassVar[bool] = True
+
+    batch: int | None = 256
+    damping: float = 1.0
+    offset: float = 100.0
+    renewal: float = 0.5
+
+    def _check(self, check: Checks) -> None:
+        check.positive(damping=self.damping, offset=self.offset, renewal=self.renewal)
+        check.fraction(one=True, damping=self.damping)
+
+    def _weights(self, step: int) -> tuple[float, float]:
+        """η and β."""
+        damping = self.damping * (self.offset / (self.offset + step)) ** (1 / 3 if self._CORRECTED else 1 / 2)
+        return damping, min(self.renewal * damping ** (2 if self._CORRECTED else 1), 1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MSGBiO(_Falling):
+    """Huang (2023): MGBiO with each of the five estimates a projected running mean.
+
+        e ← (1 − β)·e + β·ê,     p = ½,     β = cη
+
+    Args:
+        period: The means of G and H need a fixed subspace. Unless the projection is dense, that is renewed at
+            this interval, and those two means start afresh. This is a departure.
+    """
+
+    _CORRECTED: ClassVar[bool] = False
+
+    period: int = 8
+
+    def _check(self, check: Checks) -> None:
+        super()._check(check)
+        check.count(period=self.period or 0)
+
+    def rule(self, problem: SharedEstimator, point: Point, state: RunningState, stride: Stride) -> Update:
+        damping, weight = self._weights(stride.step)
+        if not state.memory:
+            estimate = problem.large(point)
+        else:
+            assert state.previous is not None
+            memory, anchor = state.memory, state.previous if self._CORRECTED else point
+            if stride.step % self.period == 0 and len(memory["basis"]) < problem.spaces[1].size:
+                fresh = problem.large(anchor).memory
+                memory = memory | {name: fresh[name] for name in ("basis", "hessian", "cross")}
+            estimate = problem.small(point, Past(memory, anchor, 1 - weight))
+        return _follow(estimate, point, replace(state, memory=estimate.memory, previous=point), stride, damping)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VRMSGBiO(MSGBiO):
+    """Huang (2023): MSGBiO with each mean corrected at the previous point, on the same batch.
+
+    e ← ê(new) + (1 − β)·(e − ê(old)),     p = ⅓,     β = cη²
+    """
+
+    _CORRECTED: ClassVar[bool] = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class VRBiAdam(_Falling):
+    """Huang et al. (2021): VRMSGBiO's recursion on v and on a random Neumann estimate, with adaptive matrices.
+
+        ŵ = u − G·(K/L)·(I − H/L)ᵏ·h,     k drawn from 0 to K − 1
+        A = diag(√a + ρ) with a the running mean of w²,     B = (b + ρ)·I with b that of ‖v‖
+
+    All factors are on the step's one batch, where the paper draws one for each.
+
+    Args:
+        terms: K. It must grow with H's condition number.
+        lipschitz: L. The default is a little above the largest curvature that the products have shown.
+        decay: Of a and b.
+        rho: ρ in A.
+        lower_rho: ρ in B. With 1, no step of y is longer than `lower_lr` makes it.
+    """
+
+    terms: int = 10
+    lipschitz: float | None = None
+    decay: float = 0.9
+    rho: float = 1e-3
+    lower_rho: float = 1.0
+
+    @property
+    def mirror(self) -> Mirror:  # type: ignore[override]
+        return RMSProp(self.decay, self.rho)
+
+    def _check(self, check: Checks) -> None:
+        super()._check(check)
+        check.count(terms=self.terms or 0)
+        check.fraction(decay=self.decay)
+        check.positive(rho=self.rho, lower_rho=self.lower_rho)
+        check.positive(lipschitz=1.0 if self.lipschitz is None else self.lipschitz)
+
+    def rule(self, problem: SharedProblem, point: Point, state: RunningState, stride: Stride) -> Update:
+        (damping, weight), memory = self._weights(stride.step), state.memory
+        bound = memory["lipschitz"] if memory else self._first_bound(problem, point)
+        factors = derive_seed(problem.seed, "factors") % self.terms
+        w, v, losses, seen = self._estimates(problem, point, bound, factors)
+        if state.previous is not None:
+            old_w, old_v, *_ = self._estimates(problem, state.previous, bound, factors)
+            w = w.add(memory["hypergradient"] - old_w, alpha=1 - weight)
+            v = v.add(memory["lower_grad"] - old_v, alpha=1 - weight)
+        upper, lower = stride.clipped(w, 0), stride.clipped(v, 1)
+        length = (1 - self.decay) * problem.spaces[1].norm(lower)[0] + self.decay * memory.get("length", 0.0)
+        x, adapted = stride.upper(point[0], upper, upper, state.mirrors[0])
+        y, _ = stride.lower(point[1], lower / (length + self.lower_rho), {})
+        bound = bound if self.lipschitz else bound.maximum(seen)
+        memory = {"hypergradient": w, "lower_grad": v, "length": length, "lipschitz": bound}
+        state = replace(state, mirrors=(adapted, {}), memory=memory, previous=point)
+        return Update(_damped(point, (x, y), damping), state, logs(stride, losses, w, v))
+
+    def _first_bound(self, problem: SharedProblem, point: Point) -> Tensor:
+        if self.lipschitz:
+            return point[0].new_full((), self.lipschitz)
+        space, curvature = problem.spaces[1], problem.curvature(point)
+        vector = space.random(point[1], host_generator(problem.seed), 0)
+        for _ in range(_POWER_STEPS):
+            (vector,), _ = curvature.products(ratio(vector, space.norm(vector))[None])
+        largest = _MARGIN * space.norm(vector)[0]
+        return torch.where(largest > 0, largest, 1 / self.lower_lr)
+
+    def _estimates(
+        self, problem: SharedProblem, point: Point, bound: Tensor, factors: int
+    ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor], Tensor]:
+        """ŵ, ∇_y g, the two losses, and the largest curvature met."""
+        f, g, space = problem.upper(point), problem.curvature(point), problem.spaces[1]
+        vector, seen = f.lower, torch.zeros_like(bound)
+        for _ in range(factors + 1):
+            (image,), (mixed,) = g.products(vector[None])
+            seen = seen.maximum(ratio(space.norm(image), space.norm(vector))[0])
+            vector = vector - image / bound
+        return f.upper - self.terms / bound * mixed, g.gradient, (f.loss, g.loss), seen

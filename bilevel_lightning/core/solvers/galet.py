@@ -1,0 +1,49 @@
+"""GALET, which solves for the hypergradient by least squares, and so needs no invertible Hessian."""
+
+from dataclasses import dataclass
+
+from ..errors import Checks
+from ..problems import SharedProblem
+from ..vectors import Point, ratio
+from .contract import Stride, Update
+from .rival import Rival, logs
+from .stability import WatchedState
+
+
+@dataclass(frozen=True, kw_only=True)
+class GALET(Rival):
+    """Xiao, Lu and Chen (2023). y takes N steps. Then, from s = 0,
+
+        T times s ← s − ρ·H(h + Hs),     and x descends u + Gs
+
+    Args:
+        inner_steps: N.
+        solve_steps: T. Each takes two products. It must grow as the square of H's condition number.
+        rho: ρ, which must be below 2/‖H‖². The default needs no such knowledge, and is a departure: each of
+            the T steps takes the ρ that leaves the least ‖h + Hs‖.
+    """
+
+    inner_steps: int = 1
+    solve_steps: int = 20
+    rho: float | None = None
+
+    def _check(self, check: Checks) -> None:
+        check.count(inner_steps=self.inner_steps or 0, solve_steps=self.solve_steps or 0)
+        check.positive(rho=1.0 if self.rho is None else self.rho)
+
+    def rule(self, problem: SharedProblem, point: Point, state: WatchedState, stride: Stride) -> Update:
+        (x, y), space = point, problem.spaces[1]
+        for _ in range(self.inner_steps):
+            y, _ = stride.lower(y, problem.lower((x, y)).lower, {})
+        f = problem.upper((x, y))
+        g = problem.curvature((x, y))
+        residual, hypergradient = f.lower, f.upper  # h + Hs and u + Gs
+        for _ in range(self.solve_steps):
+            (slope,), _ = g.products(residual[None])
+            (image,), (mixed,) = g.products(slope[None])
+            rho = self.rho or ratio(space.dot(slope, slope), space.dot(image, image))
+            residual, hypergradient = residual - rho * image, hypergradient - rho * mixed
+        diagnostics = logs(stride, (f.loss, g.loss), hypergradient, g.gradient)
+        diagnostics["projection/residual"] = ratio(space.norm(residual), space.norm(f.lower))[0]
+        hypergradient = stride.clipped(hypergradient, 0)
+        return Update((stride.upper(x, hypergradient, hypergradient, {})[0], y), state, diagnostics)

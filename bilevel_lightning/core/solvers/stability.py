@@ -1,0 +1,62 @@
+"""How long a Euclidean step of y may be: below 2 over the lower loss's largest curvature."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..spaces import Space
+from .contract import SolverState
+
+STABLE_LR = "stable_lower_lr"
+"""The diagnostic that a step with an unstable `lower_lr` has: a value to try."""
+
+_DECAY = 0.8
+_LEAST_STEPS = 5
+_BOUNCE = -0.5
+
+
+@dataclass(frozen=True)
+class WatchedState(SolverState):
+    """Along a curvature c, each move of y is 1 − λc times the last. So the moves show what a spectrum misses."""
+
+    VECTORS: ClassVar[Mapping[str, int]] = {"last_move": 1}
+
+    last_move: Tensor | None = None
+    first_square: float = 0.0  # of the first move's length
+    overlap: float = 0.0  # a running sum of each move's product with the last
+    squares: float = 0.0  # and of the last one's square
+    watched: int = 0
+
+
+Watched = TypeVar("Watched", bound=WatchedState)
+
+
+def watch(state: Watched, before: Tensor, after: Tensor, space: Space) -> tuple[Watched, dict[str, Tensor]]:
+    """Keeps this move of y, and gives the diagnostics that `bouncing` takes."""
+    move = after - before
+    last = move if state.last_move is None else state.last_move
+    products = space.total(torch.stack([move @ last, last @ last, before @ before]))
+    # Moves as short as the rounding go to and fro at any step size.
+    overlap, square = products[:2] * (products[1] > torch.finfo(move.dtype).eps * products[2])
+    return replace(state, last_move=move), {"move_overlap": overlap, "move_square": square}
+
+
+def bouncing(state: Watched, diagnostics: dict[str, float]) -> tuple[Watched, float | None]:
+    """λc, once y goes to and fro in moves that are no shorter than its first."""
+    if "move_overlap" not in diagnostics:
+        return state, None
+    overlap, square = diagnostics.pop("move_overlap"), diagnostics.pop("move_square")
+    state = replace(
+        state,
+        first_square=state.first_square or square,
+        overlap=_DECAY * state.overlap + overlap,
+        squares=_DECAY * state.squares + square,
+        watched=state.watched + 1,
+    )
+    long = (1 - _DECAY) * state.squares > state.first_square
+    if state.watched < _LEAST_STEPS or not long or state.overlap >= _BOUNCE * state.squares:
+        return state, None
+    return replace(state, overlap=0.0, squares=0.0, watched=0), max(1 - state.overlap / state.squares, 2.0)

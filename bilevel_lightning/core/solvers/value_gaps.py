@@ -1,0 +1,97 @@
+"""First-order rivals, which descend f plus a multiple of q = g(x, y) − g(x, z), where z is near g's minimum."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from torch import Tensor
+
+from ..errors import Checks
+from ..problems import SharedProblem
+from ..vectors import Point, ratio
+from .contract import SolverState, Stride, Update
+from .rival import Rival, descend, logs, scaled
+from .stability import WatchedState
+
+
+@dataclass(frozen=True, kw_only=True)
+class BOME(Rival):
+    """Liu et al. (2022). At each step z starts at y, and then
+
+        (x, y) descends ∇f + λ∇q,     λ = max(0, η − ⟨∇f, ∇q⟩/‖∇q‖²)
+
+    Args:
+        inner_steps: T, the gradient steps of z.
+        inner_lr: Their size, which no schedule changes. The default is `lower_lr`.
+        eta: η.
+    """
+
+    inner_steps: int = 10
+    inner_lr: float | None = None
+    eta: float = 0.5
+
+    def _check(self, check: Checks) -> None:
+        check.count(inner_steps=self.inner_steps or 0)
+        check.positive(eta=self.eta, inner_lr=1.0 if self.inner_lr is None else self.inner_lr)
+
+    def rule(self, problem: SharedProblem, point: Point, state: WatchedState, stride: Stride) -> Update:
+        (x, z), (over_x, over_y) = point, problem.spaces
+        f = problem.upper(point)
+        g = there = problem.lower(point)
+        for _ in range(self.inner_steps):
+            z = z.sub(there.lower, alpha=self.inner_lr or self.lower_lr)
+            there = problem.lower((x, z))
+        gap = g.upper - there.upper
+        overlap = over_x.dot(f.upper, gap) + over_y.dot(f.lower, g.lower)
+        weight = (self.eta - ratio(overlap, over_x.dot(gap, gap) + over_y.dot(g.lower, g.lower))).clamp_min(0)
+        upper = f.upper + weight * gap
+        diagnostics = logs(stride, (f.loss, g.loss), upper, g.lower)
+        diagnostics |= {"solver/penalty": weight, "solver/value_gap": g.loss - there.loss}
+        return Update(descend(stride, point, upper, f.lower + weight * g.lower), state, diagnostics)
+
+
+@dataclass(frozen=True)
+class PenaltyState(WatchedState):
+    VECTORS: ClassVar = {**WatchedState.VECTORS, "inner": 1}
+
+    inner: Tensor | None = None  # z
+
+
+@dataclass(frozen=True, kw_only=True)
+class VPBGD(Rival):
+    """Shen and Chen (2023). With a `batch` it is V-PBSGD. z lives on from step to step, and
+
+        (x, y) descends min(1, 1/γ)·(∇f + γ∇q)
+
+    The answer is off by about 1/γ.
+
+    Args:
+        inner_steps: T, the gradient steps of z before each of those.
+        inner_lr: Their size, which no schedule changes. The default is `lower_lr`.
+        penalty: The bound on γ.
+        ramp: The steps over which γ rises from 0 to that.
+    """
+
+    State: ClassVar[type[SolverState]] = PenaltyState
+
+    inner_steps: int = 1
+    inner_lr: float | None = None
+    penalty: float = 100.0
+    ramp: int = 10_000
+
+    def _check(self, check: Checks) -> None:
+        check.count(inner_steps=self.inner_steps or 0)
+        check.non_negative(ramp=self.ramp)
+        check.positive(penalty=self.penalty, inner_lr=1.0 if self.inner_lr is None else self.inner_lr)
+
+    def rule(self, problem: SharedProblem, point: Point, state: PenaltyState, stride: Stride) -> Update:
+        x, z = point[0], point[1] if state.inner is None else state.inner
+        f, g = problem.upper(point), problem.lower(point)
+        for _ in range(self.inner_steps):
+            z = z.sub(problem.lower((x, z)).lower, alpha=self.inner_lr or self.lower_lr)
+        there = problem.lower((x, z))
+        weight = self.penalty * (min(stride.step / self.ramp, 1.0) if self.ramp else 1.0)
+        upper = f.upper.add(g.upper - there.upper, alpha=weight)
+        moved = descend(scaled(stride, 1 / max(weight, 1.0)), point, upper, f.lower.add(g.lower, alpha=weight))
+        diagnostics = logs(stride, (f.loss, g.loss), upper, g.lower)
+        diagnostics |= {"solver/penalty": weight, "solver/value_gap": g.loss - there.loss}
+        return Update(moved, replace(state, inner=z), diagnostics)
