@@ -51,6 +51,7 @@ class Solution(NamedTuple):
     eigenvalues: Tensor  # of T before the clamp, ascending
     eigenvectors: Tensor  # in columns
     diagnostics: dict[str, Tensor]  # one number for each problem
+    curvature: Tensor | None = None  # the largest |eigenvalue| of T, plus how far off it may be
 
 
 @dataclass(frozen=True)
@@ -159,10 +160,10 @@ class Projection:
             )
         solution = self.solve_in_place(Subspace(basis, hessian, torch.cat(cross, -2)), upper_grad, space)
         # The part of H·z that leaves the subspace. It is H·z − h wherever the clamp is idle.
-        last = solution.coordinates[..., None, -outside.shape[-1] :]
-        residual = ratio((last @ outside @ last.mT)[..., 0].abs().sqrt(), space.norm(upper_grad))
-        solution.diagnostics["residual"] = residual[..., 0]
-        return solution
+        ends = torch.stack([solution.coordinates, solution.eigenvectors[..., -1]], -2)[..., -outside.shape[-1] :]
+        leaving, doubt = ((ends @ outside) * ends).sum(-1).abs().sqrt().unbind(-1)
+        solution.diagnostics["residual"] = ratio(leaving, space.norm(upper_grad)[..., 0])
+        return solution._replace(curvature=solution.eigenvalues.abs().amax(-1) + doubt)
 
     def solve(self, subspace: Subspace, upper_grad: Tensor) -> Solution:
         """Applies the three projections, and solves with what they leave."""

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
 from ..core.problems import Problem
-from ..core.solvers.contract import Solver, SolverState, schedule_factor
+from ..core.solvers.contract import Solver, SolverState
 from . import checkpointing, placement, reporting, stepping
 from .allocator import tune_allocator
 from .buffers import BufferLedger
@@ -163,9 +163,7 @@ class SolverModule(LightningModule):
         self._bl_budget = None
         if self.device.type == "cpu":
             tune_allocator(sum(p.numel() for p in self._bl_groups()[-1]), sharded=self._bl_shards is not None)
-        steps, factor = Steps(self._bl_groups(), self.solver), schedule_factor(self.solver, 0, 0.0)
-        steps.show((factor * self.solver.upper_lr, factor * self.solver.lower_lr), self._bl_groups())
-        return steps
+        return Steps(self._bl_groups(), stepping.step_sizes(self.solver, self.solver.State(), 0.0))
 
     def configure_callbacks(self) -> Any:
         return [_OutputRule()] if self.solver.output == "random" else []

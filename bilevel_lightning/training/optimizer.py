@@ -18,8 +18,8 @@ class Steps(torch.optim.Optimizer):
     factor on the scheduled one, which each group keeps as `scheduled`.
     """
 
-    def __init__(self, groups: Sequence[Sequence[Tensor]], solver: Solver) -> None:
-        parts = zip(("upper", "lower"), groups, (solver.upper_lr, solver.lower_lr), strict=False)
+    def __init__(self, groups: Sequence[Sequence[Tensor]], sizes: Sequence[float]) -> None:
+        parts = zip(("upper", "lower"), groups, sizes, strict=False)
         super().__init__(
             [{"name": name, "params": list(own), "lr": lr, "scheduled": lr} for name, own, lr in parts], {}
         )

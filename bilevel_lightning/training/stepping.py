@@ -6,7 +6,7 @@ from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 
-from ..core.solvers.contract import StepResult, schedule_factor
+from ..core.solvers.contract import Solver, SolverState, StepResult, schedule_factor
 from . import replicas
 from .buffers import BufferLedger
 from .collectives import StepReduce
@@ -56,10 +56,14 @@ def begin(module: "SolverModule") -> Budget:
     return budget
 
 
+def step_sizes(solver: Solver, state: SolverState, progress: float) -> tuple[float, float]:
+    factor = schedule_factor(solver, state.step, progress)
+    return factor * solver.upper_lr, factor * solver.lower_lr_at(state)
+
+
 def show_step_sizes(module: "SolverModule", progress: float) -> None:
-    solver = module.solver
-    factor = schedule_factor(solver, module.run_record.solver_state.step, progress)
-    steps_of(module.trainer).show((factor * solver.upper_lr, factor * solver.lower_lr), module._bl_groups())
+    sizes = step_sizes(module.solver, module.run_record.solver_state, progress)
+    steps_of(module.trainer).show(sizes, module._bl_groups())
 
 
 def follow_freezing(module: "SolverModule") -> None:

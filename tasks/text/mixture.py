@@ -78,7 +78,7 @@ class Mixture(bl.BilevelModule):
         names = list(self.data.texts)
         if stage != "fit":
             return
-        if self.pretrained and self.solver.lower_lr > _MOST_PRETRAINED_LR:
+        if self.pretrained and self.solver.lower_lr != "auto" and self.solver.lower_lr > _MOST_PRETRAINED_LR:
             rank_zero_warn(
                 f"A `lower_lr` of {self.solver.lower_lr} undoes most models' pretraining. "
                 "`--config mixture-pretrained` has settings for such a model."

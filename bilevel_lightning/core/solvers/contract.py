@@ -75,6 +75,7 @@ class Stride:
     Attributes:
         step: Counts from when the state began.
         factor: The schedule's, on both step sizes.
+        lower_lr: Before that factor.
     """
 
     solver: "Solver"
@@ -82,6 +83,7 @@ class Stride:
     shapes: Sequence[Shapes]
     step: int
     factor: float
+    lower_lr: float
 
     def clipped(self, gradient: Tensor, group: int) -> Tensor:
         """A gradient in x (0) or y (1), within the Trainer's `gradient_clip_val`."""
@@ -106,9 +108,8 @@ class Stride:
         """The mirror step of y, the one after `number` others in this step. It clips the gradient."""
         solver, gradient = self.solver, self.clipped(gradient, 1)
         count = self.step * solver.lower_steps + number
-        return self._take(
-            1, Move(y, gradient, gradient, self.shapes[1], self.factor * solver.lower_lr, count), state, overwrite
-        )
+        move = Move(y, gradient, gradient, self.shapes[1], self.factor * self.lower_lr, count)
+        return self._take(1, move, state, overwrite)
 
     def _take(self, group: int, move: Move, state: MirrorState, overwrite: bool) -> tuple[Tensor, MirrorState]:
         mirror, space = mirrors_of(self.solver)[group], self.problem.spaces[group]
@@ -135,7 +136,7 @@ class Solver(ABC):
     episodic: ClassVar[bool] = True
 
     upper_lr: float
-    lower_lr: float
+    lower_lr: Any
     projection: Projection = Projection()
     regularizer: Regularizer | None = None
     mirror: Mirror | None = None
@@ -163,6 +164,10 @@ class Solver(ABC):
     def settle(self, state: Any, diagnostics: dict[str, float]) -> Any:
         """The state after a finite step, given its diagnostics as numbers. It may add or remove some."""
         return state
+
+    def lower_lr_at(self, state: Any) -> float:
+        """`lower_lr`, for a solver that may set it itself."""
+        return self.lower_lr
 
     def batch_size(self, step: int, *, upper: bool = False) -> int | None:
         """The samples that all workers draw at `step`, for the lower or the `upper` loss. `None` is all."""
@@ -192,13 +197,15 @@ class Solver(ABC):
         Raises:
             NonFiniteError: When a loss, an estimate or the next point is not finite.
         """
-        stride = Stride(self, estimator, shapes, state.step - state.began, schedule_factor(self, state.step, progress))
+        factor = schedule_factor(self, state.step, progress)
+        stride = Stride(self, estimator, shapes, state.step - state.began, factor, self.lower_lr_at(state))
         update = _with_plain_steps(self.update(estimator, point, state, stride), estimator, stride)
         diagnostics = _read(stride, update, point, state.step)
         moved, size = diagnostics.pop("upper_move"), stride.factor * self.upper_lr
         if size:
             diagnostics |= {"solver/gradient_mapping": moved / size, "solver/upper_lr": size}
-        diagnostics.pop("lower_move", None)
+        if diagnostics.pop("lower_move", None) is not None:
+            diagnostics["solver/lower_lr"] = factor * self.lower_lr_at(update.state)
         products = estimator.products + round(estimator.evaluations * diagnostics.pop("sample_products", 0))
         # Reservoir sampling: iterate t replaces the choice with probability 1/t.
         chosen = self.output == "random" and derive_seed(seed, "output") % (stride.step + 1) == 0
@@ -240,6 +247,7 @@ def _with_plain_steps(update: Update, problem: Any, stride: Stride) -> Update:
     count, _ = stride.solver.plain_batches()
     if not count:
         return update
+    stride = replace(stride, lower_lr=stride.solver.lower_lr_at(update.state))
     (x, y), (upper_state, lower_state), losses = update.point, update.state.mirrors, []
     update = update._replace(point=(), state=replace(update.state, mirrors=()))
     for index in range(count):
@@ -264,7 +272,7 @@ def _read(stride: Stride, update: Update, point: Point, step: int) -> dict[str, 
         tensors[name] = space.distance(before, after)
     values = dict(zip(tensors, torch.stack(list(tensors.values())).tolist(), strict=True))
     values |= {name: float(value) for name, value in update.diagnostics.items() if name not in tensors}
-    upper, lower = f"`upper_lr`, now {solver.upper_lr}", f"`lower_lr`, now {solver.lower_lr}"
+    upper, lower = f"`upper_lr`, now {solver.upper_lr}", f"`lower_lr`, now {solver.lower_lr_at(update.state):g}"
     if len(point) == 1:
         lower = f"{upper}, or the method's inner step size"
     for name, symptom, remedy in (

@@ -40,7 +40,7 @@ def _follow(estimate: Estimate, point: Point, state: WatchedState, stride: Strid
     diagnostics = {name: value for name, value in estimate.diagnostics.items() if "/" in name}
     diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
     moved = _damped(point, descend(stride, point, *estimate.gradients), damping)
-    return Update(moved, state, diagnostics, estimate.eigenvalues)
+    return Update(moved, state, diagnostics | {"solver/damping": damping}, estimate.eigenvalues)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,6 +31,7 @@ class Estimate:
     memory: Memory
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
     eigenvalues: Tensor | None = None
+    curvature: Tensor | None = None  # as in `Solution`
 
 
 class Estimator(Protocol):
@@ -104,7 +105,7 @@ class SharedEstimator(SharedProblem):
         solution = self.projection.decompose_in_place(curvature.write_products, upper_grad, generator, self.spaces[1])
         solution = solution._replace(subspace=self.projection.shrink(solution))
         estimate = self._estimate(solution, direct, curvature.gradient, curvature.loss, upper_loss)
-        estimate.eigenvalues = solution.eigenvalues
+        estimate.eigenvalues, estimate.curvature = solution.eigenvalues, solution.curvature
         return estimate
 
     def small(self, point: Point, past: Past) -> Estimate:

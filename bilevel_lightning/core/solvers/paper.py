@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
+import torch
 from torch import Tensor
 
 from ..errors import Checks
@@ -13,8 +14,9 @@ from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..vectors import Point
-from .contract import Solver, SolverState, Stride, Update, check_common
-from .estimators import Estimator, Memory, Past
+from .contract import Solver, SolverState, Stride, Update, check_common, mirrors_of
+from .estimators import Estimate, Estimator, Memory, Past
+from .stability import AUTO_SHARE, WatchedState, advise, bouncing, is_euclidean, watch
 
 # A carry that sets itself: how fast it forgets, the value below which it saves the second pass,
 # and how many periods lie between two measurements while it is below. That pass doubles a step's
@@ -23,12 +25,18 @@ _CARRY_DECAY = 0.9
 _CARRY_FLOOR = 0.8
 _CARRY_PROBE_PERIODS = 16
 
+_CURVATURE_DECAY = 0.9  # at each large step
+_KEPT = ("basis", "mu")  # of a large step, for small steps that carry nothing else
+
 
 @dataclass(frozen=True)
-class PaperState(SolverState):
+class PaperState(WatchedState):
     """The estimates that a small step corrects, and the running means."""
 
-    VECTORS: ClassVar = {"hypergradient": 0, "momentum": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1}
+    VECTORS: ClassVar = {
+        **WatchedState.VECTORS,
+        **{"hypergradient": 0, "momentum": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1},
+    }
     POINTS: ClassVar = ("output", "previous")
 
     memory: Memory = field(default_factory=dict)
@@ -37,6 +45,9 @@ class PaperState(SolverState):
     covariance: float = 0.0  # the automatic carry is the ratio of these two
     variance: float = 0.0
     anchored: bool = True  # whether every step since the large batch has carried something over
+    lower_lr: float = 0.0  # the automatic one
+    curvature: float = 0.0  # the largest that recent spectra have shown
+    hidden_curvature: float = 0.0  # one that only the moves of y have shown
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +60,8 @@ class AdaPAG(Solver):
 
     Args:
         upper_lr: γ.
-        lower_lr: λ. Episodic methods solve their own lower problems, and ignore it.
+        lower_lr: λ. Episodic methods solve their own lower problems, and ignore it. With a Euclidean
+            `lower_mirror`, "auto" sets it from the largest curvature in each large step's spectrum.
         projection: The bounds on the hypergradient's parts, and the rank of the decomposition.
         regularizer: h, on the upper variables.
         mirror: The rule for A. The default is `RMSProp()`, the paper's.
@@ -68,7 +80,7 @@ class AdaPAG(Solver):
     shardable: ClassVar[bool] = True
 
     upper_lr: float = 1e-2
-    lower_lr: float = 1e-2
+    lower_lr: float | Literal["auto"] = 1e-2
     projection: Projection = field(default_factory=Projection)
     regularizer: Regularizer | None = None
     mirror: Mirror | None = None
@@ -86,7 +98,13 @@ class AdaPAG(Solver):
 
     def _check(self, check: Checks) -> None:
         check_common(self, check)
-        check.positive(lower_lr=self.lower_lr)
+        if self.lower_lr != "auto":
+            check.positive(lower_lr=self.lower_lr)
+        check.that(
+            self.lower_lr != "auto" or is_euclidean(self),
+            f'`lower_lr` is "auto", which knows no step size for {type(mirrors_of(self)[1]).__name__}; '
+            "give a number, or `Euclidean()` as `lower_mirror`.",
+        )
         check.fraction(momentum=self.momentum)
         check.instance(Mirror, mirror=self.mirror, lower_mirror=self.lower_mirror)
         check.that(
@@ -95,6 +113,9 @@ class AdaPAG(Solver):
             "use RMSProp, Adagrad or Euclidean as `mirror`.",
         )
 
+    def lower_lr_at(self, state: PaperState) -> float:
+        return state.lower_lr if self.lower_lr == "auto" else self.lower_lr
+
     def update(self, problem: Estimator, point: Point, state: PaperState, stride: Stride) -> Update:
         past = self._past(state) if stride.step else None
         estimate = problem.large(point) if past is None else problem.small(point, past)
@@ -102,17 +123,24 @@ class AdaPAG(Solver):
         goes_on = self._past(replace(state, step=state.step + 1)) is not None
         carries = goes_on and getattr(self, "carry", 1.0) != 0
         estimate.memory = {
-            name: value for name, value in estimate.memory.items() if carries or (goes_on and name == "basis")
+            name: value for name, value in estimate.memory.items() if carries or (goes_on and name in _KEPT)
         }
         direction = hypergradient = stride.clipped(estimate.gradients[0], 0)
         if self.momentum:
             weight = (1 - self.momentum) / (1 - self.momentum ** (stride.step + 1))  # a debiased running mean
             direction = hypergradient if state.momentum is None else state.momentum.lerp(hypergradient, weight)
         results = [stride.upper(point[0], hypergradient, direction, state.mirrors[0])]
-        if len(point) == 2:
-            results.append(stride.lower(point[1], estimate.gradients[1], state.mirrors[1]))
-        moved, mirrors = zip(*results, strict=True)
         diagnostics: dict[str, Tensor | float] = {**estimate.diagnostics}
+        if len(point) == 2:
+            space = stride.problem.spaces[1]
+            if self.lower_lr == "auto" and estimate.curvature is not None:
+                state = _with_lower_lr(state, estimate, space.norm(point[1])[0])
+                stride = replace(stride, lower_lr=state.lower_lr)
+            results.append(stride.lower(point[1], estimate.gradients[1], state.mirrors[1]))
+            if is_euclidean(self):
+                state, moves = watch(state, point[1], results[1][0], space)
+                diagnostics |= moves
+        moved, mirrors = zip(*results, strict=True)
         diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
         if past is not None:
             diagnostics["solver/carry"] = past.carry
@@ -133,11 +161,27 @@ class AdaPAG(Solver):
                 covariance=_CARRY_DECAY * state.covariance + diagnostics.pop("covariance"),
                 variance=_CARRY_DECAY * state.variance + diagnostics.pop("variance"),
             )
+        state, excess = bouncing(state, diagnostics)
+        if self.lower_lr != "auto":
+            advise(self, diagnostics, excess)
+        elif excess is not None:
+            curvature = excess / diagnostics["solver/lower_lr"]
+            state = replace(state, hidden_curvature=curvature, lower_lr=AUTO_SHARE / curvature)
         return state
 
     def _past(self, state: PaperState) -> Past | None:
         """What this step takes over, or `None` when it starts afresh."""
         return None
+
+
+def _with_lower_lr(state: PaperState, estimate: Estimate, length: Tensor) -> PaperState:
+    """Where the loss is flat, a step is still no longer than y itself, or than 1."""
+    assert estimate.curvature is not None
+    steepness = estimate.diagnostics["solver/lower_grad_norm"] / length.clamp_min(1)
+    measured, least = torch.stack([estimate.curvature, steepness]).tolist()
+    curvature = max(_CURVATURE_DECAY * state.curvature, measured)
+    bound = max(curvature, state.hidden_curvature, AUTO_SHARE * least)
+    return replace(state, curvature=curvature, lower_lr=AUTO_SHARE / bound if bound else 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)

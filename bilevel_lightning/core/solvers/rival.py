@@ -15,7 +15,7 @@ from ..schedules import Schedule
 from ..vectors import Point
 from .contract import Solver, SolverState, Stride, Update, check_common
 from .estimators import SharedEstimator
-from .stability import STABLE_LR, WatchedState, bouncing, watch
+from .stability import WatchedState, advise, bouncing, watch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,8 +75,7 @@ class Rival(Solver):
 
     def settle(self, state: Any, diagnostics: dict[str, float]) -> Any:
         state, excess = bouncing(state, diagnostics)
-        if excess is not None:
-            diagnostics[STABLE_LR] = self.lower_lr / (2 * excess)
+        advise(self, diagnostics, excess)
         return state
 
 

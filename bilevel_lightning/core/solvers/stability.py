@@ -7,11 +7,15 @@ from typing import ClassVar, TypeVar
 import torch
 from torch import Tensor
 
+from ..mirrors import Euclidean
 from ..spaces import Space
-from .contract import SolverState
+from .contract import Solver, SolverState, mirrors_of
 
 STABLE_LR = "stable_lower_lr"
 """The diagnostic that a step with an unstable `lower_lr` has: a value to try."""
+
+AUTO_SHARE = 1.0
+"""λ times the largest curvature, for a `lower_lr` that sets itself."""
 
 _DECAY = 0.8
 _LEAST_STEPS = 5
@@ -32,6 +36,10 @@ class WatchedState(SolverState):
 
 
 Watched = TypeVar("Watched", bound=WatchedState)
+
+
+def is_euclidean(solver: Solver) -> bool:
+    return type(mirrors_of(solver)[1]) is Euclidean
 
 
 def watch(state: Watched, before: Tensor, after: Tensor, space: Space) -> tuple[Watched, dict[str, Tensor]]:
@@ -60,3 +68,13 @@ def bouncing(state: Watched, diagnostics: dict[str, float]) -> tuple[Watched, fl
     if state.watched < _LEAST_STEPS or not long or state.overlap >= _BOUNCE * state.squares:
         return state, None
     return replace(state, overlap=0.0, squares=0.0, watched=0), max(1 - state.overlap / state.squares, 2.0)
+
+
+def advise(solver: Solver, diagnostics: dict[str, float], excess: float | None) -> None:
+    """Adds `STABLE_LR` if the spectrum, or else the `excess` that `bouncing` gave, shows a step that is too long."""
+    largest = diagnostics.get("projection/max_eigenvalue", 0.0) if is_euclidean(solver) and not solver.groups else 0.0
+    damping = diagnostics.get("solver/damping", 1.0)
+    if damping * diagnostics.get("solver/lower_lr", 0.0) * largest > 2:
+        diagnostics[STABLE_LR] = 0.5 / (damping * largest)  # a few products give a largest eigenvalue that is too low
+    elif excess is not None:
+        diagnostics[STABLE_LR] = 0.5 * solver.lower_lr / excess
