@@ -15,6 +15,7 @@ from .vectors import ratio
 
 MAX_DENSE_LOWER = 4096
 MAX_DENSE_CROSS = 2**27
+_AUTO_CONDITION = 100
 
 DIAGNOSTICS = (
     "min_eigenvalue",
@@ -51,6 +52,7 @@ class Solution(NamedTuple):
     eigenvalues: Tensor  # of T before the clamp, ascending
     eigenvectors: Tensor  # in columns
     diagnostics: dict[str, Tensor]  # one number for each problem
+    mu: Tensor | None = None  # an automatic one, (..., 1)
     curvature: Tensor | None = None  # the largest |eigenvalue| of T, plus how far off it may be
 
 
@@ -65,7 +67,8 @@ class Projection:
     clip bounds GQ, not G.
 
     Args:
-        mu: μ, the least eigenvalue of the lower Hessian that is believed.
+        mu: μ, the least eigenvalue of the lower Hessian that is believed. "auto" takes it from each
+            decomposition: the size of its most negative eigenvalue, and at least 1/100 of its largest.
         lipschitz: L_g, the greatest.
         max_upper_grad: C_fy, the bound on the norm of ∇_y f.
         max_cross_norm: C_gxy, the bound on the singular values of the mixed derivative.
@@ -81,7 +84,7 @@ class Projection:
         central: Whether a difference takes two passes, at y ± εq. The default is two in float64 alone.
     """
 
-    mu: float = 1e-3
+    mu: float | Literal["auto"] = 1e-3
     lipschitz: float = 1e3
     max_upper_grad: float = 1e3
     max_cross_norm: float = 1e3
@@ -94,13 +97,14 @@ class Projection:
 
     def __post_init__(self) -> None:
         with Checks(self) as check:
-            check.positive(mu=self.mu)
+            if self.mu != "auto":
+                check.positive(mu=self.mu)
             check.positive(finite=False, lipschitz=self.lipschitz, max_upper_grad=self.max_upper_grad)
             check.positive(finite=False, max_cross_norm=self.max_cross_norm)
             check.count(rank=self.rank, keep=self.keep)
             check.count(least=0, probes=self.probes)
             check.that(
-                not self.mu > self.lipschitz,
+                self.mu == "auto" or not self.mu > self.lipschitz,
                 f"`mu` ({self.mu}) is above `lipschitz` ({self.lipschitz}); lower `mu` or raise `lipschitz`.",
             )
 
@@ -169,13 +173,19 @@ class Projection:
         """Applies the three projections, and solves with what they leave."""
         return self.solve_in_place(subspace, upper_grad.clone(), Space(upper_grad.shape[-1]))
 
-    def solve_in_place(self, subspace: Subspace, upper_grad: Tensor, space: Space) -> Solution:
-        """`solve`, which overwrites `upper_grad` with the clipped one."""
+    def solve_in_place(
+        self, subspace: Subspace, upper_grad: Tensor, space: Space, mu: Tensor | None = None
+    ) -> Solution:
+        """`solve`, which overwrites `upper_grad` with the clipped one. `mu` is an earlier solution's."""
         length = space.norm(upper_grad)
         upper_grad *= (self.max_upper_grad / length).clamp(max=1)
         cross, cross_clipped = clip_singular_values(subspace.cross, self.max_cross_norm)
         eigenvalues, vectors = _eigh(subspace.hessian)
-        clamped = eigenvalues.clamp(self.mu, self.lipschitz)
+        if self.mu == "auto":
+            mu = _least_believed(eigenvalues) if mu is None else mu
+            clamped = eigenvalues.maximum(mu).clamp(max=self.lipschitz)
+        else:
+            mu, clamped = None, eigenvalues.clamp(self.mu, self.lipschitz)
         weights = (space.inner(upper_grad.unsqueeze(-2), subspace.basis) @ vectors) / clamped.unsqueeze(-2)
         coordinates = weights @ vectors.mT
         moved = (clamped != eigenvalues).to(clamped.dtype)
@@ -187,6 +197,7 @@ class Projection:
             coordinates=coordinates.squeeze(-2),
             eigenvalues=eigenvalues,
             eigenvectors=vectors,
+            mu=mu,
             diagnostics={
                 "min_eigenvalue": eigenvalues[..., 0],
                 "max_eigenvalue": eigenvalues[..., -1],
@@ -206,6 +217,12 @@ class Projection:
         wanted = [solution.coordinates.unsqueeze(1), solution.eigenvectors[:, order[: self.keep - 1]]]
         kept = torch.linalg.qr(torch.cat(wanted, 1)).Q.mT
         return Subspace(kept @ basis, kept @ hessian @ kept.mT, kept @ cross)
+
+
+def _least_believed(eigenvalues: Tensor) -> Tensor:
+    """At a minimum H has no negative eigenvalue, so the most negative one tells how far off the others may be."""
+    mu = (-eigenvalues[..., :1]).maximum(eigenvalues[..., -1:] / _AUTO_CONDITION)
+    return torch.where(mu > 0, mu, 1)  # H is 0
 
 
 def clip_singular_values(rows: Tensor, bound: float) -> tuple[Tensor, Tensor]:

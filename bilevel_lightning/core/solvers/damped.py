@@ -118,7 +118,7 @@ class MSGBiO(_Falling):
             memory, anchor = state.memory, state.previous if self._CORRECTED else point
             if stride.step % self.period == 0 and len(memory["basis"]) < problem.spaces[1].size:
                 fresh = problem.large(anchor).memory
-                memory = memory | {name: fresh[name] for name in ("basis", "hessian", "cross")}
+                memory = memory | {name: fresh[name] for name in ("basis", "hessian", "cross", "mu") if name in fresh}
             estimate = problem.small(point, Past(memory, anchor, 1 - weight))
         return _follow(estimate, point, replace(state, memory=estimate.memory, previous=point), stride, damping)
 

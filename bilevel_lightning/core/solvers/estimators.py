@@ -112,7 +112,8 @@ class SharedEstimator(SharedProblem):
         basis, names = past.memory["basis"], ("lower_grad", "upper_grad", "direct", "hessian", "cross")
         totals, moments = _recur(self, lambda at: self._all_five(at, basis), point, past, names, 2)
         lower_grad, upper_grad, direct, hessian, cross, lower_loss, upper_loss = totals
-        solution = self.projection.solve_in_place(Subspace(basis, hessian, cross), upper_grad, self.spaces[1])
+        subspace = Subspace(basis, hessian, cross)
+        solution = self.projection.solve_in_place(subspace, upper_grad, self.spaces[1], past.memory.get("mu"))
         # The spectrum is the large batch's to report: here it is a clamped one plus a difference.
         clips = {name: solution.diagnostics[name] for name in ("upper_grad_clipped", "cross_clipped")}
         estimate = self._estimate(solution._replace(diagnostics=clips), direct, lower_grad, lower_loss, upper_loss)
@@ -133,4 +134,6 @@ class SharedEstimator(SharedProblem):
             "train/upper_loss": upper_loss,
             "solver/lower_grad_norm": self.spaces[1].norm(lower_grad)[0],
         } | {f"projection/{name}": value for name, value in solution.diagnostics.items()}
+        if solution.mu is not None:
+            memory["mu"], diagnostics["projection/mu"] = solution.mu, solution.mu[0]
         return Estimate((direct - solution.correction, lower_grad), memory | solution.subspace._asdict(), diagnostics)
