@@ -33,7 +33,7 @@ from ..runs.folder import RunFolder
 from ..runs.run import Run
 from ..runs.signals import Preempted, SignalFlags
 from ..runs.summary import summary
-from ..training.checkpoint_format import KEY
+from ..training.checkpoint_format import command_config
 from ..training.collectives import is_collective_failure
 from ..training.data import StepData
 from ..training.module import SolverModule
@@ -196,7 +196,7 @@ def _stored_config(arguments: list[str]) -> list[str]:
     """With `--ckpt_path` and no `--config`, the checkpoint's own settings come first."""
     if "--ckpt_path" not in arguments[:-1] or {"--config", "-c"} & set(arguments):
         return []
-    config = open_checkpoint(arguments[arguments.index("--ckpt_path") + 1], verify=False)[KEY]["config"] or {}
+    config = command_config(open_checkpoint(arguments[arguments.index("--ckpt_path") + 1], verify=False)) or {}
     if config and arguments[0] != "fit":  # it may have trained on a cluster
         config["trainer"] = {"precision": config["trainer"]["precision"]}
     return ["--config", json.dumps(config)]

@@ -5,7 +5,7 @@ from typing import Any
 from jsonargparse import ArgumentError, ArgumentParser
 
 from ..core.errors import BilevelError
-from ..training.checkpoint_format import own_entry
+from ..training.checkpoint_format import command_config
 from ..training.module import SolverModule
 from ..training.placement import fill
 
@@ -15,7 +15,7 @@ def load_model(checkpoint: dict[str, Any]) -> Any:
 
     It imports and calls the classes that the stored config names, as `--config` does.
     """
-    config = own_entry(checkpoint)["config"]
+    config = command_config(checkpoint)
     if config is None:
         raise BilevelError(
             "This checkpoint was written from Python, and does not describe its module. Build the module "

@@ -46,6 +46,13 @@ def own_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]:
     return entry
 
 
+def command_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+    """The settings that build its module. A run from Python stores none, or a `config` of the module's own."""
+    config = own_entry(checkpoint)["config"]
+    model = config and config.get("model")
+    return config if isinstance(model, dict) and "class_path" in model else None
+
+
 def load_file(path: Path, *, verify: bool = True, mmap: bool = False, weights_only: bool = True) -> Any:
     if verify:
         verify_file(path)

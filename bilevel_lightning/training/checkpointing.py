@@ -11,7 +11,7 @@ from lightning.fabric.utilities.cloud_io import _load
 from ..core.errors import BilevelError
 from ..core.solvers.contract import Solver
 from ..core.solvers.rival import Rival
-from .checkpoint_format import FORMAT, own_entry
+from .checkpoint_format import FORMAT, command_config, own_entry
 from .descriptions import class_name, described
 from .record import config_of
 from .sharding.state import packed, unpacked
@@ -117,9 +117,9 @@ def as_file(source: Any, weights_only: bool | None) -> Iterator[tuple[Any, dict[
 
 def parts_in_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
     """For a checkpoint of the command that does not describe its parts itself."""
-    arguments = ((own_entry(checkpoint)["config"] or {}).get("model") or {}).get("init_args")
-    if not isinstance(arguments, dict):
+    if (config := command_config(checkpoint)) is None:
         return None
+    arguments = config["model"].get("init_args", {})
     parts = {name: arguments[name] for name in ("method", "transductive") if name in arguments}
     if isinstance(method := parts.get("method"), dict):
         home, _, name = method["class_path"].rpartition(".")

@@ -83,6 +83,8 @@ def test_the_runs_record_reads_from_the_module_and_a_plain_config_is_stored():
     bl.Run().fit(trainer(2, default_root_dir="run"), model, NoisyData())
     assert (model.solver_state.step, checkpoint("run")["bilevel_lightning"]["config"]) == (2, {"width": 3})
     assert model.results is model.run_record.results
+    with pytest.raises(bl.BilevelError, match="written from Python"):
+        bl.load_model(checkpoint("run"))
 
 
 def test_the_public_names_import_from_the_training_layer_too():
