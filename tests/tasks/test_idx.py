@@ -35,7 +35,7 @@ def test_files_unpacked_renamed_or_unpacked_under_the_old_name_are_the_same():
     [
         (b"<html>", "it is a web page"),
         (idx_bytes(np.zeros(300))[:-1], "length does not match"),
-        (gzip.compress(idx_bytes(np.zeros(300)))[:-9], "cannot be read as IDX"),
+        (gzip.compress(idx_bytes(np.zeros(300)), mtime=0)[:-9], "cannot be read as IDX"),
         (idx_bytes(np.zeros(7)), "300 images and .* 7 labels"),
         (None, "has no partner"),
     ],
