@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import torch.distributed as dist
 import yaml
@@ -39,6 +39,7 @@ from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.storage import open_checkpoint
 from .configs import bundled_configs, inline_configs, normalised
+from .parser import Parser, own_cause
 from .scoring import load_for_scoring
 
 # Commands that need no Trainer, by import path like the classes in a config.
@@ -62,17 +63,6 @@ _USAGE = """usage: bilevel-lightning COMMAND [options]
 `COMMAND --help` lists the options. `--config` takes a file or one of:"""
 
 
-class _Parser(LightningArgumentParser):
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """jsonargparse would print all options first, and bury the cause."""
-        if cause := _own_cause(ex):
-            raise cause
-        lines = [line[:200] for line in message.splitlines()]
-        raise BilevelError(
-            "\n".join(lines[:12]) + "\nCorrect that setting. `--print_config` shows every key with its value."
-        )
-
-
 class _Command(LightningCLI):
     def __init__(self, arguments: list[str], names: Sequence[str], command: str) -> None:
         self._names, self._command = names, command
@@ -87,7 +77,7 @@ class _Command(LightningCLI):
                 "num_sanity_val_steps": 0,
             },
             seed_everything_default=0,
-            parser_class=_Parser,
+            parser_class=Parser,
             parser_kwargs={"prog": "bilevel-lightning"},
             subclass_mode_model=True,
             subclass_mode_data=True,
@@ -186,12 +176,6 @@ def _is_first_worker() -> bool:
     return getattr(rank_zero_only, "rank", 0) == 0
 
 
-def _own_cause(error: BaseException | None) -> BilevelError | None:
-    while error is not None and not isinstance(error, BilevelError):
-        error = error.__cause__ or error.__context__
-    return error
-
-
 def _stored_config(arguments: list[str]) -> list[str]:
     """With `--ckpt_path` and no `--config`, the checkpoint's own settings come first."""
     if "--ckpt_path" not in arguments[:-1] or {"--config", "-c"} & set(arguments):
@@ -243,7 +227,7 @@ def run() -> None:
             print(f"Error: {explain_failure(error)}", file=sys.stderr)
             sys.stderr.flush()
             os._exit(1)  # the usual exit would wait for that worker
-        if (cause := _own_cause(error)) is None:
+        if (cause := own_cause(error)) is None:
             raise
         if isinstance(cause, NonFiniteError | CheckError) and not _is_first_worker():
             sys.exit(0)

@@ -1,4 +1,4 @@
-"""What a run logs of its steps, and the warnings about an unstable step, and a projection or a loader that dominates."""
+"""What a run logs of its steps, and the warnings about a step size, a projection or a loader."""
 
 import math
 import resource
