@@ -1,6 +1,6 @@
 # Implicit MAML, with the projected Krylov hypergradient.
-# A method: put it after any few-shot config. Alone, it runs on Omniglot.
-base: omniglot
+kind: method
+base: omniglot  # when it stands alone
 model:
   init_args:
     method:

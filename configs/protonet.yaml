@@ -1,6 +1,6 @@
 # A prototypical network with Adam.
-# A method: put it after any few-shot config. Alone, it runs on Omniglot.
-base: omniglot
+kind: method
+base: omniglot  # when it stands alone
 model:
   init_args:
     method:

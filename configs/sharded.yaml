@@ -1,4 +1,5 @@
-# Put it after another config. It shards the lower network or the backbone, and the solver's state for it.
+# Shards the lower network or the backbone, and the solver's state for it.
+kind: option
 model:
   init_args:
     solver:

@@ -1,4 +1,5 @@
-# Put it after another config. WANDB_MODE=offline keeps the run on disk.
+# Logs to W&B. WANDB_MODE=offline keeps the run on disk.
+kind: option
 trainer:
   logger:
     class_path: lightning.pytorch.loggers.WandbLogger

@@ -10,9 +10,10 @@ import textwrap
 import time
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch.distributed as dist
 import yaml
@@ -29,6 +30,7 @@ from ..checks.check import CheckError, check
 from ..core.errors import BilevelError, NonFiniteError
 from ..runs.cluster import check_gpus, check_launch, explain_failure
 from ..runs.dashboard import wandb_run_id
+from ..runs.experiment import changes_between, same_keys
 from ..runs.folder import RunFolder
 from ..runs.run import Run
 from ..runs.signals import Preempted, SignalFlags
@@ -38,7 +40,7 @@ from ..training.collectives import is_collective_failure
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.storage import open_checkpoint
-from .configs import bundled_configs, inline_configs, normalised
+from .configs import bundled_configs, compose, former_releases, normalised
 from .parser import Parser, own_cause
 from .scoring import load_for_scoring
 
@@ -63,9 +65,16 @@ _USAGE = """usage: bilevel-lightning COMMAND [options]
 `COMMAND --help` lists the options. `--config` takes a file or one of:"""
 
 
+_Fit = Literal["exactly", "formerly"] | None
+
+
+class _Misfit(Exception):
+    """The settings are not those with which the run in their folder began."""
+
+
 class _Command(LightningCLI):
-    def __init__(self, arguments: list[str], names: Sequence[str], command: str) -> None:
-        self._names, self._command = names, command
+    def __init__(self, arguments: list[str], names: Sequence[str], command: str, fit: _Fit) -> None:
+        self._names, self._command, self._fit = names, command, fit
         super().__init__(
             SolverModule,
             StepData,
@@ -111,6 +120,7 @@ class _Command(LightningCLI):
             )
         dump = self._parser(self.subcommand).dump(settings, skip_unset=False)
         self._plain = {key: value for key, value in yaml.safe_load(dump).items() if key != "ckpt_path"}
+        self._require_fit()
         if self.subcommand != "fit":
             settings.trainer.logger = False  # a later score must not enter the run's own logs
         loggers = settings.trainer.logger
@@ -120,6 +130,16 @@ class _Command(LightningCLI):
                 given.id = given.id or wandb_run_id(self._folder)
                 given.name = given.name or self._folder.path.resolve().name
                 given.save_dir = str(self._folder.path) if given.save_dir == "." else given.save_dir
+
+    def _require_fit(self) -> None:
+        if self._fit is None or (stored := self._folder.read_config()) is None:
+            return
+        if self.subcommand != "fit":  # another protocol is no other run
+            stored = self._plain | {"model": stored.get("model")}
+        if changes_between(stored, self._plain) or (self._fit == "exactly" and not same_keys(stored, self._plain)):
+            raise _Misfit
+        if self._fit == "formerly":
+            _say(f"The bundled config has been retuned since this run began. It goes on from its {self._folder.config}")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         settings = self.config_init[str(self.subcommand)].trainer
@@ -186,17 +206,27 @@ def _stored_config(arguments: list[str]) -> list[str]:
     return ["--config", json.dumps(config)]
 
 
+def _with_trainer(command: str, arguments: list[str]) -> None:
+    """A run that began with a bundled config goes on as it began, also when that has been retuned since."""
+    today = compose(arguments[1:])
+    if not (options := [*_stored_config(arguments), *today.arguments]):
+        raise BilevelError(f"`{command}` needs `--config`. Try one of: {', '.join(bundled_configs())}.")
+    with warnings.catch_warnings(action="ignore"):
+        former = [compose(arguments[1:], release).arguments for release in former_releases()]
+    former = [own for own in former if own != today.arguments and command not in _AS_FIT]
+    attempts: list[tuple[list[str], _Fit]] = [(options, "exactly"), *((own, "formerly") for own in former)]
+    for own, fit in [*attempts * bool(former), (options, None)]:
+        with suppress(_Misfit):
+            _Command([_AS_FIT.get(command, command), *own], today.names, command, fit)
+            return
+
+
 def _dispatch(arguments: list[str]) -> None:
     command = arguments[0] if arguments else "--help"
     if command in _OTHER_COMMANDS:
         pkgutil.resolve_name(_OTHER_COMMANDS[command])(arguments[1:])
     elif command in ("fit", "validate", "test", *_AS_FIT):
-        arguments = normalised(arguments)
-        options, names = inline_configs(arguments[1:])
-        options = [*_stored_config(arguments), *options]
-        if not options:
-            raise BilevelError(f"`{command}` needs `--config`. Try one of: {', '.join(bundled_configs())}.")
-        _Command([_AS_FIT.get(command, command), *options], names, command)
+        _with_trainer(command, normalised(arguments))
     elif command in ("-h", "--help"):
         print(_USAGE, textwrap.fill(", ".join(bundled_configs()), 90, break_on_hyphens=False), sep="\n")
     else:

@@ -1,35 +1,155 @@
-"""`--config`: bundled names and `base`."""
+"""`--config`: bundled names, `base`, and the order in which configs and flags apply."""
 
 import importlib.util
+import itertools
 import json
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import BilevelError
 from .config_files import read_file
 
+KINDS = ("task", "method", "solver", "option")
+_MOST_BASES = 10
+_CLASSES = {
+    "model": ("model",),
+    "data": ("data",),
+    "method": ("model", "init_args", "method"),
+    "solver": ("model", "init_args", "solver"),
+}
 
-def bundled_configs() -> dict[str, Path]:
+
+def _home() -> Path:
     spec = importlib.util.find_spec("bilevel_configs")
     assert spec is not None and spec.origin is not None
-    return {path.stem: path for path in sorted(Path(spec.origin).parent.glob("*.yaml"))}
+    return Path(spec.origin).parent
 
 
-def read_config(name: str, *, first: bool = True, beside: Path = Path(), depth: int = 0) -> list[dict[str, Any]]:
-    """The layers of a config. Its `base` comes before it, unless another config already did."""
-    path = beside / Path(name).expanduser()
-    if not path.is_file():
-        path = bundled_configs().get(name.removesuffix(".yaml"), path)
-    if not path.is_file():
-        raise BilevelError(f"There is no config {name!r}. Give a file, or one of: {', '.join(bundled_configs())}.")
-    config = read_file(path)
-    base = config.pop("base", None)
-    if base is None or not first:
-        return [config]
-    if depth > 10:
+def former_releases() -> list[int]:
+    """Those with configs that have been retuned since, from the latest."""
+    return sorted((int(folder.name) for folder in (_home() / "former").glob("[0-9]*")), reverse=True)
+
+
+def bundled_configs(release: int | None = None) -> dict[str, Path]:
+    """Today's, or as they were in a former release."""
+    former = [_home() / "former" / str(own) for own in former_releases() if release is not None and own >= release]
+    return {path.stem: path for folder in (_home(), *former) for path in sorted(folder.glob("*.yaml"))}
+
+
+@dataclass
+class Config:
+    """One file, without the keys that say how it combines with others."""
+
+    path: Path
+    settings: dict[str, Any]
+    bundled: bool
+    kind: str | None
+    base: "Config | None"
+    tuned: dict[str, Any]  # the solver's settings for some bundled tasks
+
+    def chain(self) -> list["Config"]:
+        return [*(self.base.chain() if self.base else []), self]
+
+    def class_of(self, part: str) -> str | None:
+        section: Any = self.settings
+        for key in _CLASSES[part]:
+            section = section.get(key) if isinstance(section, dict) else None
+        name = section.get("class_path") if isinstance(section, dict) else section
+        return name.rpartition(".")[2] if isinstance(name, str) else None
+
+    @property
+    def is_task(self) -> bool:
+        return self.kind == "task" or (self.kind is None and bool(self.class_of("model") and self.class_of("data")))
+
+
+def load(name: str, release: int | None = None, beside: Path = Path(), depth: int = 0) -> Config:
+    path, known = beside / Path(name).expanduser(), bundled_configs(release)
+    if bundled := not path.is_file():
+        if (stem := name.removesuffix(".yaml")) not in known:
+            raise BilevelError(f"There is no config {name!r}. Give a file, or one of: {', '.join(known)}.")
+        path = known[stem]
+    if depth > _MOST_BASES:
         raise BilevelError(f"The `base` of {path} leads back to it. Remove that line, or rename the file.")
-    return [*read_config(str(base), beside=path.parent, depth=depth + 1), config]
+    settings = read_file(path)
+    base, kind = settings.pop("base", None), settings.pop("kind", "task" if bundled else None)
+    tuned = settings.pop("tuned", {})
+    if kind not in (None, *KINDS) or not isinstance(tuned, dict):
+        raise BilevelError(f"In {path}, give `kind` one of {', '.join(KINDS)}, and `tuned` a section for each task.")
+    # A bundled base goes by its name, so that it is of the same release.
+    below = (
+        None if base is None else load(str(base), release, _home() / "former" if bundled else path.parent, depth + 1)
+    )
+    return Config(path, settings, bundled, kind, below, tuned)
+
+
+@dataclass
+class Composed:
+    """
+    Attributes:
+        parts: Files' settings and the words of flags, in the order in which they apply.
+        names: Of the configs, as given.
+    """
+
+    parts: list[tuple[Path, dict[str, Any]] | str]
+    names: list[str]
+
+    @property
+    def arguments(self) -> list[str]:
+        words = ([part] if isinstance(part, str) else ["--config", json.dumps(part[1])] for part in self.parts)
+        return [word for own in words for word in own]
+
+
+def compose(arguments: Sequence[str], release: int | None = None) -> Composed:
+    """The task's config comes first, with its bases. The rest keep their order, but no bundled one undoes a flag."""
+    given = list(_loaded(arguments, release))
+    configs = [part for part in given if isinstance(part, Config)]
+    if not configs:
+        return Composed(list(arguments), [])
+    first = max(configs, key=lambda config: (config.is_task, config.base is not None))
+    ordered = [first, *(config for config in configs if config is not first)]
+    _warn_of_conflicts(ordered)
+    remaining = iter(ordered)
+    placed = [part if isinstance(part, str) else next(remaining) for part in given]
+    end = max((i + 1 for i, part in enumerate(placed) if isinstance(part, Config) and part.bundled), default=0)
+    placed[:end] = sorted(placed[:end], key=lambda part: isinstance(part, str))
+    task = next((own.path.stem for own in reversed(first.chain()) if own.bundled and own.is_task), None)
+    parts: list[tuple[Path, dict[str, Any]] | str] = []
+    for part in placed:
+        if isinstance(part, str):
+            parts.append(part)
+            continue
+        # Later ones leave out the task that they would run on alone.
+        chain = part.chain()
+        for own in chain if part is first else [*(own for own in chain[:-1] if own.kind == "solver"), part]:
+            parts.append((own.path, own.settings))
+            if task in own.tuned:
+                parts.append((own.path, {"model": {"init_args": {"solver": {"init_args": own.tuned[task]}}}}))
+    return Composed(parts, [config.path.stem for config in configs])
+
+
+def _loaded(arguments: Sequence[str], release: int | None) -> Iterator[Config | str]:
+    remaining = iter(arguments)
+    for argument in remaining:
+        name = next(remaining, None) if argument in ("--config", "-c") else None
+        yield argument if name is None else load(name, release)
+
+
+def _warn_of_conflicts(configs: Sequence[Config]) -> None:
+    """A task's method and solver are there to be replaced. Other choices were made on purpose."""
+    for part in _CLASSES:
+        replaceable = configs[0].is_task and part in ("method", "solver")
+        choices = [config for config in configs[replaceable:] if config.class_of(part)]
+        for earlier, later in itertools.pairwise(choices):
+            if later.bundled and earlier.class_of(part) != later.class_of(part):
+                warnings.warn(
+                    f"The configs `{earlier.path.stem}` and `{later.path.stem}` conflict: one sets the {part} to "
+                    f"{earlier.class_of(part)}, and the other to {later.class_of(part)}, which is used. Give only one.",
+                    stacklevel=1,
+                )
+                return
 
 
 def normalised(arguments: Sequence[str]) -> list[str]:
@@ -47,18 +167,3 @@ def normalised(arguments: Sequence[str]) -> list[str]:
         else:
             result.append(argument)
     return result
-
-
-def inline_configs(arguments: Sequence[str], *, first: bool = True) -> tuple[list[str], list[str]]:
-    """The arguments with each config's content in place of its name, and the names."""
-    expanded: list[str] = []
-    names: list[str] = []
-    remaining = iter(arguments)
-    for argument in remaining:
-        if argument in ("--config", "-c") and (name := next(remaining, None)) is not None:
-            for layer in read_config(name, first=first and not names):
-                expanded += ["--config", json.dumps(layer)]
-            names.append(Path(name).stem)
-        else:
-            expanded.append(argument)
-    return expanded, names

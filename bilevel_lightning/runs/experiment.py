@@ -42,12 +42,23 @@ def _budget(config: dict[str, Any], name: str) -> float:
     return value
 
 
-def require_same_experiment(old: dict[str, Any], new: dict[str, Any], place: object) -> None:
+def changes_between(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     changes = [line for key in _COMPARED for line in _differences(key, _setting(old, key), _setting(new, key))]
     for name in _BUDGETS:
         if _budget(new, name) < _budget(old, name):
             changes += _differences(f"trainer.{name}", old["trainer"].get(name), new["trainer"].get(name))
-    if changes:
+    return changes
+
+
+def same_keys(old: Any, new: Any) -> bool:
+    """Configs of two versions have not, and `changes_between` passes over what only one of them knows."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return True
+    return old.keys() == new.keys() and all(same_keys(old[key], new[key]) for key in old.keys() - {"trainer"})
+
+
+def require_same_experiment(old: dict[str, Any], new: dict[str, Any], place: object) -> None:
+    if changes := changes_between(old, new):
         raise BilevelError(
             f"{place} holds another experiment:\n- " + "\n- ".join(changes) + "\nUndo the change to go on with "
             "it, or set another `--trainer.default_root_dir` to start a new one."

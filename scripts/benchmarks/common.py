@@ -22,7 +22,7 @@ import torch
 from jsonargparse import ArgumentParser
 from matplotlib.figure import Figure
 
-from bilevel_lightning.cli.configs import read_config
+from bilevel_lightning.cli.configs import load
 from bilevel_lightning.runs.report import COLOURS, STYLE
 from bilevel_lightning.training.allocator import tune_allocator
 from bilevel_lightning.training.data import StepData
@@ -87,7 +87,9 @@ def bundled(name: str, seed: int, overrides: dict[str, Any]) -> tuple[Any, Any]:
     parser.add_argument("--config", action="config")
     parser.add_subclass_arguments(SolverModule, "model")
     parser.add_subclass_arguments(StepData, "data")
-    layers = [{key: layer[key] for key in ("model", "data") if key in layer} for layer in read_config(name)]
+    layers = [
+        {key: own.settings[key] for key in ("model", "data") if key in own.settings} for own in load(name).chain()
+    ]
     arguments = [f"--config={json.dumps(layer)}" for layer in layers] + flags(overrides)
     lightning.seed_everything(seed, verbose=False)
     built = parser.instantiate(parser.parse_args(arguments))

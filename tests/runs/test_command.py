@@ -6,7 +6,7 @@ import yaml
 from PIL import Image
 from support.commands import CONFIGS, finish, results, start, tiny
 
-from bilevel_lightning.cli.configs import read_config
+from bilevel_lightning.cli.config_files import read_file
 from bilevel_lightning.runs.history import HistoryLogger, read_history
 
 CLEAN = "base: toy\n# μ\nmodel:\n  init_args:\n    solver:\n      init_args:\n        upper_lr: 0.001\n"
@@ -32,7 +32,7 @@ def test_a_config_as_editors_save_it(content, cli):
 
 def test_times_and_leading_zeros_keep_their_meaning():
     Path("a.yaml").write_text("time: 1:00:30:00\nsteps: 010\nfolder: 2026-01-02\n")
-    assert read_config("a.yaml") == [{"time": "1:00:30:00", "steps": 10, "folder": "2026-01-02"}]
+    assert read_file(Path("a.yaml")) == {"time": "1:00:30:00", "steps": 10, "folder": "2026-01-02"}
 
 
 @pytest.mark.parametrize(

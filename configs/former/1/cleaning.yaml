@@ -1,0 +1,28 @@
+# Finds the wrong labels among 20,000 MNIST images, half of whose labels were drawn again.
+model:
+  class_path: bilevel_tasks.Cleaning
+  init_args:
+    solver:
+      class_path: bilevel_lightning.AdaVSPAG
+      init_args:
+        upper_lr: 3.5
+        lower_lr: 0.5
+        large_batch: 2500
+        small_batch: 2000
+        upper_small_batch: 200
+        period: 4
+        carry: 0.0  # small steps reuse the subspace alone
+        micro_batch: 5000
+        projection: {mu: 0.3, rank: 2, probes: 0, keep: 1}
+        # With no memory, each visit moves a sample's weight by one step, however saturated it is.
+        mirror: {class_path: bilevel_lightning.RMSProp, init_args: {decay: 0.0, rho: 1.0e-10}}
+        lower_mirror: {class_path: bilevel_lightning.Euclidean}
+        schedule: {class_path: bilevel_lightning.Cosine}
+data:
+  class_path: bilevel_tasks.IdxData
+  init_args: {root: data/mnist, noise: 0.5}
+trainer:
+  max_steps: 200
+  val_check_interval: 20
+  check_val_every_n_epoch: null
+  log_every_n_steps: 5
