@@ -18,9 +18,8 @@ from ..training.record import config_of
 from ..training.sharding.pieces import sharded_like
 from ..training.storage import AtomicCheckpointIO
 from .folder import RunFolder
+from .monitoring import TRAINING_GROUPS, monitored
 from .signals import Preempted, agreed_signal
-
-_TRAINING_GROUPS = ("train/", "solver/", "projection/", "system/", "progress/")
 
 
 class Keeper(Checkpoint):
@@ -38,22 +37,33 @@ class Keeper(Checkpoint):
         self._io = AtomicCheckpointIO()
         self._saved_step, self._saved_at = -1, time.monotonic()
         self._waited = False
+        self._sharded: Any = None  # the module, when its checkpoint is loaded after the fit has started
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best = state_dict["best"]
+        if self.best is not None and self._sharded is not None:  # they may come from a run without shards
+            self.best["weights"] |= sharded_like(self.best["weights"], self._sharded.state_dict())
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         trainer.strategy.checkpoint_io = self._io
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        # Not earlier: by now every worker has read the folder, and the checkpoint has passed its checks.
+        if trainer.ckpt_path and trainer.strategy.restore_checkpoint_after_setup:
+            self._sharded = pl_module
+        else:
+            self._begin(trainer, pl_module)
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if self._sharded is not None:
+            self._begin(trainer, pl_module)
+
+    def _begin(self, trainer: Trainer, pl_module: Any) -> None:
+        """Not earlier: by now every worker has read the folder, and the checkpoint has passed its checks."""
         self._saved_at = time.monotonic()
         self.last_is_whole &= not getattr(trainer.strategy, "fell_back", False)
-        if self.best is not None:  # they may come from a run without shards
-            self.best["weights"] |= sharded_like(self.best["weights"], pl_module.state_dict())
         pl_module.run_record.ballot["save"] = 0.0
         if trainer.is_global_zero:
             try:
@@ -100,17 +110,13 @@ class Keeper(Checkpoint):
         self.best = {
             "score": score,
             "step": module.run_record.solver_state.step,
-            "results": {k: v for k, v in module.run_record.results.items() if not k.startswith(_TRAINING_GROUPS)},
+            "results": {k: v for k, v in module.run_record.results.items() if not k.startswith(TRAINING_GROUPS)},
             "weights": self._validated or _copied(module),
         }
 
     def _score(self, results: dict[str, float]) -> float:
-        episodes = "val/episodes" in results and "val/accuracy" in results
-        name = self.monitor or ("val/accuracy" if episodes else "val/upper_loss")
-        if name not in results:
-            known = ", ".join(name for name in results if not name.startswith(_TRAINING_GROUPS))
-            raise BilevelError(f"`run.monitor` is {name!r}, which is not reported. Choose from {known}.")
-        return -results[name] if (self.mode or ("min" if "loss" in name else "max")) == "min" else results[name]
+        name, sign = monitored(results, self.monitor, self.mode, "run.monitor")
+        return -sign * results[name]
 
     def _save_and_obey(self, trainer: Trainer, module: Any) -> None:
         saved = self.write(trainer, self.folder.last)
