@@ -5,4 +5,4 @@ source "$(dirname "$0")/setup.sh" dev,text
 ruff check .
 ruff format --check .
 mypy
-pytest --numprocesses 2 --dist worksteal "$@"
+pytest --numprocesses 2 --maxschedchunk 1 "$@"

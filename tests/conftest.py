@@ -1,3 +1,4 @@
+import itertools
 import os
 import signal
 import sys
@@ -9,6 +10,16 @@ import torch
 from support.commands import Finished
 
 from bilevel_lightning import cli as command
+
+
+LONGEST = ("test_sharding", "test_slurm", "test_workers", "test_sharded_runs", "test_processes")
+
+
+def pytest_collection_modifyitems(items):
+    """The long ones first, so that no core waits for one of them at the end. Each core starts with two tests."""
+    long = sorted((item for item in items if item.path.stem in LONGEST), key=lambda own: LONGEST.index(own.path.stem))
+    short = [item for item in items if item.path.stem not in LONGEST]
+    items[:] = [item for pair in itertools.zip_longest(long, short) for item in pair if item is not None]
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -40,7 +40,7 @@ def test_jobs_on_a_real_cluster():
         assert_same_run("run", "whole")
 
         shards = "--config", CONFIGS / "shared.yaml", "--config=sharded"
-        job = submit("--nodes=2", SCRIPT, "shards", *shards, mishap(5, "SIGUSR1", rank=1, marker="sharded"))
+        job = submit("--nodes=2", SCRIPT, "shards", *shards, mishap(5, "SIGUSR1", rank=1, marker="second"))
         launch(tiny("shared", "unbroken", "--config=sharded", "--trainer.devices=2"))
         assert outcome(job) == [("COMPLETED", 1)], log()
         assert_same_run("shards", "unbroken")

@@ -1,6 +1,6 @@
-"""Trains every scenario on N shards, or with 0 on none: `python -m support.shards N [ACCELERATOR]`.
+"""Trains every scenario on N shards, or with 0 on none: `python -m support.shards N [ACCELERATOR [M]]`.
 
-Each is also stopped in mid-period and resumed: from its own checkpoint, and from that of the run before.
+Each is also resumed in mid-period, from the checkpoint of the run on M shards.
 """
 
 import sys
@@ -19,7 +19,7 @@ from bilevel_lightning.core.spaces import LONG
 from bilevel_tasks import Conv4, NoData, Toy
 
 from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, blobs, padded_tokens, trainer
-from .rivals import Barrier
+from .rivals import RIVALS, Barrier
 
 # Three workers divide neither these batches nor the layers' sizes, and some get no sample, or no row of a layer.
 SAMPLES = {"large_batch": 13, "small_batch": 2, "period": 2, "micro_batch": 4}
@@ -87,6 +87,10 @@ def images(rng):
     return episode._replace(support_inputs=grow(episode.support_inputs), query_inputs=grow(episode.query_inputs))
 
 
+def small():
+    return nn.Sequential(nn.Linear(6, 3))
+
+
 def wide():
     return nn.Sequential(nn.Linear(6, LONG // 10 + 1), nn.Tanh(), nn.Linear(LONG // 10 + 1, 3))
 
@@ -108,11 +112,15 @@ SCENARIOS = {
     ),
     "meta": shared(bl.LowerOnly(lower_steps=2, plain_batch=5), lambda: bl.on_meta(Network)),
     "long vectors": shared(
-        bl.AdaVSPAG(**SAMPLES, mirror=bl.Euclidean(), lower_lr=1e-4, projection=differences(2)), wide
+        bl.AdaVSPAG(**SAMPLES, mirror=bl.Euclidean(), lower_lr="auto", projection=differences(2)), wide
     ),
     "scalars, dense": lambda: (Toy(bl.AdaPAG(projection=differences(None), mirror=ADAM)), NoData()),
     "tokens": lambda: (Tokens(bl.AdaVSPAG(**SAMPLES, projection=differences(1))), padded_tokens()),
     "own solver": shared(Barrier()),
+    **{
+        name: shared(RIVALS[name](differences(2)), small)
+        for name in ("BOME", "V-PBSGD", "GALET", "VRMSGBiO", "VRBiAdam")
+    },
     "logistic": episodic(lambda: bl.LogisticHead(learn_penalty=True), momentum=0.5, regularizer=bl.L1()),
     "anil": episodic(bl.ANIL, mirror=ADAM),
     "protonet": episodic(
@@ -164,14 +172,12 @@ class Runs:
         }
 
 
-def main(shards, accelerator="cpu", before=None):
+def main(shards, accelerator="cpu", source=None):
     runs, outcomes = Runs(int(shards), accelerator), {}
     for name in SCENARIOS:
         saver = ModelCheckpoint(f"{shards}/{name}", "{step}", every_n_train_steps=3, save_top_k=-1)
         outcomes[name] = runs.fit(name, enable_checkpointing=True, callbacks=[saver])
-        outcomes[name]["resumed"] = {
-            source: runs.fit(name, f"{source}/{name}/step=3.ckpt")["weights"] for source in {shards, before or shards}
-        }
+        outcomes[name]["resumed"] = source and runs.fit(name, f"{source}/{name}/step=3.ckpt")["weights"]
     torch.save(outcomes, Path(f"{shards}-{outcomes[name]['rank']}.pt"))
 
 

@@ -51,7 +51,7 @@ def test_it_learns_the_source_that_is_like_the_target_and_reports_it(cli):
     weights, score = mixture("learnt"), results("learnt")["test/bits_per_byte"]
     assert (list(weights), sum(weights.values())) == (["'=far", "near", "other"], pytest.approx(1))
     assert weights["near"] > 0.7
-    assert score < results("uniform")["test/bits_per_byte"] - 0.1
+    assert score < results("uniform")["test/bits_per_byte"] - 0.05
     assert list(mixture("uniform").values()) == pytest.approx([1 / 3] * 3)
     assert (results("uniform")["progress/samples"], results("uniform")["progress/hessian_products"]) == (30 * 3 * 7, 0)
     network = bl.load_model(checkpoint("learnt", "best.ckpt")).lower

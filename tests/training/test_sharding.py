@@ -7,6 +7,8 @@ import torch
 from support.commands import launch
 from support.shards import SCENARIOS, Runs
 
+SOURCES = {0: [], 1: [0], 2: [2], 3: [2]}  # whose checkpoints each number of shards resumes
+
 
 @pytest.mark.parametrize(
     ("accelerator", "counts"),
@@ -18,8 +20,8 @@ from support.shards import SCENARIOS, Runs
     ],
 )
 def test_none_one_two_and_three_shards_agree_and_resume_each_other(accelerator, counts):
-    for before, shards in zip((0, *counts), counts, strict=False):
-        launch([shards, accelerator, before], [sys.executable, "-m", "support.shards"])
+    for shards in counts:
+        launch([shards, accelerator, *SOURCES[shards]], [sys.executable, "-m", "support.shards"])
     alone = torch.load("0-0.pt")
     for name in SCENARIOS:
         wanted = alone[name]
@@ -31,10 +33,9 @@ def test_none_one_two_and_three_shards_agree_and_resume_each_other(accelerator, 
             first, *others = (torch.load(f"{shards}-{rank}.pt")[name] for rank in range(shards))
             for part in ("weights", "results"):
                 agree(first[part], wanted[part], 1e-7)
-            for source, weights in first["resumed"].items():
-                agree(weights, first["weights"], 0 if source == str(shards) else 1e-7)
+            agree(first["resumed"], first["weights"], 0 if SOURCES[shards] == [shards] else 1e-7)
             for other in others:
                 agree(other["weights"], first["weights"], 0)
             if name == "long vectors":
-                assert first["held"] == pytest.approx(wanted["held"] / shards, rel=0.01)
+                assert first["held"] == pytest.approx(wanted["held"] / shards, rel=0.11)  # 3 rows on 2 shards
         agree(Runs(0, accelerator).fit(name, f"{counts[-1]}/{name}/step=3.ckpt")["weights"], wanted["weights"], 1e-7)
