@@ -12,12 +12,13 @@ from torch.profiler import ProfilerActivity, profile
 import bilevel_lightning as bl
 
 from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, padded_tokens, trainer
-from .rivals import Barrier
+from .rivals import RIVALS, Barrier
 
 # No number of workers divides 7 or 19, and a small batch of 1 or 2 leaves some of them without a sample.
 EPISODES = {"large_batch": 7, "small_batch": 1, "period": 3, "projection": bl.Projection(mu=0.05, rank=6)}
 SAMPLES = {"large_batch": 19, "small_batch": 2, "period": 3, "micro_batch": 4}
 OPTIONS = {"mirror": bl.Kronecker(refresh=2, rho=1e-3), "momentum": 0.8, "carry": "auto", "schedule": bl.Cosine()}
+AUTOMATIC = {"lower_lr": "auto", "lower_mirror": bl.Euclidean()}
 ONE_SIDED = {"products": "difference", "central": False, "radius": 1e-4}
 
 
@@ -44,6 +45,8 @@ SCENARIOS = {
         bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.5, rank=3, **ONE_SIDED), mirror=bl.Euclidean())
     ),
     "own solver": shared(Barrier()),
+    "automatic sizes": shared(bl.AdaVSPAG(**SAMPLES, **AUTOMATIC, projection=bl.Projection("auto", rank=4, keep=2))),
+    **{name: shared(build(bl.Projection(0.3, rank=3), micro_batch=4)) for name, build in RIVALS.items()},
     "tokens": lambda: (
         Tokens(bl.AdaVSPAG(**SAMPLES, lower_steps=2, projection=bl.Projection(0.1, rank=3))),
         padded_tokens(),

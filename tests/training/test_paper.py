@@ -2,49 +2,17 @@
 
 import math
 
-import numpy as np
 import pytest
 import torch
-from support import references
 from support.problems import trainer
 from support.smooth import Functional, f, g
+from support.transcriptions import paper
 from torch.utils.data import TensorDataset
 
 import bilevel_lightning as bl
 from bilevel_tasks import NoData, Toy
 
 pytestmark = pytest.mark.usefixtures("float64")
-
-
-def transcription(x, y, batches, q, *, gamma, lam, tau, rho, mu, big_l, c_fy, c_gxy, weight):
-    """Algorithm 2. With q = 1 and the whole data as every batch, it is Algorithm 1."""
-    a, b, iterates, acted = 0, 0, [], set()
-    x_old = y_old = u = h = v = G = H = None
-    for t, batch in enumerate(batches):
-        losses = (lambda x, y, s=batch: f(x, y, s["upper"]), lambda x, y, s=batch: g(x, y, s["lower"]))
-        now = references.derivatives(*losses, x, y)
-        if t % q == 0:
-            u, h, v, G, H = now
-        else:
-            old = references.derivatives(*losses, x_old, y_old)
-            u, h, v, G, H = (n - o + last for n, o, last in zip(now, old, (u, h, v, G, H), strict=True))
-        values = np.linalg.eigvalsh(H)
-        tests = {"h": np.linalg.norm(h) > c_fy, "G": np.linalg.norm(G, 2) > c_gxy}
-        tests |= {"negative": values[0] < 0, "L": values[-1] > big_l}
-        acted |= {(name, t % q == 0) for name, holds in tests.items() if holds}
-        h = references.clip_norm(h, c_fy)
-        G = references.clip_spectrum(G, c_gxy)
-        H = references.clamp_eigenvalues(H, mu, big_l)
-        w = u - G @ np.linalg.inv(H) @ h
-        a = tau * a + (1 - tau) * w**2
-        b = tau * b + (1 - tau) * v**2
-        A, B = np.sqrt(a) + rho, np.sqrt(b) + rho
-        x_old, y_old = x, y
-        z = x - gamma * w / A
-        x = np.sign(z) * np.maximum(np.abs(z) - gamma * weight / A, 0)
-        y = y - lam * v / B
-        iterates.append((torch.tensor(x), torch.tensor(y)))
-    return iterates, acted
 
 
 @pytest.mark.parametrize("micro_batch", [None, 3])
@@ -66,7 +34,7 @@ def test_the_dense_path_is_the_paper(period, micro_batch):
     sizes = [(len(batch["lower"][0]), len(batch["upper"][0])) for batch in model.batches[:5]]
     assert sizes == ([(30, 20)] * 5 if period == 1 else [(16, 16), (5, 5), (5, 5), (5, 5), (16, 16)])
     bounds = {"mu": 0.3, "big_l": 0.7, "c_fy": 0.8, "c_gxy": 0.5}
-    wanted, acted = transcription(
+    wanted, acted = paper(
         x.numpy(), y.numpy(), model.batches, period, gamma=0.03, lam=0.08, tau=0.9, rho=0.01, weight=0.6, **bounds
     )
     assert acted == {(name, large) for name in ("h", "G", "negative", "L") for large in {True, period == 1}}

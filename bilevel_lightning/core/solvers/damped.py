@@ -152,7 +152,7 @@ class VRBiAdam(_Falling):
 
     terms: int = 10
     lipschitz: float | None = None
-    decay: float = 0.9
+    decay: float = 0.99
     rho: float = 1e-3
     lower_rho: float = 1.0
 
