@@ -1,6 +1,7 @@
 """Problems, backbones and data sets, built on the public names of `bilevel_lightning`."""
 
 from .backbones import MLP, Conv4, ResNet12, Torchvision
+from .class_weights import ClassWeights
 from .cleaning import Cleaning, LinearSoftmax, SmallCNN
 from .fewshot.cifar import FC100, CifarFS
 from .fewshot.distortion import Distortion
@@ -22,6 +23,7 @@ __all__ = [
     "MLP",
     "ByteTransformer",
     "CifarFS",
+    "ClassWeights",
     "Classifier",
     "Cleaning",
     "Conv4",

@@ -34,6 +34,13 @@ class HeldOutClassifier(bl.BilevelModule):
                 f"classes ({found}). Change its sizes under `model.network`."
             )
 
+    def losses(self, images: Tensor, labels: Tensor) -> Tensor:
+        return F.cross_entropy(self.lower(images), labels, reduction="none")
+
+    def squared_weights(self) -> Tensor:
+        first, *others = (weight.square().sum() for weight in self.lower.parameters())
+        return sum(others, first)
+
     def upper_loss(self, batch: list[Tensor]) -> Tensor:
         images, labels = batch
         return F.cross_entropy(self.lower(images), labels)

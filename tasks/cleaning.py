@@ -74,10 +74,8 @@ class Cleaning(HeldOutClassifier):
 
     def lower_loss(self, batch: list[Tensor]) -> Tensor:
         images, labels, positions = batch
-        losses = F.cross_entropy(self.lower(images), labels, reduction="none")
-        squares = [weight.square().sum() for weight in self.lower.parameters()]
-        weights = self.upper.logits.gather(0, positions).sigmoid()
-        return (weights * losses).mean() + self.penalty * sum(squares[1:], squares[0])
+        losses, squares = self.losses(images, labels), self.squared_weights()
+        return (self.upper.logits.gather(0, positions).sigmoid() * losses).mean() + self.penalty * squares
 
     def on_validation_epoch_end(self) -> None:
         flagged, wrong = self.upper.logits.detach().cpu() < 0, self.data.labels != self.data.file_labels

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
@@ -79,6 +81,10 @@ class IdxData(bl.BilevelData):
         noise: The chance that a lower label is drawn again, uniformly.
         seed: Of the split, the noise and the batches. The default is `seed_everything`'s, or 0.
         num_workers: Loader processes for each worker.
+        moved: The chance that a lower label in the first half of the classes moves to the second: from 0 to 5,
+            1 to 6 and so on, with ten classes.
+        pool: Averages the pixels in squares of this side.
+        scale: A factor on the standardised pixels.
     """
 
     def __init__(
@@ -89,11 +95,16 @@ class IdxData(bl.BilevelData):
         noise: float = 0.0,
         seed: int | None = None,
         num_workers: int = 0,
+        moved: float = 0.0,
+        pool: int = 1,
+        scale: float = 1.0,
     ) -> None:
         super().__init__(reshuffle=True, seed=seed, num_workers=num_workers)
         with bl.Checks(self) as check:
-            check.count(lower_size=lower_size, upper_size=upper_size)
-            check.fraction(one=True, noise=noise)
+            check.count(lower_size=lower_size, upper_size=upper_size, pool=pool)
+            check.fraction(one=True, noise=noise, moved=moved)
+            check.positive(scale=scale)
+        self.moved, self.pool, self.scale = moved, pool, scale
         self.root, self.noise = Path(root).expanduser(), noise
         self.lower_size, self.upper_size = lower_size, upper_size
         self.sets: dict[str, Any] = {}
@@ -119,12 +130,19 @@ class IdxData(bl.BilevelData):
         self.pixels = images[self.rows]
         redrawn = torch.from_numpy(rng.integers(self.classes, size=self.lower_size))
         self.labels = torch.where(torch.from_numpy(rng.random(self.lower_size) < self.noise), redrawn, self.file_labels)
+        half = self.classes // 2
+        self.labels += half * ((self.labels < half) & torch.from_numpy(rng.random(self.lower_size) < self.moved))
+        if changed := int((self.labels != self.file_labels).sum()):
+            rank_zero_info(
+                f"This is a benchmark, which adds noise of its own: {changed:,} of {self.lower_size:,} lower labels "
+                f"were changed. `--data.{'noise' if self.noise else 'moved'} 0` keeps the file's."
+            )
         # In NumPy, whose sums do not depend on the number of threads.
-        mean = torch.from_numpy(self.pixels.numpy().mean(0)).float()
-        std = torch.from_numpy(self.pixels.numpy().std(0)).float()
+        pooled = self._pooled(self.pixels).numpy()
+        mean, std = (torch.from_numpy(own(0, dtype=np.float64)).float() for own in (pooled.mean, pooled.std))
 
         def standard(pixels: Tensor) -> Tensor:
-            return (pixels - mean) / torch.where(std > 0, std, 1)
+            return (self._pooled(pixels) - mean).div_(torch.where(std > 0, std, 1) / self.scale)
 
         self.sets = {
             "lower": TensorDataset(standard(self.pixels), self.labels, torch.arange(self.lower_size)),
@@ -135,6 +153,9 @@ class IdxData(bl.BilevelData):
                 raise bl.BilevelError(f"The test files in {self.root} are of another data set. Remove them.")
             self.sets["test"] = TensorDataset(standard(test[0]), test[1])
         self.use(**self.sets)
+
+    def _pooled(self, pixels: Tensor) -> Tensor:
+        return pixels if self.pool == 1 else F.avg_pool2d(pixels.float(), self.pool, ceil_mode=True)
 
     def fingerprint(self) -> str:
         checksum = zlib.crc32(self.labels.numpy().tobytes(), zlib.crc32(self.pixels.numpy().tobytes()))

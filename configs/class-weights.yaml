@@ -1,0 +1,24 @@
+# One weight for each MNIST label, half of whose 0 to 4 were moved to 5 to 9. It runs the paper's recursion.
+model:
+  class_path: bilevel_tasks.ClassWeights
+  init_args:
+    solver:
+      class_path: bilevel_lightning.AdaVSPAG
+      init_args:
+        upper_lr: 4.0
+        lower_lr: auto
+        large_batch: 40000  # the whole set
+        small_batch: 500
+        period: 10
+        carry: 1.0
+        micro_batch: 40000
+        projection: {mu: 0.4, rank: 4, probes: 0, keep: 1}
+        mirror: {class_path: bilevel_lightning.Euclidean}
+data:
+  class_path: bilevel_tasks.IdxData
+  init_args: {root: data/mnist, lower_size: 40000, upper_size: 20000, moved: 0.5, pool: 2}
+trainer:
+  max_steps: 200
+  val_check_interval: 20
+  check_val_every_n_epoch: null
+  log_every_n_steps: 5
