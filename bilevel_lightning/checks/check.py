@@ -1,11 +1,7 @@
 """Runs the checks, each as one step of a Trainer."""
 
 import copy
-import logging
-import warnings
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +14,7 @@ from ..episodic.module import EpisodicModule
 from ..training.collectives import all_objects
 from ..training.data import StepData
 from ..training.module import SolverModule
+from ..training.quiet import quiet
 from ..training.randomness import forked_generators
 from ..training.variables import trainable
 from .copies import copied, make_exact, unbounded, with_small_episodes
@@ -60,7 +57,7 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
         )
     data.prepare_for(model)
     data.prepare_data()
-    with _quiet(), forked_generators():
+    with quiet(), forked_generators():
         checker = _Checker(model, data, {"accelerator": accelerator, "devices": devices} | settings)
         checker.run()
     findings = checker.findings
@@ -72,23 +69,6 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
     if findings.faults:
         raise CheckError("\n".join(["The check failed.", *lines]))
     return "\n".join(lines)
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    loggers = [
-        logging.getLogger(name)
-        for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
-    ]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
 
 
 class _Checker:
@@ -108,13 +88,13 @@ class _Checker:
         self._many = (2 if self._episodic else _SAMPLES) * self._workers
 
     def _trainer(self, steps: int, **settings: Any) -> Trainer:
-        quiet: dict[str, Any] = {
+        bare: dict[str, Any] = {
             "logger": False,
             "enable_checkpointing": False,
             "enable_progress_bar": False,
             "enable_model_summary": False,
         }
-        return Trainer(max_steps=steps, limit_val_batches=0, **quiet | self._settings | settings)
+        return Trainer(max_steps=steps, limit_val_batches=0, **bare | self._settings | settings)
 
     def _ask(
         self, samples: int, *, frozen: bool = False, trainer: dict[str, Any] | None = None, **settings: Any

@@ -20,15 +20,13 @@ import yaml
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.plugins import DoublePrecision
-from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from .. import api  # noqa: F401 (so that a config may name these classes without their package)
 from ..checks.check import CheckError, check
 from ..core.errors import BilevelError, NonFiniteError
-from ..runs.cluster import check_gpus, check_launch, explain_failure
+from ..runs.cluster import check_launch, explain_failure
 from ..runs.dashboard import wandb_run_id
 from ..runs.experiment import changes_between, same_keys
 from ..runs.folder import RunFolder
@@ -41,12 +39,13 @@ from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.storage import open_checkpoint
 from .configs import bundled_configs, compose, former_releases, normalised
-from .parser import Parser, own_cause
+from .parser import Parser, build_trainer, own_cause
 from .scoring import load_for_scoring
 
-# Commands that need no Trainer, by import path like the classes in a config.
+# Commands with parsers of their own, by import path like the classes in a config.
 _OTHER_COMMANDS = {
     "predict": "bilevel_tasks.fewshot.predict:main",
+    "compare": "bilevel_lightning.cli.compare:main",
     "merge": "bilevel_lightning.cli.merge:main",
     "report": "bilevel_lightning.runs.summary:main",
 }
@@ -58,8 +57,9 @@ _USAGE = """usage: bilevel-lightning COMMAND [options]
   test      score a checkpoint on the test data
   prepare   download and decode a config's data, without training
   check     compare a config's derivatives with finite differences, and its devices and workers
+  compare   run several solvers on one problem, at one budget
   predict   label a folder of images from a few examples
-  report    compare run folders in one figure
+  report    draw run folders in one figure
   merge     turn a sharded checkpoint into one ordinary file
 
 `COMMAND --help` lists the options. `--config` takes a file or one of:"""
@@ -142,16 +142,8 @@ class _Command(LightningCLI):
             _say(f"The bundled config has been retuned since this run began. It goes on from its {self._folder.config}")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        settings = self.config_init[str(self.subcommand)].trainer
-        check_gpus(settings.accelerator)
-        if isinstance(settings.strategy, ModelParallelStrategy) and str(settings.precision) in ("64", "64-true"):
-            # Lightning refuses the flag for this strategy, and takes the plugin.
-            plugins = settings.plugins if isinstance(settings.plugins, list) else filter(None, [settings.plugins])
-            kwargs |= {"precision": None, "plugins": [*plugins, DoublePrecision()]}
-        try:
-            return super().instantiate_trainer(**kwargs)
-        except (ValueError, RuntimeError) as error:
-            raise BilevelError(f"The Trainer's settings cannot be used: {error}") from None
+        settings = vars(self.config_init[str(self.subcommand)].trainer)
+        return build_trainer(super().instantiate_trainer, settings, kwargs, known=True)
 
     def fit(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
         if self._command == "check":

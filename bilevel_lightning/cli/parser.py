@@ -1,10 +1,15 @@
-"""The parser of settings, with short errors."""
+"""From settings to objects, with short errors."""
 
-from typing import NoReturn
+from collections.abc import Callable
+from typing import Any, NoReturn
 
+from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
+from lightning.pytorch.plugins import DoublePrecision
+from lightning.pytorch.strategies import ModelParallelStrategy
 
 from ..core.errors import BilevelError
+from ..runs.cluster import check_gpus
 
 
 class Parser(LightningArgumentParser):
@@ -22,3 +27,19 @@ def own_cause(error: BaseException | None) -> BilevelError | None:
     while error is not None and not isinstance(error, BilevelError):
         error = error.__cause__ or error.__context__
     return error
+
+
+def build_trainer(
+    build: Callable[..., Trainer], settings: dict[str, Any], changes: dict[str, Any], *, known: bool = False
+) -> Trainer:
+    """With `known`, `build` has the settings already, and takes only the changes."""
+    check_gpus(settings["accelerator"])
+    if isinstance(settings["strategy"], ModelParallelStrategy) and str(settings["precision"]) in ("64", "64-true"):
+        # Lightning refuses the flag for this strategy, and takes the plugin.
+        given = settings["plugins"]
+        plugins = given if isinstance(given, list) else filter(None, [given])
+        changes = changes | {"precision": None, "plugins": [*plugins, DoublePrecision()]}
+    try:
+        return build(**changes if known else settings | changes)
+    except (ValueError, RuntimeError) as error:
+        raise BilevelError(f"The Trainer's settings cannot be used: {error}") from None

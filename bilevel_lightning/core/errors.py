@@ -16,7 +16,7 @@ class Checks:
     """Collects all that is wrong with an object's settings, and raises once at the end of the block."""
 
     def __init__(self, owner: object) -> None:
-        self._owner = type(owner).__name__
+        self._owner = f"`{owner}`" if isinstance(owner, str) else type(owner).__name__
         self._faults: list[str] = []
 
     def __enter__(self) -> "Checks":

@@ -52,7 +52,7 @@ def draw_report(folders: Sequence[RunFolder], output: Path) -> None:
         ]
         figure = Figure(figsize=(10, 5.8 + 2.7 * len(mixed)), layout="constrained")
         grid = figure.add_gridspec(2 + len(mixed), 3)
-        styles = [{"color": COLOURS[i % 7], "linestyle": ("-", "--", "-.")[i // 7 % 3]} for i in range(len(folders))]
+        styles = [line_style(index) for index in range(len(folders))]
         for place, (name, title, axis) in enumerate(panels):
             axes = figure.add_subplot(grid[divmod(place, 3)])
             for history, style in zip(histories, styles, strict=True):
@@ -63,7 +63,7 @@ def draw_report(folders: Sequence[RunFolder], output: Path) -> None:
             _finish(axes, title, axis, logarithmic=name != "val/accuracy")
         for row, (name, history) in enumerate(mixed, 2):
             _draw_weights(figure.add_subplot(grid[row, :]), _weights(history), name)
-        handles = [Line2D([], [], **style) for style in styles]  # type: ignore[arg-type]
+        handles = [Line2D([], [], **style) for style in styles]
         legend = figure.legend(handles, run_names(folders), loc="outside upper center", ncols=min(len(folders), 6))
         for text in legend.get_texts():
             text.set_parse_math(False)
@@ -71,6 +71,10 @@ def draw_report(folders: Sequence[RunFolder], output: Path) -> None:
             figure.savefig(output)
         except (OSError, ValueError) as error:
             raise BilevelError(f"{output} cannot be written: {error}. Choose another output.") from None
+
+
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": ("-", "--", "-.")[index // len(COLOURS) % 3]}
 
 
 def run_names(folders: Sequence[RunFolder]) -> list[str]:

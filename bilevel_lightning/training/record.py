@@ -18,6 +18,7 @@ class Record:
         results: The latest value of everything passed to `report`, in full precision.
         ballot: Numbers that callbacks want summed over the workers. All workers set the same keys.
         tally: Those sums, from the all-reduce of the last step.
+        spent: The share of a budget that a callback keeps, for the schedule to follow.
         config: The command's settings, which checkpoints hold so that they need no other file.
         last_iterate: Kept here while the random one is in the parameters.
         stored_weights: What the next checkpoint holds in place of the present weights.
@@ -32,6 +33,7 @@ class Record:
     results: dict[str, float] = field(default_factory=dict)
     ballot: dict[str, float] = field(default_factory=dict)
     tally: dict[str, float] = field(default_factory=dict)
+    spent: float = 0.0
     config: dict[str, Any] | None = None
     last_iterate: Point | None = None
     stored_weights: dict[str, Any] | None = None

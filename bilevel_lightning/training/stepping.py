@@ -31,7 +31,8 @@ class Budget:
         self.warned = False  # of workers that it leaves idle
 
     def progress(self, module: "SolverModule") -> float:
-        return max(module.global_step / self.steps, module.run_record.tally.get("time", 0.0))
+        record = module.run_record
+        return max(module.global_step / self.steps, record.tally.get("time", 0.0), record.spent)
 
     def time_spent(self) -> float:
         remaining = self._timer.time_remaining() if self._timer else None

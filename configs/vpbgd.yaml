@@ -1,0 +1,8 @@
+# V-PBGD (Shen and Chen, 2023): first order, with a rising penalty. With a `batch` it is V-PBSGD.
+kind: solver
+base: class-weights  # when it stands alone
+model:
+  init_args:
+    solver:
+      class_path: bilevel_lightning.VPBGD
+      init_args: {upper_lr: 0.05, lower_lr: 0.05}
