@@ -6,6 +6,7 @@ Lightning needs one class of torchmetrics, whose own `__init__` imports transfor
 import gc
 import importlib.metadata
 import importlib.util
+import logging
 import sys
 
 
@@ -20,4 +21,4 @@ def _on_demand(name):
 gc.set_threshold(200_000)
 if spec := importlib.util.find_spec("torchmetrics"):
     sys.modules["torchmetrics"] = package = importlib.util.module_from_spec(spec)
-    package.__getattr__ = _on_demand
+    package.__getattr__, package._logger = _on_demand, logging.getLogger("torchmetrics")
