@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,19 +47,22 @@ class Kronecker(Mirror):
 
     def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
         shapes = [self._sides(shape) for shape in move.shapes]
-        steps, blocks = [], []
-        for gradient, direction, block in zip(
-            unflatten(move.gradient, shapes),
-            unflatten(move.direction, shapes),
-            state.get("blocks", [None] * len(shapes)),
-            strict=True,
-        ):
-            block = self._adapt(gradient, block or self._start(gradient), move.step)
+        gradients, directions = unflatten(move.gradient, shapes), unflatten(move.direction, shapes)
+        alike: dict[tuple[int, ...], list[int]] = {}
+        for index, shape in enumerate(shapes):
+            alike.setdefault(shape, []).append(index)
+        steps, blocks = dict[int, Tensor](), dict[int, MirrorState]()
+        for places in alike.values():  # weights of one shape share each call
+            gradient, direction = (_stacked([own[index] for index in places]) for own in (gradients, directions))
+            before = _stacked([state["blocks"][index] for index in places]) if state else self._start(gradient)
+            block = self._adapt(gradient, before, move.step)
             diagonal = (block["squares"] / (1 - self.decay ** (move.step + 1))).sqrt_().add_(self.rho)
             back = {side: basis.mT for side, basis in block["bases"].items()}
-            steps.append(_rotate(_rotate(direction, block["bases"]) / diagonal, back))
-            blocks.append(block)
-        return move.point.add(flatten(steps), alpha=-move.lr), {"blocks": blocks}
+            steps.update(zip(places, _rotate(_rotate(direction, block["bases"]) / diagonal, back), strict=True))
+            blocks.update((index, _row(block, row)) for row, index in enumerate(places))
+        order = range(len(shapes))
+        point = move.point.add(flatten([steps[index] for index in order]), alpha=-move.lr)
+        return point, {"blocks": [blocks[index] for index in order]}
 
     def _sides(self, shape: Sequence[int]) -> tuple[int, ...]:
         sizes = [size for size in shape if size != 1]
@@ -70,9 +74,9 @@ class Kronecker(Mirror):
 
     def _start(self, gradient: Tensor) -> MirrorState:
         bases = {
-            side: torch.eye(size, dtype=gradient.dtype, device=gradient.device)
-            for side, size in enumerate(gradient.shape)
-            if gradient.ndim > 1 and size <= self.max_size
+            side: torch.eye(size, dtype=gradient.dtype, device=gradient.device).repeat(len(gradient), 1, 1)
+            for side, size in enumerate(gradient.shape[1:])
+            if gradient.ndim > 2 and size <= self.max_size
         }
         factors = {side: torch.zeros_like(basis) for side, basis in bases.items()}
         return {"squares": torch.zeros_like(gradient), "factors": factors, "bases": bases}
@@ -80,8 +84,8 @@ class Kronecker(Mirror):
     def _adapt(self, gradient: Tensor, block: MirrorState, step: int) -> MirrorState:
         squares, bases, factors = block["squares"], block["bases"], {}
         for side, factor in block["factors"].items():
-            rows = gradient.movedim(side, 0).flatten(1)
-            factors[side] = torch.addmm(factor, rows, rows.mT, beta=self.decay, alpha=1 - self.decay)
+            rows = gradient.movedim(side + 1, 1).flatten(2)
+            factors[side] = torch.baddbmm(factor, rows, rows.mT, beta=self.decay, alpha=1 - self.decay)
         squares = (self.decay * squares).add_(_rotate(gradient, bases).square(), alpha=1 - self.decay)
         if step < self.refresh or step % self.refresh == 0:
             fresh = {side: _iterate(factors[side], basis) for side, basis in bases.items()}
@@ -91,12 +95,23 @@ class Kronecker(Mirror):
         return {"squares": squares, "factors": factors, "bases": bases}
 
 
-def _iterate(factor: Tensor, basis: Tensor) -> Tensor:
-    scale = factor.diagonal().mean().clamp_min(torch.finfo(factor.dtype).tiny)
-    return torch.linalg.qr(torch.addmm(basis, factor / scale, basis, beta=_DAMPING)).Q.contiguous()
+def _stacked(parts: list[Any]) -> Any:
+    if isinstance(parts[0], dict):
+        return {key: _stacked([part[key] for part in parts]) for key in parts[0]}
+    return torch.stack(parts) if len(parts) > 1 else parts[0].unsqueeze(0)
 
 
-def _rotate(tensor: Tensor, matrices: dict[int, Tensor]) -> Tensor:
+def _row(stack: Any, row: int) -> Any:
+    return {key: _row(part, row) for key, part in stack.items()} if isinstance(stack, dict) else stack[row]
+
+
+def _iterate(factors: Tensor, bases: Tensor) -> Tensor:
+    scales = factors.diagonal(dim1=1, dim2=2).mean(1).clamp_min(torch.finfo(factors.dtype).tiny)
+    return torch.linalg.qr(torch.baddbmm(bases, factors / scales[:, None, None], bases, beta=_DAMPING)).Q.contiguous()
+
+
+def _rotate(tensors: Tensor, matrices: dict[int, Tensor]) -> Tensor:
     for side, matrix in matrices.items():
-        tensor = (tensor.movedim(side, -1).contiguous() @ matrix).movedim(-1, side)
-    return tensor
+        moved = tensors.movedim(side + 1, -1)
+        tensors = torch.bmm(moved.flatten(1, -2), matrix).view(moved.shape).movedim(-1, side + 1)
+    return tensors
