@@ -21,6 +21,8 @@ from .graphs import (
 )
 from .vectors import flatten, unflatten
 
+_SMALL = 2**12  # gradients up to this size wait, and are added in one call
+
 
 def require_scalar(loss: object, name: str) -> Tensor:
     if not isinstance(loss, Tensor):
@@ -83,10 +85,13 @@ def add_gradients(
     retain: bool = False,
 ) -> set[int]:
     """Adds the gradient of `roots` in each leaf to its total, and gives the numbers of the leaves that it reached."""
-    reached = set()
+    reached, small = set[int](), dict[int, Tensor]()
 
     def add(index: int, found: Tensor) -> None:
-        totals[index].add_(found)
+        if index in reached or found.is_sparse or found.numel() > _SMALL or len(leaves) <= 2:
+            totals[index].add_(found)
+        else:
+            small[index] = found
         reached.add(index)
 
     if not roots:
@@ -99,6 +104,8 @@ def add_gradients(
                 torch.autograd.backward(roots, directions, retain_graph=retain)
         else:
             torch.autograd.backward(roots, directions, retain_graph=retain, inputs=leaves)
+    if small:
+        torch._foreach_add_([totals[index] for index in small], list(small.values()))
     return reached
 
 

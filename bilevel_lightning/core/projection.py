@@ -179,8 +179,13 @@ class Projection:
         """`solve`, which overwrites `upper_grad` with the clipped one. `mu` is an earlier solution's."""
         length = space.norm(upper_grad)
         upper_grad *= (self.max_upper_grad / length).clamp(max=1)
-        cross, cross_clipped = clip_singular_values(subspace.cross, self.max_cross_norm)
-        eigenvalues, vectors = _eigh(subspace.hessian)
+        cross = subspace.cross
+        if cross.shape[-2] <= cross.shape[-1]:  # one call, since each waits for the device
+            (eigenvalues, squares), (vectors, sides) = _eigh(torch.stack([subspace.hessian, cross @ cross.mT]))
+            cross, cross_clipped = _clipped(cross, squares, sides, self.max_cross_norm)
+        else:
+            eigenvalues, vectors = _eigh(subspace.hessian)
+            cross, cross_clipped = clip_singular_values(cross, self.max_cross_norm)
         if self.mu == "auto":
             mu = _least_believed(eigenvalues) if mu is None else mu
             clamped = eigenvalues.maximum(mu).clamp(max=self.lipschitz)
@@ -229,10 +234,13 @@ def clip_singular_values(rows: Tensor, bound: float) -> tuple[Tensor, Tensor]:
     """The nearest matrices of spectral norm at most `bound`, and whether each one changed."""
     transposed = rows.shape[-2] > rows.shape[-1]
     wide = rows.mT if transposed else rows
-    squares, vectors = _eigh(wide @ wide.mT)
+    clipped, changed = _clipped(wide, *_eigh(wide @ wide.mT), bound)
+    return clipped.mT if transposed else clipped, changed
+
+
+def _clipped(wide: Tensor, squares: Tensor, vectors: Tensor, bound: float) -> tuple[Tensor, Tensor]:
     excess = 1 - (bound / squares.abs().sqrt()).clamp(max=1)
-    clipped = (((vectors * -excess.unsqueeze(-2)) @ vectors.mT) @ wide).add_(wide)
-    return clipped.mT if transposed else clipped, excess[..., -1] > 0
+    return (((vectors * -excess.unsqueeze(-2)) @ vectors.mT) @ wide).add_(wide), excess[..., -1] > 0
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -57,9 +57,11 @@ class StepReduce:
         """The next call also sums what `read` then gives, and hands the sum to `deliver`."""
         self._riders[read] = deliver
 
-    def flush(self) -> None:
-        if self._riders:
+    def flush(self) -> bool:
+        """Whether riders were still waiting."""
+        if waiting := bool(self._riders):
             self([])
+        return waiting
 
     def __call__(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         riders, self._riders = self._riders, {}

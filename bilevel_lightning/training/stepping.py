@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import torch
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
@@ -92,9 +93,12 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     reduce, tally = StepReduce(trainer.world_size), list[Tensor]()
 
     def votes() -> Tensor:
-        return point[0].new_tensor([*(ballot | {"notes": float(record.notes.heard)}).values()])
+        ballot["notes"] = float(record.notes.heard)
+        own = torch.tensor([*ballot.values()], dtype=point[0].dtype, device="cpu")
+        return own.to(module.device, non_blocking=module.on_gpu)
 
-    reduce.carry(votes, tally.append)
+    # On a GPU the copy is whole once the solver has read its diagnostics, so it needs no wait of its own.
+    reduce.carry(votes, lambda sums: tally.append(sums.to("cpu", non_blocking=module.on_gpu)))
     whole, checksums = sum(not space.sharded for space in variables.spaces), list[Tensor]()
     if trainer.world_size > 1 and (module.global_step + 1) % replicas.INTERVAL == 0:
         reduce.carry(lambda: replicas.checksum_bits(point[:whole], point[0]), checksums.append)
@@ -114,7 +118,8 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
                 progress=budget.progress(module),
                 seed=batch.seed,
             )
-        reduce.flush()
+        if reduce.flush() and module.on_gpu:  # a rule that has summed nothing
+            torch.cuda.synchronize(module.device)
     except BaseException:
         variables.restore()
         ledger.rewind()
@@ -124,7 +129,7 @@ def take_step(module: "SolverModule", batch: Step, budget: Budget) -> None:
     variables.load(result.point)
     ledger.commit()
     record.solver_state = result.state
-    record.tally = dict(zip(ballot, tally[0].tolist(), strict=True))
+    record.tally = dict(zip(ballot, tally[0].tolist(), strict=True)) if trainer.world_size > 1 else ballot
     counter: Any = module.optimizers()
     counter.step()
     show_step_sizes(module, budget.progress(module))
