@@ -1,7 +1,8 @@
 """The public names of the layers that need Lightning."""
 
 from .checks.check import CheckError, check
-from .episodic.data import Episode, EpisodicData
+from .episodic.data import EpisodicData
+from .episodic.episodes import Episode, StagedSampler
 from .episodic.methods.base import Method
 from .episodic.methods.heads import ANIL, LogisticHead, ProtoNet, RidgeHead
 from .episodic.methods.networks import IMAML, MAML
@@ -35,6 +36,7 @@ __all__ = [
     "Run",
     "Sharded",
     "Source",
+    "StagedSampler",
     "atomic_folder",
     "atomic_write",
     "check",

@@ -1,4 +1,4 @@
-# ANIL: gradient steps on the head, unrolled through `higher`.
+# ANIL: gradient steps on the head, differentiated through.
 kind: method
 base: omniglot  # when it stands alone
 model:

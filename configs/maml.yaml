@@ -1,4 +1,4 @@
-# MAML: gradient steps on the whole network, unrolled through `higher`.
+# MAML: gradient steps on the whole network, differentiated through.
 kind: method
 base: omniglot  # when it stands alone
 model:

@@ -32,7 +32,8 @@ class _Convolutional(nn.Module):
                 f"got the shape {tuple(images.shape[1:])}. Match the backbone's `channels` to the data's."
             )
         # Strides alone tell the layout, and `contiguous` leaves those of a single channel as they are.
-        return self.blocks(torch.empty_like(images, memory_format=torch.channels_last).copy_(images))
+        # `vmap` takes no other format than this.
+        return self.blocks(images.movedim(1, 3).clone(memory_format=torch.contiguous_format).movedim(3, 1))
 
 
 class Conv4(_Convolutional):

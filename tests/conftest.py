@@ -11,7 +11,6 @@ from support.commands import Finished
 
 from bilevel_lightning import cli as command
 
-
 LONGEST = ("test_sharding", "test_slurm", "test_workers", "test_sharded_runs", "test_processes")
 
 

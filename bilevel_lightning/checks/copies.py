@@ -7,23 +7,21 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..core.projection import Projection
-from ..episodic.data import Episode, EpisodeSampler, checked
+from ..episodic.episodes import Episode, EpisodeSampler, checked
+from ..episodic.inputs import leaves, rows
 from ..episodic.labels import labelled
 from ..episodic.methods.base import Outcome, Task
-from ..episodic.methods.networks import IMAML, MAML, Learner
+from ..episodic.methods.learner import Learner
+from ..episodic.methods.networks import IMAML, MAML
+from ..training.copying import deep_copy
 from ..training.record import Record
 
 
 def copied(module: Any) -> Any:
-    """Without the state of its run. A tensor with a graph, as the older weight norm keeps, is copied without it."""
-    memo: dict[int, Any] = {id(module.run_record): Record(module.solver.State()), id(module._bl_budget): None}
-    for value in (value for child in module.modules() for value in vars(child).values()):
-        if isinstance(value, Tensor) and not value.is_leaf:
-            memo[id(value)] = value.detach().clone()
-    return copy.deepcopy(module, memo)
+    """Without the state of its run."""
+    return deep_copy(module, {id(module.run_record): Record(module.solver.State()), id(module._bl_budget): None})
 
 
 def unbounded(projection: Projection) -> Projection:
@@ -50,9 +48,10 @@ class _FirstOrder(MAML):
 
 
 def make_exact(module: Any) -> None:
-    """iMAML's gradient is approximate by design. Two unrolled steps need the same derivatives of the network."""
-    if isinstance(method := module.method, IMAML):
-        kind = MAML if module.solver.projection.products == "exact" else _FirstOrder
+    """iMAML's and first-order gradients are approximate by design. These need the same derivatives of the network."""
+    method = module.method
+    if isinstance(method, IMAML) or (isinstance(method, MAML) and method.first_order):
+        kind = MAML if isinstance(method, IMAML) and module.solver.projection.products == "exact" else _FirstOrder
         module.method = kind(2, method.lr, method.head, normalize=method.normalize, bias=method.bias)
         module.method.log_scale = method.log_scale
 
@@ -70,12 +69,12 @@ def _small(sampler: EpisodeSampler, classes: int | None, rng: np.random.Generato
     own = labelled(checked(sampler(rng)))
     support, targets, query, wanted = own.episode
     if not own.labels:
-        return Episode(support[:10], targets[:10], query[:5], wanted[:5])
+        return Episode(rows(support, slice(10)), targets[:10], rows(query, slice(5)), wanted[:5])
     asked = dict.fromkeys([*wanted.tolist(), *targets.tolist()])
     kept = list(asked)[:classes]
-    shots = 1 if support[0].numel() > 10_000 else 2
+    shots = 1 if leaves(support)[0][0].numel() > 10_000 else 2
     first = [index for label in kept for index in (targets == label).nonzero()[:shots, 0].tolist()]
     second = [index for label in kept for index in (wanted == label).nonzero()[:1, 0].tolist()]
     names = torch.tensor(own.labels, device=targets.device)
     names = names[:, None] if own.column else names
-    return Episode(support[first], names[targets[first]], query[second], names[wanted[second]])
+    return Episode(rows(support, first), names[targets[first]], rows(query, second), names[wanted[second]])

@@ -19,7 +19,7 @@ class NoSecondDerivativeError(BilevelError):
         super().__init__(
             f"The lower loss goes through {operation}, which has no second derivative. Give the solver "
             '`Projection(products="difference")`, which needs none. MAML and ANIL cannot do without: in their '
-            "place use IMAML or LogisticHead, with that setting."
+            "place use IMAML or LogisticHead with that setting, or `MAML(first_order=True)`."
         )
 
 
@@ -34,8 +34,9 @@ def nodes(*roots: Any) -> set[Any]:
 
 
 def custom(graph: Iterable[Any]) -> list[Any]:
-    """The nodes of `torch.autograd.Function`s, whose backward pass may do anything."""
-    return [node for node in graph if isinstance(node, BackwardCFunction)]
+    """The nodes of `torch.autograd.Function`s, whose backward pass may do anything. Ours are known."""
+    found: list[Any] = [node for node in graph if isinstance(node, BackwardCFunction)]
+    return [node for node in found if not node._forward_cls.__module__.startswith("bilevel_lightning.")]
 
 
 def leaves_of(graph: Iterable[Any]) -> set[torch.Tensor]:

@@ -1,28 +1,16 @@
 """A stream of episodes."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
 from ..training.data import StepData
 from ..training.randomness import forked_generators, reseed
 from ..training.sampling import Source, StepLoader
-
-
-class Episode(NamedTuple):
-    """One few-shot problem. Floating-point targets are regressed, and integers are class labels. −100 is ignored."""
-
-    support_inputs: Tensor
-    support_targets: Tensor
-    query_inputs: Tensor
-    query_targets: Tensor
-
-
-EpisodeSampler = Callable[[np.random.Generator], Episode]
+from .episodes import EpisodeSampler, StagedSampler, checked
+from .stacks import Stack, stacked
 
 
 class _Episodes(Source):
@@ -33,27 +21,18 @@ class _Episodes(Source):
         assert count is not None
         return np.arange(count)
 
-    def load(self, keys: np.ndarray, seed: int) -> list[tuple[Episode, int]]:
-        episodes = []
+    def load(self, keys: np.ndarray, seed: int) -> list[Stack]:
+        sampler, episodes, uniform = self._sampler, [], []
+        # A subclass with a `__call__` of its own is taken at its word.
+        staged = (
+            sampler if isinstance(sampler, StagedSampler) and type(sampler).__call__ is StagedSampler.__call__ else None
+        )
         with forked_generators():
             for key in keys.tolist():
-                own = derive_seed(seed, key)
-                reseed(own)
-                episodes.append((checked(self._sampler(np.random.default_rng(own))), own))
-        return episodes
-
-
-def checked(episode: Any) -> Episode:
-    parts = episode if isinstance(episode, tuple | list) else [episode]
-    if len(parts) == 4 and all(isinstance(part, Tensor) and part.ndim for part in parts):
-        sizes = [len(part) for part in parts]
-        if sizes[0] == sizes[1] > 0 and sizes[2] == sizes[3] > 0:
-            return Episode(*parts)
-    found = [tuple(part.shape) if isinstance(part, Tensor) else type(part).__name__ for part in parts]
-    raise BilevelError(
-        f"The episode sampler returned {found}. Return `Episode(support_inputs, support_targets, "
-        "query_inputs, query_targets)`: four tensors, with one target for each input."
-    )
+                reseed(own := derive_seed(seed, key))
+                episodes.append((checked((staged.raw if staged else sampler)(np.random.default_rng(own))), own))
+                uniform += [staged.uniform(episodes[-1][0])] if staged else []
+        return stacked(episodes, uniform)
 
 
 class EpisodicData(StepData):
@@ -69,7 +48,8 @@ class EpisodicData(StepData):
         val_episodes: How many each validation takes.
         test_episodes: How many the test takes.
         seed: Of the training episodes. The default is `seed_everything`'s, or 0.
-        num_workers: Loader processes for each worker.
+        num_workers: Loader processes for each worker. `None` is up to 4 on a GPU and none on a CPU. It is not the
+            default, since each process would repeat the episodes of a sampler that keeps a state of its own.
         steps_per_epoch: As in `BilevelData`.
     """
 
@@ -82,7 +62,7 @@ class EpisodicData(StepData):
         val_episodes: int = 200,
         test_episodes: int = 1000,
         seed: int | None = None,
-        num_workers: int = 0,
+        num_workers: int | None = 0,
         steps_per_epoch: int | None = None,
     ) -> None:
         super().__init__(seed, num_workers, steps_per_epoch)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..core.errors import BilevelError
-from .data import Episode
+from .episodes import Episode
+from .inputs import rows
 
 IGNORED = -100
 _MOST_COLUMNS = 2**16
@@ -30,7 +31,7 @@ class Labelled(NamedTuple):
 
 
 def labelled(episode: Episode) -> Labelled:
-    """It reads the labels from the device once. Without query targets, all queries stay."""
+    """Without query targets, all queries stay."""
     support, targets, query, wanted = episode
     if targets.is_floating_point() or targets.numel() != len(targets):
         return Labelled(episode)
@@ -57,8 +58,8 @@ def labelled(episode: Episode) -> Labelled:
     first, second = classes.split([len(targets), len(wanted)])
     if IGNORED in values:
         kept, scored = (given != IGNORED).split([len(targets), len(wanted)])
-        support, first = support[kept], first[kept]
-        query, second = (query[scored], second[scored]) if len(wanted) else (query, second)
+        support, first = rows(support, kept), first[kept]
+        query, second = (rows(query, scored), second[scored]) if len(wanted) else (query, second)
     return Labelled(Episode(support, first, query, second), labels, targets.ndim > 1)
 
 
@@ -66,6 +67,6 @@ def by_label(scores: Tensor, labels: tuple[int, ...]) -> Tensor:
     """Column c scores the label c, where the labels allow that. A label with no support scores −∞."""
     if not labels or labels[0] < 0 or not len(labels) <= labels[-1] < _MOST_COLUMNS:
         return scores
-    spread = scores.new_full((len(scores), labels[-1] + 1), -torch.inf)
+    spread = scores.new_full((scores.shape[0], labels[-1] + 1), -torch.inf)
     spread[:, list(labels)] = scores
     return spread

@@ -1,6 +1,5 @@
 """The module for few-shot learning, where each episode has a lower problem of its own."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -26,11 +25,18 @@ from ..training.module import SolverModule
 from ..training.sampling import Step
 from ..training.sharding.requirements import check_solver
 from ..training.variables import Variables, trainable
-from .data import Episode, EpisodicData
-from .labels import Labelled, by_label, labelled
-from .methods.base import Method, Network, Task
+from .adapted import Adapted
+from .data import EpisodicData
+from .episodes import Episode
+from .inputs import Inputs, mapped, rows
+from .labels import by_label, labelled
+from .methods.base import Method, Task
 from .methods.heads import Head, LogisticHead
+from .methods.learner import WholeNetwork
 from .methods.losses import query_loss, support_loss
+from .network import Batching, Network
+from .sizing import GPU_MICRO_BATCH, episodes_that_fit
+from .stacks import Stack, stacked
 from .weights import load_weights
 
 
@@ -46,7 +52,7 @@ class EpisodicModule(SolverModule):
     For a problem of your own, subclass it and write `lower_loss` and `upper_loss`.
 
     Args:
-        backbone: Maps a batch of inputs to one row of features for each.
+        backbone: Maps a batch of inputs to one row of features for each, or to a Hugging Face output.
         method: How to adapt to an episode. The default is `LogisticHead()`.
         solver: An `AdaVSPAG`, whose batch sizes count episodes.
         transductive: Evaluates with the batch statistics of the episode, queries included.
@@ -84,9 +90,11 @@ class EpisodicModule(SolverModule):
             )
         self.backbone = backbone
         self.method = method or LogisticHead()
+        self.method.attach(backbone)
         self.transductive = transductive
         self.backbone_weights = backbone_weights
         self._bl_sums: Tensor | None = None
+        self._bl_batching = Batching()
 
     def lower_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The mean loss of one episode's support, without the method's penalty.
@@ -100,15 +108,44 @@ class EpisodicModule(SolverModule):
         """The mean loss of one episode's queries. The default is cross-entropy or the squared error."""
         return query_loss(outputs, targets)
 
-    def forward(self, support_inputs: Tensor, support_targets: Tensor, query_inputs: Tensor) -> Tensor:
+    def forward(self, support_inputs: Inputs, support_targets: Tensor, query_inputs: Inputs) -> Tensor:
         """The queries' class scores or regressed values after adapting to the support, as in a test.
 
         Column c scores the label c. If a label is negative or above 65,535, the columns follow the sorted labels.
         """
-        support, targets, query = map(self._bl_converted, (support_inputs, support_targets, query_inputs))
         with self._bl_test_network() as network:
-            task = next(self._bl_tasks(network, [(Episode(support, targets, query, targets[:0]), 0)], 0))
+            task = self._bl_task_of(network, support_inputs, support_targets, query_inputs)
             return by_label(self.method.predict(task)[0], task.labels)
+
+    def adapt(self, support_inputs: Inputs, support_targets: Tensor) -> nn.Module:
+        """A plain module that maps queries to what `forward` gives for them. `torch.export` accepts it."""
+        if (obstacle := self.why_not_adapt()) is not None:
+            raise BilevelError(f"{obstacle}. Call the module itself with the support and the queries.")
+        with self._bl_test_network() as network:
+            task = self._bl_task_of(network, support_inputs, support_targets, rows(support_inputs, slice(0)))
+            return Adapted(self.backbone, self.method.adaptation(task), task.labels, support_inputs)
+
+    def why_not_adapt(self) -> str | None:
+        """What keeps `adapt` from giving a module of its own."""
+        if self.transductive:
+            return "A transductive module adapts to its queries too"
+        if self._bl_shards is not None:
+            return "A sharded backbone cannot be copied; load its checkpoint on one worker"
+        for kind in type(self.method).__mro__:
+            if "adaptation" in vars(kind) and kind is not Method:
+                return None
+            if own := vars(kind).keys() & {"predict", "prepared", "scaled"}:
+                return f"{kind.__name__} has a `{min(own)}` of its own, and no `adaptation` that follows it"
+        return None
+
+    def _bl_task_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> Task:
+        support, targets, query = mapped(self._bl_converted, (support, targets, query))
+        return next(self._bl_tasks(network, stacked([(Episode(support, targets, query, targets[:0]), 0)]), 0))
+
+    def configure_model(self) -> None:
+        super().configure_model()
+        on_gpu = self._trainer is not None and self.trainer.strategy.root_device.type != "cpu"
+        self._bl_batching = Batching(together=on_gpu or self.solver.micro_batch is not None)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.solver_state.step == 0:
@@ -151,7 +188,11 @@ class EpisodicModule(SolverModule):
     @property
     def micro_batch(self) -> int:
         """Under sharding it is 1, so that all workers make the same passes whatever their episodes' shapes."""
-        return super().micro_batch if self._bl_shards is None else 1
+        if self._bl_shards is not None:
+            return 1
+        return self.solver.micro_batch or (
+            self._BL_DEFAULT_MICRO_BATCH if self.device.type == "cpu" else GPU_MICRO_BATCH
+        )
 
     def _bl_overrides(self, name: str) -> bool:
         return getattr(getattr(self, name), "__func__", None) is not getattr(EpisodicModule, name)
@@ -176,30 +217,51 @@ class EpisodicModule(SolverModule):
 
         return summed
 
-    def _bl_tasks(self, network: Network, episodes: Sequence[tuple[Episode, int]], seed: int) -> Iterator[Task]:
-        def form(numbered: tuple[int, tuple[Labelled, int]]) -> tuple[Any, ...]:
-            index, (own, _) = numbered
-            return own.width, own.column, [part.shape for part in own.episode], 0 if self.method.batched else index
+    def _bl_tasks(self, network: Network, stacks: Sequence[Stack], seed: int, part: str = "train") -> Iterator[Task]:
+        for stack in stacks:
+            if stack.uniform is not None:
+                stack = stack.finished(getattr(self.trainer, "datamodule").samplers[part])  # noqa: B009
+                stack = stack._replace(episodes=mapped(self._bl_converted, stack.episodes))
+            for own in stack.split(self._bl_at_once(network, stack)):
+                yield self._bl_task(network, own, seed)
 
-        prepared = [(labelled(episode), own) for episode, own in episodes]
-        for (width, column, *_), group in itertools.groupby(enumerate(prepared), form):
-            alike, seeds = zip(*(pair for _, pair in group), strict=True)
-            losses = self._bl_summed("lower", column), self._bl_summed("upper", column)
-            custom, projection = self._bl_overrides("lower_loss"), self.solver.projection
-            task = Task(
-                network,
-                [own.episode for own in alike],
-                seeds,
-                width,
-                *losses,
-                custom,
-                projection,
-                seed,
-                alike[0].labels,
-            )
-            if task.classifies and not task.labels:
-                self._bl_check_arrays(task)
-            yield task
+    def _bl_at_once(self, network: Network, stack: Stack) -> int:
+        """How many of a stack's episodes make one task."""
+        method, labels = self.method, stack.about.labels
+        if len(labels) == 1:
+            return 1
+        if not method.batched:  # ours can, where that saves passes and the same outputs count in all episodes
+            ours = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
+            if not (ours and network.batching.together and (method.head or len(set(labels)) == 1)):
+                return 1
+        if self.solver.micro_batch or self.device.type != "cuda":
+            return len(labels)
+        memory = torch.cuda.get_device_properties(self.device).total_memory
+        return episodes_that_fit(method, self._bl_task(network, stack.split(1)[0], 0), memory)
+
+    def _bl_task(self, network: Network, stack: Stack, seed: int) -> Task:
+        about, custom = stack.about, self._bl_overrides("lower_loss")
+        losses = self._bl_summed("lower", about.column), self._bl_summed("upper", about.column)
+        task = Task(
+            network,
+            stack.episodes,
+            about.seeds,
+            about.width,
+            *losses,
+            custom,
+            self.solver.projection,
+            seed,
+            about.labels[0],
+        )
+        if task.classifies and not task.labels:
+            self._bl_check_arrays(task)
+        return task
+
+    def _bl_backbone(self, ledger: BufferLedger, dtype: torch.dtype, **settings: Any) -> Network:
+        sharded = self._bl_shards is not None
+        return Network(
+            self.backbone, ledger, dtype, self._bl_mixed, sharded=sharded, batching=self._bl_batching, **settings
+        )
 
     def _bl_check_arrays(self, task: Task) -> None:
         """Integer targets with several numbers for each sample, such as masks."""
@@ -215,7 +277,6 @@ class EpisodicModule(SolverModule):
         self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
     ) -> EpisodicEstimator:
         share, current = step.shares["episodes"], variables.start
-        sharded = self._bl_shards is not None
         names = ["train/upper_loss", "train/lower_loss"]
         if self.method.implicit:
             names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
@@ -230,7 +291,7 @@ class EpisodicModule(SolverModule):
             if (solution := outcome.solution) is not None:
                 self.run_record.diagnostics.eigenvalues = solution.eigenvalues
                 values.append(sums.new_full((), solution.eigenvalues.numel()))
-                values += [solution.diagnostics[name].sum() for name in DIAGNOSTICS]
+                values += torch.stack([solution.diagnostics[name] for name in DIAGNOSTICS]).sum(1).unbind()
             sums += torch.stack(values).detach()
 
         def evaluate(point: Point) -> tuple[Tensor, Tensor]:
@@ -238,9 +299,9 @@ class EpisodicModule(SolverModule):
             hypergradient, sums = torch.zeros_like(point[0]), point[0].new_zeros(len(names))
             for episodes, weight in share:
                 recorded = (point is current and weight > 0) / share.total
-                network = Network(self.backbone, ledger, sums.dtype, self._bl_mixed, recorded, sharded=sharded)
+                network = self._bl_backbone(ledger, sums.dtype, weight=recorded)
                 for task in self._bl_tasks(network, episodes, derive_seed(step.seed, "probes")):
-                    with self.run_record.notes.taking(recorded * len(task.episodes)):
+                    with self.run_record.notes.taking(recorded * len(task.seeds)):
                         add(task, hypergradient, sums, weight > 0)
             return hypergradient.div_(share.total), sums / share.total
 
@@ -263,11 +324,7 @@ class EpisodicModule(SolverModule):
                         "queries. Let it track them, or set `transductive`."
                     )
             with self._bl_evaluating():
-                ledger = BufferLedger(self, like, 1)
-                independent, sharded = not self.transductive, self._bl_shards is not None
-                yield Network(
-                    self.backbone, ledger, like.dtype, self._bl_mixed, independent=independent, sharded=sharded
-                )
+                yield self._bl_backbone(BufferLedger(self, like, 1), like.dtype, independent=not self.transductive)
         finally:
             for child, training in modes.items():
                 child.training = training
@@ -275,7 +332,7 @@ class EpisodicModule(SolverModule):
     def _bl_evaluate(self, step: Step) -> None:
         with self._bl_test_network() as network:
             for episodes, weight in step.shares["episodes"]:
-                for task in self._bl_tasks(network, episodes, 0):
+                for task in self._bl_tasks(network, episodes, 0, "test" if self.trainer.testing else "val"):
                     with self.run_record.notes.taking(0):  # what the lower loss logs is of no query
                         pairs = zip(self.method.predict(task), task.query_targets, strict=True)
                     for outputs, targets in pairs if weight else ():

@@ -4,7 +4,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from .data import Episode
+from .episodes import Episode
 
 _MOST_CLASSES, _MOST_SHOTS, _MOST_QUERIES = 10, 3, 6
 _RIGHT, _WRONG = "#0072B2", "#D55E00"
@@ -13,6 +13,8 @@ _RIGHT, _WRONG = "#0072B2", "#D55E00"
 def draw_episode(episode: Episode, outputs: Tensor) -> Figure | None:
     """Classified images, or a regression in one variable. Other episodes have no picture."""
     inputs, targets = episode.support_inputs, episode.support_targets
+    if not isinstance(inputs, Tensor):
+        return None
     if targets.is_floating_point():
         return _curve(episode, outputs) if inputs[0].numel() == targets[0].numel() == 1 else None
     return _grid(episode, outputs) if inputs.ndim == 4 and inputs.shape[1] in (1, 3) else None

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from ..core.vectors import flatten, unflatten
+from ..core.vectors import unflatten
 from .collectives import StepReduce
 
 MAX_TRACKED_ELEMENTS = 2**20
@@ -34,27 +34,45 @@ class BufferLedger:
         self._owners = owners
         self._like = like.new_zeros(0)
         self._start = self._values()
-        self._changes = like.new_zeros(accounts, len(self._start))  # this worker's
+        self._changes = like.new_zeros(accounts, self._start.shape[1])  # this worker's
         self._sums: Tensor | None = None  # all workers', until they are committed
         self._first: list[Tensor] = []
 
-    def _values(self) -> Tensor:
-        found = [getattr(*places[0]).detach().to(self._like.dtype) for places in self._owners.values()]
-        return flatten(found) if found else self._like.new_zeros(0)
+    def present(self) -> list[Tensor]:
+        """The buffers that the module has at the moment."""
+        return [getattr(*places[0]) for places in self._owners.values()]
+
+    def _values(self, buffers: Sequence[Tensor] | None = None, count: int = 1) -> Tensor:
+        """One row for each of `count` copies."""
+        found = [buffer.detach().reshape(count, -1) for buffer in buffers or self.present()]
+        return torch.cat([self._like.expand(count, 0), *found], 1).to(self._like.dtype)
 
     @contextmanager
     def scratch(self, weight: float = 0.0, account: int = 0) -> Iterator[None]:
         """A pass whose changes are dropped, or recorded with `weight`."""
-        outer = [getattr(*places[0]) for places in self._owners.values()]
-        self._place([buffer.clone() for buffer in self._owners])
+        with self.holding(_copied(list(self._owners))):
+            yield
+            self.record([buffer.unsqueeze(0) for buffer in self.present()] if weight else [], weight, account)
+
+    def copies(self, count: int) -> list[Tensor]:
+        """Each buffer `count` times along a new first dimension."""
+        return _copied([buffer.expand(count, *buffer.shape) for buffer in self._owners])
+
+    @contextmanager
+    def holding(self, buffers: Sequence[Tensor]) -> Iterator[None]:
+        outer = self.present()
+        self._place(buffers)
         try:
             yield
-            if weight and self._owners:
-                end = self._values()
-                # A mask may hold infinities, whose difference would be NaN.
-                self._changes[account] += weight * torch.where(end == self._start, 0, end - self._start)
         finally:
             self._place(outer)
+
+    def record(self, ends: Sequence[Tensor], weight: float, account: int = 0) -> None:
+        """Adds the changes of each of the `copies`."""
+        if weight and ends:
+            end = self._values(ends, len(ends[0]))
+            # A mask may hold infinities, whose difference would be NaN.
+            self._changes[account].add_((end - self._start).masked_fill_(end == self._start, 0).sum(0), alpha=weight)
 
     def _place(self, tensors: Sequence[Tensor]) -> None:
         for tensor, places in zip(tensors, self._owners.values(), strict=True):
@@ -78,16 +96,23 @@ class BufferLedger:
         changes, self._sums = self._sums, None
         if changes is None:
             return
-        self._first = self._first or [buffer.clone() for buffer in self._owners]
-        shapes = [buffer.shape for buffer in self._owners]
-        accounts: Sequence[Sequence[Tensor]] = [unflatten(account, shapes) for account in changes]
-        for buffer, change, *others in zip(self._owners, *accounts, strict=True):
+        buffers = list(self._owners)
+        self._first = self._first or _copied(buffers)
+        accounts: Sequence[Sequence[Tensor]] = [unflatten(own, [buffer.shape for buffer in buffers]) for own in changes]
+        chosen = []
+        for buffer, change, *others in zip(buffers, *accounts, strict=True):
             for other in others:
                 change = torch.where(change.any(), change, other)
-            buffer += (change if buffer.is_floating_point() else change.round()).to(buffer.dtype)
+            chosen.append((change if buffer.is_floating_point() else change.round()).to(buffer.dtype))
+        torch._foreach_add_(buffers, chosen)
         self._start = self._values()
 
     def rewind(self) -> None:
         """Undoes every commit."""
         for buffer, first in zip(self._owners, self._first, strict=False):
             buffer.copy_(first)
+
+
+def _copied(tensors: list[Tensor]) -> list[Tensor]:
+    """In one call."""
+    return list(torch._foreach_mul(tensors, 1)) if tensors else []

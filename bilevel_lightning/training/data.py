@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule, Trainer
+from lightning.pytorch.utilities import suggested_max_num_workers
 
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
@@ -13,12 +14,13 @@ from .sampling import Plan, Source, StepLoader
 
 _STEPS_PER_EPOCH = 100
 _EVALUATION_SEED = 0
+_MOST_LOADERS = 4
 
 
 class StepData(LightningDataModule):
     """Loaders that follow the solver's batch sizes, and give the same samples on any number of workers."""
 
-    def __init__(self, seed: int | None, num_workers: int, steps_per_epoch: int | None) -> None:
+    def __init__(self, seed: int | None, num_workers: int | None, steps_per_epoch: int | None) -> None:
         super().__init__()
         with Checks(self) as check:
             check.count(least=0, num_workers=num_workers, seed=seed)
@@ -75,4 +77,13 @@ class StepData(LightningDataModule):
 
     def _loader(self, plan: Plan, length: int, start: Callable[[], int]) -> StepLoader:
         pin = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
-        return StepLoader(plan, length, start, self.num_workers, pin)
+        workers = self.num_workers
+        if workers is None:  # on a CPU they would take its time from the training
+            workers = spare_cores(self.trainer.num_devices) if self.trainer and pin else 0
+        return StepLoader(plan, length, start, workers, pin)
+
+
+def spare_cores(devices: int) -> int:
+    """For one worker's loader. A SLURM task has cores of its own, and other workers share the node's."""
+    cores = int(os.environ.get("SLURM_CPUS_PER_TASK", 0)) or suggested_max_num_workers(devices) + 1
+    return max(min(cores - 1, _MOST_LOADERS), 0)

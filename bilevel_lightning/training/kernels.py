@@ -17,7 +17,7 @@ _OLD_WEIGHT_NORM = importlib.import_module("torch.nn.utils.weight_norm")
 _FRAME = checkpoints._CheckpointFrame
 
 
-def _swap(stack: ExitStack, owner: object, name: str, value: object) -> None:
+def swap(stack: ExitStack, owner: object, name: str, value: object) -> None:
     stack.callback(setattr, owner, name, getattr(owner, name))
     setattr(owner, name, value)
 
@@ -35,10 +35,10 @@ def twice_differentiable(module: nn.Module, device: torch.device) -> Iterator[No
     with ExitStack() as stack:
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         for owner in (torch, _OLD_WEIGHT_NORM):
-            _swap(stack, owner, "_weight_norm", _weight_norm)
+            swap(stack, owner, "_weight_norm", _weight_norm)
         if any(isinstance(child, nn.RNNBase) for child in module.modules()):
             backend = torch.backends.cudnn if device.type == "cuda" else torch.backends.mkldnn
-            _swap(stack, backend, "enabled", False)
+            swap(stack, backend, "enabled", False)
         yield
 
 
@@ -58,8 +58,21 @@ def recomputing_in(context: Callable[[], AbstractContextManager[object]]) -> Ite
         return _FRAME(again, *settings, **more)
 
     with ExitStack() as stack:
-        _swap(stack, checkpoints, "_CheckpointFrame", frame)
-        _swap(stack, checkpoints, "CheckpointFunction", SimpleNamespace(apply=_non_reentrant))
+        swap(stack, checkpoints, "_CheckpointFrame", frame)
+        swap(stack, checkpoints, "CheckpointFunction", SimpleNamespace(apply=_non_reentrant))
+        yield
+
+
+@contextmanager
+def without_checkpoints() -> Iterator[None]:
+    """For a pass that cannot be run again in part."""
+
+    def refuse(*_: Any, **__: Any) -> None:
+        raise NotImplementedError("it has activation checkpoints")
+
+    with ExitStack() as stack:
+        swap(stack, checkpoints, "_CheckpointFrame", refuse)
+        swap(stack, checkpoints, "CheckpointFunction", SimpleNamespace(apply=refuse))
         yield
 
 

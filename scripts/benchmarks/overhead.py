@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from bilevel_lightning.core.derivatives import gradient
-from bilevel_lightning.episodic.methods.base import Network
+from bilevel_lightning.episodic.stacks import stacked
 from bilevel_lightning.training.buffers import BufferLedger
 from bilevel_lightning.training.variables import trainable
 
@@ -27,7 +27,7 @@ def _bare(model: Any, episodes: list[Any]) -> None:
 
 def _hypergradient(model: Any, episodes: list[Any]) -> None:
     ledger = BufferLedger(model, next(model.parameters()), 1)
-    for task in model._bl_tasks(Network(model.backbone, ledger, torch.float32, weight=1.0), episodes, 0):
+    for task in model._bl_tasks(model._bl_backbone(ledger, torch.float32, weight=1.0), stacked(episodes), 0):
         gradient(model.method.differentiate(task).surrogate, trainable(model))
 
 

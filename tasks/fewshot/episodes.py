@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
@@ -26,7 +26,7 @@ class Form(NamedTuple):
 
 
 @dataclass
-class ClassSampler:
+class ClassSampler(bl.StagedSampler):
     """Draws episodes from some classes of a store. Each class stands for `views` turned and mirrored ones."""
 
     store: ImageStore
@@ -37,7 +37,10 @@ class ClassSampler:
     distortion: Distortion
     augment: Sequence[nn.Module]
 
-    def __call__(self, rng: np.random.Generator) -> bl.Episode:
+    def __post_init__(self) -> None:
+        self.draws = 0 if self.augment else self.distortion.draws
+
+    def raw(self, rng: np.random.Generator) -> bl.Episode:
         ways, shots, queries = self.form
         rows = []
         for pick in rng.choice(len(self.classes) * self.views, ways, replace=False).tolist():
@@ -45,12 +48,17 @@ class ClassSampler:
             members = rng.choice(self.store.counts[index], shots + queries, replace=False)
             pixels = self.store.pixels[self.store.starts[index] + members]
             rows.append(np.rot90(pixels[..., ::-1] if view >= 4 else pixels, view, (2, 3)) if view else pixels)
-        images = self.distortion(unit_range(np.stack(rows, 1)).flatten(0, 1))
+        pixels = np.stack(rows, 1).reshape(-1, *rows[0].shape[1:])
+        images = self.distortion(unit_range(pixels)) if self.augment else torch.from_numpy(pixels)
         for transform in self.augment:
             images = torch.stack([transform(image) for image in images])
-        images, targets = self.image.standardise(images), torch.arange(ways).repeat(shots + queries)
+        targets = torch.arange(ways).repeat(shots + queries)
         split = ways * shots
         return bl.Episode(images[:split], targets[:split], images[split:], targets[split:])
+
+    def finish(self, inputs: Tensor, uniform: Tensor) -> Tensor:
+        images = inputs if self.augment else self.distortion.apply(inputs.float().div_(255), uniform)
+        return self.image.standardise(images)
 
 
 class ImageEpisodes(bl.EpisodicData):
@@ -66,8 +74,10 @@ class ImageEpisodes(bl.EpisodicData):
         train_queries: The default is `queries`.
         turns: Counts each class as four, one for each quarter turn.
         flips: In training, also counts the mirror images of those as classes. It implies `turns` there.
-        distortion: A random affine map of each training image.
-        augment: torchvision transforms, for each training image as a tensor in [0, 1].
+        distortion: Random changes of each training image, made on the device.
+        augment: torchvision transforms, for each training image as a tensor in [0, 1]. With any, all
+            augmentation runs on the host.
+        num_workers: Loader processes for each worker. The default is up to 4 on a GPU, and none on a CPU.
         cache_dir: The default is `bilevel-lightning` in the user's cache folder.
     """
 
@@ -88,7 +98,7 @@ class ImageEpisodes(bl.EpisodicData):
         val_episodes: int = 200,
         test_episodes: int = 1000,
         seed: int | None = None,
-        num_workers: int = 0,
+        num_workers: int | None = None,
     ) -> None:
         super().__init__(val_episodes=val_episodes, test_episodes=test_episodes, seed=seed, num_workers=num_workers)
         with bl.Checks(self) as check:

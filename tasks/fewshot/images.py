@@ -134,7 +134,11 @@ class ImageFormat:
         """From values in [0, 1] to what the backbone sees."""
         if not any(self.mean) and set(self.std) == {1}:
             return images
-        return (images - images.new_tensor(self.mean).view(-1, 1, 1)) / images.new_tensor(self.std).view(-1, 1, 1)
+        mean, std = (
+            torch.tensor(own, dtype=images.dtype, device="cpu").to(images.device, non_blocking=images.is_cuda)
+            for own in (self.mean, self.std)
+        )
+        return (images - mean.view(-1, 1, 1)) / std.view(-1, 1, 1)
 
 
 def unit_range(pixels: np.ndarray) -> Tensor:

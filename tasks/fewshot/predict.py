@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import bilevel_lightning as bl
 
 from .images import ImageFormat, class_folders, image_files, require_folder, unit_range
 
-_QUERY_VALUES = 2**24  # held at once
+_QUERY_VALUES, _QUERIES = 2**24, 256  # held at once
 
 
 class Label(NamedTuple):
@@ -58,12 +59,14 @@ class Classifier:
         examples = self._read([file for files in classes.values() for file in files])
         targets = torch.tensor([index for index, files in enumerate(classes.values()) for _ in files], device="cpu")
         # A transductive module normalises over all its queries, so they cannot be split.
-        size = len(queries) if self.module.transductive else max(_QUERY_VALUES // examples[0].numel(), 1)
-        names = list(classes)
+        size = len(queries) if self.module.transductive else min(max(_QUERY_VALUES // examples[0].numel(), 1), _QUERIES)
+        names, module = list(classes), self.module
+        adapted = partial(module, examples, targets) if module.why_not_adapt() else module.adapt(examples, targets)
+        like = next(module.parameters())
         labels: list[Label] = []
         for start in range(0, len(queries), size):
             files = queries[start : start + size]
-            probabilities, choices = self.module(examples, targets, self._read(files)).softmax(1).max(1)
+            probabilities, choices = adapted(self._read(files).to(like)).softmax(1).max(1)
             labels += map(Label, files, [names[choice] for choice in choices.tolist()], probabilities.tolist())
         return labels
 

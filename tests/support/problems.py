@@ -37,6 +37,17 @@ class Backbone(nn.Sequential):
         super().__init__(nn.Linear(6, 8, bias=False), nn.BatchNorm1d(8), nn.Tanh(), nn.Dropout(0.2), nn.Linear(8, 5))
 
 
+class Named(Backbone):
+    def forward(self, left, right):
+        return super().forward(torch.cat([left, right], 1))
+
+
+def named_blobs(rng):
+    support, targets, query, wanted = blobs(rng)
+    support, query = ({"left": inputs[:, :2], "right": inputs[:, 2:]} for inputs in (support, query))
+    return bl.Episode(support, targets, query, wanted)
+
+
 class Noisy(Dataset):
     """Nested samples with random augmentation."""
 

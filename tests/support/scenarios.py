@@ -11,7 +11,7 @@ from torch.profiler import ProfilerActivity, profile
 
 import bilevel_lightning as bl
 
-from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, padded_tokens, trainer
+from .problems import Backbone, Blobs, Named, NoisyData, Reweighted, Tokens, named_blobs, padded_tokens, trainer
 from .rivals import RIVALS, Barrier
 
 # No number of workers divides 7 or 19, and a small batch of 1 or 2 leaves some of them without a sample.
@@ -36,6 +36,13 @@ SCENARIOS = {
     "ridge": episodic(lambda: bl.RidgeHead(learn_penalty=True), small_batch=2),
     "imaml": episodic(bl.IMAML),
     "maml": episodic(bl.MAML),
+    "meta-sgd, first order": episodic(lambda: bl.MAML(first_order=True, learn_lr=True), micro_batch=4),
+    "maml's layers, in one pass": episodic(lambda: bl.MAML(2, layers=["4"]), micro_batch=4),
+    "imaml's layers, in one pass": episodic(lambda: bl.IMAML(2, layers=["4"]), micro_batch=4),
+    "dicts, in one pass": lambda: (
+        bl.EpisodicModule(Named(), solver=bl.AdaVSPAG(**EPISODES, micro_batch=3)),
+        bl.EpisodicData(named_blobs, named_blobs, named_blobs, val_episodes=2, test_episodes=5),
+    ),
     "anil": episodic(bl.ANIL),
     "protonet with adam": episodic(bl.ProtoNet, period=1, mirror=bl.TorchOptimizer("Adam", {"eps": 1e-3})),
     "shared": shared(bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.1, 10, 0.2, 0.01, 6), regularizer=bl.L1())),

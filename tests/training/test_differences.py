@@ -153,7 +153,8 @@ def test_a_run_follows_the_exact_one(method, trick, float64):
         trainer(4, limit_val_batches=0).fit(model, datamodule=Blobs() if method else NoisyData())
         moves.append({name: value - start[name] for name, value in model.state_dict().items()})
     torch.testing.assert_close(*moves, rtol=1e-5, atol=1e-10)
-    assert any((moves[0][name] != moves[1][name]).any() for name in start)
+    if method is not bl.LogisticHead:  # whose products have a closed form
+        assert any((moves[0][name] != moves[1][name]).any() for name in start)
 
 
 def test_a_compiled_network(float64):

@@ -1,88 +1,16 @@
 """What an episodic method gets, and what it gives back."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
-from torch.nn.utils.stateless import _reparametrize_module
 
-from ...core.errors import BilevelError
 from ...core.projection import Projection, Solution
-from ...training.buffers import BufferLedger
 from ...training.descriptions import Described
-from ...training.kernels import mixed_precision, recomputing_in, twice_differentiable
-from ...training.randomness import reseed
-from ..data import Episode
-
-_EVALUATION_CHUNK = 256
-
-
-@dataclass
-class Network:
-    """The backbone, with replayed dropout, guarded buffers and the Trainer's precision.
-
-    Attributes:
-        weight: One episode's part in the running statistics, or 0 when they must stay.
-        independent: Whether an output depends on its own input alone, so that inputs may be split.
-        twice: Whether an inner pass needs second derivatives.
-        sharded: Whether all workers must make the same passes.
-    """
-
-    backbone: nn.Module
-    ledger: BufferLedger
-    dtype: torch.dtype
-    mixed: bool = False
-    weight: float = 0.0
-    independent: bool = False
-    twice: bool = True
-    sharded: bool = False
-
-    def __call__(
-        self,
-        inputs: Tensor,
-        seed: int,
-        parameters: Mapping[str, Tensor] | None = None,
-        *,
-        inner: bool = False,
-    ) -> Tensor:
-        """One row of outputs for each input.
-
-        An `inner` pass belongs to a lower problem: it moves no statistics, and can be differentiated `twice`.
-        """
-        device = inputs.device
-        reseed(seed, device)
-
-        @contextmanager
-        def context(weight: float) -> Iterator[None]:
-            with (
-                self.ledger.scratch(weight),
-                twice_differentiable(self.backbone, device) if inner and self.twice else nullcontext(),
-                # What `functional_call` does, as a context that a recomputation can enter too.
-                nullcontext() if parameters is None else _reparametrize_module(self.backbone, dict(parameters), True),
-            ):
-                yield
-
-        with (
-            context(0.0 if inner else self.weight),
-            mixed_precision(device, self.mixed),
-            recomputing_in(lambda: context(0.0)),
-        ):
-            chunks = inputs.split(_EVALUATION_CHUNK) if self.independent and not self.sharded else [inputs]
-            outputs = [self._forward(chunk) for chunk in chunks]
-        return (outputs[0] if len(outputs) == 1 else torch.cat(outputs)).reshape(len(inputs), -1).to(self.dtype)
-
-    def _forward(self, inputs: Tensor) -> Tensor:
-        outputs = self.backbone(inputs.clone())  # which it may change
-        if not isinstance(outputs, Tensor) or outputs.shape[:1] != inputs.shape[:1]:
-            found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
-            raise BilevelError(
-                f"For {len(inputs)} inputs the backbone returned {found}. Wrap it so that it returns "
-                "one tensor, with one row for each input."
-            )
-        return outputs
+from ..episodes import Episode
+from ..inputs import rows
+from ..network import Network
 
 
 @dataclass
@@ -92,6 +20,7 @@ class Task:
     The losses take outputs (episodes, samples, width) and targets, and sum the episodes' means.
 
     Attributes:
+        stack: The episodes, with a first dimension for them.
         width: The number of classes, or of regression targets.
         custom_lower: Whether the lower loss is the user's own, so that no special solver applies.
         seed: Of the Krylov probes.
@@ -99,7 +28,7 @@ class Task:
     """
 
     network: Network
-    episodes: Sequence[Episode]
+    stack: Episode
     seeds: Sequence[int]
     width: int
     lower_loss: Callable[[Tensor, Tensor], Tensor]
@@ -108,12 +37,18 @@ class Task:
     projection: Projection
     seed: int
     labels: tuple[int, ...] = ()
-    support_targets: Tensor = field(init=False)
-    query_targets: Tensor = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.support_targets = torch.stack([episode.support_targets for episode in self.episodes])
-        self.query_targets = torch.stack([episode.query_targets for episode in self.episodes])
+    @property
+    def episodes(self) -> list[Episode]:
+        return [rows(self.stack, index) for index in range(len(self.seeds))]
+
+    @property
+    def support_targets(self) -> Tensor:
+        return self.stack.support_targets
+
+    @property
+    def query_targets(self) -> Tensor:
+        return self.stack.query_targets
 
     @property
     def classifies(self) -> bool:
@@ -130,6 +65,24 @@ class Outcome(NamedTuple):
     solution: Solution | None = None
 
 
+class Adaptation(NamedTuple):
+    """What a method has made of one support set.
+
+    Attributes:
+        weights: Those of the backbone that have changed.
+        matrix: Of a linear head, (features, outputs).
+        offset: That head's.
+        normalize: Whether it takes feature vectors of length 1.
+        columns: The outputs that count, where not all do.
+    """
+
+    weights: Mapping[str, Tensor]
+    matrix: Tensor | None = None
+    offset: Tensor | None = None
+    normalize: bool = False
+    columns: list[int] | None = None
+
+
 class Method(Described, nn.Module):
     """A way to adapt to an episode. Its own parameters, such as a penalty, are upper variables.
 
@@ -144,6 +97,13 @@ class Method(Described, nn.Module):
     squared = False
     batched = True
     shardable = False
+
+    def attach(self, backbone: nn.Module) -> None:
+        """The module calls this once, for a method whose own parameters follow the backbone's."""
+
+    def adaptation(self, task: Task) -> Adaptation:
+        """For a task of one episode without queries: what `predict` would apply to them."""
+        raise NotImplementedError
 
     def predict(self, task: Task) -> Tensor:
         """The outputs for the queries, after adapting to the support. It never reads query targets."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 MAX_ITERATIONS = 5000
-_ROUND = 12  # iterations between two looks at the host
+_ROUND = 12  # iterations between two measurements of the progress
 
 
 def _tolerance(dtype: torch.dtype) -> float:
@@ -32,21 +32,21 @@ def fit_logistic(features: Tensor, wanted: Tensor, weights: Tensor, penalty: Ten
     """
     operator = ridge_operator(features, weights, 4 * penalty)
     spread = (weights * features.square()).sum((-2, -1), keepdim=True)
-    condition = (1 + spread / (2 * penalty)).sqrt()
-    inertia = (condition - 1) / (condition + 1)
+    condition = (spread / (2 * penalty)).add_(1).sqrt_()
+    inertia = (1 - condition) / (condition + 1)  # negative, as `lerp` takes it
     offset = 2 * operator @ wanted
     head = ahead = torch.zeros_like(offset)
     done = torch.zeros_like(spread, dtype=torch.bool)
-    for _ in range(MAX_ITERATIONS // _ROUND):
+    for number in range(1, MAX_ITERATIONS // _ROUND + 1):
         start = head
         for _ in range(_ROUND):
             logits = features @ ahead
             before, head = head, torch.baddbmm(offset, operator, logits.sub(logits.softmax(-1), alpha=2))
-            ahead = head.lerp(before, -inertia)
+            ahead = head.lerp(before, inertia)
         head = torch.where(done, start, head)
         step, size = (torch.linalg.matrix_norm(matrix, keepdim=True) for matrix in (head - before, head))
         done = done | ~(condition * step > _tolerance(head.dtype) * size)  # NaN also ends it
-        if done.all():
+        if (head.is_cpu or number.bit_count() == 1) and done.all():  # a GPU is asked after 1, 2, 4, … rounds
             break
     return head
 

@@ -9,10 +9,14 @@ from torch import Tensor, nn
 
 from ...core.errors import BilevelError, Checks
 from ...core.hypergradient import solve_batch
-from ..data import Episode
-from .base import Method, Network, Outcome, Task
+from ...core.projection import Solution
+from ...core.seeds import host_generator
+from ...core.spaces import Space
+from ..inputs import mapped, shapes
+from .base import Adaptation, Method, Outcome, Task
+from .head_products import HeadProducts
 from .head_solvers import fit_any, fit_logistic, ridge_operator
-from .losses import sample_weights, target_matrix
+from .losses import target_matrix, weighted_targets
 from .unrolling import unroll
 
 
@@ -20,22 +24,22 @@ def _logarithm(value: float, learn: bool) -> nn.Parameter:
     return nn.Parameter(torch.tensor(math.log(value)), requires_grad=learn)
 
 
-def _embedded(network: Network, episode: Episode, seed: int) -> Tensor:
-    """One pass over the episode, or two if its support and its queries differ in shape, as padded texts may."""
-    support, query = episode.support_inputs, episode.query_inputs
-    if support.shape[1:] == query.shape[1:]:
-        return network(torch.cat([support, query]), seed)
-    half = replace(network, weight=network.weight / 2)
-    first, second = (None, None) if network.sharded else (half(support, seed), half(query, seed + 1))
-    if first is None or second is None or first.shape[1] != second.shape[1]:
+def _embedded(task: Task) -> Tensor:
+    """One pass over the episodes, or two if support and queries differ in shape, as padded texts may."""
+    network, (support, _, query, _) = task.network, task.stack
+    if shapes(support, 2) == shapes(query, 2):
+        return network.each(mapped(lambda *parts: torch.cat(parts, 1), support, query), task.seeds)
+    half, later = replace(network, weight=network.weight / 2), [seed + 1 for seed in task.seeds]
+    first, second = (None, None) if network.sharded else (half.each(support, task.seeds), half.each(query, later))
+    if first is None or second is None or first.shape[2] != second.shape[2]:
         cause = (
             "A sharded backbone takes them in one pass" if network.sharded else "Their features differ in number too"
         )
         raise BilevelError(
-            f"The support's inputs have the shape {tuple(support.shape[1:])}, and the queries' "
-            f"{tuple(query.shape[1:])}. {cause}: pad both to one length."
+            f"The support's inputs have the shape {shapes(support, 2)}, and the queries' "
+            f"{shapes(query, 2)}. {cause}: pad both to one length."
         )
-    return torch.cat([first, second])
+    return torch.cat([first, second], 1)
 
 
 class Head(Method):
@@ -52,9 +56,9 @@ class Head(Method):
 
     def _features(self, task: Task) -> tuple[Tensor, Tensor]:
         """Of the support and the queries."""
-        features = torch.stack([_embedded(task.network, *pair) for pair in zip(task.episodes, task.seeds, strict=True)])
-        features, shots = self.prepared(features), task.support_targets.shape[1]
-        return features[:, :shots], features[:, shots:]
+        features, shots = self.prepared(_embedded(task)), task.support_targets.shape[1]
+        support, query = features.split([shots, features.shape[1] - shots], 1)
+        return support, query
 
     def prepared(self, features: Tensor) -> Tensor:
         if self.normalize:
@@ -63,6 +67,14 @@ class Head(Method):
 
     def scaled(self, outputs: Tensor, task: Task) -> Tensor:
         return outputs * self.log_scale.exp() if task.classifies else outputs
+
+    def linear(self, matrix: Tensor, task: Task, offset: Tensor | None = None) -> Adaptation:
+        """Of one head on `prepared` features, before the scale."""
+        if self.bias:
+            matrix, offset = matrix[:-1], matrix[-1]
+        return Adaptation(
+            {}, self.scaled(matrix, task), None if offset is None else self.scaled(offset, task), self.normalize
+        )
 
 
 class LogisticHead(Head):
@@ -102,12 +114,8 @@ class LogisticHead(Head):
         self.log_penalty = _logarithm(penalty, learn_penalty)
 
     @torch.no_grad()
-    def _solve(self, support: Tensor, task: Task) -> Tensor:
-        support, penalty, targets = (
-            support.detach(),
-            self.log_penalty.exp() / task.width,
-            task.support_targets,
-        )
+    def _solve(self, support: Tensor, task: Task, rows: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        support, penalty, targets = support.detach(), self.log_penalty.exp() / task.width, task.support_targets
         if task.custom_lower:
 
             def alone(features: Tensor, wanted: Tensor) -> Tensor:
@@ -117,10 +125,7 @@ class LogisticHead(Head):
                 )
 
             return torch.cat([alone(*pair) for pair in zip(support.split(1), targets.split(1), strict=True)])
-        wanted, weights = (
-            target_matrix(targets, support, task.width),
-            sample_weights(targets, support, task.width),
-        )
+        wanted, weights = rows or weighted_targets(targets, support, task.width)
         if self.squared or not task.classifies:
             return ridge_operator(support, weights, penalty) @ wanted
         return fit_logistic(support, wanted, weights, penalty)
@@ -129,29 +134,50 @@ class LogisticHead(Head):
         support, query = self._features(task)
         return self.scaled(query @ self._solve(support, task), task)
 
+    def adaptation(self, task: Task) -> Adaptation:
+        return self.linear(self._solve(self._features(task)[0], task)[0], task)
+
     def differentiate(self, task: Task) -> Outcome:
         support, query = self._features(task)
-        head = self._solve(support, task).requires_grad_()
+        rows = None if task.custom_lower else weighted_targets(task.support_targets, support, task.width)
+        head = self._solve(support, task, rows).requires_grad_()
         outputs = self.scaled(query @ head, task)
         upper_loss = task.upper_loss(outputs, task.query_targets)
         (upper_grad,) = torch.autograd.grad(upper_loss, head, retain_graph=True)
         inputs = support.flatten(1)
-        size = inputs.shape[1]
         if self.log_penalty.requires_grad:
             inputs = torch.cat([inputs, self.log_penalty.expand(len(inputs), 1)], 1)
-        lower_losses = []
+        if rows is None:
+            solution, lower_loss = self._by_autograd(inputs, support.shape, head, upper_grad.flatten(1), task)
+        else:
+            solution, lower_loss = self._in_closed_form(support, head, rows, upper_grad.flatten(1), task)
+        return Outcome(upper_loss - (inputs * solution.correction).sum(), outputs, upper_loss, lower_loss, solution)
+
+    @torch.no_grad()
+    def _in_closed_form(
+        self, support: Tensor, head: Tensor, rows: tuple[Tensor, Tensor], upper_grad: Tensor, task: Task
+    ) -> tuple[Solution, Tensor]:
+        penalty, size = self.log_penalty.exp() / task.width, upper_grad.shape[1]
+        task.projection.check_size(support[0].numel(), size)
+        squared = self.squared or not task.classifies
+        products = HeadProducts(support, head, *rows, penalty, squared, self.log_penalty.requires_grad)
+        generator = host_generator(task.seed)
+        return task.projection.decompose_in_place(products.write, upper_grad, generator, Space(size)), products.loss
+
+    def _by_autograd(
+        self, inputs: Tensor, shape: torch.Size, head: Tensor, upper_grad: Tensor, task: Task
+    ) -> tuple[Solution, Tensor]:
+        size, lower_losses = shape[1:].numel(), []
 
         def lower_loss(x: Tensor, y: Tensor) -> Tensor:
             features, penalty = x, self.log_penalty.exp()
             if x.shape[1] > size:
                 features, penalty = x[:, :size], x[:, size:].exp()
-            fit = task.lower_loss(features.view(support.shape) @ y.view(head.shape), task.support_targets)
+            fit = task.lower_loss(features.view(shape) @ y.view(head.shape), task.support_targets)
             lower_losses.append(fit + (penalty / (2 * task.width) * y * y).sum())
             return lower_losses[-1]
 
-        solution = solve_batch(lower_loss, inputs, head.flatten(1), upper_grad.flatten(1), task.projection, task.seed)
-        surrogate = upper_loss - (inputs * solution.correction).sum()
-        return Outcome(surrogate, outputs, upper_loss, lower_losses[0], solution)
+        return solve_batch(lower_loss, inputs, head.flatten(1), upper_grad, task.projection, task.seed), lower_losses[0]
 
 
 class RidgeHead(LogisticHead):
@@ -161,7 +187,7 @@ class RidgeHead(LogisticHead):
 
 
 class ANIL(Head):
-    """A baseline: a few gradient steps on a head that starts at zero, unrolled through `higher`.
+    """A baseline: a few gradient steps on a head that starts at zero, differentiated through.
 
     Args:
         steps: Inner steps.
@@ -187,16 +213,23 @@ class ANIL(Head):
             check.positive(lr=lr)
         self.steps, self.lr = steps, lr
 
-    def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
-        support, query = self._features(task)
+    def _unrolled(self, support: Tensor, task: Task) -> tuple[Tensor, Tensor]:
         start = support.new_zeros(len(support), support.shape[-1], task.width)
         (head,), lower_loss = unroll(
             lambda point: task.lower_loss(support @ point[0], task.support_targets),
             [start],
             self.steps,
-            self.lr * task.width,
+            [self.lr * task.width],
         )
+        return head, lower_loss
+
+    def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
+        support, query = self._features(task)
+        head, lower_loss = self._unrolled(support, task)
         return self.scaled(query @ head, task), lower_loss
+
+    def adaptation(self, task: Task) -> Adaptation:
+        return self.linear(self._unrolled(self._features(task)[0], task)[0][0], task)
 
     def predict(self, task: Task) -> Tensor:
         return self._adapt(task)[0]
@@ -219,14 +252,22 @@ class ProtoNet(Head):
     def __init__(self, scale: float = 3.0, learn_scale: bool = True, normalize: bool = True) -> None:
         super().__init__(scale, learn_scale, normalize, bias=False)
 
-    def predict(self, task: Task) -> Tensor:
+    def _linear(self, support: Tensor, task: Task) -> tuple[Tensor, Tensor]:
+        """A query's own length is the same for every class, and is left out."""
         if not task.classifies or task.custom_lower:
             raise BilevelError("ProtoNet only classifies, and has no lower loss. Use RidgeHead, ANIL, IMAML or MAML.")
-        support, query = self._features(task)
         members = target_matrix(task.support_targets, support, task.width)
         prototypes = members.mT @ support / members.sum(1).clamp_min(1).unsqueeze(-1)
-        # A query's own length is the same for every class, and is left out.
-        return self.scaled(2 * query @ prototypes.mT - prototypes.square().sum(-1).unsqueeze(1), task)
+        return 2 * prototypes.mT, -prototypes.square().sum(-1).unsqueeze(1)
+
+    def predict(self, task: Task) -> Tensor:
+        support, query = self._features(task)
+        matrix, offset = self._linear(support, task)
+        return self.scaled(query @ matrix + offset, task)
+
+    def adaptation(self, task: Task) -> Adaptation:
+        matrix, offset = self._linear(self._features(task)[0], task)
+        return self.linear(matrix[0], task, offset[0, 0])
 
     def differentiate(self, task: Task) -> Outcome:
         outputs = self.predict(task)

@@ -12,18 +12,17 @@ def target_matrix(targets: Tensor, like: Tensor, width: int) -> Tensor:
     return (targets.unsqueeze(-1) == torch.arange(width, device=targets.device)).to(like.dtype)
 
 
-def sample_weights(targets: Tensor, like: Tensor, width: int) -> Tensor:
-    """A column that sums to 1 in each episode, with the same weight for each class however many it has."""
+def weighted_targets(targets: Tensor, like: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """The `target_matrix`, and a column that sums to 1 in each episode, with the same weight for each class."""
+    wanted = target_matrix(targets, like, width)
     if targets.is_floating_point():
-        return like.new_full((*like.shape[:-1], 1), 1 / like.shape[-2])
-    members = target_matrix(targets, like, width)
-    weights = 1 / (members @ members.sum(-2).unsqueeze(-1))
-    return weights / weights.sum(-2, keepdim=True)
+        return wanted, like.new_full((*like.shape[:-1], 1), 1 / like.shape[-2])
+    weights = (wanted @ wanted.sum(-2).unsqueeze(-1)).reciprocal_()
+    return wanted, weights / weights.sum(-2, keepdim=True)
 
 
 def support_loss(outputs: Tensor, targets: Tensor, *, squared: bool) -> Tensor:
-    width = outputs.shape[-1]
-    wanted, weights = target_matrix(targets, outputs, width), sample_weights(targets, outputs, width)
+    wanted, weights = weighted_targets(targets, outputs, outputs.shape[-1])
     weights = weights / outputs.shape[:-2].numel()
     if squared or targets.is_floating_point():
         return (weights * (outputs - wanted).square()).sum()

@@ -4,77 +4,31 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ...core.derivatives import gradient, hides
-from ...core.errors import BilevelError, Checks
+from ...core.derivatives import partials
+from ...core.errors import Checks
 from ...core.hypergradient import solve_batch
-from ...core.vectors import flatten, unflatten
 from .base import Outcome, Task
-from .heads import Head
+from .learner import Learner, WholeNetwork
 from .unrolling import unroll
 
 
-class _WholeNetwork(Head):
-    batched = False
-    shardable = False
-
-    def __init__(self, steps: int, lr: float, head: bool, scale: float, normalize: bool, bias: bool) -> None:
-        super().__init__(scale if head else 1.0, head, normalize, bias)
-        with Checks(self) as check:
-            check.count(steps=steps)
-            check.positive(lr=lr)
-        self.steps, self.lr, self.head = steps, lr, head
-
-
-class Learner:
-    """One episode's network as a function of its weights, the last of which may be a head."""
-
-    def __init__(self, task: Task, method: _WholeNetwork) -> None:
-        self._task, self._method = task, method
-        (self._episode,), (self._seed,) = task.episodes, task.seeds
-        named = {name: p for name, p in task.network.backbone.named_parameters() if p.requires_grad}
-        self._names = list(named)
-        self.start: list[Tensor] = list(named.values())
-        with torch.no_grad():
-            sample = task.network(self._episode.support_inputs, self._seed, inner=True)
-        self._columns: list[int] | slice = slice(None)
-        if method.head:
-            self.start.append(sample.new_zeros(method.prepared(sample).shape[1], task.width))
-        elif task.labels and task.labels[0] >= 0 and task.labels[-1] + 1 == sample.shape[1] != task.width:
-            self._columns = list(task.labels)  # the labels name the outputs, and some have no support
-        elif sample.shape[1] != task.width and (task.labels or not task.classifies):
-            raise BilevelError(
-                f"The backbone has {sample.shape[1]} outputs, and the episode needs {task.width}. "
-                "Set `head: true`, which fits any number."
-            )
-
-    def _outputs(self, weights: Sequence[Tensor], inputs: Tensor, seed: int, inner: bool) -> Tensor:
-        outputs = self._task.network(inputs, seed, dict(zip(self._names, weights, strict=False)), inner=inner)
-        if self._method.head:  # the root keeps the scores' size when the ways change
-            outputs = self._method.prepared(outputs) @ weights[-1] * self._task.width**0.5
-        return outputs[None, :, self._columns]
-
-    def support_loss(self, weights: Sequence[Tensor]) -> Tensor:
-        outputs = self._outputs(weights, self._episode.support_inputs, self._seed, inner=True)
-        return self._task.lower_loss(outputs, self._task.support_targets)
-
-    def query_outputs(self, weights: Sequence[Tensor]) -> Tensor:
-        """Before the method's scale."""
-        return self._outputs(weights, self._episode.query_inputs, self._seed + 1, inner=False)
-
-
-class MAML(_WholeNetwork):
-    """A baseline: a few gradient steps on the whole network, unrolled through `higher`.
+class MAML(WholeNetwork):
+    """A baseline: a few gradient steps on the whole network, differentiated through.
 
     Args:
-        steps: Inner steps. Memory grows with them.
+        steps: Inner steps. Memory grows with them, unless it is `first_order`.
         lr: Their size.
         head: Adds a linear head that starts each episode at zero, and so fits any number of ways.
-            Without it, the backbone's outputs are the predictions, and the arguments below do nothing.
+            Without it, the backbone's outputs are the predictions, and the next three do nothing.
         scale: Where the learnt scale on the queries' class scores starts.
         normalize: Gives each feature vector length 1.
         bias: Appends a constant feature.
+        first_order: Takes the inner gradients as constants, and so needs no second derivative.
+        learn_lr: Meta-SGD: each adapted number of the backbone gets a learnt step size, and the head one for all.
+        layers: The backbone's layers or parameters that adapt, by name or pattern. The default is all. The others
+            are meta-learnt too.
     """
 
     def __init__(
@@ -85,24 +39,63 @@ class MAML(_WholeNetwork):
         scale: float = 20.0,
         normalize: bool = True,
         bias: bool = False,
+        first_order: bool = False,
+        learn_lr: bool = False,
+        layers: list[str] | None = None,
     ) -> None:
-        super().__init__(steps, lr, head, scale, normalize, bias)
+        super().__init__(steps, lr, head, scale, normalize, bias, layers)
+        self.first_order, self.learn_lr = first_order, learn_lr
+        self.lrs = nn.ParameterDict()
 
-    def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
-        learner = Learner(task, self)
-        weights, lower_loss = unroll(learner.support_loss, learner.start, self.steps, self.lr)
-        return self.scaled(learner.query_outputs(weights), task), lower_loss
+    def attach(self, backbone: nn.Module) -> None:
+        super().attach(backbone)
+        adapted: dict[str, Tensor] = {
+            _key(name): weight for name, weight in backbone.named_parameters() if self.adapts(name)
+        }
+        like = next(backbone.parameters(), self.log_scale)
+        adapted |= {"head": like.new_empty(())} if self.head else {}
+        for key, weight in adapted.items() if self.learn_lr else ():
+            if key not in self.lrs:
+                device = "cpu" if weight.is_meta else weight.device
+                self.lrs[key] = nn.Parameter(torch.full(weight.shape, self.lr, dtype=weight.dtype, device=device))
 
-    def predict(self, task: Task) -> Tensor:
-        return self._adapt(task)[0]
+    def _unrolled(self, learner: Learner) -> tuple[Sequence[Tensor], Tensor]:
+        keys = [*map(_key, learner.names), *["head"] * self.head]
+        sizes = [self.lrs[key] if self.learn_lr else self.lr for key in keys]
+        return unroll(learner.support_loss, learner.start, self.steps, sizes, first_order=self.first_order)
+
+    def inner_solution(self, learner: Learner) -> Sequence[Tensor]:
+        return self._unrolled(learner)[0]
 
     def differentiate(self, task: Task) -> Outcome:
-        outputs, lower_loss = self._adapt(task)
+        learner = Learner(replace(task, network=replace(task.network, twice=not self.first_order)), self)
+        weights, lower_loss = self._unrolled(learner)
+        outputs = self.scaled(learner.query_outputs(weights), task)
+        if self.first_order:
+            learner.require_reach(outputs, learner.names)
         upper_loss = task.upper_loss(outputs, task.query_targets)
         return Outcome(upper_loss, outputs, upper_loss, lower_loss)
 
 
-class IMAML(_WholeNetwork):
+def _key(name: str) -> str:
+    return f"backbone/{name.replace('.', '/')}"
+
+
+def _flat(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat([part.reshape(len(part), -1) for part in parts], 1)
+
+
+def _parts(rows: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    pieces = rows.split([part.shape[1:].numel() for part in like], 1) if like else ()
+    return [piece.view(part.shape) for piece, part in zip(pieces, like, strict=True)]
+
+
+def _slopes(output: Tensor, weights: Sequence[Tensor], direction: Tensor | None = None) -> Tensor:
+    pairs = zip(partials(output, weights, direction, retain=False), weights, strict=True)
+    return _flat([torch.zeros_like(like) if part is None else part.to_dense() for part, like in pairs])
+
+
+class IMAML(WholeNetwork):
     """Implicit MAML: g = support loss + (λ/2)·‖y − x‖², with the projected Krylov hypergradient.
 
     The hypergradient needs only the end of the inner steps, so memory does not grow with them. Here
@@ -113,10 +106,11 @@ class IMAML(_WholeNetwork):
         lr: Their largest size. A step is shorter where the last one met more curvature than 1/lr.
         penalty: λ.
         head: Adds a linear head that is drawn towards zero, and so fits any number of ways.
-            Without it, the backbone's outputs are the predictions, and the arguments below do nothing.
+            Without it, the backbone's outputs are the predictions, and the next three do nothing.
         scale: Where the learnt scale on the queries' class scores starts.
         normalize: Gives each feature vector length 1.
         bias: Appends a constant feature.
+        layers: As in `MAML`.
     """
 
     implicit = True
@@ -130,66 +124,60 @@ class IMAML(_WholeNetwork):
         scale: float = 50.0,
         normalize: bool = True,
         bias: bool = False,
+        layers: list[str] | None = None,
     ) -> None:
-        super().__init__(steps, lr, head, scale, normalize, bias)
+        super().__init__(steps, lr, head, scale, normalize, bias, layers)
         with Checks(self) as check:
             check.positive(penalty=penalty)
         self.penalty = penalty
 
-    def _solve(self, learner: Learner) -> list[Tensor]:
-        shapes = [weight.shape for weight in learner.start]
-        point = centre = flatten(learner.start).detach()
-        lr, before = centre.new_full((), self.lr), None
+    def inner_solution(self, learner: Learner) -> list[Tensor]:
+        point = centre = _flat(learner.start).detach()
+        lr, before = centre.new_full((len(centre), 1), self.lr), None
         for _ in range(self.steps):
-            weights = [view.detach().requires_grad_() for view in unflatten(point, shapes)]
+            weights = [view.detach().requires_grad_() for view in _parts(point, learner.start)]
             with torch.enable_grad():
-                slope = gradient(learner.support_loss(weights), weights)
+                slope = _slopes(learner.support_loss(weights), weights)
             if before is not None:
+                moved, turned = (
+                    (now - old).norm(dim=1, keepdim=True) for now, old in zip((point, slope), before, strict=True)
+                )
                 # fmin passes over the 0/0 of a point that no longer moves.
-                lr = torch.fmin(torch.dist(point, before[0]) / torch.dist(slope, before[1]), 2 * lr).clamp(max=self.lr)
+                lr = torch.fmin(moved / turned, 2 * lr).clamp(max=self.lr)
             before = point, slope
             point = point.addcmul(slope, -lr).lerp_(centre, 1 - 1 / (1 + lr * self.penalty))
-        return [view.detach() for view in unflatten(point, shapes)]
-
-    def predict(self, task: Task) -> Tensor:
-        learner = Learner(task, self)
-        return self.scaled(learner.query_outputs(self._solve(learner)), task)
+        return [view.detach() for view in _parts(point, learner.start)]
 
     def differentiate(self, task: Task) -> Outcome:
         network = replace(task.network)
         learner = Learner(replace(task, network=network), self)
-        weights = [weight.requires_grad_() for weight in self._solve(learner)]
+        weights = [weight.requires_grad_() for weight in self.inner_solution(learner)]
+        others = [weight.detach().requires_grad_() for weight in learner.others.values()]
         # The graph is cut at the scores, so that the queries' activations are freed before the solve.
-        scores = learner.query_outputs(weights)
-        if hides(scores.sum(), [weight for weight in learner.start if weight.requires_grad]):
-            raise BilevelError(
-                "The backbone runs layers again in a backward pass of its own, without the adapted weights. Use "
-                "`torch.utils.checkpoint` for that, or a head method."
-            )
+        scores = learner.query_outputs(weights, others)
+        learner.require_reach(scores, [*learner.names, *learner.others])
         cut = scores.detach().requires_grad_()
         outputs = self.scaled(cut, task)
         upper_loss = task.upper_loss(outputs, task.query_targets)
-        upper_grad = gradient(scores, weights, gradient(upper_loss, [cut], retain=True).view_as(cut))
-        centre, shapes = flatten(learner.start).unsqueeze(0), [weight.shape for weight in weights]
-        lower_losses = []
+        slopes = _slopes(scores, [*weights, *others], partials(upper_loss, [cut], retain=True)[0])
+        solved, upper = _flat(weights).detach(), _flat([*learner.start, *learner.others.values()])
+        size, lower_losses = solved.shape[1], []
         if task.projection.products == "difference":
             network.twice = network.mixed = False
 
         def lower_loss(x: Tensor, y: Tensor) -> Tensor:
-            fit = learner.support_loss(unflatten(y.view(-1), shapes))
-            lower_losses.append(fit + self.penalty / 2 * (y - x).square().sum())
+            centre, rest = x.split([size, x.shape[1] - size], 1) if others else (x, x)
+            fit = learner.support_loss(_parts(y, weights), _parts(rest, others))
+            lower_losses.append(fit + self.penalty / 2 * (y - centre).square().sum())
             return lower_losses[-1]
 
-        solution = solve_batch(
-            lower_loss,
-            centre,
-            flatten(weights).unsqueeze(0),
-            upper_grad.unsqueeze(0),
-            task.projection,
-            task.seed,
-        )
+        solution = solve_batch(lower_loss, upper, solved, slopes[:, :size], task.projection, task.seed)
         # The probes leak a little into weights that no loss uses, and an adaptive mirror would magnify it.
-        touched = unflatten((upper_grad != 0) | (flatten(weights) != centre[0]), shapes)
-        used = flatten([part.any().expand(part.shape) for part in touched])
-        surrogate = upper_loss - (centre * solution.correction * used).sum()
-        return Outcome(surrogate, outputs, upper_loss, lower_losses[0], solution)
+        touched = _parts((slopes[:, :size] != 0) | (solved != upper[:, :size]), weights)
+        used = torch.cat(
+            [own.any(1, keepdim=True).expand_as(own) for own in (p.reshape(len(p), -1) for p in touched)], 1
+        )
+        hypergradient = torch.cat(
+            [-solution.correction[:, :size] * used, slopes[:, size:] - solution.correction[:, size:]], 1
+        )
+        return Outcome(upper_loss + (upper * hypergradient).sum(), outputs, upper_loss, lower_losses[0], solution)

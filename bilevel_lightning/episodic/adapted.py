@@ -1,0 +1,40 @@
+"""A network that has adapted to one support set, as a plain module."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..training.copying import deep_copy
+from .inputs import Inputs, embed, spreads
+from .labels import by_label
+from .methods.base import Adaptation
+
+
+class Adapted(nn.Module):
+    """Maps inputs to what the `EpisodicModule` would predict for them. It shares no tensor with that.
+
+    Attributes:
+        backbone: A copy, with the adapted weights.
+        head: The linear layer on its features, or `None`.
+        labels: The support's, ascending.
+    """
+
+    def __init__(self, backbone: nn.Module, adaptation: Adaptation, labels: tuple[int, ...], example: Inputs) -> None:
+        super().__init__()
+        self.backbone, self.labels, self.normalize = deep_copy(backbone), labels, adaptation.normalize
+        self.spread, self.columns, self.head = spreads(backbone, example), adaptation.columns, None
+        with torch.no_grad():
+            for name, value in adaptation.weights.items():
+                self.backbone.get_parameter(name).copy_(value)
+        if (matrix := adaptation.matrix) is not None:
+            self.head = nn.Linear(matrix.shape[0], matrix.shape[1], bias=False, device="meta")
+            self.head.weight = nn.Parameter(matrix.mT.contiguous().clone())
+            if adaptation.offset is not None:
+                self.head.bias = nn.Parameter(adaptation.offset.clone())
+        self.requires_grad_(False).eval()
+
+    def forward(self, inputs: Inputs) -> Tensor:
+        outputs = embed(self.backbone, inputs, self.spread)
+        if self.head is not None:
+            outputs = self.head(F.normalize(outputs, dim=-1) if self.normalize else outputs)
+        return by_label(outputs if self.columns is None else outputs[:, self.columns], self.labels)

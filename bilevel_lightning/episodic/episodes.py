@@ -1,0 +1,67 @@
+"""One few-shot problem, and the functions that draw them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.errors import BilevelError
+from .inputs import Inputs, leaves, mapped, shapes
+
+
+class Episode(NamedTuple):
+    """One few-shot problem. Floating-point targets are regressed, and integers are class labels. −100 is ignored.
+
+    The inputs are a tensor, or a dict or a tuple of tensors, with one row for each sample.
+    """
+
+    support_inputs: Inputs
+    support_targets: Tensor
+    query_inputs: Inputs
+    query_targets: Tensor
+
+
+EpisodeSampler = Callable[[np.random.Generator], Episode]
+
+
+class StagedSampler(ABC):
+    """A sampler whose inputs are finished on the training device, for a whole micro-batch at once.
+
+    Attributes:
+        draws: How many random numbers `finish` takes for each input.
+    """
+
+    draws: int = 0
+
+    @abstractmethod
+    def raw(self, rng: np.random.Generator) -> Episode:
+        """On the host. The inputs are tensors, such as images as bytes, of one shape in the support and the queries."""
+
+    @abstractmethod
+    def finish(self, inputs: Tensor, uniform: Tensor) -> Tensor:
+        """Each input's result must depend only on itself and on its row of `uniform`, which is in [0, 1)."""
+
+    def uniform(self, episode: Episode) -> Tensor:
+        return torch.rand(len(episode.support_targets) + len(episode.query_targets), self.draws, dtype=torch.float32)
+
+    def __call__(self, rng: np.random.Generator) -> Episode:
+        support, targets, query, wanted = episode = self.raw(rng)
+        inputs = self.finish(torch.cat([support, query]), self.uniform(episode))
+        return Episode(inputs[: len(support)], targets, inputs[len(support) :], wanted)
+
+
+def checked(episode: Any) -> Episode:
+    parts = episode if isinstance(episode, tuple | list) else [episode]
+    if len(parts) == 4 and isinstance(parts[1], Tensor) and isinstance(parts[3], Tensor):
+        sizes = [{len(own) if isinstance(own, Tensor) and own.ndim else 0 for own in leaves(part)} for part in parts]
+        forms = [mapped(lambda _: None, part) for part in parts[::2]]
+        if sizes[0] == sizes[1] != {0} and sizes[2] == sizes[3] != {0} and forms[0] == forms[1]:
+            return Episode(*parts)
+    raise BilevelError(
+        f"The episode sampler returned {shapes(list(parts))}. Return `Episode(support_inputs, support_targets, "
+        "query_inputs, query_targets)`: four tensors, with one target for each input. The two inputs may also be "
+        "dicts or tuples of such tensors."
+    )

@@ -1,0 +1,85 @@
+"""What goes into a backbone and what comes out: tensors, dicts and tuples of them, and Hugging Face outputs."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..core.errors import BilevelError
+
+Inputs = Any
+"""A tensor, or dicts and tuples of tensors, each with one row for each sample."""
+
+_FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
+
+
+def mapped(function: Callable[..., Any], first: Inputs, *others: Inputs) -> Inputs:
+    """`function` on the tensors that stand in the same place. Any mapping becomes a dict."""
+    if isinstance(first, Mapping):
+        return {key: mapped(function, first[key], *(other[key] for other in others)) for key in first}
+    if isinstance(first, list | tuple):
+        parts = [mapped(function, *own) for own in zip(first, *others, strict=True)]
+        return type(first)(*parts) if hasattr(first, "_fields") else type(first)(parts)
+    return function(first, *others)
+
+
+def leaves(inputs: Inputs) -> list[Any]:
+    found: list[Any] = []
+    mapped(found.append, inputs)
+    return found
+
+
+def shapes(inputs: Inputs, skip: int = 0) -> Inputs:
+    """Without the first `skip` dimensions."""
+    return mapped(lambda part: tuple(part.shape[skip:]) if isinstance(part, Tensor) else type(part).__name__, inputs)
+
+
+def rows(inputs: Inputs, index: Any) -> Inputs:
+    return mapped(lambda part: part[index], inputs)
+
+
+def spreads(backbone: nn.Module, inputs: Inputs) -> bool:
+    """Whether `forward` takes a dict's or a tuple's parts as arguments of their own, and not the whole as one."""
+    if isinstance(inputs, Tensor):
+        return False
+    signature = inspect.signature(backbone.forward)
+    try:
+        signature.bind(**inputs) if isinstance(inputs, Mapping) else signature.bind(*inputs)
+    except TypeError:
+        return False
+    return True
+
+
+def embed(backbone: nn.Module, inputs: Inputs, spread: bool) -> Tensor:
+    """One flat row for each sample."""
+    if not spread:
+        outputs = backbone(inputs)
+    else:
+        outputs = backbone(**inputs) if isinstance(inputs, Mapping) else backbone(*inputs)
+    if isinstance(outputs, Mapping):
+        outputs = _features(outputs, inputs.get("attention_mask") if isinstance(inputs, Mapping) else None)
+    count = leaves(inputs)[0].shape[0]
+    if not isinstance(outputs, Tensor) or outputs.shape[:1] != (count,):
+        found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+        raise BilevelError(
+            f"For {count} inputs the backbone returned {found}. Wrap it so that it returns one tensor, with one row "
+            f"for each input, or a mapping with one of {', '.join(_FEATURES)}."
+        )
+    return outputs.reshape(count, -1)
+
+
+def _features(outputs: Mapping[str, Any], mask: Tensor | None) -> Any:
+    name = next((name for name in _FEATURES if outputs.get(name) is not None), None)
+    if name is None:
+        return outputs
+    features = outputs[name]
+    if name == "logits" and features.ndim == 3:
+        raise BilevelError("The backbone gives logits for each token. Use its base model, such as `AutoModel`'s.")
+    if name != "last_hidden_state" or features.ndim < 3:
+        return features
+    if features.ndim > 3:  # channels, then positions
+        return features.flatten(2).mean(2)
+    if mask is None:
+        return features.mean(1)
+    return (features * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp_min(1)

@@ -1,0 +1,120 @@
+"""A stack's networks as a function of their weights, for the methods that adapt the whole network."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+import torch
+from torch import Tensor, nn
+
+from ...core.derivatives import hides
+from ...core.errors import BilevelError, Checks
+from ..inputs import Inputs, rows
+from .base import Adaptation, Task
+from .heads import Head
+
+
+class WholeNetwork(Head):
+    batched = False
+    shardable = False
+
+    def __init__(
+        self, steps: int, lr: float, head: bool, scale: float, normalize: bool, bias: bool, layers: list[str] | None
+    ) -> None:
+        super().__init__(scale if head else 1.0, head, normalize, bias)
+        with Checks(self) as check:
+            check.count(steps=steps)
+            check.positive(lr=lr)
+            listed = isinstance(layers, list | tuple) and all(isinstance(name, str) for name in layers)
+            check.that(layers is None or listed, f"`layers` is {layers!r}; give a list such as ['blocks.8', '*.bias'].")
+            check.that(head or layers is None or bool(layers), "Nothing adapts; name `layers`, or set `head`.")
+        self.steps, self.lr, self.head, self.layers = steps, lr, head, layers
+
+    def adapts(self, name: str) -> bool:
+        return self.layers is None or any(_names(pattern, name) for pattern in self.layers)
+
+    def attach(self, backbone: nn.Module) -> None:
+        names = [name for name, _ in backbone.named_parameters()]
+        for pattern in self.layers or ():
+            if not any(_names(pattern, name) for name in names):
+                raise BilevelError(
+                    f"{pattern!r} in `layers` names no parameter of the backbone. "
+                    f"Their names are {', '.join(names[:8])}{', …' * (len(names) > 8)}."
+                )
+
+    def inner_solution(self, learner: "Learner") -> Sequence[Tensor]:
+        raise NotImplementedError
+
+    def predict(self, task: Task) -> Tensor:
+        learner = Learner(task, self)
+        return self.scaled(learner.query_outputs(self.inner_solution(learner)), task)
+
+    def adaptation(self, task: Task) -> Adaptation:
+        learner = Learner(task, self)
+        weights = [weight[0] for weight in self.inner_solution(learner)]
+        head = self.linear(weights[-1] * task.width**0.5, task) if self.head else Adaptation({})
+        return head._replace(weights=dict(zip(learner.names, weights, strict=False)), columns=learner.columns)
+
+
+def _names(pattern: str, name: str) -> bool:
+    return fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")
+
+
+class Learner:
+    """Weights have a first dimension for the episodes.
+
+    Attributes:
+        names: Of the backbone's weights that adapt.
+        start: Those weights, and after them the head if there is one.
+        others: The trainable weights that do not adapt.
+    """
+
+    def __init__(self, task: Task, method: WholeNetwork) -> None:
+        self._task, self._method, count = task, method, len(task.seeds)
+        named = {
+            name: weight.expand(count, *weight.shape) if count > 1 else weight.unsqueeze(0)
+            for name, weight in task.network.backbone.named_parameters()
+            if weight.requires_grad
+        }
+        self.names = [name for name in named if method.adapts(name)]
+        self.start: list[Tensor] = [named.pop(name) for name in self.names]
+        self.others = named
+        with torch.no_grad():
+            sample = task.network(rows(task.stack.support_inputs, 0), task.seeds[0], inner=True)
+        self.columns: list[int] | None = None
+        if method.head:
+            self.start.append(sample.new_zeros(count, method.prepared(sample).shape[1], task.width))
+        elif task.labels and task.labels[0] >= 0 and task.labels[-1] + 1 == sample.shape[1] != task.width:
+            self.columns = list(task.labels)  # the labels name the outputs, and some have no support
+        elif sample.shape[1] != task.width and (task.labels or not task.classifies):
+            raise BilevelError(
+                f"The backbone has {sample.shape[1]} outputs, and the episode needs {task.width}. "
+                "Set `head: true`, which fits any number."
+            )
+        if not self.start:
+            raise BilevelError("Every weight that would adapt is frozen. Unfreeze one, or set `head: true`.")
+
+    def _outputs(self, weights: Sequence[Tensor], others: Sequence[Tensor], inputs: Inputs, inner: bool) -> Tensor:
+        task = self._task
+        named = dict(zip(self.names, weights, strict=False)) | dict(zip(self.others, others, strict=False))
+        outputs = task.network.each(inputs, [seed + (not inner) for seed in task.seeds], named, inner=inner)
+        if self._method.head:  # the root keeps the scores' size when the ways change
+            outputs = self._method.prepared(outputs) @ weights[-1] * task.width**0.5
+        return outputs if self.columns is None else outputs[..., self.columns]
+
+    def support_loss(self, weights: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Tensor:
+        """Without `others`, those are the backbone's own."""
+        outputs = self._outputs(weights, others, self._task.stack.support_inputs, inner=True)
+        return self._task.lower_loss(outputs, self._task.support_targets)
+
+    def query_outputs(self, weights: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Tensor:
+        """Before the method's scale."""
+        return self._outputs(weights, others, self._task.stack.query_inputs, inner=False)
+
+    def require_reach(self, scores: Tensor, names: Sequence[str]) -> None:
+        """For methods that take no second derivative, and so would not notice otherwise."""
+        backbone = self._task.network.backbone
+        if hides(scores.sum(), [backbone.get_parameter(name) for name in names]):
+            raise BilevelError(
+                "The backbone runs layers again in a backward pass of its own, without the adapted weights. Use "
+                "`torch.utils.checkpoint` for that, or a head method."
+            )

@@ -1,0 +1,127 @@
+"""The backbone as the methods call it: on one episode, or on a stack of them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+
+import torch
+from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor, nn
+from torch.nn.utils.stateless import _reparametrize_module
+
+from ..training.buffers import BufferLedger
+from ..training.kernels import mixed_precision, recomputing_in, twice_differentiable
+from ..training.randomness import reseed
+from .inputs import Inputs, embed, leaves, mapped, rows, spreads
+from .stacks import joined
+from .together import masks_in_index_order, together
+
+_EVALUATION_CHUNK = 256
+
+Weights = Mapping[str, Tensor]
+
+
+@dataclass
+class Batching:
+    """What a module has found out about its backbone.
+
+    Attributes:
+        together: Whether a stack's episodes share a pass.
+        bytes_per_number: What training keeps for each number of an episode's inputs.
+    """
+
+    together: bool = False
+    bytes_per_number: float | None = None
+
+
+@dataclass
+class Network:
+    """The backbone, with replayed dropout, guarded buffers and the Trainer's precision.
+
+    Attributes:
+        weight: One episode's part in the running statistics, or 0 when they must stay.
+        independent: Whether an output depends on its own input alone, so that inputs may be split.
+        twice: Whether an inner pass needs second derivatives.
+        sharded: Whether all workers must make the same passes.
+    """
+
+    backbone: nn.Module
+    ledger: BufferLedger
+    dtype: torch.dtype
+    mixed: bool = False
+    weight: float = 0.0
+    independent: bool = False
+    twice: bool = True
+    sharded: bool = False
+    batching: Batching = field(default_factory=Batching)
+
+    def __call__(self, inputs: Inputs, seed: int, parameters: Weights | None = None, *, inner: bool = False) -> Tensor:
+        """One row of outputs for each input.
+
+        An `inner` pass belongs to a lower problem: it moves no statistics, and can be differentiated `twice`.
+        """
+        count, device = len(first := leaves(inputs)[0]), first.device
+        reseed(seed, device)
+
+        @contextmanager
+        def context(weight: float) -> Iterator[None]:
+            with self.ledger.scratch(weight), self._with(parameters, inner, device), masks_in_index_order():
+                yield
+
+        with (
+            context(0.0 if inner else self.weight),
+            mixed_precision(device, self.mixed),
+            recomputing_in(lambda: context(0.0)),
+        ):
+            if count <= _EVALUATION_CHUNK or not self.independent or self.sharded:
+                return self._forward(inputs)
+            chunks = (slice(start, start + _EVALUATION_CHUNK) for start in range(0, count, _EVALUATION_CHUNK))
+            return torch.cat([self._forward(rows(inputs, chunk)) for chunk in chunks])
+
+    def each(
+        self, inputs: Inputs, seeds: Sequence[int], parameters: Weights | None = None, *, inner: bool = False
+    ) -> Tensor:
+        """The same for a stack. The inputs, the parameters and the result have a first dimension for its episodes."""
+        large = self.independent and leaves(inputs)[0].shape[1] > _EVALUATION_CHUNK
+        if len(seeds) > 1 and self.batching.together and not large:
+            try:
+                return self._in_one_pass(inputs, seeds, parameters or {}, inner)
+            except Exception as error:  # if the fault is the network's, the loop raises it again
+                self.batching.together, cause = False, str(error).partition("\n")[0][:150]
+            looped = self.each(inputs, seeds, parameters, inner=inner)
+            rank_zero_info(f"The backbone takes one episode at a time, since it cannot be batched: {cause}")
+            return looped
+        outputs = []
+        for index, seed in enumerate(seeds):
+            own = mapped(
+                lambda part, i=index: part[i] if len(part) > 1 else part.squeeze(0), (inputs, parameters or {})
+            )
+            outputs.append(self(own[0], seed, own[1] or None, inner=inner))
+        return joined(*outputs)
+
+    def _in_one_pass(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
+        device, ledger = leaves(inputs)[0].device, self.ledger
+
+        def call(own: Inputs, weights: Weights, buffers: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+            with ledger.holding(buffers) if buffers else ledger.scratch(), self._with(weights or None, inner, device):
+                return self._forward(own), ledger.present() if buffers else []
+
+        # In evaluation the episodes share the statistics, and a network that changes them cannot be batched.
+        copies = [] if self.independent else ledger.copies(len(seeds))
+        with mixed_precision(device, self.mixed):
+            outputs, ends = together(self.backbone, call, seeds, device, inputs, dict(parameters), copies)
+        ledger.record(ends, 0.0 if inner else self.weight)
+        return outputs
+
+    @contextmanager
+    def _with(self, parameters: Weights | None, inner: bool, device: torch.device) -> Iterator[None]:
+        with (
+            twice_differentiable(self.backbone, device) if inner and self.twice else nullcontext(),
+            # What `functional_call` does, as a context that a recomputation can enter too.
+            nullcontext() if parameters is None else _reparametrize_module(self.backbone, dict(parameters), True),
+        ):
+            yield
+
+    def _forward(self, inputs: Inputs) -> Tensor:
+        copies = mapped(Tensor.clone, inputs)  # which it may change
+        return embed(self.backbone, copies, spreads(self.backbone, inputs)).to(self.dtype)

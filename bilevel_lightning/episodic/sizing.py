@@ -1,0 +1,29 @@
+"""How many episodes a GPU takes at once, when the solver does not say."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .inputs import leaves
+from .methods.base import Method, Task
+
+GPU_MICRO_BATCH = 16
+_SHARE = 1 / 4  # of the memory, which leaves room for the backward pass and the solver
+
+
+def episodes_that_fit(method: Method, task: Task, memory: int) -> int:
+    """From a task of one episode. The first call measures what a training pass keeps, and drops that pass."""
+    batching, numbers = task.network.batching, sum(part.numel() for part in leaves(task.stack[::2]))
+    if batching.bytes_per_number is None:
+        storages: dict[int, int] = {}
+
+        def note(tensor: Tensor) -> Tensor:
+            if tensor.layout == torch.strided:
+                storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+            return tensor.detach()
+
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            method.differentiate(replace(task, network=replace(task.network, weight=0.0)))
+        batching.bytes_per_number = max(sum(storages.values()), 1) / numbers
+    return max(int(_SHARE * memory / (batching.bytes_per_number * numbers)), 1)

@@ -1,0 +1,69 @@
+"""Episodes of one shape as single tensors, so that neither the device's calls nor its waits grow with them."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .episodes import Episode, StagedSampler
+from .inputs import mapped, rows, shapes
+from .labels import Labelled, labelled
+
+
+class About:
+    """What stays on the host. It is no collection, so that nothing walks through it in search of tensors."""
+
+    def __init__(self, seeds: Sequence[int], labels: Sequence[tuple[int, ...]], width: int, column: bool) -> None:
+        self.seeds, self.labels, self.width, self.column = seeds, labels, width, column
+
+
+class Stack(NamedTuple):
+    """
+    Attributes:
+        episodes: With a first dimension for them.
+        uniform: The random numbers that a `StagedSampler` has yet to finish the inputs with.
+    """
+
+    episodes: Episode
+    about: About
+    uniform: Tensor | None = None
+
+    def split(self, size: int) -> list["Stack"]:
+        about = self.about
+        parts = [slice(first, first + size) for first in range(0, len(about.seeds), size)]
+        if len(parts) == 1:
+            return [self]
+        return [
+            Stack(rows(self.episodes, own), About(about.seeds[own], about.labels[own], about.width, about.column))
+            for own in parts
+        ]
+
+    def finished(self, sampler: StagedSampler) -> "Stack":
+        assert self.uniform is not None
+        support, targets, query, wanted = self.episodes
+        inputs = sampler.finish(torch.cat([support, query], 1).flatten(0, 1), self.uniform.flatten(0, 1).float())
+        support, query = inputs.unflatten(0, (len(support), -1)).split([support.shape[1], query.shape[1]], 1)
+        return Stack(Episode(support, targets, query, wanted), self.about)
+
+
+def joined(*parts: Tensor) -> Tensor:
+    return parts[0].unsqueeze(0) if len(parts) == 1 else torch.stack(parts)
+
+
+def stacked(episodes: Sequence[tuple[Episode, int]], uniform: Sequence[Tensor] = ()) -> list[Stack]:
+    """Takes each episode with its seed, and counts its classes from 0."""
+
+    def form(numbered: tuple[int, Labelled]) -> tuple[object, ...]:
+        own = numbered[1]
+        return own.width, own.column, shapes(own.episode), mapped(lambda part: part.dtype, own.episode)
+
+    stacks = []
+    for _, group in itertools.groupby(enumerate(labelled(episode) for episode, _ in episodes), form):
+        places, alike = zip(*group, strict=True)
+        about = About([episodes[i][1] for i in places], [own.labels for own in alike], alike[0].width, alike[0].column)
+        count = len(alike[0].episode.support_targets) + len(alike[0].episode.query_targets)
+        numbers = joined(*(uniform[i][:count] for i in places)) if uniform else None
+        stacks.append(Stack(mapped(joined, *(own.episode for own in alike)), about, numbers))
+    return stacks

@@ -1,0 +1,165 @@
+"""A micro-batch's episodes in one pass give what a loop over them gives, in calls that do not grow with them."""
+
+import logging
+import random
+
+import pytest
+import torch
+from support.calls import Calls
+from support.problems import Backbone, Blobs, trainer
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+import bilevel_lightning as bl
+from bilevel_lightning.episodic.sizing import episodes_that_fit
+from bilevel_lightning.episodic.stacks import stacked
+from bilevel_lightning.training.buffers import BufferLedger
+from bilevel_lightning.training.data import spare_cores
+from bilevel_tasks import Conv4, Distortion
+
+METHODS = {
+    "logistic": bl.LogisticHead,
+    "ridge": lambda: bl.RidgeHead(learn_penalty=True),
+    "protonet": bl.ProtoNet,
+    "anil": bl.ANIL,
+    "maml": lambda: bl.MAML(2),
+    "meta-sgd": lambda: bl.MAML(2, first_order=True, learn_lr=True),
+    "imaml": lambda: bl.IMAML(2),
+}
+
+
+def pictures(rng, side=16):
+    inputs, targets = torch.rand(15, 1, side, side), torch.arange(5).repeat(3)
+    return bl.Episode(inputs[:5], targets[:5], inputs[5:], targets[5:])
+
+
+def smooth_cnn():
+    """With dropout on a tensor that is not contiguous, and on whole channels."""
+    layers = (
+        nn.Conv2d(1, 4, 3, 2, 1),
+        nn.BatchNorm2d(4),
+        nn.Tanh(),
+        nn.Dropout(0.2),
+        nn.Conv2d(4, 4, 3, 1, "same", groups=2),
+    )
+    network = nn.Sequential(*layers, nn.Dropout2d(0.2), nn.AvgPool2d(4), nn.Flatten(), nn.Dropout(0.1, inplace=True))
+    return network.to(memory_format=torch.channels_last)
+
+
+def fitted(network, method, data, micro_batch, count=3, callbacks=(), **settings):
+    torch.manual_seed(0)
+    projection = bl.Projection(0.05, rank=3, probes=0)
+    solver = bl.AdaVSPAG(large_batch=count, period=1, micro_batch=micro_batch, projection=projection, **settings)
+    model = bl.EpisodicModule(network(), method(), solver)
+    trainer(2, callbacks=list(callbacks), num_sanity_val_steps=0).fit(model, datamodule=data)
+    return model
+
+
+def assert_same(found, wanted):
+    torch.testing.assert_close(found.state_dict(), wanted.state_dict(), atol=1e-9, rtol=0)
+    assert found.results["val/upper_loss"] == pytest.approx(wanted.results["val/upper_loss"], abs=1e-9)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_one_pass_is_the_loop(name, float64):
+    data = bl.EpisodicData(pictures, pictures, val_episodes=3)
+    together, loop = (fitted(smooth_cnn, METHODS[name], data, size) for size in (3, 1))
+    assert together._bl_batching.together
+    assert together.backbone[1].num_batches_tracked == 2
+    assert_same(together, loop)
+
+
+class Odd(Backbone):
+    def __init__(self, act):
+        super().__init__()
+        self.act = act
+
+    def forward(self, inputs):
+        return self.act(self, super().forward, inputs)
+
+
+UNBATCHABLE = {
+    "reads a value": lambda _, run, inputs: run(inputs if inputs.sum() > 0 else -inputs),
+    "adds noise": lambda _, run, inputs: run(inputs + torch.randn_like(inputs)),
+    "asks Python for chance": lambda _, run, inputs: run(inputs * random.random()),
+    "has checkpoints": lambda _, run, inputs: checkpoint(run, inputs, use_reentrant=False),
+    "keeps a tensor": lambda own, run, inputs: run(setattr(own, "seen", inputs) or inputs),
+}
+
+
+@pytest.mark.parametrize("method", ["logistic", "maml"])
+@pytest.mark.parametrize("name", UNBATCHABLE)
+def test_a_network_that_cannot_be_batched_keeps_the_loop_and_is_told(name, method, float64, caplog):
+    with caplog.at_level(logging.INFO):
+        found, loop = (fitted(lambda: Odd(UNBATCHABLE[name]), METHODS[method], Blobs(), size) for size in (3, 1))
+    assert caplog.text.count("takes one episode at a time") >= 1
+    assert_same(found, loop)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_calls_do_not_grow_with_the_episodes(name):
+    few, many = Calls(), Calls()
+    for count, calls in ((2, few), (8, many)):
+        fitted(lambda: Conv4(width=4), METHODS[name], bl.EpisodicData(pictures), 8, count, [calls])
+    assert many.kernels == few.kernels > 50
+    assert many.waits == few.waits <= 3
+    if name == "logistic":
+        assert many.kernels <= 500
+
+
+def test_weights_of_one_shape_share_the_kronecker_mirrors_calls():
+    counts = []
+    for depth in (2, 6):
+        layers = lambda depth=depth: nn.Sequential(nn.Linear(6, 5), *(nn.Linear(5, 5) for _ in range(depth)))  # noqa: E731
+        for mirror in (bl.Kronecker(), bl.Euclidean()):
+            fitted(layers, bl.ProtoNet, Blobs(), 3, callbacks=[calls := Calls()], mirror=mirror)
+            counts.append(calls.kernels)
+    assert counts[0] - counts[1] == counts[2] - counts[3]
+
+
+class Staged(bl.StagedSampler):
+    distortion = Distortion(10, 0.1, 0.1, mirror=0.5, colour=0.3, photo=True)
+    draws = distortion.draws
+
+    def raw(self, rng):
+        episode = pictures(rng)
+        return episode._replace(support_inputs=(255 * episode[0]).byte(), query_inputs=(255 * episode[2]).byte())
+
+    def finish(self, inputs, uniform):
+        return self.distortion.apply(inputs.float() / 255, uniform)
+
+
+def test_finishing_on_the_device_is_finishing_on_the_host(float64):
+    staged, host = (
+        fitted(smooth_cnn, bl.ProtoNet, bl.EpisodicData(sampler, sampler, val_episodes=2), 3)
+        for sampler in (Staged(), lambda rng: Staged()(rng))
+    )
+    torch.testing.assert_close(staged.state_dict(), host.state_dict(), atol=1e-6, rtol=0)
+
+
+def test_a_photos_distortion_against_torchvision():
+    from torchvision.transforms.v2 import functional
+
+    images, uniform = 0.2 + 0.4 * torch.rand(2, 3, 16, 16), torch.full((2, 11), 0.5)
+    uniform[0, [5, 7, 8]] = torch.tensor([0.75, 0.1, 1.0])  # two pixels to the left, mirrored, and brighter
+    found = Distortion(shift=0.25, mirror=0.4, colour=0.3, photo=True).apply(images, uniform)
+    padded = functional.pad(functional.horizontal_flip(images[0]), [0, 0, 2, 0], padding_mode="symmetric")
+    torch.testing.assert_close(found, torch.stack([functional.adjust_brightness(padded[..., 2:], 1.3), images[1]]))
+
+
+def test_the_episodes_that_fit_follow_what_a_pass_keeps():
+    def fit(method, memory):
+        model = bl.EpisodicModule(Conv4(width=16), method)
+        network = model._bl_backbone(BufferLedger(model, torch.zeros(1), 1), torch.float32)
+        return episodes_that_fit(method, model._bl_task(network, *stacked([(pictures(None, 32), 0)]), 0), memory)
+
+    first_layer = 15 * 16 * 32 * 32 * 4  # bytes of its output, which the pooling keeps
+    assert 10 < fit(bl.LogisticHead(), 4 * 40 * first_layer) < 40
+    assert fit(bl.MAML(8), 2**28) < fit(bl.MAML(1), 2**28) / 2
+    assert fit(bl.LogisticHead(), 1) == 1
+
+
+@pytest.mark.parametrize(("cores", "loaders"), [("1", 0), ("3", 2), ("32", 4)])
+def test_a_slurm_tasks_loaders_leave_it_a_core(cores, loaders, monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", cores)
+    assert spare_cores(8) == loaders
