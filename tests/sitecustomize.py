@@ -1,6 +1,6 @@
 """Halves the start of each process that a test launches, whose path begins with this folder.
 
-Lightning needs one class of torchmetrics, whose own `__init__` imports transformers, SciPy and torchvision.
+Lightning needs two classes of torchmetrics, whose own `__init__` imports transformers, SciPy and torchvision.
 """
 
 import gc
@@ -11,8 +11,9 @@ import sys
 
 
 def _on_demand(name):
-    if name == "Metric":
-        return importlib.import_module("torchmetrics.utilities.checks").Metric  # in the order of its own imports
+    if name in ("Metric", "MetricCollection"):
+        importlib.import_module("torchmetrics.utilities")  # first, as in its own order
+        return getattr(importlib.import_module("torchmetrics.collections"), name)
     if name == "__version__":
         return importlib.metadata.version("torchmetrics")
     raise AttributeError(name)
