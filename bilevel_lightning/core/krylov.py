@@ -25,6 +25,7 @@ def block_krylov(
     probes: int,
     generator: torch.Generator,
     space: Space,
+    guess: Tensor | None = None,
 ) -> Krylov:
     """Orthonormal rows Q that span start, the probes and their images.
 
@@ -43,6 +44,8 @@ def block_krylov(
         probes: The number of random vectors in the first block. All problems share them.
         generator: Of the random vectors.
         space: Of the vectors.
+        guess: Of H⁻¹·start. It takes the place of `start` in the basis, and its residual that of its image. That
+            costs one more vector, and `outside` then leaves out the guess's own image.
     """
     width = min(1 + probes, rank)
     basis, matrix = (
@@ -50,8 +53,8 @@ def block_krylov(
         start.new_zeros(*start.shape[:-1], rank, rank),
     )
     rows = list(basis.unbind(-2))
-    rows[0].copy_(start)
-    length = space.norm(start)
+    rows[0].copy_(start if guess is None else guess)
+    length = space.norm(rows[0])
     tolerance = torch.finfo(start.dtype).eps ** (2 / 3)
     for first in range(0, rank, width):
         last = min(first + width, rank)
@@ -67,15 +70,19 @@ def block_krylov(
                     torch.where(useful, vector, space.random(vector, generator, row), out=vector)
             _orthogonalise(vector, known, space)
             vector /= space.norm(vector)
-        rows += [start if row == rank - 1 else torch.empty_like(start) for row in range(len(rows) - width, last)]
+        lent = rank - 1 if guess is None else None
+        rows += [start if row == lent else torch.empty_like(start) for row in range(len(rows) - width, last)]
         images = rows[first + width : last + width]
         operator(basis[..., first:last, :], images)
         for row, image in enumerate(images, first):
             matrix[..., row : row + 1, :last] = space.inner(image.unsqueeze(-2), basis[..., :last, :])
+        if guess is not None and first == 0:  # the residual times qᵀHq, which may be 0
+            images[0].mul_(-space.dot(start, rows[0]).unsqueeze(-1)).addcmul_(start, matrix[..., 0, :1])
     for vector in rows[rank:]:
         _orthogonalise(vector, basis, space)
     outside = torch.stack([space.dot(left, right) for left in rows[rank:] for right in rows[rank:]], -1)
-    torch.mul(rows[0], length, out=start)
+    if guess is None:
+        torch.mul(rows[0], length, out=start)
     return Krylov(basis, matrix.tril() + matrix.tril(-1).mT, outside.unflatten(-1, (width, width)))
 
 

@@ -82,6 +82,8 @@ class Projection:
             Those gradients are taken without autocast and TF32.
         radius: ε is `radius`·√max(‖y‖, 1). The default is 5e-5 in float32, and 1e-5 in float64.
         central: Whether a difference takes two passes, at y ± εq. The default is two in float64 alone.
+        warm: On a shared lower network, builds each subspace from the last solution and its residual. A low rank
+            then leaves no bias once the run settles. It needs a `rank` of at least `probes` + 2.
     """
 
     mu: float | Literal["auto"] = 1e-3
@@ -94,6 +96,7 @@ class Projection:
     products: Literal["exact", "difference"] = "exact"
     radius: float | None = None
     central: bool | None = None
+    warm: bool = False
 
     def __post_init__(self) -> None:
         with Checks(self) as check:
@@ -112,7 +115,11 @@ class Projection:
                 self.products in ("exact", "difference"),
                 f'`products` is {self.products!r}; give "exact" or "difference".',
             )
-            check.instance(bool, central=self.central)
+            check.instance(bool, central=self.central, warm=self.warm)
+            check.that(
+                not self.warm or self.rank is None or self.rank >= self.probes + 2,
+                f"With `warm`, a `rank` of {self.rank} leaves no room for the residual; raise it, or lower `probes`.",
+            )
             if self.radius is not None:
                 check.positive(radius=self.radius)
 
@@ -143,7 +150,12 @@ class Projection:
         return self.decompose_in_place(operator, upper_grad.clone(), generator, Space(upper_grad.shape[-1]))
 
     def decompose_in_place(
-        self, operator: Operator, upper_grad: Tensor, generator: torch.Generator, space: Space
+        self,
+        operator: Operator,
+        upper_grad: Tensor,
+        generator: torch.Generator,
+        space: Space,
+        guess: Tensor | None = None,
     ) -> Solution:
         """`decompose` in the least memory. It overwrites `upper_grad` with the clipped one."""
         cross: list[Tensor] = []
@@ -160,7 +172,7 @@ class Projection:
             outside = torch.zeros_like(hessian[..., :1, :1])
         else:
             basis, hessian, outside = block_krylov(
-                hessian_product, upper_grad, self.rank, self.probes, generator, space
+                hessian_product, upper_grad, self.rank, self.probes, generator, space, guess
             )
         solution = self.solve_in_place(Subspace(basis, hessian, torch.cat(cross, -2)), upper_grad, space)
         # The part of H·z that leaves the subspace. It is H·z − h wherever the clamp is idle.

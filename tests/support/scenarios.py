@@ -52,7 +52,9 @@ SCENARIOS = {
         bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.5, rank=3, **ONE_SIDED), mirror=bl.Euclidean())
     ),
     "own solver": shared(Barrier()),
-    "automatic sizes": shared(bl.AdaVSPAG(**SAMPLES, **AUTOMATIC, projection=bl.Projection("auto", rank=4, keep=2))),
+    "automatic sizes": shared(
+        bl.AdaVSPAG(**SAMPLES, **AUTOMATIC, projection=bl.Projection("auto", rank=4, keep=2, warm=True))
+    ),
     **{name: shared(build(bl.Projection(0.3, rank=3), micro_batch=4)) for name, build in RIVALS.items()},
     "tokens": lambda: (
         Tokens(bl.AdaVSPAG(**SAMPLES, lower_steps=2, projection=bl.Projection(0.1, rank=3))),

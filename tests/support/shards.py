@@ -96,7 +96,7 @@ def wide():
 
 
 SCENARIOS = {
-    "recursion": shared(bl.AdaVSPAG(**SAMPLES, carry="auto", projection=differences(), output="random")),
+    "recursion": shared(bl.AdaVSPAG(**SAMPLES, carry="auto", projection=differences(warm=True), output="random")),
     "adam, recomputed": shared(
         bl.AdaVSPAG(
             **SAMPLES,

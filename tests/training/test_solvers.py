@@ -129,7 +129,7 @@ def stored_at_3(solver):
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_it_resumes_bit_for_bit_and_logs(name):
-    solver = SOLVERS[name](bl.Projection("auto", rank=3))
+    solver = SOLVERS[name](bl.Projection("auto", rank=3, warm=True))
     whole, resumed = stored_at_3(solver), fitted(solver, start="step=3.ckpt")
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
     logged = ("train/upper_loss", "train/lower_loss", "solver/hypergradient_norm", "solver/gradient_mapping")

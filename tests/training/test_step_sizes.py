@@ -95,3 +95,22 @@ def test_an_automatic_mu_is_the_most_negative_eigenvalue_or_a_share_of_the_large
     problem = lambda x, y: y.sin().sum(), lambda x, y: y @ hessian @ y / 2 + x @ mix @ y, torch.randn(3), torch.randn(4)
     wanted = references.dense_hypergradient(*problem, bl.Projection(mu))
     torch.testing.assert_close(bl.hypergradient(*problem, bl.Projection("auto")), wanted, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("period", [1, 3])
+def test_a_warm_subspace_leaves_no_bias_at_rank_two(period):
+    curvatures, wanted = torch.linspace(1, 4, 6), torch.linspace(-1, 2, 6)
+
+    def error(warm):
+        projection = bl.Projection(rank=2, probes=0, keep=1, warm=warm)
+        model = Functional(
+            lambda x, y, _: (y - wanted).square().sum() / 2 + x.square().sum() / 2,
+            lambda x, y, _: curvatures @ (y - x).square() / 2,
+            torch.zeros(6),
+            torch.zeros(6),
+            bl.AdaVSPAG(upper_lr=0.1, lower_lr=0.3, mirror=bl.Euclidean(), projection=projection, period=period),
+        )
+        trainer(200).fit(model, datamodule=NoData())
+        return torch.dist(model.iterates[-1][0], wanted / 2)
+
+    assert error(warm=True) < 1e-8 < 1e-2 < error(warm=False)

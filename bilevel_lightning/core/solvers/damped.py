@@ -17,6 +17,7 @@ from .estimators import Estimate, Memory, Past, SharedEstimator
 from .rival import Rival, descend, logs
 from .stability import WatchedState
 
+_FIRST_ORDER = ("direct", "upper_grad", "lower_grad")
 _POWER_STEPS, _MARGIN = 8, 1.25  # for an L that sets itself
 
 
@@ -24,7 +25,7 @@ _POWER_STEPS, _MARGIN = 8, 1.25  # for an L that sets itself
 class RunningState(WatchedState):
     VECTORS: ClassVar[Mapping[str, int]] = {
         **WatchedState.VECTORS,
-        **{"hypergradient": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1},
+        **{"hypergradient": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1, "guess": 1},
     }
     POINTS: ClassVar = ("output", "previous")
 
@@ -53,14 +54,18 @@ class MGBiO(Rival):
         damping: η.
     """
 
+    State: ClassVar[type[SolverState]] = RunningState
+
     damping: float = 0.5
 
     def _check(self, check: Checks) -> None:
         check.positive(damping=self.damping)
         check.fraction(one=True, damping=self.damping)
 
-    def rule(self, problem: SharedEstimator, point: Point, state: WatchedState, stride: Stride) -> Update:
-        return _follow(problem.large(point), point, state, stride, self.damping)
+    def rule(self, problem: SharedEstimator, point: Point, state: RunningState, stride: Stride) -> Update:
+        estimate = problem.large(point, state.memory.get("guess"))
+        memory = {name: value for name, value in estimate.memory.items() if name == "guess"}
+        return _follow(estimate, point, replace(state, memory=memory), stride, self.damping)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,8 +122,8 @@ class MSGBiO(_Falling):
             assert state.previous is not None
             memory, anchor = state.memory, state.previous if self._CORRECTED else point
             if stride.step % self.period == 0 and len(memory["basis"]) < problem.spaces[1].size:
-                fresh = problem.large(anchor).memory
-                memory = memory | {name: fresh[name] for name in ("basis", "hessian", "cross", "mu") if name in fresh}
+                fresh = problem.large(anchor, memory.get("guess")).memory
+                memory = memory | {name: value for name, value in fresh.items() if name not in _FIRST_ORDER}
             estimate = problem.small(point, Past(memory, anchor, 1 - weight))
         return _follow(estimate, point, replace(state, memory=estimate.memory, previous=point), stride, damping)
 

@@ -37,7 +37,7 @@ class Estimate:
 class Estimator(Protocol):
     """A problem that also gives the paper's estimates."""
 
-    def large(self, point: Point) -> Estimate: ...
+    def large(self, point: Point, guess: Tensor | None = None) -> Estimate: ...
 
     def small(self, point: Point, past: Past) -> Estimate: ...
 
@@ -78,7 +78,7 @@ def _recur(
 class EpisodicEstimator(EpisodicProblem):
     """The recursion on w."""
 
-    def large(self, point: Point) -> Estimate:
+    def large(self, point: Point, guess: Tensor | None = None) -> Estimate:
         return self._estimate(self.hypergradient(point), {})
 
     def small(self, point: Point, past: Past) -> Estimate:
@@ -97,14 +97,17 @@ class SharedEstimator(SharedProblem):
     Workers average first and project afterwards: the mean of their own solutions is another number.
     """
 
-    def large(self, point: Point) -> Estimate:
+    def large(self, point: Point, guess: Tensor | None = None) -> Estimate:
         upper_loss, direct, upper_grad = self.upper(point, summed=False)
         curvature = self.curvature(point, summed=False)
         upper_grad, direct, upper_loss = curvature.total([upper_grad], [direct, upper_loss])
         generator = host_generator(self.seed)
-        solution = self.projection.decompose_in_place(curvature.write_products, upper_grad, generator, self.spaces[1])
-        solution = solution._replace(subspace=self.projection.shrink(solution))
+        space, projection = self.spaces[1], self.projection
+        solution = projection.decompose_in_place(curvature.write_products, upper_grad, generator, space, guess)
+        warm = {"guess": solution.coordinates @ solution.subspace.basis} if projection.warm else {}
+        solution = solution._replace(subspace=projection.shrink(solution))
         estimate = self._estimate(solution, direct, curvature.gradient, curvature.loss, upper_loss)
+        estimate.memory |= warm
         estimate.eigenvalues, estimate.curvature = solution.eigenvalues, solution.curvature
         return estimate
 
@@ -118,6 +121,7 @@ class SharedEstimator(SharedProblem):
         clips = {name: solution.diagnostics[name] for name in ("upper_grad_clipped", "cross_clipped")}
         estimate = self._estimate(solution._replace(diagnostics=clips), direct, lower_grad, lower_loss, upper_loss)
         estimate.diagnostics |= moments
+        estimate.memory |= {name: value for name, value in past.memory.items() if name == "guess"}
         return estimate
 
     def _all_five(self, point: Point, basis: Tensor) -> list[Tensor]:

@@ -35,7 +35,7 @@ class PaperState(WatchedState):
 
     VECTORS: ClassVar = {
         **WatchedState.VECTORS,
-        **{"hypergradient": 0, "momentum": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1},
+        **{"hypergradient": 0, "momentum": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1, "guess": 1},
     }
     POINTS: ClassVar = ("output", "previous")
 
@@ -118,13 +118,12 @@ class AdaPAG(Solver):
 
     def update(self, problem: Estimator, point: Point, state: PaperState, stride: Stride) -> Update:
         past = self._past(state) if stride.step else None
-        estimate = problem.large(point) if past is None else problem.small(point, past)
+        estimate = problem.large(point, state.memory.get("guess")) if past is None else problem.small(point, past)
         # What the next step will not need is let go before the mirrors take memory of their own.
         goes_on = self._past(replace(state, step=state.step + 1)) is not None
         carries = goes_on and getattr(self, "carry", 1.0) != 0
-        estimate.memory = {
-            name: value for name, value in estimate.memory.items() if carries or (goes_on and name in _KEPT)
-        }
+        kept = ("guess", *_KEPT * goes_on)
+        estimate.memory = {name: value for name, value in estimate.memory.items() if carries or name in kept}
         direction = hypergradient = stride.clipped(estimate.gradients[0], 0)
         if self.momentum:
             weight = (1 - self.momentum) / (1 - self.momentum ** (stride.step + 1))  # a debiased running mean
