@@ -164,3 +164,9 @@ class Curvature:
             [directions[index] for index in self._roots],
             retain=True,
         )
+
+    def add_mixed(self, vector: Tensor, mixed: Tensor) -> None:
+        """Adds G·v alone. That backward pass goes only as far as x."""
+        directions = _pieces(vector, self._lower)
+        roots, totals = list(self._roots.values()), _pieces(mixed, self._upper)
+        add_gradients(roots, self._upper, totals, [directions[index] for index in self._roots], retain=True)

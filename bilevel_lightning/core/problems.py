@@ -174,6 +174,17 @@ class SharedProblem(Problem):
         lower_grad = torch.zeros_like(point[1])
         return self.batch.graphs(add, lower_grad), lower_grad, hessian, cross
 
+    def mixed(self, point: Point, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """This worker's part of g, ∇_y g and G·v."""
+        if self.difference is not None:
+            loss, lower_grad, _, (mixed,) = self.restricted(point, vector[None])
+            return loss, lower_grad, mixed
+        self.evaluations += self.batch.size("lower")
+        self.products += 1
+        self.batch.load(point)
+        mixed, lower_grad = map(torch.zeros_like, point)
+        return self.batch.graphs(lambda graph: graph.add_mixed(vector, mixed), lower_grad), lower_grad, mixed
+
     def _slope(self, name: str, point: Point, summed: bool, *, precise: bool = False) -> Slope:
         self.evaluations += self.batch.size(name)
         self.batch.load(point)

@@ -75,7 +75,8 @@ class Projection:
         rank: Hessian products for each decomposition. `None` is dense, for up to 4,096 lower variables.
         probes: Random vectors that start the Krylov space, beside ∇_y f.
         keep: Directions that a shared lower network keeps for the small steps of a period, each of
-            which costs two products a step. `None` keeps all, and 1 keeps the solution alone.
+            which costs two products a step. `None` keeps all, and 1 keeps the solution's direction. 0 keeps the
+            solution itself, so that small steps solve nothing, and take only its product with G.
         products: "exact" differentiates twice. "difference" takes H·q and G·q from gradients at y + εq, on the
             same samples and masks. It needs no second derivative, so it works with fused kernels, activation
             checkpointing, compiled modules and sharding.
@@ -104,8 +105,8 @@ class Projection:
                 check.positive(mu=self.mu)
             check.positive(finite=False, lipschitz=self.lipschitz, max_upper_grad=self.max_upper_grad)
             check.positive(finite=False, max_cross_norm=self.max_cross_norm)
-            check.count(rank=self.rank, keep=self.keep)
-            check.count(least=0, probes=self.probes)
+            check.count(rank=self.rank)
+            check.count(least=0, probes=self.probes, keep=self.keep)
             check.that(
                 self.mu == "auto" or not self.mu > self.lipschitz,
                 f"`mu` ({self.mu}) is above `lipschitz` ({self.lipschitz}); lower `mu` or raise `lipschitz`.",
@@ -228,7 +229,7 @@ class Projection:
     def shrink(self, solution: Solution) -> Subspace:
         """The solution's own direction and the `keep` − 1 eigenvectors that weigh most in it."""
         basis, hessian, cross = solution.subspace
-        if self.keep is None or self.keep >= len(basis):
+        if not self.keep or self.keep >= len(basis):
             return solution.subspace
         order = (solution.coordinates @ solution.eigenvectors).abs().argsort(descending=True, stable=True)
         wanted = [solution.coordinates.unsqueeze(1), solution.eigenvectors[:, order[: self.keep - 1]]]

@@ -52,6 +52,7 @@ SCENARIOS = {
         bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.5, rank=3, **ONE_SIDED), mirror=bl.Euclidean())
     ),
     "own solver": shared(Barrier()),
+    "the same solution": shared(bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.1, rank=3, keep=0))),
     "automatic sizes": shared(
         bl.AdaVSPAG(**SAMPLES, **AUTOMATIC, projection=bl.Projection("auto", rank=4, keep=2, warm=True))
     ),

@@ -4,9 +4,10 @@ import math
 
 import pytest
 import torch
+from support import references
 from support.problems import trainer
 from support.smooth import Functional, f, g
-from support.transcriptions import paper
+from support.transcriptions import derivatives, paper
 from torch.utils.data import TensorDataset
 
 import bilevel_lightning as bl
@@ -99,3 +100,24 @@ def test_l1_gives_exact_zeros_at_a_stationary_point():
     assert x[2] == 0 != x[0]
     assert (slope[x == 0].abs() < 0.15).all()
     torch.testing.assert_close(slope[x != 0], -0.15 * x[x != 0].sign(), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("products", ["exact", "difference"])
+@pytest.mark.parametrize("carry", [0.0, 1.0])
+def test_small_steps_that_keep_the_solution_itself(carry, products):
+    x, y = np.array([0.6, -0.5, 0.02, 0.3]), np.array([0.3, -0.2, 0.4, 0.1, -0.3])
+    projection = bl.Projection(0.3, rank=None, keep=0, products=products)
+    sizes = {"large_batch": 16, "small_batch": 5, "period": 3, "micro_batch": 4, "carry": carry}
+    solver = bl.AdaVSPAG(upper_lr=0.03, lower_lr=0.08, mirror=bl.Euclidean(), projection=projection, **sizes)
+    model = Functional(f, g, torch.tensor(x), torch.tensor(y), solver)
+    trainer(7).fit(model, datamodule=bl.BilevelData(*(TensorDataset(torch.randn(30, 5)) for _ in "ab")))
+    z = last = old = None
+    for t, (batch, found) in enumerate(zip(model.batches, model.iterates, strict=True)):
+        u, h, v, cross, hessian = derivatives(x, y, batch)
+        z = z if t % 3 else np.linalg.solve(references.clamp_eigenvalues(hessian, 0.3, 1e3), h)
+        now = np.concatenate([u - cross @ z, v])
+        if t % 3:
+            u, _, v, cross, _ = derivatives(*old, batch)
+            now += carry * (last - np.concatenate([u - cross @ z, v]))
+        last, old, x, y = now, (x, y), x - 0.03 * now[:4], y - 0.08 * now[4:]
+        torch.testing.assert_close(found, (torch.tensor(x), torch.tensor(y)), atol=1e-8, rtol=0)

@@ -121,7 +121,7 @@ class MSGBiO(_Falling):
         else:
             assert state.previous is not None
             memory, anchor = state.memory, state.previous if self._CORRECTED else point
-            if stride.step % self.period == 0 and len(memory["basis"]) < problem.spaces[1].size:
+            if stride.step % self.period == 0 and len(memory.get("basis", ())) < problem.spaces[1].size:
                 fresh = problem.large(anchor, memory.get("guess")).memory
                 memory = memory | {name: value for name, value in fresh.items() if name not in _FIRST_ORDER}
             estimate = problem.small(point, Past(memory, anchor, 1 - weight))

@@ -103,15 +103,21 @@ class SharedEstimator(SharedProblem):
         upper_grad, direct, upper_loss = curvature.total([upper_grad], [direct, upper_loss])
         generator = host_generator(self.seed)
         space, projection = self.spaces[1], self.projection
+        guess = guess if projection.warm else None
         solution = projection.decompose_in_place(curvature.write_products, upper_grad, generator, space, guess)
-        warm = {"guess": solution.coordinates @ solution.subspace.basis} if projection.warm else {}
+        solved = solution.coordinates @ solution.subspace.basis if projection.warm or projection.keep == 0 else None
         solution = solution._replace(subspace=projection.shrink(solution))
         estimate = self._estimate(solution, direct, curvature.gradient, curvature.loss, upper_loss)
-        estimate.memory |= warm
+        if projection.keep == 0:
+            estimate.memory = dict(zip(("hypergradient", "lower_grad"), estimate.gradients, strict=True))
+        if solved is not None:
+            estimate.memory["guess"] = solved
         estimate.eigenvalues, estimate.curvature = solution.eigenvalues, solution.curvature
         return estimate
 
     def small(self, point: Point, past: Past) -> Estimate:
+        if self.projection.keep == 0:
+            return self._with_the_same_solution(point, past)
         basis, names = past.memory["basis"], ("lower_grad", "upper_grad", "direct", "hessian", "cross")
         totals, moments = _recur(self, lambda at: self._all_five(at, basis), point, past, names, 2)
         lower_grad, upper_grad, direct, hessian, cross, lower_loss, upper_loss = totals
@@ -124,6 +130,23 @@ class SharedEstimator(SharedProblem):
         estimate.memory |= {name: value for name, value in past.memory.items() if name == "guess"}
         return estimate
 
+    def _with_the_same_solution(self, point: Point, past: Past) -> Estimate:
+        """The recursion on v and on w = u − G·z."""
+        solved, names = past.memory["guess"], ("lower_grad", "hypergradient")
+
+        def evaluate(at: Point) -> list[Tensor]:
+            upper_loss, direct, _ = self.upper(at, summed=False)
+            lower_loss, lower_grad, mixed = self.mixed(at, solved)
+            return [lower_grad, direct - mixed, lower_loss, upper_loss]
+
+        (lower_grad, hypergradient, *losses), moments = _recur(self, evaluate, point, past, names, 1)
+        memory = {"lower_grad": lower_grad, "hypergradient": hypergradient, "guess": solved}
+        return Estimate((hypergradient, lower_grad), memory, self._logs(lower_grad, *losses) | moments)
+
+    def _logs(self, lower_grad: Tensor, lower_loss: Tensor, upper_loss: Tensor) -> dict[str, Tensor]:
+        norm = self.spaces[1].norm(lower_grad)[0]
+        return {"train/lower_loss": lower_loss, "train/upper_loss": upper_loss, "solver/lower_grad_norm": norm}
+
     def _all_five(self, point: Point, basis: Tensor) -> list[Tensor]:
         upper_loss, direct, upper_grad = self.upper(point, summed=False)
         lower_loss, lower_grad, hessian, cross = self.restricted(point, basis)
@@ -133,11 +156,8 @@ class SharedEstimator(SharedProblem):
         self, solution: Solution, direct: Tensor, lower_grad: Tensor, lower_loss: Tensor, upper_loss: Tensor
     ) -> Estimate:
         memory = {"direct": direct, "lower_grad": lower_grad, "upper_grad": solution.upper_grad}
-        diagnostics = {
-            "train/lower_loss": lower_loss,
-            "train/upper_loss": upper_loss,
-            "solver/lower_grad_norm": self.spaces[1].norm(lower_grad)[0],
-        } | {f"projection/{name}": value for name, value in solution.diagnostics.items()}
+        diagnostics = self._logs(lower_grad, lower_loss, upper_loss)
+        diagnostics |= {f"projection/{name}": value for name, value in solution.diagnostics.items()}
         if solution.mu is not None:
             memory["mu"], diagnostics["projection/mu"] = solution.mu, solution.mu[0]
         return Estimate((direct - solution.correction, lower_grad), memory | solution.subspace._asdict(), diagnostics)
