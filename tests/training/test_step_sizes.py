@@ -51,6 +51,11 @@ def test_a_curvature_that_the_spectrum_misses_is_found_from_the_moves():
     torch.testing.assert_close(*model.iterates[-1], atol=1e-6, rtol=0)
 
 
+def test_plain_steps_brake_for_a_curvature_that_the_spectrum_misses():
+    x, y = fit(automatic(rank=1, lower_steps=20), 8.0, 1, seen=1).iterates[0]
+    assert torch.dist(x, y) < 1, "unbraked, the last coordinate would grow by 3 to the 20th"
+
+
 def test_a_flat_start_takes_no_leap():
     losses = lambda x, y, _: (y - 1) ** 2, lambda x, y, _: (y - x).cosh().log()
     model = Functional(*losses, torch.tensor(0.0), torch.tensor(30.0), automatic())

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ..brake import Brake
 from ..errors import Checks, NonFiniteError
 from ..groups import Group, step_at_rates
 from ..mirrors import Mirror, MirrorState, Move, RMSProp
@@ -250,8 +251,10 @@ def _with_plain_steps(update: Update, problem: Any, stride: Stride) -> Update:
     stride = replace(stride, lower_lr=stride.solver.lower_lr_at(update.state))
     (x, y), (upper_state, lower_state), losses = update.point, update.state.mirrors, []
     update = update._replace(point=(), state=replace(update.state, mirrors=()))
+    brake = Brake(problem.spaces[1]) if stride.solver.lower_lr == "auto" else None
     for index in range(count):
         loss, gradient = problem.plain((x, y), index)
+        gradient = brake(gradient) if brake else gradient
         losses.append(loss)
         number = stride.solver.lower_steps - count + index
         y, lower_state = stride.lower(y, gradient, lower_state, number, overwrite=update.fresh or index > 0)

@@ -25,7 +25,7 @@ _CARRY_DECAY = 0.9
 _CARRY_FLOOR = 0.8
 _CARRY_PROBE_PERIODS = 16
 
-_CURVATURE_DECAY = 0.9  # at each large step
+_CURVATURE_DECAY = 0.8  # at each large step
 _KEPT = ("basis", "mu")  # of a large step, for small steps that carry nothing else
 
 
