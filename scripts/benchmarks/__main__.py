@@ -6,7 +6,19 @@ from pathlib import Path
 
 from .common import Options, quiet_single_thread
 
-PARTS = ("fewshot", "ablation", "cleaning", "methods", "overhead", "workers", "memory", "resnet", "rates")
+PARTS = (
+    "fewshot",
+    "ablation",
+    "solvers",
+    "vpbgd",
+    "stability",
+    "methods",
+    "overhead",
+    "workers",
+    "memory",
+    "resnet",
+    "rates",
+)
 PARTS += ("mixture", "mixture_peers", "language", "shards")
 
 
@@ -14,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark.sh", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; the default is all")
     parser.add_argument(
-        "--data", type=Path, default=Path("data"), help="holds `omniglot`, `mnist`, `text` and `smollm2`"
+        "--data", type=Path, default=Path("data"), help="holds `omniglot`, `mnist`, `cifar100`, `text` and `smollm2`"
     )
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark"))
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
