@@ -5,20 +5,20 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 4.0
+        upper_lr: 12.0
         lower_lr: auto
         large_batch: 40000  # the whole set
         small_batch: 500
-        period: 10
+        period: 6
         carry: 1.0
         micro_batch: 40000
-        projection: {mu: 0.4, rank: 4, probes: 0, keep: 1}
+        projection: {mu: 0.4, rank: 3, probes: 0, keep: 1, warm: true}
         mirror: {class_path: bilevel_lightning.Euclidean}
 data:
   class_path: bilevel_tasks.IdxData
   init_args: {root: data/mnist, lower_size: 40000, upper_size: 20000, moved: 0.5, pool: 2}
 trainer:
-  max_steps: 200
-  val_check_interval: 20
+  max_steps: 120
+  val_check_interval: 12
   check_val_every_n_epoch: null
-  log_every_n_steps: 5
+  log_every_n_steps: 3

@@ -1,4 +1,4 @@
-# Finds the wrong labels among 20,000 MNIST images, half of whose labels were drawn again.
+# A benchmark: it draws half of 20,000 MNIST labels again, and finds the wrong ones.
 model:
   class_path: bilevel_tasks.Cleaning
   init_args:
@@ -6,7 +6,7 @@ model:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
         upper_lr: 3.5
-        lower_lr: 0.5
+        lower_lr: auto
         large_batch: 2500
         small_batch: 2000
         upper_small_batch: 200

@@ -6,3 +6,6 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args: {period: 1}
+tuned:
+  class-weights: {schedule: {class_path: bilevel_lightning.Cosine}}
+  weight-decay: {plain_batch: 250}

@@ -6,13 +6,16 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 0.03
-        lower_lr: 0.1
-        large_batch: 1000
+        upper_lr: 0.3
+        lower_lr: auto
+        large_batch: 5000  # the whole of both sets
         small_batch: 250
+        upper_small_batch: 16  # only for the logs, since f has no x in it
         period: 4
-        carry: auto
-        projection: {mu: 0.01, rank: 8, probes: 0, keep: 1}
+        carry: 0.0
+        lower_steps: 8
+        micro_batch: 5000
+        projection: {mu: auto, rank: 4, probes: 0, keep: 0, warm: true}
         regularizer: {class_path: bilevel_lightning.Box, init_args: {low: -9.0, high: 1.0}}
         mirror: {class_path: bilevel_lightning.RMSProp, init_args: {rho: 1.0e-6, debias: true}}
         lower_mirror: {class_path: bilevel_lightning.Euclidean}
@@ -21,7 +24,7 @@ data:
   class_path: bilevel_tasks.IdxData
   init_args: {root: data/mnist, lower_size: 1000}
 trainer:
-  max_steps: 1000
-  val_check_interval: 100
+  max_steps: 100
+  val_check_interval: 10
   check_val_every_n_epoch: null
-  log_every_n_steps: 10
+  log_every_n_steps: 2
