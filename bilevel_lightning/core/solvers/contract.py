@@ -193,7 +193,7 @@ class Solver(ABC):
         progress: float = 0.0,
         seed: int = 0,
     ) -> StepResult:
-        """One step from `point`. It alters neither that nor `state`, and reads from the device once.
+        """One step from `point`. It alters neither that nor `state`, and reads its diagnostics together.
 
         Raises:
             NonFiniteError: When a loss, an estimate or the next point is not finite.

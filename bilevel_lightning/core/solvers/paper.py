@@ -72,7 +72,7 @@ class AdaPAG(Solver):
         lower_steps: Steps of y for each step of x. The paper has 1. The others are plain training steps,
             each on a fresh batch, and follow the step of x.
         micro_batch: The most samples that a worker holds graphs for at once. The default is 1,024
-            samples or 2 episodes.
+            samples. For episodes it is 2 on a CPU, and on a GPU as many as fit.
         output: "random" ends on a uniformly random iterate, which is what the theorems bound.
     """
 
