@@ -5,7 +5,7 @@ import tarfile
 import zlib
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -15,29 +15,10 @@ import bilevel_lightning as bl
 from .cache import Classes
 from .episodes import ImageEpisodes
 from .images import ImageFormat
+from .pickles import unpickle
 
 _FILES = ("meta", "train", "test")
 _FOLDER = "cifar-100-python"
-
-
-class _ArrayUnpickler(pickle.Unpickler):
-    """CIFAR-100 comes as pickles, which could otherwise run any code."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        arrays = module.partition(".")[0] == "numpy" and name in (
-            "ndarray",
-            "dtype",
-            "_reconstruct",
-            "_frombuffer",
-        )
-        if not arrays and (module, name) != ("_codecs", "encode"):
-            raise pickle.UnpicklingError(f"it calls {module}.{name}")
-        return super().find_class(module.replace("numpy.core", "numpy._core"), name)
-
-
-def _unpickle(file: IO[bytes]) -> dict[str, Any]:
-    with file:
-        return _ArrayUnpickler(file, encoding="latin1").load()
 
 
 class _Cifar100(ImageEpisodes):
@@ -70,10 +51,10 @@ class _Cifar100(ImageEpisodes):
 
     def _read(self) -> dict[str, dict[str, Any]]:
         if len(self._paths) > 1:
-            return {path.name: _unpickle(path.open("rb")) for path in self._paths}
+            return {path.name: unpickle(path.open("rb")) for path in self._paths}
         with tarfile.open(self._paths[0]) as archive:
             files = ((PurePosixPath(member.name).name, archive.extractfile(member)) for member in archive)
-            return {name: _unpickle(file) for name, file in files if name in _FILES and file}
+            return {name: unpickle(file) for name, file in files if name in _FILES and file}
 
     def _decode(self) -> Classes:
         try:

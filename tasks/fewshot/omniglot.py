@@ -17,7 +17,8 @@ import bilevel_lightning as bl
 
 from .cache import Classes
 from .episodes import ImageEpisodes
-from .images import ImageFormat, image_files, is_image, is_litter
+from .images import ImageFormat
+from .listing import image_files, is_image, is_litter
 
 _CHARACTERS = {"images_background": 964, "images_evaluation": 659}
 _DRAWINGS = 20

@@ -13,7 +13,8 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from .images import ImageFormat, class_folders, image_files, require_folder, unit_range
+from .images import ImageFormat, unit_range
+from .listing import class_folders, image_files, require_folder
 
 _QUERY_VALUES, _QUERIES = 2**24, 256  # held at once
 
