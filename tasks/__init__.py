@@ -5,9 +5,10 @@ from .class_weights import ClassWeights
 from .cleaning import Cleaning, LinearSoftmax, SmallCNN
 from .fewshot.cifar import FC100, CifarFS
 from .fewshot.distortion import Distortion
-from .fewshot.folders import ImageFolder, MiniImageNet
+from .fewshot.folders import ImageFolder
 from .fewshot.glyphs import Glyphs
 from .fewshot.images import ImageFormat
+from .fewshot.mini_imagenet import MiniImageNet
 from .fewshot.omniglot import Omniglot
 from .fewshot.predict import Classifier
 from .idx import IdxData

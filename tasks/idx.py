@@ -19,6 +19,7 @@ import bilevel_lightning as bl
 
 MAX_IDX_BYTES = 2**32
 _UNSIGNED_BYTES = b"\0\0\x08"
+_TABLE = b"\0\0\x0c\x02"  # QMNIST's labels: whole numbers, with the class in the first column
 
 
 def read_idx(path: Path, dimensions: int) -> Tensor:
@@ -28,34 +29,56 @@ def read_idx(path: Path, dimensions: int) -> Tensor:
             compressed = raw.read(2) == b"\x1f\x8b"
         with (gzip.open if compressed else open)(path, "rb") as file:
             magic = file.read(4)
-            if magic != _UNSIGNED_BYTES + bytes([dimensions]):
+            table = dimensions == 1 and magic == _TABLE
+            dimensions += table
+            if not table and magic != _UNSIGNED_BYTES + bytes([dimensions]):
                 page = magic.lstrip().startswith(b"<")
                 raise ValueError("it is a web page" if page else f"it is no {dimensions}-dimensional array of bytes")
             shape = struct.unpack(f">{dimensions}I", file.read(4 * dimensions))
             if not 0 < math.prod(shape) <= MAX_IDX_BYTES:
                 raise ValueError(f"it declares the shape {shape}, and the limit is 1 to {MAX_IDX_BYTES:,} values")
-            content = file.read(math.prod(shape) + 1)
-        if len(content) != math.prod(shape):
+            kind = np.dtype(">i4" if table else "u1")
+            content = file.read(math.prod(shape) * kind.itemsize + 1)
+        if len(content) != math.prod(shape) * kind.itemsize:
             raise ValueError(f"its length does not match its shape, {shape}")
     except (OSError, ValueError, EOFError, struct.error, zlib.error) as error:
         raise bl.BilevelError(f"{path} cannot be read as IDX: {error}. Download it again.") from None
-    return torch.from_numpy(np.frombuffer(content, np.uint8).reshape(shape).copy())
+    values = np.frombuffer(content, kind).reshape(shape)
+    return torch.from_numpy((values[:, 0] if table else values).astype(np.uint8))
 
 
-def _find(root: Path, part: str, kind: str) -> Path | None:
-    pattern = re.compile(rf"(?!\.)(.*[-_])?({part})[-_]{kind}[-_.]idx\d[-_.]ubyte(\.gz)?", re.IGNORECASE)
-    for folder in (root, root / "raw", root / "MNIST" / "raw"):  # the last two are torchvision's
-        found = sorted(path for path in folder.glob("*") if path.is_file() and pattern.fullmatch(path.name))
-        if len({path.name.lower().removesuffix(".gz") for path in found}) > 1:
-            raise bl.BilevelError(f"{folder} has several sets of {kind}: {found[0].name}, {found[-1].name}. Keep one.")
+def _folder_of(root: Path, name: str) -> Path:
+    """`root` itself, or the `raw` folder that torchvision fills below it."""
+    for folders in ([root], [root / "raw"], [root / (name or "MNIST") / "raw"], sorted(root.glob("*/raw"))):
+        found = [folder for folder in folders if _matches(folder, "train", "(images|labels)", "")]
+        if len(found) > 1:
+            names = " and ".join(str(folder.parent) for folder in found)
+            raise bl.BilevelError(f"{root} has several data sets: {names}. Point `data.root` at one.")
         if found:
             return found[0]
-    return None
+    return root
 
 
-def read_part(root: Path, part: str) -> tuple[Tensor, Tensor] | None:
+def _matches(folder: Path, part: str, kind: str, name: str) -> list[Path]:
+    prefix = f"(.*[-_])?{re.escape(name)}[-_]" if name else "(.*[-_])?"
+    pattern = re.compile(rf"(?!\.){prefix}({part})[-_]{kind}[-_.]idx\d[-_.](ubyte|int)(\.gz)?", re.IGNORECASE)
+    return sorted(path for path in folder.glob("*") if path.is_file() and pattern.fullmatch(path.name))
+
+
+def _find(root: Path, part: str, kind: str, name: str) -> Path | None:
+    folder = _folder_of(root, name)
+    found = _matches(folder, part, kind, "" if folder.parent.name == name else name)
+    if len({path.name.lower().removesuffix(".gz") for path in found}) > 1:
+        raise bl.BilevelError(
+            f"{folder} has several sets of {kind}: {found[0].name}, {found[-1].name}. Choose one with `data.name`, "
+            "the word before `train` in its files' names."
+        )
+    return found[0] if found else None
+
+
+def read_part(root: Path, part: str, name: str = "") -> tuple[Tensor, Tensor] | None:
     """The images and labels whose names match `part`, or `None` if neither is there."""
-    paths = _find(root, part, "images"), _find(root, part, "labels")
+    paths = _find(root, part, "images", name), _find(root, part, "labels", name)
     if paths[0] is None or paths[1] is None:
         if lone := paths[0] or paths[1]:
             raise bl.BilevelError(f"{lone} has no partner. Put both the images and the labels in {root}.")
@@ -85,6 +108,7 @@ class IdxData(bl.BilevelData):
             1 to 6 and so on, with ten classes.
         pool: Averages the pixels in squares of this side.
         scale: A factor on the standardised pixels.
+        name: Chooses among several data sets in `root`, such as "KMNIST", or EMNIST's "digits".
     """
 
     def __init__(
@@ -98,13 +122,14 @@ class IdxData(bl.BilevelData):
         moved: float = 0.0,
         pool: int = 1,
         scale: float = 1.0,
+        name: str = "",
     ) -> None:
         super().__init__(reshuffle=True, seed=seed, num_workers=num_workers)
         with bl.Checks(self) as check:
             check.count(lower_size=lower_size, upper_size=upper_size, pool=pool)
             check.fraction(one=True, noise=noise, moved=moved)
             check.positive(scale=scale)
-        self.moved, self.pool, self.scale = moved, pool, scale
+        self.moved, self.pool, self.scale, self.name = moved, pool, scale, name
         self.root, self.noise = Path(root).expanduser(), noise
         self.lower_size, self.upper_size = lower_size, upper_size
         self.sets: dict[str, Any] = {}
@@ -112,7 +137,7 @@ class IdxData(bl.BilevelData):
     def setup(self, stage: str) -> None:
         if self.sets:
             return
-        if (training := read_part(self.root, "train")) is None:
+        if (training := read_part(self.root, "train", self.name)) is None:
             raise bl.BilevelError(
                 f"{self.root} has no `train-images-idx3-ubyte`. Point `data.root` at a folder of IDX files, "
                 "such as the one that `torchvision.datasets.MNIST(root, download=True)` fills."
@@ -148,11 +173,22 @@ class IdxData(bl.BilevelData):
             "lower": TensorDataset(standard(self.pixels), self.labels, torch.arange(self.lower_size)),
             "upper": TensorDataset(standard(images[held]), labels[held]),
         }
-        if (test := read_part(self.root, "t10k|test")) is not None:
+        if (test := read_part(self.root, "t10k|test", self.name)) is not None:
             if test[0].shape[1:] != images.shape[1:] or test[1].max() >= self.classes:
                 raise bl.BilevelError(f"The test files in {self.root} are of another data set. Remove them.")
             self.sets["test"] = TensorDataset(standard(test[0]), test[1])
         self.use(**self.sets)
+        self._unused, self._held_out = len(images) - self.lower_size - self.upper_size, 0
+        for values in (images[held], labels[held], *(test or ())):
+            self._held_out = zlib.crc32(values.numpy().tobytes(), self._held_out)
+
+    def held_out_fingerprint(self) -> str:
+        return f"upper and test images with the checksum {self._held_out:08x}"
+
+    def describe(self) -> list[str]:
+        counts = {part: (len(own.tensors[1].unique()), len(own)) for part, own in self.sets.items()}
+        lines = [f"{part}: {classes} classes, {images:,} images" for part, (classes, images) in counts.items()]
+        return lines + [f"Left out, as beyond `lower_size` and `upper_size`: {self._unused:,}"] * bool(self._unused)
 
     def _pooled(self, pixels: Tensor) -> Tensor:
         return pixels if self.pool == 1 else F.avg_pool2d(pixels.float(), self.pool, ceil_mode=True)

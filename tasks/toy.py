@@ -42,3 +42,6 @@ class NoData(bl.BilevelData):
     def __init__(self) -> None:
         nothing = TensorDataset(torch.zeros(1))
         super().__init__(nothing, nothing)
+
+    def describe(self) -> list[str]:
+        return []

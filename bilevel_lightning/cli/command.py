@@ -30,6 +30,7 @@ from ..runs.cluster import check_launch, explain_failure
 from ..runs.dashboard import wandb_run_id
 from ..runs.experiment import changes_between, same_keys
 from ..runs.folder import RunFolder
+from ..runs.preparing import announce, prepare
 from ..runs.run import Run
 from ..runs.signals import Preempted, SignalFlags
 from ..runs.summary import summary
@@ -47,7 +48,7 @@ _OTHER_COMMANDS = {
     "predict": "bilevel_tasks.fewshot.predict:main",
     "compare": "bilevel_lightning.cli.compare:main",
     "merge": "bilevel_lightning.cli.merge:main",
-    "report": "bilevel_lightning.runs.summary:main",
+    "report": "bilevel_lightning.cli.report:main",
 }
 _AS_FIT = {"prepare": "fit", "check": "fit"}  # they take its options
 _USAGE = """usage: bilevel-lightning COMMAND [options]
@@ -154,9 +155,8 @@ class _Command(LightningCLI):
             _say(check(model, datamodule, num_nodes=trainer.num_nodes, precision=trainer.precision, **places))
             return
         if self._command == "prepare":
-            datamodule.prepare_for(model)
-            datamodule.prepare_data()
-            datamodule.setup("fit")
+            for line in prepare(model, datamodule, "fit"):
+                print(line)
             print(f"The data is ready: {datamodule.fingerprint() or 'it needs no files'}.")
             return
         model.run_record.config = self._plain
@@ -168,10 +168,7 @@ class _Command(LightningCLI):
     def validate(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
         check_launch(self.trainer)
         path = Path(ckpt_path or self._folder.best).expanduser()
-        load_for_scoring(self.trainer, model, path)
-        datamodule.prepare_for(model)
-        datamodule.prepare_data()
-        datamodule.setup(str(self.subcommand))
+        announce(prepare(model, datamodule, str(self.subcommand), load_for_scoring(self.trainer, model, path)))
         self.trainer.callbacks.append(SignalFlags())  # type: ignore[attr-defined]
         getattr(self.trainer, str(self.subcommand))(model, datamodule=datamodule, verbose=False)
         _say(summary(model.run_record.results))

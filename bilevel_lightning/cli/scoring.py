@@ -25,13 +25,13 @@ class _OnceSharded(Callback):
     on_test_start = on_validation_start
 
 
-def load_for_scoring(trainer: Any, model: SolverModule, path: Path) -> None:
+def load_for_scoring(trainer: Any, model: SolverModule, path: Path) -> dict[str, Any]:
     if isinstance(trainer.strategy, ModelParallelStrategy):
-        open_checkpoint(path, verify=False)  # a wrong path is refused before other workers start
         trainer.callbacks.append(_OnceSharded(path))
-    else:
-        fill(model)
-        _load(model, read_checkpoint(path), path, assign=trainer.precision == "64-true")
+        return open_checkpoint(path, verify=False)  # a wrong path is refused before other workers start
+    fill(model)
+    _load(model, checkpoint := read_checkpoint(path), path, assign=trainer.precision == "64-true")
+    return checkpoint
 
 
 def _load(model: SolverModule, checkpoint: dict[str, Any], path: Path, *, assign: bool) -> None:

@@ -158,8 +158,9 @@ class EpisodicModule(SolverModule):
             return []
         from .pictures import draw_episode  # matplotlib is slow to import
 
-        episode = labelled(Episode(*sampler(np.random.default_rng(0)))).episode
-        figure = draw_episode(episode, self(*episode[:3]).cpu())
+        episode, labels, _ = labelled(Episode(*sampler(np.random.default_rng(0))))
+        names = sampler.class_names(np.random.default_rng(0)) if hasattr(sampler, "class_names") else map(str, labels)
+        figure = draw_episode(episode, self(*episode[:3]).cpu(), list(names))
         if figure is None:
             return []
         figure.savefig(folder / "episode.png", dpi=150)

@@ -1,5 +1,7 @@
 """A picture of one episode with its predictions."""
 
+from collections.abc import Sequence
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -7,17 +9,18 @@ from torch import Tensor
 from .episodes import Episode
 
 _MOST_CLASSES, _MOST_SHOTS, _MOST_QUERIES = 10, 3, 6
+_LETTERS = 16
 _RIGHT, _WRONG = "#0072B2", "#D55E00"
 
 
-def draw_episode(episode: Episode, outputs: Tensor) -> Figure | None:
+def draw_episode(episode: Episode, outputs: Tensor, names: Sequence[str]) -> Figure | None:
     """Classified images, or a regression in one variable. Other episodes have no picture."""
     inputs, targets = episode.support_inputs, episode.support_targets
     if not isinstance(inputs, Tensor):
         return None
     if targets.is_floating_point():
         return _curve(episode, outputs) if inputs[0].numel() == targets[0].numel() == 1 else None
-    return _grid(episode, outputs) if inputs.ndim == 4 and inputs.shape[1] in (1, 3) else None
+    return _grid(episode, outputs, names) if inputs.ndim == 4 and inputs.shape[1] in (1, 3) else None
 
 
 def _curve(episode: Episode, outputs: Tensor) -> Figure:
@@ -32,27 +35,33 @@ def _curve(episode: Episode, outputs: Tensor) -> Figure:
     return figure
 
 
-def _grid(episode: Episode, outputs: Tensor) -> Figure:
+def _grid(episode: Episode, outputs: Tensor, names: Sequence[str]) -> Figure:
+    names = [name if len(name) <= _LETTERS else f"…{name[1 - _LETTERS :]}" for name in names]
     classes = min(outputs.shape[1], _MOST_CLASSES)
     shots = min(int(episode.support_targets.bincount().max()), _MOST_SHOTS)
     queries = min(int(episode.query_targets.bincount().max()), _MOST_QUERIES)
-    figure = Figure(figsize=(0.95 * (shots + queries) + 0.3, 1.05 * classes + 0.4), layout="constrained")
+    figure = Figure(figsize=(0.95 * (shots + queries) + 0.3, 1.2 * classes + 0.4), layout="constrained")
     grid = figure.subplots(classes, shots + queries, squeeze=False)
     figure.suptitle("One test episode: predicted class and probability", fontsize=10)
     for axes in grid.flat:
         axes.axis("off")
     for label, row in enumerate(grid):
         for axes, image in zip(row[:shots], episode.support_inputs[episode.support_targets == label], strict=False):
-            _show(axes, image, f"support {label}", "black")
+            _show(axes, image, f"{names[label]}\nsupport", "black")
         mine = episode.query_targets == label
         for axes, image, scores in zip(row[shots:], episode.query_inputs[mine], outputs[mine], strict=False):
             probability, guess = scores.softmax(0).max(0)
             right = int(guess) == label
-            _show(axes, image, f"{'' if right else '✗ '}{guess}: {probability:.0%}", _RIGHT if right else _WRONG)
+            _show(
+                axes,
+                image,
+                f"{names[int(guess)]}\n{'' if right else '✗ '}{probability:.0%}",
+                _RIGHT if right else _WRONG,
+            )
     return figure
 
 
 def _show(axes: Axes, image: Tensor, title: str, colour: str) -> None:
     image = (image - image.min()) / (image.max() - image.min()).clamp_min(1e-6)
     axes.imshow(image.permute(1, 2, 0).squeeze(2), cmap="gray")
-    axes.set_title(title, fontsize=8, color=colour, pad=2)
+    axes.set_title(title, fontsize=7, color=colour, pad=2, parse_math=False)

@@ -1,7 +1,7 @@
 """A figure of the main curves, for one run or several side by side."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
 from ..core.errors import BilevelError
 from .folder import RunFolder
 from .history import read_history
+from .monitoring import TRAINING_GROUPS
+from .summary import summary
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -31,27 +33,33 @@ STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,
     "savefig.dpi": 200,
 }
-_AXES = {"step": "step", "progress/samples": "samples drawn", "progress/seconds": "training time (s)"}
+_AXES = {"step": "step", "progress/samples": "{} drawn", "progress/seconds": "training time (s)"}
+_TITLES = {
+    "val/accuracy": "Validation accuracy (%)",
+    "val/upper_loss": "Validation upper loss",
+    "train/upper_loss": "Training upper loss",
+    "train/plain_loss": "Training loss",
+    "solver/gradient_mapping": "Norm of the gradient mapping",
+    "projection/max_eigenvalue": "Extreme eigenvalues (least dotted)",
+}
+_MOST_OWN = 6  # panels of a task's own metrics
 
 
-def draw_report(folders: Sequence[RunFolder], output: Path) -> None:
+def draw_report(folders: Sequence[RunFolder], output: Path, results: Sequence[Mapping[str, float]] = ()) -> None:
+    """`results` are those of runs that have not written theirs yet."""
     for folder in folders:
         if not folder.history.is_file():
             raise BilevelError(f"{folder.path} has no {folder.history.name}. Give a run folder that `fit` wrote.")
     histories = [read_history(folder.history) for folder in folders]
-    accuracy = all("val/accuracy" in history and "val/episodes" in history for history in histories)
-    score = ("val/accuracy", "Validation accuracy (%)") if accuracy else ("val/upper_loss", "Validation upper loss")
-    panels = [(*score, axis) for axis in _AXES] + [
-        ("train/upper_loss", "Training upper loss", "step"),
-        ("solver/gradient_mapping", "Norm of the gradient mapping", "step"),
-        ("projection/max_eigenvalue", "Extreme eigenvalues (least dotted)", "step"),
-    ]
-    with matplotlib.rc_context(STYLE):
-        mixed = [
-            (name, history) for name, history in zip(run_names(folders), histories, strict=True) if _weights(history)
-        ]
-        figure = Figure(figsize=(10, 5.8 + 2.7 * len(mixed)), layout="constrained")
-        grid = figure.add_gridspec(2 + len(mixed), 3)
+    episodic = {"val/episodes" in history or "test/episodes" in history for history in histories}
+    drawn = " or ".join(word for word, kind in (("episodes", True), ("samples", False)) if kind in episodic)
+    panels = _panels(histories)
+    with matplotlib.rc_context(STYLE | {"text.parse_math": False}):
+        names = run_names(folders)
+        mixed = [(name, history) for name, history in zip(names, histories, strict=True) if _weights(history)]
+        rows = -(-len(panels) // 3)
+        figure = Figure(figsize=(10, 0.7 + 2.7 * (rows + len(mixed))), layout="constrained")
+        grid = figure.add_gridspec(rows + len(mixed), 3)
         styles = [line_style(index) for index in range(len(folders))]
         for place, (name, title, axis) in enumerate(panels):
             axes = figure.add_subplot(grid[divmod(place, 3)])
@@ -60,17 +68,45 @@ def draw_report(folders: Sequence[RunFolder], output: Path) -> None:
                 if name == "projection/max_eigenvalue":
                     least = "projection/min_eigenvalue"
                     _curve(axes, history.get(least, []), least, axis, style | {"linestyle": ":"})
-            _finish(axes, title, axis, logarithmic=name != "val/accuracy")
-        for row, (name, history) in enumerate(mixed, 2):
+            _finish(axes, title, _AXES[axis].format(drawn), logarithmic=name != "val/accuracy")
+        for row, (name, history) in enumerate(mixed, rows):
             _draw_weights(figure.add_subplot(grid[row, :]), _weights(history), name)
+        if any(axes.collections for axes in figure.axes):
+            figure.supxlabel("A band is the 95% interval of the mean over the validation episodes.", fontsize=9)
+        scores = results or [folder.read_results() or {} for folder in folders]
+        labels = [": ".join(filter(None, pair)) for pair in zip(names, map(_test_score, scores), strict=True)]
         handles = [Line2D([], [], **style) for style in styles]
-        legend = figure.legend(handles, run_names(folders), loc="outside upper center", ncols=min(len(folders), 6))
-        for text in legend.get_texts():
-            text.set_parse_math(False)
+        figure.legend(handles, labels, loc="outside upper center", ncols=min(len(folders), 2))
         try:
+            output.parent.mkdir(parents=True, exist_ok=True)
             figure.savefig(output)
         except (OSError, ValueError) as error:
             raise BilevelError(f"{output} cannot be written: {error}. Choose another output.") from None
+
+
+def _panels(histories: Sequence[Mapping[str, Any]]) -> list[tuple[str, str, str]]:
+    """Each one's metric, title and axis."""
+    accuracy = all("val/accuracy" in history and "val/episodes" in history for history in histories)
+    score = "val/accuracy" if accuracy else "val/upper_loss"
+    own = [
+        name
+        for name in dict.fromkeys(name for history in histories for name in history)
+        if name not in (score, "step")
+        and not name.startswith((*TRAINING_GROUPS, "test/", "weights/", "lr-"))
+        and not name.endswith(("_ci95", "/episodes", "/transductive", "epoch"))
+    ]
+    loss = "train/upper_loss" if any("train/upper_loss" in history for history in histories) else "train/plain_loss"
+    others = [*own[:_MOST_OWN], loss, "solver/gradient_mapping", "projection/max_eigenvalue"]
+    return [(score, _TITLES[score], axis) for axis in _AXES] + [
+        (name, _TITLES.get(name, name), "step") for name in others
+    ]
+
+
+def _test_score(results: Mapping[str, float]) -> str:
+    """The task's own, or else the loss."""
+    lines = summary({name: value for name, value in results.items() if name.startswith("test/")}).splitlines()
+    own = [line for line in lines if not line.startswith("test/upper_loss")] or lines
+    return ", ".join(line.replace("test/", "test ").replace(":", "").replace("_", " ") for line in own[:2])
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -98,11 +134,8 @@ def _draw_weights(axes: Axes, weights: dict[str, list[dict[str, float]]], run: s
         labels[len(COLOURS) :] = [f"{len(labels) - len(COLOURS)} others"]
     _finish(axes, f"Weights in {run}", "step", logarithmic=False)
     axes.set_ylim(bottom=0)
-    legend = axes.legend(axes.lines[: len(labels)], labels, loc="upper left", ncols=4)
+    axes.legend(axes.lines[: len(labels)], labels, loc="upper left", ncols=4)
     axes.set_ylim(top=1.3 * axes.get_ylim()[1])  # room for the legend
-    axes.set_title(axes.get_title("left"), parse_math=False)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
 
 
 def _curve(axes: Axes, rows: list[dict[str, float]], name: str, axis: str, style: dict[str, Any]) -> None:
@@ -117,8 +150,8 @@ def _curve(axes: Axes, rows: list[dict[str, float]], name: str, axis: str, style
         axes.fill_between(places, values - spread, values + spread, color=style["color"], alpha=0.15, linewidth=0)
 
 
-def _finish(axes: Axes, title: str, axis: str, *, logarithmic: bool) -> None:
-    axes.set(title=title, xlabel=_AXES[axis])
+def _finish(axes: Axes, title: str, label: str, *, logarithmic: bool) -> None:
+    axes.set(title=title, xlabel=label)
     if not axes.lines:
         axes.text(0.5, 0.5, "not logged", ha="center", color="0.5", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
@@ -130,4 +163,5 @@ def _finish(axes: Axes, title: str, axis: str, *, logarithmic: bool) -> None:
     low, high = axes.dataLim.intervaly
     if logarithmic and low > 0 and high > 20 * low:
         axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0, 0)))

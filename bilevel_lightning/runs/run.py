@@ -26,6 +26,7 @@ from .folder import RunFolder
 from .guard import guarded
 from .history import HistoryLogger
 from .keeper import Keeper
+from .preparing import announce, prepare
 from .progress import ProgressLines
 from .signals import Preempted, SignalFlags, requeue
 
@@ -80,13 +81,12 @@ class Run:
             return model.run_record.results
         folder = RunFolder(trainer.default_root_dir)
         with folder.locked() if trainer.is_global_zero else nullcontext(), ExitStack() as guards:
-            start, finished = _starting_point(folder, trainer, model, ckpt_path)
+            start, stored, finished = _starting_point(folder, trainer, model, ckpt_path)
+            announce(prepare(model, datamodule, "fit", stored))  # bad data is refused before other workers start
+            del stored
             if finished is not None:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
                 return finished
-            datamodule.prepare_for(model)
-            datamodule.prepare_data()  # bad data is refused before other workers start
-            datamodule.setup("fit")
             keeper = Keeper(folder, self.monitor, self.mode, self.checkpoint_minutes)
             keeper.last_is_whole = start != folder.previous
             if isinstance(trainer.strategy, ModelParallelStrategy) and start == folder.last:
@@ -131,7 +131,7 @@ class Run:
             trainer.test(model, datamodule=data, verbose=False)
             results |= record.results
         if trainer.is_global_zero:
-            files = _save_pictures(keeper.folder, model)
+            files = _save_pictures(keeper.folder, model, results)
             for dashboard in dashboards:
                 dashboard.publish(record.solver_state.step, results, files, self.artifact)
             try:
@@ -146,8 +146,8 @@ class Run:
 
 def _starting_point(
     folder: RunFolder, trainer: Trainer, model: SolverModule, ckpt_path: str | Path | None
-) -> tuple[Path | None, dict[str, float] | None]:
-    """The checkpoint to go on from, and the results if the run has nothing left to do. It writes nothing."""
+) -> tuple[Path | None, dict[str, Any] | None, dict[str, float] | None]:
+    """The checkpoint to go on from, the run's checkpoint, and the results if the run has nothing left to do. It writes nothing."""
     verify = not isinstance(trainer.strategy, ModelParallelStrategy)  # its workers share that work when they load
     results, found = folder.read_results(), folder.newest_checkpoint(verify=verify)
     if ckpt_path is not None:
@@ -161,14 +161,21 @@ def _starting_point(
     if stored and config:
         require_same_experiment(stored, config, found[0].parent if found else folder.path)
     if results is None:
-        return found[0] if found else None, None
+        return (*found, None) if found else (None, None, None)
     if stored and config:
         longer = has_larger_budget(folder.read_config() or stored, config)
     else:
         longer = trainer.max_steps > results["progress/steps"]
     if longer and found is None:
         raise BilevelError(f"{folder.path} is finished, and has no checkpoint to go on from. Use another folder.")
-    return (found[0], None) if longer and found else (None, results)
+    if found is not None:
+        return (*found, None) if longer else (None, found[1], results)
+    if folder.best.exists():
+        return None, open_checkpoint(folder.best, verify=False), results
+    roots = [((own or {}).get("data") or {}).get("init_args", {}).get("root") for own in (stored, config)]
+    if roots[0] != roots[1]:
+        raise BilevelError(f"{folder.path} is finished, on the data in {roots[0]}. Use another folder.")
+    return None, None, results
 
 
 def _equip(trainer: Any, folder: RunFolder, keeper: Keeper, guards: ExitStack) -> list[Dashboard]:
@@ -186,7 +193,7 @@ def _equip(trainer: Any, folder: RunFolder, keeper: Keeper, guards: ExitStack) -
     return dashboards
 
 
-def _save_pictures(folder: RunFolder, model: SolverModule) -> list[Path]:
+def _save_pictures(folder: RunFolder, model: SolverModule, results: dict[str, float]) -> list[Path]:
     from .report import draw_report  # matplotlib is slow to import
 
     try:
@@ -194,7 +201,7 @@ def _save_pictures(folder: RunFolder, model: SolverModule) -> list[Path]:
     except OSError as error:
         raise BilevelError(f"{folder.path} cannot be written: {error}. Make room, and run again.") from None
     try:
-        draw_report([folder], folder.report)
+        draw_report([folder], folder.report, [results])
     except BilevelError as error:  # the log it needs is allowed to fail
         rank_zero_warn(f"There is no report: {error}")
         return files

@@ -1,10 +1,6 @@
-"""Results in words, and the `report` command."""
+"""Results in words."""
 
-import argparse
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-
-from .folder import RunFolder
+from collections.abc import Mapping
 
 
 def summary(results: Mapping[str, float]) -> str:
@@ -22,17 +18,3 @@ def summary(results: Mapping[str, float]) -> str:
             line += f" ± {spread} (95% interval, {results[f'{part}/episodes']:.0f} episodes{notes})"
         lines.append(line)
     return "\n".join(lines)
-
-
-def main(arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser("bilevel-lightning report", description="Compares runs in one figure.")
-    parser.add_argument("runs", nargs="+", type=RunFolder, metavar="RUN", help="a run folder")
-    parser.add_argument("--output", type=Path, default=Path("report.png"), help="a PNG, PDF or SVG file")
-    options = parser.parse_args(arguments)
-    from .report import draw_report, run_names  # matplotlib is slow to import
-
-    draw_report(options.runs, options.output)
-    for name, folder in zip(run_names(options.runs), options.runs, strict=True):
-        results = folder.read_results()
-        print(name, *(summary(results) if results else "unfinished").splitlines(), sep="\n  ")
-    print(f"The figure is {options.output}")

@@ -117,6 +117,10 @@ class BilevelData(StepData):
     def fingerprint(self) -> str:
         return " and ".join(f"{len(self._source(name))} {name} samples" for name in ("lower", "upper"))
 
+    def describe(self) -> list[str]:
+        parts = {name: own for name, own in self._sources.items() if name != "plain" and hasattr(own, "__len__")}
+        return [", ".join(f"{name}: {len(own):,}" for name, own in parts.items()) + " samples"] * bool(parts)
+
     def train_dataloader(self) -> StepLoader:
         sources = {name: self._source(name) for name in ("lower", "upper")}
         return self._training(sources | {"plain": self._sources.get("plain", sources["lower"])})

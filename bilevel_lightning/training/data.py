@@ -37,18 +37,42 @@ class StepData(LightningDataModule):
         """Names the training data. A run does not resume on data with another fingerprint."""
         return ""
 
+    def held_out_fingerprint(self) -> str:
+        """Names the validation and test data, where `fingerprint` does not."""
+        return ""
+
+    def describe(self) -> list[str]:
+        """Lines on what was read and what was left out, which every run prints."""
+        return []
+
+    def follow(self, state: dict[str, Any], *, training: bool) -> None:
+        """Gets a checkpoint's `state_dict` before the data is read, to read it as that run did."""
+
+    def keep_split(self, state: dict[str, Any]) -> None:
+        """Gets it before a checkpoint is scored, between `prepare_data` and `setup`."""
+
+    def change_since(self, state: dict[str, Any]) -> str | None:
+        """How the data differs from that of a checkpoint's `state_dict`."""
+        held_out = self.held_out_fingerprint()
+        for before, now in ((state["fingerprint"], self.fingerprint()), (state.get("held_out", held_out), held_out)):
+            if before != now:
+                return f"{before}; now {now}"
+        return None
+
+    def require_same(self, state: dict[str, Any]) -> None:
+        if change := self.change_since(state):
+            raise BilevelError(
+                f"The checkpoint was trained on other data ({change}). Point `data.root` at the same data, or set "
+                "another `--trainer.default_root_dir` to start a new run."
+            )
+
     def state_dict(self) -> dict[str, Any]:
-        return {"seed": self.seed, "fingerprint": self.fingerprint()}
+        return {"seed": self.seed, "fingerprint": self.fingerprint(), "held_out": self.held_out_fingerprint()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if self.trainer is None or self.trainer.state.fn != "fit":
-            return
-        if state_dict["fingerprint"] != self.fingerprint():
-            raise BilevelError(
-                f"The checkpoint was trained on other data ({state_dict['fingerprint']}; now "
-                f"{self.fingerprint()}). Point `data.root` at the same data, or start a new run."
-            )
-        self.seed = state_dict["seed"]
+        if self.trainer is not None and self.trainer.state.fn == "fit":
+            self.require_same(state_dict)
+            self.seed = state_dict["seed"]
 
     def _training(self, sources: Mapping[str, Source]) -> StepLoader:
         trainer: Any = self.trainer

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..caches import cached, digest
+from .depths import Range, summarised
 
 _VERSION = 1  # raise it when the same files decode to other pixels
 
@@ -23,6 +24,8 @@ class ImageStore:
 
     Attributes:
         checksum: Of the pixels and the class sizes, wherever the files were.
+        range: Of the images with more than 8 bits, if any.
+        warnings: From the decoding, so that each run can repeat them.
     """
 
     path: Path
@@ -30,6 +33,8 @@ class ImageStore:
     counts: list[int]
     shape: list[int]
     checksum: str
+    range: list[float] | None = None
+    warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def pixels(self) -> np.ndarray:
@@ -43,10 +48,19 @@ class ImageStore:
         return {name: value for name, value in vars(self).items() if name != "pixels"}
 
 
-def open_store(folder: Path, identity: Any, files: Iterable[Path], decode: Callable[[], Classes]) -> ImageStore:
+def open_store(
+    folder: Path, identity: Any, files: Iterable[Path], decode: Callable[[], tuple[Classes, Range | None]]
+) -> ImageStore:
     """The cache named by `identity`, decoded again if it is unfinished or any of `files` has changed."""
+
+    def write(file: BinaryIO) -> dict[str, Any]:
+        with summarised(lines := list[str]()):
+            classes, span = decode()
+            index = _write(file, classes)
+        return index | {"range": span, "warnings": lines}
+
     path = folder / f"{digest(identity)}.pixels"
-    return ImageStore(path, **cached(path, _VERSION, files, lambda file: _write(file, decode())))
+    return ImageStore(path, **cached(path, _VERSION, files, write))
 
 
 def _write(file: BinaryIO, classes: Classes) -> dict[str, Any]:

@@ -1,64 +1,25 @@
-"""N-way K-shot episodes from images in classes. Each image data set is a subclass of `ImageEpisodes`."""
+"""Images in classes, in three parts. Each image data set is a subclass of `ImageEpisodes`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
-import numpy as np
-import torch
-from torch import Tensor, nn
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import nn
 
 import bilevel_lightning as bl
 
 from ..caches import cache_folder
 from .cache import Classes, ImageStore, open_store
+from .depths import Range
 from .distortion import Distortion
-from .images import ImageFormat, unit_range
+from .images import ImageFormat
+from .listing import Listing
+from .sampler import ClassSampler, Form
 
 PARTS = ("train", "val", "test")
-
-
-class Form(NamedTuple):
-    ways: int
-    shots: int
-    queries: int
-
-
-@dataclass
-class ClassSampler(bl.StagedSampler):
-    """Draws episodes from some classes of a store. Each class stands for `views` turned and mirrored ones."""
-
-    store: ImageStore
-    classes: Sequence[int]
-    form: Form
-    image: ImageFormat
-    views: int
-    distortion: Distortion
-    augment: Sequence[nn.Module]
-
-    def __post_init__(self) -> None:
-        self.draws = 0 if self.augment else self.distortion.draws
-
-    def raw(self, rng: np.random.Generator) -> bl.Episode:
-        ways, shots, queries = self.form
-        rows = []
-        for pick in rng.choice(len(self.classes) * self.views, ways, replace=False).tolist():
-            index, view = self.classes[pick // self.views], pick % self.views
-            members = rng.choice(self.store.counts[index], shots + queries, replace=False)
-            pixels = self.store.pixels[self.store.starts[index] + members]
-            rows.append(np.rot90(pixels[..., ::-1] if view >= 4 else pixels, view, (2, 3)) if view else pixels)
-        pixels = np.stack(rows, 1).reshape(-1, *rows[0].shape[1:])
-        images = self.distortion(unit_range(pixels)) if self.augment else torch.from_numpy(pixels)
-        for transform in self.augment:
-            images = torch.stack([transform(image) for image in images])
-        targets = torch.arange(ways).repeat(shots + queries)
-        split = ways * shots
-        return bl.Episode(images[:split], targets[:split], images[split:], targets[split:])
-
-    def finish(self, inputs: Tensor, uniform: Tensor) -> Tensor:
-        images = inputs if self.augment else self.distortion.apply(inputs.float().div_(255), uniform)
-        return self.image.standardise(images)
+_AUTO = Form(ways=20, shots=4, queries=4)  # the most that "auto" takes
 
 
 class ImageEpisodes(bl.EpisodicData):
@@ -69,9 +30,9 @@ class ImageEpisodes(bl.EpisodicData):
         ways: Classes in a validation or test episode.
         shots: Support images of each class there.
         queries: Query images of each class there.
-        train_ways: The same in training. The default is `ways`.
-        train_shots: The default is `shots`.
-        train_queries: The default is `queries`.
+        train_ways: The same in training. The default is `ways`, and "auto" is 20 or as many as there are.
+        train_shots: The default is `shots`, and "auto" is 4 or as many as the smallest class allows.
+        train_queries: The default is `queries`, and "auto" likewise.
         turns: Counts each class as four, one for each quarter turn.
         flips: In training, also counts the mirror images of those as classes. It implies `turns` there.
         distortion: Random changes of each training image, made on the device.
@@ -87,9 +48,9 @@ class ImageEpisodes(bl.EpisodicData):
         ways: int = 5,
         shots: int = 1,
         queries: int = 5,
-        train_ways: int | None = None,
-        train_shots: int | None = None,
-        train_queries: int | None = None,
+        train_ways: int | Literal["auto"] | None = None,
+        train_shots: int | Literal["auto"] | None = None,
+        train_queries: int | Literal["auto"] | None = None,
         turns: bool = False,
         flips: bool = False,
         distortion: Distortion = Distortion(),  # noqa: B008 (frozen)
@@ -102,12 +63,17 @@ class ImageEpisodes(bl.EpisodicData):
     ) -> None:
         super().__init__(val_episodes=val_episodes, test_episodes=test_episodes, seed=seed, num_workers=num_workers)
         with bl.Checks(self) as check:
-            check.count(least=2, ways=ways, train_ways=train_ways)
-            check.count(shots=shots, queries=queries, train_shots=train_shots, train_queries=train_queries)
+            given = {"train_ways": train_ways, "train_shots": train_shots, "train_queries": train_queries}
+            numbers = {name: None if value == "auto" else value for name, value in given.items()}
+            check.count(least=2, ways=ways, train_ways=numbers.pop("train_ways"))
+            check.count(least=1, shots=shots, queries=queries, **numbers)
         self.image, self.turns, self.flips = image, turns, flips
         self.distortion, self.augment, self.cache_dir = distortion, augment or [], cache_dir
         self.form = Form(ways, shots, queries)
-        self.train_form = Form(train_ways or ways, train_shots or shots, train_queries or queries)
+        self.train_ways, self._train_sizes = train_ways, list(given.values())
+        pairs = zip(self._train_sizes, _AUTO, self.form, strict=True)
+        self.train_form = Form(*(most if own == "auto" else own or default for own, most, default in pairs))
+        self.listing = Listing(image.decoding)
         self.store: ImageStore | None = None
         self.parts: Mapping[str, Sequence[int]] = {}
 
@@ -118,16 +84,51 @@ class ImageEpisodes(bl.EpisodicData):
     def _decode(self) -> Classes:
         raise NotImplementedError
 
+    def _range(self) -> Range | None:
+        return self.image.range
+
+    @property
+    def drawn(self) -> bool:
+        """Whether chance has a part in the split, so that other classes give another."""
+        return False
+
+    def _remedy_for_ways(self, views: int) -> str:
+        ways = min(len(self.parts[part]) for part in PARTS[1:]) * views
+        if min(ways, trained := len(self.parts["train"]) * views) < 2:
+            return "each part needs two classes or more, so add some"
+        ways = min(ways, self.form.ways, trained)
+        more = f" --data.train_ways {trained}" * (isinstance(self.train_ways, int) and self.train_ways > trained)
+        return f"`--data.ways {ways}{more}` works"
+
     def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
         """The classes of each part. By default a class's name starts with its part."""
         return {part: [i for i, name in enumerate(names) if name.startswith(f"{part}/")] for part in PARTS}
 
+    def follow(self, state: dict[str, Any], *, training: bool) -> None:
+        stored = ImageFormat.stored(state.get("image_format", {}))
+        image = replace(
+            self.image, decoding=stored.decoding, range=self.image.range or (None if training else stored.range)
+        )
+        if image.decoding != self.image.decoding or (image != self.image and not training):
+            self.image, self.store = image, None
+
     def prepare_data(self) -> None:
-        if self.store is None:
-            name, files = self._locate()
-            identity = [type(self).__name__, name, self.image.size, self.image.channels, self.image.invert]
-            self.store = open_store(cache_folder(self.cache_dir), identity, files, self._decode)
-            self.parts = self._split(self.store.names)
+        if self.store is not None:
+            return
+        image, self.listing = self.image, Listing(self.image.decoding)
+        name, files = self._locate()
+        identity = [type(self).__name__, name, image.size, image.channels, image.invert]
+        identity += [image.range, image.background, image.decoding]
+
+        def decode() -> tuple[Classes, Range | None]:
+            self.image = replace(image, range=self._range())
+            return self._decode(), self.image.range
+
+        self.store = store = open_store(cache_folder(self.cache_dir), identity, files, decode)
+        self.image = replace(image, range=(store.range[0], store.range[1]) if store.range else None)
+        self.parts = self._split(store.names)
+        for line in (*self.listing.warnings, *store.warnings):
+            rank_zero_warn(line)
 
     def setup(self, stage: str) -> None:
         self.prepare_data()
@@ -138,12 +139,14 @@ class ImageEpisodes(bl.EpisodicData):
     def _sampler(self, part: str, check: bl.Checks) -> ClassSampler:
         assert self.store is not None
         store, classes, training = self.store, self.parts[part], part == "train"
-        form, prefix = (self.train_form, "train_") if training else (self.form, "")
         views = 8 if self.flips and training else 4 if self.turns else 1
+        if training:
+            self.train_form = self._fitted(len(classes) * views, min((store.counts[i] for i in classes), default=2))
+        form, prefix = (self.train_form, "train_") if training else (self.form, "")
         check.that(
             form.ways <= len(classes) * views,
             f"`{prefix}ways` is {form.ways}, but the {part} part has {len(classes) * views} classes; "
-            "lower it, or give that part more classes.",
+            f"{self._remedy_for_ways(4 if self.turns else 1)}.",
         )
         needed = form.shots + form.queries
         short = [f"{store.names[i]} ({store.counts[i]})" for i in classes if store.counts[i] < needed]
@@ -155,8 +158,58 @@ class ImageEpisodes(bl.EpisodicData):
         distortion, augment = (self.distortion, self.augment) if training else (Distortion(), [])
         return ClassSampler(store, classes, form, self.image, views, distortion, augment)
 
+    def _fitted(self, classes: int, images: int) -> Form:
+        """The training form, with what is "auto" lowered to the data."""
+        (ways, shots, queries), auto = self.train_form, [size == "auto" for size in self._train_sizes]
+        ways = max(min(ways, classes), 2) if auto[0] else ways
+        shots = max(min(shots, images // 2 if auto[2] else images - queries), 1) if auto[1] else shots
+        return Form(ways, shots, max(min(queries, images - shots), 1) if auto[2] else queries)
+
+    def describe(self) -> list[str]:
+        assert self.store is not None
+        lines = [
+            f"{part}: {len(own):,} classes, {sum(self.store.counts[i] for i in own):,} images"
+            for part, own in self.parts.items()
+        ]
+        if self.image.range:
+            lines.append(f"Images of more than 8 bits are read from {self.image.range[0]:g} to {self.image.range[1]:g}")
+        return [*lines, *self.listing.left_out()]
+
     def fingerprint(self) -> str:
         return f"images with the checksum {self.store.checksum}" if self.store else ""
 
+    def _names(self) -> dict[str, list[str]]:
+        return {part: [self.store.names[i] for i in own] for part, own in self.parts.items() if self.store}
+
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"image_format": asdict(self.image)}
+        return super().state_dict() | {"image_format": asdict(self.image), "split": self._names()}
+
+    def change_since(self, state: dict[str, Any]) -> str | None:
+        before, now = (
+            [len(names) for names in own.values()] for own in (state.get("split", self._names()), self._names())
+        )
+        return super().change_since(state) or (None if before == now else f"{before} classes in its parts; now {now}")
+
+    def keep_split(self, state: dict[str, Any]) -> None:
+        assert self.store is not None
+        places, split = {name: index for index, name in enumerate(self.store.names)}, state.get("split")
+        if split is None:
+            if self.drawn and self.change_since(state):
+                rank_zero_warn(
+                    "This checkpoint does not hold its split. If these are the classes that it was trained on, some "
+                    "training classes are now scored: restore the data as it was."
+                )
+            return
+        kept = {part: [places[name] for name in names if name in places] for part, names in split.items()}
+        if self.drawn and all(kept.values()) and kept != self.parts:
+            new = len(places) - sum(map(len, kept.values()))
+            rank_zero_warn(
+                "The checkpoint's split is kept" + f", and {new} other classes are left out" * bool(new) + "."
+            )
+            self.parts = kept
+        trained = {name.removeprefix("train/") for name in split.get("train", ())}
+        scored = (name.removeprefix(f"{part}/") for part in PARTS[1:] for name in self._names()[part])
+        if seen := [name for name in scored if name in trained]:
+            rank_zero_warn(
+                f"{len(seen)} held-out classes, such as {seen[0]!r}, have the names of ones that it was trained on."
+            )

@@ -1,10 +1,14 @@
 """Decoding images as people save them. Training and prediction both read through here."""
 
 import io
+import math
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -13,7 +17,12 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-MAX_PIXELS = 50_000_000
+from .depths import ImageWarning, Range, as_bytes, covering, deep_values, is_deep
+
+MAX_PIXELS = 300_000_000
+_WHOLE_PIXELS = 50_000_000  # up to which decoding 1 reads a JPEG at its full size
+_LIGHT = 200
+_MAY_BE_DEEP = {".png", ".apng", ".tif", ".tiff", ".pgm", ".pnm", ".pfm", ".jp2", ".j2k"}
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,10 @@ class ImageFormat:
         invert: Makes dark ink bright, and the paper 0.
         mean: Subtracted from values in [0, 1]: one number, or one for each channel.
         std: Divides them afterwards.
+        range: The values that are black and white in 16-bit and floating-point images. A data set's default is
+            the least of 8, 10, 12, 14 and 16 bits that holds all of them, or [0, 1], or else their extremes.
+        background: What transparency is laid on. "auto" is white, and black for an image that is light all over.
+        decoding: The version of these rules. A checkpoint keeps its own.
     """
 
     size: int = 84
@@ -33,6 +46,15 @@ class ImageFormat:
     invert: bool = False
     mean: tuple[float, ...] = (0.0,)
     std: tuple[float, ...] = (1.0,)
+    range: tuple[float, float] | None = None
+    background: Literal["auto", "white", "black"] = "auto"
+    decoding: Literal[1, 2] = 2
+
+    @classmethod
+    def stored(cls, entry: dict[str, Any]) -> "ImageFormat":
+        """From a checkpoint."""
+        first: dict[str, Any] = {"decoding": 1}
+        return cls(**first | entry)
 
     def __post_init__(self) -> None:
         with bl.Checks(self) as check:
@@ -42,41 +64,66 @@ class ImageFormat:
                 {len(self.mean), len(self.std)} <= {1, self.channels} and all(std > 0 for std in self.std),
                 "`mean` and `std` take one number, or one for each channel, and `std` must be above 0.",
             )
+            ordered = self.range is None or (
+                len(self.range) == 2 and -math.inf < self.range[0] < self.range[1] < math.inf
+            )
+            check.that(ordered, f"`range` is {self.range}; give the values of black and of white, such as [0, 4095].")
+            check.that(self.background in ("auto", "white", "black"), "`background` takes auto, white or black.")
 
     def read(self, source: Path | bytes, name: str = "") -> np.ndarray:
         """Bytes of the shape (channels, size, size), from a file or its content."""
         name = name or str(source)
-        too_large = bl.BilevelError(f"{name} has more than {MAX_PIXELS:,} pixels. Shrink it, or remove it.")
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-                with Image.open(io.BytesIO(source) if isinstance(source, bytes) else source) as image:
-                    if image.width * image.height > MAX_PIXELS:
-                        raise too_large
-                    return self.convert(ImageOps.exif_transpose(image))
-        except (bl.BilevelError, Image.DecompressionBombError):
-            raise too_large from None
-        except (OSError, SyntaxError, ValueError, EOFError) as error:
-            cause = "it is in no known format" if isinstance(error, Image.UnidentifiedImageError) else error
-            raise bl.BilevelError(
-                f"{name} cannot be read as an image: {cause}. Save it again as PNG or JPEG, or remove it."
-            ) from None
+        with _opened(source, name) as image:
+            if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
+                warnings.warn(ImageWarning(name, "has several frames, and only the first is read."), stacklevel=1)
+            if self.decoding > 1 or image.width * image.height > _WHOLE_PIXELS:
+                image.draft(None, (4 * self.size, 4 * self.size))  # a JPEG decodes at up to an eighth of its size
+            if image.mode == "RGB" and self.decoding > 1 and is_deep(image):
+                return self.convert(
+                    Image.fromarray(as_bytes(deep_values(image, partial(_open, source)), self.range, name))
+                )
+            return self.convert(ImageOps.exif_transpose(image), name)
 
-    def convert(self, image: Image.Image) -> np.ndarray:
+    def range_of(self, files: Iterable[Path]) -> Range | None:
+        """The `range` for a data set, or `None` if no file needs one."""
+        ends, whole = list[float](), True
+        for file in files if self.range is None and self.decoding > 1 else ():
+            if file.suffix.lower() in _MAY_BE_DEEP:
+                with _opened(file, str(file)) as image:
+                    if is_deep(image):
+                        values = deep_values(image, partial(_open, file))
+                        ends, whole = (
+                            [*ends, float(values.min()), float(values.max())],
+                            whole and values.dtype.kind != "f",
+                        )
+                        if not np.isfinite(ends).all():
+                            raise ValueError("it has pixels that are not finite")
+                        ends = [min(ends), max(ends)]
+        return covering(ends[0], ends[1], whole) if ends else self.range
+
+    def convert(self, image: Image.Image, name: str = "An image") -> np.ndarray:
         if image.mode.startswith(("I", "F")):  # Pillow would clip these to 255, not scale them
-            values = np.asarray(image)
-            if image.mode == "F":
-                raise ValueError("its floating-point pixels have no known range")
-            if values.min() < 0 or values.max() > 65535:
-                raise ValueError("its pixels have more than 16 bits")
-            values = np.where(values == image.info.get("transparency"), 65535, values)
-            image = Image.fromarray(np.round(values / 257).astype(np.uint8))
+            values, clear = np.asarray(image), image.info.get("transparency")
+            image = Image.fromarray(as_bytes(values, self.range, name))
+            if clear is not None:
+                image.putalpha(Image.fromarray(values != clear).convert("L"))
         if image.has_transparency_data:
-            image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+            image = image.convert("RGBA")
+            image = Image.alpha_composite(Image.new("RGBA", image.size, self._background(image, name)), image)
         image = image.convert("L" if self.channels == 1 else "RGB")
         pixels = np.asarray(image.resize((self.size, self.size), Image.Resampling.LANCZOS))
         pixels = pixels.reshape(self.size, self.size, self.channels).transpose(2, 0, 1)
         return np.ascontiguousarray(255 - pixels if self.invert else pixels)
+
+    def _background(self, image: Image.Image, name: str) -> str:
+        if self.background != "auto" or self.decoding < 2:
+            return "black" if self.background == "black" else "white"
+        grey, alpha = np.asarray(image.convert("LA")).transpose(2, 0, 1)
+        if alpha.min() == alpha.max() or grey[alpha > alpha.max() / 2].min() < _LIGHT:
+            return "white"
+        cause = "is light on transparency, and is laid on black. `data.image.background` sets one colour for all."
+        warnings.warn(ImageWarning(name, cause), stacklevel=1)
+        return "black"
 
     def standardise(self, images: Tensor) -> Tensor:
         """From values in [0, 1] to what the backbone sees."""
@@ -87,6 +134,29 @@ class ImageFormat:
             for own in (self.mean, self.std)
         )
         return (images - mean.view(-1, 1, 1)) / std.view(-1, 1, 1)
+
+
+def _open(source: Path | bytes) -> Image.Image:
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # Pillow's is below what phones make
+    try:
+        return Image.open(io.BytesIO(source) if isinstance(source, bytes) else source)
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
+@contextmanager
+def _opened(source: Path | bytes, name: str) -> Iterator[Image.Image]:
+    try:
+        with _open(source) as image:
+            if image.width * image.height <= MAX_PIXELS:
+                yield image
+                return
+    except (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError) as error:
+        cause = "it is in no known format" if isinstance(error, Image.UnidentifiedImageError) else error
+        raise bl.BilevelError(
+            f"{name} cannot be read as an image: {cause}. Save it again as PNG or JPEG, or remove it."
+        ) from None
+    raise bl.BilevelError(f"{name} has more than {MAX_PIXELS:,} pixels. Shrink it, or remove it.")
 
 
 def unit_range(pixels: np.ndarray) -> Tensor:

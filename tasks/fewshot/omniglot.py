@@ -18,7 +18,7 @@ import bilevel_lightning as bl
 from .cache import Classes
 from .episodes import ImageEpisodes
 from .images import ImageFormat
-from .listing import image_files, is_image, is_litter
+from .listing import Listing, is_image, is_litter
 
 _CHARACTERS = {"images_background": 964, "images_evaluation": 659}
 _DRAWINGS = 20
@@ -62,7 +62,7 @@ class Omniglot(ImageEpisodes):
 
     def _locate(self) -> tuple[str, Iterable[Path]]:
         self._halves = {half: self._find(half) or self._fetch(half) for half in _CHARACTERS}
-        files = [image_files(path) if path.is_dir() else [path] for path in self._halves.values()]
+        files = [Listing().images(path) if path.is_dir() else [path] for path in self._halves.values()]
         return str(self.root.resolve()), [file for half in files for file in half]
 
     def _fetch(self, half: str) -> Path:
@@ -101,7 +101,7 @@ class Omniglot(ImageEpisodes):
         with ExitStack() as stack:
             readers: dict[str, Callable[[], bytes]]
             if path.is_dir():
-                readers = {file.relative_to(path).as_posix(): file.read_bytes for file in image_files(path)}
+                readers = {file.relative_to(path).as_posix(): file.read_bytes for file in Listing().images(path)}
             else:
                 archive = stack.enter_context(zipfile.ZipFile(path))
                 readers = {name: partial(archive.read, name) for name in archive.namelist()}

@@ -11,8 +11,9 @@ class _ArrayUnpickler(pickle.Unpickler):
             "dtype",
             "_reconstruct",
             "_frombuffer",
+            "scalar",
         )
-        if not arrays and (module, name) != ("_codecs", "encode"):
+        if not arrays and (module, name) not in (("_codecs", "encode"), ("collections", "OrderedDict")):
             raise pickle.UnpicklingError(f"it calls {module}.{name}")
         return super().find_class(module.replace("numpy.core", "numpy._core"), name)
 

@@ -65,10 +65,19 @@ class TextSources(bl.BilevelData):
         self.mixed = MixedWindows(list(self.texts.values()), self.context)
         self.use(EvenWindows(self.mixed.texts, self.context), val, val, test, plain=self.mixed)
         self._checksums = [[name, text.checksum] for name, text in self.texts.items()], val.texts[0].checksum
+        self._held_out = val.texts[0], test.texts[0]
 
     def fingerprint(self) -> str:
         tokens = sum(text.count for text in self.texts.values())
         return f"{len(self.texts)} sources with {tokens:,} tokens, checksum {digest(self._checksums)[:12]}"
+
+    def held_out_fingerprint(self) -> str:
+        return f"a test text with the checksum {digest(self._held_out[1].checksum)[:12]}"
+
+    def describe(self) -> list[str]:
+        sources = ", ".join(f"{name} {text.count:,}" for name, text in self.texts.items())
+        val, test = (text.count for text in self._held_out)
+        return [f"train: tokens of {sources}", f"val: {val:,} tokens of {self.target}", f"test: {test:,} tokens"]
 
     def _target(self, part: str) -> Tokens:
         texts = named_texts(self.root / part)

@@ -1,0 +1,36 @@
+"""Reading the data before any worker starts, as the checkpoint in hand has read it."""
+
+from typing import Any
+
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+
+from ..training.data import StepData
+from ..training.module import SolverModule
+
+
+def _state_in(checkpoint: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Lightning stores it under the class's name, which may be another now."""
+    entries = (checkpoint or {}).values()
+    return next((own for own in entries if isinstance(own, dict) and {"seed", "fingerprint"} <= own.keys()), None)
+
+
+def prepare(model: SolverModule, data: StepData, stage: str, checkpoint: dict[str, Any] | None = None) -> list[str]:
+    """Gives the data's description. Training refuses data that has changed, and scoring warns of it."""
+    state, training = _state_in(checkpoint), stage == "fit"
+    data.prepare_for(model)
+    if state:
+        data.follow(state, training=training)
+    data.prepare_data()
+    if state and not training:
+        data.keep_split(state)
+    data.setup(stage)
+    if state and training:
+        data.require_same(state)
+    elif state and (change := data.change_since(state)):
+        rank_zero_warn(f"The checkpoint was trained on other data ({change}). These scores are not its run's.")
+    return data.describe()
+
+
+def announce(lines: list[str]) -> None:
+    if lines:
+        rank_zero_info("\n".join(lines))

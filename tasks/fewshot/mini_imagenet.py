@@ -1,0 +1,139 @@
+"""miniImageNet (Vinyals et al., 2016) in the three forms that it is passed around in."""
+
+import itertools
+import pickle
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import bilevel_lightning as bl
+
+from .cache import Classes
+from .episodes import PARTS
+from .folders import PART_NAMES, Files, joined, part_folders
+from .listing import canonical, require_folder
+from .lists import read_list
+from .pickles import unpickle
+
+_PICKLE = re.compile(r".*?(train_phase_train|(?<!train_phase_)(?:train|validation|val|test))\.(?:pkl|pickle)", re.I)
+
+
+class MiniImageNet(Files):
+    """Images beside `train.csv`, `val.csv` and `test.csv`; or three folders of class folders; or three pickles."""
+
+    def _locate(self) -> tuple[str, Iterable[Path]]:
+        root = require_folder(self.root, "data.root")
+        while not _lists(root) and not _pickles(root) and len(inner := self.listing.entries(root)[0]) == 1:
+            if inner[0].is_symlink() or inner[0].name.lower() == "images":
+                break
+            root = inner[0]
+        self._root, self._pickles = root, {} if _lists(root) else _pickles(root)
+        if not self._pickles:
+            return super()._locate()
+        if missing := [part for part in PARTS if part not in self._pickles]:
+            raise bl.BilevelError(f"{root} has no pickle of the {missing[0]} part. Put all three there.")
+        return str(root.resolve()), self._pickles.values()
+
+    def _list(self, root: Path) -> dict[str, list[Path]]:
+        root, listing = self._root, self.listing
+        if not (lists := _lists(root)):
+            folders = part_folders(root, listing)
+            if folders.keys() != set(PARTS):
+                raise bl.BilevelError(
+                    f"{root} has no train.csv, no train, val and test folders, and no pickles. Point `data.root` at "
+                    "one of those forms of miniImageNet. For plain class folders, use the `images` config."
+                )
+            return joined({part: listing.classes(folders[part]) for part in PARTS}, root)
+        folder = next((child for child in listing.entries(root)[0] if child.name.lower() == "images"), root)
+        finder, parts = _Finder(root, folder, listing.images(folder)), {}
+        self.inputs = [lists.get(part, root / f"{part}.csv") for part in PARTS]
+        for part, path in zip(PARTS, self.inputs, strict=True):
+            classes: dict[str, list[Path]] = {}
+            seen: dict[Path, int] = {}
+            for line, name, label in read_list(path):
+                if len(matches := finder.matches(name) or finder.matches(listing.label(name))) != 1:
+                    cause = f"matches {len(matches)} images" if matches else "is not"
+                    raise bl.BilevelError(f"Line {line} of {path}: {name} {cause} in {folder}. Correct the name.")
+                if seen.setdefault(matches[0], line) != line:
+                    raise bl.BilevelError(f"Lines {seen[matches[0]]} and {line} of {path} both list {name}. Keep one.")
+                classes.setdefault(listing.label(label), []).append(matches[0])
+            parts[part] = {label: sorted(classes[label], key=lambda f: canonical(str(f))) for label in sorted(classes)}
+        listed = {file for classes in parts.values() for files in classes.values() for file in files}
+        for file in finder.files.values():
+            if file not in listed:
+                listing.skip("as in no list", file)
+        return joined(parts, root)
+
+    def _decode(self) -> Classes:
+        if not self._pickles:
+            yield from super()._decode()
+        for part in PARTS if self._pickles else ():
+            images, classes = _read_pickle(self._pickles[part])
+            for name, rows in sorted(classes.items()):
+                yield f"{part}/{name}", (self.image.convert(Image.fromarray(images[row])) for row in rows)
+
+
+def _lists(root: Path) -> dict[str, Path]:
+    found = (path for path in sorted(root.iterdir()) if path.suffix.lower() == ".csv")
+    return {PART_NAMES[path.stem.lower()]: path for path in found if path.stem.lower() in PART_NAMES}
+
+
+def _pickles(root: Path) -> dict[str, Path]:
+    found: dict[str, Path] = {}
+    for path in sorted(root.iterdir()):
+        if not path.name.startswith(".") and (match := _PICKLE.fullmatch(path.name)):
+            part = PART_NAMES[match[1].lower().rpartition("_")[2]]
+            if found.setdefault(part, path) != path:
+                raise bl.BilevelError(f"{found[part]} and {path.name} are both the {part} part. Keep one.")
+    return found
+
+
+def _read_pickle(path: Path) -> tuple[np.ndarray, dict[str, list[int]]]:
+    """With `image_data` and `class_dict`, or with `data` and `labels`."""
+    try:
+        content = unpickle(path.open("rb"))
+        if "class_dict" in content:
+            images, classes = np.asarray(content["image_data"]), content["class_dict"]
+        else:
+            images, labels = np.asarray(content["data"]), np.asarray(content["labels"])
+            names = {number: name for name, number in content.get("catname2label", {}).items()}
+            classes = {names.get(label, label): np.flatnonzero(labels == label) for label in np.unique(labels).tolist()}
+        classes = {str(name): [int(row) for row in rows] for name, rows in classes.items()}
+        if images.dtype != np.uint8 or images.ndim != 4 or images.shape[3] != 3:
+            raise ValueError(f"its images are {images.dtype} of the shape {images.shape}, and not colour bytes")
+        if not all(0 <= row < len(images) for row in itertools.chain(*classes.values())):
+            raise ValueError("its classes name images that it does not have")
+    except (OSError, EOFError, LookupError, ValueError, TypeError, AttributeError, pickle.PickleError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
+        raise bl.BilevelError(f"{path} is damaged, or is no miniImageNet cache ({cause}). Download it again.") from None
+    return images, classes
+
+
+class _Finder:
+    """Lists name a file from the root, from its folder, alone, or by its place on the machine that wrote them."""
+
+    def __init__(self, root: Path, folder: Path, files: list[Path]) -> None:
+        self._root = root
+        self.files = {canonical(file.relative_to(folder).as_posix()): file for file in files}
+        self._ends: dict[str, list[Path]] = {}
+        for name, file in self.files.items():
+            for end in {name.lower(), name.rpartition("/")[2].lower()}:
+                self._ends.setdefault(end, []).append(file)
+
+    def matches(self, name: str) -> list[Path]:
+        if name in self.files:
+            return [self.files[name]]
+        if "/" in name and (path := self._root / name).is_file():
+            inside = [file for file in self._ends.get(path.name.lower(), []) if file.samefile(path)]
+            return inside[:1] or [path]
+        steps = name.lower().split("/")
+        # A bare name counts only as given, or for images that lie in no folder: another class may have the same.
+        ends = ("/".join(steps[first:]) for first in range(len(steps)))
+        found = next((self._ends[end] for end in ends if end in self._ends), [])
+        return [file for file in found if len(steps) == 1 or self._fits(file, steps)]
+
+    def _fits(self, file: Path, steps: list[str]) -> bool:
+        return file.parent.name.lower() in (steps[-2], "images") or file.parent == self._root
