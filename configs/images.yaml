@@ -1,5 +1,4 @@
-# Your own images: a folder of class folders, or train, val and test folders of them. These are
-# starting values, and no accuracy was measured with them.
+# Your own images: a folder of class folders, or train, val and test folders of them.
 model:
   class_path: bilevel_lightning.EpisodicModule
   init_args:

@@ -129,7 +129,7 @@ class IdxData(bl.BilevelData):
             check.count(lower_size=lower_size, upper_size=upper_size, pool=pool)
             check.fraction(one=True, noise=noise, moved=moved)
             check.positive(scale=scale)
-        self.moved, self.pool, self.scale, self.name = moved, pool, scale, name
+        self.moved, self.pool, self.scale, self._chosen = moved, pool, scale, name
         self.root, self.noise = Path(root).expanduser(), noise
         self.lower_size, self.upper_size = lower_size, upper_size
         self.sets: dict[str, Any] = {}
@@ -137,7 +137,7 @@ class IdxData(bl.BilevelData):
     def setup(self, stage: str) -> None:
         if self.sets:
             return
-        if (training := read_part(self.root, "train", self.name)) is None:
+        if (training := read_part(self.root, "train", self._chosen)) is None:
             raise bl.BilevelError(
                 f"{self.root} has no `train-images-idx3-ubyte`. Point `data.root` at a folder of IDX files, "
                 "such as the one that `torchvision.datasets.MNIST(root, download=True)` fills."
@@ -173,7 +173,7 @@ class IdxData(bl.BilevelData):
             "lower": TensorDataset(standard(self.pixels), self.labels, torch.arange(self.lower_size)),
             "upper": TensorDataset(standard(images[held]), labels[held]),
         }
-        if (test := read_part(self.root, "t10k|test", self.name)) is not None:
+        if (test := read_part(self.root, "t10k|test", self._chosen)) is not None:
             if test[0].shape[1:] != images.shape[1:] or test[1].max() >= self.classes:
                 raise bl.BilevelError(f"The test files in {self.root} are of another data set. Remove them.")
             self.sets["test"] = TensorDataset(standard(test[0]), test[1])

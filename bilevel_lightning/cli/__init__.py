@@ -1,5 +1,5 @@
 """The `bilevel-lightning` command."""
 
-from .command import run
+from .dispatch import run
 
 __all__ = ["run"]

@@ -1,13 +1,8 @@
-"""The command: a LightningCLI with bundled configs, a run folder and short errors."""
+"""The commands that build a Trainer: a LightningCLI with bundled configs and a run folder."""
 
 import json
-import logging
 import os
-import pkgutil
-import signal
 import sys
-import textwrap
-import time
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,57 +10,33 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, Literal
 
-import torch.distributed as dist
 import yaml
 from lightning import Trainer
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from .. import api  # noqa: F401 (so that a config may name these classes without their package)
-from ..checks.check import CheckError, check
-from ..core.errors import BilevelError, NonFiniteError
-from ..runs.cluster import check_launch, explain_failure
+from ..checks.check import check
+from ..core.errors import BilevelError
+from ..runs.cluster import check_launch
 from ..runs.dashboard import wandb_run_id
 from ..runs.experiment import changes_between, same_keys
 from ..runs.folder import RunFolder
 from ..runs.preparing import announce, prepare
 from ..runs.run import Run
-from ..runs.signals import Preempted, SignalFlags
+from ..runs.signals import SignalFlags
 from ..runs.summary import summary
 from ..training.checkpoint_format import command_config
-from ..training.collectives import is_collective_failure
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.storage import open_checkpoint
 from .configs import bundled_configs, compose, former_releases, normalised
-from .parser import Parser, build_trainer, own_cause
+from .help import with_config
+from .keys import Keys
+from .parser import Parser, build_trainer, naming_unknown
 from .scoring import load_for_scoring
 
-# Commands with parsers of their own, by import path like the classes in a config.
-_OTHER_COMMANDS = {
-    "predict": "bilevel_tasks.fewshot.predict:main",
-    "compare": "bilevel_lightning.cli.compare:main",
-    "merge": "bilevel_lightning.cli.merge:main",
-    "report": "bilevel_lightning.cli.report:main",
-}
 _AS_FIT = {"prepare": "fit", "check": "fit"}  # they take its options
-_USAGE = """usage: bilevel-lightning COMMAND [options]
-
-  fit       train or resume, then test the best weights
-  validate  score a checkpoint on the validation data
-  test      score a checkpoint on the test data
-  prepare   download and decode a config's data, without training
-  check     compare a config's derivatives with finite differences, and its devices and workers
-  compare   run several solvers on one problem, at one budget
-  predict   label a folder of images from a few examples
-  report    draw run folders in one figure
-  merge     turn a sharded checkpoint into one ordinary file
-
-`COMMAND --help` lists the options. `--config` takes a file or one of:"""
-
-
 _Fit = Literal["exactly", "formerly"] | None
 
 
@@ -181,10 +152,6 @@ def _say(text: str) -> None:
     print(text, flush=True)
 
 
-def _is_first_worker() -> bool:
-    return getattr(rank_zero_only, "rank", 0) == 0
-
-
 def _stored_config(arguments: list[str]) -> list[str]:
     """With `--ckpt_path` and no `--config`, the checkpoint's own settings come first."""
     if "--ckpt_path" not in arguments[:-1] or {"--config", "-c"} & set(arguments):
@@ -195,9 +162,15 @@ def _stored_config(arguments: list[str]) -> list[str]:
     return ["--config", json.dumps(config)]
 
 
-def _with_trainer(command: str, arguments: list[str]) -> None:
+def main(arguments: list[str]) -> None:
     """A run that began with a bundled config goes on as it began, also when that has been retuned since."""
+    command, arguments = arguments[0], normalised(arguments)
     today = compose(arguments[1:])
+    keys = Keys.of(today)
+    if today.names and {"-h", "--help"} & set(arguments):
+        print(with_config(command, keys, today.names))
+        return
+    keys.require_values()
     if not (options := [*_stored_config(arguments), *today.arguments]):
         raise BilevelError(f"`{command}` needs `--config`. Try one of: {', '.join(bundled_configs())}.")
     with warnings.catch_warnings(action="ignore"):
@@ -205,54 +178,7 @@ def _with_trainer(command: str, arguments: list[str]) -> None:
     former = [own for own in former if own != today.arguments and command not in _AS_FIT]
     attempts: list[tuple[list[str], _Fit]] = [(options, "exactly"), *((own, "formerly") for own in former)]
     for own, fit in [*attempts * bool(former), (options, None)]:
-        with suppress(_Misfit):
+        own = ["--help" if word == "--help-all" else word for word in own]
+        with suppress(_Misfit), naming_unknown(keys.unknown):
             _Command([_AS_FIT.get(command, command), *own], today.names, command, fit)
             return
-
-
-def _dispatch(arguments: list[str]) -> None:
-    command = arguments[0] if arguments else "--help"
-    if command in _OTHER_COMMANDS:
-        pkgutil.resolve_name(_OTHER_COMMANDS[command])(arguments[1:])
-    elif command in ("fit", "validate", "test", *_AS_FIT):
-        _with_trainer(command, normalised(arguments))
-    elif command in ("-h", "--help"):
-        print(_USAGE, textwrap.fill(", ".join(bundled_configs()), 90, break_on_hyphens=False), sep="\n")
-    else:
-        raise BilevelError(f"There is no command {command!r}. `bilevel-lightning --help` lists them.")
-
-
-def run() -> None:
-    """Runs `sys.argv`. When all workers stop together, the first one speaks and sets the status."""
-    warnings.filterwarnings("ignore", "LightningCLI's args parameter")
-    warnings.filterwarnings("ignore", ".*LeafSpec.*deprecated")
-    warnings.filterwarnings("ignore", "The `srun` command is available")
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(lambda line: "Tip:" not in line.getMessage())
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
-    if os.getcwd() not in sys.path:  # a config may name the user's own modules
-        sys.path.append(os.getcwd())
-    try:
-        _dispatch(sys.argv[1:])
-    except Preempted as stop:
-        sys.exit(stop.code if _is_first_worker() else 0)
-    except SIGTERMException:  # before training took the signal over; Lightning would exit with 0
-        sys.exit(128 + signal.SIGTERM)
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
-    except MisconfigurationException as error:
-        sys.exit(f"Error: The Trainer's settings cannot be used: {error}")
-    except Exception as error:
-        if is_collective_failure(error):
-            print(f"Error: {explain_failure(error)}", file=sys.stderr)
-            sys.stderr.flush()
-            os._exit(1)  # the usual exit would wait for that worker
-        if (cause := own_cause(error)) is None:
-            raise
-        if isinstance(cause, NonFiniteError | CheckError) and not _is_first_worker():
-            sys.exit(0)
-        # A DataLoader process sends its error with its traceback in the message.
-        sys.exit(f"Error: {str(cause).rpartition(f'{BilevelError.__name__}: ')[2].strip()}")
-    finally:
-        if dist.is_available() and dist.is_initialized():
-            # Gloo's threads need the interpreter to free their last tensors, and abort if it is closing.
-            time.sleep(0.2)

@@ -22,7 +22,8 @@ from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.quiet import quiet
 from .configs import bundled_configs, compose, load, normalised
-from .parser import Parser, build_trainer
+from .keys import Keys
+from .parser import Parser, build_trainer, naming_unknown
 
 OWN = "own"
 _say = rank_zero_only(partial(print, flush=True))
@@ -47,7 +48,10 @@ class Problem:
         """The solver's config comes after the others, and flags still have the last word."""
         end = max((i + 2 for i, word in enumerate(self._arguments) if word in ("--config", "-c")), default=0)
         words = [*self._arguments[:end], *_choosing(solver), *self._arguments[end:]]
-        return self._parser.parse_args(compose(words).arguments)
+        keys = Keys.of(composed := compose(words))
+        keys.require_values()
+        with naming_unknown(keys.unknown):
+            return self._parser.parse_args(composed.arguments)
 
     def _built(self, settings: Any, key: str) -> Any:
         return self._parser.instantiate(type(settings)({key: settings[key]}))[key]

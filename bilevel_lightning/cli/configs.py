@@ -3,17 +3,22 @@
 import importlib.util
 import itertools
 import json
+import os
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from ..core.errors import BilevelError
-from .config_files import read_file
+from ..runs.config_files import check_size, read_file
 
 KINDS = ("task", "method", "solver", "option")
 _MOST_BASES = 10
+_SECTIONS = ("model", "data", "trainer", "run", "kind", "tuned")
 _CLASSES = {
     "model": ("model",),
     "data": ("data",),
@@ -65,24 +70,39 @@ class Config:
         return self.kind == "task" or (self.kind is None and bool(self.class_of("model") and self.class_of("data")))
 
 
-def load(name: str, release: int | None = None, beside: Path = Path(), depth: int = 0) -> Config:
+def load(
+    name: str,
+    release: int | None = None,
+    beside: Path = Path(),
+    depth: int = 0,
+    *,
+    files: bool = True,
+    bases: bool = True,
+) -> Config:
+    """Without `files` the name is a bundled one, and without `bases` those are not read."""
     path, known = beside / Path(name).expanduser(), bundled_configs(release)
-    if bundled := not path.is_file():
+    if bundled := not (files and os.path.isfile(path)):
         if (stem := name.removesuffix(".yaml")) not in known:
             raise BilevelError(f"There is no config {name!r}. Give a file, or one of: {', '.join(known)}.")
         path = known[stem]
     if depth > _MOST_BASES:
         raise BilevelError(f"The `base` of {path} leads back to it. Remove that line, or rename the file.")
-    settings = read_file(path)
+    settings = _without_empty_sections(read_file(path))
     base, kind = settings.pop("base", None), settings.pop("kind", "task" if bundled else None)
     tuned = settings.pop("tuned", {})
     if kind not in (None, *KINDS) or not isinstance(tuned, dict):
         raise BilevelError(f"In {path}, give `kind` one of {', '.join(KINDS)}, and `tuned` a section for each task.")
-    # A bundled base goes by its name, so that it is of the same release.
-    below = (
-        None if base is None else load(str(base), release, _home() / "former" if bundled else path.parent, depth + 1)
-    )
+    below = load(str(base), release, path.parent, depth + 1, files=not bundled) if base is not None and bases else None
     return Config(path, settings, bundled, kind, below, tuned)
+
+
+def _without_empty_sections(settings: dict[str, Any], sections: Sequence[str] = _SECTIONS) -> dict[str, Any]:
+    """A heading with nothing under it sets nothing."""
+    return {
+        key: _without_empty_sections(value, ["init_args"]) if isinstance(value, dict) else value
+        for key, value in settings.items()
+        if value is not None or key not in sections
+    }
 
 
 @dataclass
@@ -98,7 +118,9 @@ class Composed:
 
     @property
     def arguments(self) -> list[str]:
-        words = ([part] if isinstance(part, str) else ["--config", json.dumps(part[1])] for part in self.parts)
+        words = (
+            [part] if isinstance(part, str) else ["--config", json.dumps(part[1], default=str)] for part in self.parts
+        )
         return [word for own in words for word in own]
 
 
@@ -157,6 +179,9 @@ def normalised(arguments: Sequence[str]) -> list[str]:
     result: list[str] = []
     for argument in arguments:
         key, equals, value = argument.partition("=")
+        if (text := value if key.startswith("-") else argument).startswith(("[", "{")):
+            with suppress(yaml.YAMLError):  # which the parser explains
+                check_size(text, "A value on the command line")
         if equals and (key in ("--config", "-c", "--ckpt_path") or value == "null"):
             result.append(key)
             argument = value

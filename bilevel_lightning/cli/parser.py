@@ -1,6 +1,7 @@
 """From settings to objects, with short errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from lightning import Trainer
@@ -12,13 +13,28 @@ from ..core.errors import BilevelError
 from ..runs.cluster import check_gpus
 
 
+class _ParseError(BilevelError):
+    pass
+
+
+@contextmanager
+def naming_unknown(faults: list[str]) -> Iterator[None]:
+    """The parser has the last word on what a class takes, but does not know the file that a key is from."""
+    try:
+        yield
+    except _ParseError:
+        if faults:
+            raise BilevelError("\n".join(faults[:5])) from None
+        raise
+
+
 class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """jsonargparse would print all options first, and bury the cause."""
         if cause := own_cause(ex):
             raise cause
         lines = [line[:200] for line in message.splitlines()]
-        raise BilevelError(
+        raise _ParseError(
             "\n".join(lines[:12]) + "\nCorrect that setting. `--print_config` shows every key with its value."
         )
 

@@ -15,6 +15,7 @@ from ..core.errors import BilevelError
 from ..training.checkpoint_format import DamagedCheckpointError
 from ..training.files import atomic_write, read_text
 from ..training.storage import open_checkpoint
+from .config_files import read_file
 from .lease import lease
 
 
@@ -72,7 +73,7 @@ class RunFolder:
         return None
 
     def read_config(self) -> dict[str, Any] | None:
-        return yaml.safe_load(read_text(self.config)) if self.config.exists() else None
+        return read_file(self.config) if self.config.exists() else None
 
     def write_config(self, config: dict[str, Any]) -> None:
         with atomic_write(self.config) as file:

@@ -147,7 +147,7 @@ class Run:
 def _starting_point(
     folder: RunFolder, trainer: Trainer, model: SolverModule, ckpt_path: str | Path | None
 ) -> tuple[Path | None, dict[str, Any] | None, dict[str, float] | None]:
-    """The checkpoint to go on from, the run's checkpoint, and the results if the run has nothing left to do. It writes nothing."""
+    """The path to go on from, the run's checkpoint, and the results if nothing is left to do. It writes nothing."""
     verify = not isinstance(trainer.strategy, ModelParallelStrategy)  # its workers share that work when they load
     results, found = folder.read_results(), folder.newest_checkpoint(verify=verify)
     if ckpt_path is not None:

@@ -4,6 +4,7 @@ import doctest
 import importlib
 import json
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
@@ -72,6 +73,11 @@ def test_the_commands_parse_and_the_links_resolve(page, cli):
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_is_that_of_the_code():
+    script = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
+    assert script["PAGE"].read_text() == script["page"](), "run scripts/reference.py"
 
 
 @pytest.mark.parametrize("name", ["hypergradient", "solvers.paper"])

@@ -74,13 +74,13 @@ def test_a_cmyk_jpeg_with_a_rotation_is_close_to_the_clean_image():
     assert abs(ImageFormat(20).read(Path("photo.JPG")).transpose(1, 2, 0) - np.int64(picture(0, 0))).max() < 4
 
 
-@pytest.mark.parametrize("side", [8_000, 100_000])
+@pytest.mark.parametrize("side", [18_000, 100_000])
 def test_too_many_pixels_are_refused_from_the_header_alone(side):
     picture(0, 0).save("huge.png")
     content = bytearray(Path("huge.png").read_bytes())
     content[16:24] = struct.pack(">II", side, side)
     content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
-    with pytest.raises(bl.BilevelError, match=r"huge\.png has more than 50,000,000 pixels"):
+    with pytest.raises(bl.BilevelError, match=r"huge\.png has more than 300,000,000 pixels"):
         ImageFormat().read(bytes(content), "huge.png")
 
 

@@ -10,6 +10,8 @@ from ..core.errors import BilevelError
 from ..training.files import read_text
 
 MAX_CONFIG_BYTES = 2**20
+MAX_DEPTH = 40
+MAX_VALUES = 50_000  # with every alias written out, and 100 characters of text counted as one more
 
 
 class _Loader(yaml.SafeLoader):
@@ -34,10 +36,42 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
+def check_size(text: str, name: object) -> None:
+    """From the parser's events, so before anything is built."""
+    anchors: dict[str | None, tuple[int, int]] = {}  # values and depth
+    unfinished: list[tuple[str | None, list[int]]] = []  # each open section's anchor, first value and deepest level
+    count = 0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        depth = len(unfinished)
+        if isinstance(event, yaml.CollectionEndEvent):
+            anchor, (first, depth) = unfinished.pop()
+            anchors[anchor] = count - first, depth - len(unfinished)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            unfinished.append((event.anchor, [count, depth := depth + 1]))
+            count += 1
+        elif isinstance(event, yaml.ScalarEvent):
+            anchors[event.anchor] = size, _ = 1 + len(event.value) // 100, 0
+            count += size
+        elif isinstance(event, yaml.AliasEvent):
+            if any(anchor == event.anchor for anchor, _ in unfinished):
+                raise BilevelError(f"{name} has the alias *{event.anchor} inside what it names. Remove it.")
+            size, levels = anchors.get(event.anchor, (1, 0))
+            count, depth = count + size, depth + levels
+        if unfinished:
+            unfinished[-1][1][1] = max(unfinished[-1][1][1], depth)
+        if depth > MAX_DEPTH:
+            raise BilevelError(f"{name} is nested more than {MAX_DEPTH} levels deep. Check its brackets.")
+        if count > MAX_VALUES:
+            raise BilevelError(f"{name} has more than {MAX_VALUES:,} values, counting its aliases in full. Shorten it.")
+
+
 def read_file(path: Path) -> dict[str, Any]:
     text = read_text(path, limit=MAX_CONFIG_BYTES)
     try:
+        check_size(text, path)
         config = yaml.load(text, _Loader)
+    except BilevelError:
+        raise
     except (yaml.YAMLError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         place = f"Line {mark.line + 1} of {path}" if mark else str(path)

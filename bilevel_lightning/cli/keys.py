@@ -1,0 +1,156 @@
+"""The keys that a config may have, read from the classes that it names."""
+
+import dataclasses
+import difflib
+import inspect
+import itertools
+import pkgutil
+import typing
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import docstring_parser
+import yaml
+from lightning import Trainer
+
+from ..core.errors import BilevelError
+from ..runs.run import Run
+from .configs import Composed
+
+_HOMES = ("bilevel_lightning", "bilevel_tasks", "lightning.pytorch.strategies")
+_OWN_KEYS = ("class_path", "init_args", "dict_kwargs")
+_TOP = ("model", "data", "trainer", "run", "seed_everything", "ckpt_path")
+
+
+def parameters(kind: type) -> dict[str, inspect.Parameter]:
+    """Those of its constructor, and of its bases' as far as `**kwargs` hands them on."""
+    found: dict[str, inspect.Parameter] = {}
+    for base in (own for own in kind.__mro__[:-1] if "__init__" in vars(own)):
+        own = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
+        found |= {p.name: p for p in own if p.name not in found and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+        if not own or own[-1].kind != own[-1].VAR_KEYWORD:
+            break
+    return found
+
+
+def descriptions(kind: type) -> dict[str, str]:
+    texts = (own.__doc__ for base in reversed(kind.__mro__[:-1]) for own in (base, vars(base).get("__init__")) if own)
+    parsed = (docstring_parser.parse(text, docstring_parser.Style.GOOGLE) for text in texts if text and "Args:" in text)
+    return {own.arg_name: " ".join((own.description or "").split()) for doc in parsed for own in doc.params}
+
+
+def _resolved(name: object) -> type | None:
+    for path in [name] if "." in str(name) else [f"{home}.{name}" for home in _HOMES]:
+        with suppress(ImportError, AttributeError, ValueError):
+            if isinstance(found := pkgutil.resolve_name(str(path)), type):
+                return found
+    return None
+
+
+def _implied(parameter: inspect.Parameter) -> type | None:
+    """The class of a section that need not name one."""
+    kinds = (parameter.annotation, *typing.get_args(parameter.annotation))
+    return next((kind for kind in kinds if isinstance(kind, type) and dataclasses.is_dataclass(kind)), None)
+
+
+class Setting(NamedTuple):
+    value: Any
+    source: str
+
+
+@dataclass
+class Keys:
+    """What configs and flags have set, by dotted keys without `init_args`.
+
+    Attributes:
+        classes: Of the sections.
+        unknown: What is wrong with each key that its section does not have.
+    """
+
+    classes: dict[str, type] = field(default_factory=lambda: {"trainer": Trainer, "run": Run})
+    settings: dict[str, Setting] = field(default_factory=dict)
+    unknown: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, composed: Composed) -> "Keys":
+        keys = cls()
+        for source, content in _sources(composed):
+            for name, value in content.items():
+                if name in _TOP:
+                    keys._set(name, value, source)
+                else:
+                    keys._refuse(str(name), "", list(_TOP), source)
+        return keys
+
+    def _set(self, key: str, value: Any, source: str) -> None:
+        named = value.get("class_path") if isinstance(value, dict) else value
+        if isinstance(named, str) and (isinstance(value, dict) or key in self.classes or named[:1].isupper()):
+            self._name_class(key, named)
+            self.settings[key] = Setting(named, source)
+        if not isinstance(value, dict) or key not in self.classes:
+            self.settings[key] = Setting(named if isinstance(named, str) else value, source)
+            return
+        known, arguments = parameters(self.classes[key]), value.get("init_args")
+        given = {name: own for name, own in value.items() if name not in _OWN_KEYS}
+        for name, own in (given | (arguments if isinstance(arguments, dict) else {})).items():
+            if name not in known:
+                self._refuse(str(name), key, [*known, *_OWN_KEYS[:2]], source)
+                continue
+            if implied := _implied(known[name]):
+                self.classes.setdefault(f"{key}.{name}", implied)
+            self._set(f"{key}.{name}", own, source)
+
+    def _name_class(self, key: str, name: str) -> None:
+        """A new class keeps the settings that it takes too."""
+        if (kind := _resolved(name)) is None:
+            self.classes.pop(key, None)
+        else:
+            self.classes[key] = kind
+        kept = parameters(kind) if kind else {}
+        for table in (self.settings, self.classes):
+            for own in [own for own in table if own.startswith(f"{key}.")]:
+                if own.removeprefix(f"{key}.").partition(".")[0] not in kept:
+                    del table[own]
+
+    def _refuse(self, name: str, section: str, known: list[str], source: str) -> None:
+        place = f"`{section}` ({self.classes[section].__name__})" if section else "The top level"
+        elsewhere = [f"{key}.{name}" for key, kind in self.classes.items() if name in parameters(kind)]
+        nearest = (
+            difflib.get_close_matches(name, known, 1, 0.7)
+            or elsewhere
+            or difflib.get_close_matches(name, known, 1, 0.4)
+        )
+        remedy = f"Did you mean `{nearest[0]}`?" if nearest else f"It has {', '.join(known)}."
+        if section == "model" and name == "method":
+            remedy = "A method combines only with a few-shot task."
+        self.unknown.append(f"{place} has no key `{name}`, which {source} sets. {remedy}")
+
+    def require_values(self) -> None:
+        """The parser lets an empty value through to classes that have no use for one."""
+        for key, (value, source) in self.settings.items():
+            section, _, name = key.rpartition(".")
+            kind = self.classes.get(section)
+            if value is None and kind is not None and kind.__module__.startswith(("bilevel_", "lightning.")):
+                parameter = parameters(kind)[name]
+                if parameter.default is not None and not any(
+                    map(str(parameter.annotation).count, ("None", "Optional"))
+                ):
+                    raise BilevelError(f"`{key}` has no value in {source}. Give it one, or remove that line.")
+
+
+def _sources(composed: Composed) -> Iterator[tuple[str, dict[str, Any]]]:
+    words = [*composed.parts, "--"]
+    for part, following in itertools.pairwise(words):
+        if not isinstance(part, str):
+            yield str(part[0]), part[1]
+        elif part.startswith("--") and (key := part[2:].partition("=")[0].rstrip("+")).partition(".")[0] in _TOP:
+            text = part.partition("=")[2] if "=" in part else following
+            try:
+                value: Any = yaml.safe_load(text) if isinstance(text, str) and text else ""
+            except (yaml.YAMLError, ValueError):
+                value = text
+            for name in reversed(key.split(".")):
+                value = {name: value}
+            yield "the command line", value

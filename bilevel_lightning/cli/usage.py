@@ -1,0 +1,68 @@
+"""The help that needs no slow import."""
+
+import textwrap
+
+from .configs import KINDS, bundled_configs, load
+
+COMMANDS = {
+    "fit": "train or resume, then test the best weights",
+    "validate": "score a checkpoint on the validation data",
+    "test": "score a checkpoint on the test data",
+    "prepare": "download and decode a config's data, without training",
+    "check": "compare a config's derivatives with finite differences, and its devices and workers",
+    "compare": "run several solvers on one problem, at one budget",
+    "predict": "label images from a few examples",
+    "report": "draw run folders in one figure",
+    "merge": "turn a sharded checkpoint into one ordinary file",
+}
+_HEADINGS = ("Tasks", "Few-shot methods", "Solvers", "Options")
+COMMON = {
+    "--trainer.devices": "workers on this node",
+    "--trainer.accelerator": "cpu or gpu",
+    "--trainer.max_steps": "the budget, or `--trainer.max_time DD:HH:MM:SS`",
+    "--trainer.precision": "32-true, 64-true or bf16-mixed",
+    "--trainer.default_root_dir": "the run folder; the default is runs/CONFIG",
+    "--seed_everything": "the run's seed",
+    "--ckpt_path": "a checkpoint; without `--config` its own settings are used",
+    "--print_config": "shows every key with its value, and exits",
+    "--help-all": "lists all of the Trainer's options",
+}
+_DATA = {
+    "--data.root": "the data's folder",
+    "--data.ways": "classes in a few-shot episode, with `--data.shots` examples of each",
+}
+
+
+def columns(rows: dict[str, str]) -> str:
+    width = min(max(map(len, rows), default=0), 44) + 4
+    return "\n".join(
+        textwrap.fill(text or " ", 120, initial_indent=f"  {name} ".ljust(width), subsequent_indent=" " * width)
+        or f"  {name}"
+        for name, text in rows.items()
+    )
+
+
+def _configs() -> str:
+    lines: dict[str | None, dict[str, str]] = {kind: {} for kind in KINDS}
+    for name, path in sorted(bundled_configs().items()):
+        lines[load(name, files=False, bases=False).kind][name] = path.read_text("utf-8").partition("\n")[0].lstrip("# ")
+    return "\n\n".join(f"{title}\n{columns(own)}" for title, own in zip(_HEADINGS, lines.values(), strict=True))
+
+
+def overview() -> str:
+    return (
+        f"usage: bilevel-lightning COMMAND [options]\n\n{columns(COMMANDS)}\n\n`COMMAND --help` lists the options, and "
+        f"`--version` gives the version.\n`--config` takes a file or one of these, and combines a task with the "
+        f"others in any order.\n\n{_configs()}"
+    )
+
+
+def heading(command: str) -> str:
+    return f"usage: bilevel-lightning {command} --config NAME [--KEY VALUE ...]\n\n{COMMANDS[command].capitalize()}."
+
+
+def without_config(command: str) -> str:
+    return (
+        f"{heading(command)} With `--config NAME --help`, this lists that config's settings.\n\n"
+        f"{columns(_DATA | COMMON)}\n\n{_configs()}"
+    )
