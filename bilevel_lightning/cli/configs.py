@@ -77,9 +77,8 @@ def load(
     depth: int = 0,
     *,
     files: bool = True,
-    bases: bool = True,
 ) -> Config:
-    """Without `files` the name is a bundled one, and without `bases` those are not read."""
+    """Without `files` the name is a bundled one."""
     path, known = beside / Path(name).expanduser(), bundled_configs(release)
     if bundled := not (files and os.path.isfile(path)):
         if (stem := name.removesuffix(".yaml")) not in known:
@@ -92,7 +91,7 @@ def load(
     tuned = settings.pop("tuned", {})
     if kind not in (None, *KINDS) or not isinstance(tuned, dict):
         raise BilevelError(f"In {path}, give `kind` one of {', '.join(KINDS)}, and `tuned` a section for each task.")
-    below = load(str(base), release, path.parent, depth + 1, files=not bundled) if base is not None and bases else None
+    below = load(str(base), release, path.parent, depth + 1, files=not bundled) if base is not None else None
     return Config(path, settings, bundled, kind, below, tuned)
 
 

@@ -1,8 +1,9 @@
 """The help that needs no slow import."""
 
+import re
 import textwrap
 
-from .configs import KINDS, bundled_configs, load
+from .configs import KINDS, bundled_configs
 
 COMMANDS = {
     "fit": "train or resume, then test the best weights",
@@ -45,7 +46,9 @@ def columns(rows: dict[str, str]) -> str:
 def _configs() -> str:
     lines: dict[str | None, dict[str, str]] = {kind: {} for kind in KINDS}
     for name, path in sorted(bundled_configs().items()):
-        lines[load(name, files=False, bases=False).kind][name] = path.read_text("utf-8").partition("\n")[0].lstrip("# ")
+        text = path.read_text("utf-8")  # parsing all of them would take most of the time
+        kind = re.search(r"^kind: (\w+)", text, re.MULTILINE)
+        lines[kind[1] if kind else "task"][name] = text.partition("\n")[0].lstrip("# ")
     return "\n\n".join(f"{title}\n{columns(own)}" for title, own in zip(_HEADINGS, lines.values(), strict=True))
 
 

@@ -84,7 +84,7 @@ class Projection:
         radius: ε is `radius`·√max(‖y‖, 1). The default is 5e-5 in float32, and 1e-5 in float64.
         central: Whether a difference takes two passes, at y ± εq. The default is two in float64 alone.
         warm: On a shared lower network, builds each subspace from the last solution and its residual. A low rank
-            then leaves no bias once the run settles. It needs a `rank` of at least `probes` + 2.
+            then leaves no bias once the run settles. It acts only with a `rank` of `probes` + 2 or more.
     """
 
     mu: float | Literal["auto"] = 1e-3
@@ -117,10 +117,6 @@ class Projection:
                 f'`products` is {self.products!r}; give "exact" or "difference".',
             )
             check.instance(bool, central=self.central, warm=self.warm)
-            check.that(
-                not self.warm or self.rank is None or self.rank >= self.probes + 2,
-                f"With `warm`, a `rank` of {self.rank} leaves no room for the residual; raise it, or lower `probes`.",
-            )
             if self.radius is not None:
                 check.positive(radius=self.radius)
 
@@ -172,6 +168,7 @@ class Projection:
             hessian = space.inner(images.movedim(0, -2), basis)
             outside = torch.zeros_like(hessian[..., :1, :1])
         else:
+            guess = guess if self.warm and self.rank > self.probes + 1 else None  # else no room for its residual
             basis, hessian, outside = block_krylov(
                 hessian_product, upper_grad, self.rank, self.probes, generator, space, guess
             )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+from lightning.pytorch.utilities import rank_zero_info
 
 from ..training.data import StepData
 from ..training.module import SolverModule
@@ -26,8 +26,8 @@ def prepare(model: SolverModule, data: StepData, stage: str, checkpoint: dict[st
     data.setup(stage)
     if state and training:
         data.require_same(state)
-    elif state and (change := data.change_since(state)):
-        rank_zero_warn(f"The checkpoint was trained on other data ({change}). These scores are not its run's.")
+    elif state:
+        data.warn_if_changed(state)
     return data.describe()
 
 

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
 from lightning import LightningDataModule, Trainer
-from lightning.pytorch.utilities import suggested_max_num_workers
+from lightning.pytorch.utilities import rank_zero_warn, suggested_max_num_workers
 
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
@@ -66,6 +67,11 @@ class StepData(LightningDataModule):
                 "another `--trainer.default_root_dir` to start a new run."
             )
 
+    def warn_if_changed(self, state: dict[str, Any]) -> None:
+        with suppress(BilevelError, AttributeError):  # a module may read only the part that is scored
+            if change := self.change_since(state):
+                rank_zero_warn(f"The checkpoint was trained on other data ({change}). These scores are not its run's.")
+
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self.seed, "fingerprint": self.fingerprint(), "held_out": self.held_out_fingerprint()}
 
@@ -73,6 +79,8 @@ class StepData(LightningDataModule):
         if self.trainer is not None and self.trainer.state.fn == "fit":
             self.require_same(state_dict)
             self.seed = state_dict["seed"]
+        elif self.trainer is not None:
+            self.warn_if_changed(state_dict)
 
     def _training(self, sources: Mapping[str, Source]) -> StepLoader:
         trainer: Any = self.trainer

@@ -19,7 +19,7 @@ PARTS = (
     "resnet",
     "rates",
 )
-PARTS += ("mixture", "mixture_peers", "language", "shards")
+PARTS += ("calls", "cifar", "heads", "mixture", "mixture_peers", "language", "shards")
 
 
 def main() -> None:

@@ -184,6 +184,16 @@ class ImageEpisodes(bl.EpisodicData):
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"image_format": asdict(self.image), "split": self._names()}
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """A Trainer calls this after `setup`, so what the checkpoint changes is set up again."""
+        if self.trainer is not None and (stage := self.trainer.state.fn) is not None:
+            self.follow(state_dict, training=stage == "fit")
+            self.prepare_data()
+            if stage != "fit":
+                self.keep_split(state_dict)
+            self.setup(stage.value)
+        super().load_state_dict(state_dict)
+
     def change_since(self, state: dict[str, Any]) -> str | None:
         before, now = (
             [len(names) for names in own.values()] for own in (state.get("split", self._names()), self._names())

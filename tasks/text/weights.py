@@ -2,6 +2,7 @@
 
 import csv
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -15,6 +16,8 @@ def shares(given: Mapping[str, float] | str | None, names: Sequence[str]) -> lis
     if given is None:
         return [1 / len(names)] * len(names)
     weights = _read(Path(given).expanduser(), names) if isinstance(given, str) else given
+    spelt = {unicodedata.normalize("NFC", name): name for name in names}  # macOS writes accents apart
+    weights = {spelt.get(unicodedata.normalize("NFC", str(name)), name): weight for name, weight in weights.items()}
     for name, weight in weights.items():
         if name not in names:
             raise bl.BilevelError(

@@ -8,9 +8,10 @@ import pytest
 import torch
 from support.commands import ROOT, assert_same_run, checkpoint, results
 from support.files import idx_bytes, write_classes, write_idx
-from support.problems import mishap
+from support.problems import mishap, trainer
 
-from bilevel_tasks import Classifier
+import bilevel_lightning as bl
+from bilevel_tasks import Classifier, ImageFolder, ImageFormat
 
 SMALL = ["--data.image.size=16", "--data.val_episodes=2", "--data.test_episodes=9", "--data.ways=2", "--data.queries=1"]
 FIT = ["fit", "--config=images", *SMALL, "--trainer.max_steps=2", "--model.backbone.width=4"]
@@ -49,6 +50,11 @@ def test_a_checkpoint_keeps_its_split(cli):
     with pytest.warns(UserWarning) as caught:
         assert score(cli(*test).output) == wanted
     assert all(any(words in str(own.message) for own in caught) for words in ("1 other classes", "other data"))
+    data = ImageFolder(root="pictures", image=ImageFormat(16), ways=2, queries=1, test_episodes=9)
+    model = bl.load_model(checkpoint("runs/images", "best.ckpt"))
+    with pytest.warns(UserWarning, match="split is kept|other data"):
+        (found,) = trainer().test(model, datamodule=data, ckpt_path="runs/images/best.ckpt", verbose=False)
+    assert found["test/upper_loss"] == pytest.approx(results("runs/images")["test/upper_loss"])
 
 
 def test_a_run_of_the_first_decoding_goes_on_with_it(cli):

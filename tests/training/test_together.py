@@ -5,7 +5,7 @@ import random
 
 import pytest
 import torch
-from support.calls import Calls
+from benchmarks.calls import Calls
 from support.problems import Backbone, Blobs, trainer
 from torch import nn
 from torch.utils.checkpoint import checkpoint

@@ -103,7 +103,6 @@ class SharedEstimator(SharedProblem):
         upper_grad, direct, upper_loss = curvature.total([upper_grad], [direct, upper_loss])
         generator = host_generator(self.seed)
         space, projection = self.spaces[1], self.projection
-        guess = guess if projection.warm else None
         solution = projection.decompose_in_place(curvature.write_products, upper_grad, generator, space, guess)
         solved = solution.coordinates @ solution.subspace.basis if projection.warm or projection.keep == 0 else None
         solution = solution._replace(subspace=projection.shrink(solution))
