@@ -5,3 +5,7 @@ model:
   init_args:
     solver:
       class_path: bilevel_lightning.AdaPAG
+tuned:
+  class-weights: {upper_lr: 16.0}
+  cleaning: {upper_lr: 4.95}
+  weight-decay: {upper_lr: 16.0, lower_steps: 23}

@@ -6,3 +6,7 @@ model:
     solver:
       class_path: bilevel_lightning.BOME
       init_args: {upper_lr: 0.05, lower_lr: 0.05}
+tuned:
+  class-weights: {upper_lr: 8.0, lower_lr: 0.3}
+  cleaning: {upper_lr: 4800000.0, lower_lr: 0.6}
+  weight-decay: {upper_lr: 625.0, lower_lr: 1.2}

@@ -6,3 +6,7 @@ model:
     solver:
       class_path: bilevel_lightning.GALET
       init_args: {upper_lr: 0.05, lower_lr: 0.05}
+tuned:
+  class-weights: {upper_lr: 32.0, lower_lr: 0.354}
+  cleaning: {upper_lr: 1000000.0, lower_lr: 8.0}
+  weight-decay: {upper_lr: 2560000.0, lower_lr: 0.4}

@@ -6,3 +6,7 @@ model:
     solver:
       class_path: bilevel_lightning.VPBGD
       init_args: {upper_lr: 0.05, lower_lr: 0.05}
+tuned:
+  class-weights: {upper_lr: 32.0, lower_lr: 0.8}
+  cleaning: {upper_lr: 2400000.0, lower_lr: 0.566}
+  weight-decay: {upper_lr: 160000.0, lower_lr: 0.6}

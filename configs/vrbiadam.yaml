@@ -6,3 +6,7 @@ model:
     solver:
       class_path: bilevel_lightning.VRBiAdam
       init_args: {upper_lr: 0.05, lower_lr: 0.05}
+tuned:
+  class-weights: {upper_lr: 0.025, lower_lr: 0.8, batch: 2000}
+  cleaning: {upper_lr: 492000.0, lower_lr: 1.0, batch: 2000}
+  weight-decay: {upper_lr: 192.0, lower_lr: 0.4, batch: 500}

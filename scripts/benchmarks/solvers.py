@@ -20,7 +20,8 @@ from . import peers
 from .common import Clock, Options, table
 
 TRIALS, SEARCH_SECONDS = 10, 4
-CHOSEN = Path(__file__).with_name("solvers.json")  # what `--tune` found. It starts from them again.
+# What `--tune` found, and starts from again. A list names sizes whose values stand in the solver's config.
+CHOSEN = Path(__file__).with_name("solvers.json")
 TASKS = {
     "class-weights": Terms(seconds=8, metric="val/error_of_x", mode="min", target=1e-4),
     "cleaning": Terms(seconds=2, target=0.75),
@@ -77,6 +78,9 @@ def contenders(options: Options, task: str) -> dict[str, Contender]:
     problem, found = Problem([*arguments, "--trainer.devices=1", *known]), {}
     build = partial(problem.build, problem.settings_with(OWN))
     for name, sizes in json.loads(CHOSEN.read_text())[task].items():
+        if isinstance(sizes, list):
+            given = problem.settings_with(SOLVERS[name]).model.init_args.solver.init_args
+            sizes = {key: given[key] for key in sizes}
         if name in SOLVERS and options.tunes(f"{task} {name}"):
             found[name] = Contender(partial(_run_solver, problem.contender(SOLVERS[name])), sizes)
         elif options.tunes(f"{task} {name}"):

@@ -19,7 +19,7 @@ from .listing import Listing
 from .sampler import ClassSampler, Form
 
 PARTS = ("train", "val", "test")
-_AUTO = Form(ways=20, shots=4, queries=4)  # the most that "auto" takes
+_AUTO = Form(ways=20, shots=3, queries=3)  # the most that "auto" takes
 
 
 class ImageEpisodes(bl.EpisodicData):
@@ -31,7 +31,7 @@ class ImageEpisodes(bl.EpisodicData):
         shots: Support images of each class there.
         queries: Query images of each class there.
         train_ways: The same in training. The default is `ways`, and "auto" is 20 or as many as there are.
-        train_shots: The default is `shots`, and "auto" is 4 or as many as the smallest class allows.
+        train_shots: The default is `shots`, and "auto" is 3 or as many as the smallest class allows.
         train_queries: The default is `queries`, and "auto" likewise.
         turns: Counts each class as four, one for each quarter turn.
         flips: In training, also counts the mirror images of those as classes. It implies `turns` there.

@@ -1,3 +1,4 @@
+import csv
 import math
 from pathlib import Path
 
@@ -6,12 +7,13 @@ from support.commands import checkpoint, results
 from support.files import write_cifar, write_classes, write_idx, write_mini_imagenet, write_texts
 
 from bilevel_lightning.checks import probe
-from bilevel_lightning.cli.configs import bundled_configs
+from bilevel_lightning.cli.configs import bundled_configs, load
 
 FEW = ["--data.val_episodes=2", "--data.test_episodes=2"]
 SMALL = [*FEW, "--data.ways=2", "--data.queries=1", "--data.train_ways=2", "--data.train_queries=1"]
 IDX = ["--data.lower_size=200", "--data.upper_size=50"]
 METHODS = ("ridge", "imaml", "maml", "anil", "protonet")
+SOLVERS = {name for name in bundled_configs() if load(name).kind == "solver"}
 
 
 def arguments(name, request):
@@ -22,11 +24,11 @@ def arguments(name, request):
         return [*SMALL, f"--data.root={write_classes(data, list('abcdefghij'))}"]
     if name == "miniimagenet":
         return [*SMALL, f"--data.root={write_mini_imagenet(data)}", "--data.image.size=20"]
-    if name in ("cifar-fs", "fc100"):
+    if name in ("cifar-fs", "cifar-fs-conv4", "fc100"):
         return [*SMALL, f"--data.root={write_cifar(data)}"]
     if name.startswith("mixture"):
         return [f"--data.root={write_texts(data)}", "--data.context=8", "--model.solver.lower_steps=2"]
-    if name.startswith(("cleaning", "weight-decay")):
+    if name.startswith(("cleaning", "weight-decay", "class-weights")) or name in SOLVERS:
         return [*IDX, f"--data.root={write_idx(data)}", *["--model.samples=200"] * name.startswith("cleaning")]
     return [] if name == "toy" else FEW
 
@@ -38,12 +40,14 @@ def test_every_bundled_config_trains(name, cli, request):
     assert results("run")["progress/steps"] == 2
     assert math.isfinite(results("run")["val/upper_loss"])
     solver = checkpoint("run")["bilevel_lightning"]["config"]["model"]["init_args"]["solver"]["init_args"]
-    if name not in ("toy", "protonet", "mixture", "mixture-pretrained"):
+    if name not in ("toy", "protonet", "mixture", "mixture-pretrained", "cifar-fs-conv4", *SOLVERS):
         assert solver["period"] > 1
         assert solver["large_batch"] > solver["small_batch"]
 
 
-@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb", "sharded", "fc100", "omniglot-long"}))
+@pytest.mark.parametrize(
+    "name", sorted(bundled_configs().keys() - {"wandb", "sharded", "fc100", "cifar-fs", "omniglot-long", *SOLVERS})
+)
 def test_every_bundled_config_passes_its_check(name, cli, request, monkeypatch):
     monkeypatch.setattr(probe, "_SECONDS", 0.1)  # so that layers are taken together
     configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]
@@ -51,6 +55,25 @@ def test_every_bundled_config_passes_its_check(name, cli, request, monkeypatch):
     assert "against finite differences" in output
     assert all(line.startswith("ok") for line in output.splitlines()), output
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("task", ["cleaning", "weight-decay"])
+def test_every_solver_has_sizes_for_the_other_tasks_too(task, cli, request):
+    cli("compare", f"--config={task}", *arguments(task, request), "--evaluations=1", "--seeds=1", "--solvers", *SOLVERS)
+    rows = {
+        row["solver"]: row
+        for row in csv.DictReader(Path(f"runs/compare-{task}/comparison.csv").read_text().splitlines())
+    }
+    assert all(math.isfinite(float(rows[name]["val/upper_loss"])) for name in SOLVERS)
+    assert float(rows["bome"]["upper_lr"]) == load("bome").tuned[task]["upper_lr"]
+
+
+@pytest.mark.parametrize("scale", [0.3, 10])
+@pytest.mark.parametrize("task", ["cleaning", "weight-decay"])
+def test_the_shared_configs_train_at_any_scale_of_the_pixels(task, scale, cli, request):
+    cli("fit", f"--config={task}", *arguments(task, request), f"--data.scale={scale}", "--trainer.max_steps=20")
+    assert results(f"runs/{task}")["test/accuracy"] == 1
+    assert results(f"runs/{task}")["val/upper_loss"] < 1
 
 
 def test_prepare_decodes_without_training(cli):
