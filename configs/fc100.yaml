@@ -1,4 +1,4 @@
-# FC100 with ResNet-12, meant for GPUs. No accuracy was measured with it.
+# FC100 with ResNet-12, for 1 to 8 GPUs. No accuracy was measured with it.
 base: miniimagenet
 data:
   class_path: bilevel_tasks.FC100

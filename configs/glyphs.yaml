@@ -13,7 +13,6 @@ model:
         period: 16
         carry: auto
         momentum: 0.7
-        micro_batch: 1
         projection: {rank: 3, probes: 0}
         mirror: {class_path: bilevel_lightning.Kronecker, init_args: {max_size: 256, refresh: 20}}
         schedule: {class_path: bilevel_lightning.Linear, init_args: {warmup: 10}}
