@@ -1,7 +1,7 @@
 """The module for few-shot learning, where each episode has a lower problem of its own."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..core.derivatives import require_scalar
 from ..core.errors import BilevelError, Checks
 from ..core.projection import DIAGNOSTICS
 from ..core.seeds import derive_seed
@@ -31,12 +30,12 @@ from .episodes import Episode
 from .inputs import Inputs, mapped, rows
 from .labels import by_label, labelled
 from .methods.base import Method, Task
-from .methods.heads import Head, LogisticHead
-from .methods.learner import WholeNetwork
+from .methods.heads import LogisticHead
 from .methods.losses import query_loss, support_loss
 from .network import Batching, Network
-from .sizing import GPU_MICRO_BATCH, episodes_that_fit
-from .stacks import Stack, stacked
+from .sizing import GPU_MICRO_BATCH
+from .stacks import stacked
+from .tasks import tasks_of
 from .weights import load_weights
 
 
@@ -140,7 +139,7 @@ class EpisodicModule(SolverModule):
 
     def _bl_task_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> Task:
         support, targets, query = mapped(self._bl_converted, (support, targets, query))
-        return next(self._bl_tasks(network, stacked([(Episode(support, targets, query, targets[:0]), 0)]), 0))
+        return next(tasks_of(self, network, stacked([(Episode(support, targets, query, targets[:0]), 0)]), 0))
 
     def configure_model(self) -> None:
         super().configure_model()
@@ -195,84 +194,11 @@ class EpisodicModule(SolverModule):
             self._BL_DEFAULT_MICRO_BATCH if self.device.type == "cpu" else GPU_MICRO_BATCH
         )
 
-    def _bl_overrides(self, name: str) -> bool:
-        return getattr(getattr(self, name), "__func__", None) is not getattr(EpisodicModule, name)
-
-    def _bl_summed(self, kind: str, column: bool) -> Callable[[Tensor, Tensor], Tensor]:
-        """A loss summed over episodes. The defaults take all episodes at once, and users' losses one."""
-        loss = getattr(self, f"{kind}_loss")
-        if not self._bl_overrides(f"{kind}_loss"):
-            return lambda outputs, targets: len(outputs) * loss(outputs, targets)
-
-        def summed(outputs: Tensor, targets: Tensor) -> Tensor:  # on copies, which a loss may change
-            self.run_record.notes.anew()
-            total = torch.stack(
-                [
-                    require_scalar(loss(own.clone(), (wanted[:, None] if column else wanted).clone()), kind)
-                    for own, wanted in zip(outputs, targets, strict=True)
-                ]
-            )
-            if outputs.requires_grad and not total.requires_grad:
-                raise BilevelError(f"The {kind} loss does not depend on `outputs`. Compute it from them.")
-            return total.sum()
-
-        return summed
-
-    def _bl_tasks(self, network: Network, stacks: Sequence[Stack], seed: int, part: str = "train") -> Iterator[Task]:
-        for stack in stacks:
-            if stack.uniform is not None:
-                stack = stack.finished(getattr(self.trainer, "datamodule").samplers[part])  # noqa: B009
-                stack = stack._replace(episodes=mapped(self._bl_converted, stack.episodes))
-            for own in stack.split(self._bl_at_once(network, stack)):
-                yield self._bl_task(network, own, seed)
-
-    def _bl_at_once(self, network: Network, stack: Stack) -> int:
-        """How many of a stack's episodes make one task."""
-        method, labels = self.method, stack.about.labels
-        if len(labels) == 1:
-            return 1
-        if not method.batched:  # ours can, where that saves passes and the same outputs count in all episodes
-            ours = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
-            if not (ours and network.batching.together and (method.head or len(set(labels)) == 1)):
-                return 1
-        if self.solver.micro_batch or self.device.type != "cuda":
-            return len(labels)
-        memory = torch.cuda.get_device_properties(self.device).total_memory
-        return episodes_that_fit(method, self._bl_task(network, stack.split(1)[0], 0), memory)
-
-    def _bl_task(self, network: Network, stack: Stack, seed: int) -> Task:
-        about, custom = stack.about, self._bl_overrides("lower_loss")
-        losses = self._bl_summed("lower", about.column), self._bl_summed("upper", about.column)
-        task = Task(
-            network,
-            stack.episodes,
-            about.seeds,
-            about.width,
-            *losses,
-            custom,
-            self.solver.projection,
-            seed,
-            about.labels[0],
-        )
-        if task.classifies and not task.labels:
-            self._bl_check_arrays(task)
-        return task
-
     def _bl_backbone(self, ledger: BufferLedger, dtype: torch.dtype, **settings: Any) -> Network:
         sharded = self._bl_shards is not None
         return Network(
             self.backbone, ledger, dtype, self._bl_mixed, sharded=sharded, batching=self._bl_batching, **settings
         )
-
-    def _bl_check_arrays(self, task: Task) -> None:
-        """Integer targets with several numbers for each sample, such as masks."""
-        own_losses = task.custom_lower and self._bl_overrides("upper_loss")
-        if not own_losses or (isinstance(self.method, Head) and getattr(self.method, "head", True)):
-            raise BilevelError(
-                f"Each sample has integer targets of the shape {tuple(task.support_targets.shape[2:])}, and a head "
-                "or a default loss takes one label. For masks, use MAML or IMAML with `head=False`, and "
-                "your own losses."
-            )
 
     def _bl_estimator(
         self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
@@ -301,7 +227,7 @@ class EpisodicModule(SolverModule):
             for episodes, weight in share:
                 recorded = (point is current and weight > 0) / share.total
                 network = self._bl_backbone(ledger, sums.dtype, weight=recorded)
-                for task in self._bl_tasks(network, episodes, derive_seed(step.seed, "probes")):
+                for task in tasks_of(self, network, episodes, derive_seed(step.seed, "probes")):
                     with self.run_record.notes.taking(recorded * len(task.seeds)):
                         add(task, hypergradient, sums, weight > 0)
             return hypergradient.div_(share.total), sums / share.total
@@ -333,7 +259,7 @@ class EpisodicModule(SolverModule):
     def _bl_evaluate(self, step: Step) -> None:
         with self._bl_test_network() as network:
             for episodes, weight in step.shares["episodes"]:
-                for task in self._bl_tasks(network, episodes, 0, "test" if self.trainer.testing else "val"):
+                for task in tasks_of(self, network, episodes, 0, "test" if self.trainer.testing else "val"):
                     with self.run_record.notes.taking(0):  # what the lower loss logs is of no query
                         pairs = zip(self.method.predict(task), task.query_targets, strict=True)
                     for outputs, targets in pairs if weight else ():

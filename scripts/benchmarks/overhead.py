@@ -10,6 +10,7 @@ import torch
 
 from bilevel_lightning.core.derivatives import gradient
 from bilevel_lightning.episodic.stacks import stacked
+from bilevel_lightning.episodic.tasks import tasks_of
 from bilevel_lightning.training.buffers import BufferLedger
 from bilevel_lightning.training.variables import trainable
 
@@ -27,7 +28,7 @@ def _bare(model: Any, episodes: list[Any]) -> None:
 
 def _hypergradient(model: Any, episodes: list[Any]) -> None:
     ledger = BufferLedger(model, next(model.parameters()), 1)
-    for task in model._bl_tasks(model._bl_backbone(ledger, torch.float32, weight=1.0), stacked(episodes), 0):
+    for task in tasks_of(model, model._bl_backbone(ledger, torch.float32, weight=1.0), stacked(episodes), 0):
         gradient(model.method.differentiate(task).surrogate, trainable(model))
 
 
