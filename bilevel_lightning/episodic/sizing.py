@@ -16,6 +16,8 @@ def episodes_that_fit(method: Method, task: Task, memory: int) -> int:
     """From a task of one episode. The first call measures what a training pass keeps, and drops that pass."""
     batching, numbers = task.network.batching, sum(part.numel() for part in leaves(task.stack[::2]))
     if batching.bytes_per_number is None:
+        if not torch.is_grad_enabled():  # an evaluation before any training
+            return 2
         storages: dict[int, int] = {}
 
         def note(tensor: Tensor) -> Tensor:
