@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import IterableDataset, TensorDataset, default_collate
+from torch import Tensor
+from torch.utils.data import IterableDataset, TensorDataset, default_collate, get_worker_info
 
 from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
 from ..training.data import StepData
 from ..training.randomness import forked_generators, reseed
 from ..training.sampling import Source, StepLoader
+
+_KEPT_BYTES = 2**21
 
 
 @functools.lru_cache(maxsize=4)
@@ -30,6 +33,7 @@ class _Samples(Source):
         if len(dataset) == 0:
             raise BilevelError(f"The {name} data set is empty. Give it at least one sample.")
         self.dataset, self._collate, self._reshuffle = dataset, collate, reshuffle
+        self._copies: dict[int, tuple[Tensor, Tensor, tuple[int, int]]] = {}
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -47,13 +51,33 @@ class _Samples(Source):
     def load(self, keys: np.ndarray, seed: int) -> Any:
         if type(self.dataset) is TensorDataset and self._collate is None:
             index = torch.from_numpy(keys)
-            return [tensor.index_select(0, index.to(tensor.device)) for tensor in self.dataset.tensors]
+            whole = len(keys) == len(self) and np.array_equal(keys, np.arange(len(keys)))
+            return [
+                self._whole(place, tensor)
+                if whole and _is_worth_keeping(tensor)
+                else tensor.index_select(0, index.to(tensor.device))
+                for place, tensor in enumerate(self.dataset.tensors)
+            ]
         samples = []
         with forked_generators():
             for key in keys.tolist():
                 reseed(derive_seed(seed, key))
                 samples.append(self.dataset[key])
         return (self._collate or default_collate)(samples)
+
+    def _whole(self, place: int, tensor: Tensor) -> Tensor:
+        """One copy serves every step, until a loss changes it or someone changes the data set."""
+        source, copy, versions = self._copies.get(place, (None, tensor, None))
+        if source is not tensor or versions != (tensor._version, copy._version):
+            copy = tensor.clone(memory_format=torch.contiguous_format)
+            self._copies[place] = tensor, copy, (tensor._version, copy._version)
+        return copy
+
+
+def _is_worth_keeping(tensor: Tensor) -> bool:
+    """Not in a loader process, whose copy would be shared with a step that may still change it."""
+    watched = not (tensor.is_inference() or torch.is_inference_mode_enabled() or tensor.requires_grad)
+    return watched and tensor.nbytes >= _KEPT_BYTES and get_worker_info() is None
 
 
 class BilevelData(StepData):

@@ -79,3 +79,24 @@ def test_terms_that_are_no_count_are_named():
     model.lower_terms = lambda batch: batch[1] != -100
     with pytest.raises(bl.BilevelError, match="Return one count for the whole batch"):
         trainer().fit(model, datamodule=padded_tokens())
+
+
+def test_a_whole_set_is_copied_once_until_a_loss_or_its_owner_changes_it():
+    inputs, seen = torch.ones(600, 1000), []
+
+    class Watching(bl.BilevelModule):
+        def lower_loss(self, batch):
+            seen.append((batch[0], batch[0][0, 0].item()))
+            batch[0].mul_(3) if self.global_step == 1 else None
+            return self.upper[0].sum() * self.lower(batch[0]).square().mean()
+
+        upper_loss = lambda self, batch: self.lower.bias.sum()  # noqa: E731
+
+        def on_train_batch_end(self, *_):
+            inputs.add_(1) if self.global_step == 3 else None
+
+    model = Watching(torch.nn.ParameterList([torch.ones(1)]), torch.nn.Linear(1000, 1), bl.AdaPAG())
+    dataset = torch.utils.data.TensorDataset
+    trainer(6, limit_val_batches=0).fit(model, datamodule=bl.BilevelData(dataset(inputs), dataset(torch.ones(1))))
+    assert [value for _, value in seen] == [1, 1, 1, 2, 2, 2]
+    assert seen[4][0] is seen[5][0] is not inputs
