@@ -38,10 +38,8 @@ class _FirstOrder(MAML):
         learner = Learner(task, self)
         weights = list(learner.start)
         if self.head:
-            weights[-1] = (
-                torch.arange(weights[-1].numel(), device=weights[-1].device).to(weights[-1]).sin().view_as(weights[-1])
-                / 20
-            )
+            head = weights[-1]
+            weights[-1] = head + torch.arange(head[0].numel(), device=head.device).to(head).sin().view_as(head[0]) / 20
         outputs = self.scaled(learner.query_outputs(weights), task)
         loss = task.upper_loss(outputs, task.query_targets) + learner.support_loss(weights)
         return Outcome(loss, outputs, loss, loss)

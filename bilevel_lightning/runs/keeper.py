@@ -31,7 +31,7 @@ class Keeper(Checkpoint):
     def __init__(self, folder: RunFolder, monitor: str | None, mode: str | None, minutes: float) -> None:
         self.folder, self.monitor, self.mode, self.minutes = folder, monitor, mode, minutes
         self.best: dict[str, Any] | None = None
-        self.last_is_whole = True
+        self.resumes, self.last_is_whole = False, True
         self.listeners: list[Callable[[Path], None]] = []  # told of each `last.ckpt`
         self._validated: dict[str, Any] | None = None
         self._io = AtomicCheckpointIO()
@@ -51,7 +51,7 @@ class Keeper(Checkpoint):
         trainer.strategy.checkpoint_io = self._io
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if trainer.ckpt_path and trainer.strategy.restore_checkpoint_after_setup:
+        if self.resumes and trainer.strategy.restore_checkpoint_after_setup:
             self._sharded = pl_module
         else:
             self._begin(trainer, pl_module)

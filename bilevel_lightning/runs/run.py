@@ -88,7 +88,7 @@ class Run:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
                 return finished
             keeper = Keeper(folder, self.monitor, self.mode, self.checkpoint_minutes)
-            keeper.last_is_whole = start != folder.previous
+            keeper.resumes, keeper.last_is_whole = start is not None, start != folder.previous
             if isinstance(trainer.strategy, ModelParallelStrategy) and start == folder.last:
                 adopted(trainer.strategy).fallback = folder.previous
             dashboards = _equip(trainer, folder, keeper, guards)
