@@ -6,6 +6,6 @@ model:
     solver:
       class_path: bilevel_lightning.AdaPAG
 tuned:
-  class-weights: {upper_lr: 16.0}
+  class-weights: {upper_lr: 32.0, lower_lr: 0.5}
   cleaning: {upper_lr: 4.95}
   weight-decay: {upper_lr: 16.0, lower_steps: 23}

@@ -8,8 +8,8 @@ model:
         upper_lr: 12.0
         lower_lr: auto
         large_batch: 40000  # the whole set
-        small_batch: 1000
-        period: 3
+        small_batch: 2000
+        period: 4
         carry: 1.0
         micro_batch: 40000
         projection: {mu: 0.4, rank: 3, probes: 0, keep: 1, warm: true}
@@ -19,6 +19,6 @@ data:
   init_args: {root: data/mnist, lower_size: 40000, upper_size: 20000, moved: 0.5, pool: 2}
 trainer:
   max_steps: 60
-  val_check_interval: 6
+  val_check_interval: 4
   check_val_every_n_epoch: null
   log_every_n_steps: 2

@@ -6,7 +6,7 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 0.3
+        upper_lr: 2.0
         lower_lr: auto
         large_batch: 5000  # the whole of both sets
         small_batch: 250

@@ -23,9 +23,9 @@ TRIALS, SEARCH_SECONDS = 10, 4
 # What `--tune` found, and starts from again. A list names sizes whose values stand in the solver's config.
 CHOSEN = Path(__file__).with_name("solvers.json")
 TASKS = {
-    "class-weights": Terms(seconds=8, metric="val/error_of_x", mode="min", target=1e-4),
+    "class-weights": Terms(seconds=5, metric="val/error_of_x", mode="min", target=1e-4),
     "cleaning": Terms(seconds=2, target=0.75),
-    "weight-decay": Terms(seconds=4),
+    "weight-decay": Terms(seconds=3),
 }
 SOLVERS = {"AdaVSPAG": OWN, "AdaVSPAG, period 1": "period-1", "V-PBSGD": "vpbgd"}
 SOLVERS |= {

@@ -39,8 +39,8 @@ def automatic(rank=None, **settings):
 @pytest.mark.parametrize("largest", [1e-4, 1.0, 1e4])
 def test_automatic_sizes_give_the_same_run_at_any_scale_of_the_loss(largest):
     model = fit(automatic(lower_steps=2), largest, 100, callbacks=[LearningRateMonitor()], logger=CSVLogger("."))
-    assert model.results["solver/lower_lr"] == pytest.approx(1 / largest)
-    assert model.trainer.optimizers[0].param_groups[1]["lr"] == pytest.approx(1 / largest)
+    assert model.results["solver/lower_lr"] == pytest.approx(1.5 / largest)
+    assert model.trainer.optimizers[0].param_groups[1]["lr"] == pytest.approx(1.5 / largest)
     torch.testing.assert_close(model.iterates[-1], (torch.ones(6), torch.ones(6)), atol=1e-6, rtol=0)
 
 

@@ -14,7 +14,7 @@ from .contract import Solver, SolverState, mirrors_of
 STABLE_LR = "stable_lower_lr"
 """The diagnostic that a step with an unstable `lower_lr` has: a value to try."""
 
-AUTO_SHARE = 1.0
+AUTO_SHARE = 1.5
 """λ times the largest curvature, for a `lower_lr` that sets itself."""
 
 _DECAY = 0.8
