@@ -5,4 +5,5 @@ source "$(dirname "$0")/setup.sh" dev,text
 ruff check .
 ruff format --check .
 mypy
-pytest --numprocesses 2 --maxschedchunk 1 "$@"
+# One more than the cores that it needs, since tests of clusters mostly wait.
+pytest --numprocesses 3 --maxschedchunk 1 "$@"

@@ -101,7 +101,7 @@ class Cleaning(HeldOutClassifier):
         figure = Figure(figsize=(9, 4.6), layout="constrained")
         figure.suptitle("The most suspect samples, with the labels they were given", fontsize=11)
         for axes, index in zip(figure.subplots(*_SUSPECTS).flat, order.tolist(), strict=False):
-            axes.imshow(data.pixels[index, 0], cmap="gray_r")
+            axes.imshow(data.pixels[index, 0].numpy(), cmap="gray_r")
             axes.set_title(f"{data.labels[index]}?", fontsize=10, pad=2)
             axes.axis("off")
         figure.savefig(folder / "suspects.png", dpi=150)

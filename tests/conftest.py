@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 import signal
@@ -39,6 +40,7 @@ def _environment(tmp_path_factory):
         no_proxy="127.0.0.1",
     )
     torch.set_num_threads(1)
+    gc.freeze()  # the imports, through which each collection would walk again
 
 
 @pytest.fixture(autouse=True)

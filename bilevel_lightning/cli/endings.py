@@ -30,6 +30,8 @@ def _is_first_worker() -> bool:
 def explained() -> Iterator[None]:
     """When all workers stop together, the first one speaks and sets the status."""
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+    warnings.filterwarnings("ignore", r"\s*Changing class_path from")  # a config keeps its base's settings on purpose
+    warnings.filterwarnings("ignore", r"\s*(By default only one Jsonargparse|``instantiate_classes``)")  # Lightning's
     warnings.filterwarnings("ignore", ".*LeafSpec.*deprecated")
     warnings.filterwarnings("ignore", "The `srun` command is available")
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(lambda line: "Tip:" not in line.getMessage())

@@ -63,5 +63,5 @@ def _grid(episode: Episode, outputs: Tensor, names: Sequence[str]) -> Figure:
 
 def _show(axes: Axes, image: Tensor, title: str, colour: str) -> None:
     image = (image - image.min()) / (image.max() - image.min()).clamp_min(1e-6)
-    axes.imshow(image.permute(1, 2, 0).squeeze(2), cmap="gray")
+    axes.imshow(image.permute(1, 2, 0).squeeze(2).float().cpu().numpy(), cmap="gray")
     axes.set_title(title, fontsize=7, color=colour, pad=2, parse_math=False)

@@ -33,6 +33,7 @@ def arguments(name, request):
     return [] if name == "toy" else FEW
 
 
+@pytest.mark.filterwarnings("ignore:`lower_lr` is too large")  # the rivals' fixed sizes are for MNIST
 @pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb", "sharded"}))  # tests/runs has those
 def test_every_bundled_config_trains(name, cli, request):
     configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]

@@ -15,7 +15,8 @@ LABELS = ["=SUM(A1)", "-1", "café, noir", "plain", "@home", "six", "seven"]
 def train(cli, *more):
     write_classes(Path("training"), [str(number) for number in range(10)], first=20)
     small = ["--data.ways=2", "--data.queries=1", "--data.image.size=20", "--data.image.mean=[0.5]"]
-    small += ["--data.val_episodes=2", "--data.test_episodes=2", "--trainer.max_steps=6", "--data.cache_dir=cache"]
+    small += ["--data.val_episodes=2", "--data.test_episodes=2", "--trainer.max_steps=20", "--data.cache_dir=cache"]
+    small += ["--data.distortion={shift: 0, mirror: 0, colour: 0}"]  # these classes are patterns of colours
     cli(
         "fit", "--config=images", *more, "--data.root=training", "--data.train_ways=3", "--data.train_queries=1", *small
     )

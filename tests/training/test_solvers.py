@@ -95,13 +95,13 @@ TOLERANCES = {bl.BOME: 1e-2, bl.VPBGD: 3e-2, bl.VRBiAdam: 5e-2, bl.MSGBiO: 1e-4}
 def test_with_its_defaults_it_reaches_the_answer_of_a_coupled_problem(kind):
     # y*(x) = Cx, and F(x) = ‖Cx − 1‖²/2 + ‖x‖²/4.
     answer = torch.linalg.solve(COUPLING.T @ COUPLING + torch.eye(2) / 2, COUPLING.sum(0))
-    adaptive = kind in (bl.AdaPAG, bl.AdaVSPAG, bl.VRBiAdam)
+    upper_lr = {bl.AdaPAG: 0.05, bl.AdaVSPAG: 0.05, bl.VRBiAdam: 0.012}.get(kind, 0.3)  # the adaptive ones
     model = Functional(
         lambda x, y, _: (y - 1).square().sum() / 2 + x.square().sum() / 4,
         lambda x, y, _: (y - COUPLING @ x) @ CURVATURE @ (y - COUPLING @ x) / 2,
         torch.tensor([-1.0, 2.0]),
         torch.zeros(2),
-        kind(upper_lr=0.05 if adaptive else 0.3, lower_lr=0.3, schedule=bl.Cosine()),
+        kind(upper_lr=upper_lr, lower_lr=0.3, schedule=bl.Cosine()),
     )
     trainer({bl.VPBGD: 1500, bl.VRBiAdam: 600, bl.GALET: 120}.get(kind, 300)).fit(model, datamodule=NoData())
     torch.testing.assert_close(model.iterates[-1], (answer, COUPLING @ answer), atol=TOLERANCES.get(kind, 1e-5), rtol=0)
