@@ -50,7 +50,9 @@ def test_a_checkpoint_keeps_its_split(cli):
     with pytest.warns(UserWarning) as caught:
         assert score(cli(*test).output) == wanted
     assert all(any(words in str(own.message) for own in caught) for words in ("1 other classes", "other data"))
-    data = ImageFolder(root="pictures", image=ImageFormat(16, mean=(0.5,), std=(0.25,)), ways=2, queries=1, test_episodes=9)
+    data = ImageFolder(
+        root="pictures", image=ImageFormat(16, mean=(0.5,), std=(0.25,)), ways=2, queries=1, test_episodes=9
+    )
     model = bl.load_model(checkpoint("runs/images", "best.ckpt"))
     with pytest.warns(UserWarning, match="split is kept|other data"):
         (found,) = trainer().test(model, datamodule=data, ckpt_path="runs/images/best.ckpt", verbose=False)
