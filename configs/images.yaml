@@ -1,5 +1,5 @@
 # Your own images: a folder of class folders, or train, val and test folders of them.
-# The values are those that were tuned for `cifar-fs-conv4`.
+# The values were chosen in short runs on CIFAR-FS's validation classes.
 model:
   class_path: bilevel_lightning.EpisodicModule
   init_args:
