@@ -14,6 +14,7 @@ def test_time_to_quality_interpolates_between_budgets():
     assert [time_to(curve, target) for target in (80, 92, 95)] == [2, pytest.approx(4), math.inf]
 
 
+@pytest.mark.extended
 def test_the_benchmark_writes_its_tables_and_plots(real_data):
     arguments = ["rates", "overhead", "--data", real_data, "--output=out", "--scale=0.02", "--seeds=1"]
     launch(arguments, [sys.executable, "-m", "benchmarks"], PYTHONPATH=f"{ROOT / 'scripts'}:{ROOT / 'tests'}")

@@ -12,6 +12,7 @@ from bilevel_lightning.cli.configs import bundled_configs, load
 FEW = ["--data.val_episodes=2", "--data.test_episodes=2"]
 SMALL = [*FEW, "--data.ways=2", "--data.queries=1", "--data.train_ways=2", "--data.train_queries=1"]
 IDX = ["--data.lower_size=200", "--data.upper_size=50"]
+NARROW = "--model.backbone.widths=[4, 4, 4, 4]"
 METHODS = ("ridge", "imaml", "maml", "anil", "protonet")
 SOLVERS = {name for name in bundled_configs() if load(name).kind == "solver"}
 
@@ -21,11 +22,11 @@ def arguments(name, request):
     if name.startswith("omniglot"):
         return [*FEW, f"--data.root={request.getfixturevalue('real_data') / 'omniglot'}", "--data.download=false"]
     if name == "images":
-        return [*SMALL, f"--data.root={write_classes(data, list('abcdefghij'))}"]
+        return [*SMALL, f"--data.root={write_classes(data, list('abcdefghij'))}", "--data.image.size=20"]
     if name == "miniimagenet":
-        return [*SMALL, f"--data.root={write_mini_imagenet(data)}", "--data.image.size=20"]
+        return [*SMALL, f"--data.root={write_mini_imagenet(data)}", "--data.image.size=20", NARROW]
     if name in ("cifar-fs", "cifar-fs-conv4", "fc100"):
-        return [*SMALL, f"--data.root={write_cifar(data)}"]
+        return [*SMALL, f"--data.root={write_cifar(data)}", *[NARROW] * (name != "cifar-fs-conv4")]
     if name.startswith("mixture"):
         return [f"--data.root={write_texts(data)}", "--data.context=8", "--model.solver.lower_steps=2"]
     if name.startswith(("cleaning", "weight-decay", "class-weights")) or name in SOLVERS:
@@ -49,6 +50,7 @@ def test_every_bundled_config_trains(name, cli, request):
 @pytest.mark.parametrize(
     "name", sorted(bundled_configs().keys() - {"wandb", "sharded", "fc100", "cifar-fs", "omniglot-long", *SOLVERS})
 )
+@pytest.mark.extended
 def test_every_bundled_config_passes_its_check(name, cli, request, monkeypatch):
     monkeypatch.setattr(probe, "_SECONDS", 0.1)  # so that layers are taken together
     configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]

@@ -39,6 +39,7 @@ def test_the_python_examples_run(page):
     assert run_python(page)["model"].solver_state.step > 0
 
 
+@pytest.mark.extended
 def test_the_page_on_large_models(cli):
     page = ROOT / "docs" / "large-models.md"
     Path("example.py").write_text("".join(blocks(page, "python")))

@@ -14,7 +14,7 @@ from support.commands import ROOT, launch, results
 PACKAGED = ("bilevel_lightning", "tasks", "configs", "pyproject.toml", "README.md")
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.extended)])
 def test_an_installed_package_trains_glyphs_from_another_folder(source, tmp_path):
     project, home = tmp_path / "project", tmp_path / "environment"
     shutil.copytree(ROOT, project, ignore=lambda at, names: set(names) - set(PACKAGED) if Path(at) == ROOT else [])

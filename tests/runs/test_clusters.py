@@ -58,6 +58,7 @@ def _no_flock(monkeypatch):
 
 
 @pytest.mark.usefixtures("_no_flock")
+@pytest.mark.extended
 def test_without_flock_a_living_job_keeps_its_folder_and_a_dead_one_does_not():
     holder = "import os, time, pathlib; from bilevel_lightning.runs import lease; lease.BEAT_SECONDS = 0.05\n"
     holder += "with lease.lease(pathlib.Path('.')): print(flush=True); time.sleep(200)"

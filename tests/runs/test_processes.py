@@ -24,7 +24,9 @@ from support.problems import mishap
 TWO = "--trainer.devices=2"
 
 
-@pytest.mark.parametrize(("kind", "name"), [("episodic", "SIGTERM"), ("shared", "SIGUSR1")])
+@pytest.mark.parametrize(
+    ("kind", "name"), [pytest.param("episodic", "SIGTERM", marks=pytest.mark.extended), ("shared", "SIGUSR1")]
+)
 def test_signalled_on_one_of_two_workers_and_resumed_on_three(kind, name, cli):
     stopped = finish(start(tiny(kind, "run", TWO, mishap(5, name, rank=1))))
     assert stopped.status == 128 + signal.Signals[name], stopped.output
@@ -35,7 +37,7 @@ def test_signalled_on_one_of_two_workers_and_resumed_on_three(kind, name, cli):
     assert_same_run("run", "whole", 1e-9)
 
 
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+@pytest.mark.parametrize("name", [pytest.param("SIGINT", marks=pytest.mark.extended), "SIGTERM"])
 def test_a_signal_to_every_process_reaches_loaders_and_a_worker_inside_a_collective(name):
     process = start(tiny("shared", "run", TWO, "--data.num_workers=1", mishap(1, "wait", rank=1)))
     wait_for(lambda: Path("mishap").exists() or process.poll() is not None)
@@ -54,7 +56,7 @@ def test_a_warning_signal_during_the_imports_waits_for_the_first_step():
     assert "Stopped by SIGUSR1 after step 1" in finish(process).output
 
 
-@pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.parametrize("rank", [pytest.param(0, marks=pytest.mark.extended), 1])
 def test_when_a_worker_dies_the_other_exits(rank):
     result = finish(start(tiny("shared", "run", TWO, mishap(7, "SIGKILL", rank))))
     assert result.status != 0
@@ -79,6 +81,7 @@ def test_torchrun(cli):
     assert_same_run("run", "whole", 1e-9)
 
 
+@pytest.mark.extended
 def test_sigkill_at_seeded_moments():
     script = [sys.executable, ROOT / "scripts" / "kill_test.py"]
     output = launch(["--kills=2", "--", "--config", CONFIGS / "episodic.yaml", "--trainer.max_steps=40"], script).output

@@ -94,6 +94,7 @@ def test_a_folders_index_runs_no_code():
         Reader(Path("run/last.ckpt"))
 
 
+@pytest.mark.extended
 def test_a_full_disk_keeps_the_last_good_folder():
     stopped_at("run")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -109,12 +110,14 @@ def test_a_full_disk_keeps_the_last_good_folder():
     assert checkpoint("run")["global_step"] == 6
 
 
+@pytest.mark.extended
 def test_sigkill_inside_the_write_of_a_folder():
     options = "--config", CONFIGS / "shared.yaml", "--config=sharded", "--trainer.devices=2", "--trainer.max_steps=7"
     output = launch(["--kills=1", "--", *options], [sys.executable, ROOT / "scripts" / "kill_test.py"]).output
     assert "inside a checkpoint write: the same weights" in output
 
 
+@pytest.mark.extended
 def test_a_few_shot_run_ends_with_its_picture_and_scores():
     few = "--trainer.max_steps=2", "--data.val_episodes=3", "--data.test_episodes=3", "--model.solver.mirror=RMSProp"
     launch(["fit", "--config=glyphs", "--config=sharded", "--trainer.devices=2", "--trainer.accelerator=cpu", *few])

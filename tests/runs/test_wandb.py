@@ -84,6 +84,7 @@ def test_one_run_with_its_history_config_and_media_across_a_restart_on_two_worke
     assert [entry.path for entry in artifact.manifest.contents] == ["best.ckpt"]
 
 
+@pytest.mark.extended
 def test_cleaning_logs_its_suspects(tmp_path):
     small = ["--data.lower_size=200", "--model.samples=200", "--data.upper_size=50", "--trainer.max_steps=3"]
     launch(["fit", "--config=cleaning", "--config=wandb", f"--data.root={write_idx(tmp_path / 'idx')}", *small])
@@ -93,6 +94,7 @@ def test_cleaning_logs_its_suspects(tmp_path):
     assert column(run, "cleaning/f1") == {3: results("runs/cleaning-wandb")["cleaning/f1"]}
 
 
+@pytest.mark.extended
 def test_a_client_that_cannot_start_does_not_end_training():
     output = launch(tiny("shared", "run", "--config=wandb", "--trainer.logger.project=not/allowed")).output
     assert output.count("WandbLogger failed, and training goes on") == 1
@@ -123,6 +125,7 @@ def test_the_command_accepts_the_sweeps_parameters(cli):
         assert node == value
 
 
+@pytest.mark.extended
 def test_a_mixtures_shares_over_time():
     settings = f"--data.root={write_texts(Path('text'))}", "--model.solver.lower_steps=1", "--trainer.max_steps=4"
     launch(

@@ -124,6 +124,7 @@ def test_a_pretrained_model_trains_and_is_saved_in_its_own_format(cli):
     assert f"{results('run')['test/bits_per_byte']:.4g}" in cli("test", "--ckpt_path=run/best.ckpt").output
 
 
+@pytest.mark.extended
 def test_a_sharded_pretrained_model_follows_the_whole_one(cli):
     write_model("start", dtype=torch.bfloat16)
     run = *FIT, "--model.pretrained=start", "--trainer.precision=64", "--model.solver.lower_lr=1e-3"
@@ -173,6 +174,7 @@ def test_a_missing_extra_is_explained(refused, monkeypatch):
     assert "pip install '.[text]'" in refused(*FIT, "--model.pretrained=start")
 
 
+@pytest.mark.extended
 def test_all_workers_refuse_together():
     torchrun = [
         sys.executable,

@@ -120,6 +120,7 @@ def test_a_gpu_is_compared_with_the_cpu():
 
 
 @pytest.mark.parametrize("drifts", [False, True])
+@pytest.mark.extended
 def test_the_command_compares_the_workers(drifts):
     model = ["--model=support.problems.Drifting"] * drifts
     result = finish(start(["check", "--config", CONFIGS / "shared.yaml", "--trainer.devices=2", *model]))

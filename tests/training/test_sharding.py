@@ -13,7 +13,8 @@ SOURCES = {0: [], 1: [0], 2: [2], 3: [2]}  # whose checkpoints each number of sh
 @pytest.mark.parametrize(
     ("accelerator", "counts"),
     [
-        ("cpu", (0, 1, 2, 3)),
+        ("cpu", (0, 2)),
+        pytest.param("cpu", (0, 1, 2, 3), marks=pytest.mark.extended),
         pytest.param(
             "cuda", (0, 1, 2), marks=pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
         ),

@@ -11,7 +11,8 @@ from support.scenarios import SCENARIOS
 @pytest.mark.parametrize(
     ("accelerator", "backend", "counts"),
     [
-        ("cpu", "gloo", (1, 2, 3)),
+        ("cpu", "gloo", (1, 2)),
+        pytest.param("cpu", "gloo", (1, 3), marks=pytest.mark.extended),
         pytest.param(
             "cuda", "nccl", (1, 2), marks=pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
         ),
