@@ -15,8 +15,7 @@ LABELS = ["=SUM(A1)", "-1", "café, noir", "plain", "@home", "six", "seven"]
 def train(cli, *more):
     write_classes(Path("training"), [str(number) for number in range(10)], first=20)
     small = ["--data.ways=2", "--data.queries=1", "--data.image.size=20", "--data.image.mean=[0.5]"]
-    small += ["--data.val_episodes=2", "--data.test_episodes=2", "--trainer.max_steps=20", "--data.cache_dir=cache"]
-    small += ["--data.distortion={shift: 0, mirror: 0, colour: 0}"]  # these classes are patterns of colours
+    small += ["--data.val_episodes=2", "--data.test_episodes=2", "--trainer.max_steps=4", "--data.cache_dir=cache"]
     cli(
         "fit", "--config=images", *more, "--data.root=training", "--data.train_ways=3", "--data.train_queries=1", *small
     )
@@ -27,7 +26,9 @@ def train(cli, *more):
     write_classes(Path("support"), LABELS[1:], count=1, first=1)
     Path("+query/deeper").mkdir(parents=True)
     for kind in range(len(LABELS)):
-        picture(kind, 50, side=40).save(f"+query/{'deeper/' * (kind % 2)}{kind}.JPG", quality=95)
+        picture(kind, 0).resize((40, 40), 0).save(
+            f"+query/{'deeper/' * (kind % 2)}{kind}.JPG", quality=95, subsampling=0
+        )
 
 
 PREDICT = ["predict", "--ckpt_path=alone.ckpt", "--support=support", "--query=+query", "--output=out/labels.csv"]
