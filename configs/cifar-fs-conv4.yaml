@@ -1,4 +1,4 @@
-# CIFAR-FS with the four-layer CNN, in under 20 minutes on two CPU cores.
+# CIFAR-FS with the four-layer CNN, for up to 19 minutes on two workers. No test accuracy was measured with it.
 base: images
 model:
   init_args:

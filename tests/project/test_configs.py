@@ -35,7 +35,9 @@ def arguments(name, request):
 
 
 @pytest.mark.filterwarnings("ignore:`lower_lr` is too large")  # the rivals' fixed sizes are for MNIST
-@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb", "sharded"}))  # tests/runs has those
+@pytest.mark.parametrize(
+    "name", sorted(bundled_configs().keys() - {"wandb", "sharded", *SOLVERS - {"bome"}})
+)  # tests/runs has the first two
 def test_every_bundled_config_trains(name, cli, request):
     configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]
     cli("fit", *configs, *arguments(name, request), "--trainer.max_steps=2", "--trainer.default_root_dir=run")
@@ -60,8 +62,8 @@ def test_every_bundled_config_passes_its_check(name, cli, request, monkeypatch):
     assert not Path("runs").exists()
 
 
-@pytest.mark.parametrize("task", ["cleaning", "weight-decay"])
-def test_every_solver_has_sizes_for_the_other_tasks_too(task, cli, request):
+@pytest.mark.parametrize("task", ["class-weights", "cleaning", "weight-decay"])
+def test_every_solvers_config_trains_with_its_sizes_for_each_task(task, cli, request):
     cli("compare", f"--config={task}", *arguments(task, request), "--evaluations=1", "--seeds=1", "--solvers", *SOLVERS)
     rows = {
         row["solver"]: row

@@ -32,6 +32,7 @@ def test_a_busy_port_is_named():
     assert "Traceback" not in result.output
 
 
+@pytest.mark.extended
 def test_workers_that_drift_apart_or_idle_are_told():
     three = (
         "--trainer.devices=2",

@@ -35,6 +35,7 @@ def test_a_users_problem_with_bundled_solvers_a_file_and_a_class(cli):
     assert float(rows("runs/compare-shared-2")[0]["progress/seconds"]) >= 0.05
 
 
+@pytest.mark.extended
 def test_a_trial_is_the_run_that_fit_makes_and_the_same_on_two_workers(cli):
     """With the whole data a step is 64 evaluations, so the schedule is the same too."""
     solver = ["--config=adapag", "--model.solver.schedule=Cosine"]

@@ -24,9 +24,8 @@ from support.problems import mishap
 TWO = "--trainer.devices=2"
 
 
-@pytest.mark.parametrize(
-    ("kind", "name"), [pytest.param("episodic", "SIGTERM", marks=pytest.mark.extended), ("shared", "SIGUSR1")]
-)
+@pytest.mark.parametrize(("kind", "name"), [("episodic", "SIGTERM"), ("shared", "SIGUSR1")])
+@pytest.mark.extended
 def test_signalled_on_one_of_two_workers_and_resumed_on_three(kind, name, cli):
     stopped = finish(start(tiny(kind, "run", TWO, mishap(5, name, rank=1))))
     assert stopped.status == 128 + signal.Signals[name], stopped.output
@@ -74,6 +73,7 @@ def test_a_non_finite_value_on_one_worker_stops_all_with_the_checkpoint_intact()
     assert all(value.isfinite().all() for value in checkpoint("run")["state_dict"].values())
 
 
+@pytest.mark.extended
 def test_torchrun(cli):
     torchrun = [BIN / "torchrun", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2", "-m"]
     launch(tiny("episodic", "run", TWO), [*torchrun, "bilevel_lightning"])

@@ -26,6 +26,7 @@ def stopped_at(folder):
     return Path(shutil.copytree(FIXTURE, Path(folder, "last.ckpt")))
 
 
+@pytest.mark.extended
 def test_a_run_goes_from_no_shards_to_two_to_three_and_back_through_a_damaged_checkpoint(cli):
     cli(*tiny("shared", "whole", DIFFERENCES))
     cli(*tiny("shared", "run", DIFFERENCES, mishap(5, "SIGTERM", marker="first")), ok=False)
@@ -63,6 +64,7 @@ def test_a_stored_folder_goes_on_and_merges_to_an_ordinary_checkpoint(cli):
     torch.testing.assert_close(*(bl.load_model(bl.read_checkpoint(p)).state_dict() for p in (FIXTURE, "weights.ckpt")))
 
 
+@pytest.mark.extended
 def test_a_folder_that_lacks_a_shard_is_named_on_all_workers_or_falls_back(cli, refused):
     (stopped_at("run") / "__1_0.distcp").unlink()
     assert "it lacks the shard __1_0.distcp" in refused("merge", "run/last.ckpt")

@@ -144,6 +144,7 @@ def test_a_mixtures_shares_over_time():
     assert any(key.startswith("media/report") for row in run["history"] for key in row)
 
 
+@pytest.mark.extended
 def test_every_checkpoint_is_uploaded_on_request_and_a_hung_client_does_not_hold_a_stop():
     settings = "--config=wandb", "--trainer.logger.log_model=all", "--run.wandb_seconds=1", mishap(11, "wait")
     process = start(tiny("shared", "run", *settings))
