@@ -62,7 +62,7 @@ class Curve:
     """Readings at shares of the budget that grow in proportion.
 
     Attributes:
-        brief: For a search. It reads only at the end, or ends at the target.
+        brief: For a search. Without a target, it reads only at the end.
         sign: 1 where the metric is to be low, and otherwise −1.
         failure: Why the run ended early.
     """
@@ -85,22 +85,23 @@ class Curve:
 
     @property
     def is_over(self) -> bool:
-        reached = self.brief and self.terms.target is not None and self.spent_until(self.terms.target) < math.inf
-        return bool(self.readings) and (reached or self.readings[-1].spent >= self.terms.budget)
+        return bool(self.readings) and self.readings[-1].spent >= self.terms.budget
 
     @property
     def final(self) -> float:
         return math.nan if self.failure else self.readings[-1].value
 
     def spent_until(self, target: float) -> float:
-        """Until the metric first reaches `target`, on a straight line between two readings."""
-        for before, reading in zip([None, *self.readings], self.readings, strict=False):
-            if self.sign * reading.value <= self.sign * target:
-                if before is None or not math.isfinite(before.value):
-                    return reading.spent
-                share = (target - before.value) / (reading.value - before.value)
-                return before.spent + share * (reading.spent - before.spent)
-        return math.inf
+        """Until the metric reaches `target` to stay, on a straight line between two readings."""
+        short = [i for i, reading in enumerate(self.readings) if not self.sign * reading.value <= self.sign * target]
+        first = max(short, default=-1) + 1
+        if self.failure or first == len(self.readings):
+            return math.inf
+        before, reading = self.readings[first - 1], self.readings[first]
+        if not short or not math.isfinite(before.value):
+            return reading.spent
+        share = (target - before.value) / (reading.value - before.value)
+        return before.spent + share * (reading.spent - before.spent)
 
     @property
     def cost(self) -> tuple[float, float]:

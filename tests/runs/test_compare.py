@@ -73,11 +73,13 @@ def test_every_solver_gets_as_many_trials_on_a_seed_of_their_own():
         assert list(contenders[name].sizes.values()) == pytest.approx([best, best], rel=0.3)
 
 
-def test_the_time_to_a_target_lies_between_two_readings():
-    curve = Curve(Terms(seconds=4, metric="val/accuracy"))
-    for spent, value in ((1, 0.5), (3, 0.9), (4, 0.6)):
+def test_the_time_to_a_target_lies_between_two_readings_and_a_passing_peak_does_not_count():
+    curve = Curve(Terms(seconds=5, metric="val/accuracy"))
+    for spent, value in ((1, 0.5), (2, 1.0), (3, 0.6), (5, 0.9)):
         curve.add(spent, {"val/accuracy": value})
-    assert [curve.spent_until(target) for target in (0.4, 0.8, 0.95)] == [1, pytest.approx(2.5), math.inf]
+    assert [curve.spent_until(target) for target in (0.4, 0.55, 0.75, 0.95)] == pytest.approx([1, 1.1, 4, math.inf])
+    curve.failure = "The lower loss is not finite"
+    assert curve.spent_until(0.4) == math.inf
 
 
 @pytest.mark.parametrize(
