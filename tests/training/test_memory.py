@@ -37,7 +37,11 @@ class Peak(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("products", ["exact", "difference"])
-@pytest.mark.parametrize("mirror", [bl.TorchOptimizer("AdamW"), bl.RMSProp(debias=True)], ids=["AdamW", "RMSProp"])
+@pytest.mark.parametrize(
+    "mirror",
+    [bl.TorchOptimizer("AdamW"), bl.RMSProp(debias=True), bl.Euclidean()],
+    ids=["AdamW", "RMSProp", "Euclidean"],
+)
 @pytest.mark.parametrize(
     ("settings", "projection", "vectors"),
     [
