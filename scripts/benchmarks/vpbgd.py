@@ -36,7 +36,7 @@ SOLVERS: dict[str, tuple[bl.Solver, int]] = {
 class _Cleaning(bl.BilevelModule):
     def __init__(self, solver: bl.Solver, test: tuple[Tensor, ...], clean: Tensor) -> None:
         super().__init__(nn.ParameterList([torch.zeros(len(clean))]), nn.Linear(784, 10), solver)
-        self.test, self.clean, self.scores = test, clean, list[tuple[float, float, int, float]]()
+        self.test, self.clean, self.scores = test, clean, list[tuple[float, float, int]]()
 
     def lower_loss(self, batch: list[Tensor]) -> Tensor:
         images, labels, positions = batch
@@ -55,8 +55,7 @@ class _Cleaning(bl.BilevelModule):
             accuracy = (self.lower(self.test[0].to(self.device)).argmax(1).cpu() == self.test[1]).double().mean()
             kept = self.upper[0].cpu() > 0
             f1 = 2 * (kept & self.clean).sum() / (kept.sum() + self.clean.sum())
-            self.scores.append((float(accuracy), float(f1), self.global_step, self.diagnostics.seconds))
-            self.diagnostics.start_clock()
+            self.scores.append((float(accuracy), float(f1), self.global_step))
 
 
 def run(options: Options) -> str:
@@ -73,6 +72,6 @@ def run(options: Options) -> str:
             bl.BilevelData(noisy, *[TensorDataset(*upper)] * 2, plain=TensorDataset(*upper)),
         )
         bare_trainer(options.device, max_steps=max(round(steps * options.scale), 20)).fit(model, datamodule=data)
-        accuracy, f1, step, seconds = max(model.scores)
-        results.append([name, f"{100 * accuracy:.1f}", f"{100 * f1:.1f}" if f1 else "", f"{step:,}", f"{seconds:.0f}"])
-    return table(["", "Best test accuracy (%)", "F1 there", "Step", "Seconds"], results)
+        accuracy, f1, step = max(model.scores)
+        results.append([name, f"{100 * accuracy:.1f}", f"{100 * f1:.1f}" if f1 else "", f"{step:,}"])
+    return table(["", "Best test accuracy (%)", "F1 there", "Step"], results)
