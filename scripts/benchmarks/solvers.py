@@ -19,13 +19,13 @@ from bilevel_lightning.runs.trials import Curve, Terms
 from . import peers
 from .common import Clock, Options, table
 
-TRIALS, SEARCH_SECONDS = 10, 4
+TRIALS = 10
 # What `--tune` found, and starts from again. A list names sizes whose values stand in the solver's config.
 CHOSEN = Path(__file__).with_name("solvers.json")
 TASKS = {
-    "class-weights": Terms(seconds=5, metric="val/error_of_x", mode="min", target=1e-4),
+    "class-weights": Terms(seconds=4, metric="val/error_of_x", mode="min", target=1e-4),
     "cleaning": Terms(seconds=2, target=0.75),
-    "weight-decay": Terms(seconds=3),
+    "weight-decay": Terms(seconds=8),
 }
 SOLVERS = {"AdaVSPAG": OWN, "AdaVSPAG, period 1": "period-1", "V-PBSGD": "vpbgd"}
 SOLVERS |= {
@@ -95,8 +95,7 @@ def _terms(options: Options, task: str) -> Terms:
 def tune(options: Options) -> None:
     for task in TASKS:
         if found := contenders(options, task):
-            terms = replace(TASKS[task], seconds=min(TASKS[task].budget, SEARCH_SECONDS) * options.scale)
-            compare(found, terms, range(0), TRIALS, partial(print, task, flush=True))
+            compare(found, _terms(options, task), range(0), TRIALS, partial(print, task, flush=True))
             print(json.dumps({task: {name: own.sizes for name, own in found.items()}}), flush=True)
 
 
@@ -129,5 +128,17 @@ def run(options: Options) -> str:
         [name, *(cell(results[task][name]) if name in results[task] else "" for task, cell in columns.values())]
         for name in names
     ]
-    sooner = _times(decay["AdaVSPAG"], finals["AdaVSPAG, period 1"])
-    return f"{table(['', *columns], rows)}\n\nAdaVSPAG's seconds to period 1's last `weight-decay` loss: {sooner}"
+    return f"{table(['', *columns], rows)}\n\n{_other_budgets(options, decay, best)}"
+
+
+def _other_budgets(options: Options, decay: dict[str, Contender], betty: str) -> str:
+    """`weight-decay` at a quarter of its budget and at twice it, since the standings depend on that."""
+    terms, rows = _terms(options, "weight-decay"), []
+    for name in ("AdaVSPAG", "AdaVSPAG, period 1", betty):
+        own, cells = decay[name], []
+        for factor in (0.25, 1, 2):
+            other = replace(terms, seconds=factor * terms.budget)
+            runs = (own.trial(own.sizes, seed, other, brief=True) for seed in range(options.seeds))
+            cells.append(standings.spread([curve.final for curve in (own.curves if factor == 1 else runs)], ".3f"))
+        rows.append([name, *cells])
+    return table(["Last validation loss", *(f"{factor * terms.budget:g} s" for factor in (0.25, 1, 2))], rows)
