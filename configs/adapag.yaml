@@ -6,6 +6,6 @@ model:
     solver:
       class_path: bilevel_lightning.AdaPAG
 tuned:
-  class-weights: {upper_lr: 32.0, lower_lr: 0.5}
-  cleaning: {upper_lr: 4.95}
-  weight-decay: {upper_lr: 16.0, lower_steps: 23}
+  class-weights: {upper_lr: 34.9, lower_lr: 0.5}
+  cleaning: {upper_lr: 1.24}
+  weight-decay: {upper_lr: 128.0, lower_steps: 23}

@@ -9,4 +9,4 @@ model:
 tuned:
   class-weights: {upper_lr: 8.0, lower_lr: 0.3}
   cleaning: {upper_lr: 4800000.0, lower_lr: 0.6}
-  weight-decay: {upper_lr: 625.0, lower_lr: 1.2}
+  weight-decay: {upper_lr: 10000.0, lower_lr: 2.4}

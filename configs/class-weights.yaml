@@ -5,11 +5,12 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 12.0
+        upper_lr: 24.0
         lower_lr: auto
         large_batch: 40000  # the whole set
         small_batch: 2000
-        period: 4
+        upper_small_batch: 500
+        period: 3
         carry: 1.0
         micro_batch: 40000
         projection: {mu: 0.4, rank: 3, probes: 0, keep: 1, warm: true}

@@ -11,8 +11,10 @@ model:
         lower_lr: 0.005
         large_batch: 1000
         small_batch: 800
+        upper_small_batch: 200
+        period: 4
         micro_batch: 1000
-        projection: {mu: 0.5}
+        projection: {mu: 0.5, keep: 1}
         lower_mirror: {class_path: bilevel_lightning.RMSProp, init_args: {rho: 1.0e-6, debias: true}}
 trainer:
   max_steps: 300

@@ -5,15 +5,15 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 3.5
+        upper_lr: 7.0
         lower_lr: auto
         large_batch: 2500
         small_batch: 2000
-        upper_small_batch: 200
-        period: 4
-        carry: 0.0  # small steps reuse the subspace alone
+        upper_small_batch: 16  # only for the logs, since f has no x in it
+        period: 5
+        carry: 0.0  # small steps reuse the large step's solution alone
         micro_batch: 5000
-        projection: {mu: 0.3, rank: 2, probes: 0, keep: 1}
+        projection: {mu: 0.3, rank: 2, probes: 0, keep: 0}
         # With no memory, each visit moves a sample's weight by one step, however saturated it is.
         mirror: {class_path: bilevel_lightning.RMSProp, init_args: {decay: 0.0, rho: 1.0e-10}}
         lower_mirror: {class_path: bilevel_lightning.Euclidean}

@@ -9,4 +9,4 @@ model:
 tuned:
   class-weights: {upper_lr: 32.0, lower_lr: 0.354}
   cleaning: {upper_lr: 1000000.0, lower_lr: 8.0}
-  weight-decay: {upper_lr: 2560000.0, lower_lr: 0.4}
+  weight-decay: {upper_lr: 1810000.0, lower_lr: 0.4}

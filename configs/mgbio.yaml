@@ -8,5 +8,5 @@ model:
       init_args: {upper_lr: 0.05, lower_lr: 0.05}
 tuned:
   class-weights: {upper_lr: 67.9, lower_lr: 1.0}
-  cleaning: {upper_lr: 8000000.0, lower_lr: 4.0}
-  weight-decay: {upper_lr: 1280000.0, lower_lr: 1.0}
+  cleaning: {upper_lr: 16000000.0, lower_lr: 5.66}
+  weight-decay: {upper_lr: 5120000.0, lower_lr: 1.0}

@@ -7,6 +7,6 @@ model:
       class_path: bilevel_lightning.VPBGD
       init_args: {upper_lr: 0.05, lower_lr: 0.05}
 tuned:
-  class-weights: {upper_lr: 32.0, lower_lr: 0.8}
-  cleaning: {upper_lr: 2400000.0, lower_lr: 0.566}
-  weight-decay: {upper_lr: 160000.0, lower_lr: 0.6}
+  class-weights: {upper_lr: 22.6, lower_lr: 0.8}
+  cleaning: {upper_lr: 6790000.0, lower_lr: 0.673}
+  weight-decay: {upper_lr: 40000.0, lower_lr: 0.6}

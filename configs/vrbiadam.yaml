@@ -8,5 +8,5 @@ model:
       init_args: {upper_lr: 0.05, lower_lr: 0.05}
 tuned:
   class-weights: {upper_lr: 0.025, lower_lr: 0.8, batch: 2000}
-  cleaning: {upper_lr: 492000.0, lower_lr: 1.0, batch: 2000}
-  weight-decay: {upper_lr: 192.0, lower_lr: 0.4, batch: 500}
+  cleaning: {upper_lr: 492000.0, lower_lr: 1.41, batch: 2000}
+  weight-decay: {upper_lr: 48.0, lower_lr: 0.4, batch: 500}

@@ -24,7 +24,7 @@ data:
   class_path: bilevel_tasks.IdxData
   init_args: {root: data/mnist, lower_size: 1000}
 trainer:
-  max_steps: 100
-  val_check_interval: 10
+  max_steps: 300
+  val_check_interval: 20
   check_val_every_n_epoch: null
   log_every_n_steps: 2
