@@ -22,8 +22,8 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
 
 def unflatten(vector: Tensor, shapes: Shapes) -> list[Tensor]:
     """Views of `vector` with the given shapes."""
-    pieces = vector.split([math.prod(shape) for shape in shapes])
-    return [piece.view(tuple(shape)) for piece, shape in zip(pieces, shapes, strict=True)]
+    pieces = vector.split_with_sizes([math.prod(shape) for shape in shapes])
+    return [piece if len(shape) == 1 else piece.view(tuple(shape)) for piece, shape in zip(pieces, shapes, strict=True)]
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

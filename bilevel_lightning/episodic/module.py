@@ -138,7 +138,7 @@ class EpisodicModule(SolverModule):
         return None
 
     def _bl_task_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> Task:
-        support, targets, query = mapped(self._bl_converted, (support, targets, query))
+        support, targets, query = mapped(self._bl_converter(), (support, targets, query))
         return next(tasks_of(self, network, stacked([(Episode(support, targets, query, targets[:0]), 0)]), 0))
 
     def configure_model(self) -> None:

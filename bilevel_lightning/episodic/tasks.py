@@ -51,7 +51,7 @@ def tasks_of(
     for stack in stacks:
         if stack.uniform is not None:
             stack = stack.finished(getattr(module.trainer, "datamodule").samplers[part])  # noqa: B009
-            stack = stack._replace(episodes=mapped(module._bl_converted, stack.episodes))
+            stack = stack._replace(episodes=mapped(module._bl_converter(), stack.episodes))
         for own in stack.split(_at_once(module, network, stack)):
             yield _task(module, network, own, seed)
 

@@ -50,6 +50,9 @@ class BufferLedger:
     @contextmanager
     def scratch(self, weight: float = 0.0, account: int = 0) -> Iterator[None]:
         """A pass whose changes are dropped, or recorded with `weight`."""
+        if not self._owners:
+            yield
+            return
         with self.holding(_copied(list(self._owners))):
             yield
             self.record([buffer.unsqueeze(0) for buffer in self.present()] if weight else [], weight, account)

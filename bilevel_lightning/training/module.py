@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ from .optimizer import Steps
 from .randomness import forked_generators
 from .record import Record
 from .requirements import check_trainer, hide_clipping
-from .sampling import Step
+from .sampling import Step, converted
 from .sharding.network import Shards
 from .sharding.variables import ShardedVariables
 from .variables import Variables, trainable_names
@@ -175,14 +176,12 @@ class SolverModule(LightningModule):
                 f"{type(self).__name__} draws its own batches, and cannot use other loaders. "
                 f"Pass `datamodule={self._BL_DATA.__name__}(...)`."
             )
+        convert = self._bl_converter()
         for share in batch.shares.values():
-            share.convert(self._bl_converted)
+            share.convert(convert)
 
-    def _bl_converted(self, tensor: Tensor) -> Tensor:
-        like = next(self.parameters())
-        with torch.inference_mode(False):
-            dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
-            return tensor.to(like.device, dtype, non_blocking=like.is_cuda, copy=tensor.is_inference())
+    def _bl_converter(self) -> Callable[[Tensor], Tensor]:
+        return partial(converted, like=next(self.parameters()))
 
     def training_step(self, batch: Step, batch_idx: int) -> None:
         self._bl_receive(batch)

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,8 +45,19 @@ class Source(ABC):
         """One micro-batch. A sample depends on its key and the seed alone."""
 
 
-def map_tensors(batch: Any, function: Callable[[Tensor], Any]) -> Any:
-    return apply_to_collection(batch, Tensor, function, allow_frozen=True)
+def map_tensors(batch: Any, function: Callable[[Any], Any], kinds: Any = Tensor) -> Any:
+    if type(batch) is list and all(isinstance(part, kinds) for part in batch):
+        return [function(part) for part in batch]  # `allow_frozen` turns the library's own short cut off
+    return apply_to_collection(batch, kinds, function, allow_frozen=True)
+
+
+def converted(tensor: Tensor, like: Tensor) -> Tensor:
+    """On the device of `like`, of its type if it is floating, and fit for autograd."""
+    dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
+    if tensor.dtype == dtype and tensor.device == like.device and not tensor.is_inference():
+        return tensor
+    with torch.inference_mode(False):
+        return tensor.to(like.device, dtype, non_blocking=like.is_cuda, copy=tensor.is_inference())
 
 
 class Share:
@@ -93,7 +105,7 @@ class Share:
         lent = self._lent.get(index, ())
         if index < len(self.held) and all(tensor._version == version for tensor, version in lent):
             self._lent[index] = lent = []
-            return apply_to_collection(self.held[index], (Tensor, np.ndarray), _lend, lent, allow_frozen=True)
+            return map_tensors(self.held[index], partial(_lend, lent=lent), (Tensor, np.ndarray))
         assert self.read is not None and self._convert is not None
         return map_tensors(self.read(self.parts[index], self.seed), self._convert)
 
