@@ -33,7 +33,10 @@ class _Convolutional(nn.Module):
             )
         # Strides alone tell the layout, and `contiguous` leaves those of a single channel as they are.
         # `vmap` takes no other format than this.
-        return self.blocks(images.movedim(1, 3).clone(memory_format=torch.contiguous_format).movedim(3, 1))
+        return self._features(images.movedim(1, 3).clone(memory_format=torch.contiguous_format).movedim(3, 1))
+
+    def _features(self, images: Tensor) -> Tensor:
+        return self.blocks(images)
 
 
 class Conv4(_Convolutional):
@@ -47,14 +50,29 @@ class Conv4(_Convolutional):
         width: Channels of each layer.
         norm: "group" normalises each image alone, which suits methods that adapt the whole network.
         round_up: Pools an odd last row and column too, so that 28×28 images end as 2×2, not 1×1.
+        skip: Appends the third layer's outputs to the features. They are less bound to the training classes.
     """
 
-    def __init__(self, channels: int = 1, width: int = 64, norm: Norm = "batch", round_up: bool = False) -> None:
+    skip = False  # for networks that were pickled without it
+
+    def __init__(
+        self, channels: int = 1, width: int = 64, norm: Norm = "batch", round_up: bool = False, skip: bool = False
+    ) -> None:
         blocks: list[nn.Module] = []
         for inputs in (channels, width, width, width):
             convolution = nn.Conv2d(inputs, width, 3, padding=1, bias=False)
             blocks += [convolution, nn.MaxPool2d(2, ceil_mode=round_up), _norm(norm, width), nn.ReLU(inplace=True)]
         super().__init__(channels, [*blocks[:-1], nn.Flatten()])
+        self.skip = skip
+
+    def _features(self, images: Tensor) -> Tensor:
+        if not self.skip:
+            return self.blocks(images)
+        for index, layer in enumerate(self.blocks):
+            if index == 12:
+                third = images
+            images = layer(images)
+        return torch.cat([images, third.flatten(1)], 1)
 
 
 class _Residual(nn.Module):

@@ -125,7 +125,7 @@ SCENARIOS = {
     "anil": episodic(bl.ANIL, mirror=ADAM),
     "protonet": episodic(
         bl.ProtoNet,
-        lambda: Conv4(width=4),
+        lambda: Conv4(width=4, skip=True),
         lambda: bl.EpisodicData(images, images, images, val_episodes=2, test_episodes=4),
     ),
 }

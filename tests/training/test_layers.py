@@ -10,7 +10,7 @@ from support.references import flat_parameters
 from torch import nn
 
 import bilevel_lightning as bl
-from bilevel_tasks import ResNet12, Torchvision
+from bilevel_tasks import Conv4, ResNet12, Torchvision
 
 
 class OverTime(nn.Module):
@@ -191,3 +191,12 @@ def test_a_torchvision_state_dict_loads_into_its_backbone():
     torch.save(source.state_dict(), "weights.pt")
     load_weights(network, "weights.pt")
     assert torch.equal(network.model.features[0][0].weight, source.features[0][0].weight)
+
+
+def test_conv4_with_a_skip_appends_its_third_layer():
+    plain, skipping, images = Conv4(3, 4), Conv4(3, 4, skip=True), torch.randn(5, 3, 32, 32)
+    skipping.load_state_dict(plain.state_dict())
+    third = images
+    for convolution, norm in zip(plain.blocks[:12:4], plain.blocks[2:12:4], strict=True):
+        third = norm(torch.max_pool2d(convolution(third), 2)).relu()
+    torch.testing.assert_close(skipping(images), torch.cat([plain(images), third.flatten(1)], 1))

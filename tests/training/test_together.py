@@ -101,7 +101,7 @@ def test_a_network_that_cannot_be_batched_keeps_the_loop_and_is_told(name, metho
 def test_the_calls_do_not_grow_with_the_episodes(name):
     few, many = Calls(), Calls()
     for count, calls in ((2, few), (8, many)):
-        fitted(lambda: Conv4(width=4), METHODS[name], bl.EpisodicData(pictures), 8, count, [calls])
+        fitted(lambda: Conv4(width=4, skip=True), METHODS[name], bl.EpisodicData(pictures), 8, count, [calls])
     assert many.kernels == few.kernels > 50
     assert many.waits == few.waits <= 3
     if name == "logistic":
