@@ -168,3 +168,10 @@ def test_the_logistic_solver_reaches_a_zero_gradient(samples, size, scale):
     weights = torch.full((1, samples, 1), 1 / samples)
     (head,) = fit_logistic(features[None], F.one_hot(targets)[None].double(), weights, torch.tensor(0.1))
     assert torch.func.grad(lambda w: F.cross_entropy(features @ w, targets) + 0.05 * (w * w).sum())(head).norm() < 1e-9
+
+
+@pytest.mark.parametrize(("scale", "penalty"), [(1.0, 0.1), (1.0, 1e-3), (10.0, 0.1)])
+def test_the_logistic_solver_holds_in_float32_when_a_sample_has_two_labels(scale, penalty):
+    features, wanted = scale * F.normalize(torch.randn(4, 50) + 1)[[0, 0, 1, 2, 3, 3]], F.one_hot(torch.arange(6) % 3)
+    given = features[None], wanted[None].double(), torch.full((1, 6, 1), 1 / 6), torch.tensor(penalty)
+    assert relative_error(fit_logistic(*(part.float() for part in given)).double(), fit_logistic(*given)) < 2e-3

@@ -28,9 +28,17 @@ def fit_logistic(features: Tensor, wanted: Tensor, weights: Tensor, penalty: Ten
     """Accelerated steps in the metric of Böhning's bound, that the softmax's curvature is at most ½.
 
     Each step is a ridge regression with one fixed operator. An episode stops on its own progress, so
-    its head does not depend on the episodes beside it.
+    its head does not depend on the episodes beside it. With more features than samples, the steps move
+    the head's coefficients on the samples, whose cost does not grow with the features.
     """
-    operator = ridge_operator(features, weights, 4 * penalty)
+    wide = features.shape[-1] > features.shape[-2]
+    if wide:
+        inputs, roots = features @ features.mT, (weights * weights.mT).sqrt_()
+        gram = roots * inputs
+        gram.diagonal(dim1=-2, dim2=-1).add_(penalty, alpha=2)
+        operator = roots * torch.linalg.inv_ex(gram).inverse
+    else:
+        inputs, operator = features, ridge_operator(features, weights, 4 * penalty)
     spread = (weights * features.square()).sum((-2, -1), keepdim=True)
     condition = (spread / (2 * penalty)).add_(1).sqrt_()
     inertia = (1 - condition) / (condition + 1)  # negative, as `lerp` takes it
@@ -40,15 +48,16 @@ def fit_logistic(features: Tensor, wanted: Tensor, weights: Tensor, penalty: Ten
     for number in range(1, MAX_ITERATIONS // _ROUND + 1):
         start = head
         for _ in range(_ROUND):
-            logits = features @ ahead
+            logits = inputs @ ahead
             before, head = head, torch.baddbmm(offset, operator, logits.sub(logits.softmax(-1), alpha=2))
             ahead = head.lerp(before, inertia)
         head = torch.where(done, start, head)
-        step, size = (torch.linalg.matrix_norm(matrix, keepdim=True) for matrix in (head - before, head))
+        both = torch.stack([head - before, head])
+        step, size = (both * (inputs @ both if wide else both)).sum((-2, -1), keepdim=True).abs_().sqrt_()
         done = done | ~(condition * step > _tolerance(head.dtype) * size)  # NaN also ends it
         if (head.is_cpu or number.bit_count() == 1) and done.all():  # a GPU is asked after 1, 2, 4, … rounds
             break
-    return head
+    return features.mT @ head if wide else head
 
 
 def fit_any(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
