@@ -1,7 +1,9 @@
 """A pretrained language model with all its weights trained: time and memory against plain AdamW, and a real run."""
 
+import itertools
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +11,14 @@ import lightning
 import numpy as np
 import torch
 
+from bilevel_lightning.training.allocator import tune_allocator
+
 from .common import Clock, Options, bare_trainer, bundled, fit_command, in_new_process, table
 
 CONFIG, MODEL = "mixture-pretrained", "smollm2"
 # 256 tokens a pass, which a CPU can afford.
 SMALL = {"data.context": 64} | {f"model.solver.{name}_batch": 4 for name in ("large", "plain", "micro")}
-PLAIN_STEPS = 6
+BARE_STEPS = 7
 RUN_STEPS = 4
 SCORED_LINES = 40
 
@@ -40,16 +44,12 @@ def _prepared(options: Options) -> tuple[Any, Any, Any]:
     return above_idle, *bundled(CONFIG, 0, settings(options))
 
 
-def _plain(options: Options) -> tuple[float, float]:
+def _bare_steps(options: Options, model: Any, data: Any) -> Iterator[None]:
     """A bare loop with the same network, batches, optimizer and allocator settings."""
-    from bilevel_lightning.training.allocator import tune_allocator
-
-    above_idle, model, data = _prepared(options)
-    network, solver, times = model.lower.to(options.device), model.solver, []
+    network, solver = model.lower.to(options.device), model.solver
     tune_allocator(sum(weight.numel() for weight in network.parameters()))
     optimizer = torch.optim.AdamW(network.parameters(), solver.lower_lr, **solver.lower_mirror.options)
-    for step in range(1 + PLAIN_STEPS):
-        clock = Clock(options.device)
+    for step in itertools.count():
         tokens = data.mixed.windows(data.mixed.draw(solver.plain_batch, step, 0), np.ones(len(data.texts)))
         tokens = tokens.to(options.device)
         scores = network(input_ids=tokens[:, :-1], use_cache=False).logits
@@ -57,21 +57,40 @@ def _plain(options: Options) -> tuple[float, float]:
         del scores
         optimizer.step()
         optimizer.zero_grad()
-        times.append(clock())
-    return float(np.mean(times[1:])), above_idle(torch.device(options.device))
+        yield
 
 
-def _ours(options: Options) -> tuple[float, float]:
-    """The second step of x, in which the optimizer has its moments."""
+def _memory(options: Options, bare: bool) -> float:
     above_idle, model, data = _prepared(options)
-    ends, clock = [], Clock(options.device)
+    if bare:
+        list(itertools.islice(_bare_steps(options, model, data), BARE_STEPS))
+    else:  # in the second step the optimizer has its moments
+        bare_trainer(options.device, max_steps=2).fit(model, datamodule=data)
+    return above_idle(torch.device(options.device))
+
+
+def _seconds(options: Options) -> tuple[float, float]:
+    """Of the second step of x. The bare loop takes its steps between ours, so that a drift in speed meets both."""
+    _, model, data = _prepared(options)
+    steps, plain_loss = _bare_steps(options, *_prepared(options)[1:]), model.plain_loss
+    next(steps)
+    ends, bare, clock = [], [], Clock(options.device)
+
+    def after_a_bare_step(batch: Any) -> torch.Tensor:
+        with clock.paused():
+            if ends:
+                own = Clock(options.device)
+                next(steps)
+                bare.append(own())
+        return plain_loss(batch)
 
     class Note(lightning.Callback):
         def on_train_batch_end(self, *_: Any) -> None:
             ends.append(clock())
 
+    model.plain_loss = after_a_bare_step
     bare_trainer(options.device, max_steps=2, callbacks=[Note()]).fit(model, datamodule=data)
-    return (ends[1] - ends[0]) / model.solver.lower_steps, above_idle(torch.device(options.device))
+    return float(np.mean(bare)), (ends[1] - ends[0]) / model.solver.lower_steps
 
 
 def _start(options: Options, root: Path) -> float:
@@ -81,7 +100,8 @@ def _start(options: Options, root: Path) -> float:
 
 
 def run(options: Options) -> str:
-    plain, ours = (in_new_process(measure, options) for measure in (_plain, _ours))
+    peaks = [in_new_process(_memory, options, bare) for bare in (True, False)]
+    plain, ours = zip(in_new_process(_seconds, options), peaks, strict=True)
     rows = [
         [name, f"{seconds:.2f}", f"{memory:,.0f}"] for name, (seconds, memory) in (("AdamW", plain), ("AdaVSPAG", ours))
     ]
