@@ -13,7 +13,7 @@ ARMS: dict[str, dict[str, Any]] = {
     "Uniform": {"model.learn": False},
     "Four Romance languages": {"model.learn": False, "model.weights": ROMANCE},
 }
-OTHER_TARGETS = ("norwegian", "italian")
+OTHER_TARGETS = ("italian", "spanish", "norwegian")
 
 
 def _fit(options: Options, target: str, seed: int, arm: str) -> dict[str, float]:
