@@ -1,33 +1,46 @@
-"""The implicit head against ProtoNet on CIFAR-FS at 5 shots, through `compare`: only the method differs."""
+"""The implicit head against ProtoNet on CIFAR-FS at 5 shots and equal time. Only the method differs."""
 
-from dataclasses import replace
-from functools import partial
-
-from bilevel_lightning.cli.compare import OWN, Problem
-from bilevel_lightning.runs import standings
-from bilevel_lightning.runs.comparison import Contender, compare
-from bilevel_lightning.runs.trials import Curve, Terms
+from datetime import timedelta
+from typing import Any
 
 from .cifar import CONFIG
-from .common import Options
+from .common import TUNING_SEED, Options, bare_trainer, bundled, grid, spread, table
 
 SECONDS = 60
-METHODS = {
-    "LogisticHead": ["--model.method.penalty=0.3", "--model.method.scale=4", "--model.method.bias=true"],
-    "ProtoNet": ["--model.method=ProtoNet", "--model.method.scale=6"],
+HEAD, PROTONET = "LogisticHead", "ProtoNet"
+_STEPS = {"solver.upper_lr": (0.008, 0.016)}
+GRIDS = {
+    HEAD: grid(**_STEPS, **{"method.penalty": (0.15, 0.3)}),
+    PROTONET: grid(**_STEPS, **{"method.scale": (8.0, 16.0)}),
 }
+# What `--tune` found best.
+CHOSEN: dict[str, dict[str, Any]] = {
+    HEAD: {"solver.upper_lr": 0.016, "method.penalty": 0.15},
+    PROTONET: {"solver.upper_lr": 0.008, "method.scale": 8.0},
+}
+_ONE_WORKER = {"model.solver.large_batch": 1, "data.shots": 5, "data.train_ways": 20, "data.train_shots": 5}
 
 
-def _at_the_end(contender: Contender, sizes: dict[str, float], seed: int, curve: Curve) -> None:
-    curve.brief = True
-    contender.run(sizes, seed, curve)
+def _accuracy(options: Options, name: str, settings: dict[str, Any], seed: int, part: str) -> float:
+    overrides = {"data.root": options.data / "cifar100", "model.method": name} | _ONE_WORKER
+    overrides |= {f"data.{part}_episodes": max(round(1000 * min(options.scale, 1)), 2), "data.queries": 5}
+    model, data = bundled(CONFIG, seed, overrides | {f"model.{key}": value for key, value in settings.items()})
+    trainer = bare_trainer(options.device, max_time=timedelta(seconds=SECONDS * options.scale), precision="bf16-mixed")
+    trainer.fit(model, datamodule=data)
+    trainer.limit_val_batches = 1.0
+    (trainer.test if part == "test" else trainer.validate)(model, datamodule=data, verbose=False)
+    print(name, settings, seed, trainer.global_step, "steps:", model.results[f"{part}/accuracy"], flush=True)
+    return 100 * model.results[f"{part}/accuracy"]
+
+
+def tune(options: Options) -> None:
+    for name, candidates in GRIDS.items():
+        for settings in candidates if options.tunes(name) else []:
+            _accuracy(options, name, settings, TUNING_SEED, "val")
 
 
 def run(options: Options) -> str:
-    common = ["--config", CONFIG, f"--data.root={options.data / 'cifar100'}", f"--trainer.accelerator={options.device}"]
-    common += ["--trainer.devices=1", "--model.solver.large_batch=1", "--model.solver.upper_lr=0.012"]
-    common += ["--data.shots=5", "--data.train_ways=20", "--data.train_shots=5", "--data.val_episodes=200"]
-    found = {name: Problem([*common, *flags]).contender(OWN) for name, flags in METHODS.items()}
-    found = {name: replace(own, run=partial(_at_the_end, own)) for name, own in found.items()}
-    compare(found, Terms(seconds=SECONDS * options.scale), range(options.seeds), 0, print)
-    return standings.in_words(found)
+    seeds = [[_accuracy(options, *pair, seed, "test") for pair in CHOSEN.items()] for seed in range(options.seeds)]
+    rows = [[name, spread(scores)] for name, scores in zip(CHOSEN, zip(*seeds, strict=True), strict=True)]
+    rows.append(["Difference", spread([head - protonet for head, protonet in seeds])])
+    return table(["", f"Test accuracy after {SECONDS * options.scale:g} s (%)"], rows)
