@@ -1,7 +1,9 @@
 #!/usr/bin/env bash
 # Lint, types and tests. Arguments go to pytest.
 set -euo pipefail
-source "$(dirname "$0")/setup.sh" dev,text
+# Only what is imported gets compiled, and once for all the processes that tests start.
+unset PYTHONDONTWRITEBYTECODE
+source "$(dirname "$0")/setup.sh" dev,text --no-compile
 ruff check .
 ruff format --check .
 mypy
