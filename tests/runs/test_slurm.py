@@ -10,57 +10,77 @@ SCRIPT = ROOT / "scripts" / "slurm.sbatch"
 CONFIG = "--config", CONFIGS / "episodic.yaml"
 
 
-def test_jobs_on_a_real_cluster():
+@pytest.fixture
+def client():
     if reason := slurm.missing():
         pytest.skip(reason)
-    with slurm.cluster() as client:
+    with slurm.cluster() as run:
+        yield run
 
-        def submit(*arguments):
-            return client("sbatch", "--parsable", "--output=job.log", *arguments)
 
-        def outcome(job):
-            wait_for(lambda: not client("squeue", "--noheader"), 300)
-            states = re.findall(r"JobState=(\w+).*?Restarts=(\d+)", client("scontrol", "show", "job", job), re.S)
-            return [(state, int(restarts)) for state, restarts in states]
+def submit(client, *arguments):
+    return client("sbatch", "--parsable", "--output=job.log", *arguments)
 
-        def log():
-            return Path("job.log").read_text()
 
-        # First the signal comes to one worker between collectives. After the requeue it comes from
-        # SLURM to both, while the first waits in an all-reduce for the second.
-        mishaps = mishap(1, "SIGUSR1", marker="first"), mishap(6, "wait", rank=1)
-        job = submit("--nodes=2", SCRIPT, "run", *CONFIG, *mishaps)
-        launch(tiny("episodic", "whole", "--trainer.devices=2"))
-        wait_for(lambda: Path("mishap").exists() or not client("squeue", "--noheader"), 300)
-        assert Path("mishap").exists(), log()
-        client("scancel", "--signal=USR1", job)
-        Path("mishap.go").touch()
-        assert outcome(job) == [("COMPLETED", 2)], log()
-        assert re.findall(r"Stopped by SIGUSR1 after step (\d+)", log()) in (["2", "7"], ["2", "8"])
-        assert_same_run("run", "whole")
+def outcome(client, job):
+    wait_for(lambda: not client("squeue", "--noheader"), 300)
+    states = re.findall(r"JobState=(\w+).*?Restarts=(\d+)", client("scontrol", "show", "job", job), re.S)
+    return [(state, int(restarts)) for state, restarts in states]
 
-        shards = "--config", CONFIGS / "shared.yaml", "--config=sharded"
-        job = submit("--nodes=2", SCRIPT, "shards", *shards, mishap(5, "SIGUSR1", rank=1, marker="second"))
-        launch(tiny("shared", "unbroken", "--config=sharded", "--trainer.devices=2"))
-        assert outcome(job) == [("COMPLETED", 1)], log()
-        assert_same_run("shards", "unbroken")
 
-        job = submit("--array=3-4", SCRIPT, "array", *CONFIG, mishap(2, "SIGTERM", marker="third"))
-        assert ("FAILED", 0) in outcome(job), "an unfinished run must not look completed"
-        seeds = [checkpoint(f"array/seed-{n}")["bilevel_lightning"]["config"]["seed_everything"] for n in (3, 4)]
-        assert seeds == [3, 4]
+def log():
+    return Path("job.log").read_text()
 
-        # There is no GPU to bind here, so the tasks get by hand what `--gpus-per-task 1` gives them.
-        bound = [
-            "CUDA_VISIBLE_DEVICES=0",
-            "srun",
-            *COMMAND,
-            *tiny("shared", "x", "--trainer.accelerator=gpu", "--trainer.devices=2"),
-        ]
-        assert outcome(submit("--nodes=1", "--ntasks-per-node=2", "--wrap", " ".join(bound))) == [("FAILED", 0)]
-        assert "Submit with `--gpus-per-node 2` in its place" in log()
 
-        job = submit("--nodes=2", "--ntasks-per-node=1", "--wrap", " ".join(["srun", *COMMAND, *tiny("shared", "x")]))
-        assert outcome(job) == [("FAILED", 0)]
-        assert "SLURM has 2 tasks on 2 nodes, but the Trainer has devices=1 and num_nodes=1" in log()
-        assert "Traceback" not in log()
+def test_a_job_on_two_nodes_is_requeued_and_ends_like_an_unbroken_one(client):
+    # First the signal comes to one worker between collectives. After the requeue it comes from
+    # SLURM to both, while the first waits in an all-reduce for the second.
+    mishaps = mishap(1, "SIGUSR1", marker="first"), mishap(6, "wait", rank=1)
+    job = submit(client, "--nodes=2", SCRIPT, "run", *CONFIG, *mishaps)
+    launch(tiny("episodic", "whole", "--trainer.devices=2"))
+    wait_for(lambda: Path("mishap").exists() or not client("squeue", "--noheader"), 300)
+    assert Path("mishap").exists(), log()
+    client("scancel", "--signal=USR1", job)
+    Path("mishap.go").touch()
+    assert outcome(client, job) == [("COMPLETED", 2)], log()
+    assert re.findall(r"Stopped by SIGUSR1 after step (\d+)", log()) in (["2", "7"], ["2", "8"])
+    assert_same_run("run", "whole")
+
+
+@pytest.mark.extended
+def test_a_sharded_job_is_requeued(client):
+    shards = "--config", CONFIGS / "shared.yaml", "--config=sharded"
+    job = submit(client, "--nodes=2", SCRIPT, "shards", *shards, mishap(5, "SIGUSR1", rank=1, marker="second"))
+    launch(tiny("shared", "unbroken", "--config=sharded", "--trainer.devices=2"))
+    assert outcome(client, job) == [("COMPLETED", 1)], log()
+    assert_same_run("shards", "unbroken")
+
+
+@pytest.mark.extended
+def test_an_array_gives_the_seeds_and_an_unfinished_job_fails(client):
+    job = submit(client, "--array=3-4", SCRIPT, "array", *CONFIG, mishap(2, "SIGTERM", marker="third"))
+    assert ("FAILED", 0) in outcome(client, job), "an unfinished run must not look completed"
+    seeds = [checkpoint(f"array/seed-{n}")["bilevel_lightning"]["config"]["seed_everything"] for n in (3, 4)]
+    assert seeds == [3, 4]
+
+
+@pytest.mark.extended
+def test_jobs_that_do_not_fit_the_trainer_are_explained(client):
+    # There is no GPU to bind here, so the tasks get by hand what `--gpus-per-task 1` gives them.
+    bound = [
+        "CUDA_VISIBLE_DEVICES=0",
+        "srun",
+        *COMMAND,
+        *tiny("shared", "x", "--trainer.accelerator=gpu", "--trainer.devices=2"),
+    ]
+    assert outcome(client, submit(client, "--nodes=1", "--ntasks-per-node=2", "--wrap", " ".join(bound))) == [
+        ("FAILED", 0)
+    ]
+    assert "Submit with `--gpus-per-node 2` in its place" in log()
+
+    job = submit(
+        client, "--nodes=2", "--ntasks-per-node=1", "--wrap", " ".join(["srun", *COMMAND, *tiny("shared", "x")])
+    )
+    assert outcome(client, job) == [("FAILED", 0)]
+    assert "SLURM has 2 tasks on 2 nodes, but the Trainer has devices=1 and num_nodes=1" in log()
+    assert "Traceback" not in log()
