@@ -69,8 +69,10 @@ def real_data():
 
 
 @pytest.fixture
-def cli(monkeypatch, capsys):
+def cli(monkeypatch, capsys, request):
     """The command on one worker, in this process. An error that would show a traceback fails the test."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("bilevel_lightning.runs.report.draw_report", lambda *arguments: None)
 
     def run(*arguments, ok=True):
         monkeypatch.setattr(sys, "argv", ["bilevel-lightning", *map(str, arguments)])

@@ -14,6 +14,8 @@ SMALL = [*FEW, "--data.ways=2", "--data.queries=1", "--data.train_ways=2", "--da
 IDX = ["--data.lower_size=200", "--data.upper_size=50"]
 NARROW = "--model.backbone.widths=[4, 4, 4, 4]"
 METHODS = ("ridge", "imaml", "maml", "anil", "protonet")
+VARIANTS = {"fc100", "cifar-fs", "omniglot-long"}  # of another config, with other data or sizes
+DRAWN = {"toy", "sinusoid", "cleaning", "class-weights", "bome"}  # one for each kind of report
 SOLVERS = {name for name in bundled_configs() if load(name).kind == "solver"}
 
 
@@ -36,8 +38,12 @@ def arguments(name, request):
 
 @pytest.mark.filterwarnings("ignore:`lower_lr` is too large")  # the rivals' fixed sizes are for MNIST
 @pytest.mark.parametrize(
-    "name", sorted(bundled_configs().keys() - {"wandb", "sharded", *SOLVERS - {"bome"}})
-)  # tests/runs has the first two
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.extended] * (name in VARIANTS) + [pytest.mark.draws] * (name in DRAWN))
+        for name in sorted(bundled_configs().keys() - {"wandb", "sharded", *SOLVERS - {"bome"}})
+    ],
+)  # tests/runs has `wandb` and `sharded`
 def test_every_bundled_config_trains(name, cli, request):
     configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]
     cli("fit", *configs, *arguments(name, request), "--trainer.max_steps=2", "--trainer.default_root_dir=run")
@@ -49,9 +55,7 @@ def test_every_bundled_config_trains(name, cli, request):
         assert solver["large_batch"] > solver["small_batch"]
 
 
-@pytest.mark.parametrize(
-    "name", sorted(bundled_configs().keys() - {"wandb", "sharded", "fc100", "cifar-fs", "omniglot-long", *SOLVERS})
-)
+@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb", "sharded", *VARIANTS, *SOLVERS}))
 @pytest.mark.extended
 def test_every_bundled_config_passes_its_check(name, cli, request, monkeypatch):
     monkeypatch.setattr(probe, "_SECONDS", 0.1)  # so that layers are taken together

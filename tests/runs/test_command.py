@@ -96,7 +96,7 @@ def test_a_bad_config_is_explained(content, words, refused):
         (["fit", "--config", "glyphs", "--data.image.channels", "3"], "Match the backbone's `channels`"),
         (["fit", "--config", "toy", "--trainer.strategy", "ddp_spawn"], "Use the `ddp` strategy"),
         (["test", "--config", "toy"], "There is no checkpoint"),
-        (["report", "nowhere"], "has no metrics.csv"),
+        pytest.param(["report", "nowhere"], "has no metrics.csv", marks=pytest.mark.draws),
     ],
 )
 def test_bad_arguments_are_explained(arguments, words, refused):
@@ -180,6 +180,7 @@ def test_null_reaches_a_nested_setting(words, cli):
     assert (projection["rank"], projection["probes"]) == (None, 0)
 
 
+@pytest.mark.draws
 def test_report_compares_runs(cli):
     cli(*tiny("episodic", "runs/_a $\\x$"))
     cli("fit", "--config", CONFIGS / "shared.yaml")
@@ -189,6 +190,7 @@ def test_report_compares_runs(cli):
     assert {(0x00, 0x72, 0xB2), (0xD5, 0x5E, 0x00)} <= colours
 
 
+@pytest.mark.draws
 def test_the_report_names_episodes_its_band_the_test_score_and_a_tasks_own_metrics(cli):
     cli(*tiny("episodic", "few"))
     cli("fit", "--config=toy", "--trainer.max_steps=20")

@@ -63,6 +63,7 @@ def test_a_plain_trainer_resumes_from_a_model_checkpoint():
         fit("step=3.ckpt", period=5)
 
 
+@pytest.mark.draws
 def test_a_finished_run_is_left_alone_and_a_larger_budget_trains_on(cli):
     constant = "--model.solver.schedule=null"
     first = cli(*tiny("episodic", "run", constant)).output

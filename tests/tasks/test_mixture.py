@@ -45,6 +45,7 @@ def bits_per_byte(scores, tokens):
     return nats / math.log(2) / Path("text/test/catalan.txt").stat().st_size
 
 
+@pytest.mark.draws
 def test_it_learns_the_source_that_is_like_the_target_and_reports_it(cli):
     cli(*FIT, SMALL, *into("learnt", 30))
     cli(*FIT, SMALL, *into("uniform", 30), "--model.learn=false")
