@@ -2,8 +2,6 @@
 base: images
 model:
   init_args:
-    backbone: {init_args: {skip: true}}
-    method: {init_args: {penalty: 0.15, scale: 5.0, bias: true}}
     solver:
       init_args: {large_batch: 2, period: 1}  # one episode for each of two workers
 data:

@@ -1,10 +1,10 @@
 # Your own images: a folder of class folders, or train, val and test folders of them.
-# The values were chosen in short runs on CIFAR-FS's validation classes.
+# The values were chosen in short runs on CIFAR-FS's validation classes, and tried on FC100 and Omniglot.
 model:
   class_path: bilevel_lightning.EpisodicModule
   init_args:
-    backbone: {class_path: bilevel_tasks.Conv4, init_args: {channels: 3}}
-    method: {class_path: bilevel_lightning.LogisticHead, init_args: {penalty: 0.7, scale: 12.0}}
+    backbone: {class_path: bilevel_tasks.Conv4, init_args: {channels: 3, skip: true}}
+    method: {class_path: bilevel_lightning.LogisticHead, init_args: {penalty: 0.15, scale: 5.0, bias: true}}
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
