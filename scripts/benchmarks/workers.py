@@ -7,19 +7,27 @@ from typing import Any
 
 import lightning
 
+from bilevel_lightning.runs.history import read_history
+
 from . import resnet
 from .common import Options, bare_trainer, bundled, fit_command, spread, table
 
-EPISODES = 160
+STEPS = {2: 96, 8: 32}  # for each size of a small step, in whole periods
+WARM_UP = 16  # one period
 
 
-def _seconds(options: Options, workers: int, seed: int, episodes: int) -> float:
+def _milliseconds(options: Options, workers: int, seed: int, episodes: int) -> float:
+    """For each step after the warm-up."""
     settings = {"data.root": options.data / "omniglot", "data.val_episodes": 2, "data.test_episodes": 2}
     settings |= {"trainer.accelerator": options.device, "trainer.devices": workers, "seed_everything": seed}
+    steps = WARM_UP * max(round(STEPS[episodes] * options.scale / WARM_UP), 1)
+    settings |= {"trainer.max_steps": WARM_UP + steps, "trainer.log_every_n_steps": WARM_UP}
+    settings |= {"model.solver.small_batch": episodes, "model.solver.large_batch": 2 * episodes}
     with tempfile.TemporaryDirectory() as folder:
-        steps = {"trainer.max_steps": max(round(EPISODES * options.scale / episodes), 2)}
-        steps |= {"model.solver.small_batch": episodes, "model.solver.large_batch": 2 * episodes}
-        return fit_command(Path(folder), "omniglot", settings | steps)["progress/seconds"]
+        total = fit_command(Path(folder), "omniglot", settings)["progress/seconds"]
+        rows = read_history(Path(folder, "metrics.csv"))["progress/seconds"]
+    (warm,) = (row["progress/seconds"] for row in rows if row["step"] == WARM_UP)
+    return 1000 * (total - warm) / steps
 
 
 def _traffic(options: Options, model: Any, data: Any) -> list[list[float]]:
@@ -37,10 +45,10 @@ def _traffic(options: Options, model: Any, data: Any) -> list[list[float]]:
 def run(options: Options) -> str:
     os.environ["OMP_NUM_THREADS"] = "1"
     speeds = []
-    for episodes in (2, 8):
-        pairs = [[_seconds(options, workers, seed, episodes) for workers in (1, 2)] for seed in range(options.seeds)]
+    for episodes in STEPS:
+        pairs = [[_milliseconds(options, count, seed, episodes) for count in (1, 2)] for seed in range(options.seeds)]
         speeds.append([episodes, *map(spread, zip(*pairs, strict=True)), spread([a / b for a, b in pairs], 2)])
-    speed = table(["Episodes in a small step", "One worker (s)", "Two workers (s)", "Speed-up"], speeds)
+    speed = table(["Episodes in a small step", "One worker (ms a step)", "Two workers", "Speed-up"], speeds)
     problems = {
         "`omniglot`": bundled("omniglot", 0, {"data.root": options.data / "omniglot"}),
         "`cleaning`": bundled("cleaning", 0, {"data.root": options.data / "mnist"}),
