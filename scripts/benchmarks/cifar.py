@@ -7,12 +7,13 @@ import sys
 from .common import Options, fit_command, flags, table
 
 CONFIG = "cifar-fs-conv4"
+DATA_SETS = ("CifarFS", "FC100")
 
 
 def run(options: Options) -> str:
     os.environ["OMP_NUM_THREADS"] = "1"
     rows = []
-    for name in ("CifarFS", "FC100"):
+    for name in DATA_SETS:
         folder, places = options.output / name, {"trainer.accelerator": options.device, "trainer.devices": 2}
         found = fit_command(
             folder, CONFIG, {"data": f"bilevel_tasks.{name}", "data.root": options.data / "cifar100"} | places

@@ -10,12 +10,12 @@ SECONDS = 60
 HEAD, PROTONET = "LogisticHead", "ProtoNet"
 _STEPS = {"solver.upper_lr": (0.008, 0.016)}
 GRIDS = {
-    HEAD: grid(**_STEPS, **{"method.penalty": (0.15, 0.3)}),
-    PROTONET: grid(**_STEPS, **{"method.scale": (8.0, 16.0)}),
+    HEAD: grid(**_STEPS, **{"method.penalty": (0.15, 0.3), "method.scale": (3.0,)}),
+    PROTONET: grid(**_STEPS, **{"method.scale": (4.0, 8.0)}),
 }
-# What `--tune` found best.
+# The best on validation classes.
 CHOSEN: dict[str, dict[str, Any]] = {
-    HEAD: {"solver.upper_lr": 0.016, "method.penalty": 0.15},
+    HEAD: {"solver.upper_lr": 0.008, "method.penalty": 0.3, "method.scale": 3.0},
     PROTONET: {"solver.upper_lr": 0.008, "method.scale": 8.0},
 }
 _ONE_WORKER = {"model.solver.large_batch": 1, "data.shots": 5, "data.train_ways": 20, "data.train_shots": 5}
