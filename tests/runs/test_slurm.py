@@ -73,14 +73,12 @@ def test_jobs_that_do_not_fit_the_trainer_are_explained(client):
         *COMMAND,
         *tiny("shared", "x", "--trainer.accelerator=gpu", "--trainer.devices=2"),
     ]
-    assert outcome(client, submit(client, "--nodes=1", "--ntasks-per-node=2", "--wrap", " ".join(bound))) == [
-        ("FAILED", 0)
-    ]
+    job = submit(client, "--nodes=1", "--ntasks-per-node=2", "--wrap", " ".join(bound))
+    assert outcome(client, job) == [("FAILED", 0)]
     assert "Submit with `--gpus-per-node 2` in its place" in log()
 
-    job = submit(
-        client, "--nodes=2", "--ntasks-per-node=1", "--wrap", " ".join(["srun", *COMMAND, *tiny("shared", "x")])
-    )
+    alone = ["srun", *COMMAND, *tiny("shared", "x")]
+    job = submit(client, "--nodes=2", "--ntasks-per-node=1", "--wrap", " ".join(alone))
     assert outcome(client, job) == [("FAILED", 0)]
     assert "SLURM has 2 tasks on 2 nodes, but the Trainer has devices=1 and num_nodes=1" in log()
     assert "Traceback" not in log()
