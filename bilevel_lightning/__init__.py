@@ -5,6 +5,7 @@ scheduler's signal before the slow imports.
 """
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -12,13 +13,13 @@ if TYPE_CHECKING:
     from .core.api import *  # noqa: F403
 
 _LISTS = ("core.api", "api")
-_PARTS = ("api", "checks", "cli", "core", "episodic", "runs", "shared", "training")
+_HOME = Path(__file__).parent
 
 
 def __getattr__(name: str) -> Any:
     if name == "__all__":
         return __dir__()
-    if not name.startswith("_") and name not in _PARTS:
+    if not name.startswith("_") and name != "api" and not (_HOME / name).is_dir():  # a part is imported, not looked up
         for layer in _LISTS:
             api = importlib.import_module(f".{layer}", __name__)
             if name in api.__all__:

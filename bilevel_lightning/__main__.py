@@ -7,7 +7,7 @@ def main() -> None:
     # A scheduler's warning would end Python during the imports. It waits until training can obey it.
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})
     try:
-        from .cli import run
+        from .cli.dispatch import run
 
         run()
     except KeyboardInterrupt:

@@ -1,1 +1,1 @@
-"""What both kinds of module need: the base module, sampling, collectives, buffers and kernels."""
+"""Lightning's side: the hooks, what is required of the Trainer, the strategy, and the stand-in for an optimizer."""

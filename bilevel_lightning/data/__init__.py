@@ -1,0 +1,1 @@
+"""Samples as a function of (seed, step), and each worker's share of them."""

@@ -1,0 +1,1 @@
+"""One training step, with no Lightning: its state, variables, buffers and metrics."""

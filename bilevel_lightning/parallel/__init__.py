@@ -1,0 +1,1 @@
+"""What workers do together: sums, equal copies, and sharding."""

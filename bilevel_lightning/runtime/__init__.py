@@ -1,0 +1,1 @@
+"""What holds during a pass of a user's network: precision, seeds and kernels."""

@@ -1,0 +1,1 @@
+"""Whole files, and the formats of checkpoints."""
