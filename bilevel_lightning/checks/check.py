@@ -11,11 +11,11 @@ from lightning import Trainer
 from ..core.errors import BilevelError
 from ..core.solvers.rival import Rival
 from ..episodic.module import EpisodicModule
+from ..runtime.quiet import quiet
+from ..runtime.randomness import forked_generators
 from ..training.collectives import all_objects
 from ..training.data import StepData
 from ..training.module import SolverModule
-from ..training.quiet import quiet
-from ..training.randomness import forked_generators
 from ..training.variables import trainable
 from .copies import copied, make_exact, unbounded, with_small_episodes
 from .probe import Findings, Probe, worst_layers

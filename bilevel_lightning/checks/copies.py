@@ -15,7 +15,7 @@ from ..episodic.labels import labelled
 from ..episodic.methods.base import Outcome, Task
 from ..episodic.methods.learner import Learner
 from ..episodic.methods.networks import IMAML, MAML
-from ..training.copying import deep_copy
+from ..runtime.copying import deep_copy
 from ..training.record import Record
 
 

@@ -18,9 +18,9 @@ from ..runs.cluster import check_launch
 from ..runs.comparison import Contender, Sizes, compare
 from ..runs.run import Run
 from ..runs.trials import Curve, Terms, run_trial
+from ..runtime.quiet import quiet
 from ..training.data import StepData
 from ..training.module import SolverModule
-from ..training.quiet import quiet
 from .configs import bundled_configs, compose, load, normalised
 from .keys import Keys
 from .parser import Parser, build_trainer, naming_unknown

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..training.copying import deep_copy
+from ..runtime.copying import deep_copy
 from .inputs import Inputs, embed, spreads
 from .labels import by_label
 from .methods.base import Adaptation

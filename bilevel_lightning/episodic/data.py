@@ -6,8 +6,8 @@ import numpy as np
 
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
+from ..runtime.randomness import forked_generators, reseed
 from ..training.data import StepData
-from ..training.randomness import forked_generators, reseed
 from ..training.sampling import Source, StepLoader
 from .episodes import EpisodeSampler, StagedSampler, checked
 from .stacks import Stack, stacked

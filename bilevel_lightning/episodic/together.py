@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..training.kernels import swap, without_checkpoints
+from ..runtime.kernels import swap, without_checkpoints
 from .stacked_layers import Outside, batch_norm, conv2d, is_batched
 
 _DROPOUTS = {name: getattr(F, name) for name in ("dropout", "dropout1d", "dropout2d", "dropout3d")}

@@ -14,10 +14,10 @@ from ..core.errors import BilevelError
 from ..core.graphs import leaves_of, nodes
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
+from ..runtime.kernels import mixed_precision, recomputing_in, twice_differentiable
+from ..runtime.randomness import reseed
 from ..training.buffers import BufferLedger
 from ..training.collectives import StepReduce
-from ..training.kernels import mixed_precision, recomputing_in, twice_differentiable
-from ..training.randomness import reseed
 from ..training.sampling import Step
 from ..training.variables import Variables
 

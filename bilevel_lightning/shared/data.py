@@ -11,8 +11,8 @@ from torch.utils.data import IterableDataset, TensorDataset, default_collate, ge
 
 from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
+from ..runtime.randomness import forked_generators, reseed
 from ..training.data import StepData
-from ..training.randomness import forked_generators, reseed
 from ..training.sampling import Source, StepLoader
 
 _KEPT_BYTES = 2**21

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
+from ..runtime.randomness import forked_generators, reseed
 from .blocks import repeated_blocks
-from .randomness import forked_generators, reseed
 
 Initialize = Callable[[str, nn.Module], object]
 

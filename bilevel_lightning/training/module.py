@@ -15,17 +15,17 @@ from torch import Tensor, nn
 from ..core.errors import BilevelError, Checks
 from ..core.problems import Problem
 from ..core.solvers.contract import Solver, SolverState
+from ..runtime.allocator import tune_allocator
+from ..runtime.kernels import full_precision
+from ..runtime.randomness import forked_generators
 from . import checkpointing, placement, reporting, stepping
-from .allocator import tune_allocator
 from .buffers import BufferLedger
 from .checkpoint_format import KEY, own_entry
 from .collectives import StepReduce
 from .descriptions import described, require_same_method, stored_arguments
 from .diagnostics import Diagnostics
 from .initialization import reset
-from .kernels import full_precision
 from .optimizer import Steps
-from .randomness import forked_generators
 from .record import Record
 from .requirements import check_trainer, hide_clipping
 from .sampling import Step, converted

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from ..core.errors import Checks
-from .allocator import tune_allocator
+from ..runtime.allocator import tune_allocator
 from .blocks import named_blocks, repeated_blocks
 from .initialization import is_on_meta, materialise
 from .requirements import refuse_lazy_layers

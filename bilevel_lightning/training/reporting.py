@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from .randomness import host_defaults
+from ..runtime.randomness import host_defaults
 
 if TYPE_CHECKING:
     from .module import SolverModule

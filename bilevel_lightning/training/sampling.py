@@ -22,7 +22,7 @@ from ..core.errors import BilevelError
 from ..core.problems import plain_name
 from ..core.seeds import derive_seed
 from ..core.solvers.contract import Solver
-from .randomness import host_defaults
+from ..runtime.randomness import host_defaults
 
 # A share holds this much at most. The rest of a larger one is read again at each pass.
 _HELD_BYTES = 32 * 2**20

@@ -8,12 +8,12 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 
 from ..core.solvers.contract import Solver, SolverState, StepResult, schedule_factor
+from ..runtime.kernels import full_precision
+from ..runtime.randomness import forked_generators
 from . import replicas
 from .buffers import BufferLedger
 from .collectives import StepReduce
-from .kernels import full_precision
 from .optimizer import steps_of
-from .randomness import forked_generators
 from .requirements import clipping
 from .sampling import Step, map_tensors
 from .variables import trainable_names

@@ -24,7 +24,7 @@ from matplotlib.figure import Figure
 
 from bilevel_lightning.cli.configs import load
 from bilevel_lightning.runs.report import COLOURS, STYLE
-from bilevel_lightning.training.allocator import tune_allocator
+from bilevel_lightning.runtime.allocator import tune_allocator
 from bilevel_lightning.training.data import StepData
 from bilevel_lightning.training.module import SolverModule
 

@@ -11,7 +11,7 @@ import lightning
 import numpy as np
 import torch
 
-from bilevel_lightning.training.allocator import tune_allocator
+from bilevel_lightning.runtime.allocator import tune_allocator
 
 from .common import Clock, Options, bare_trainer, bundled, fit_command, in_new_process, table
 
