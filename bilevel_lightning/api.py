@@ -12,11 +12,11 @@ from .runs.run import Run
 from .runs.signals import Preempted
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
-from .training.files import atomic_folder, atomic_write, file_lock, read_text, stream_text, write_csv
+from .storage.checkpoints import merge_checkpoint, read_checkpoint
+from .storage.files import atomic_folder, atomic_write, file_lock, read_text, stream_text, write_csv
 from .training.initialization import on_meta
 from .training.sampling import Source
 from .training.sharding.strategy import Sharded
-from .training.storage import merge_checkpoint, read_checkpoint
 
 __all__ = [
     "ANIL",

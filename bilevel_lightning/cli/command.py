@@ -26,10 +26,10 @@ from ..runs.preparing import announce, prepare
 from ..runs.run import Run
 from ..runs.signals import SignalFlags
 from ..runs.summary import summary
-from ..training.checkpoint_format import command_config
+from ..storage.checkpoint_format import command_config
+from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
 from ..training.module import SolverModule
-from ..training.storage import open_checkpoint
 from .configs import bundled_configs, compose, former_releases, normalised
 from .help import with_config
 from .keys import Keys

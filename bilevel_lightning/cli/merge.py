@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..training.storage import merge_checkpoint
+from ..storage.checkpoints import merge_checkpoint
 
 
 def main(arguments: Sequence[str]) -> None:

@@ -9,9 +9,9 @@ from lightning import Callback
 from lightning.pytorch.strategies import ModelParallelStrategy
 
 from ..core.errors import BilevelError
+from ..storage.checkpoints import open_checkpoint, read_checkpoint
 from ..training.module import SolverModule
 from ..training.placement import fill
-from ..training.storage import open_checkpoint, read_checkpoint
 
 
 class _OnceSharded(Callback):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError
-from ..training.checkpoint_format import KEY
+from ..storage.checkpoint_format import KEY
 
 
 def load_weights(backbone: nn.Module, path: str) -> None:

@@ -12,7 +12,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_warn
 
-from ..training.files import atomic_write, read_text
+from ..storage.files import atomic_write, read_text
 from ..training.record import config_of
 from .folder import RunFolder
 from .guard import guard

@@ -12,9 +12,9 @@ import yaml
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
-from ..training.checkpoint_format import DamagedCheckpointError
-from ..training.files import atomic_write, read_text
-from ..training.storage import open_checkpoint
+from ..storage.checkpoint_format import DamagedCheckpointError
+from ..storage.checkpoints import open_checkpoint
+from ..storage.files import atomic_write, read_text
 from .config_files import read_file
 from .lease import lease
 

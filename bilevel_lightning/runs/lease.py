@@ -10,7 +10,7 @@ from pathlib import Path
 
 from lightning.pytorch.utilities import rank_zero_info
 
-from ..training.files import file_lock
+from ..storage.files import file_lock
 
 BEAT_SECONDS = 5.0
 _MISSED_BEATS = 4

@@ -5,7 +5,7 @@ from typing import Any
 from jsonargparse import ArgumentError, ArgumentParser
 
 from ..core.errors import BilevelError
-from ..training.checkpoint_format import command_config
+from ..storage.checkpoint_format import command_config
 from ..training.module import SolverModule
 from ..training.placement import fill
 

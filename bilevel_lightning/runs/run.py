@@ -13,12 +13,12 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from ..core.errors import BilevelError, Checks
-from ..training.checkpoint_format import KEY
+from ..storage.checkpoint_format import KEY
+from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.record import config_of
 from ..training.sharding.strategy import adopted
-from ..training.storage import open_checkpoint
 from .cluster import check_launch
 from .dashboard import Dashboard
 from .experiment import has_larger_budget, require_same_experiment

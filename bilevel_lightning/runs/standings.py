@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..training.files import atomic_write, write_csv
+from ..storage.files import atomic_write, write_csv
 from .comparison import Contender, described
 from .monitoring import TRAINING_GROUPS
 from .trials import Curve

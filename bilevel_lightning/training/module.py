@@ -18,11 +18,11 @@ from ..core.solvers.contract import Solver, SolverState
 from ..runtime.allocator import tune_allocator
 from ..runtime.kernels import full_precision
 from ..runtime.randomness import forked_generators
+from ..storage.checkpoint_format import KEY, own_entry
+from ..storage.descriptions import described, require_same_method, stored_arguments
 from . import checkpointing, placement, reporting, stepping
 from .buffers import BufferLedger
-from .checkpoint_format import KEY, own_entry
 from .collectives import StepReduce
-from .descriptions import described, require_same_method, stored_arguments
 from .diagnostics import Diagnostics
 from .initialization import reset
 from .optimizer import Steps

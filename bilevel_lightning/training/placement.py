@@ -14,12 +14,12 @@ from torch.distributed.tensor import DTensor
 from ..core.errors import Checks
 from ..runtime.allocator import tune_allocator
 from .blocks import named_blocks, repeated_blocks
+from .checkpoint_io import CheckpointIO
 from .initialization import is_on_meta, materialise
 from .requirements import refuse_lazy_layers
 from .sharding.network import Shards
 from .sharding.pieces import piece_of
 from .sharding.strategy import Sharded, adopted
-from .storage import CheckpointIO
 
 if TYPE_CHECKING:
     from .module import SolverModule

@@ -85,7 +85,7 @@ def test_merge_refuses_what_it_cannot_do(cli, refused):
 
 
 def test_a_folders_index_runs_no_code():
-    from bilevel_lightning.training.checkpoint_folder import Reader
+    from bilevel_lightning.storage.checkpoint_folder import Reader
 
     class Calls:
         def __reduce__(self):

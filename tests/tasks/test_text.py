@@ -10,7 +10,7 @@ import pytest
 import torch
 from support.files import write_texts
 
-from bilevel_lightning.training import files
+from bilevel_lightning.storage import files
 from bilevel_tasks import TextSources
 from bilevel_tasks.text import sources
 from bilevel_tasks.text.weights import shares

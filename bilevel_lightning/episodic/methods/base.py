@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from ...core.projection import Projection, Solution
-from ...training.descriptions import Described
+from ...storage.descriptions import Described
 from ..episodes import Episode
 from ..inputs import rows
 from ..network import Network

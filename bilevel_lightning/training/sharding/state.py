@@ -9,7 +9,7 @@ from torch import Tensor
 from ...core.errors import BilevelError
 from ...core.mirrors import Mirror, MirrorState, Move, TorchOptimizer
 from ...core.solvers.contract import Solver, mirrors_of
-from ..checkpoint_folder import JOINED
+from ...storage.checkpoint_folder import JOINED
 from ..collectives import all_objects
 from .pieces import distributed, piece_of
 from .variables import Layout

@@ -13,10 +13,10 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor
 
 from ...core.errors import BilevelError
-from .. import checkpoint_folder as folders
-from ..checkpoint_format import CheckpointWriteError, DamagedCheckpointError, verify_file
+from ...storage import checkpoint_folder as folders
+from ...storage.checkpoint_format import CheckpointWriteError, DamagedCheckpointError, verify_file
+from ...storage.files import partial_of, put_in_place, remove, sync
 from ..collectives import all_objects
-from ..files import partial_of, put_in_place, remove, sync
 from .pieces import distributed, rows
 
 

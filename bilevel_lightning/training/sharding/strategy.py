@@ -11,8 +11,8 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch.distributed.device_mesh import DeviceMesh
 
 from ...core.errors import BilevelError, Checks
-from ..checkpoint_format import DamagedCheckpointError
-from ..storage import open_checkpoint
+from ...storage.checkpoint_format import DamagedCheckpointError
+from ...storage.checkpoints import open_checkpoint
 from .storing import load_pieces, save_pieces
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
 from ..core.errors import BilevelError
@@ -76,28 +75,3 @@ def merge_checkpoint(folder: str | Path, output: str | Path, *, weights_only: bo
     except (OSError, RuntimeError) as error:
         cause = error.__context__ or error
         raise BilevelError(f"{output} cannot be written: {cause}. Make room, or choose another place.") from None
-
-
-class CheckpointIO(TorchCheckpointIO):
-    """Also reads the folder of a sharded run."""
-
-    def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
-        return read_checkpoint(path) if os.path.isdir(path) else super().load_checkpoint(path, *arguments, **options)
-
-
-class AtomicCheckpointIO(CheckpointIO):
-    """Holds a failed write in `error`. Raised on one worker, it would leave the others in a barrier."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.error: str | None = None
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        if storage_options is None:  # another callback's checkpoint
-            return super().save_checkpoint(checkpoint, path)
-        self.error = None
-        try:
-            with atomic_write(Path(path), over_folder=True, **storage_options) as file:
-                torch.save(checkpoint, file)
-        except (OSError, RuntimeError) as error:  # torch wraps the OSError of a full disk
-            self.error = str(error.__context__ or error)
