@@ -1,6 +1,7 @@
 """The public names of the layers that need Lightning."""
 
 from .checks.check import CheckError, check
+from .data.sources import Source
 from .episodic.data import EpisodicData
 from .episodic.episodes import Episode, StagedSampler
 from .episodic.methods.base import Method
@@ -15,7 +16,6 @@ from .shared.module import BilevelModule
 from .storage.checkpoints import merge_checkpoint, read_checkpoint
 from .storage.files import atomic_folder, atomic_write, file_lock, read_text, stream_text, write_csv
 from .training.initialization import on_meta
-from .training.sampling import Source
 from .training.sharding.strategy import Sharded
 
 __all__ = [

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
+from ..data.loader import StepLoader
+from ..data.sources import Source
 from ..runtime.randomness import forked_generators, reseed
 from ..training.data import StepData
-from ..training.sampling import Source, StepLoader
 from .episodes import EpisodeSampler, StagedSampler, checked
 from .stacks import Stack, stacked
 

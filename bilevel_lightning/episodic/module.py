@@ -18,10 +18,10 @@ from ..core.solvers.contract import Solver
 from ..core.solvers.estimators import EpisodicEstimator
 from ..core.solvers.paper import AdaVSPAG
 from ..core.vectors import Point
+from ..data.shares import Step
 from ..training.buffers import BufferLedger
 from ..training.collectives import StepReduce, all_sum
 from ..training.module import SolverModule
-from ..training.sampling import Step
 from ..training.sharding.requirements import check_solver
 from ..training.variables import Variables, trainable
 from .adapted import Adapted

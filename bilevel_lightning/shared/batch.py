@@ -14,11 +14,11 @@ from ..core.errors import BilevelError
 from ..core.graphs import leaves_of, nodes
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
+from ..data.shares import Step
 from ..runtime.kernels import mixed_precision, recomputing_in, twice_differentiable
 from ..runtime.randomness import reseed
 from ..training.buffers import BufferLedger
 from ..training.collectives import StepReduce
-from ..training.sampling import Step
 from ..training.variables import Variables
 
 if TYPE_CHECKING:

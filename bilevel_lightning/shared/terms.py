@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from ..core.errors import BilevelError
+from ..data.shares import Share, Step
 from ..training.collectives import StepReduce
-from ..training.sampling import Share, Step
 
 
 def _is_written(module: Any, kind: str) -> bool:

@@ -11,7 +11,9 @@ from lightning.pytorch.utilities import rank_zero_warn, suggested_max_num_worker
 
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
-from .sampling import Plan, Source, StepLoader
+from ..data.loader import StepLoader
+from ..data.plan import Plan
+from ..data.sources import Source
 
 _STEPS_PER_EPOCH = 100
 _EVALUATION_SEED = 0

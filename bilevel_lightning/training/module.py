@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ..core.errors import BilevelError, Checks
 from ..core.problems import Problem
 from ..core.solvers.contract import Solver, SolverState
+from ..data.shares import Step, converted
 from ..runtime.allocator import tune_allocator
 from ..runtime.kernels import full_precision
 from ..runtime.randomness import forked_generators
@@ -28,7 +29,6 @@ from .initialization import reset
 from .optimizer import Steps
 from .record import Record
 from .requirements import check_trainer, hide_clipping
-from .sampling import Step, converted
 from .sharding.network import Shards
 from .sharding.variables import ShardedVariables
 from .variables import Variables, trainable_names

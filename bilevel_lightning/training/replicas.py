@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .sampling import map_tensors
+from ..core.trees import map_tensors
 
 INTERVAL = 50  # steps
 _BITS = 32

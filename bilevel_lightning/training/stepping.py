@@ -8,6 +8,8 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 
 from ..core.solvers.contract import Solver, SolverState, StepResult, schedule_factor
+from ..core.trees import map_tensors
+from ..data.shares import Step
 from ..runtime.kernels import full_precision
 from ..runtime.randomness import forked_generators
 from . import replicas
@@ -15,7 +17,6 @@ from .buffers import BufferLedger
 from .collectives import StepReduce
 from .optimizer import steps_of
 from .requirements import clipping
-from .sampling import Step, map_tensors
 from .variables import trainable_names
 
 if TYPE_CHECKING:

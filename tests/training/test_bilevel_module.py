@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel_lightning as bl
 from bilevel_lightning.core import problems
-from bilevel_lightning.training import sampling
+from bilevel_lightning.data import shares
 from bilevel_tasks import NoData, Toy
 
 SIZES = {"large_batch": 17, "small_batch": 5, "period": 3}
@@ -27,7 +27,7 @@ def test_micro_batches_loader_processes_and_rereading_change_nothing(monkeypatch
     wanted = flat_parameters(fitted())
     torch.testing.assert_close(flat_parameters(fitted(data=NoisyData(num_workers=2))), wanted, atol=0, rtol=0)
     torch.testing.assert_close(flat_parameters(fitted(micro_batch=3)), wanted, atol=1e-12, rtol=0)
-    monkeypatch.setattr(sampling, "_HELD_BYTES", 1)
+    monkeypatch.setattr(shares, "_HELD_BYTES", 1)
     torch.testing.assert_close(flat_parameters(fitted(micro_batch=3)), wanted, atol=1e-12, rtol=0)
 
 

@@ -8,7 +8,7 @@ from ...core.mirrors import Euclidean, Mirror, MirrorState, Move, TorchOptimizer
 from ...core.regularizers import Regularizer
 from ...core.solvers.contract import Solver, mirrors_of
 from ...core.spaces import Space
-from ..sampling import map_tensors
+from ...core.trees import map_tensors
 
 
 def check_solver(check: Checks, solver: Solver, group: int) -> None:

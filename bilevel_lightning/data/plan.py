@@ -1,0 +1,77 @@
+"""The samples of a step as a function of (seed, step)."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..core.problems import plain_name
+from ..core.seeds import derive_seed
+from ..core.solvers.contract import Solver
+from ..runtime.randomness import host_defaults
+from .shares import Share, Step
+from .sources import Source
+
+
+@dataclass
+class Plan:
+    """Step t's `Step`, for one rank. It can be sent to loader processes.
+
+    In training `solver` gives the size of each random batch. Without it, the steps walk once
+    through `count` samples in order, one micro-batch for each rank. With `lockstep` all ranks get as many
+    micro-batches, as sharding needs.
+    """
+
+    sources: Mapping[str, Source]
+    seed: int
+    rank: int
+    workers: int
+    micro_batch: int
+    dtype: torch.dtype
+    solver: Solver | None = None
+    count: int = 0
+    lockstep: bool = False
+
+    def __getitem__(self, index: int) -> Step:
+        step = Step(derive_seed(self.seed, index), {})
+        sizes: defaultdict[str, list[int]] = defaultdict(list)
+        for name, keys in self._batches(index):
+            mine = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]
+            # Even micro-batches, so that batch norm never gets a remainder of one sample.
+            parts = np.array_split(mine, -(-len(mine) // self.micro_batch)) if len(mine) else []
+            step.shares[name] = Share(len(keys), parts, derive_seed(step.seed, name) if self.solver else self.seed)
+            if self.lockstep:  # two samples, which batch norm needs
+                step.shares[name].fill(
+                    -(-len(keys) // (self.workers * self.micro_batch)), keys[: min(self.micro_batch, 2)]
+                )
+            with host_defaults(self.dtype):
+                step.shares[name].hold(self.sources[_kind(name)], sizes[_kind(name)], more=_kind(name) == "plain")
+        return step
+
+    def _batches(self, index: int) -> Iterator[tuple[str, np.ndarray]]:
+        for name, source in self.sources.items():
+            stream = derive_seed(self.seed, name)
+            if self.solver is None:
+                width = self.micro_batch * self.workers
+                yield name, np.arange(index * width, min((index + 1) * width, self.count))
+            elif name == "plain":
+                steps, count = self.solver.plain_batches()
+                for number in range(steps):
+                    yield plain_name(number), source.draw(count, (index * steps + number) * (count or 0), stream)
+            elif (count := self.solver.batch_size(index, upper=name == "upper")) != 0:
+                yield name, source.draw(count, self.solver.drawn_before(index, upper=name == "upper"), stream)
+
+    def reader(self, name: str) -> Callable[[np.ndarray, int], Any]:
+        def read(keys: np.ndarray, seed: int) -> Any:
+            with host_defaults(self.dtype):
+                return self.sources[_kind(name)].load(keys, seed)
+
+        return read
+
+
+def _kind(name: str) -> str:
+    """The source of a batch. All plain batches have the same."""
+    return name.split()[0]

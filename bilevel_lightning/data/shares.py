@@ -1,0 +1,100 @@
+"""One worker's share of a step's samples, in micro-batches."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.trees import map_tensors
+from .sources import Source
+
+# A share holds this much at most. The rest of a larger one is read again at each pass.
+_HELD_BYTES = 32 * 2**20
+_HELD_TENSORS = 256  # each costs a file descriptor on its way from a loader process
+_COPIED_BYTES = 2**18
+
+
+def converted(tensor: Tensor, like: Tensor) -> Tensor:
+    """On the device of `like`, of its type if it is floating, and fit for autograd."""
+    dtype = like.dtype if tensor.is_floating_point() else tensor.dtype
+    if tensor.dtype == dtype and tensor.device == like.device and not tensor.is_inference():
+        return tensor
+    with torch.inference_mode(False):
+        return tensor.to(like.device, dtype, non_blocking=like.is_cuda, copy=tensor.is_inference())
+
+
+class Share:
+    """One worker's part of a batch. It iterates over micro-batches, each with its part of the whole."""
+
+    def __init__(self, total: int, parts: list[np.ndarray], seed: int) -> None:
+        self.total = total
+        self.parts = parts
+        self.sizes = [len(keys) for keys in parts]  # 0 for a part that is only there to keep step
+        self.seed = seed
+        self.held: list[Any] = []
+        self.weights: list[float] = []  # where they are not in proportion to the sizes
+        self._lent: dict[int, list[tuple[Tensor, int]]] = {}
+        self.read: Callable[[np.ndarray, int], Any] | None = None
+        self._convert: Callable[[Tensor], Tensor] | None = None
+
+    def fill(self, count: int, keys: np.ndarray) -> None:
+        """Adds micro-batches of weight 0 until there are `count`."""
+        while len(self.parts) < count:
+            self.parts.append(keys)
+            self.sizes.append(0)
+
+    def hold(self, source: Source, sizes: list[int], *, more: bool) -> None:
+        """Loads micro-batches while there is room. `sizes` has those of the tensors that count against it.
+
+        With `more`, another share will count against the same room.
+        """
+        for keys in self.parts:
+            if len(sizes) >= _HELD_TENSORS or (self.held and sum(sizes) >= _HELD_BYTES):
+                break
+            self.held.append(source.load(keys, self.seed))
+            if more or len(self.held) < len(self.parts):
+                map_tensors(self.held[-1], lambda tensor: sizes.append(tensor.numel() * tensor.itemsize))
+
+    def convert(self, function: Callable[[Tensor], Tensor]) -> None:
+        self._convert = function
+        self.held = [map_tensors(batch, function) for batch in self.held]
+
+    def __iter__(self) -> Iterator[tuple[Any, float]]:
+        """A loss may change the batch that it gets: the next pass gets it as it was."""
+        for index in range(len(self.parts)):
+            yield self.batch(index), self.weights[index] if self.weights else self.sizes[index] / self.total
+
+    def batch(self, index: int) -> Any:
+        lent = self._lent.get(index, ())
+        if index < len(self.held) and all(tensor._version == version for tensor, version in lent):
+            self._lent[index] = lent = []
+            return map_tensors(self.held[index], partial(_lend, lent=lent), (Tensor, np.ndarray))
+        assert self.read is not None and self._convert is not None
+        return map_tensors(self.read(self.parts[index], self.seed), self._convert)
+
+
+def _lend(values: Tensor | np.ndarray, lent: list[tuple[Tensor, int]]) -> Tensor | np.ndarray:
+    """A copy. A large tensor goes out itself, and its micro-batch is read again if it comes back changed."""
+    if isinstance(values, np.ndarray):
+        return values.copy()
+    if values.layout != torch.strided or values.nbytes <= _COPIED_BYTES:
+        return values.clone()
+    lent.append((values, values._version))
+    return values
+
+
+class Step:
+    """What Lightning passes as a batch: this worker's share of each source."""
+
+    def __init__(self, seed: int, shares: dict[str, Share]) -> None:
+        self.seed = seed
+        self.shares = shares
+        self.waited = 0.0  # seconds, for it to be loaded
+
+    def pin_memory(self) -> "Step":
+        for share in self.shares.values():
+            share.held = [map_tensors(batch, Tensor.pin_memory) for batch in share.held]
+        return self
