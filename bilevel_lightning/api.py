@@ -8,6 +8,7 @@ from .episodic.methods.base import Method
 from .episodic.methods.heads import ANIL, LogisticHead, ProtoNet, RidgeHead
 from .episodic.methods.networks import IMAML, MAML
 from .episodic.module import EpisodicModule
+from .parallel.initialization import on_meta
 from .runs.restore import load_model
 from .runs.run import Run
 from .runs.signals import Preempted
@@ -15,8 +16,7 @@ from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .storage.checkpoints import merge_checkpoint, read_checkpoint
 from .storage.files import atomic_folder, atomic_write, file_lock, read_text, stream_text, write_csv
-from .training.initialization import on_meta
-from .training.sharding.strategy import Sharded
+from .training.strategy import Sharded
 
 __all__ = [
     "ANIL",

@@ -10,13 +10,13 @@ from lightning import Trainer
 
 from ..core.errors import BilevelError
 from ..core.solvers.rival import Rival
+from ..engine.variables import trainable
 from ..episodic.module import EpisodicModule
+from ..parallel.collectives import all_objects
 from ..runtime.quiet import quiet
 from ..runtime.randomness import forked_generators
-from ..training.collectives import all_objects
 from ..training.data import StepData
 from ..training.module import SolverModule
-from ..training.variables import trainable
 from .copies import copied, make_exact, unbounded, with_small_episodes
 from .probe import Findings, Probe, worst_layers
 from .slopes import relative

@@ -16,9 +16,9 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ..checks.check import CheckError
 from ..core.errors import BilevelError, NonFiniteError
+from ..parallel.collectives import is_collective_failure
 from ..runs.cluster import explain_failure
 from ..runs.signals import Preempted
-from ..training.collectives import is_collective_failure
 from .parser import own_cause
 
 

@@ -11,7 +11,7 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from ..core.errors import BilevelError
 from ..storage.checkpoints import open_checkpoint, read_checkpoint
 from ..training.module import SolverModule
-from ..training.placement import fill
+from ..training.preparation import fill
 
 
 class _OnceSharded(Callback):

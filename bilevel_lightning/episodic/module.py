@@ -19,11 +19,11 @@ from ..core.solvers.estimators import EpisodicEstimator
 from ..core.solvers.paper import AdaVSPAG
 from ..core.vectors import Point
 from ..data.shares import Step
-from ..training.buffers import BufferLedger
-from ..training.collectives import StepReduce, all_sum
+from ..engine.buffers import BufferLedger
+from ..engine.variables import Variables, trainable
+from ..parallel.collectives import StepReduce, all_sum
+from ..parallel.sharding.requirements import check_solver
 from ..training.module import SolverModule
-from ..training.sharding.requirements import check_solver
-from ..training.variables import Variables, trainable
 from .adapted import Adapted
 from .data import EpisodicData
 from .episodes import Episode

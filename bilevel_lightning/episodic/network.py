@@ -9,9 +9,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 from torch.nn.utils.stateless import _reparametrize_module
 
+from ..engine.buffers import BufferLedger
 from ..runtime.kernels import mixed_precision, recomputing_in, twice_differentiable
 from ..runtime.randomness import reseed
-from ..training.buffers import BufferLedger
 from .inputs import Inputs, embed, leaves, mapped, rows, spreads
 from .stacks import joined
 from .together import masks_in_index_order, together

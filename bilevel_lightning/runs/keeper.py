@@ -13,10 +13,10 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
 from ..core.errors import BilevelError
+from ..parallel.sharding.pieces import sharded_like
 from ..storage.checkpoint_format import CheckpointWriteError
 from ..training.checkpoint_io import AtomicCheckpointIO
 from ..training.record import config_of
-from ..training.sharding.pieces import sharded_like
 from .folder import RunFolder
 from .monitoring import TRAINING_GROUPS, monitored
 from .signals import Preempted, agreed_signal

@@ -7,7 +7,7 @@ from jsonargparse import ArgumentError, ArgumentParser
 from ..core.errors import BilevelError
 from ..storage.checkpoint_format import command_config
 from ..training.module import SolverModule
-from ..training.placement import fill
+from ..training.preparation import fill
 
 
 def load_model(checkpoint: dict[str, Any]) -> Any:

@@ -18,7 +18,7 @@ from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.record import config_of
-from ..training.sharding.strategy import adopted
+from ..training.strategy import adopted
 from .cluster import check_launch
 from .dashboard import Dashboard
 from .experiment import has_larger_budget, require_same_experiment

@@ -15,11 +15,11 @@ from ..core.graphs import leaves_of, nodes
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
 from ..data.shares import Step
+from ..engine.buffers import BufferLedger
+from ..engine.variables import Variables
+from ..parallel.collectives import StepReduce
 from ..runtime.kernels import mixed_precision, recomputing_in, twice_differentiable
 from ..runtime.randomness import reseed
-from ..training.buffers import BufferLedger
-from ..training.collectives import StepReduce
-from ..training.variables import Variables
 
 if TYPE_CHECKING:
     from .module import BilevelModule

@@ -14,14 +14,14 @@ from ..core.solvers.contract import Solver
 from ..core.solvers.estimators import SharedEstimator
 from ..core.solvers.paper import AdaVSPAG
 from ..data.shares import Share, Step
+from ..engine.buffers import BufferLedger
+from ..engine.variables import Variables, trainable
+from ..parallel.collectives import StepReduce, all_objects, all_sum
+from ..parallel.sharding.requirements import check_solver
 from ..runtime.kernels import mixed_precision
 from ..runtime.randomness import reseed
-from ..training.buffers import BufferLedger
-from ..training.collectives import StepReduce, all_objects, all_sum
 from ..training.module import SolverModule
 from ..training.requirements import refuse_lazy_layers
-from ..training.sharding.requirements import check_solver
-from ..training.variables import Variables, trainable
 from .batch import Batch
 from .data import BilevelData
 from .terms import count_terms, weigh_by_terms

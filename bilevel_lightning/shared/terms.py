@@ -7,7 +7,7 @@ import torch
 
 from ..core.errors import BilevelError
 from ..data.shares import Share, Step
-from ..training.collectives import StepReduce
+from ..parallel.collectives import StepReduce
 
 
 def _is_written(module: Any, kind: str) -> bool:

@@ -11,14 +11,14 @@ from lightning.fabric.utilities.cloud_io import _load
 from ..core.errors import BilevelError
 from ..core.solvers.contract import Solver
 from ..core.solvers.rival import Rival
+from ..engine.variables import trainable_names
+from ..parallel.sharding.pieces import Layout
+from ..parallel.sharding.state import packed, unpacked
 from ..storage.checkpoint_format import FORMAT, command_config, own_entry
 from ..storage.checkpoints import merge_checkpoint, open_checkpoint
 from ..storage.descriptions import class_name, described
 from .record import config_of
-from .sharding.state import packed, unpacked
-from .sharding.variables import Layout
 from .stepping import follow_freezing
-from .variables import trainable_names
 
 if TYPE_CHECKING:
     from .module import SolverModule

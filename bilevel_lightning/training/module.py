@@ -16,22 +16,23 @@ from ..core.errors import BilevelError, Checks
 from ..core.problems import Problem
 from ..core.solvers.contract import Solver, SolverState
 from ..data.shares import Step, converted
+from ..engine.buffers import BufferLedger
+from ..engine.diagnostics import Diagnostics
+from ..engine.sharded_variables import ShardedVariables
+from ..engine.variables import Variables, trainable_names
+from ..parallel.collectives import StepReduce
+from ..parallel.initialization import reset
+from ..parallel.sharding.network import Shards
 from ..runtime.allocator import tune_allocator
 from ..runtime.kernels import full_precision
 from ..runtime.randomness import forked_generators
 from ..storage.checkpoint_format import KEY, own_entry
 from ..storage.descriptions import described, require_same_method, stored_arguments
-from . import checkpointing, placement, reporting, stepping
-from .buffers import BufferLedger
-from .collectives import StepReduce
-from .diagnostics import Diagnostics
-from .initialization import reset
+from . import checkpointing, reporting, stepping
+from . import preparation as placement
 from .optimizer import Steps
 from .record import Record
 from .requirements import check_trainer, hide_clipping
-from .sharding.network import Shards
-from .sharding.variables import ShardedVariables
-from .variables import Variables, trainable_names
 
 # It is meant for modules whose `configure_model` shards, and `placement` refuses that case.
 warnings.filterwarnings("ignore", "You're using the WeightAveraging callback with a model that overrides")

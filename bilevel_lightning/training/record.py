@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..core.vectors import Point
-from .diagnostics import Diagnostics
-from .notes import Notes
+from ..engine.diagnostics import Diagnostics
+from ..engine.notes import Notes
 
 
 @dataclass

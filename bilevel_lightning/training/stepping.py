@@ -10,14 +10,14 @@ from torch import Tensor
 from ..core.solvers.contract import Solver, SolverState, StepResult, schedule_factor
 from ..core.trees import map_tensors
 from ..data.shares import Step
+from ..engine.buffers import BufferLedger
+from ..engine.variables import trainable_names
+from ..parallel import replicas
+from ..parallel.collectives import StepReduce
 from ..runtime.kernels import full_precision
 from ..runtime.randomness import forked_generators
-from . import replicas
-from .buffers import BufferLedger
-from .collectives import StepReduce
 from .optimizer import steps_of
 from .requirements import clipping
-from .variables import trainable_names
 
 if TYPE_CHECKING:
     from .module import SolverModule

@@ -10,7 +10,7 @@ import torch
 from transformers import AutoTokenizer, LlamaForCausalLM  # noqa: F401 (their code belongs to the idle process)
 
 import bilevel_tasks  # noqa: F401
-from bilevel_lightning.training.diagnostics import peak_memory_mb
+from bilevel_lightning.engine.diagnostics import peak_memory_mb
 
 _IDLE = peak_memory_mb(torch.device("cpu"))
 

@@ -3,7 +3,7 @@
 import lightning
 import torch
 
-from bilevel_lightning.training.diagnostics import peak_memory_mb
+from bilevel_lightning.engine.diagnostics import peak_memory_mb
 
 from .common import Options, bare_trainer, bundled, in_new_process, table
 

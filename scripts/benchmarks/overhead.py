@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from bilevel_lightning.core.derivatives import gradient
+from bilevel_lightning.engine.buffers import BufferLedger
+from bilevel_lightning.engine.variables import trainable
 from bilevel_lightning.episodic.stacks import stacked
 from bilevel_lightning.episodic.tasks import tasks_of
-from bilevel_lightning.training.buffers import BufferLedger
-from bilevel_lightning.training.variables import trainable
 
 from .common import Clock, Options, bundled, table
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchvision.models import resnet
 
 import bilevel_lightning as bl
-from bilevel_lightning.training.diagnostics import peak_memory_mb
+from bilevel_lightning.engine.diagnostics import peak_memory_mb
 from bilevel_tasks import MLP
 
 from .common import Options, bare_trainer, in_new_process, table

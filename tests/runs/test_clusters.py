@@ -17,9 +17,9 @@ from support.steps import METHODS, built, moves
 from torch import nn
 
 import bilevel_lightning as bl
+from bilevel_lightning.engine import diagnostics
 from bilevel_lightning.runs import lease
 from bilevel_lightning.runs.folder import RunFolder
-from bilevel_lightning.training import diagnostics
 from bilevel_tasks import caches
 
 

@@ -16,7 +16,7 @@ from torch import nn
 from torchvision.models import resnet18
 
 import bilevel_lightning as bl
-from bilevel_lightning.training.blocks import named_blocks, repeated_blocks
+from bilevel_lightning.parallel.blocks import named_blocks, repeated_blocks
 from bilevel_tasks import MLP, ByteTransformer
 
 

@@ -11,10 +11,10 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import bilevel_lightning as bl
+from bilevel_lightning.engine.buffers import BufferLedger
 from bilevel_lightning.episodic.sizing import episodes_that_fit
 from bilevel_lightning.episodic.stacks import stacked
 from bilevel_lightning.episodic.tasks import tasks_of
-from bilevel_lightning.training.buffers import BufferLedger
 from bilevel_lightning.training.data import spare_cores
 from bilevel_tasks import Conv4, Distortion
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .collectives import all_objects
+from ..parallel.collectives import all_objects
 
 
 class Notes:

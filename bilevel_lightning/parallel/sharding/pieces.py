@@ -1,5 +1,6 @@
 """A worker's piece of a tensor: the rows that FSDP2 and `torch.chunk` give it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
+
+from ...core.spaces import Space
+from ..collectives import all_sum
 
 
 def rows(count: int, mesh: DeviceMesh) -> range:
@@ -36,3 +40,25 @@ def sharded_like(weights: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[
         and not isinstance(weight, DTensor)
         and weight.shape == like.shape
     }
+
+
+class Layout:
+    """Which coordinates of some parameters this worker answers for.
+
+    A parameter that every worker holds whole is cut too, as a flat vector. So each coordinate has one owner.
+
+    Attributes:
+        shapes: Of the parameters, with those whole ones flat.
+        local_shapes: Of this worker's pieces.
+    """
+
+    def __init__(self, parameters: Sequence[Tensor], mesh: DeviceMesh) -> None:
+        self.parameters, self.mesh = parameters, mesh
+        self.shapes = [tuple(p.shape) if isinstance(p, DTensor) else (p.numel(),) for p in parameters]
+        self.local_shapes, spans, size = [], [], 0
+        for count, *rest in self.shapes:
+            mine, width = rows(count, mesh), math.prod(rest)
+            self.local_shapes.append((len(mine), *rest))
+            spans.append((size + mine.start * width, size + mine.stop * width))
+            size += count * width
+        self.space = Space(size, spans, lambda tensor: all_sum([tensor], mesh.size())[0])

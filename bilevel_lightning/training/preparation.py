@@ -12,14 +12,14 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from ..core.errors import Checks
+from ..parallel.blocks import named_blocks, repeated_blocks
+from ..parallel.initialization import is_on_meta, materialise
+from ..parallel.sharding.network import Shards
+from ..parallel.sharding.pieces import piece_of
 from ..runtime.allocator import tune_allocator
-from .blocks import named_blocks, repeated_blocks
 from .checkpoint_io import CheckpointIO
-from .initialization import is_on_meta, materialise
 from .requirements import refuse_lazy_layers
-from .sharding.network import Shards
-from .sharding.pieces import piece_of
-from .sharding.strategy import Sharded, adopted
+from .strategy import Sharded, adopted
 
 if TYPE_CHECKING:
     from .module import SolverModule

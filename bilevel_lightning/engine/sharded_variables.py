@@ -1,42 +1,17 @@
 """A point whose last vector is this worker's pieces of the parameters, one after another."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor
 
-from ...core.derivatives import collecting
-from ...core.graphs import leaves_of, nodes
-from ...core.spaces import Space
-from ..collectives import all_sum
-from ..variables import Variables
-from .network import Shards
-from .pieces import piece_of, rows
-
-
-class Layout:
-    """Which coordinates of some parameters this worker answers for.
-
-    A parameter that every worker holds whole is cut too, as a flat vector. So each coordinate has one owner.
-
-    Attributes:
-        shapes: Of the parameters, with those whole ones flat.
-        local_shapes: Of this worker's pieces.
-    """
-
-    def __init__(self, parameters: Sequence[Tensor], mesh: DeviceMesh) -> None:
-        self.parameters, self.mesh = parameters, mesh
-        self.shapes = [tuple(p.shape) if isinstance(p, DTensor) else (p.numel(),) for p in parameters]
-        self.local_shapes, spans, size = [], [], 0
-        for count, *rest in self.shapes:
-            mine, width = rows(count, mesh), math.prod(rest)
-            self.local_shapes.append((len(mine), *rest))
-            spans.append((size + mine.start * width, size + mine.stop * width))
-            size += count * width
-        self.space = Space(size, spans, lambda tensor: all_sum([tensor], mesh.size())[0])
+from ..core.derivatives import collecting
+from ..core.graphs import leaves_of, nodes
+from ..parallel.collectives import all_sum
+from ..parallel.sharding.network import Shards
+from ..parallel.sharding.pieces import Layout, piece_of, rows
+from .variables import Variables
 
 
 class ShardedVariables(Variables):

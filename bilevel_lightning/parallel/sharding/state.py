@@ -11,8 +11,7 @@ from ...core.mirrors import Mirror, MirrorState, Move, TorchOptimizer
 from ...core.solvers.contract import Solver, mirrors_of
 from ...storage.checkpoint_folder import JOINED
 from ..collectives import all_objects
-from .pieces import distributed, piece_of
-from .variables import Layout
+from .pieces import Layout, distributed, piece_of
 
 _Convert = Callable[[Any, int | None], Any]
 """Gets a vector of the sharded space and `None`, or what belongs to one parameter and that one's number."""

@@ -10,10 +10,10 @@ from lightning.pytorch.strategies import ModelParallelStrategy, Strategy
 from lightning.pytorch.utilities import rank_zero_warn
 from torch.distributed.device_mesh import DeviceMesh
 
-from ...core.errors import BilevelError, Checks
-from ...storage.checkpoint_format import DamagedCheckpointError
-from ...storage.checkpoints import open_checkpoint
-from .storing import load_pieces, save_pieces
+from ..core.errors import BilevelError, Checks
+from ..parallel.sharding.storing import load_pieces, save_pieces
+from ..storage.checkpoint_format import DamagedCheckpointError
+from ..storage.checkpoints import open_checkpoint
 
 
 class Sharded(ModelParallelStrategy):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.vectors import unflatten
-from .collectives import StepReduce
+from ..parallel.collectives import StepReduce
 
 MAX_TRACKED_ELEMENTS = 2**20
 
