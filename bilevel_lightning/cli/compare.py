@@ -13,11 +13,11 @@ from lightning import Trainer, seed_everything
 from lightning.pytorch.utilities import rank_zero_only
 
 from ..core.errors import BilevelError, Checks
-from ..runs import standings
 from ..runs.cluster import check_launch
-from ..runs.comparison import Contender, Sizes, compare
+from ..runs.comparison import standings
+from ..runs.comparison.search import Contender, Sizes, compare
+from ..runs.comparison.trials import Curve, Terms, run_trial
 from ..runs.run import Run
-from ..runs.trials import Curve, Terms, run_trial
 from ..runtime.quiet import quiet
 from ..training.data import StepData
 from ..training.module import SolverModule

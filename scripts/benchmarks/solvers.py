@@ -12,9 +12,9 @@ from typing import Any
 import torch
 
 from bilevel_lightning.cli.compare import OWN, Problem
-from bilevel_lightning.runs import standings
-from bilevel_lightning.runs.comparison import Contender, Sizes, compare
-from bilevel_lightning.runs.trials import Curve, Terms
+from bilevel_lightning.runs.comparison import standings
+from bilevel_lightning.runs.comparison.search import Contender, Sizes, compare
+from bilevel_lightning.runs.comparison.trials import Curve, Terms
 
 from . import peers
 from .common import Clock, Options, table

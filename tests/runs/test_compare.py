@@ -6,8 +6,8 @@ import pytest
 from PIL import Image
 from support.commands import CONFIGS, launch, results, tiny
 
-from bilevel_lightning.runs.comparison import Contender, compare
-from bilevel_lightning.runs.trials import Curve, Terms
+from bilevel_lightning.runs.comparison.search import Contender, compare
+from bilevel_lightning.runs.comparison.trials import Curve, Terms
 
 OWN_PROBLEM = ["compare", "--config", CONFIGS / "shared.yaml"]
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..storage.files import atomic_write, write_csv
-from .comparison import Contender, described
-from .monitoring import TRAINING_GROUPS
+from ...storage.files import atomic_write, write_csv
+from ..monitoring import TRAINING_GROUPS
+from .search import Contender, described
 from .trials import Curve
 
 TABLE, FIGURE = "comparison.csv", "comparison.png"
@@ -73,7 +73,7 @@ def draw(contenders: Mapping[str, Contender], path: Path) -> None:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    from .report import STYLE, line_style
+    from ..report import STYLE, line_style
 
     curves = [curve for own in contenders.values() for curve in own.curves if curve.readings]
     with matplotlib.rc_context(STYLE | {"text.parse_math": False}):

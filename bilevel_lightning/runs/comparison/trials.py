@@ -7,10 +7,10 @@ from typing import Any, Literal, NamedTuple
 
 from lightning import Callback, Trainer
 
-from ..core.errors import BilevelError, Checks, NonFiniteError
-from ..training.data import StepData
-from ..training.module import SolverModule
-from .monitoring import monitored
+from ...core.errors import BilevelError, Checks, NonFiniteError
+from ...training.data import StepData
+from ...training.module import SolverModule
+from ..monitoring import monitored
 
 _NEVER = 10**9  # steps
 _FIRST_READING, _GROWTH = 0.01, 1.12  # in shares of the budget

@@ -1,0 +1,1 @@
+"""Solvers in turn on one problem, at one budget."""
