@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 from ..core.projection import Projection
+from ..core.trees import leaves
 from ..episodic.episodes import Episode, EpisodeSampler, checked
-from ..episodic.inputs import leaves, rows
+from ..episodic.inputs import rows
 from ..episodic.labels import labelled
 from ..episodic.methods.base import Outcome, Task
 from ..episodic.methods.learner import Learner

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
 from .errors import Checks
 from .mirrors import Mirror, MirrorState, Move
+from .trees import Tree, map_leaves
 from .vectors import flatten, unflatten
 
 _DAMPING = 1e-3  # of a factor's mean eigenvalue
@@ -53,13 +54,13 @@ class Kronecker(Mirror):
             alike.setdefault(shape, []).append(index)
         steps, blocks = dict[int, Tensor](), dict[int, MirrorState]()
         for places in alike.values():  # weights of one shape share each call
-            gradient, direction = (_stacked([own[index] for index in places]) for own in (gradients, directions))
+            gradient, direction = (_stacked([parts[index] for index in places]) for parts in (gradients, directions))
             before = _stacked([state["blocks"][index] for index in places]) if state else self._start(gradient)
             block = self._adapt(gradient, before, move.step)
             diagonal = (block["squares"] / (1 - self.decay ** (move.step + 1))).sqrt_().add_(self.rho)
             back = {side: basis.mT for side, basis in block["bases"].items()}
             steps.update(zip(places, _rotate(_rotate(direction, block["bases"]) / diagonal, back), strict=True))
-            blocks.update((index, _row(block, row)) for row, index in enumerate(places))
+            blocks.update((index, map_leaves(itemgetter(row), block)) for row, index in enumerate(places))
         order = range(len(shapes))
         point = move.point.add(flatten([steps[index] for index in order]), alpha=-move.lr)
         return point, {"blocks": [blocks[index] for index in order]}
@@ -95,14 +96,8 @@ class Kronecker(Mirror):
         return {"squares": squares, "factors": factors, "bases": bases}
 
 
-def _stacked(parts: list[Any]) -> Any:
-    if isinstance(parts[0], dict):
-        return {key: _stacked([part[key] for part in parts]) for key in parts[0]}
-    return torch.stack(parts) if len(parts) > 1 else parts[0].unsqueeze(0)
-
-
-def _row(stack: Any, row: int) -> Any:
-    return {key: _row(part, row) for key, part in stack.items()} if isinstance(stack, dict) else stack[row]
+def _stacked(trees: list[Tree]) -> Tree:
+    return map_leaves(lambda *parts: torch.stack(parts) if len(parts) > 1 else parts[0].unsqueeze(0), *trees)
 
 
 def _iterate(factors: Tensor, bases: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..core.errors import BilevelError
-from .inputs import Inputs, leaves, mapped, shapes
+from ..core.trees import leaves
+from .inputs import Inputs, mapped, shapes
 
 
 class Episode(NamedTuple):

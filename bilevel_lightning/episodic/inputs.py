@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError
+from ..core.trees import leaves, map_leaves
 
 Inputs = Any
 """A tensor, or dicts and tuples of tensors, each with one row for each sample."""
@@ -14,20 +15,9 @@ Inputs = Any
 _FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
 
 
-def mapped(function: Callable[..., Any], first: Inputs, *others: Inputs) -> Inputs:
-    """`function` on the tensors that stand in the same place. Any mapping becomes a dict."""
-    if isinstance(first, Mapping):
-        return {key: mapped(function, first[key], *(other[key] for other in others)) for key in first}
-    if isinstance(first, list | tuple):
-        parts = [mapped(function, *own) for own in zip(first, *others, strict=True)]
-        return type(first)(*parts) if hasattr(first, "_fields") else type(first)(parts)
-    return function(first, *others)
-
-
-def leaves(inputs: Inputs) -> list[Any]:
-    found: list[Any] = []
-    mapped(found.append, inputs)
-    return found
+def mapped(function: Callable[..., object], first: Inputs, *others: Inputs) -> Inputs:
+    """`function` on the tensors that stand in the same place. Any mapping becomes a dict, which `vmap` can enter."""
+    return map_leaves(function, first, *others, as_dicts=True)
 
 
 def shapes(inputs: Inputs, skip: int = 0) -> Inputs:

@@ -9,10 +9,11 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 from torch.nn.utils.stateless import _reparametrize_module
 
+from ..core.trees import leaves
 from ..engine.buffers import BufferLedger
 from ..runtime.kernels import mixed_precision, recomputing_in, twice_differentiable
 from ..runtime.randomness import reseed
-from .inputs import Inputs, embed, leaves, mapped, rows, spreads
+from .inputs import Inputs, embed, mapped, rows, spreads
 from .stacks import joined
 from .together import masks_in_index_order, together
 

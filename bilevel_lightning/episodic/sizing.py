@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .inputs import leaves
+from ..core.trees import leaves
 from .methods.base import Method, Task
 
 GPU_MICRO_BATCH = 16

@@ -3,7 +3,6 @@
 The outline is the ordinary checkpoint with a note in place of each sharded tensor, and each file's size and CRC.
 """
 
-import copy
 import dataclasses
 import enum
 import math
@@ -20,6 +19,7 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from ..core.errors import BilevelError
+from ..core.trees import KeyPath, map_nodes
 from .checkpoint_format import DamagedCheckpointError, load_file
 from .files import atomic_write
 
@@ -72,37 +72,25 @@ class Reader(dcp.FileSystemReader):
         return self._index
 
 
-def _mapped(value: Any, change: Callable[[Any, str], Any], key: str = "") -> Any:
-    """`change` gives `None` for what it leaves."""
-    if (changed := change(value, key)) is not None:
-        return changed
-    if isinstance(value, dict):
-        value = copy.copy(value)  # a state dict has attributes too
-        for name in list(value):
-            value[name] = _mapped(value[name], change, f"{key}/{name}")
-    elif type(value) in (list, tuple):
-        value = type(value)(_mapped(part, change, f"{key}/{index}") for index, part in enumerate(value))
-    return value
-
-
 def outlined(checkpoint: dict[str, Any]) -> tuple[dict[str, Any], dict[str, DTensor]]:
     tensors = {}
 
-    def note(value: Any, key: str) -> Any:
+    def note(value: object, keys: KeyPath) -> object:
         if not isinstance(value, DTensor):
             return None
+        key = "".join(f"/{name}" for name in keys)
         tensors[key] = value
         return {_STORED: (key, tuple(value.shape), value.dtype, getattr(value.placements[0], "dim", 0))}
 
-    return _mapped(checkpoint, note), tensors
+    return map_nodes(note, checkpoint), tensors
 
 
-def _stored(value: Any) -> Stored | None:
+def _stored(value: object) -> Stored | None:
     return Stored(*value[_STORED]) if isinstance(value, dict) and _STORED in value else None
 
 
 def filled(outline: dict[str, Any], allocate: Callable[[Stored], Tensor]) -> dict[str, Any]:
-    return _mapped(outline, lambda value, _: allocate(stored) if (stored := _stored(value)) else None)
+    return map_nodes(lambda value, _: allocate(stored) if (stored := _stored(value)) else None, outline)
 
 
 def mark(path: Path) -> tuple[int, int]:
@@ -146,7 +134,7 @@ def joined(outline: dict[str, Any], folder: Path, allocate: Allocate) -> dict[st
     """The ordinary checkpoint, read by this process alone."""
     tensors: dict[str, Tensor] = {}
 
-    def make(value: Any, _: str) -> Tensor | None:
+    def make(value: object, _: KeyPath) -> Tensor | None:
         if stored := _stored(value):
             return tensors.setdefault(stored.key, allocate(stored.shape, stored.dtype))
         if not (isinstance(value, dict) and JOINED in value):
@@ -157,7 +145,7 @@ def joined(outline: dict[str, Any], folder: Path, allocate: Allocate) -> dict[st
         tensors.update({part.key: view.view(part.shape) for part, view in zip(parts, views, strict=True)})
         return whole
 
-    checkpoint = _mapped(outline, make)
+    checkpoint = map_nodes(make, outline)
     if tensors:
         with warnings.catch_warnings(action="ignore"):  # that it loads in one process
             dcp.load(tensors, storage_reader=Reader(folder), no_dist=True)

@@ -14,8 +14,10 @@ from ..core.projection import Projection
 from ..core.regularizers import Regularizer
 from ..core.schedules import Schedule
 from ..core.solvers.contract import Solver
+from ..core.trees import KeyPath, Tree, map_nodes
 
 _CLASS = "__class__"
+_SETTINGS = (str, int, float, bool)
 
 
 class Described:
@@ -32,20 +34,20 @@ class Described:
 _KINDS = (Described, Solver, Projection, Mirror, Regularizer, Schedule, Group)
 
 
-def described(value: Any) -> Any:
+def described(value: object) -> Tree:
     """What is neither plain nor of our kinds keeps only its class's name, and cannot be built again."""
-    if value is None or type(value) in (str, int, float, bool):
-        return value
-    if type(value) in (list, tuple):
-        return type(value)(map(described, value))
+    return map_nodes(_description, value)
+
+
+def _description(value: object, _: KeyPath) -> dict[str, Tree] | None:
     if type(value) is dict:
         return {str(key): described(part) for key, part in value.items()}
+    if value is None or type(value) in (*_SETTINGS, list, tuple):
+        return None
     name = {_CLASS: (type(value).__module__, type(value).__qualname__)}
     if isinstance(value, Described):
         # Settings may have been changed since, or be those of a subclass.
-        settings = {
-            key: own for key, own in vars(value).items() if type(own) in (str, int, float, bool) and key != "training"
-        }
+        settings = {key: part for key, part in vars(value).items() if type(part) in _SETTINGS and key != "training"}
         return name | {"arguments": described(value._built_with), "settings": settings}
     if isinstance(value, _KINDS) and dataclasses.is_dataclass(value):
         named = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
@@ -57,14 +59,14 @@ def class_name(description: Any) -> str | None:
     return description[_CLASS][1] if isinstance(description, dict) else None
 
 
-def rebuilt(value: Any) -> Any:
+def rebuilt(description: Tree) -> Tree:
     """It imports nothing, and calls only classes of our kinds. Otherwise it raises `LookupError`."""
-    if isinstance(value, list | tuple):
-        return type(value)(map(rebuilt, value))
-    if not isinstance(value, dict):
-        return value
-    if _CLASS not in value:
-        return {key: rebuilt(part) for key, part in value.items()}
+    return map_nodes(_instance, description)
+
+
+def _instance(value: object, _: KeyPath) -> object:
+    if not (isinstance(value, dict) and _CLASS in value):
+        return None
     home, name = value[_CLASS]
     kind = getattr(sys.modules.get(home), name, None)
     if home.startswith("bilevel_lightning."):  # whose files may move

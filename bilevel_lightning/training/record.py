@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..core.trees import nodes_of
 from ..core.vectors import Point
 from ..engine.diagnostics import Diagnostics
 from ..engine.notes import Notes
@@ -52,9 +53,8 @@ def config_of(module: Any) -> dict[str, Any] | None:
     return module.run_record.config or (own if type(own) is dict and _is_plain(own) else None)
 
 
-def _is_plain(value: object) -> bool:
-    if type(value) is dict:
-        return all(map(_is_plain, (*value, *value.values())))
-    if isinstance(value, list | tuple):
-        return type(value) in (list, tuple) and all(map(_is_plain, value))
-    return value is None or type(value) in (str, int, float, bool)
+def _is_plain(config: dict[str, Any]) -> bool:
+    keys = [list(node) for node in nodes_of(config) if type(node) is dict]
+    return all(
+        type(node) in (dict, list, tuple, str, int, float, bool, type(None)) for node in nodes_of([config, keys])
+    )

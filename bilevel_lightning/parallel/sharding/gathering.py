@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 from torch.distributed.tensor import DTensor, Partial
 from torch.overrides import TorchFunctionMode
+
+from ...core.trees import leaves, map_tensors
 
 # What can be asked of a sharded tensor without its values.
 _DESCRIPTIONS = {"shape", "dtype", "device", "ndim", "requires_grad", "is_cuda", "is_meta", "grad", "layout"}
@@ -28,7 +29,9 @@ class Gathering(TorchFunctionMode):
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if self.depth or not any(map(_has_sharded, (*args, *kwargs.values()))) or _name(func) in _DESCRIPTIONS:
+        if self.depth or _name(func) in _DESCRIPTIONS:
+            return func(*args, **kwargs)
+        if not any(isinstance(leaf, DTensor) for leaf in leaves((args, kwargs))):
             return func(*args, **kwargs)
         sources: dict[int, DTensor] = {}
 
@@ -38,18 +41,14 @@ class Gathering(TorchFunctionMode):
             return whole
 
         self.used = True
-        args, kwargs = apply_to_collection((args, kwargs), DTensor, gather)
+        args, kwargs = map_tensors((args, kwargs), gather, DTensor)
         with torch.autograd.graph.saved_tensors_hooks(lambda saved: sources.get(id(saved), saved).detach(), _whole):
             return func(*args, **kwargs)
 
 
-def _has_sharded(value: object) -> bool:
-    return isinstance(value, DTensor) or (isinstance(value, list | tuple) and any(map(_has_sharded, value)))
-
-
 def _name(func: Any) -> str:
     name = getattr(func, "__name__", "")
-    return getattr(func.__self__, "__name__", "") if name == "__get__" else name
+    return getattr(getattr(func, "__self__", None), "__name__", "") if name == "__get__" else name
 
 
 def _whole(tensor: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
-from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
 from ...core.errors import BilevelError
+from ...core.trees import Tree, leaves, map_tensors
 from .gathering import Gathering
 from .pieces import sharded_like
 
@@ -107,11 +107,11 @@ def _recomputed(forward: Callable[..., Any], *inputs: Any, **named: Any) -> Any:
     return checkpoint(partial(forward, **named), *inputs, use_reentrant=False)
 
 
-def _without_views(module: nn.Module, inputs: Any, outputs: Any) -> Any:
+def _without_views(module: nn.Module, inputs: Tree, outputs: Tree) -> Tree:
     """A later change in place would remove FSDP's hook from a view, and a view of a weight is about to be freed."""
-    views = []
-    copied = tree_map_only(Tensor, lambda t: t if t._base is None else views.append(t) or t.clone(), outputs)  # type: ignore[func-returns-value]
-    return copied if views else outputs
+    if not any(isinstance(leaf, Tensor) and leaf._base is not None for leaf in leaves(outputs)):
+        return outputs
+    return map_tensors(outputs, lambda tensor: tensor if tensor._base is None else tensor.clone())
 
 
 def _take_pieces(network: nn.Module, weights: dict[str, Any], prefix: str, *_: Any) -> None:

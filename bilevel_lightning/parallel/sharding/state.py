@@ -1,14 +1,15 @@
 """The solver's vectors by parameter, so that a checkpoint loads on any number of shards, or on none."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ...core.errors import BilevelError
 from ...core.mirrors import Mirror, MirrorState, Move, TorchOptimizer
-from ...core.solvers.contract import Solver, mirrors_of
+from ...core.solvers.contract import Solver, SolverState, mirrors_of
+from ...core.trees import KeyPath, map_nodes
 from ...storage.checkpoint_folder import JOINED
 from ..collectives import all_objects
 from .pieces import Layout, distributed, piece_of
@@ -68,25 +69,18 @@ def _converted(
 ) -> dict[str, Any]:
     """`others` gets the tensors of the state that lie in no variable's space."""
 
-    def walk(name: str, value: Any, space: int | None) -> Any:
-        if _is_tensor(value):
-            if space is None:
-                others[name] = value
-            return convert(value, None) if space == group else value
-        if isinstance(value, dict):
-            return {
-                key: walk(f"{name}.{key}", part, solver.State.VECTORS.get(key, space)) for key, part in value.items()
-            }
-        if isinstance(value, list | tuple):  # a point, unless it is declared otherwise
-            point = space is None and name.rpartition(".")[2] in solver.State.POINTS
-            return type(value)(walk(f"{name}.{i}", part, i if point else space) for i, part in enumerate(value))
-        return value
+    def change(value: object, keys: KeyPath) -> object:
+        if not _is_tensor(value):
+            return None
+        if (space := _space_at(keys, solver.State)) is None:
+            others[".".join(map(str, ("state", *keys)))] = cast(Tensor, value)
+        return convert(value, None) if space == group else value
 
     state, last = dict(training["solver"]), training["last_iterate"]
     mirrors = list(state.pop("mirrors"))
     mirrors[group] = _mirror_state(mirrors_of(solver)[group], mirrors[group], convert)
     last = last and (*last[:group], convert(last[group], None))
-    return training | {"solver": walk("state", state, None) | {"mirrors": tuple(mirrors)}, "last_iterate": last}
+    return training | {"solver": map_nodes(change, state) | {"mirrors": tuple(mirrors)}, "last_iterate": last}
 
 
 def _mirror_state(mirror: Mirror, state: MirrorState, convert: _Convert) -> MirrorState:
@@ -101,11 +95,19 @@ def _mirror_state(mirror: Mirror, state: MirrorState, convert: _Convert) -> Mirr
             }
         }
 
-    def walk(value: Any) -> Any:
-        if _is_tensor(value):
-            return value if isinstance(value, Tensor) and value.ndim == 0 else convert(value, None)
-        if isinstance(value, dict):
-            return {key: walk(part) for key, part in value.items()}
-        return type(value)(map(walk, value)) if isinstance(value, list | tuple) else value
+    def change(value: object, _: KeyPath) -> object:
+        scalar = isinstance(value, Tensor) and value.ndim == 0
+        return convert(value, None) if _is_tensor(value) and not scalar else None
 
-    return walk(state)
+    return map_nodes(change, state)
+
+
+def _space_at(keys: KeyPath, kind: type[SolverState]) -> int | None:
+    """Whether what stands there in a state is like x (0) or like y (1). The innermost declaration counts."""
+    space = None
+    for outer, key in zip((None, *keys), keys, strict=False):
+        if isinstance(key, str):
+            space = kind.VECTORS.get(key, space)
+        elif isinstance(key, int) and space is None and outer in kind.POINTS:
+            space = key
+    return space
