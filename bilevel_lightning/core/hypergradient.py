@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .derivatives import Curvature, add_gradients, gradient, require_dependence, require_scalar
+from .devices import CPU, random_state, set_random_state
 from .differences import Difference, all_digits
 from .errors import BilevelError
 from .projection import Projection, Solution
@@ -87,15 +88,12 @@ def hypergradient(
             f"x is {x.dtype} on {x.device} and y is {y.dtype} on {y.device}. "
             "Give both one floating-point type and one device."
         )
-    projection, devices = projection or Projection(), [x.device] if x.is_cuda else []
-    states: list[list[Tensor]] = []
+    projection = projection or Projection()
+    states: dict[torch.device, Tensor] = {}
 
     def replayed(upper: Tensor, lower: Tensor) -> Tensor:
-        if not states:
-            states.append([torch.get_rng_state(), *map(torch.cuda.get_rng_state, devices)])
-        torch.set_rng_state(states[0][0])
-        for device, state in zip(devices, states[0][1:], strict=True):
-            torch.cuda.set_rng_state(state, device)
+        for device in {CPU, x.device}:
+            set_random_state(device, states.setdefault(device, random_state(device)))
         return g(upper.view(x.shape), lower.view(y.shape))
 
     with torch.inference_mode(False), torch.enable_grad():

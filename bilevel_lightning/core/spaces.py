@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .devices import uploaded
 from .seeds import derive_seed
 
 LONG = 2**18
@@ -92,7 +93,7 @@ class Space:
         """
         if self.size <= LONG:
             whole = torch.randn(self.size, generator=generator, dtype=like.dtype, device=generator.device)
-            return self.take(whole).to(like.device, non_blocking=like.is_cuda)
+            return uploaded(self.take(whole), like.device)
         vector, seed, done = like.new_empty(like.shape[-1]), derive_seed(generator.initial_seed(), number), 0
         for start, stop in self.spans or [(0, self.size)]:
             for first in range(start, stop, _chunk(like)):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.devices import is_accelerator
 from ..core.trees import map_tensors
 from .sources import Source
 
@@ -23,7 +24,7 @@ def converted(tensor: Tensor, like: Tensor) -> Tensor:
     if tensor.dtype == dtype and tensor.device == like.device and not tensor.is_inference():
         return tensor
     with torch.inference_mode(False):
-        return tensor.to(like.device, dtype, non_blocking=like.is_cuda, copy=tensor.is_inference())
+        return tensor.to(like.device, dtype, non_blocking=is_accelerator(like.device), copy=tensor.is_inference())
 
 
 class Share:

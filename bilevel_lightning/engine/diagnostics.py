@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
 
+from ..core.devices import is_accelerator
 from ..core.projection import Projection
 from ..core.solvers.contract import SolverState
 from ..core.solvers.stability import STABLE_LR
@@ -110,8 +111,8 @@ class Diagnostics:
 
 
 def peak_memory_mb(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.max_memory_allocated(device) / 2**20
+    if is_accelerator(device) and hasattr(backend := torch.get_device_module(device), "max_memory_allocated"):
+        return backend.max_memory_allocated(device) / 2**20
     if sys.platform == "linux":  # there getrusage would include the peak of the process that started this one
         return int(Path("/proc/self/status").read_bytes().partition(b"VmHWM:")[2].split()[0]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 from ..core.derivatives import collecting
+from ..core.devices import is_accelerator
 from ..core.graphs import leaves_of, nodes
 from ..parallel.collectives import all_sum
 from ..parallel.sharding.network import Shards
@@ -59,7 +60,7 @@ class ShardedVariables(Variables):
                 total.add_(found.to_local() if isinstance(found, DTensor) else found)
 
         # On a GPU, FSDP hands gradients over on a stream of its own, and gathered weights' come on the main one.
-        two_streams = loss.is_cuda and self._shards.gathered
+        two_streams = is_accelerator(loss.device) and self._shards.gathered
         with collecting(leaves, (lambda *found: late.append(found)) if two_streams else add):
             if loss.requires_grad:
                 loss.backward()  # `autograd.grad` does not reach sharded parameters

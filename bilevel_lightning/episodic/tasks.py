@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import require_scalar
+from ..core.devices import total_memory
 from ..core.errors import BilevelError
 from .inputs import mapped
 from .methods.base import Task
@@ -65,9 +66,8 @@ def _at_once(module: "EpisodicModule", network: Network, stack: Stack) -> int:
         ours = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
         if not (ours and network.batching.together and (method.head or len(set(labels)) == 1)):
             return 1
-    if module.solver.micro_batch or module.device.type != "cuda":
+    if module.solver.micro_batch or (memory := total_memory(module.device)) is None:
         return len(labels)
-    memory = torch.cuda.get_device_properties(module.device).total_memory
     return episodes_that_fit(method, _task(module, network, stack.split(1)[0], 0), memory)
 
 

@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..core.devices import random_state, seed_device, set_random_state
 from ..runtime.kernels import swap, without_checkpoints
 from .stacked_layers import Outside, batch_norm, conv2d, is_batched
 
@@ -50,12 +51,14 @@ class _Dropouts:
 
     def _draw(self, name: str, shape: tuple[int, ...], dtype: torch.dtype, p: float) -> Tensor:
         device, masks = self._device, []
-        generator = torch.cuda.default_generators[device.index] if device.type == "cuda" else torch.default_generator
         ones = torch.ones(shape, dtype=dtype, device=device)
         for index, seed in enumerate(self._seeds):
-            generator.set_state(self._states[index]) if index in self._states else generator.manual_seed(seed)
+            if index in self._states:
+                set_random_state(device, self._states[index])
+            else:
+                seed_device(device, seed)
             masks.append(_DROPOUTS[name](ones, p))
-            self._states[index] = generator.get_state()
+            self._states[index] = random_state(device)
         return torch.stack(masks)
 
 

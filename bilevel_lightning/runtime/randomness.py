@@ -7,30 +7,28 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 import torch
 
-CPU = torch.device("cpu")
+from ..core.devices import CPU, random_state, seed_device, set_random_state
 
 
 def reseed(seed: int, device: torch.device = CPU) -> None:
     random.seed(seed)
     np.random.seed(seed % 2**32)
-    torch.default_generator.manual_seed(seed)
-    if device.type == "cuda":
-        torch.cuda.default_generators[device.index].manual_seed(seed)
+    for place in {CPU, device}:
+        seed_device(place, seed)
 
 
 @contextmanager
 def forked_generators(device: torch.device = CPU) -> Iterator[None]:
     """Puts the generators back afterwards, so that reseeding inside is invisible outside."""
-    python, numpy, host = random.getstate(), np.random.get_state(), torch.get_rng_state()
-    cuda = torch.cuda.get_rng_state(device) if device.type == "cuda" else None
+    python, numpy = random.getstate(), np.random.get_state()
+    states = {place: random_state(place) for place in {CPU, device}}
     try:
         yield
     finally:
         random.setstate(python)
         np.random.set_state(numpy)
-        torch.set_rng_state(host)
-        if cuda is not None:
-            torch.cuda.set_rng_state(cuda, device)
+        for place, state in states.items():
+            set_random_state(place, state)
 
 
 @contextmanager

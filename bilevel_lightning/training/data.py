@@ -9,6 +9,7 @@ import torch
 from lightning import LightningDataModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn, suggested_max_num_workers
 
+from ..core.devices import is_accelerator
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
 from ..data.loader import StepLoader
@@ -110,7 +111,7 @@ class StepData(LightningDataModule):
         return plan
 
     def _loader(self, plan: Plan, length: int, start: Callable[[], int]) -> StepLoader:
-        pin = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        pin = self.trainer is not None and is_accelerator(self.trainer.strategy.root_device)
         workers = self.num_workers
         if workers is None:  # on a CPU they would take its time from the training
             workers = spare_cores(self.trainer.num_devices) if self.trainer and pin else 0

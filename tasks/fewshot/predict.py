@@ -43,7 +43,7 @@ class Classifier:
             raise bl.BilevelError(f"{path} is no few-shot image classifier. Give a checkpoint of such a run.")
         module = bl.load_model(checkpoint)
         try:
-            module.to(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+            module.to(device or _default_device())
         except (RuntimeError, AssertionError) as error:
             raise bl.BilevelError(f"The device {device} cannot be used: {error}. Try `cpu`.") from None
         return cls(module, ImageFormat.stored(states[0]["image_format"]))
@@ -85,6 +85,12 @@ class Classifier:
 
     def _read(self, files: Sequence[Path]) -> Tensor:
         return self.image.standardise(unit_range(np.stack([self.image.read(file) for file in files])))
+
+
+def _default_device() -> torch.device:
+    """Apple's GPUs lack the float64 and the linear algebra of the heads."""
+    found = torch.accelerator.current_accelerator(check_available=True)
+    return torch.device("cpu") if found is None or found.type == "mps" else found
 
 
 def main(arguments: Sequence[str]) -> None:

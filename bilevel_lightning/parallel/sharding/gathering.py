@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from ...core.trees import leaves, map_tensors
 
 # What can be asked of a sharded tensor without its values.
-_DESCRIPTIONS = {"shape", "dtype", "device", "ndim", "requires_grad", "is_cuda", "is_meta", "grad", "layout"}
+_DESCRIPTIONS = {"shape", "dtype", "device", "ndim", "requires_grad", "is_cpu", "is_cuda", "is_meta", "grad", "layout"}
 _DESCRIPTIONS |= {"size", "dim", "numel", "is_floating_point", "element_size", "__len__", "__hash__"}
 
 
