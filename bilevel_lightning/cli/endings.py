@@ -11,7 +11,6 @@ from contextlib import contextmanager
 
 import torch.distributed as dist
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ..checks.check import CheckError
@@ -19,11 +18,8 @@ from ..core.errors import BilevelError, NonFiniteError
 from ..parallel.collectives import is_collective_failure
 from ..runs.cluster import explain_failure
 from ..runs.signals import Preempted
+from ..runtime.notices import is_first_worker
 from .parser import own_cause
-
-
-def _is_first_worker() -> bool:
-    return getattr(rank_zero_only, "rank", 0) == 0
 
 
 @contextmanager
@@ -38,7 +34,7 @@ def explained() -> Iterator[None]:
     try:
         yield
     except Preempted as stop:
-        sys.exit(stop.code if _is_first_worker() else 0)
+        sys.exit(stop.code if is_first_worker() else 0)
     except SIGTERMException:  # before training took the signal over; Lightning would exit with 0
         sys.exit(128 + signal.SIGTERM)
     except KeyboardInterrupt:
@@ -52,7 +48,7 @@ def explained() -> Iterator[None]:
             os._exit(1)  # the usual exit would wait for that worker
         if (cause := own_cause(error)) is None:
             raise
-        if isinstance(cause, NonFiniteError | CheckError) and not _is_first_worker():
+        if isinstance(cause, NonFiniteError | CheckError) and not is_first_worker():
             sys.exit(0)
         # A DataLoader process sends its error with its traceback in the message.
         sys.exit(f"Error: {str(cause).rpartition(f'{BilevelError.__name__}: ')[2].strip()}")

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.devices import is_accelerator
 from ..core.projection import Projection
 from ..core.solvers.contract import SolverState
 from ..core.solvers.stability import STABLE_LR
+from ..runtime.notices import warn
 
 PATIENCE = 100
 _DOMINANT = 0.9
@@ -54,7 +54,7 @@ class Diagnostics:
         self.seconds += self._last_step
         if (stable := values.pop(STABLE_LR, None)) is not None and not self._warned_of_lr:
             self._warned_of_lr = True
-            rank_zero_warn(
+            warn(
                 "`lower_lr` is too large for the lower loss's curvature, so y does not settle and the results will "
                 f'be poor. Try {stable:.2g}, or "auto" with AdaPAG and AdaVSPAG.'
             )
@@ -63,7 +63,7 @@ class Diagnostics:
             self._streaks[name] = self._streaks[name] + 1 if self.latest.get(name, 0) > _DOMINANT else 0
             if self._streaks[name] >= PATIENCE and not self._warned:
                 self._warned = True
-                rank_zero_warn(
+                warn(
                     f"A projection has dominated the hypergradient for {PATIENCE} steps, which biases it. "
                     f"{symptom.format(projection)}."
                 )
@@ -75,7 +75,7 @@ class Diagnostics:
         if total >= LOADING_SECONDS and steps >= _LOADING_STEPS:
             self._loading = (0.0, -math.inf if waited > total / 2 else 0.0, 0)
             if waited > total / 2:
-                rank_zero_warn(
+                warn(
                     f"Loading takes {waited / total:.0%} of a step. Raise the data's `num_workers`, or "
                     "make a sample cheaper to load."
                 )

@@ -5,13 +5,13 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 import torch
-from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor, nn
 from torch.nn.utils.stateless import _reparametrize_module
 
 from ..core.trees import leaves
 from ..engine.buffers import BufferLedger
 from ..runtime.kernels import mixed_precision, recomputing_in, twice_differentiable
+from ..runtime.notices import remark
 from ..runtime.randomness import reseed
 from .inputs import Inputs, embed, mapped, rows, spreads
 from .stacks import joined
@@ -90,7 +90,7 @@ class Network:
             except Exception as error:  # if the fault is the network's, the loop raises it again
                 self.batching.together, cause = False, str(error).partition("\n")[0][:150]
             looped = self.each(inputs, seeds, parameters, inner=inner)
-            rank_zero_info(f"The backbone takes one episode at a time, since it cannot be batched: {cause}")
+            remark(f"The backbone takes one episode at a time, since it cannot be batched: {cause}")
             return looped
         outputs = []
         for index, seed in enumerate(seeds):

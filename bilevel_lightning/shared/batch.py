@@ -5,7 +5,6 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING
 
-from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
 from ..core.derivatives import Curvature, require_dependence, require_scalar
@@ -19,6 +18,7 @@ from ..engine.buffers import BufferLedger
 from ..engine.variables import Variables
 from ..parallel.collectives import StepReduce
 from ..runtime.kernels import mixed_precision, recomputing_in, twice_differentiable
+from ..runtime.notices import warn
 from ..runtime.randomness import reseed
 
 if TYPE_CHECKING:
@@ -118,7 +118,7 @@ class Batch:
                 "without `detach()`, `item()` or `torch.no_grad()`."
             )
         if (upper | lower).isdisjoint(self._variables.groups[0]):
-            rank_zero_warn(
+            warn(
                 "Neither loss of the first step depends on the upper variables, so their gradient is 0. Compute one "
                 "from `self.upper`, without `detach()`, `item()` or a copy by `torch.tensor`."
             )

@@ -5,8 +5,6 @@ import inspect
 import sys
 from typing import Any
 
-from lightning.pytorch.utilities import rank_zero_warn
-
 from ..core.errors import BilevelError
 from ..core.groups import Group
 from ..core.mirrors import Mirror
@@ -15,6 +13,7 @@ from ..core.regularizers import Regularizer
 from ..core.schedules import Schedule
 from ..core.solvers.contract import Solver
 from ..core.trees import KeyPath, Tree, map_nodes
+from ..runtime.notices import warn
 
 _CLASS = "__class__"
 _SETTINGS = (str, int, float, bool)
@@ -93,9 +92,7 @@ def stored_arguments(
     ]
     if parts is None:
         if "method" in wanted:
-            rank_zero_warn(
-                "This checkpoint does not name its method, so it gets the default. Pass `method=` as in training."
-            )
+            warn("This checkpoint does not name its method, so it gets the default. Pass `method=` as in training.")
         return {}
     found = {}
     for name in parts.keys() & wanted:
@@ -107,7 +104,7 @@ def stored_arguments(
             )
             if name != "solver":
                 raise BilevelError(message) from None
-            rank_zero_warn(f"{message} It matters only for further training.")
+            warn(f"{message} It matters only for further training.")
     return found
 
 
