@@ -1,11 +1,13 @@
 """H·v and G·v from first-order gradients at y + εv."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from .switches import Switch, set_until_undone
 
 
 class Difference(NamedTuple):
@@ -53,23 +55,30 @@ class Difference(NamedTuple):
             total /= 2 * size if self.central else size
 
 
+def _turn_tf32_off(undo: ExitStack) -> None:
+    backends: Any = torch.backends
+    switches = (backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.matmul)
+    for switch in switches:
+        undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+    # Torch refuses a mix of its two ways to say this. The older one sets both, and fails if the newer is in use.
+    with suppress(RuntimeError):
+        undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+    with suppress(RuntimeError):
+        set_until_undone(undo, backends.cudnn, "allow_tf32", False)
+    for switch in switches:
+        switch.fp32_precision = "ieee"
+
+
+_without_tf32 = Switch(_turn_tf32_off)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    return torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
+
+
 @contextmanager
 def all_digits(device: torch.device) -> Iterator[None]:
     """Turns autocast and TF32 off. With fewer digits, no ε is both above the rounding and small enough."""
-    backends: Any = torch.backends
-    with ExitStack() as stack:
-        if torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        switches = (backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.matmul)
-        for switch in switches:
-            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-        # Torch refuses a mix of its two ways to say this. The older one sets both, and fails if the newer is in use.
-        with suppress(RuntimeError):
-            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-            torch.set_float32_matmul_precision("highest")
-        with suppress(RuntimeError):
-            stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
-            backends.cudnn.allow_tf32 = False
-        for switch in switches:
-            switch.fp32_precision = "ieee"
+    with without_autocast(device), _without_tf32:
         yield

@@ -1,7 +1,7 @@
 """The backbone as the methods call it: on one episode, or on a stack of them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 import torch
@@ -10,12 +10,13 @@ from torch.nn.utils.stateless import _reparametrize_module
 
 from ..core.trees import leaves
 from ..engine.buffers import BufferLedger
-from ..runtime.kernels import mixed_precision, recomputing_in, twice_differentiable
+from ..runtime.kernels import MASKS_IN_INDEX_ORDER
 from ..runtime.notices import remark
-from ..runtime.randomness import reseed
+from ..runtime.passes import PassContext
+from ..runtime.precision import mixed_precision
 from .inputs import Inputs, embed, mapped, rows, spreads
 from .stacks import joined
-from .together import masks_in_index_order, together
+from .together import together
 
 _EVALUATION_CHUNK = 256
 
@@ -62,18 +63,14 @@ class Network:
         An `inner` pass belongs to a lower problem: it moves no statistics, and can be differentiated `twice`.
         """
         count, device = len(first := leaves(inputs)[0]), first.device
-        reseed(seed, device)
+        passes = PassContext(self.backbone, device, self.mixed, inner and self.twice, MASKS_IN_INDEX_ORDER)
 
         @contextmanager
-        def context(weight: float) -> Iterator[None]:
-            with self.ledger.scratch(weight), self._with(parameters, inner, device), masks_in_index_order():
+        def holding(weight: float) -> Iterator[None]:
+            with self.ledger.scratch(weight), self._with(parameters):
                 yield
 
-        with (
-            context(0.0 if inner else self.weight),
-            mixed_precision(device, self.mixed),
-            recomputing_in(lambda: context(0.0)),
-        ):
+        with passes.forward(seed, holding(0.0 if inner else self.weight), lambda: holding(0.0)):
             if count <= _EVALUATION_CHUNK or not self.independent or self.sharded:
                 return self._forward(inputs)
             chunks = (slice(start, start + _EVALUATION_CHUNK) for start in range(0, count, _EVALUATION_CHUNK))
@@ -102,9 +99,10 @@ class Network:
 
     def _in_one_pass(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
         device, ledger = leaves(inputs)[0].device, self.ledger
+        passes = PassContext(self.backbone, device, twice=inner and self.twice)
 
         def call(own: Inputs, weights: Weights, buffers: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-            with ledger.holding(buffers) if buffers else ledger.scratch(), self._with(weights or None, inner, device):
+            with ledger.holding(buffers) if buffers else ledger.scratch(), self._with(weights), passes.kernels():
                 return self._forward(own), ledger.present() if buffers else []
 
         # In evaluation the episodes share the statistics, and a network that changes them cannot be batched.
@@ -114,14 +112,9 @@ class Network:
         ledger.record(ends, 0.0 if inner else self.weight)
         return outputs
 
-    @contextmanager
-    def _with(self, parameters: Weights | None, inner: bool, device: torch.device) -> Iterator[None]:
-        with (
-            twice_differentiable(self.backbone, device) if inner and self.twice else nullcontext(),
-            # What `functional_call` does, as a context that a recomputation can enter too.
-            nullcontext() if parameters is None else _reparametrize_module(self.backbone, dict(parameters), True),
-        ):
-            yield
+    def _with(self, parameters: Weights | None) -> AbstractContextManager[object]:
+        """What `functional_call` does, as a context that a recomputation can enter too."""
+        return _reparametrize_module(self.backbone, dict(parameters), True) if parameters else nullcontext()
 
     def _forward(self, inputs: Inputs) -> Tensor:
         copies = mapped(Tensor.clone, inputs)  # which it may change

@@ -8,7 +8,6 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_input, conv2d_weight
 
-_BATCH_NORM, _CONV2D = F.batch_norm, F.conv2d
 is_batched = torch._C._functorch.is_batchedtensor
 
 
@@ -48,7 +47,7 @@ def batch_norm(
         or count < 2
         or torch.is_autocast_enabled(input.device.type)
     ):
-        return _BATCH_NORM(input, running_mean, running_var, weight, bias, training, momentum, eps)
+        return F.batch_norm(input, running_mean, running_var, weight, bias, training, momentum, eps)
 
     def normalised(stack: Tensor, means: Tensor, variances: Tensor) -> Tensor:
         last, (episodes, _, channels, *_) = stack.movedim(2, -1), stack.shape
@@ -74,7 +73,7 @@ class _Convolution(torch.autograd.Function):
         ctx.save_for_backward(*three)
         input, weight, output = three
         if output is None:
-            return _CONV2D(input, weight, None, *settings)
+            return F.conv2d(input, weight, None, *settings)
         if input is None:
             return conv2d_input(shapes[0], weight, output, *settings)
         return conv2d_weight(input, shapes[1], output, *settings)
@@ -102,7 +101,7 @@ def conv2d(
     if padding == "same" and all(size % 2 for size in weight.shape[2:]) and dilation in (1, (1, 1)):
         padding = tuple(size // 2 for size in weight.shape[2:])
     if not (is_batched(input) and is_batched(weight)) or isinstance(padding, str) or input.ndim != 4:
-        return _CONV2D(input, weight, bias, stride, padding, dilation, groups)
+        return F.conv2d(input, weight, bias, stride, padding, dilation, groups)
 
     def convolved(stack: Tensor, weights: Tensor) -> Tensor:
         count, device = len(stack), stack.device.type

@@ -2,8 +2,7 @@
 
 import random
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,25 +12,13 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..core.devices import random_state, seed_device, set_random_state
-from ..runtime.kernels import swap, without_checkpoints
+from ..core.trees import Tree
+from ..runtime.kernels import Replacing
+from ..runtime.passes import is_compiled
+from ..runtime.recomputation import without_checkpoints
 from .stacked_layers import Outside, batch_norm, conv2d, is_batched
 
-_DROPOUTS = {name: getattr(F, name) for name in ("dropout", "dropout1d", "dropout2d", "dropout3d")}
-
-
-def _in_index_order(inputs: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False) -> Tensor:
-    if not training or (inputs.is_contiguous() and (inputs.is_cpu or not inplace)):
-        return _DROPOUTS["dropout"](inputs, p, training, inplace)
-    mask = _DROPOUTS["dropout"](inputs.new_ones(inputs.shape), p)
-    return inputs.mul_(mask) if inplace else inputs * mask
-
-
-@contextmanager
-def masks_in_index_order() -> Iterator[None]:
-    """Torch draws a mask in the order of memory, which `vmap` changes. With this, a loop gets the same masks."""
-    with ExitStack() as stack:
-        swap(stack, F, "dropout", lambda input, *more, **named: _in_index_order(input, *more, **named))
-        yield
+_DROPOUTS = (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d)
 
 
 class _Dropouts:
@@ -41,15 +28,21 @@ class _Dropouts:
         self._seeds, self._device, self._states = seeds, device, dict[int, Tensor]()
 
     def __call__(
-        self, name: str, episode: Tensor, input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False
+        self,
+        dropout: Callable[..., Tensor],
+        episode: Tensor,
+        input: Tensor,
+        p: float = 0.5,
+        training: bool = True,
+        inplace: bool = False,
     ) -> Tensor:
         if not training or not p:
             return input
         shape, dtype = tuple(input.shape), input.dtype
-        mask: Any = Outside.apply(lambda _: self._draw(name, shape, dtype, p), episode)
+        mask: Any = Outside.apply(lambda _: self._draw(dropout, shape, dtype, p), episode)
         return input.mul_(mask) if inplace else input * mask
 
-    def _draw(self, name: str, shape: tuple[int, ...], dtype: torch.dtype, p: float) -> Tensor:
+    def _draw(self, dropout: Callable[..., Tensor], shape: tuple[int, ...], dtype: torch.dtype, p: float) -> Tensor:
         device, masks = self._device, []
         ones = torch.ones(shape, dtype=dtype, device=device)
         for index, seed in enumerate(self._seeds):
@@ -57,7 +50,7 @@ class _Dropouts:
                 set_random_state(device, self._states[index])
             else:
                 seed_device(device, seed)
-            masks.append(_DROPOUTS[name](ones, p))
+            masks.append(dropout(ones, p))
             self._states[index] = random_state(device)
         return torch.stack(masks)
 
@@ -68,20 +61,17 @@ def _host_generators() -> tuple[Any, ...]:
 
 
 def together(
-    network: nn.Module, call: Callable[..., Any], seeds: Sequence[int], device: torch.device, *arguments: Any
-) -> Any:
+    network: nn.Module, call: Callable[..., Tree], seeds: Sequence[int], device: torch.device, *arguments: Tree
+) -> Tree:
     """`call` on each episode's part of the arguments. It raises wherever a loop might give another result."""
-    if any(hasattr(child, "_orig_mod") or child._compiled_call_impl for child in network.modules()):
+    if any(map(is_compiled, network.modules())):
         raise NotImplementedError("it is compiled")
     dropouts, before = _Dropouts(seeds, device), _host_generators()
 
-    def one(episode: Tensor, *own: Any) -> Any:
-        with ExitStack() as stack:
-            for name in _DROPOUTS:
-                swap(stack, F, name, partial(dropouts, name, episode))
-            swap(stack, F, "batch_norm", batch_norm)
-            swap(stack, F, "conv2d", conv2d)
-            return call(*own)
+    def one(episode: Tensor, *parts: Tree) -> Tree:
+        replacements: dict[Any, Any] = {dropout: partial(dropouts, dropout, episode) for dropout in _DROPOUTS}
+        with Replacing(replacements | {F.batch_norm: batch_norm, F.conv2d: conv2d}):
+            return call(*parts)
 
     with without_checkpoints(), warnings.catch_warnings():
         warnings.filterwarnings("error", "There is a performance drop")  # `vmap` would loop itself

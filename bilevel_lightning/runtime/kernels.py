@@ -1,95 +1,75 @@
-"""Precision and kernel choices around users' forward passes."""
+"""Kernels that have the derivatives which a pass needs, and dropout whose masks do not depend on the layout."""
 
-import importlib
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from types import SimpleNamespace
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
 from typing import Any
 
 import torch
-import torch.utils.checkpoint as checkpoints
-from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
+import torch.nn.functional as F
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from ..core.differences import all_digits
+from ..core.devices import is_accelerator
+from ..core.switches import Switch, set_until_undone
 
-_OLD_WEIGHT_NORM = importlib.import_module("torch.nn.utils.weight_norm")
-_FRAME = checkpoints._CheckpointFrame
-
-
-def swap(stack: ExitStack, owner: object, name: str, value: object) -> None:
-    stack.callback(setattr, owner, name, getattr(owner, name))
-    setattr(owner, name, value)
+Replacements = Mapping[Callable[..., Any], Callable[..., Any]]
 
 
-def _weight_norm(direction: Tensor, length: Tensor, dim: int = 0) -> Tensor:
-    return direction * (length / torch.norm_except_dim(direction, 2, dim))
+class Replacing(TorchFunctionMode):
+    """Calls other functions in the place of some of torch's, in this thread alone."""
+
+    def __init__(self, replacements: Replacements) -> None:
+        super().__init__()
+        self._replacements = replacements
+
+    def __torch_function__(self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None) -> Any:
+        return self._replacements.get(func, func)(*args, **(kwargs or {}))
 
 
-@contextmanager
-def twice_differentiable(module: nn.Module, device: torch.device) -> Iterator[None]:
-    """Leaves out the fused attention and recurrent kernels, which have no second derivative.
-
-    The fused weight norm has a wrong one.
-    """
-    with ExitStack() as stack:
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-        for owner in (torch, _OLD_WEIGHT_NORM):
-            swap(stack, owner, "_weight_norm", _weight_norm)
-        if any(isinstance(child, nn.RNNBase) for child in module.modules()):
-            backend = torch.backends.cudnn if device.type == "cuda" else torch.backends.mkldnn
-            swap(stack, backend, "enabled", False)
-        yield
+def _choose_plain_attention(undo: ExitStack) -> None:
+    for kernel in ("flash", "mem_efficient", "cudnn", "math"):
+        enable = getattr(torch.backends.cuda, f"enable_{kernel}_sdp")  # on every device, despite their place
+        undo.callback(enable, getattr(torch.backends.cuda, f"{kernel}_sdp_enabled")())
+        enable(kernel == "math")
 
 
-@contextmanager
-def recomputing_in(context: Callable[[], AbstractContextManager[object]]) -> Iterator[None]:
-    """Activation checkpoints that are made inside run their layers again under `context`.
-
-    Torch restores only the generators and autocast for that, and has no hook for more. Reentrant checkpoints
-    become non-reentrant ones, since they hide their weights from the graph and have no second derivative.
-    """
-
-    def frame(recompute: Callable[..., Any], *settings: Any, **more: Any) -> Any:
-        def again(*inputs: Any, **named: Any) -> Any:
-            with context(), recomputing_in(context):
-                return recompute(*inputs, **named)
-
-        return _FRAME(again, *settings, **more)
-
-    with ExitStack() as stack:
-        swap(stack, checkpoints, "_CheckpointFrame", frame)
-        swap(stack, checkpoints, "CheckpointFunction", SimpleNamespace(apply=_non_reentrant))
-        yield
+unfused_attention = Switch(_choose_plain_attention)
+"""The fused kernels have no second derivative. Torch chooses among them for the whole process."""
 
 
-@contextmanager
-def without_checkpoints() -> Iterator[None]:
-    """For a pass that cannot be run again in part."""
-
-    def refuse(*_: Any, **__: Any) -> None:
-        raise NotImplementedError("it has activation checkpoints")
-
-    with ExitStack() as stack:
-        swap(stack, checkpoints, "_CheckpointFrame", refuse)
-        swap(stack, checkpoints, "CheckpointFunction", SimpleNamespace(apply=refuse))
-        yield
+def _unfused(attention: Callable[..., object], *inputs: object, **named: object) -> object:
+    with unfused_attention:
+        return attention(*inputs, **named)
 
 
-def _non_reentrant(function: Callable[..., Any], preserve: bool, *inputs: Any) -> Any:
-    return checkpoints.checkpoint(function, *inputs, use_reentrant=False, preserve_rng_state=preserve)
+def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
+    """The fused one has a wrong second derivative. The arguments have its names: v is a direction, and g a length."""
+    return v * (g / torch.norm_except_dim(v, 2, dim))
 
 
-def mixed_precision(device: torch.device, enabled: bool) -> AbstractContextManager[object]:
-    """bfloat16 for one forward pass. Cached casts would go stale when another point is loaded."""
-    return torch.autocast(device.type, torch.bfloat16, cache_enabled=False) if enabled else nullcontext()
+TWICE_DIFFERENTIABLE: Replacements = {
+    torch._weight_norm: _weight_norm,
+    F.scaled_dot_product_attention: partial(_unfused, F.scaled_dot_product_attention),
+    F.multi_head_attention_forward: partial(_unfused, F.multi_head_attention_forward),
+}
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Undoes Lightning's autocast of the whole step, which would reach the small eigendecompositions.
+def _dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False) -> Tensor:
+    if not training or (input.is_contiguous() and (input.is_cpu or not inplace)):
+        return F.dropout(input, p, training, inplace)
+    mask = F.dropout(input.new_ones(input.shape), p)
+    return input.mul_(mask) if inplace else input * mask
 
-    Under `Trainer(deterministic=True)` it turns TF32 off too, so that float32 is float32.
-    """
-    if torch.are_deterministic_algorithms_enabled():
-        return all_digits(device)
-    return torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
+
+MASKS_IN_INDEX_ORDER: Replacements = {F.dropout: _dropout}
+"""Torch draws a mask in the order of memory, which `vmap` changes. With this, a loop gets the same masks."""
+
+
+_without_cudnn = Switch(lambda undo: set_until_undone(undo, torch.backends.cudnn, "enabled", False))
+_without_mkldnn = Switch(lambda undo: set_until_undone(undo, torch.backends.mkldnn, "enabled", False))
+
+
+def unfused_recurrence(device: torch.device) -> AbstractContextManager[None]:
+    """The fused recurrent layers have no second derivative, and cuDNN's no first one in evaluation mode."""
+    return _without_cudnn if is_accelerator(device) else _without_mkldnn

@@ -1,7 +1,7 @@
 """A step's samples and the module's losses, as the core's `SharedBatch`."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -17,9 +17,8 @@ from ..data.shares import Step
 from ..engine.buffers import BufferLedger
 from ..engine.variables import Variables
 from ..parallel.collectives import StepReduce
-from ..runtime.kernels import mixed_precision, recomputing_in, twice_differentiable
 from ..runtime.notices import warn
-from ..runtime.randomness import reseed
+from ..runtime.passes import PassContext
 
 if TYPE_CHECKING:
     from .module import BilevelModule
@@ -68,14 +67,6 @@ class Batch:
             mixed=self._module._bl_mixed,
         )
 
-    @contextmanager
-    def _context(self, twice: bool, weight: float = 0.0, account: int = 0) -> Iterator[None]:
-        with (
-            self._ledger.scratch(weight, account),
-            twice_differentiable(self._module, self._module.device) if twice else nullcontext(),
-        ):
-            yield
-
     def _each(self, name: str, use: Callable[[Tensor], object], *, twice: bool, mixed: bool) -> Tensor:
         module, device, upper = self._module, self._module.device, name == "upper"
         losses = {"upper": module.upper_loss, "lower": module.lower_loss}
@@ -90,12 +81,11 @@ class Batch:
         for index, (batch, weight) in enumerate(self._step.shares[name]):
             if not weight and module._bl_shards is None:  # its mean would be 0/0
                 continue
-            reseed(derive_seed(self._step.seed, name, module.global_rank, index), device)
+            seed = derive_seed(self._step.seed, name, module.global_rank, index)
+            buffers = self._ledger.scratch(weight * record, int(upper))
             with (
-                self._context(twice, weight * record, int(upper)),
+                PassContext(module, device, mixed, twice).forward(seed, buffers, self._ledger.scratch),
                 module.run_record.notes.taking(weight * record),
-                mixed_precision(device, mixed),
-                recomputing_in(partial(self._context, twice)),
             ):
                 loss = module._bl_run(partial(losses.get(name, module.plain_loss), batch))
             loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)

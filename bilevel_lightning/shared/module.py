@@ -18,7 +18,7 @@ from ..engine.buffers import BufferLedger
 from ..engine.variables import Variables, trainable
 from ..parallel.collectives import StepReduce, all_objects, all_sum
 from ..parallel.sharding.requirements import check_solver
-from ..runtime.kernels import mixed_precision
+from ..runtime.precision import mixed_precision
 from ..runtime.randomness import reseed
 from ..training.module import SolverModule
 from ..training.requirements import refuse_lazy_layers

@@ -24,7 +24,7 @@ from ..parallel.collectives import StepReduce
 from ..parallel.initialization import reset
 from ..parallel.sharding.network import Shards
 from ..runtime.allocator import tune_allocator
-from ..runtime.kernels import full_precision
+from ..runtime.precision import full_precision
 from ..runtime.randomness import forked_generators
 from ..storage.checkpoint_format import KEY, own_entry
 from ..storage.descriptions import described, require_same_method, stored_arguments

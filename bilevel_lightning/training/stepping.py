@@ -14,7 +14,7 @@ from ..engine.buffers import BufferLedger
 from ..engine.variables import trainable_names
 from ..parallel import replicas
 from ..parallel.collectives import StepReduce
-from ..runtime.kernels import full_precision
+from ..runtime.precision import full_precision
 from ..runtime.randomness import forked_generators
 from .optimizer import steps_of
 from .requirements import clipping

@@ -1,0 +1,74 @@
+"""All that holds during one forward pass of a user's network."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, field
+
+import torch
+from torch import nn
+
+from ..core.devices import is_accelerator
+from .kernels import TWICE_DIFFERENTIABLE, Replacements, Replacing, unfused_attention, unfused_recurrence
+from .precision import full_precision, mixed_precision
+from .randomness import forked_generators, reseed
+from .recomputation import Context, recomputing_in
+
+
+def is_compiled(layer: nn.Module) -> bool:
+    return hasattr(layer, "_orig_mod") or layer._compiled_call_impl is not None
+
+
+@dataclass(frozen=True)
+class PassContext:
+    """The seeds, the precision and the kernels of one kind of pass.
+
+    Attributes:
+        network: Has the layers that the pass may call.
+        mixed: Whether it autocasts to bfloat16.
+        twice: Whether it will be differentiated twice.
+        replacements: Further functions to call in the place of torch's.
+    """
+
+    network: nn.Module
+    device: torch.device
+    mixed: bool = False
+    twice: bool = False
+    replacements: Replacements = field(default_factory=dict)
+
+    @contextmanager
+    def forward(self, seed: int, first: AbstractContextManager[object], again: Context) -> Iterator[None]:
+        """Around the pass. `first` is entered too, and `again` wherever an activation checkpoint repeats a part."""
+
+        @contextmanager
+        def repeating() -> Iterator[None]:
+            with again(), self.kernels():
+                yield
+
+        reseed(seed, self.device)
+        with first, self.kernels(), mixed_precision(self.device, self.mixed), recomputing_in(repeating):
+            yield
+
+    @contextmanager
+    def kernels(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            if self.twice:
+                for layer in self.network.modules():
+                    if isinstance(layer, nn.RNNBase):
+                        stack.enter_context(unfused_recurrence(self.device))
+                    elif isinstance(layer, torch.jit.ScriptModule):  # which calls no function of Python's
+                        stack.enter_context(unfused_attention)
+            elif is_accelerator(self.device) and torch.is_grad_enabled() and self._has_recurrence_in_eval_mode():
+                stack.enter_context(unfused_recurrence(self.device))
+            if replacements := {**(TWICE_DIFFERENTIABLE if self.twice else {}), **self.replacements}:
+                stack.enter_context(Replacing(replacements))
+            yield
+
+    def _has_recurrence_in_eval_mode(self) -> bool:
+        return any(isinstance(layer, nn.RNNBase) and not layer.training for layer in self.network.modules())
+
+
+@contextmanager
+def evaluating(device: torch.device) -> Iterator[None]:
+    """Lightning evaluates in inference mode, where a lower problem could not be solved."""
+    with torch.inference_mode(False), torch.no_grad(), full_precision(device), forked_generators(device):
+        yield
