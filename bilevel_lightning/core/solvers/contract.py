@@ -135,6 +135,7 @@ class Solver(ABC):
     State: ClassVar[type[SolverState]] = SolverState
     shardable: ClassVar[bool] = False
     episodic: ClassVar[bool] = True
+    _paper_step: ClassVar[type["Solver"]]  # set where that rule is written
 
     upper_lr: float
     lower_lr: Any
@@ -153,10 +154,8 @@ class Solver(ABC):
         """A subclass may write `_past` in place of `update`, and then takes the paper's step."""
         super().__init_subclass__(**options)
         if hasattr(cls, "_past") and cls.update is Solver.update:
-            from .paper import AdaPAG  # which imports this file
-
             for name in ("State", "shardable", "update", "settle"):
-                setattr(cls, name, vars(AdaPAG)[name])
+                setattr(cls, name, vars(cls._paper_step)[name])
 
     @abstractmethod
     def update(self, problem: Any, point: Point, state: Any, stride: Stride) -> Update:

@@ -1,11 +1,8 @@
 """AdaPAG and AdaVSPAG, the paper's two methods."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Literal
-
-import torch
-from torch import Tensor
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from ..errors import Checks
 from ..groups import Group
@@ -13,45 +10,19 @@ from ..mirrors import DiagonalMirror, Mirror
 from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
-from ..vectors import Point
-from .contract import Solver, SolverState, Stride, Update, check_common, mirrors_of
-from .estimators import Estimate, Estimator, Memory, Past
-from .stability import AUTO_SHARE, WatchedState, advise, bouncing, is_euclidean, watch
+from .contract import check_common, mirrors_of
+from .estimators import PaperState, PaperStep, Past
+from .stability import is_euclidean
 
-# A carry that sets itself: how fast it forgets, the value below which it saves the second pass,
-# and how many periods lie between two measurements while it is below. That pass doubles a step's
-# cost, and carried errors do not average out as fresh ones do, so only a high carry pays.
-_CARRY_DECAY = 0.9
+# A carry that sets itself: the value below which it saves the second pass, and how many periods lie between two
+# measurements while it is below. That pass doubles a step's cost, and carried errors do not average out as fresh
+# ones do, so only a high carry pays.
 _CARRY_FLOOR = 0.8
 _CARRY_PROBE_PERIODS = 16
 
-_CURVATURE_DECAY = 0.8  # at each large step
-_KEPT = ("basis", "mu")  # of a large step, for small steps that carry nothing else
-
-
-@dataclass(frozen=True)
-class PaperState(WatchedState):
-    """The estimates that a small step corrects, and the running means."""
-
-    VECTORS: ClassVar = {
-        **WatchedState.VECTORS,
-        **{"hypergradient": 0, "momentum": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1, "guess": 1},
-    }
-    POINTS: ClassVar = ("output", "previous")
-
-    memory: Memory = field(default_factory=dict)
-    previous: Point | None = None  # where those estimates were taken
-    momentum: Tensor | None = None
-    covariance: float = 0.0  # the automatic carry is the ratio of these two
-    variance: float = 0.0
-    anchored: bool = True  # whether every step since the large batch has carried something over
-    lower_lr: float = 0.0  # the automatic one
-    curvature: float = 0.0  # the largest that recent spectra have shown
-    hidden_curvature: float = 0.0  # one that only the moves of y have shown
-
 
 @dataclass(frozen=True, kw_only=True)
-class AdaPAG(Solver):
+class AdaPAG(PaperStep):
     """The paper's Algorithm 1: projected hypergradients on the whole data, and adaptive mirror steps.
 
         x ← argmin ⟨w, x⟩ + (x − xₜ)ᵀA(x − xₜ)/2γ + h(x),     y ← y − λ·B⁻¹·∇_y g
@@ -75,9 +46,6 @@ class AdaPAG(Solver):
             samples. For episodes it is 2 on a CPU, and on a GPU as many as fit.
         output: "random" ends on a uniformly random iterate, which is what the theorems bound.
     """
-
-    State: ClassVar[type[SolverState]] = PaperState
-    shardable: ClassVar[bool] = True
 
     upper_lr: float = 1e-2
     lower_lr: float | Literal["auto"] = 1e-2
@@ -115,72 +83,6 @@ class AdaPAG(Solver):
 
     def lower_lr_at(self, state: PaperState) -> float:
         return state.lower_lr if self.lower_lr == "auto" else self.lower_lr
-
-    def update(self, problem: Estimator, point: Point, state: PaperState, stride: Stride) -> Update:
-        past = self._past(state) if stride.step else None
-        estimate = problem.large(point, state.memory.get("guess")) if past is None else problem.small(point, past)
-        # What the next step will not need is let go before the mirrors take memory of their own.
-        goes_on = self._past(replace(state, step=state.step + 1)) is not None
-        carries = goes_on and getattr(self, "carry", 1.0) != 0
-        kept = ("guess", *_KEPT * goes_on)
-        estimate.memory = {name: value for name, value in estimate.memory.items() if carries or name in kept}
-        direction = hypergradient = stride.clipped(estimate.gradients[0], 0)
-        if self.momentum:
-            weight = (1 - self.momentum) / (1 - self.momentum ** (stride.step + 1))  # a debiased running mean
-            direction = hypergradient if state.momentum is None else state.momentum.lerp(hypergradient, weight)
-        results = [stride.upper(point[0], hypergradient, direction, state.mirrors[0])]
-        diagnostics: dict[str, Tensor | float] = {**estimate.diagnostics}
-        if len(point) == 2:
-            space = stride.problem.spaces[1]
-            if self.lower_lr == "auto" and estimate.curvature is not None:
-                state = _with_lower_lr(state, estimate, space.norm(point[1])[0])
-                stride = replace(stride, lower_lr=state.lower_lr)
-            results.append(stride.lower(point[1], estimate.gradients[1], state.mirrors[1]))
-            if is_euclidean(self):
-                state, moves = watch(state, point[1], results[1][0], space)
-                diagnostics |= moves
-        moved, mirrors = zip(*results, strict=True)
-        diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
-        if past is not None:
-            diagnostics["solver/carry"] = past.carry
-        state = replace(
-            state,
-            mirrors=mirrors,
-            momentum=direction if self.momentum else state.momentum,
-            memory=estimate.memory,
-            previous=point if carries else None,
-            anchored=past is None or past.carry > 0,
-        )
-        return Update(moved, state, diagnostics, estimate.eigenvalues, fresh=True)
-
-    def settle(self, state: PaperState, diagnostics: dict[str, float]) -> PaperState:
-        if "covariance" in diagnostics:
-            state = replace(
-                state,
-                covariance=_CARRY_DECAY * state.covariance + diagnostics.pop("covariance"),
-                variance=_CARRY_DECAY * state.variance + diagnostics.pop("variance"),
-            )
-        state, excess = bouncing(state, diagnostics)
-        if self.lower_lr != "auto":
-            advise(self, diagnostics, excess)
-        elif excess is not None:
-            curvature = excess / diagnostics["solver/lower_lr"]
-            state = replace(state, hidden_curvature=curvature, lower_lr=AUTO_SHARE / curvature)
-        return state
-
-    def _past(self, state: PaperState) -> Past | None:
-        """What this step takes over, or `None` when it starts afresh."""
-        return None
-
-
-def _with_lower_lr(state: PaperState, estimate: Estimate, length: Tensor) -> PaperState:
-    """Where the loss is flat, a step is still no longer than y itself, or than 1."""
-    assert estimate.curvature is not None
-    steepness = estimate.diagnostics["solver/lower_grad_norm"] / length.clamp_min(1)
-    measured, least = torch.stack([estimate.curvature, steepness]).tolist()
-    curvature = max(_CURVATURE_DECAY * state.curvature, measured)
-    bound = max(curvature, state.hidden_curvature, AUTO_SHARE * least)
-    return replace(state, curvature=curvature, lower_lr=AUTO_SHARE / bound if bound else 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
