@@ -11,10 +11,14 @@ from lightning import Trainer
 from ..core.errors import BilevelError
 from ..core.solvers.rival import Rival
 from ..engine.variables import trainable
+from ..episodic.data import EpisodicData
 from ..episodic.module import EpisodicModule
 from ..parallel.collectives import all_objects
+from ..parallel.sharding.pieces import is_sharded
 from ..runtime.quiet import quiet
 from ..runtime.randomness import forked_generators
+from ..shared.data import BilevelData
+from ..shared.module import BilevelModule
 from ..training.data import StepData
 from ..training.module import SolverModule
 from .copies import copied, make_exact, unbounded, with_small_episodes
@@ -51,7 +55,8 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
     Raises:
         CheckError: With each fault, its layers and its remedy.
     """
-    if not isinstance(model, SolverModule) or not isinstance(data, model._BL_DATA) or model._bl_shards is not None:
+    pairs = ((BilevelModule, BilevelData), (EpisodicModule, EpisodicData))
+    if not any(isinstance(model, kind) and isinstance(data, fitting) for kind, fitting in pairs) or is_sharded(model):
         raise BilevelError(
             "`check` takes a BilevelModule with BilevelData, or an EpisodicModule with EpisodicData, before sharding."
         )

@@ -10,6 +10,7 @@ import torch
 
 from ..core.projection import Projection
 from ..core.trees import leaves
+from ..engine.state import RunState
 from ..episodic.episodes import Episode, EpisodeSampler, checked
 from ..episodic.inputs import rows
 from ..episodic.labels import labelled
@@ -22,7 +23,7 @@ from ..training.record import Record
 
 def copied(module: Any) -> Any:
     """Without the state of its run."""
-    return deep_copy(module, {id(module.run_record): Record(module.solver.State()), id(module._bl_budget): None})
+    return deep_copy(module, {id(module.run_record): Record(RunState(module.solver.State()))})
 
 
 def unbounded(projection: Projection) -> Projection:

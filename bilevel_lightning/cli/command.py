@@ -30,6 +30,7 @@ from ..storage.checkpoint_format import command_config
 from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
 from ..training.module import SolverModule
+from ..training.requirements import callbacks_of
 from .configs import bundled_configs, compose, former_releases, normalised
 from .help import with_config
 from .keys import Keys
@@ -140,7 +141,7 @@ class _Command(LightningCLI):
         check_launch(self.trainer)
         path = Path(ckpt_path or self._folder.best).expanduser()
         announce(prepare(model, datamodule, str(self.subcommand), load_for_scoring(self.trainer, model, path)))
-        self.trainer.callbacks.append(SignalFlags())  # type: ignore[attr-defined]
+        callbacks_of(self.trainer).append(SignalFlags(model.run_record.state.ballot))
         getattr(self.trainer, str(self.subcommand))(model, datamodule=datamodule, verbose=False)
         _say(summary(model.run_record.results))
 

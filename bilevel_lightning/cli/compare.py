@@ -13,6 +13,7 @@ from lightning import Trainer, seed_everything
 from lightning.pytorch.utilities import rank_zero_only
 
 from ..core.errors import BilevelError, Checks
+from ..episodic.module import EpisodicModule
 from ..runs.cluster import check_launch
 from ..runs.comparison import standings
 from ..runs.comparison.search import Contender, Sizes, compare
@@ -71,7 +72,7 @@ class Problem:
     def contender(self, solver: str) -> Contender:
         settings = self.settings_with(solver)
         model, _ = self.build(settings, self._data[0][1] if self._data[0] else 0)
-        names = ("upper_lr", "lower_lr")[: len(model._bl_groups())]
+        names = ["upper_lr"] if isinstance(model, EpisodicModule) else ["upper_lr", "lower_lr"]
         sizes = {name: size for name in names if (size := getattr(model.solver, name)) not in ("auto", 0)}
         return Contender(partial(self._run, settings), sizes)
 

@@ -9,9 +9,9 @@ from lightning import Callback
 from lightning.pytorch.strategies import ModelParallelStrategy
 
 from ..core.errors import BilevelError
+from ..parallel.initialization import fill
 from ..storage.checkpoints import open_checkpoint, read_checkpoint
 from ..training.module import SolverModule
-from ..training.preparation import fill
 
 
 class _OnceSharded(Callback):
@@ -29,7 +29,7 @@ def load_for_scoring(trainer: Any, model: SolverModule, path: Path) -> dict[str,
     if isinstance(trainer.strategy, ModelParallelStrategy):
         trainer.callbacks.append(_OnceSharded(path))
         return open_checkpoint(path, verify=False)  # a wrong path is refused before other workers start
-    fill(model)
+    fill(model, model.initialize_layer)
     _load(model, checkpoint := read_checkpoint(path), path, assign=trainer.precision == "64-true")
     return checkpoint
 

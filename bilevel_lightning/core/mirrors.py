@@ -14,6 +14,7 @@ from torch import Tensor
 from .errors import BilevelError, Checks
 from .regularizers import Regularizer
 from .spaces import Space
+from .trees import map_tensors
 from .vectors import Shapes, unflatten
 
 MirrorState = dict[str, Any]
@@ -45,6 +46,10 @@ class Mirror(ABC):
     def on_shards(self, space: Space) -> "Mirror":
         """The same rule for a worker's part of the variables. One that treats each coordinate alone is its own."""
         return self
+
+    def state_on(self, device: torch.device, state: MirrorState) -> MirrorState:
+        """A checkpoint's state, placed as steps on `device` would have left it."""
+        return map_tensors(state, lambda tensor: tensor.to(device))
 
 
 class DiagonalMirror(Mirror):

@@ -1,6 +1,7 @@
 """What a solver may ask of one step's samples: gradients and products, at points of its choice."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -8,8 +9,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .derivatives import Curvature
-from .differences import Difference
+from .derivatives import Curvature, require_dependence, require_scalar
+from .differences import Difference, all_digits
 from .groups import Rate
 from .projection import Projection
 from .spaces import Space, inner
@@ -70,12 +71,31 @@ def plain_name(index: int) -> str:
     return f"plain {index}"
 
 
-class SharedBatch(Protocol):
-    """This worker's share of one step's samples, for a lower network that lives across steps.
+def source_name(batch_name: str) -> str:
+    """Which data and which loss a batch is of. All plain batches have the same."""
+    return batch_name.split()[0]
 
-    A batch's name is "lower", "upper" or `plain_name(i)`. Its losses come one micro-batch at a time, weighted
-    so that their sum over all micro-batches and workers is the batch mean. Every pass sees the same samples
-    and the same random numbers.
+
+class MicroBatch(NamedTuple):
+    """One pass of a loss over some samples.
+
+    Attributes:
+        loss: The user's, with its samples bound.
+        weight: Of that loss, so that the sum over all micro-batches and workers is the batch mean.
+        forward: The context in which the loss is called.
+        backward: Given the weighted loss, the context in which it is differentiated.
+    """
+
+    loss: Callable[[], object]
+    weight: float = 1.0
+    forward: AbstractContextManager[object] = nullcontext()
+    backward: Callable[[Tensor], AbstractContextManager[object]] = nullcontext
+
+
+class SharedBatch(Protocol):
+    """This worker's share of one step's samples, and the variables that the losses read.
+
+    A batch's name is "lower", "upper" or `plain_name(i)`. Every pass sees the same samples and the same random numbers.
     """
 
     def size(self, name: str) -> int:
@@ -89,14 +109,14 @@ class SharedBatch(Protocol):
     def load_shifted(self, point: Point, vector: Tensor, size: Tensor) -> None:
         """Loads (x, y + size·vector)."""
 
-    def add_gradient(self, name: str, totals: Sequence[Tensor | None], *, precise: bool = False) -> Tensor:
-        """Adds the gradients in x and y at the loaded point to those `totals` that are given, and gives the loss.
+    def passes(self, name: str, *, twice: bool, precise: bool) -> Iterable[MicroBatch]:
+        """At the loaded point. They may be differentiated `twice`, or be `precise` whatever the run's precision."""
 
-        A `precise` pass computes with all the digits of the variables, whatever the run's precision.
-        """
+    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
+        """Adds the gradients in x and y to those `totals` that are given, and tells whether the loss reached y."""
 
-    def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
-        """Hands each lower micro-batch's graph to `use`, and gives the loss. ∇_y g is added to `lower_grad`."""
+    def graph(self, loss: Tensor, lower_grad: Tensor | None) -> Curvature:
+        """The graph of ∇_y g, whose value is added to `lower_grad`."""
 
 
 class Slope(NamedTuple):
@@ -135,7 +155,7 @@ class SharedProblem(Problem):
         name, gradient = plain_name(index), torch.zeros_like(point[1])
         self.evaluations += self.batch.size(name)
         self.batch.load(point)
-        gradient, loss = self.total([gradient], [self.batch.add_gradient(name, (None, gradient))])
+        gradient, loss = self.total([gradient], [self._add_gradient(name, (None, gradient), point[0])])
         return loss.clone(), gradient  # a view would keep the whole message
 
     def curvature(self, point: Point, *, summed: bool = True) -> "LowerCurvature":
@@ -172,7 +192,7 @@ class SharedProblem(Problem):
         self.products += len(basis)
         self.batch.load(point)
         lower_grad = torch.zeros_like(point[1])
-        return self.batch.graphs(add, lower_grad), lower_grad, hessian, cross
+        return self._graphs(add, point[0], lower_grad), lower_grad, hessian, cross
 
     def mixed(self, point: Point, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """This worker's part of g, ∇_y g and G·v."""
@@ -183,16 +203,44 @@ class SharedProblem(Problem):
         self.products += 1
         self.batch.load(point)
         mixed, lower_grad = map(torch.zeros_like, point)
-        return self.batch.graphs(lambda graph: graph.add_mixed(vector, mixed), lower_grad), lower_grad, mixed
+        return self._graphs(lambda graph: graph.add_mixed(vector, mixed), mixed, lower_grad), lower_grad, mixed
 
     def _slope(self, name: str, point: Point, summed: bool, *, precise: bool = False) -> Slope:
         self.evaluations += self.batch.size(name)
         self.batch.load(point)
         upper, lower = map(torch.zeros_like, point)
-        loss = self.batch.add_gradient(name, (upper, lower), precise=precise)
+        loss = self._add_gradient(name, (upper, lower), upper, precise=precise)
         if summed:
             lower, upper, loss = self.total([lower], [upper, loss])
         return Slope(loss, upper, lower)
+
+    def _add_gradient(self, name: str, totals: Sequence[Tensor | None], like: Tensor, precise: bool = False) -> Tensor:
+        """Adds the gradients at the loaded point to `totals`, and gives the loss."""
+
+        def add(loss: Tensor) -> None:
+            require_dependence(self.batch.add_gradient(loss, totals) or name == "upper")
+
+        with all_digits(like.device) if precise else nullcontext():
+            return self._each_loss(name, self.batch.passes(name, twice=False, precise=precise), add, like)
+
+    def _graphs(self, use: Callable[[Curvature], object], like: Tensor, lower_grad: Tensor | None = None) -> Tensor:
+        """Hands each lower micro-batch's graph to `use`, and gives the loss. ∇_y g is added to `lower_grad`."""
+        passes = self.batch.passes("lower", twice=True, precise=False)
+        return self._each_loss("lower", passes, lambda loss: use(self.batch.graph(loss, lower_grad)), like)
+
+    @staticmethod
+    def _each_loss(name: str, passes: Iterable[MicroBatch], use: Callable[[Tensor], object], like: Tensor) -> Tensor:
+        total = like.new_zeros(())
+        for micro_batch in passes:
+            with micro_batch.forward:
+                loss = micro_batch.loss()
+            loss = micro_batch.weight * require_scalar(loss, source_name(name)).to(total.dtype)
+            if micro_batch.weight:
+                total += loss.detach()
+            with micro_batch.backward(loss):
+                use(loss)
+            del loss  # and with it the graph, before the next is built
+        return total
 
 
 class LowerCurvature:
@@ -244,7 +292,7 @@ class _ExactCurvature(LowerCurvature):
         problem.evaluations += batch.size("lower")
         self._kept: list[Curvature] = []
         batch.load(point)
-        self.loss = batch.graphs(self._kept.append if batch.parts("lower") == 1 else id, self.gradient)
+        self.loss = problem._graphs(self._kept.append if batch.parts("lower") == 1 else id, point[0], self.gradient)
 
     def _write(self, vectors: Tensor, images: Sequence[Tensor], mixed: Tensor) -> None:
         def add(graph: Curvature) -> None:
@@ -253,12 +301,11 @@ class _ExactCurvature(LowerCurvature):
 
         for image in images:
             image.zero_()
-        batch = self._problem.batch
         if self._kept:
             add(self._kept[0])
         else:
-            batch.load(self._point)
-            batch.graphs(add)
+            self._problem.batch.load(self._point)
+            self._problem._graphs(add, mixed)
 
 
 class _DifferenceCurvature(LowerCurvature):
@@ -282,4 +329,4 @@ class _DifferenceCurvature(LowerCurvature):
 
     def _add_gradients(self, vector: Tensor, totals: Sequence[Tensor], size: Tensor) -> None:
         self._problem.batch.load_shifted(self._point, vector, size)
-        self._problem.batch.add_gradient("lower", totals, precise=True)
+        self._problem._add_gradient("lower", totals, vector, precise=True)

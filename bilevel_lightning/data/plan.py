@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..core.problems import plain_name
+from ..core.problems import plain_name, source_name
 from ..core.seeds import derive_seed
 from ..core.solvers.contract import Solver
 from ..runtime.randomness import host_defaults
@@ -48,7 +48,9 @@ class Plan:
                     -(-len(keys) // (self.workers * self.micro_batch)), keys[: min(self.micro_batch, 2)]
                 )
             with host_defaults(self.dtype):
-                step.shares[name].hold(self.sources[_kind(name)], sizes[_kind(name)], more=_kind(name) == "plain")
+                step.shares[name].hold(
+                    self.sources[source_name(name)], sizes[source_name(name)], more=source_name(name) == "plain"
+                )
         return step
 
     def _batches(self, index: int) -> Iterator[tuple[str, np.ndarray]]:
@@ -67,11 +69,6 @@ class Plan:
     def reader(self, name: str) -> Callable[[np.ndarray, int], Any]:
         def read(keys: np.ndarray, seed: int) -> Any:
             with host_defaults(self.dtype):
-                return self.sources[_kind(name)].load(keys, seed)
+                return self.sources[source_name(name)].load(keys, seed)
 
         return read
-
-
-def _kind(name: str) -> str:
-    """The source of a batch. All plain batches have the same."""
-    return name.split()[0]

@@ -99,3 +99,7 @@ class Step:
         for share in self.shares.values():
             share.held = [map_tensors(batch, Tensor.pin_memory) for batch in share.held]
         return self
+
+    def convert(self, function: Callable[[Tensor], Tensor]) -> None:
+        for share in self.shares.values():
+            share.convert(function)

@@ -32,7 +32,7 @@ class BufferLedger:
                 if buffer.numel() <= MAX_TRACKED_ELEMENTS:
                     owners.setdefault(buffer, []).append((child, name))
         self._owners = owners
-        self._like = like.new_zeros(0)
+        self.dtype, self._like = like.dtype, like.new_zeros(0)
         self._start = self._values()
         self._changes = like.new_zeros(accounts, self._start.shape[1])  # this worker's
         self._sums: Tensor | None = None  # all workers', until they are committed

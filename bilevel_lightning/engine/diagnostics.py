@@ -4,6 +4,7 @@ import math
 import resource
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,7 @@ class Diagnostics:
         self.eigenvalues: torch.Tensor | None = None
         self.seconds = 0.0  # in training steps and their loading, over all the starts of a run
         self._streaks = dict.fromkeys(_SYMPTOMS, 0)
-        self._warned = self._warned_of_lr = False
+        self._warned = self._warned_of_lr = self._warned_of_idle = False
         self._clock = self._last_step = 0.0
         self._loading = 0.0, 0.0, 0  # seconds of waiting, seconds in all, and steps
         self._mark = (0, 0.0)
@@ -79,6 +80,15 @@ class Diagnostics:
                     f"Loading takes {waited / total:.0%} of a step. Raise the data's `num_workers`, or "
                     "make a sample cheaper to load."
                 )
+
+    def watch_workers(self, batch_sizes: Sequence[int], workers: int) -> None:
+        most = max(batch_sizes, default=workers)
+        if most < workers and not self._warned_of_idle:
+            self._warned_of_idle = True
+            warn(
+                f"A batch of {most} leaves {workers - most} of {workers} workers idle. Batch sizes count the samples "
+                f"of all workers: make the solver's a multiple of {workers}."
+            )
 
     def progress(self, state: SolverState) -> dict[str, float]:
         return {

@@ -12,13 +12,13 @@ from ..core.graphs import leaves_of, nodes
 from ..parallel.collectives import all_sum
 from ..parallel.sharding.network import Shards
 from ..parallel.sharding.pieces import Layout, piece_of, rows
-from .variables import Variables
+from .variables import Groups, Variables
 
 
 class ShardedVariables(Variables):
     """Loading a point and taking a gradient are collective calls here. `restore` is not."""
 
-    def __init__(self, groups: Sequence[Sequence[Tensor]], shards: Shards) -> None:
+    def __init__(self, groups: Groups, shards: Shards) -> None:
         self._shards, mesh = shards, shards.mesh
         with torch.no_grad():
             pieces = [p.to_local() if isinstance(p, DTensor) else piece_of(p.reshape(-1), mesh) for p in groups[-1]]

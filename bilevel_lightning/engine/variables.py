@@ -1,7 +1,8 @@
 """A module's trainable parameters as the solver's flat point."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,10 @@ from torch import Tensor, nn
 from ..core.derivatives import add_gradients
 from ..core.spaces import Space
 from ..core.vectors import Point, Shapes, flatten, unflatten
+from ..data.shares import converted
+
+Groups = Sequence[Sequence[Tensor]]
+"""The upper parameters, and the lower ones where they live across steps."""
 
 
 def trainable(*modules: nn.Module) -> list[Tensor]:
@@ -20,6 +25,11 @@ def trainable_names(module: nn.Module) -> list[str]:
     return [name for name, parameter in module.named_parameters() if parameter.requires_grad]
 
 
+def converter_for(module: nn.Module) -> Callable[[Tensor], Tensor]:
+    """What takes a sample's tensors to the parameters' device and type."""
+    return partial(converted, like=next(module.parameters()))
+
+
 class Variables:
     """Groups of parameters, one for each vector of a point. The parameters stay the module's own.
 
@@ -27,7 +37,7 @@ class Variables:
         start: A copy of the values that they had at first.
     """
 
-    def __init__(self, groups: Sequence[Sequence[Tensor]], held: Sequence[Sequence[Tensor]] | None = None) -> None:
+    def __init__(self, groups: Groups, held: Groups | None = None) -> None:
         self.groups, self._held = groups, held or groups  # where this worker keeps each parameter's values
         self.shapes: list[Shapes] = [[tensor.shape for tensor in group] for group in self._held]
         self.spaces = [Space(sum(parameter.numel() for parameter in group)) for group in groups]

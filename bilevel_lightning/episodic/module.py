@@ -1,41 +1,33 @@
 """The module for few-shot learning, where each episode has a lower problem of its own."""
 
-import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
+from ..core.devices import total_memory
 from ..core.errors import BilevelError, Checks
-from ..core.projection import DIAGNOSTICS
-from ..core.seeds import derive_seed
 from ..core.solvers.contract import Solver
-from ..core.solvers.estimators import EpisodicEstimator
 from ..core.solvers.paper import AdaVSPAG
-from ..core.vectors import Point
-from ..data.shares import Step
-from ..engine.buffers import BufferLedger
-from ..engine.variables import Variables, trainable
-from ..parallel.collectives import StepReduce, all_sum
+from ..engine.metrics import Metrics
+from ..engine.placement import Placement
+from ..engine.variables import Groups, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
-from ..training.module import SolverModule
+from ..training.module import SolverModule, is_overridden
 from .adapted import Adapted
 from .data import EpisodicData
 from .episodes import Episode
-from .inputs import Inputs, mapped, rows
+from .inputs import Inputs, rows
 from .labels import by_label, labelled
-from .methods.base import Method, Task
+from .methods.base import Method
 from .methods.heads import LogisticHead
 from .methods.losses import query_loss, support_loss
-from .network import Batching, Network
+from .network import Batching
+from .objective import EpisodicObjective
 from .sizing import GPU_MICRO_BATCH
-from .stacks import stacked
-from .tasks import tasks_of
+from .tasks import EpisodeLosses, TaskMaker
 from .weights import load_weights
 
 
@@ -59,7 +51,6 @@ class EpisodicModule(SolverModule):
     """
 
     _BL_DEFAULT_MICRO_BATCH = 2
-    _BL_BUFFER_ACCOUNTS = 1
     _BL_DATA = EpisodicData
 
     def __init__(
@@ -92,7 +83,6 @@ class EpisodicModule(SolverModule):
         self.method.attach(backbone)
         self.transductive = transductive
         self.backbone_weights = backbone_weights
-        self._bl_sums: Tensor | None = None
         self._bl_batching = Batching()
 
     def lower_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -112,16 +102,18 @@ class EpisodicModule(SolverModule):
 
         Column c scores the label c. If a label is negative or above 65,535, the columns follow the sorted labels.
         """
-        with self._bl_test_network() as network:
-            task = self._bl_task_of(network, support_inputs, support_targets, query_inputs)
+        objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
+        with objective.test_network() as network:
+            task = objective.task_of(network, support_inputs, support_targets, query_inputs)
             return by_label(self.method.predict(task)[0], task.labels)
 
     def adapt(self, support_inputs: Inputs, support_targets: Tensor) -> nn.Module:
         """A plain module that maps queries to what `forward` gives for them. `torch.export` accepts it."""
         if (obstacle := self.why_not_adapt()) is not None:
             raise BilevelError(f"{obstacle}. Call the module itself with the support and the queries.")
-        with self._bl_test_network() as network:
-            task = self._bl_task_of(network, support_inputs, support_targets, rows(support_inputs, slice(0)))
+        objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
+        with objective.test_network() as network:
+            task = objective.task_of(network, support_inputs, support_targets, rows(support_inputs, slice(0)))
             return Adapted(self.backbone, self.method.adaptation(task), task.labels, support_inputs)
 
     def why_not_adapt(self) -> str | None:
@@ -137,17 +129,13 @@ class EpisodicModule(SolverModule):
                 return f"{kind.__name__} has a `{min(own)}` of its own, and no `adaptation` that follows it"
         return None
 
-    def _bl_task_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> Task:
-        support, targets, query = mapped(self._bl_converter(), (support, targets, query))
-        return next(tasks_of(self, network, stacked([(Episode(support, targets, query, targets[:0]), 0)]), 0))
-
     def configure_model(self) -> None:
         super().configure_model()
         on_gpu = self._trainer is not None and self.trainer.strategy.root_device.type != "cpu"
         self._bl_batching = Batching(together=on_gpu or self.solver.micro_batch is not None)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.solver_state.step == 0:
+        if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.state.solver.step == 0:
             load_weights(self.backbone, self.backbone_weights)
         return super().configure_optimizers()
 
@@ -165,7 +153,7 @@ class EpisodicModule(SolverModule):
         figure.savefig(folder / "episode.png", dpi=150)
         return [folder / "episode.png"]
 
-    def _bl_groups(self) -> Sequence[Sequence[Tensor]]:
+    def _bl_groups(self) -> Groups:
         upper = trainable(self)
         if not upper:
             raise BilevelError("The module has no trainable parameter. Unfreeze part of the backbone.")
@@ -194,93 +182,25 @@ class EpisodicModule(SolverModule):
             self._BL_DEFAULT_MICRO_BATCH if self.device.type == "cpu" else GPU_MICRO_BATCH
         )
 
-    def _bl_backbone(self, ledger: BufferLedger, dtype: torch.dtype, **settings: Any) -> Network:
-        sharded = self._bl_shards is not None
-        return Network(
-            self.backbone, ledger, dtype, self._bl_mixed, sharded=sharded, batching=self._bl_batching, **settings
+    def _bl_objective(self, groups: Groups, placement: Placement, metrics: Metrics) -> EpisodicObjective:
+        lower, upper = self.lower_loss, self.upper_loss
+        maker = TaskMaker(
+            self.method,
+            EpisodeLosses(lower, upper, is_overridden(lower, EpisodicModule), is_overridden(upper, EpisodicModule)),
+            self.solver.projection,
+            metrics.notes,
+            converter_for(self),
+            getattr(getattr(self._trainer, "datamodule", None), "samplers", {}),
+            None if self.solver.micro_batch else total_memory(placement.device),
         )
-
-    def _bl_estimator(
-        self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
-    ) -> EpisodicEstimator:
-        share, current = step.shares["episodes"], variables.start
-        names = ["train/upper_loss", "train/lower_loss"]
-        if self.method.implicit:
-            names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
-
-        def add(task: Task, hypergradient: Tensor, sums: Tensor, counts: bool) -> None:
-            outcome = self.method.differentiate(task)
-            with ledger.scratch():  # other libraries' checkpoints run layers again in there
-                variables.add_gradient(outcome.surrogate if counts else 0 * outcome.surrogate, [hypergradient])
-            if not counts:
-                return
-            values = [outcome.upper_loss, outcome.lower_loss]
-            if (solution := outcome.solution) is not None:
-                self.run_record.diagnostics.eigenvalues = solution.eigenvalues
-                values.append(sums.new_full((), solution.eigenvalues.numel()))
-                values += torch.stack([solution.diagnostics[name] for name in DIAGNOSTICS]).sum(1).unbind()
-            sums += torch.stack(values).detach()
-
-        def evaluate(point: Point) -> tuple[Tensor, Tensor]:
-            variables.load(point)
-            hypergradient, sums = torch.zeros_like(point[0]), point[0].new_zeros(len(names))
-            for episodes, weight in share:
-                recorded = (point is current and weight > 0) / share.total
-                network = self._bl_backbone(ledger, sums.dtype, weight=recorded)
-                for task in tasks_of(self, network, episodes, derive_seed(step.seed, "probes")):
-                    with self.run_record.notes.taking(recorded * len(task.seeds)):
-                        add(task, hypergradient, sums, weight > 0)
-            return hypergradient.div_(share.total), sums / share.total
-
-        ledger.ride(reduce)
-        return EpisodicEstimator(
-            evaluate=evaluate, names=names, reduce=reduce, spaces=variables.spaces, samples=share.total
+        return EpisodicObjective(
+            layers=self,
+            groups=groups,
+            backbone=self.backbone,
+            maker=maker,
+            batching=self._bl_batching,
+            placement=placement,
+            metrics=metrics,
+            mixed=self._bl_mixed,
+            transductive=self.transductive,
         )
-
-    @contextmanager
-    def _bl_test_network(self) -> Iterator[Network]:
-        modes = {child: child.training for child in self.modules()}
-        first = next(self.parameters())
-        like = torch.empty(0, dtype=first.dtype, device=first.device)
-        try:
-            for child in modes:
-                child.training = self.transductive and isinstance(child, _BatchNorm)
-                if isinstance(child, _BatchNorm) and not child.track_running_stats and not self.transductive:
-                    raise BilevelError(
-                        "A batch norm without running statistics makes each prediction depend on the other "
-                        "queries. Let it track them, or set `transductive`."
-                    )
-            with self._bl_evaluating():
-                yield self._bl_backbone(BufferLedger(self, like, 1), like.dtype, independent=not self.transductive)
-        finally:
-            for child, training in modes.items():
-                child.training = training
-
-    def _bl_evaluate(self, step: Step) -> None:
-        with self._bl_test_network() as network:
-            for episodes, weight in step.shares["episodes"]:
-                for task in tasks_of(self, network, episodes, 0, "test" if self.trainer.testing else "val"):
-                    with self.run_record.notes.taking(0):  # what the lower loss logs is of no query
-                        pairs = zip(self.method.predict(task), task.query_targets, strict=True)
-                    for outputs, targets in pairs if weight else ():
-                        with self.run_record.notes.taking(1):
-                            loss = task.upper_loss(outputs[None], targets[None]).double().reshape(())
-                        right = (outputs.argmax(-1) == targets).double().mean() if task.labels else 0 * loss
-                        one = torch.ones_like(loss)
-                        row = torch.stack([one, one * bool(task.labels), loss, loss**2, right, right**2])
-                        self._bl_sums = row if self._bl_sums is None else self._bl_sums + row
-
-    def _bl_summarise(self, part: str) -> None:
-        sums, self._bl_sums = self._bl_sums, None
-        if sums is None:
-            sums = torch.zeros(6, dtype=torch.float64, device=self.device)
-        count, classified, *moments = all_sum([sums], self.trainer.world_size)[0].tolist()
-        metrics = {f"{part}/episodes": count, f"{part}/transductive": float(self.transductive)}
-        for name in ("upper_loss", "accuracy") if classified else ("upper_loss",):
-            total, squares, *moments = moments
-            variance = max(squares - total**2 / count, 0.0) / max(count - 1, 1)
-            metrics |= {
-                f"{part}/{name}": total / count,
-                f"{part}/{name}_ci95": 1.96 * math.sqrt(variance / count),
-            }
-        self.report(metrics)

@@ -1,12 +1,14 @@
 """The step's own all-reduce. DDP's reducer would average every backward pass, and only the parameters' gradients."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import torch.distributed as dist
 from torch import Tensor
 
 from ..core.vectors import flatten, unflatten
+
+Value = TypeVar("Value")
 
 _PACKED_ELEMENTS = 2**21  # above this, a call's latency is less than the cost of a copy
 
@@ -32,11 +34,11 @@ def all_sum(tensors: Sequence[Tensor], workers: int) -> list[Tensor]:
     return sums
 
 
-def all_objects(own: Any, workers: int) -> list[Any]:
+def all_objects(local: Value, workers: int) -> list[Value]:
     """Every worker's, in their order."""
-    found = [own] * workers
+    found = [local] * workers
     if workers > 1:
-        dist.all_gather_object(found, own)
+        dist.all_gather_object(found, local)
     return found
 
 
@@ -44,32 +46,43 @@ def _goes_apart(tensor: Tensor) -> bool:
     return tensor.numel() > _PACKED_ELEMENTS and tensor.is_contiguous()
 
 
+Read = Callable[[], Tensor]
+Deliver = Callable[[Tensor], object]
+
+
 class StepReduce:
     """One step's reductions. They also carry riders, which so cost no call of their own."""
 
     def __init__(self, workers: int) -> None:
         self._workers = workers
-        self._riders: dict[Callable[[], Tensor], Callable[[Tensor], object]] = {}
+        self._riders: dict[Read, Deliver] = {}
+        self._regulars: dict[Read, Deliver] = {}
         self.calls = 0
         self.bytes = 0
 
-    def carry(self, read: Callable[[], Tensor], deliver: Callable[[Tensor], object]) -> None:
-        """The next call also sums what `read` then gives, and hands the sum to `deliver`."""
-        self._riders[read] = deliver
+    def carry(self, read: Read, deliver: Deliver, *, always: bool = False) -> None:
+        """The next call also sums what `read` then gives, and hands the sum to `deliver`.
 
-    def flush(self) -> bool:
-        """Whether riders were still waiting."""
-        if waiting := bool(self._riders):
+        With `always`, so does every later call that has a message of small tensors anyway.
+        """
+        self._riders[read] = deliver
+        if always:
+            self._regulars[read] = deliver
+
+    def flush(self) -> None:
+        """Sends the riders that still wait."""
+        if self._riders:
             self([])
-        return waiting
 
     def __call__(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         riders, self._riders = self._riders, {}
+        if not all(map(_goes_apart, tensors)):
+            riders |= self._regulars
         message = [*tensors, *(read() for read in riders)]
         sums = all_sum(message, self._workers)
         for deliver, found in zip(riders.values(), sums[len(tensors) :], strict=True):
             deliver(found)
         apart = sum(map(_goes_apart, message))
-        self.calls += apart + (apart < len(message))
+        self.calls += apart + 1 if apart < len(message) else apart
         self.bytes += sum(tensor.nbytes for tensor in message)
         return sums[: len(tensors)]

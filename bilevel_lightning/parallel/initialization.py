@@ -106,3 +106,9 @@ def _like(tensor: Tensor, values: Tensor) -> Tensor:
 def _put(owners: _Places, tensor: Any) -> None:
     for _, layer, key in owners:
         setattr(layer, key, tensor)
+
+
+def fill(module: nn.Module, initialize: Initialize) -> None:
+    """Gives values to what was built on the meta device, for a module that stays whole."""
+    if is_on_meta(module):
+        materialise(module, initialize, torch.initial_seed(), lambda *_: True)

@@ -12,6 +12,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_warn
 
+from ..engine.state import RunState
 from ..storage.files import atomic_write, read_text
 from ..training.record import config_of
 from .folder import RunFolder
@@ -31,8 +32,8 @@ def wandb_run_id(folder: RunFolder) -> str:
 class Dashboard(Callback):
     """Add it on the first worker only. It makes no collective call."""
 
-    def __init__(self, logger: WandbLogger, folder: RunFolder) -> None:
-        self._logger, self._folder = logger, folder
+    def __init__(self, logger: WandbLogger, folder: RunFolder, state: RunState) -> None:
+        self._logger, self._folder, self._state = logger, folder, state
         self._started = False
 
     def _with_run(self, action: Callable[[Any, Any], object]) -> None:
@@ -60,10 +61,10 @@ class Dashboard(Callback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         def log(wandb: Any, run: Any) -> None:
-            row = pl_module.run_record.progress() | {"trainer/global_step": trainer.global_step}
-            for name in pl_module.run_record.results.keys() & set(_CURVES):
-                row |= {f"{group}/{name.replace('/', '_')}": pl_module.run_record.results[name] for group in _AXES}
-            if (eigenvalues := pl_module.run_record.diagnostics.eigenvalues) is not None:
+            row = self._state.counts() | {"trainer/global_step": trainer.global_step}
+            for name in self._state.metrics.results.keys() & set(_CURVES):
+                row |= {f"{group}/{name.replace('/', '_')}": self._state.metrics.results[name] for group in _AXES}
+            if (eigenvalues := self._state.metrics.diagnostics.eigenvalues) is not None:
                 row["projection/eigenvalues"] = wandb.Histogram(eigenvalues.flatten().tolist(), num_bins=32)
             run.log(row)
 

@@ -13,6 +13,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
 from ..core.errors import BilevelError
+from ..engine.state import RunState
 from ..parallel.sharding.pieces import sharded_like
 from ..storage.checkpoint_format import CheckpointWriteError
 from ..training.checkpoint_io import AtomicCheckpointIO
@@ -28,7 +29,10 @@ class Keeper(Checkpoint):
     The best weights are part of its state, so that `last.ckpt` alone is enough to go on.
     """
 
-    def __init__(self, folder: RunFolder, monitor: str | None, mode: str | None, minutes: float) -> None:
+    def __init__(
+        self, folder: RunFolder, state: RunState, monitor: str | None, mode: str | None, minutes: float
+    ) -> None:
+        self._state, self._ballot = state, state.ballot
         self.folder, self.monitor, self.mode, self.minutes = folder, monitor, mode, minutes
         self.best: dict[str, Any] | None = None
         self.resumes, self.last_is_whole = False, True
@@ -64,7 +68,7 @@ class Keeper(Checkpoint):
         """Not earlier: by now every worker has read the folder, and the checkpoint has passed its checks."""
         self._saved_at = time.monotonic()
         self.last_is_whole &= not getattr(trainer.strategy, "fell_back", False)
-        pl_module.run_record.ballot["save"] = 0.0
+        self._ballot.votes["save"] = 0.0
         if trainer.is_global_zero:
             try:
                 self.folder.reopen()
@@ -74,14 +78,14 @@ class Keeper(Checkpoint):
                 raise BilevelError(f"{self.folder.path} cannot be written: {error}. Make room there.") from None
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        pl_module.run_record.ballot["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
+        self._ballot.votes["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if pl_module.run_record.tally["save"] or agreed_signal(pl_module.run_record.tally):
+        if self._ballot.tally["save"] or agreed_signal(self._ballot.tally):
             # A checkpoint from just before a validation would skip it on resuming.
             self._waited = not self._waited and _validates_next(trainer, batch_idx)
             if not self._waited:
-                self._save_and_obey(trainer, pl_module)
+                self._save_and_obey(trainer)
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -94,12 +98,12 @@ class Keeper(Checkpoint):
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return
         self._waited = False
-        score = self._score(pl_module.run_record.results)
+        score = self._score(self._state.metrics.results)
         if not math.isnan(score) and (self.best is None or score > self.best["score"]):
             self.remember(pl_module, score)
             self.write(trainer, self.folder.best)
         self._validated = None
-        self._save_and_obey(trainer, pl_module)
+        self._save_and_obey(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if self._saved_step != trainer.global_step:
@@ -109,8 +113,8 @@ class Keeper(Checkpoint):
         self.best = None  # frees the former weights first
         self.best = {
             "score": score,
-            "step": module.run_record.solver_state.step,
-            "results": {k: v for k, v in module.run_record.results.items() if not k.startswith(TRAINING_GROUPS)},
+            "step": self._state.solver.step,
+            "results": {k: v for k, v in self._state.metrics.results.items() if not k.startswith(TRAINING_GROUPS)},
             "weights": self._validated or _copied(module),
         }
 
@@ -118,24 +122,22 @@ class Keeper(Checkpoint):
         name, sign = monitored(results, self.monitor, self.mode, "run.monitor")
         return -sign * results[name]
 
-    def _save_and_obey(self, trainer: Trainer, module: Any) -> None:
+    def _save_and_obey(self, trainer: Trainer) -> None:
         saved = self.write(trainer, self.folder.last)
-        if number := agreed_signal(module.run_record.tally):
+        if number := agreed_signal(self._ballot.tally):
             raise Preempted(number, trainer.global_step, saved)
 
     def write(self, trainer: Trainer, path: Path, *, required: bool = False) -> bool:
         """All workers call this together, and get the same answer."""
         last = path == self.folder.last
         keep_as = self.folder.previous if last and self.last_is_whole else None
-        record: Any = trainer.lightning_module.run_record
-        record.stored_weights = self.best["weights"] if self.best and not last else None
+        best = self.best["weights"] if self.best and not last else {}
         try:
-            trainer.save_checkpoint(path, weights_only=not last, storage_options={"keep_as": keep_as})
+            with trainer.lightning_module.register_state_dict_post_hook(lambda _, weights, *__: weights.update(best)):
+                trainer.save_checkpoint(path, weights_only=not last, storage_options={"keep_as": keep_as})
             error = trainer.strategy.broadcast(self._io.error)
         except CheckpointWriteError as failure:
             error = failure.cause
-        finally:
-            record.stored_weights = None
         if last:
             self._saved_at = time.monotonic()
             if error is None:

@@ -7,18 +7,22 @@ from typing import Any
 from lightning import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
+from ..engine.state import RunState
+from ..training.budget import Budget
+
 
 class ProgressLines(Callback):
-    def __init__(self, minutes: float) -> None:
-        self._seconds = 60 * minutes
+    def __init__(self, state: RunState, minutes: float) -> None:
+        self._state, self._seconds = state, 60 * minutes
         self._first: tuple[float, float] | None = None  # the time and the progress after this start's first step
         self._said = 0.0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        now, budget, record = time.monotonic(), pl_module._bl_budget, pl_module.run_record
+        now, metrics = time.monotonic(), self._state.metrics
         if self._first is not None and now - self._said < self._seconds:
             return
-        done, figures = budget.progress(pl_module), record.results | record.diagnostics.latest
+        done = Budget(trainer).progress(trainer.global_step, self._state)
+        figures = metrics.results | metrics.diagnostics.latest
         self._first, self._said = self._first or (now, done), now
         names = ("train/upper_loss", "train/plain_loss", "val/upper_loss", "val/accuracy")
         line = f"Step {trainer.global_step}" + (f" of {trainer.max_steps}" if trainer.max_steps > 0 else "")

@@ -5,9 +5,9 @@ from typing import Any
 from jsonargparse import ArgumentError, ArgumentParser
 
 from ..core.errors import BilevelError
+from ..parallel.initialization import fill
 from ..storage.checkpoint_format import command_config
 from ..training.module import SolverModule
-from ..training.preparation import fill
 
 
 def load_model(checkpoint: dict[str, Any]) -> Any:
@@ -29,7 +29,7 @@ def load_model(checkpoint: dict[str, Any]) -> Any:
         raise BilevelError(
             f"The checkpoint's module cannot be built: {error}\nMake its classes importable, as in training."
         ) from None
-    fill(model)
+    fill(model, model.initialize_layer)
     if str(config["trainer"]["precision"]).startswith("64"):
         model.double()
     model.load_state_dict(checkpoint["state_dict"])

@@ -9,15 +9,17 @@ from typing import Any, Literal
 
 from lightning import Trainer
 from lightning.pytorch.loggers import WandbLogger
-from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from ..core.errors import BilevelError, Checks
+from ..engine.state import RunState
 from ..storage.checkpoint_format import KEY
 from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
 from ..training.module import SolverModule
+from ..training.preparation import wants_shards
 from ..training.record import config_of
+from ..training.requirements import callbacks_of
 from ..training.strategy import adopted
 from .cluster import check_launch
 from .dashboard import Dashboard
@@ -79,7 +81,7 @@ class Run:
         if getattr(trainer, "fast_dev_run", False):  # a trial must not leave a finished run behind
             trainer.fit(model, datamodule=datamodule)
             return model.run_record.results
-        folder = RunFolder(trainer.default_root_dir)
+        folder, state = RunFolder(trainer.default_root_dir), model.run_record.state
         with folder.locked() if trainer.is_global_zero else nullcontext(), ExitStack() as guards:
             start, stored, finished = _starting_point(folder, trainer, model, ckpt_path)
             announce(prepare(model, datamodule, "fit", stored))  # bad data is refused before other workers start
@@ -87,13 +89,13 @@ class Run:
             if finished is not None:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
                 return finished
-            keeper = Keeper(folder, self.monitor, self.mode, self.checkpoint_minutes)
+            keeper = Keeper(folder, state, self.monitor, self.mode, self.checkpoint_minutes)
             keeper.resumes, keeper.last_is_whole = start is not None, start != folder.previous
-            if isinstance(trainer.strategy, ModelParallelStrategy) and start == folder.last:
-                adopted(trainer.strategy).fallback = folder.previous
-            dashboards = _equip(trainer, folder, keeper, guards)
+            if wants_shards(trainer) and start == folder.last:
+                adopted(trainer).fallback = folder.previous
+            dashboards = _equip(trainer, state, keeper, guards)
             if trainer.progress_bar_callback is None:
-                trainer.callbacks.insert(0, ProgressLines(self.progress_minutes))  # type: ignore[attr-defined]
+                callbacks_of(trainer).insert(0, ProgressLines(state, self.progress_minutes))
             try:
                 trainer.fit(model, datamodule=datamodule, ckpt_path=start, weights_only=True)
                 results = self._conclude(trainer, model, datamodule, keeper, dashboards)
@@ -138,7 +140,7 @@ class Run:
                 keeper.folder.write_results(results)
             except OSError as error:
                 raise BilevelError(f"{keeper.folder.results} cannot be written: {error}. Make room.") from None
-        elif model._bl_shards is not None:  # its outputs may run the network, which needs every worker
+        elif wants_shards(trainer):  # its outputs may run the network, which needs every worker
             with tempfile.TemporaryDirectory() as scratch:
                 model.save_outputs(Path(scratch))
         return results
@@ -148,7 +150,7 @@ def _starting_point(
     folder: RunFolder, trainer: Trainer, model: SolverModule, ckpt_path: str | Path | None
 ) -> tuple[Path | None, dict[str, Any] | None, dict[str, float] | None]:
     """The path to go on from, the run's checkpoint, and the results if nothing is left to do. It writes nothing."""
-    verify = not isinstance(trainer.strategy, ModelParallelStrategy)  # its workers share that work when they load
+    verify = not wants_shards(trainer)  # its workers share that work when they load
     results, found = folder.read_results(), folder.newest_checkpoint(verify=verify)
     if ckpt_path is not None:
         given = Path(ckpt_path).expanduser()
@@ -178,18 +180,19 @@ def _starting_point(
     return None, None, results
 
 
-def _equip(trainer: Any, folder: RunFolder, keeper: Keeper, guards: ExitStack) -> list[Dashboard]:
+def _equip(trainer: Trainer, state: RunState, keeper: Keeper, guards: ExitStack) -> list[Dashboard]:
+    folder = keeper.folder
     # The user's own comes first, and so stays the module's `logger`.
     trainer.loggers = [*trainer.loggers, HistoryLogger(folder.history)]
     for logger in trainer.loggers:
         guards.enter_context(guarded(logger))
     dashboards = [
-        Dashboard(logger, folder)
+        Dashboard(logger, folder, state)
         for logger in trainer.loggers
         if isinstance(logger, WandbLogger) and trainer.is_global_zero
     ]
     keeper.listeners = [dashboard.saved for dashboard in dashboards]
-    trainer.callbacks += [SignalFlags(), *dashboards, keeper]
+    callbacks_of(trainer).extend([SignalFlags(state.ballot), *dashboards, keeper])
     return dashboards
 
 

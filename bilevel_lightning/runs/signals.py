@@ -9,6 +9,8 @@ from typing import Any
 from lightning import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
+from ..engine.ballot import Ballot
+
 # The first of these that any worker got decides how the run ends.
 _SIGNALS = (signal.SIGINT, signal.SIGUSR1, signal.SIGTERM)
 
@@ -26,15 +28,18 @@ class Preempted(SystemExit):
 
 
 class SignalFlags(Callback):
-    """Puts each signal on the module's ballot, so that all workers learn of it in the next step."""
+    """Puts each signal on the ballot, so that all workers know of it by the end of the step."""
+
+    def __init__(self, ballot: Ballot) -> None:
+        self._ballot = ballot
+        self._mask: set[int | signal.Signals] = set()
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.run_record.ballot.update({number.name: 0.0 for number in _SIGNALS})
-        self._mask: set[Any] = set()
-        self._install(pl_module)
+        self._ballot.votes.update({number.name: 0.0 for number in _SIGNALS})
+        self._install()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._install(pl_module)  # Lightning has set its own meanwhile
+        self._install()  # Lightning has set its own meanwhile
         # The command holds SIGUSR1 back while it starts. One that came since is delivered now.
         self._mask = set(signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGUSR1}))
 
@@ -42,7 +47,7 @@ class SignalFlags(Callback):
         signal.pthread_sigmask(signal.SIG_BLOCK, self._mask)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        signal.pthread_sigmask(signal.SIG_BLOCK, getattr(self, "_mask", set()))
+        signal.pthread_sigmask(signal.SIG_BLOCK, self._mask)
 
     def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.state.fn != "fit" and _in_main_thread():  # there is nothing to save
@@ -50,12 +55,12 @@ class SignalFlags(Callback):
 
     on_test_start = on_validation_start
 
-    def _install(self, module: Any) -> None:
+    def _install(self) -> None:
         def flag(number: int, _: object) -> None:
             name = signal.Signals(number).name
-            if number == signal.SIGINT and module.run_record.ballot[name]:
+            if number == signal.SIGINT and self._ballot.votes[name]:
                 raise KeyboardInterrupt  # the second Ctrl-C does not wait
-            module.run_record.ballot[name] = 1.0
+            self._ballot.votes[name] = 1.0
 
         if _in_main_thread():
             for number in _SIGNALS:

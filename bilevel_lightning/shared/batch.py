@@ -1,37 +1,41 @@
-"""A step's samples and the module's losses, as the core's `SharedBatch`."""
+"""A step's samples and the user's losses, as the core's `SharedBatch`."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ..core.derivatives import Curvature, require_dependence, require_scalar
-from ..core.differences import all_digits
+from ..core.derivatives import Curvature
 from ..core.errors import BilevelError
 from ..core.graphs import leaves_of, nodes
+from ..core.problems import MicroBatch, source_name
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
 from ..data.shares import Step
-from ..engine.buffers import BufferLedger
-from ..engine.variables import Variables
-from ..parallel.collectives import StepReduce
+from ..engine.notes import Notes
+from ..engine.objective import Workspace
+from ..engine.placement import Placement
 from ..runtime.notices import warn
 from ..runtime.passes import PassContext
-
-if TYPE_CHECKING:
-    from .module import BilevelModule
+from .losses import SharedLosses
 
 
 class Batch:
     def __init__(
-        self, module: "BilevelModule", step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
+        self,
+        step: Step,
+        losses: SharedLosses,
+        context: PassContext,
+        workspace: Workspace,
+        placement: Placement,
+        notes: Notes,
     ) -> None:
-        self._module, self._step, self._variables, self._ledger, self._reduce = module, step, variables, ledger, reduce
-        self._start = variables.start
+        self._step, self._losses, self._context, self._placement, self._notes = step, losses, context, placement, notes
+        number, self._variables, self._ledger, self._reduce = workspace
         self._recorded: set[str] = set()
-        self._used: dict[str, set[Tensor]] | None = {} if module.global_step == 0 else None  # by each loss
+        self._used: dict[str, set[Tensor]] | None = {} if number == 0 else None  # by each loss
 
     def size(self, name: str) -> int:
         return self._step.shares[name].total
@@ -45,61 +49,57 @@ class Batch:
     def load_shifted(self, point: Point, vector: Tensor, size: Tensor) -> None:
         self._variables.load_shifted(point, vector, size)
 
-    def add_gradient(self, name: str, totals: Sequence[Tensor | None], *, precise: bool = False) -> Tensor:
-        def add(loss: Tensor) -> None:
-            reached = self._variables.add_gradient(loss, totals)
-            require_dependence(reached or name == "upper")
+    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
+        return self._variables.add_gradient(loss, totals)
 
-        with all_digits(self._module.device) if precise else nullcontext():
-            return self._each(name, add, twice=False, mixed=self._module._bl_mixed and not precise)
+    def graph(self, loss: Tensor, lower_grad: Tensor | None) -> Curvature:
+        upper, lower = self._variables.groups
+        return Curvature(loss, upper, lower, lower_grad)
 
-    def graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
-        if self._module._bl_shards is not None:
+    def passes(self, name: str, *, twice: bool, precise: bool) -> Iterator[MicroBatch]:
+        placement = self._placement
+        if twice and placement.sharded:
             raise BilevelError(
                 "Exact products need a second derivative, which a sharded network does not have. "
                 'Give the solver `projection=bl.Projection(products="difference")`.'
             )
-        upper, lower = self._variables.groups
-        return self._each(
-            "lower",
-            lambda loss: use(Curvature(loss, upper, lower, lower_grad)),
-            twice=True,
-            mixed=self._module._bl_mixed,
-        )
-
-    def _each(self, name: str, use: Callable[[Tensor], object], *, twice: bool, mixed: bool) -> Tensor:
-        module, device, upper = self._module, self._module.device, name == "upper"
-        losses = {"upper": module.upper_loss, "lower": module.lower_loss}
-        current = self._start[:1] if upper else self._start  # a rule may step y before it asks for f
-        record = name not in self._recorded and (name not in losses or self._variables.holds(current))
-        if name not in losses:  # another step of y, which advances the buffers again
-            self._ledger.commit()
-        if record:
-            self._recorded.add(name)
-            self._ledger.ride(self._reduce)
-        total = self._start[0].new_zeros(())
-        for index, (batch, weight) in enumerate(self._step.shares[name]):
-            if not weight and module._bl_shards is None:  # its mean would be 0/0
-                continue
-            seed = derive_seed(self._step.seed, name, module.global_rank, index)
-            buffers = self._ledger.scratch(weight * record, int(upper))
-            with (
-                PassContext(module, device, mixed, twice).forward(seed, buffers, self._ledger.scratch),
-                module.run_record.notes.taking(weight * record),
-            ):
-                loss = module._bl_run(partial(losses.get(name, module.plain_loss), batch))
-            loss = weight * require_scalar(loss, name.split()[0]).to(total.dtype)
-            if weight:
-                total += loss.detach()
-                if self._used is not None and record:
-                    self._used.setdefault(name, set()).update(leaves_of(nodes(loss.grad_fn)))
-            with self._ledger.scratch():  # other libraries' checkpoints run layers again in there
-                use(loss)
-            del loss
+        context = replace(self._context, twice=twice, mixed=self._context.mixed and not precise)
+        loss, counts = self._losses.losses[source_name(name)], self._starts_record(name)
+        for index, (samples, weight) in enumerate(self._step.shares[name]):
+            if weight or placement.sharded:  # otherwise its mean would be 0/0
+                seed, recorded = derive_seed(self._step.seed, name, placement.rank, index), weight if counts else 0.0
+                yield MicroBatch(
+                    placement.with_weights(partial(loss, samples)),
+                    weight,
+                    self._forward(context, seed, recorded, account=int(name == "upper")),
+                    partial(self._backward, name if recorded else None),
+                )
         if self._used is not None and self._used.keys() >= {"upper", "lower"}:
             self._require_a_hypergradient(self._used["upper"], self._used["lower"])
             self._used = None
-        return total
+
+    def _starts_record(self, name: str) -> bool:
+        """Whether this is the one pass over a batch that moves the buffers, and whose notes count."""
+        start, plain = self._variables.start, source_name(name) == "plain"
+        if plain:  # another step of y, which advances the buffers again
+            self._ledger.commit()
+        current = start[:1] if name == "upper" else start  # a rule may step y before it asks for f
+        if name in self._recorded or not (plain or self._variables.holds(current)):
+            return False
+        self._recorded.add(name)
+        self._ledger.ride(self._reduce)
+        return True
+
+    @contextmanager
+    def _forward(self, context: PassContext, seed: int, weight: float, account: int) -> Iterator[None]:
+        ledger = self._ledger
+        with context.forward(seed, ledger.scratch(weight, account), ledger.scratch), self._notes.taking(weight):
+            yield
+
+    def _backward(self, name: str | None, loss: Tensor) -> AbstractContextManager[None]:
+        if self._used is not None and name is not None:
+            self._used.setdefault(name, set()).update(leaves_of(nodes(loss.grad_fn)))
+        return self._ledger.scratch()  # other libraries' checkpoints run layers again in there
 
     def _require_a_hypergradient(self, upper: set[Tensor], lower: set[Tensor]) -> None:
         if not upper:

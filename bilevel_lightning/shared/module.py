@@ -1,30 +1,21 @@
 """The module for one lower network that lives across steps: the paper's setting."""
 
-from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from ..core.derivatives import require_scalar
 from ..core.errors import BilevelError, Checks
-from ..core.seeds import derive_seed
 from ..core.solvers.contract import Solver
-from ..core.solvers.estimators import SharedEstimator
 from ..core.solvers.paper import AdaVSPAG
-from ..data.shares import Share, Step
-from ..engine.buffers import BufferLedger
-from ..engine.variables import Variables, trainable
-from ..parallel.collectives import StepReduce, all_objects, all_sum
+from ..engine.metrics import Metrics
+from ..engine.placement import Placement
+from ..engine.variables import Groups, trainable
 from ..parallel.sharding.requirements import check_solver
-from ..runtime.precision import mixed_precision
-from ..runtime.randomness import reseed
-from ..training.module import SolverModule
+from ..training.module import SolverModule, is_overridden
 from ..training.requirements import refuse_lazy_layers
-from .batch import Batch
 from .data import BilevelData
-from .terms import count_terms, weigh_by_terms
+from .losses import SharedLosses
+from .objective import SharedObjective
 
 
 class BilevelModule(SolverModule):
@@ -40,7 +31,6 @@ class BilevelModule(SolverModule):
     """
 
     _BL_DEFAULT_MICRO_BATCH = 1024
-    _BL_BUFFER_ACCOUNTS = 2
     _BL_DATA = BilevelData
 
     def __init__(self, upper: nn.Module, lower: nn.Module, solver: Solver | None = None) -> None:
@@ -53,7 +43,6 @@ class BilevelModule(SolverModule):
                 )
         self.upper: Any = upper
         self.lower: Any = lower
-        self._bl_sums: dict[str, Tensor] = {}
         refuse_lazy_layers(self)
         self._bl_groups()
 
@@ -88,7 +77,7 @@ class BilevelModule(SolverModule):
         """Further batch means for validation and test, logged as `val/NAME` and `test/NAME`."""
         return {}
 
-    def _bl_groups(self) -> Sequence[Sequence[Tensor]]:
+    def _bl_groups(self) -> Groups:
         upper, lower = trainable(self.upper), trainable(self.lower)
         if not set(upper).isdisjoint(lower):
             shared = [name for name, p in self.upper.named_parameters() if p.requires_grad and p in set(lower)]
@@ -108,42 +97,14 @@ class BilevelModule(SolverModule):
     def _bl_check_sharding(self, check: Checks) -> None:
         check_solver(check, self.solver, 1)
 
-    def _bl_estimator(
-        self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce
-    ) -> SharedEstimator:
-        weigh_by_terms(self, step, reduce)
-        return SharedEstimator(
-            reduce=reduce,
-            spaces=variables.spaces,
-            batch=Batch(self, step, variables, ledger, reduce),
-            projection=self.solver.projection,
-            seed=derive_seed(step.seed, "probes"),
-            workers=self.trainer.world_size,
-            difference=self.solver.projection.difference(variables.start[1].dtype),
+    def _bl_objective(self, groups: Groups, placement: Placement, metrics: Metrics) -> SharedObjective:
+        terms = {"lower": self.lower_terms, "upper": self.upper_terms, "plain": self.plain_terms}
+        counted = {kind for kind, method in terms.items() if is_overridden(method, BilevelModule)}
+        if "lower" in counted:
+            counted.add("plain")
+        losses = SharedLosses(
+            {"lower": self.lower_loss, "upper": self.upper_loss, "plain": self.plain_loss},
+            {kind: terms[kind] for kind in counted},
+            self.metrics,
         )
-
-    def _bl_evaluate(self, step: Step) -> None:
-        share = step.shares["upper"]
-        with self._bl_evaluating(), mixed_precision(self.device, self._bl_mixed):
-            for index, size in enumerate(count_terms(self, share, "upper")):
-                reseed(step.seed, self.device)
-                with self.run_record.notes.taking(size):
-                    means = self._bl_run(partial(self._bl_means, share, index))
-                for name, mean in means.items() if size else ():
-                    self._bl_sums[name] = self._bl_sums.get(name, 0) + size * mean.double().reshape(())
-
-    def _bl_means(self, share: Share, index: int) -> dict[str, Tensor]:
-        loss = require_scalar(self.upper_loss(share.batch(index)), "upper")
-        return {"upper_loss": loss, "": torch.ones_like(loss)} | self.metrics(share.batch(index))
-
-    def _bl_summarise(self, part: str) -> None:
-        sums, self._bl_sums = self._bl_sums, {}
-        workers = self.trainer.world_size
-        names = sorted(
-            {name for own in all_objects(list(sums), workers) for name in own}
-        )  # some may have seen no sample
-        zero = torch.zeros((), dtype=torch.float64, device=self.device)
-        totals = dict(zip(names, all_sum([sums.get(name, zero) for name in names], workers), strict=True))
-        if (count := totals.pop("", None)) is None:
-            raise BilevelError(f"`upper_terms` counts no term in the {part} data. Give it samples that have some.")
-        self.report({f"{part}/{name}": float(total / count) for name, total in totals.items()})
+        return SharedObjective(self, groups, losses, self.solver.projection, placement, metrics, self._bl_mixed)

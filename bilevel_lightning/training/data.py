@@ -15,6 +15,7 @@ from ..core.seeds import derive_seed
 from ..data.loader import StepLoader
 from ..data.plan import Plan
 from ..data.sources import Source
+from .preparation import wants_shards
 
 _STEPS_PER_EPOCH = 100
 _EVALUATION_SEED = 0
@@ -90,8 +91,8 @@ class StepData(LightningDataModule):
         whole_run = trainer.max_steps > 0 and trainer.max_epochs in (None, -1)
         length = self.steps_per_epoch or (trainer.max_steps if whole_run else _STEPS_PER_EPOCH)
         plan = self._plan(sources, self.seed)
-        plan.solver = trainer.lightning_module.solver
-        return self._loader(plan, length, lambda: trainer.lightning_module.run_record.solver_state.step)
+        plan.solver, state = trainer.lightning_module.solver, trainer.lightning_module.run_record.state
+        return self._loader(plan, length, lambda: state.solver.step)
 
     def _evaluation(self, name: str, source: Source, count: int, part: str) -> StepLoader:
         plan = self._plan({name: source}, derive_seed(_EVALUATION_SEED, part))
@@ -107,7 +108,7 @@ class StepData(LightningDataModule):
             )
         module: Any = trainer.lightning_module
         plan = Plan(sources, seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype)
-        plan.lockstep = module._bl_shards is not None
+        plan.lockstep = wants_shards(trainer)
         return plan
 
     def _loader(self, plan: Plan, length: int, start: Callable[[], int]) -> StepLoader:

@@ -1,44 +1,50 @@
 """What both kinds of module share: Lightning's hooks, each of which hands its job on."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
-from ..core.problems import Problem
-from ..core.solvers.contract import Solver, SolverState
-from ..data.shares import Step, converted
-from ..engine.buffers import BufferLedger
+from ..core.solvers.contract import Solver, SolverState, step_sizes
+from ..data.shares import Step
 from ..engine.diagnostics import Diagnostics
-from ..engine.sharded_variables import ShardedVariables
-from ..engine.variables import Variables, trainable_names
-from ..parallel.collectives import StepReduce
-from ..parallel.initialization import reset
+from ..engine.engine import Controls, StepEngine
+from ..engine.metrics import Metrics
+from ..engine.objective import Objective
+from ..engine.placement import Placement
+from ..engine.resuming import restore_freezing, resume, training_entry
+from ..engine.state import RunState
+from ..engine.variables import Groups, trainable_names
+from ..parallel.initialization import fill, reset
 from ..parallel.sharding.network import Shards
-from ..runtime.allocator import tune_allocator
-from ..runtime.precision import full_precision
-from ..runtime.randomness import forked_generators
-from ..storage.checkpoint_format import KEY, own_entry
-from ..storage.descriptions import described, require_same_method, stored_arguments
-from . import checkpointing, reporting, stepping
-from . import preparation as placement
-from .optimizer import Steps
-from .record import Record
-from .requirements import check_trainer, hide_clipping
+from ..parallel.sharding.spreading import spread
+from ..runtime.randomness import host_defaults
+from ..storage.checkpoint_format import FORMAT, KEY, own_entry
+from ..storage.descriptions import class_name, described, require_same_method, stored_arguments
+from .budget import Budget
+from .loading import as_file, parts_in_config
+from .optimizer import Steps, steps_of
+from .preparation import check_sharding, read_folders_too, wants_shards
+from .record import Record, config_of
+from .reporting import is_log_due, report_in_fit
+from .requirements import check_trainer, clipping, hide_clipping, refuse_lazy_layers
+from .strategy import Sharded, adopted
 
-# It is meant for modules whose `configure_model` shards, and `placement` refuses that case.
+# It is meant for modules whose `configure_model` shards, and `check_sharding` refuses that case.
 warnings.filterwarnings("ignore", "You're using the WeightAveraging callback with a model that overrides")
 
 # The record's fields that can be set through the module, and the types that mark a value as meant for them.
 _SETTABLE = {"solver_state": SolverState, "diagnostics": Diagnostics, "results": dict, "ballot": dict, "tally": dict}
+
+
+def is_overridden(method: object, base: type) -> bool:
+    """Whether a module's bound `method` is not one that `base` wrote."""
+    return getattr(method, "__func__", None) not in vars(base).values()
 
 
 class _OutputRule(Callback):
@@ -60,7 +66,6 @@ class SolverModule(LightningModule):
 
     _bl_shards: Shards | None = None
     _BL_DEFAULT_MICRO_BATCH: int
-    _BL_BUFFER_ACCOUNTS: int
     _BL_DATA: type
 
     def __init__(self, solver: Solver) -> None:
@@ -69,8 +74,7 @@ class SolverModule(LightningModule):
             check.instance(Solver, solver=solver)
         self.automatic_optimization = False
         self.solver = solver
-        self.run_record = Record(solver.State())
-        self._bl_budget: stepping.Budget | None = None
+        self.run_record = Record(RunState(solver.State()))
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -88,7 +92,7 @@ class SolverModule(LightningModule):
         else:
             super().__setattr__(name, value)
 
-    def _bl_groups(self) -> Sequence[Sequence[Tensor]]:
+    def _bl_groups(self) -> Groups:
         """The upper parameters, and the lower ones where they live across steps."""
         raise NotImplementedError
 
@@ -103,16 +107,18 @@ class SolverModule(LightningModule):
     def _bl_check_sharding(self, check: Checks) -> None:
         raise NotImplementedError
 
-    def _bl_estimator(self, step: Step, variables: Variables, ledger: BufferLedger, reduce: StepReduce) -> Problem:
+    def _bl_objective(self, groups: Groups, placement: Placement, metrics: Metrics) -> Objective:
         raise NotImplementedError
 
-    def _bl_evaluate(self, step: Step) -> None:
-        """Adds this worker's share to its running sums."""
-        raise NotImplementedError
+    def _bl_placement(self) -> Placement:
+        workers = 1 if self._trainer is None else self.trainer.world_size
+        return Placement(self.device, self.global_rank, workers, self._bl_shards)
 
-    def _bl_summarise(self, part: str) -> None:
-        """Reports the sums of all workers under `part`, and clears them."""
-        raise NotImplementedError
+    def _bl_engine(self, *, trains: bool = True) -> StepEngine:
+        """Built for each use, since a program may replace the solver, a loss or a layer at any time."""
+        placement, state = self._bl_placement(), self.run_record.state
+        objective = self._bl_objective(self._bl_groups() if trains else (), placement, state.metrics)
+        return StepEngine(self.solver, objective, placement, state)
 
     @property
     def micro_batch(self) -> int:
@@ -121,17 +127,6 @@ class SolverModule(LightningModule):
     @property
     def _bl_mixed(self) -> bool:
         return self._trainer is not None and self.trainer.precision == "bf16-mixed"
-
-    def _bl_variables(self) -> Variables:
-        return (
-            Variables(self._bl_groups())
-            if self._bl_shards is None
-            else ShardedVariables(self._bl_groups(), self._bl_shards)
-        )
-
-    def _bl_run(self, call: Callable[[], Any]) -> Any:
-        """Calls what may read the network's weights."""
-        return call() if self._bl_shards is None else self._bl_shards.run(call)
 
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         super()._apply(*arguments, **options)
@@ -152,82 +147,112 @@ class SolverModule(LightningModule):
         reset(layer)
 
     def configure_model(self) -> None:
-        placement.place(self)
+        """Gives values to what was built on the meta device, and shards if the strategy asks for that."""
+        trainer = self._trainer and self.trainer
+        if trainer is not None and wants_shards(trainer):
+            strategy = adopted(trainer)
+            self._bl_shards = self._bl_shards or self._bl_shard(strategy)
+            return
+        if trainer is not None:
+            with Checks(self) as check:
+                check.that(
+                    self._bl_shards is None,
+                    "It is sharded, and this Trainer is not; use that strategy, or load its checkpoint in a new "
+                    "module.",
+                )
+            read_folders_too(trainer)
+        fill(self, self.initialize_layer)
+
+    def _bl_shard(self, strategy: Sharded) -> Shards:
+        with Checks(self) as check:
+            self._bl_check_sharding(check)
+            check_sharding(check, self.trainer, self)
+        refuse_lazy_layers(self)
+        return spread(self, self._bl_network(), strategy.plan, self.initialize_layer, self.same_on_all_workers)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Lightning calls this once a fit, after the device is set: the place for checks that a
         # subclass's own `setup` or `on_fit_start` cannot hide.
-        check_trainer(self)
-        record = self.run_record
-        if not self.trainer.ckpt_path and self.trainer.global_step == 0:  # a new run, even of a trained module
-            record.solver_state, record.diagnostics, record.tally = self.solver.State(), Diagnostics(), {}
-            record.last_iterate, record.first_trainable = None, trainable_names(self)
-        self._bl_budget = None
-        if self.device.type == "cpu":
-            tune_allocator(sum(p.numel() for p in self._bl_groups()[-1]), sharded=self._bl_shards is not None)
-        return Steps(self._bl_groups(), stepping.step_sizes(self.solver, self.solver.State(), 0.0))
+        trainer, record, groups = self.trainer, self.run_record, self._bl_groups()
+        check_trainer(trainer, self, groups, self._bl_shards is not None)
+        if not trainer.ckpt_path and trainer.global_step == 0:
+            record.state.restart(self.solver.State(), trainable_names(self))
+        record.budget = None
+        return Steps(groups, step_sizes(self.solver, self.solver.State(), 0.0))
 
     def configure_callbacks(self) -> Any:
         return [_OutputRule()] if self.solver.output == "random" else []
 
-    def _bl_receive(self, batch: Any) -> None:
-        """Moves a step's samples to the parameters' device and type."""
+    def _bl_require_step(self, batch: object) -> None:
         if not isinstance(batch, Step) or not isinstance(getattr(self.trainer, "datamodule", None), self._BL_DATA):
             raise BilevelError(
                 f"{type(self).__name__} draws its own batches, and cannot use other loaders. "
                 f"Pass `datamodule={self._BL_DATA.__name__}(...)`."
             )
-        convert = self._bl_converter()
-        for share in batch.shares.values():
-            share.convert(convert)
-
-    def _bl_converter(self) -> Callable[[Tensor], Tensor]:
-        return partial(converted, like=next(self.parameters()))
 
     def training_step(self, batch: Step, batch_idx: int) -> None:
-        self._bl_receive(batch)
-        self._bl_budget = self._bl_budget or stepping.begin(self)
-        stepping.take_step(self, batch, self._bl_budget)
+        self._bl_require_step(batch)
+        trainer, record, engine = self.trainer, self.run_record, self._bl_engine()
+        steps, state, groups = steps_of(trainer), engine.state, engine.objective.groups
+        if record.budget is None:  # the first step of this fit
+            steps.restore(record.stored_groups)
+            record.budget, record.stored_groups = Budget(trainer), []
+            engine.begin()
+        engine.follow_freezing()
+        progress = record.budget.progress(self.global_step, state)
+        steps.show(step_sizes(self.solver, state.solver, progress), groups)  # for groups that callbacks have added
+        state.ballot.votes["time"] = record.budget.time_spent() if trainer.is_global_zero else 0.0
+        engine.step(batch, Controls(progress, steps.rates(self, self.solver, groups), clipping(trainer)))
+        cast(Steps, self.optimizers()).step()  # by which Lightning counts
+        steps.show(step_sizes(self.solver, state.solver, record.budget.progress(self.global_step, state)), groups)
+        if self.global_step == trainer.max_steps:
+            trainer.should_stop = True  # makes Lightning validate the last weights
+        if is_log_due(trainer):
+            self.report(engine.training_metrics())
 
     def report(self, metrics: dict[str, float]) -> None:
         """Logs numbers that are the same on every worker, against the step, the samples and the time."""
-        reporting.report(self, metrics)
+        trainer, state = self.trainer, self.run_record.state
+        if trainer.sanity_checking:
+            return
+        if trainer.state.fn == "fit":
+            report_in_fit(trainer, state, metrics)
+            return
+        state.metrics.results.update(metrics)
+        with host_defaults(torch.get_default_dtype()):  # only what goes through `log` is returned by `validate`
+            self.log_dict(metrics, batch_size=1, sync_dist=trainer.world_size > 1)
 
     def log(self, name: str, value: Any, prog_bar: bool = False, *options: Any, **named: Any) -> None:
         """Inside a loss it gives the mean over the step's samples, and `val/NAME` or `test/NAME` in evaluation."""
-        notes = self.run_record.notes
+        notes = self.run_record.state.metrics.notes
         if notes.listening and isinstance(value, Tensor | Real):
             notes.add(name, value)
-            notes.shown.update([name] * prog_bar)
+            if prog_bar:
+                notes.shown.add(name)
         else:
             super().log(name, value, prog_bar, *options, **named)
 
     def validation_step(self, batch: Step, batch_idx: int) -> None:
-        self._bl_receive(batch)
-        self._bl_evaluate(batch)
         limits = self.trainer.num_sanity_val_batches if self.trainer.sanity_checking else self.trainer.num_val_batches
-        # Here and not in an epoch hook, which a subclass may write without calling ours.
-        if batch_idx + 1 == limits[0]:
-            self._bl_summarise("val")
-            reporting.report_notes(self, "val")
+        self._bl_evaluate(batch, "val", batch_idx, limits[0])
 
     def test_step(self, batch: Step, batch_idx: int) -> None:
-        self._bl_receive(batch)
-        self._bl_evaluate(batch)
-        if batch_idx + 1 == self.trainer.num_test_batches[0]:
-            self._bl_summarise("test")
-            reporting.report_notes(self, "test")
+        self._bl_evaluate(batch, "test", batch_idx, self.trainer.num_test_batches[0])
 
-    @contextmanager
-    def _bl_evaluating(self) -> Iterator[None]:
-        """Lightning evaluates in inference mode, where a lower problem could not be solved."""
-        with torch.inference_mode(False), torch.no_grad(), full_precision(self.device), forked_generators(self.device):
-            yield
-        self.run_record.diagnostics.start_clock()
+    def _bl_evaluate(self, batch: Step, part: str, index: int, batches: float) -> None:
+        """It starts and ends here and not in the epoch's hooks, which a subclass may write without calling ours."""
+        self._bl_require_step(batch)
+        engine = self._bl_engine(trains=False)
+        if index == 0:
+            engine.state.metrics.start_evaluation()
+        engine.evaluate(batch, part)
+        if index + 1 == batches:
+            self.report(engine.scores(part))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["state_dict"].update(self.run_record.stored_weights or {})
-        checkpoint[KEY] = checkpointing.entry_of(self, training="optimizer_states" in checkpoint)
+        checkpoint[KEY] = {"format": FORMAT, "config": config_of(self), "parts": described(self._bl_parts())}
+        if "optimizer_states" in checkpoint:
+            checkpoint[KEY]["training"] = training_entry(self._bl_engine())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         parts = own_entry(checkpoint).get("parts", {})
@@ -237,13 +262,21 @@ class SolverModule(LightningModule):
         if self.trainer.precision == "64-true" if self._trainer else getattr(stored, "dtype", None) == torch.float64:
             self.double()  # Lightning converts only after loading, which would round the weights
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            checkpointing.resume(self, checkpoint)
+            self._bl_resume(checkpoint, class_name(parts.get("solver")) or "AdaVSPAG")
+
+    def _bl_resume(self, checkpoint: dict[str, Any], solver_name: str) -> None:
+        if (entry := own_entry(checkpoint).get("training")) is None:
+            raise BilevelError("This checkpoint holds only weights. Resume from `last.ckpt`.")
+        restore_freezing(self, entry)
+        resume(self._bl_engine(), entry, solver_name)
+        optimizers = checkpoint["optimizer_states"]
+        self.run_record.stored_groups = [group for optimizer in optimizers for group in optimizer["param_groups"]]
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Any:
         """As in Lightning. The method, the solver and `transductive` come from the checkpoint unless you pass them."""
-        with checkpointing.as_file(checkpoint_path, arguments.get("weights_only")) as (file, checkpoint):
-            parts = own_entry(checkpoint).get("parts") or checkpointing.parts_in_config(checkpoint)
+        with as_file(checkpoint_path, arguments.get("weights_only")) as (file, checkpoint):
+            parts = own_entry(checkpoint).get("parts") or parts_in_config(checkpoint)
             stored = stored_arguments(cls, checkpoint, parts, arguments)
             load: Any = super().load_from_checkpoint
             module = load(file, *options, **stored, **arguments)
@@ -263,8 +296,5 @@ class SolverModule(LightningModule):
 
     def load_random_iterate(self) -> None:
         """Puts the paper's output in the parameters. Further training goes on from the last iterate."""
-        record = self.run_record
-        if record.solver_state.output is not None and record.last_iterate is None:
-            variables = self._bl_variables()
-            record.last_iterate = variables.start
-            variables.load(tuple(vector.to(self.device) for vector in record.solver_state.output))
+        if self.run_record.state.solver.output is not None:
+            self._bl_engine().load_random_iterate()

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from lightning import Trainer
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError
 from ..core.groups import Rate, rates_by_name
 from ..core.solvers.contract import Solver
+from ..engine.variables import Groups
 
 
 class Steps(torch.optim.Optimizer):
@@ -18,7 +20,7 @@ class Steps(torch.optim.Optimizer):
     factor on the scheduled one, which each group keeps as `scheduled`.
     """
 
-    def __init__(self, groups: Sequence[Sequence[Tensor]], sizes: Sequence[float]) -> None:
+    def __init__(self, groups: Groups, sizes: Sequence[float]) -> None:
         parts = zip(("upper", "lower"), groups, sizes, strict=False)
         super().__init__(
             [{"name": name, "params": list(own), "lr": lr, "scheduled": lr} for name, own, lr in parts], {}
@@ -35,7 +37,7 @@ class Steps(torch.optim.Optimizer):
             if "scheduled" in before:
                 group.update(lr=before["lr"], scheduled=before["scheduled"])
 
-    def show(self, sizes: Sequence[float], variables: Sequence[Sequence[Tensor]]) -> None:
+    def show(self, sizes: Sequence[float], variables: Groups) -> None:
         """Takes the scheduled `sizes` of x and y for the next step."""
         for group in self.param_groups:
             kind = int(len(variables) > 1 and not set(variables[1]).isdisjoint(group["params"]))
@@ -45,13 +47,13 @@ class Steps(torch.optim.Optimizer):
         for group in self.param_groups:
             group["lr"], group["scheduled"] = group.pop("next")
 
-    def rates(self, module: nn.Module, solver: Solver, variables: Sequence[Sequence[Tensor]]) -> list[list[Rate]]:
+    def rates(self, layers: nn.Module, solver: Solver, variables: Groups) -> list[list[Rate]]:
         """Of the solver's `groups`, and of what callbacks have set. `show` comes first."""
         changed = [group for group in self.param_groups if group["lr"] != group["scheduled"]]
         if not changed and not solver.groups:
             return [[], []]
         factors = {weight: group["lr"] / group["scheduled"] for group in changed for weight in group["params"]}
-        named = dict(module.named_parameters())
+        named = dict(layers.named_parameters())
         given: dict[Tensor, Rate] = {
             named[name]: rate for name, rate in rates_by_name(solver.groups or [], list(named)).items()
         }
@@ -63,13 +65,11 @@ class Steps(torch.optim.Optimizer):
         return [own if set(own) != {Rate()} else [] for own in rates]
 
 
-def steps_of(trainer: Any) -> Steps:
+def steps_of(trainer: Trainer) -> Steps:
     if len(trainer.optimizers) != 1 or not isinstance(trainer.optimizers[0], Steps) or trainer.lr_scheduler_configs:
         raise BilevelError(
-            f"{type(trainer.lightning_module).__name__} has a `configure_optimizers` of its own, and the "
-            "solver takes the "
-            "steps. Remove it, and give the solver the optimizer as `mirror=bl.TorchOptimizer(...)`, "
-            "parameter groups as "
-            "`groups=[bl.Group(...)]`, and the scheduler as `schedule=`."
+            f"{type(trainer.lightning_module).__name__} has a `configure_optimizers` of its own, and the solver takes "
+            "the steps. Remove it, and give the solver the optimizer as `mirror=bl.TorchOptimizer(...)`, parameter "
+            "groups as `groups=[bl.Group(...)]`, and the scheduler as `schedule=`."
         )
     return trainer.optimizers[0]

@@ -1,12 +1,19 @@
 """What a module knows of its run, in one place and so out of the way of a user's own attributes."""
 
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
+from torch import nn
+
 from ..core.trees import nodes_of
-from ..core.vectors import Point
-from ..engine.diagnostics import Diagnostics
-from ..engine.notes import Notes
+from ..engine.state import RunState
+from .budget import Budget
+
+
+def _forwarded(path: str) -> Any:
+    owner, _, name = path.rpartition(".")
+    return property(attrgetter(path), lambda record, value: setattr(attrgetter(owner)(record), name, value))
 
 
 @dataclass
@@ -18,39 +25,32 @@ class Record:
         diagnostics: The latest diagnostics.
         results: The latest value of everything passed to `report`, in full precision.
         ballot: Numbers that callbacks want summed over the workers. All workers set the same keys.
-        tally: Those sums, from the all-reduce of the last step.
-        spent: The share of a budget that a callback keeps, for the schedule to follow.
+        tally: Those sums, from the last step.
         config: The command's settings, which checkpoints hold so that they need no other file.
-        last_iterate: Kept here while the random one is in the parameters.
-        stored_weights: What the next checkpoint holds in place of the present weights.
-        notes: What the losses have logged.
-        trainable: The parameters that the solver's state is for.
-        first_trainable: Those that were trainable when the run began.
-        stored_groups: A checkpoint's optimizer groups, until the first step.
+        state: The engine's, of which the first five are parts.
+        budget: Of the present fit, from its first step on.
+        stored_groups: A checkpoint's optimizer groups, until that step.
     """
 
-    solver_state: Any
-    diagnostics: Diagnostics = field(default_factory=Diagnostics)
-    results: dict[str, float] = field(default_factory=dict)
-    ballot: dict[str, float] = field(default_factory=dict)
-    tally: dict[str, float] = field(default_factory=dict)
-    spent: float = 0.0
+    state: RunState
     config: dict[str, Any] | None = None
-    last_iterate: Point | None = None
-    stored_weights: dict[str, Any] | None = None
-    notes: Notes = field(default_factory=Notes)
-    trainable: list[str] = field(default_factory=list)
-    first_trainable: list[str] = field(default_factory=list)
+    budget: Budget | None = None
     stored_groups: list[dict[str, Any]] = field(default_factory=list)
 
+    solver_state = _forwarded("state.solver")
+    diagnostics = _forwarded("state.metrics.diagnostics")
+    results = _forwarded("state.metrics.results")
+    ballot = _forwarded("state.ballot.votes")
+    tally = _forwarded("state.ballot.tally")
+
     def progress(self) -> dict[str, float]:
-        return self.diagnostics.progress(self.solver_state)
+        return self.state.counts()
 
 
-def config_of(module: Any) -> dict[str, Any] | None:
+def config_of(module: nn.Module) -> dict[str, Any] | None:
     """The command's settings, or else the module's own `config` where that is plain data."""
-    own = vars(module).get("config")
-    return module.run_record.config or (own if type(own) is dict and _is_plain(own) else None)
+    given = vars(module).get("config")
+    return vars(module)["run_record"].config or (given if type(given) is dict and _is_plain(given) else None)
 
 
 def _is_plain(config: dict[str, Any]) -> bool:

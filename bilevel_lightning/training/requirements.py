@@ -1,16 +1,15 @@
 """What a module needs of its Trainer."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
+from lightning import Callback, Trainer
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, SingleDeviceStrategy
 from torch import nn
 from torch.nn.parameter import is_lazy
 
 from ..core.errors import BilevelError, Checks
-
-if TYPE_CHECKING:
-    from .module import SolverModule
+from ..engine.variables import Groups
 
 
 def refuse_lazy_layers(module: nn.Module) -> None:
@@ -24,20 +23,19 @@ def refuse_lazy_layers(module: nn.Module) -> None:
 def hide_clipping(trainer: Any) -> None:
     """Lightning refuses to clip for a module that takes its own steps. The solver does it, so it is not told."""
     if getattr(trainer, "gradient_clip_val", None) and trainer.state.fn == "fit":
-        trainer._bl_clip, trainer.gradient_clip_val = trainer.gradient_clip_val, None
+        trainer._hidden_clip, trainer.gradient_clip_val = trainer.gradient_clip_val, None
 
 
-def clipping(trainer: Any) -> tuple[float, str] | None:
-    bound = trainer.gradient_clip_val or getattr(trainer, "_bl_clip", None)
+def clipping(trainer: Trainer) -> tuple[float, str] | None:
+    bound = trainer.gradient_clip_val or getattr(trainer, "_hidden_clip", None)
     return (bound, "value" if trainer.gradient_clip_algorithm == "value" else "norm") if bound else None
 
 
-def check_trainer(module: "SolverModule") -> None:
-    trainer = module.trainer
-    if hidden := vars(trainer).pop("_bl_clip", None):  # Lightning's check is over
+def check_trainer(trainer: Trainer, layers: nn.Module, groups: Groups, has_shards: bool) -> None:
+    if hidden := vars(trainer).pop("_hidden_clip", None):  # Lightning's check is over
         trainer.gradient_clip_val = hidden
-    refuse_lazy_layers(module)
-    with Checks(module) as check:
+    refuse_lazy_layers(layers)
+    with Checks(layers) as check:
         check.that(
             trainer.precision in ("32-true", "64-true", "bf16-mixed"),
             f"Precision {trainer.precision} loses the second derivatives; use bf16-mixed or 32-true.",
@@ -51,16 +49,21 @@ def check_trainer(module: "SolverModule") -> None:
             f"{type(strategy).__name__} hides the parameters from the solver; use `ddp`, or `bl.Sharded()` to shard.",
         )
         check.that(
-            not sharded or module._bl_shards is not None,
+            not sharded or has_shards,
             "Its `configure_model` hides the one that shards; end it with `super().configure_model()`, and leave "
             "`fully_shard` to that.",
         )
         check.that(
-            not any(isinstance(child, nn.SyncBatchNorm) for child in module.modules()),
+            not any(isinstance(child, nn.SyncBatchNorm) for child in layers.modules()),
             "SyncBatchNorm hangs on uneven shares; use plain batch norm, which the workers keep equal.",
         )
-        kinds = {parameter.dtype for group in module._bl_groups() for parameter in group}
+        kinds = {parameter.dtype for group in groups for parameter in group}
         check.that(
             kinds in ({torch.float32}, {torch.float64}),
             f"The parameters are {sorted(map(str, kinds))}; make all float32, or all float64.",
         )
+
+
+def callbacks_of(trainer: Trainer) -> list[Callback]:
+    """The list itself, which Lightning sets from outside the class."""
+    return vars(trainer)["callbacks"]

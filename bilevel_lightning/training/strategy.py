@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning import Trainer
 from lightning.pytorch.strategies import ModelParallelStrategy, Strategy
 from lightning.pytorch.utilities import rank_zero_warn
 from torch.distributed.device_mesh import DeviceMesh
 
 from ..core.errors import BilevelError, Checks
+from ..parallel.sharding.spreading import ShardingPlan
 from ..parallel.sharding.storing import load_pieces, save_pieces
 from ..storage.checkpoint_format import DamagedCheckpointError
 from ..storage.checkpoints import open_checkpoint
@@ -61,6 +63,10 @@ class Sharded(ModelParallelStrategy):
             )
         return self._mesh
 
+    @property
+    def plan(self) -> ShardingPlan:
+        return ShardingPlan(self.mesh, self.root_device, self.blocks, self.activation_checkpointing)
+
     def lightning_module_state_dict(self) -> dict[str, Any]:
         return Strategy.lightning_module_state_dict(self)
 
@@ -94,15 +100,23 @@ class Sharded(ModelParallelStrategy):
         )
 
 
-def adopted(strategy: ModelParallelStrategy) -> Sharded:
-    """Lightning's strategy stores only weights and optimizers in shards, so it takes on `Sharded`'s methods."""
+def adopted(trainer: Trainer) -> Sharded:
+    """Lightning's strategy stores only weights and optimizers in shards, so a `Sharded` takes its place.
+
+    The two share their attributes, and so a user's own reference to the first stays true.
+    """
+    strategy = trainer.strategy
+    assert isinstance(strategy, ModelParallelStrategy)
     if not strategy._save_distributed_checkpoint:
         raise BilevelError(
             "`save_distributed_checkpoint=False` would bring the whole state to one worker. Leave it on, and "
             "make one file afterwards with `bilevel-lightning merge`."
         )
-    if not isinstance(strategy, Sharded):
-        own = type(strategy)
-        strategy.__class__ = Sharded if own is ModelParallelStrategy else type(own.__name__, (own, Sharded), {})
-    assert isinstance(strategy, Sharded)
-    return strategy
+    if isinstance(strategy, Sharded):
+        return strategy
+    given = type(strategy)
+    kind: type[Sharded] = Sharded if given is ModelParallelStrategy else type(given.__name__, (given, Sharded), {})
+    successor = object.__new__(kind)
+    successor.__dict__ = vars(strategy)
+    trainer._accelerator_connector.strategy = successor
+    return successor

@@ -12,7 +12,6 @@ from bilevel_lightning.core.derivatives import gradient
 from bilevel_lightning.engine.buffers import BufferLedger
 from bilevel_lightning.engine.variables import trainable
 from bilevel_lightning.episodic.stacks import stacked
-from bilevel_lightning.episodic.tasks import tasks_of
 
 from .common import Clock, Options, bundled, table
 
@@ -28,7 +27,8 @@ def _bare(model: Any, episodes: list[Any]) -> None:
 
 def _hypergradient(model: Any, episodes: list[Any]) -> None:
     ledger = BufferLedger(model, next(model.parameters()), 1)
-    for task in tasks_of(model, model._bl_backbone(ledger, torch.float32, weight=1.0), stacked(episodes), 0):
+    objective = model._bl_engine().objective
+    for task in objective.maker.tasks(objective.network(ledger, weight=1.0), stacked(episodes), 0):
         gradient(model.method.differentiate(task).surrogate, trainable(model))
 
 

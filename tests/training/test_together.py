@@ -14,7 +14,6 @@ import bilevel_lightning as bl
 from bilevel_lightning.engine.buffers import BufferLedger
 from bilevel_lightning.episodic.sizing import episodes_that_fit
 from bilevel_lightning.episodic.stacks import stacked
-from bilevel_lightning.episodic.tasks import tasks_of
 from bilevel_lightning.training.data import spare_cores
 from bilevel_tasks import Conv4, Distortion
 
@@ -151,8 +150,9 @@ def test_a_photos_distortion_against_torchvision():
 def test_the_episodes_that_fit_follow_what_a_pass_keeps():
     def fit(method, memory):
         model = bl.EpisodicModule(Conv4(width=16), method)
-        network = model._bl_backbone(BufferLedger(model, torch.zeros(1), 1), torch.float32)
-        return episodes_that_fit(method, *tasks_of(model, network, stacked([(pictures(None, 32), 0)]), 0), memory)
+        objective = model._bl_engine().objective
+        network = objective.network(BufferLedger(model, torch.zeros(1), 1))
+        return episodes_that_fit(method, *objective.maker.tasks(network, stacked([(pictures(None, 32), 0)]), 0), memory)
 
     first_layer = 15 * 16 * 32 * 32 * 4  # bytes of its output, which the pooling keeps
     assert 10 < fit(bl.LogisticHead(), 4 * 40 * first_layer) < 40

@@ -236,6 +236,12 @@ def schedule_factor(solver: Solver, step: int, progress: float) -> float:
     return max(solver.schedule.factor(step, min(progress, 1.0)), _LEAST_FACTOR) if solver.schedule else 1.0
 
 
+def step_sizes(solver: Solver, state: SolverState, progress: float) -> tuple[float, float]:
+    """Of x and y in the next step, as they are scheduled."""
+    factor = schedule_factor(solver, state.step, progress)
+    return factor * solver.upper_lr, factor * solver.lower_lr_at(state)
+
+
 def mirrors_of(solver: Solver) -> tuple[Mirror, Mirror]:
     """Of x and of y, with the defaults filled in."""
     mirror = solver.mirror or RMSProp()

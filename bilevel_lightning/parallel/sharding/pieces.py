@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
@@ -62,3 +62,7 @@ class Layout:
             spans.append((size + mine.start * width, size + mine.stop * width))
             size += count * width
         self.space = Space(size, spans, lambda tensor: all_sum([tensor], mesh.size())[0])
+
+
+def is_sharded(module: nn.Module) -> bool:
+    return any(isinstance(weight, DTensor) for weight in module.parameters())

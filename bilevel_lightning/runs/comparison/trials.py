@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 from lightning import Callback, Trainer
 
 from ...core.errors import BilevelError, Checks, NonFiniteError
+from ...engine.state import RunState
 from ...training.data import StepData
 from ...training.module import SolverModule
 from ..monitoring import monitored
@@ -112,23 +113,23 @@ class Curve:
 
 
 class _Reader(Callback):
-    def __init__(self, curve: Curve) -> None:
-        self._curve, self._spent = curve, 0.0
+    def __init__(self, curve: Curve, state: RunState) -> None:
+        self._curve, self._state, self._spent = curve, state, 0.0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         if not trainer.enable_validation or not sum(trainer.num_val_batches):
             raise BilevelError("There is no validation, by which solvers are compared. Give the data a `val` part.")
-        record, terms = pl_module.run_record, self._curve.terms
-        self._spent = record.progress()[f"progress/{terms.unit}"]
+        terms = self._curve.terms
+        self._spent = self._state.counts()[f"progress/{terms.unit}"]
         if terms.seconds and trainer.world_size > 1:
             self._spent = trainer.strategy.broadcast(self._spent)
-        record.spent = self._spent / terms.budget
+        self._state.spent = self._spent / terms.budget
         trainer.val_check_batch = 1 if self._curve.is_due(self._spent) else _NEVER
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._curve.add(self._spent, pl_module.run_record.results)
+        self._curve.add(self._spent, self._state.metrics.results)
         trainer.should_stop = self._curve.is_over
-        pl_module.run_record.diagnostics.start_clock()
+        self._state.metrics.diagnostics.start_clock()
 
 
 def run_trial(build_trainer: Callable[..., Trainer], model: SolverModule, data: StepData, curve: Curve) -> None:
@@ -136,7 +137,9 @@ def run_trial(build_trainer: Callable[..., Trainer], model: SolverModule, data: 
     off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     unbounded = {"max_steps": _NEVER, "max_epochs": None, "max_time": None, "min_steps": None, "min_epochs": None}
     validation = {"val_check_interval": 1, "check_val_every_n_epoch": None, "num_sanity_val_steps": 0}
-    trainer = build_trainer(callbacks=[_Reader(curve)], log_every_n_steps=0, **off, **unbounded, **validation)
+    trainer = build_trainer(
+        callbacks=[_Reader(curve, model.run_record.state)], log_every_n_steps=0, **off, **unbounded, **validation
+    )
     try:
         trainer.fit(model, datamodule=data)
     except NonFiniteError as error:

@@ -1,0 +1,164 @@
+"""The order of a training step, and its commit or rollback."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..core.groups import Rate
+from ..core.solvers.contract import Solver, StepResult, mirrors_of
+from ..core.trees import map_tensors
+from ..data.shares import Step
+from ..parallel import replicas
+from ..parallel.collectives import StepReduce
+from ..runtime.notices import remark, warn
+from ..runtime.precision import full_precision
+from ..runtime.randomness import forked_generators
+from .ballot import Count
+from .buffers import BufferLedger
+from .objective import Objective, Workspace
+from .placement import Placement
+from .state import RunState
+from .variables import converter_for, trainable_names
+
+
+class Controls(NamedTuple):
+    """What the caller decides for one step.
+
+    Attributes:
+        progress: The share of the run's budget that is spent, which the schedule follows.
+        rates: As in `Problem`.
+        clip: As in `Problem`.
+    """
+
+    progress: float = 0.0
+    rates: Sequence[Sequence[Rate]] = ((), ())
+    clip: tuple[float, str] | None = None
+
+
+@dataclass(frozen=True)
+class StepEngine:
+    """Takes a solver's steps on an objective. It is cheap to build, and all that lasts is in its `state`."""
+
+    solver: Solver
+    objective: Objective
+    placement: Placement
+    state: RunState
+
+    def begin(self) -> None:
+        """Before the first step of each fit: the state goes to the device, and the last iterate to the parameters."""
+        state, device = self.state, self.placement.device
+        mirrors = zip(mirrors_of(self.solver), state.solver.mirrors, strict=False)
+        placed = tuple(mirror.state_on(device, stored) for mirror, stored in mirrors)
+        others: dict[str, Any] = map_tensors(vars(state.solver) | {"mirrors": ()}, lambda tensor: tensor.to(device))
+        state.solver = replace(self.solver.State(**others), mirrors=placed)
+        if state.last_iterate is not None:
+            self._load(state.last_iterate)
+            state.last_iterate = None
+        state.metrics.diagnostics.start_clock()
+
+    def load_random_iterate(self) -> None:
+        state = self.state
+        if state.solver.output is not None and state.last_iterate is None:
+            state.last_iterate = self._load(state.solver.output)
+
+    def _load(self, point: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """Gives the values that the parameters had."""
+        variables = self.placement.variables(self.objective.groups)
+        variables.load(tuple(vector.to(self.placement.device) for vector in point))
+        return variables.start
+
+    def follow_freezing(self) -> None:
+        """The solver's vectors no longer fit when a layer is frozen or unfrozen, so they start afresh."""
+        state, names = self.state, trainable_names(self.objective.layers)
+        if names != state.trainable and (step := state.solver.step):
+            counts = {name: getattr(state.solver, name) for name in ("step", "samples", "evaluations", "products")}
+            state.solver = self.solver.State(began=step, **counts)
+            remark(f"The trainable parameters changed after step {step}. The solver's running means start afresh.")
+        state.trainable = names
+
+    def step(self, batch: Step, controls: Controls = Controls()) -> StepResult:  # noqa: B008 (it is immutable)
+        """Only a step that succeeds changes the parameters, the buffers and the state.
+
+        If parameters may have been frozen or unfrozen since the last one, `follow_freezing` comes first.
+        """
+        state, objective, placement = self.state, self.objective, self.placement
+        batch.convert(converter_for(objective.layers))
+        variables = placement.variables(objective.groups)
+        point, reduce = variables.start, StepReduce(placement.workers)
+        ledger = BufferLedger(objective.layers, point[0], objective.buffer_accounts)
+        count, checksums = Count(state.ballot, point[0], state.metrics.notes), list[Tensor]()
+        whole = sum(not space.sharded for space in variables.spaces)
+        if placement.workers > 1:
+            reduce.carry(count.read, count.receive, always=True)
+            if (state.solver.step + 1) % replicas.INTERVAL == 0:
+                reduce.carry(lambda: replicas.checksum_bits(point[:whole], point[0]), checksums.append)
+        state.metrics.notes.clear()
+        try:
+            with full_precision(placement.device), forked_generators(placement.device):
+                problem = objective.problem(batch, Workspace(state.solver.step, variables, ledger, reduce))
+                problem.rates, problem.clip = controls.rates, controls.clip
+                result = self.solver.step(
+                    problem,
+                    point,
+                    state.solver,
+                    shapes=variables.shapes,
+                    samples=sum(share.total for share in batch.shares.values()),
+                    progress=controls.progress,
+                    seed=batch.seed,
+                )
+            reduce.flush()  # for a rule that has summed nothing
+            tally = count.tally()
+        except BaseException:
+            variables.restore()
+            ledger.rewind()
+            raise
+        if checksums and not replicas.agree(checksums[0], placement.workers):
+            result = self._realigned(result, whole)
+        variables.load(result.point)
+        ledger.commit()
+        state.solver, state.ballot.tally = result.state, tally
+        self._diagnose(batch, result, reduce)
+        return result
+
+    def _realigned(self, result: StepResult, whole: int) -> StepResult:
+        warn(
+            "The workers' copies of the variables had drifted apart, and now have the first one's values again. "
+            "Mixed GPU models cause that, and so does a hook that changes them on some workers only. "
+            "`bilevel-lightning check` compares them."
+        )
+        device = self.placement.device
+        point = (*replicas.first_workers(result.point[:whole], device), *result.point[whole:])
+        state = replicas.first_workers(result.state, device) if whole == len(point) else result.state
+        return result._replace(point=point, state=state)
+
+    def _diagnose(self, batch: Step, result: StepResult, reduce: StepReduce) -> None:
+        diagnostics = self.state.metrics.diagnostics
+        if result.eigenvalues is not None:
+            diagnostics.eigenvalues = result.eigenvalues
+        traffic = {"system/collective_calls": reduce.calls, "system/collective_bytes": reduce.bytes}
+        diagnostics.update(result.diagnostics | traffic, self.solver.projection)
+        diagnostics.watch_loading(batch.waited)
+        diagnostics.watch_workers([share.total for share in batch.shares.values()], self.placement.workers)
+
+    def training_metrics(self) -> dict[str, float]:
+        """The latest diagnostics, and what the losses of the last step logged. A collective call."""
+        state, metrics, workers = self.state, self.state.metrics, self.placement.workers
+        metrics.diagnostics.measure_system(state.solver, self.placement.device)
+        # A rule's only all-reduce may come before the loss that logs, so the first step asks anyway.
+        notes = metrics.notes.means(workers) if state.solver.step == 1 or state.ballot.tally["notes"] else {}
+        metrics.notes.in_training.update(notes)
+        return metrics.diagnostics.latest | notes
+
+    def evaluate(self, batch: Step, part: str) -> None:
+        """Adds this worker's share of a batch to the sums of the "val" or "test" `part`."""
+        batch.convert(converter_for(self.objective.layers))
+        self.objective.evaluate(batch, part)
+        self.state.metrics.diagnostics.start_clock()
+
+    def scores(self, part: str) -> dict[str, float]:
+        """Of the evaluation that has ended, over all workers. A collective call."""
+        metrics = self.state.metrics
+        scores = self.objective.scores(metrics.totals(self.placement), part)
+        return scores | metrics.evaluation_notes(part, self.placement.workers)

@@ -1,0 +1,55 @@
+"""All that a run carries from step to step, beside the module's own parameters and buffers."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..core.solvers.contract import SolverState
+from ..core.vectors import Point
+from .ballot import Ballot
+from .diagnostics import Diagnostics
+from .metrics import Metrics
+
+
+@dataclass
+class RunState:
+    """It is changed in place and never replaced, so that callbacks may hold on to it.
+
+    Attributes:
+        solver: The solver's own state.
+        spent: The share of a budget that a callback keeps, for the schedule to follow.
+        last_iterate: Kept here while the random one is in the parameters.
+        trainable: The names of the parameters that the solver's state is for.
+        first_trainable: Those that were trainable when the run began.
+    """
+
+    solver: SolverState
+    metrics: Metrics = field(default_factory=Metrics)
+    ballot: Ballot = field(default_factory=Ballot)
+    spent: float = 0.0
+    last_iterate: Point | None = None
+    trainable: list[str] = field(default_factory=list)
+    first_trainable: list[str] = field(default_factory=list)
+
+    def restart(self, solver: SolverState, trainable: list[str]) -> None:
+        """For a new run, even of a trained module."""
+        self.solver, self.last_iterate, self.first_trainable = solver, None, trainable
+        self.metrics.diagnostics, self.ballot.tally = Diagnostics(), {}
+
+    def counts(self) -> dict[str, float]:
+        """The samples, the work and the time so far, under the names that they are logged by."""
+        return self.metrics.diagnostics.progress(self.solver)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "solver": dict(vars(self.solver)),
+            "diagnostics": self.metrics.diagnostics.state_dict(),
+            "time": self.ballot.tally.get("time", 0.0),
+            "last_iterate": self.last_iterate,
+            "trainable": (self.first_trainable, self.trainable),
+        }
+
+    def load_state_dict(self, stored: dict[str, Any], kind: type[SolverState]) -> None:
+        self.solver, self.last_iterate = kind(**stored["solver"]), stored["last_iterate"]
+        self.metrics.diagnostics.load_state_dict(stored["diagnostics"])
+        self.ballot.tally = {"time": stored["time"]}
+        self.first_trainable, self.trainable = stored["trainable"]

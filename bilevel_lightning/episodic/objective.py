@@ -1,0 +1,151 @@
+"""A stream of episodes as the engine takes it."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from ..core.errors import BilevelError
+from ..core.projection import DIAGNOSTICS
+from ..core.seeds import derive_seed
+from ..core.solvers.estimators import EpisodicEstimator
+from ..core.vectors import Point
+from ..data.shares import Step
+from ..engine.buffers import BufferLedger
+from ..engine.metrics import Metrics
+from ..engine.objective import Workspace
+from ..engine.placement import Placement
+from ..engine.variables import Groups
+from ..runtime.passes import evaluating
+from .episodes import Episode
+from .inputs import Inputs, mapped
+from .methods.base import Task
+from .network import Batching, Network
+from .stacks import stacked
+from .tasks import TaskMaker
+
+
+@dataclass
+class EpisodicObjective:
+    """The `Objective` in which each episode has a lower problem of its own.
+
+    Attributes:
+        mixed: Whether passes use bfloat16.
+        transductive: As in `EpisodicModule`.
+    """
+
+    layers: nn.Module
+    groups: Groups
+    backbone: nn.Module
+    maker: TaskMaker
+    batching: Batching
+    placement: Placement
+    metrics: Metrics
+    mixed: bool = False
+    transductive: bool = False
+    buffer_accounts: int = 1
+
+    def network(self, ledger: BufferLedger, weight: float = 0.0, independent: bool = False) -> Network:
+        sharded = self.placement.sharded
+        return Network(
+            self.backbone,
+            ledger,
+            ledger.dtype,
+            self.mixed,
+            weight,
+            independent,
+            sharded=sharded,
+            batching=self.batching,
+        )
+
+    def problem(self, batch: Step, workspace: Workspace) -> EpisodicEstimator:
+        _, variables, ledger, reduce = workspace
+        share, method = batch.shares["episodes"], self.maker.method
+        names = ["train/upper_loss", "train/lower_loss"]
+        if method.implicit:
+            names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
+
+        def add(task: Task, hypergradient: Tensor, sums: Tensor, counts: bool) -> None:
+            outcome = method.differentiate(task)
+            with ledger.scratch():  # other libraries' checkpoints run layers again in there
+                variables.add_gradient(outcome.surrogate if counts else 0 * outcome.surrogate, [hypergradient])
+            if not counts:
+                return
+            values = [outcome.upper_loss, outcome.lower_loss]
+            if (solution := outcome.solution) is not None:
+                self.metrics.diagnostics.eigenvalues = solution.eigenvalues
+                values.append(sums.new_full((), solution.eigenvalues.numel()))
+                values += torch.stack([solution.diagnostics[name] for name in DIAGNOSTICS]).sum(1).unbind()
+            sums += torch.stack(values).detach()
+
+        def evaluate(point: Point) -> tuple[Tensor, Tensor]:
+            variables.load(point)
+            hypergradient, sums = torch.zeros_like(point[0]), point[0].new_zeros(len(names))
+            for episodes, weight in share:
+                recorded = 1 / share.total if point is variables.start and weight > 0 else 0.0
+                for task in self.maker.tasks(
+                    self.network(ledger, recorded), episodes, derive_seed(batch.seed, "probes")
+                ):
+                    with self.metrics.notes.taking(recorded * len(task.seeds)):
+                        add(task, hypergradient, sums, weight > 0)
+            return hypergradient.div_(share.total), sums / share.total
+
+        ledger.ride(reduce)
+        return EpisodicEstimator(
+            evaluate=evaluate, names=names, reduce=reduce, spaces=variables.spaces, samples=share.total
+        )
+
+    @contextmanager
+    def test_network(self) -> Iterator[Network]:
+        modes = {child: child.training for child in self.layers.modules()}
+        first = next(self.layers.parameters())
+        like = torch.empty(0, dtype=first.dtype, device=first.device)
+        try:
+            for child in modes:
+                child.training = self.transductive and isinstance(child, _BatchNorm)
+                if isinstance(child, _BatchNorm) and not child.track_running_stats and not self.transductive:
+                    raise BilevelError(
+                        "A batch norm without running statistics makes each prediction depend on the other "
+                        "queries. Let it track them, or set `transductive`."
+                    )
+            with evaluating(self.placement.device):
+                yield self.network(BufferLedger(self.layers, like, 1), independent=not self.transductive)
+        finally:
+            for child, training in modes.items():
+                child.training = training
+
+    def task_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> Task:
+        """Of one episode whose queries have no targets."""
+        support, targets, query = mapped(self.maker.convert, (support, targets, query))
+        return next(self.maker.tasks(network, stacked([(Episode(support, targets, query, targets[:0]), 0)]), 0))
+
+    def evaluate(self, batch: Step, part: str) -> None:
+        with self.test_network() as network:
+            for episodes, weight in batch.shares["episodes"]:
+                for task in self.maker.tasks(network, episodes, 0, part):
+                    with self.metrics.notes.taking(0):  # what the lower loss logs is of no query
+                        predictions = self.maker.method.predict(task)
+                    if weight:
+                        self._add_scores(task, predictions)
+
+    def _add_scores(self, task: Task, predictions: Tensor) -> None:
+        """Each score's count, sum and sum of squares."""
+        for outputs, targets in zip(predictions, task.query_targets, strict=True):
+            with self.metrics.notes.taking(1):
+                scores = {"upper_loss": task.upper_loss(outputs[None], targets[None]).double().reshape(())}
+            if task.labels:
+                scores["accuracy"] = (outputs.argmax(-1) == targets).double().mean()
+            for name, score in scores.items():
+                self.metrics.add(name, torch.stack([torch.ones_like(score), score, score**2]))
+
+    def scores(self, totals: dict[str, Tensor], part: str) -> dict[str, float]:
+        scores = {f"{part}/episodes": float(totals["upper_loss"][0]), f"{part}/transductive": float(self.transductive)}
+        for name in sorted(totals, reverse=True):
+            count, total, squares = totals[name].tolist()
+            variance = max(squares - total**2 / count, 0.0) / max(count - 1, 1)
+            scores |= {f"{part}/{name}": total / count, f"{part}/{name}_ci95": 1.96 * math.sqrt(variance / count)}
+        return scores

@@ -1,0 +1,73 @@
+"""A shared problem as the engine takes it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from ..core.derivatives import require_scalar
+from ..core.errors import BilevelError
+from ..core.projection import Projection
+from ..core.seeds import derive_seed
+from ..core.solvers.estimators import SharedEstimator
+from ..data.shares import Share, Step
+from ..engine.metrics import Metrics
+from ..engine.objective import Workspace
+from ..engine.placement import Placement
+from ..engine.variables import Groups
+from ..runtime.passes import PassContext, evaluating
+from ..runtime.precision import mixed_precision
+from ..runtime.randomness import reseed
+from .batch import Batch
+from .losses import SharedLosses
+
+_TERMS = ""  # the name of the sum that counts them, which no metric has
+
+
+@dataclass
+class SharedObjective:
+    """The `Objective` of one lower network that lives across steps. `mixed` is whether passes use bfloat16."""
+
+    layers: nn.Module
+    groups: Groups
+    losses: SharedLosses
+    projection: Projection
+    placement: Placement
+    metrics: Metrics
+    mixed: bool = False
+    buffer_accounts: int = 2  # a buffer follows the lower passes, or else the upper ones
+
+    def problem(self, batch: Step, workspace: Workspace) -> SharedEstimator:
+        _, y = workspace.variables.start
+        self.losses.weigh(batch, workspace.reduce, y)
+        context = PassContext(self.layers, self.placement.device, self.mixed)
+        return SharedEstimator(
+            reduce=workspace.reduce,
+            spaces=workspace.variables.spaces,
+            batch=Batch(batch, self.losses, context, workspace, self.placement, self.metrics.notes),
+            projection=self.projection,
+            seed=derive_seed(batch.seed, "probes"),
+            workers=self.placement.workers,
+            difference=self.projection.difference(y.dtype),
+        )
+
+    def evaluate(self, batch: Step, part: str) -> None:
+        share, device = batch.shares["upper"], self.placement.device
+        with evaluating(device), mixed_precision(device, self.mixed):
+            for index, terms in enumerate(self.losses.count_terms(share, "upper")):
+                reseed(batch.seed, device)
+                with self.metrics.notes.taking(terms):
+                    means = self.placement.with_weights(partial(self._means, share, index))()
+                if terms:
+                    for name, mean in means.items():
+                        self.metrics.add(name, terms * mean.double().reshape(()))
+
+    def _means(self, share: Share, index: int) -> dict[str, Tensor]:
+        loss = require_scalar(self.losses.losses["upper"](share.batch(index)), "upper")
+        return {"upper_loss": loss, _TERMS: torch.ones_like(loss), **self.losses.metrics(share.batch(index))}
+
+    def scores(self, totals: dict[str, Tensor], part: str) -> dict[str, float]:
+        if (count := totals.pop(_TERMS, None)) is None:
+            raise BilevelError(f"`upper_terms` counts no term in the {part} data. Give it samples that have some.")
+        return {f"{part}/{name}": float(total / count) for name, total in totals.items()}

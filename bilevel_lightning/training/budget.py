@@ -1,0 +1,26 @@
+"""How much of a fit's steps and time is spent."""
+
+from lightning import Trainer
+from lightning.pytorch.callbacks import Timer
+
+from ..engine.state import RunState
+from .requirements import callbacks_of
+
+
+class Budget:
+    def __init__(self, trainer: Trainer) -> None:
+        self._timer = next((callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)), None)
+        total = trainer.estimated_stepping_batches
+        self._steps = total if total > 0 else float("inf")
+
+    def progress(self, step: int, state: RunState) -> float:
+        """The largest share of any of the run's bounds. It is the same on every worker."""
+        return max(step / self._steps, state.ballot.tally.get("time", 0.0), state.spent)
+
+    def time_spent(self) -> float:
+        """The share of `max_time`, by this worker's clock."""
+        remaining = self._timer.time_remaining() if self._timer else None
+        if self._timer is None or remaining is None:
+            return 0.0
+        elapsed = self._timer.time_elapsed()
+        return elapsed / max(elapsed + remaining, 1e-9)
