@@ -48,8 +48,6 @@ class Dashboard(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         def start(_: Any, run: Any) -> None:
-            if not isinstance(run.id, str):  # it could not start
-                return
             with atomic_write(self._folder.wandb_id) as file:
                 file.write(f"{run.id}\n".encode())
             run.config.update(config_of(pl_module) or {}, allow_val_change=True)

@@ -1,14 +1,17 @@
 """A logger that fails does not end training."""
 
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from operator import attrgetter
 
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.loggers.logger import DummyExperiment
+from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.utilities import rank_zero_warn
 
 _CALLS = ("log_metrics", "log_hyperparams", "save", "finalize", "after_save_checkpoint")
+_failed: weakref.WeakSet[Logger] = weakref.WeakSet()
 
 
 @contextmanager
@@ -17,35 +20,30 @@ def guard(logger: Logger) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not vars(logger).get("_bl_warned"):
-            vars(logger)["_bl_warned"] = True
+        if logger not in _failed:
+            _failed.add(logger)
             rank_zero_warn(f"{type(logger).__name__} failed, and training goes on: {error}")
 
 
 @contextmanager
-def guarded(logger: Logger) -> Iterator[None]:
-    """It stays the user's own object, of its own class. One that cannot start gets an experiment that does nothing."""
-    kind: Any = type(logger)
+def guarded(logger: Logger) -> Iterator[Logger]:
+    """Gives the user's own logger, or one that does nothing if that cannot start."""
 
-    def wrapped(name: str) -> Any:
-        def call(self: Logger, *arguments: Any, **named: Any) -> None:
-            with guard(self):
-                getattr(kind, name)(self, *arguments, **named)
+    def call(method: Callable[..., object], *arguments: object, **named: object) -> None:
+        with guard(logger):
+            method(*arguments, **named)
 
-        return call
-
-    def experiment(self: Logger) -> Any:
-        if not vars(self).get("_bl_dead"):
-            with guard(self):
-                return kind.experiment.fget(self)
-        vars(self)["_bl_dead"] = True
-        return DummyExperiment()
-
-    members = {name: wrapped(name) for name in _CALLS}
-    if isinstance(getattr(kind, "experiment", None), property):
-        members["experiment"] = property(experiment)
-    logger.__class__ = type(kind)(kind.__name__, (kind,), members)
+    started = False
+    with guard(logger):
+        if hasattr(type(logger), "experiment"):
+            attrgetter("experiment")(logger)  # which starts it
+        started = True
+    attributes = vars(logger)
+    before = {name: attributes[name] for name in _CALLS if name in attributes}
+    attributes.update({name: partial(call, getattr(logger, name)) for name in _CALLS})
     try:
-        yield
+        yield logger if started else DummyLogger()
     finally:
-        logger.__class__ = kind
+        for name in _CALLS:
+            del attributes[name]
+        attributes.update(before)

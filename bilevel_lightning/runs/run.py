@@ -183,9 +183,8 @@ def _starting_point(
 def _equip(trainer: Trainer, state: RunState, keeper: Keeper, guards: ExitStack) -> list[Dashboard]:
     folder = keeper.folder
     # The user's own comes first, and so stays the module's `logger`.
-    trainer.loggers = [*trainer.loggers, HistoryLogger(folder.history)]
-    for logger in trainer.loggers:
-        guards.enter_context(guarded(logger))
+    loggers = [*trainer.loggers, HistoryLogger(folder.history)]
+    trainer.loggers = [guards.enter_context(guarded(logger)) for logger in loggers]
     dashboards = [
         Dashboard(logger, folder, state)
         for logger in trainer.loggers
