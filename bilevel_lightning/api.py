@@ -12,6 +12,7 @@ from .parallel.initialization import on_meta
 from .runs.restore import load_model
 from .runs.run import Run
 from .runs.signals import Preempted
+from .runtime.allocator import tune_allocator
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .storage.checkpoints import merge_checkpoint, read_checkpoint
@@ -47,5 +48,6 @@ __all__ = [
     "read_checkpoint",
     "read_text",
     "stream_text",
+    "tune_allocator",
     "write_csv",
 ]

@@ -34,7 +34,7 @@ from ..training.requirements import callbacks_of
 from .configs import bundled_configs, compose, former_releases, normalised
 from .help import with_config
 from .keys import Keys
-from .parser import Parser, build_trainer, naming_unknown
+from .parser import Parser, build_trainer, naming_unknown, tune_for
 from .scoring import load_for_scoring
 
 _AS_FIT = {"prepare": "fit", "check": "fit"}  # they take its options
@@ -119,6 +119,7 @@ class _Command(LightningCLI):
         return build_trainer(super().instantiate_trainer, settings, kwargs, known=True)
 
     def fit(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
+        tune_for(self.trainer, model)
         if self._command == "check":
             trainer = self.trainer
             check_launch(trainer)
@@ -139,6 +140,7 @@ class _Command(LightningCLI):
 
     def validate(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
         check_launch(self.trainer)
+        tune_for(self.trainer, model)
         path = Path(ckpt_path or self._folder.best).expanduser()
         announce(prepare(model, datamodule, str(self.subcommand), load_for_scoring(self.trainer, model, path)))
         callbacks_of(self.trainer).append(SignalFlags(model.run_record.state.ballot))

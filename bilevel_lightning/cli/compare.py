@@ -24,7 +24,7 @@ from ..training.data import StepData
 from ..training.module import SolverModule
 from .configs import bundled_configs, compose, load, normalised
 from .keys import Keys
-from .parser import Parser, build_trainer, naming_unknown
+from .parser import Parser, build_trainer, naming_unknown, tune_for
 
 OWN = "own"
 _say = rank_zero_only(partial(print, flush=True))
@@ -88,6 +88,7 @@ class Problem:
             listed = own["callbacks"] if isinstance(own["callbacks"], list) else filter(None, [own["callbacks"]])
             built = build_trainer(Trainer, own, fixed | {"callbacks": [*listed, *callbacks]})
             check_launch(built)
+            tune_for(built, model)
             return built
 
         with quiet():

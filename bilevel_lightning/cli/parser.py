@@ -8,9 +8,12 @@ from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 from lightning.pytorch.plugins import DoublePrecision
 from lightning.pytorch.strategies import ModelParallelStrategy
+from torch import nn
 
 from ..core.errors import BilevelError
 from ..runs.cluster import check_gpus
+from ..runtime.allocator import tune_allocator
+from ..training.preparation import wants_shards
 
 
 class _ParseError(BilevelError):
@@ -59,3 +62,10 @@ def build_trainer(
         return build(**changes if known else settings | changes)
     except (ValueError, RuntimeError) as error:
         raise BilevelError(f"The Trainer's settings cannot be used: {error}") from None
+
+
+def tune_for(trainer: Trainer, model: nn.Module) -> None:
+    """The process is the command's own, so it may set the allocator."""
+    if trainer.strategy.root_device.type == "cpu":
+        size = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
+        tune_allocator(size, sharded=wants_shards(trainer))

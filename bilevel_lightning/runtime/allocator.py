@@ -9,12 +9,18 @@ _LARGE = 2**24  # parameters
 
 
 def tune_allocator(parameters: int = 0, *, sharded: bool = False) -> None:
-    """Lets the process reuse freed memory, and keep up to 2 GB of it.
+    """Speeds up training on a CPU: the process reuses freed memory, and keeps up to 2 GB of it.
+
+    The command does this itself. A script may call it once, before it trains, and it lasts until the process ends.
 
     By default glibc gives each step's large tensors back to the system, and the next step takes a page
     fault for every 4 KB of them. But a heap never gives back its holes. So a large network's vectors are
     still mapped one by one, and so are the layers that sharding gathers. A user's own
     `MALLOC_TRIM_THRESHOLD_` or `MALLOC_MMAP_THRESHOLD_` is left in force.
+
+    Args:
+        parameters: How many numbers the network trains.
+        sharded: Whether it will be sharded.
     """
     if platform.libc_ver()[0] == "glibc" and not {"MALLOC_TRIM_THRESHOLD_", "MALLOC_MMAP_THRESHOLD_"} & set(os.environ):
         library = ctypes.CDLL(None)
