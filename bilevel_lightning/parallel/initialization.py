@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.devices import CPU
 from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
 from ..runtime.randomness import forked_generators, reseed
@@ -61,7 +62,7 @@ def materialise(module: nn.Module, initialize: Initialize, seed: int, keep: Call
             own = {tensor: places[tensor] for tensor in empty if home.get(tensor, "") == unit}
             with _in_memory(own):
                 for name in _around(own):
-                    with forked_generators(), torch.no_grad():
+                    with forked_generators(), torch.no_grad(), CPU:  # whatever device Lightning has made the default
                         reseed(derive_seed(seed, unit, name))
                         initialize(name, module.get_submodule(name))
                 for tensor, ((name, layer, key), *_) in own.items():
