@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .devices import CPU
 from .errors import BilevelError, Checks
 from .regularizers import Regularizer
 from .spaces import Space
-from .trees import map_tensors
+from .trees import KeyPath, map_nodes, map_tensors
 from .vectors import Shapes, unflatten
 
 MirrorState = dict[str, Any]
@@ -173,6 +174,23 @@ class TorchOptimizer(Mirror):
 
     def overwrite(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
         return self._advance(move, state) if type(self).step is TorchOptimizer.step else self.step(move, state)
+
+    def state_on(self, device: torch.device, state: MirrorState) -> MirrorState:
+        """Most optimizers count their steps on the host, and would wait for a count that is on the device."""
+        if not state:
+            return state
+        on_host = {key for key, tensor in self.sample_state(device).items() if tensor.is_cpu}
+
+        def place(value: object, keys: KeyPath) -> Tensor | None:
+            return value.to(CPU if keys[-1] in on_host else device) if isinstance(value, Tensor) else None
+
+        return map_nodes(place, state)
+
+    def sample_state(self, device: torch.device) -> dict[str, Tensor]:
+        """The tensors that it keeps for one small matrix after a step, which show their shapes and places."""
+        ones = torch.ones(4, device=device)
+        kept = self.step(Move(ones, ones, ones, [(2, 2)], 1.0, 0), {})[1]["state"].get(0, {})
+        return {key: value for key, value in kept.items() if isinstance(value, Tensor)}
 
     def _advance(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
         parameters = [view.detach() for view in unflatten(move.point, move.shapes)]

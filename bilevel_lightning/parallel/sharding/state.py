@@ -6,8 +6,9 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from ...core.devices import CPU
 from ...core.errors import BilevelError
-from ...core.mirrors import Mirror, MirrorState, Move, TorchOptimizer
+from ...core.mirrors import Mirror, MirrorState, TorchOptimizer
 from ...core.solvers.contract import Solver, SolverState, mirrors_of
 from ...core.trees import KeyPath, map_nodes
 from ...storage.checkpoint_folder import JOINED
@@ -85,9 +86,7 @@ def _converted(
 
 def _mirror_state(mirror: Mirror, state: MirrorState, convert: _Convert) -> MirrorState:
     if state and isinstance(mirror, TorchOptimizer):
-        ones = torch.ones(2, 2, device="cpu")
-        sample = mirror.step(Move(ones.view(-1), ones.view(-1), ones.view(-1), [ones.shape], 1.0, 0), {})[1]["state"]
-        shaped = {key for key, value in sample.get(0, {}).items() if isinstance(value, Tensor) and value.ndim}
+        shaped = {key for key, tensor in mirror.sample_state(CPU).items() if tensor.ndim}
         return state | {
             "state": {
                 index: {key: convert(value, index) if key in shaped else value for key, value in own.items()}
