@@ -29,7 +29,7 @@ from ..storage.descriptions import class_name, described, require_same_method, s
 from .budget import Budget
 from .loading import as_file, parts_in_config
 from .optimizer import Steps, steps_of
-from .preparation import check_sharding, read_folders_too, wants_shards
+from .preparation import check_sharding, drop_ddp_wrapper, read_folders_too, wants_shards
 from .record import Record, config_of
 from .reporting import is_log_due, report_in_fit
 from .requirements import check_trainer, clipping, hide_clipping, refuse_lazy_layers
@@ -175,6 +175,7 @@ class SolverModule(LightningModule):
         # subclass's own `setup` or `on_fit_start` cannot hide.
         trainer, record, groups = self.trainer, self.run_record, self._bl_groups()
         check_trainer(trainer, self, groups, self._bl_shards is not None)
+        drop_ddp_wrapper(trainer)
         if not trainer.ckpt_path and trainer.global_step == 0:
             record.state.restart(self.solver.State(), trainable_names(self))
         record.budget = None

@@ -5,6 +5,7 @@ from lightning.pytorch.callbacks import WeightAveraging
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import ModelParallelStrategy
 from torch import nn
+from torch.nn.parallel import DistributedDataParallel
 
 from ..core.errors import Checks
 from ..parallel.sharding.pieces import is_sharded
@@ -30,3 +31,9 @@ def check_sharding(check: Checks, trainer: Trainer, layers: nn.Module) -> None:
         not is_sharded(layers),
         "It has sharded parameters already; leave `fully_shard` out, and give `bl.Sharded` the `blocks`.",
     )
+
+
+def drop_ddp_wrapper(trainer: Trainer) -> None:
+    """DDP has made the workers equal by now. Its reducer would stay idle, with buckets as large as the model."""
+    if isinstance(wrapper := trainer.strategy.model, DistributedDataParallel):
+        trainer.strategy.model = wrapper.module
