@@ -1,7 +1,6 @@
 """Runs the checks, each as one step of a Trainer."""
 
 import copy
-import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from ..engine.variables import trainable
 from ..episodic.data import EpisodicData
 from ..episodic.module import EpisodicModule
 from ..parallel.collectives import all_objects
+from ..parallel.replicas import digest
 from ..parallel.sharding.pieces import is_sharded
 from ..runtime.quiet import quiet
 from ..runtime.randomness import forked_generators
@@ -175,7 +175,7 @@ class _Checker:
         elif isinstance(module.solver, Rival):
             module.solver = replace(module.solver, batch=self._many)
         self._trainer(_REAL_STEPS, precision=self._precision).fit(module, datamodule=self._data)
-        own = {name: _digest(value) for name, value in module.state_dict().items() if isinstance(value, torch.Tensor)}
+        own = {name: digest(value) for name, value in module.state_dict().items() if isinstance(value, torch.Tensor)}
         theirs = all_objects(own, self._workers)
         if apart := [name for name in own if any(other[name] != own[name] for other in theirs)]:
             self.findings.faults.append(
@@ -185,7 +185,3 @@ class _Checker:
             )
         else:
             self.findings.passed.append(f"The {self._workers} workers' copies after {_REAL_STEPS} steps")
-
-
-def _digest(tensor: torch.Tensor) -> int:
-    return zlib.crc32(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)

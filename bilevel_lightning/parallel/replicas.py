@@ -1,5 +1,6 @@
 """Whether the workers still hold the same numbers, asked now and then on a step's own all-reduce."""
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,3 +36,8 @@ def first_workers(values: Any, device: torch.device) -> Any:
         return copy.to(tensor.device)
 
     return map_tensors(values, received)
+
+
+def digest(tensor: Tensor) -> int:
+    """A checksum that is taken on the host."""
+    return zlib.crc32(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)

@@ -59,7 +59,7 @@ class SolverModule(LightningModule):
         run_record: The run's `solver_state`, `diagnostics`, `results`, `ballot`, `tally` and `config`.
             Each can be read from the module too, unless the module has something of its own by that name.
         same_on_all_workers: Set it when every worker builds the same network, as from one file. Sharding then
-            leaves out its broadcast, and so reads only each worker's own part of mapped weights.
+            does not compare them, and so reads only each worker's own part of mapped weights.
     """
 
     same_on_all_workers = False

@@ -92,8 +92,14 @@ def _prepare(network: nn.Module, scalars: set[nn.Parameter]) -> None:
     for name, weight in network.named_parameters():
         if not weight.is_contiguous():  # as FSDP requires
             weight.data = weight.data.contiguous()
-        if weight.requires_grad and weight not in scalars:
-            weight.register_hook(partial(_refuse_stale, name))
+        if weight not in scalars:
+            refuse_later_use(name, weight)
+
+
+def refuse_later_use(name: str, weight: Tensor) -> None:
+    """Of a parameter that a sharded one is about to replace."""
+    if weight.requires_grad:
+        weight.register_hook(partial(_refuse_stale, name))
 
 
 def _refuse_stale(name: str, _: Tensor) -> NoReturn:
