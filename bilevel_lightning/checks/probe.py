@@ -13,6 +13,7 @@ from ..core.problems import SharedProblem
 from ..core.projection import Projection
 from ..core.seeds import host_generator
 from ..core.solvers.contract import Solver, Stride, Update
+from ..core.spaces import dot
 from ..core.vectors import Point, unflatten
 from .slopes import TOLERANCE, Layer, against_differences, direction, layers_of, relative
 
@@ -127,9 +128,13 @@ class Probe(Solver):
     def _slopes(self, what: str, gradient: Tensor, loss_at: Callable[[Tensor], Tensor], most: int) -> None:
         assert self.findings is not None
         errors = {}
+
+        def along(vector: Tensor, step: float) -> Tensor:
+            return loss_at(step * vector)
+
         for layer in self._layers(min(most, _MOST_LAYERS)):
             vector = direction(gradient, layer.span, self._generator)
-            errors[layer.name] = against_differences(gradient @ vector, lambda step, v=vector: loss_at(step * v)).error  # type: ignore[misc]
+            errors[layer.name] = against_differences(dot(gradient, vector), partial(along, vector)).error
         known = {name: error for name, error in errors.items() if error is not None}
         wrong = [name for name, error in known.items() if error > TOLERANCE]
         if unknown := [name for name in errors if name not in known]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .spaces import Space
+from .spaces import Space, dot
 from .vectors import ratio
 
 
@@ -19,7 +19,7 @@ class Brake:
         factor = gradient.new_ones(())
         if self._last is not None:
             last, factor = self._last
-            excess = 1 - ratio(*self._space.total(torch.stack([gradient @ last, last @ last])))
+            excess = 1 - ratio(*self._space.total(torch.stack([dot(gradient, last), dot(last, last)])))
             factor = torch.where(excess > 2, factor / excess, factor)
         self._last = gradient, factor
         return factor * gradient

@@ -10,7 +10,7 @@ from torch import Tensor
 from .differences import Difference
 from .errors import BilevelError, Checks
 from .krylov import block_krylov
-from .spaces import Space
+from .spaces import Space, combination, inner
 from .vectors import ratio
 
 MAX_DENSE_LOWER = 4096
@@ -191,7 +191,7 @@ class Projection:
         upper_grad *= (self.max_upper_grad / length).clamp(max=1)
         cross = subspace.cross
         if cross.shape[-2] <= cross.shape[-1]:  # one call, since each waits for the device
-            (eigenvalues, squares), (vectors, sides) = _eigh(torch.stack([subspace.hessian, cross @ cross.mT]))
+            (eigenvalues, squares), (vectors, sides) = _eigh(torch.stack([subspace.hessian, inner(cross, cross)]))
             cross, cross_clipped = _clipped(cross, squares, sides, self.max_cross_norm)
         else:
             eigenvalues, vectors = _eigh(subspace.hessian)
@@ -206,7 +206,7 @@ class Projection:
         moved = (clamped != eigenvalues).to(clamped.dtype)
         energy = weights.squeeze(-2).square()
         return Solution(
-            correction=(coordinates @ cross).squeeze(-2),
+            correction=combination(coordinates, cross).squeeze(-2),
             upper_grad=upper_grad,
             subspace=Subspace(subspace.basis, (vectors * clamped.unsqueeze(-2)) @ vectors.mT, cross),
             coordinates=coordinates.squeeze(-2),
@@ -231,7 +231,7 @@ class Projection:
         order = (solution.coordinates @ solution.eigenvectors).abs().argsort(descending=True, stable=True)
         wanted = [solution.coordinates.unsqueeze(1), solution.eigenvectors[:, order[: self.keep - 1]]]
         kept = torch.linalg.qr(torch.cat(wanted, 1)).Q.mT
-        return Subspace(kept @ basis, kept @ hessian @ kept.mT, kept @ cross)
+        return Subspace(combination(kept, basis), kept @ hessian @ kept.mT, combination(kept, cross))
 
 
 def _least_believed(eigenvalues: Tensor) -> Tensor:
@@ -244,13 +244,13 @@ def clip_singular_values(rows: Tensor, bound: float) -> tuple[Tensor, Tensor]:
     """The nearest matrices of spectral norm at most `bound`, and whether each one changed."""
     transposed = rows.shape[-2] > rows.shape[-1]
     wide = rows.mT if transposed else rows
-    clipped, changed = _clipped(wide, *_eigh(wide @ wide.mT), bound)
+    clipped, changed = _clipped(wide, *_eigh(inner(wide, wide)), bound)
     return clipped.mT if transposed else clipped, changed
 
 
 def _clipped(wide: Tensor, squares: Tensor, vectors: Tensor, bound: float) -> tuple[Tensor, Tensor]:
     excess = 1 - (bound / squares.abs().sqrt()).clamp(max=1)
-    return (((vectors * -excess.unsqueeze(-2)) @ vectors.mT) @ wide).add_(wide), excess[..., -1] > 0
+    return combination((vectors * -excess.unsqueeze(-2)) @ vectors.mT, wide).add_(wide), excess[..., -1] > 0
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,13 +12,16 @@ from .seeds import derive_seed
 LONG = 2**18
 """Above this many coordinates, a pass over a vector costs more than a wait for the device."""
 
+_DEVICE_CHUNK = 2**26
+_LONGEST_STRIDE = 2**31 - 1  # cuBLAS takes sizes and strides as 32-bit numbers
+
 # Odd constants of the SplitMix64 generator, as signed 64-bit numbers.
 _MIXERS = tuple(number - 2**64 for number in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 
 
 def _chunk(like: Tensor) -> int:
     """A CPU adds up a vector in a few running sums, which in float32 lose whole percents over 10⁸ terms."""
-    return LONG if like.is_cpu else 2**26
+    return LONG if like.is_cpu else _DEVICE_CHUNK
 
 
 def _chunks(*vectors: Tensor) -> Iterator[tuple[Tensor, ...]]:
@@ -26,6 +29,12 @@ def _chunks(*vectors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     if vectors[0].shape[-1] <= size:
         return iter([vectors])
     return zip(*(vector.split(size, -1) for vector in vectors), strict=True)
+
+
+def _compact(rows: Tensor) -> Tensor:
+    """A chunk of very long rows, as a matrix that cuBLAS takes."""
+    too_far_apart = not rows.is_cpu and max(rows.stride()) > _LONGEST_STRIDE
+    return rows.clone(memory_format=torch.contiguous_format) if too_far_apart else rows
 
 
 def _summed(terms: list[Tensor]) -> Tensor:
@@ -38,13 +47,28 @@ def _length(lengths: list[Tensor]) -> Tensor:
 
 def inner(rows: Tensor, others: Tensor) -> Tensor:
     """The products of rows (..., a, p) with rows (..., b, p), over the coordinates that this worker holds."""
-    return _summed([left @ right.mT for left, right in _chunks(rows, others)])
+    return _summed([_compact(left) @ _compact(right).mT for left, right in _chunks(rows, others)])
+
+
+def dot(vector: Tensor, other: Tensor) -> Tensor:
+    """Of two flat vectors, over the coordinates that this worker holds."""
+    return _summed([left @ right for left, right in _chunks(vector, other)])
+
+
+def combination(weights: Tensor, rows: Tensor) -> Tensor:
+    """weights (..., b) · rows (..., b, p), for any p."""
+    if rows.is_cpu or rows.shape[-1] <= _chunk(rows):
+        return weights @ rows
+    combined = rows.new_empty(*weights.shape[:-1], rows.shape[-1])
+    for part, block in _chunks(combined, rows):
+        part.copy_(weights @ _compact(block))
+    return combined
 
 
 def subtract_combination(vector: Tensor, weights: Tensor, rows: Tensor) -> None:
     """vector (..., p) −= weights (..., 1, b) · rows (..., b, p), with no temporary of that length."""
     for part, block in _chunks(vector, rows):
-        part -= (weights @ block).squeeze(-2)
+        part -= (weights @ _compact(block)).squeeze(-2)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..problems import EpisodicProblem, Problem, SharedProblem
 from ..projection import Solution, Subspace
 from ..seeds import host_generator
+from ..spaces import combination
 from ..vectors import Point
 from .contract import Solver, SolverState, Stride, Update
 from .stability import AUTO_SHARE, WatchedState, advise, bouncing, is_euclidean, watch
@@ -111,7 +112,8 @@ class SharedEstimator(SharedProblem):
         generator = host_generator(self.seed)
         space, projection = self.spaces[1], self.projection
         solution = projection.decompose_in_place(curvature.write_products, upper_grad, generator, space, guess)
-        solved = solution.coordinates @ solution.subspace.basis if projection.warm or projection.keep == 0 else None
+        keeps_solution = projection.warm or projection.keep == 0
+        solved = combination(solution.coordinates, solution.subspace.basis) if keeps_solution else None
         solution = solution._replace(subspace=projection.shrink(solution))
         estimate = self._estimate(solution, direct, curvature.gradient, curvature.loss, upper_loss)
         if projection.keep == 0:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..mirrors import Euclidean
-from ..spaces import Space
+from ..spaces import Space, dot
 from .contract import Solver, SolverState, mirrors_of
 
 STABLE_LR = "stable_lower_lr"
@@ -46,7 +46,7 @@ def watch(state: Watched, before: Tensor, after: Tensor, space: Space) -> tuple[
     """Keeps this move of y, and gives the diagnostics that `bouncing` takes."""
     move = after - before
     last = move if state.last_move is None else state.last_move
-    products = space.total(torch.stack([move @ last, last @ last, before @ before]))
+    products = space.total(torch.stack([dot(move, last), dot(last, last), dot(before, before)]))
     # Moves as short as the rounding go to and fro at any step size.
     overlap, square = products[:2] * (products[1] > torch.finfo(move.dtype).eps * products[2])
     return replace(state, last_move=move), {"move_overlap": overlap, "move_square": square}
