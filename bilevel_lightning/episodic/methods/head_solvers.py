@@ -13,14 +13,19 @@ def _tolerance(dtype: torch.dtype) -> float:
     return 1e-12 if dtype == torch.float64 else 1e-3
 
 
+def _solve_gram(gram: Tensor, penalty: Tensor, right: Tensor) -> Tensor:
+    """(gram + (λ/2)·I)⁻¹·right. It overwrites `gram`, and does not wait for the device to report a failure."""
+    gram.diagonal(dim1=-2, dim2=-1).add_(penalty, alpha=0.5)
+    return torch.linalg.solve_ex(gram, right).result
+
+
 def ridge_operator(features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
     """R such that W = R·Y minimises Σᵢ weightᵢ·‖φᵢW − yᵢ‖² + (λ/2)·‖W‖², from the smaller Gram matrix."""
     root = weights.sqrt()
     scaled = root * features
     primal = features.shape[-1] <= features.shape[-2]
     gram = scaled.mT @ scaled if primal else scaled @ scaled.mT
-    gram.diagonal(dim1=-2, dim2=-1).add_(penalty / 2)
-    solved = torch.linalg.solve_ex(gram, scaled.mT if primal else scaled).result
+    solved = _solve_gram(gram, penalty, scaled.mT if primal else scaled)
     return (solved if primal else solved.mT) * root.mT
 
 
@@ -34,9 +39,8 @@ def fit_logistic(features: Tensor, wanted: Tensor, weights: Tensor, penalty: Ten
     wide = features.shape[-1] > features.shape[-2]
     if wide:
         inputs, roots = features @ features.mT, (weights * weights.mT).sqrt_()
-        gram = roots * inputs
-        gram.diagonal(dim1=-2, dim2=-1).add_(penalty, alpha=2)
-        operator = roots * torch.linalg.inv_ex(gram).inverse
+        identity = torch.eye(inputs.shape[-1], dtype=inputs.dtype, device=inputs.device).expand_as(inputs)
+        operator = roots * _solve_gram(roots * inputs, 4 * penalty, identity)
     else:
         inputs, operator = features, ridge_operator(features, weights, 4 * penalty)
     spread = (weights * features.square()).sum((-2, -1), keepdim=True)
