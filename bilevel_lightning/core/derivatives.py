@@ -129,7 +129,7 @@ def require_second_derivatives(loss: Tensor, leaves: Sequence[Tensor]) -> None:
 
 
 def _pieces(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    return unflatten(vector, [tensor.shape for tensor in like])
+    return unflatten(vector.view(-1), [tensor.shape for tensor in like])
 
 
 class Curvature:

@@ -1,21 +1,23 @@
 """The projected hypergradient at one point, for one problem or for a batch of them."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from .derivatives import Curvature, add_gradients, gradient, require_dependence, require_scalar
+from .derivatives import Curvature, add_gradients, gradient, require_scalar
 from .devices import CPU, random_state, set_random_state
-from .differences import Difference, all_digits
 from .errors import BilevelError
+from .problems import MicroBatch, SharedProblem
 from .projection import Projection, Solution
 from .seeds import host_generator
 from .spaces import Space
+from .vectors import Point
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
-_Product = Callable[[Tensor, Tensor, Tensor], None]
 """Writes H·v and G·v into two zeroed tensors."""
 
 
@@ -32,42 +34,52 @@ def solve_batch(g: Loss, x: Tensor, y: Tensor, upper_grad: Tensor, projection: P
         seed: Of the probes, which do not depend on how the problems are batched.
     """
     projection.check_size(x.shape[1], y.shape[1])
-    x, y = x.detach().requires_grad_(), y.detach().requires_grad_()
-    space, rule = Space(y.shape[1]), projection.difference(y.dtype)
+    point, spaces = (x.detach(), y.detach()), [Space(x.shape[1]), Space(y.shape[1])]
+    problem = SharedProblem(
+        reduce=list,
+        spaces=spaces,
+        batch=_Function(g),
+        projection=projection,
+        seed=seed,
+        difference=projection.difference(y.dtype),
+    )
     with torch.enable_grad():
-        write = _exact(g, x, y) if rule is None else _by_differences(g, x, y, rule, space)
+        curvature = problem.curvature(point, summed=False)
 
     def operator(vectors: Tensor, images: Sequence[Tensor]) -> Tensor:
-        found, mixed = vectors.new_zeros(len(images), *y.shape), vectors.new_zeros(len(images), *x.shape)
         with torch.enable_grad():
-            for row in zip(vectors.unbind(1), found, mixed, strict=True):
-                write(*row)
+            found, mixed = curvature.products(vectors.transpose(0, 1).contiguous(), summed=False)
         torch._foreach_copy_(list(images), found.unbind())
         return mixed.transpose(0, 1)
 
-    return projection.decompose_in_place(operator, upper_grad.clone(), host_generator(seed), space)
+    return projection.decompose_in_place(operator, upper_grad.clone(), host_generator(seed), spaces[1])
 
 
-def _exact(g: Loss, x: Tensor, y: Tensor) -> _Product:
-    curvature = Curvature(require_scalar(g(x, y), "lower"), [x], [y])
-    return lambda vector, image, mixed: curvature.add_products(vector.flatten(), image.view(-1), mixed.view(-1))
+class _Function:
+    """A lower loss g(x, y) as a `SharedBatch` of one micro-batch."""
 
+    def __init__(self, g: Loss) -> None:
+        self._g, self._leaves = g, list[Tensor]()
 
-def _by_differences(g: Loss, x: Tensor, y: Tensor, rule: Difference, space: Space) -> _Product:
-    def add(at: Tensor, totals: Sequence[Tensor]) -> None:
-        at = at.detach().requires_grad_()
-        with all_digits(y.device):
-            loss = require_scalar(g(x, at), "lower")
-            require_dependence(0 in add_gradients([loss] * loss.requires_grad, [at, x], totals))
+    def size(self, name: str) -> int:
+        return 1
 
-    centre, length = [torch.zeros_like(y), torch.zeros_like(x)], space.norm(y.detach())
-    add(y, centre)
+    parts = size
 
-    def write(vector: Tensor, *totals: Tensor) -> None:
-        size = rule.size(length, space.norm(vector))
-        rule.write(totals, size, lambda e: add(y.detach().addcmul(vector, e), totals), [(part, 1.0) for part in centre])
+    def load(self, point: Point) -> None:
+        self._leaves = [variable.detach().requires_grad_() for variable in point]
 
-    return write
+    def load_shifted(self, point: Point, vector: Tensor, size: Tensor) -> None:
+        self.load((point[0], point[1].addcmul(vector, size)))
+
+    def passes(self, name: str, *, twice: bool, precise: bool) -> list[MicroBatch]:
+        return [MicroBatch(partial(self._g, *self._leaves))]
+
+    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
+        return loss.requires_grad and 1 in add_gradients([loss], self._leaves, cast(Sequence[Tensor], totals))
+
+    def graph(self, loss: Tensor, lower_grad: Tensor | None) -> Curvature:
+        return Curvature(loss, self._leaves[:1], self._leaves[1:])
 
 
 def hypergradient(

@@ -244,7 +244,7 @@ class SharedProblem(Problem):
 
 
 class LowerCurvature:
-    """Products with H = ∇²_yy g and G = ∇²_xy g at one point.
+    """Products with H = ∇²_yy g and G = ∇²_xy g at one point. Its leading dimensions are independent problems.
 
     Attributes:
         loss: g.
@@ -270,7 +270,7 @@ class LowerCurvature:
     def write_products(self, vectors: Tensor, images: Sequence[Tensor], *, summed: bool = True) -> Tensor:
         """Writes H·v into `images`, and gives G·v."""
         self._problem.products += len(vectors)
-        mixed = vectors.new_zeros(len(vectors), len(self._point[0]))
+        mixed = vectors.new_zeros(len(vectors), *self._point[0].shape)
         self._write(vectors, images, mixed)
         if summed:
             *sums, mixed = self._problem.total(images, [mixed])
