@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.distributed.tensor import DTensor
 
 import bilevel_lightning as bl
@@ -81,42 +82,34 @@ def write_pretrained(model: Any, tokenizer: PretrainedTokenizer, folder: Path, *
             model.save_pretrained(partial)
             tokenizer.inner.save_pretrained(partial)
         return
+    from huggingface_hub import split_state_dict_into_shards_factory
     from safetensors.torch import save_file
 
-    files = _spread(
-        {name: weight for weight, name in {weight: name for name, weight in reversed(weights.items())}.items()}
+    first_names = {weight: name for name, weight in reversed(weights.items())}  # a tied weight is written once
+    weights = {name: weight for name, weight in weights.items() if first_names[weight] == name}
+    share = sum(weight.nbytes for weight in weights.values()) // torch.distributed.get_world_size()
+    # The library's own writer wants all weights at once. With its plan, a worker holds one file's at a time.
+    plan = split_state_dict_into_shards_factory(
+        weights,
+        get_storage_size=lambda weight: weight.nbytes,
+        filename_pattern="model{suffix}.safetensors",
+        max_shard_size=min(max(share, _FILE_BYTES[0]), _FILE_BYTES[1]),
     )
-    names = [f"model-{number:05}-of-{len(files):05}.safetensors" for number in range(1, len(files) + 1)]
     with bl.atomic_folder(folder) as partial:
-        for name, file in zip(names, files, strict=True):
-            with torch.no_grad():
-                whole = {
-                    key: (weight.full_tensor() if isinstance(weight, DTensor) else weight).cpu()
-                    for key, weight in file.items()
-                }
+        for file, names in plan.filename_to_tensors.items():
+            whole = {name: _gathered(weights[name]) for name in names}
             if writes:
-                save_file(whole, partial / name, {"format": "pt"})
+                save_file(whole, partial / file, {"format": "pt"})
             del whole
-        index = {
-            "metadata": {"total_size": sum(weight.nbytes for file in files for weight in file.values())},
-            "weight_map": {key: name for name, file in zip(names, files, strict=True) for key in file},
-        }
-        (partial / "model.safetensors.index.json").write_text(json.dumps(index, indent=2))
+        if plan.is_sharded:
+            index = {"metadata": plan.metadata, "weight_map": plan.tensor_to_filename}
+            (partial / "model.safetensors.index.json").write_text(json.dumps(index, indent=2))
         model.config.dtype = model.dtype
         for part in (model.config, getattr(model, "generation_config", None), tokenizer.inner):
             if part is not None and writes:
                 part.save_pretrained(partial)
 
 
-def _spread(weights: dict[str, Any]) -> list[dict[str, Any]]:
-    """Over files that are no larger than a worker's share."""
-    share = sum(weight.nbytes for weight in weights.values()) // torch.distributed.get_world_size()
-    limit, size = min(max(share, _FILE_BYTES[0]), _FILE_BYTES[1]), 0
-    files: list[dict[str, Any]] = []
-    for name, weight in weights.items():
-        if not files or size + weight.nbytes > limit:
-            files.append({})
-            size = 0
-        files[-1][name] = weight
-        size += weight.nbytes
-    return files
+@torch.no_grad()
+def _gathered(weight: Tensor) -> Tensor:
+    return (weight.full_tensor() if isinstance(weight, DTensor) else weight).cpu()

@@ -69,8 +69,9 @@ def test_imports_point_one_way():
 def test_the_dependencies_are_those_that_are_imported():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     declared = project["dependencies"] + project["optional-dependencies"]["text"]
-    modules = {"pillow": "PIL", "pyyaml": "yaml", "lightning-utilities": "lightning_utilities"}
-    modules["docstring-parser"] = "docstring_parser"
+    modules = {"pillow": "PIL", "pyyaml": "yaml"}
     names = {requirement.partition(">")[0].partition("[")[0] for requirement in declared}
     used = {name.partition(".")[0] for folder in ("bilevel_lightning", "tasks") for name in imports(folder)}
-    assert used - sys.stdlib_module_names - {"bilevel_lightning", "tasks"} == {modules.get(n, n) for n in names}
+    assert used - sys.stdlib_module_names - {"bilevel_lightning", "tasks"} == {
+        modules.get(n, n.replace("-", "_")) for n in names
+    }
