@@ -1,9 +1,11 @@
 """Minimisers of a linear head's lower loss plus (λ/2)·‖W‖², batched over episodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
+
+from .quasi_newton import HISTORY, minimise_rows
 
 MAX_ITERATIONS = 5000
 _ROUND = 12  # iterations between two measurements of the progress
@@ -64,14 +66,27 @@ def fit_logistic(features: Tensor, wanted: Tensor, weights: Tensor, penalty: Ten
     return features.mT @ head if wide else head
 
 
-def fit_any(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
-    """L-BFGS, for one episode under a user's own lower loss."""
+def fit_any(losses: Sequence[Callable[[Tensor], Tensor]], start: Tensor) -> Tensor:
+    """L-BFGS under a user's own lower loss, for which each episode has one of `losses` and a head in `start`.
+
+    Torch's own reads the loss in every trial. That is quickest on the host, and would stall a device.
+    """
+    if start.is_cpu:
+        return torch.cat([_fit_on_the_host(loss, head) for loss, head in zip(losses, start.split(1), strict=True)])
+
+    def each(rows: Tensor) -> Tensor:
+        return torch.stack([loss(head) for loss, head in zip(losses, rows.view_as(start).split(1), strict=True)])
+
+    return minimise_rows(each, start.flatten(1), _tolerance(start.dtype) / 10).view_as(start)
+
+
+def _fit_on_the_host(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     head = start.clone().requires_grad_()
     tolerance = _tolerance(head.dtype)
     optimizer = torch.optim.LBFGS(
         [head],
         max_iter=500,
-        history_size=20,
+        history_size=HISTORY,
         tolerance_grad=tolerance / 10,
         tolerance_change=tolerance**3,
         line_search_fn="strong_wolfe",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -118,13 +119,11 @@ class LogisticHead(Head):
         support, penalty, targets = support.detach(), self.log_penalty.exp() / task.width, task.support_targets
         if task.custom_lower:
 
-            def alone(features: Tensor, wanted: Tensor) -> Tensor:
-                return fit_any(
-                    lambda head: task.lower_loss(features @ head, wanted) + penalty / 2 * head.square().sum(),
-                    support.new_zeros(1, support.shape[-1], task.width),
-                )
+            def loss(features: Tensor, wanted: Tensor, head: Tensor) -> Tensor:
+                return task.lower_loss(features @ head, wanted) + penalty / 2 * head.square().sum()
 
-            return torch.cat([alone(*pair) for pair in zip(support.split(1), targets.split(1), strict=True)])
+            losses = [partial(loss, *episode) for episode in zip(support.split(1), targets.split(1), strict=True)]
+            return fit_any(losses, support.new_zeros(len(support), support.shape[-1], task.width))
         wanted, weights = rows or weighted_targets(targets, support, task.width)
         if self.squared or not task.classifies:
             return ridge_operator(support, weights, penalty) @ wanted
