@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import bilevel_lightning as bl
 
 from .data import TextSources
-from .pretrained import PretrainedTokenizer, read_pretrained, write_pretrained
+from .pretrained import PretrainedTokenizer, next_token_scores, read_pretrained, write_pretrained
 from .tokens import Bytes
 from .transformer import ByteTransformer
 from .weights import shares
@@ -58,6 +58,7 @@ class Mixture(bl.BilevelModule):
         self.same_on_all_workers = pretrained is not None
         self._started = False
         self._scored: Tensor | None = None
+        self._read: tuple[tuple[int, int], np.ndarray] | None = None
         self.register_load_state_dict_pre_hook(Mixture._make_room)
 
     @property
@@ -75,7 +76,7 @@ class Mixture(bl.BilevelModule):
             raise bl.BilevelError(f"`data.context` is {data.context}, and the model takes {longest} tokens. Lower it.")
 
     def setup(self, stage: str) -> None:
-        names = list(self.data.texts)
+        names, self._read = list(self.data.texts), None
         if stage != "fit":
             return
         if self.pretrained and self.solver.lower_lr != "auto" and self.solver.lower_lr > _MOST_PRETRAINED_LR:
@@ -112,7 +113,7 @@ class Mixture(bl.BilevelModule):
     def _losses(self, tokens: Tensor) -> Tensor:
         """Summed over each window."""
         inputs = tokens[:, :-1].clamp_min(0)
-        scores = self.lower(input_ids=inputs, use_cache=False).logits if self.pretrained else self.lower(inputs)
+        scores = next_token_scores(self.lower, inputs) if self.pretrained else self.lower(inputs)
         losses = F.cross_entropy(scores.flatten(0, 1), tokens[:, 1:].flatten(), reduction="none", ignore_index=PADDING)
         return losses.view(inputs.shape).sum(1)
 
@@ -121,8 +122,12 @@ class Mixture(bl.BilevelModule):
         return (weights * self._losses(batch["tokens"])).mean() / self.data.context
 
     def plain_loss(self, batch: np.ndarray) -> Tensor:
-        tokens = self.data.mixed.windows(batch, self._shares())
-        return self._losses(tokens.to(self.device)).mean() / self.data.context
+        # Reading x waits for the device, and all the plain steps of one step have the same x.
+        moment = self.global_step, self.upper.logits._version
+        if self._read is None or self._read[0] != moment:
+            self._read = moment, self._shares()
+        tokens = self.data.mixed.windows(batch, self._read[1])
+        return self._losses(tokens.to(self.device, non_blocking=True)).mean() / self.data.context
 
     def upper_loss(self, batch: dict[str, Any]) -> Tensor:
         loss = self._losses(batch["tokens"]).mean() * batch["per_token"]

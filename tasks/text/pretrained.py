@@ -1,5 +1,6 @@
 """Causal language models in Hugging Face's folders."""
 
+import inspect
 import json
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,22 @@ def _is_causal(model: Any) -> bool:
     """An encoder such as BERT loads as a language model too, with a warning."""
     flags = [bool(child.is_causal) for child in model.modules() if hasattr(child, "is_causal")]
     return any(flags) or not flags
+
+
+def next_token_scores(model: Any, tokens: Tensor) -> Tensor:
+    """Without a cache, transformers waits for the device in each pass, to see whether sequences are packed."""
+    if (
+        tokens.is_cpu
+        or model._is_stateful
+        or "past_key_values" not in inspect.signature(type(model).forward).parameters
+    ):
+        return model(input_ids=tokens, use_cache=False).logits
+    import transformers
+
+    cache: Any = transformers.DynamicCache(config=model.config)
+    plain = all(type(layer).__name__ in ("DynamicLayer", "DynamicSlidingWindowLayer") for layer in cache.layers)
+    cache.update = lambda keys, values, *_, **__: (keys, values)  # so that it stays empty
+    return model(input_ids=tokens, use_cache=False, past_key_values=cache if plain else None).logits
 
 
 def write_pretrained(model: Any, tokenizer: PretrainedTokenizer, folder: Path, *, writes: bool) -> None:
