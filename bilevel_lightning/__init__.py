@@ -8,6 +8,8 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .runtime.installation import require_torch
+
 if TYPE_CHECKING:
     from .api import *  # noqa: F403
     from .core.api import *  # noqa: F403
@@ -20,6 +22,7 @@ def __getattr__(name: str) -> Any:
     if name == "__all__":
         return __dir__()
     if not name.startswith("_") and name != "api" and not (_HOME / name).is_dir():  # a part is imported, not looked up
+        require_torch()
         for layer in _LISTS:
             api = importlib.import_module(f".{layer}", __name__)
             if name in api.__all__:
@@ -28,5 +31,6 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
+    require_torch()
     apis = [importlib.import_module(f".{layer}", __name__) for layer in _LISTS]
     return [name for api in apis for name in api.__all__]

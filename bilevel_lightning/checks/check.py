@@ -21,6 +21,7 @@ from ..shared.data import BilevelData
 from ..shared.module import BilevelModule
 from ..training.data import StepData
 from ..training.module import SolverModule
+from ..training.requirements import require_installation
 from .copies import copied, make_exact, unbounded, with_small_episodes
 from .probe import Findings, Probe, worst_layers
 from .slopes import relative
@@ -60,8 +61,6 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
         raise BilevelError(
             "`check` takes a BilevelModule with BilevelData, or an EpisodicModule with EpisodicData, before sharding."
         )
-    data.prepare_for(model)
-    data.prepare_data()
     with quiet(), forked_generators():
         checker = _Checker(model, data, {"accelerator": accelerator, "devices": devices} | settings)
         checker.run()
@@ -83,6 +82,9 @@ class _Checker:
         self._precision = settings.pop("precision", None) or "32-true"
         trainer = self._trainer(1, precision="64-true")
         self._workers, self._on_gpu = trainer.world_size, trainer.strategy.root_device.type != "cpu"
+        require_installation(trainer)
+        data.prepare_for(model)
+        data.prepare_data()
         self._data = copy.copy(data)
         self._data.num_workers = 0
         self._data.setup("fit")

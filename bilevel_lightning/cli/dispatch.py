@@ -7,6 +7,7 @@ import sys
 import warnings
 
 from ..core.errors import BilevelError
+from ..runtime.installation import require_torch
 from . import usage
 
 # Commands with parsers of their own, by import path like the classes in a config.
@@ -47,11 +48,14 @@ def run() -> None:
     fresh = "lightning" not in sys.modules
     gc.disable()  # looking for garbage among the imports takes a quarter of their time
     try:
+        require_torch()
         from .endings import explained
 
         module = importlib.import_module(_OWN_PARSERS.get(arguments[0], "bilevel_lightning.cli.command"))
         if fresh:
             gc.freeze()
+    except BilevelError as error:
+        sys.exit(f"Error: {error}")
     finally:
         gc.enable()
     with explained():

@@ -9,6 +9,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
 from ..core.errors import BilevelError
+from ..training.requirements import require_installation
 
 
 def explain_failure(error: BaseException) -> str:
@@ -61,6 +62,7 @@ def check_launch(trainer: Trainer) -> None:
             )
         if tasks > 1 and "SLURM_STEP_ID" not in os.environ:
             raise BilevelError(f"SLURM has {tasks} tasks, and only this one runs. Start the command with `srun`.")
+    require_installation(trainer)
     environment = getattr(trainer.strategy, "cluster_environment", None)
     if isinstance(environment, SLURMEnvironment):
         environment.auto_requeue = False

@@ -2,19 +2,26 @@
 
 from typing import Any
 
+import torch
 from jsonargparse import ArgumentError, ArgumentParser
 
 from ..core.errors import BilevelError
 from ..parallel.initialization import fill
+from ..runtime.installation import require_usable
 from ..storage.checkpoint_format import command_config
 from ..training.module import SolverModule
 
 
-def load_model(checkpoint: dict[str, Any]) -> Any:
+def load_model(checkpoint: dict[str, Any], device: str | torch.device | None = "cpu") -> Any:
     """Builds the module that the command trained, in evaluation mode, from `read_checkpoint`'s result.
 
     It imports and calls the classes that the stored config names, as `--config` does.
+
+    Args:
+        checkpoint: Of a run of the command.
+        device: Where the module goes. `None` is a GPU if there is one.
     """
+    device = usable_device(device)
     config = command_config(checkpoint)
     if config is None:
         raise BilevelError(
@@ -33,4 +40,15 @@ def load_model(checkpoint: dict[str, Any]) -> Any:
     if str(config["trainer"]["precision"]).startswith("64"):
         model.double()
     model.load_state_dict(checkpoint["state_dict"])
-    return model.eval()
+    return model.to(device).eval()
+
+
+def usable_device(name: str | torch.device | None) -> torch.device:
+    if name is None:  # Apple's GPUs lack the float64 and the linear algebra of the heads
+        found = torch.accelerator.current_accelerator(check_available=True)
+        name = "cpu" if found is None or found.type == "mps" else found
+    try:
+        require_usable(torch.device(name))
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, BilevelError) as error:
+        raise BilevelError(f"The device {name} cannot be used: {str(error).rstrip('.')}. Try `cpu`.") from None

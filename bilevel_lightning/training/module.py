@@ -32,7 +32,7 @@ from .optimizer import Steps, steps_of
 from .preparation import check_sharding, drop_ddp_wrapper, read_folders_too, wants_shards
 from .record import Record, config_of
 from .reporting import is_log_due, report_in_fit
-from .requirements import check_trainer, clipping, hide_clipping, refuse_lazy_layers
+from .requirements import check_trainer, clipping, hide_clipping, refuse_lazy_layers, require_installation
 from .strategy import Sharded, adopted
 
 # It is meant for modules whose `configure_model` shards, and `check_sharding` refuses that case.
@@ -86,6 +86,7 @@ class SolverModule(LightningModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "trainer" and value is not None:
+            require_installation(value)
             hide_clipping(value)
         if isinstance(value, _SETTABLE.get(name, ())) and "run_record" in vars(self):
             setattr(self.run_record, name, value)

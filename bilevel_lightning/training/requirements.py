@@ -10,6 +10,7 @@ from torch.nn.parameter import is_lazy
 
 from ..core.errors import BilevelError, Checks
 from ..engine.variables import Groups
+from ..runtime.installation import require_torch_for_shards, require_usable
 
 
 def refuse_lazy_layers(module: nn.Module) -> None:
@@ -18,6 +19,14 @@ def refuse_lazy_layers(module: nn.Module) -> None:
             f"`{lazy[0]}` belongs to a lazy layer, and is not initialised yet. Run the network once on a batch "
             "before you build the module."
         )
+
+
+def require_installation(trainer: object) -> None:
+    """It is asked when a module meets its Trainer, and so before any data is read."""
+    if isinstance(trainer, Trainer):
+        require_usable(trainer.strategy.root_device)
+        if isinstance(trainer.strategy, ModelParallelStrategy):
+            require_torch_for_shards()
 
 
 def hide_clipping(trainer: Any) -> None:

@@ -41,12 +41,7 @@ class Classifier:
         states = [entry for entry in checkpoint.values() if isinstance(entry, dict) and "image_format" in entry]
         if not states:
             raise bl.BilevelError(f"{path} is no few-shot image classifier. Give a checkpoint of such a run.")
-        module = bl.load_model(checkpoint)
-        try:
-            module.to(device or _default_device())
-        except (RuntimeError, AssertionError) as error:
-            raise bl.BilevelError(f"The device {device} cannot be used: {error}. Try `cpu`.") from None
-        return cls(module, ImageFormat.stored(states[0]["image_format"]))
+        return cls(bl.load_model(checkpoint, device), ImageFormat.stored(states[0]["image_format"]))
 
     def predict(self, support: str | Path, query: str | Path, nested: Nested = None) -> list[Label]:
         """Adapts to the class folders in `support`, and labels the image `query`, or every image below it.
@@ -85,12 +80,6 @@ class Classifier:
 
     def _read(self, files: Sequence[Path]) -> Tensor:
         return self.image.standardise(unit_range(np.stack([self.image.read(file) for file in files])))
-
-
-def _default_device() -> torch.device:
-    """Apple's GPUs lack the float64 and the linear algebra of the heads."""
-    found = torch.accelerator.current_accelerator(check_available=True)
-    return torch.device("cpu") if found is None or found.type == "mps" else found
 
 
 def main(arguments: Sequence[str]) -> None:

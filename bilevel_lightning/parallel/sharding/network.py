@@ -53,8 +53,7 @@ class Shards:
             sharded = fully_shard(unit, mesh=mesh, reshard_after_forward=True, ignored_params=scalars)
             sharded.set_gradient_divide_factor(1.0)  # the losses are weighted for a sum
             sharded.set_force_sum_reduction_for_comms(True)
-            if hasattr(sharded, "set_reduce_scatter_unused_params"):  # workers may use different experts
-                sharded.set_reduce_scatter_unused_params(True, recurse=False)
+            sharded.set_reduce_scatter_unused_params(True, recurse=False)  # workers may use different experts
         for block in blocks:
             block.register_forward_pre_hook(partial(self._descend, 1), prepend=True)
             block.register_forward_hook(partial(self._descend, -1), always_call=True)
