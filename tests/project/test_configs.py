@@ -4,36 +4,14 @@ from pathlib import Path
 
 import pytest
 from support.commands import checkpoint, results
-from support.files import write_cifar, write_classes, write_idx, write_mini_imagenet, write_texts
+from support.configs import METHODS, SMALL, SOLVERS, arguments
+from support.files import write_classes
 
 from bilevel_lightning.checks import probe
 from bilevel_lightning.cli.configs import bundled_configs, load
 
-FEW = ["--data.val_episodes=2", "--data.test_episodes=2"]
-SMALL = [*FEW, "--data.ways=2", "--data.queries=1", "--data.train_ways=2", "--data.train_queries=1"]
-IDX = ["--data.lower_size=200", "--data.upper_size=50"]
-NARROW = "--model.backbone.widths=[4, 4, 4, 4]"
-METHODS = ("ridge", "imaml", "maml", "anil", "protonet")
 VARIANTS = {"fc100", "cifar-fs", "omniglot-long"}  # of another config, with other data or sizes
 DRAWN = {"toy", "sinusoid", "cleaning", "class-weights", "bome"}  # one for each kind of report
-SOLVERS = {name for name in bundled_configs() if load(name).kind == "solver"}
-
-
-def arguments(name, request):
-    data = Path("data")
-    if name.startswith("omniglot"):
-        return [*FEW, f"--data.root={request.getfixturevalue('real_data') / 'omniglot'}", "--data.download=false"]
-    if name == "images":
-        return [*SMALL, f"--data.root={write_classes(data, list('abcdefghij'))}", "--data.image.size=20"]
-    if name == "miniimagenet":
-        return [*SMALL, f"--data.root={write_mini_imagenet(data)}", "--data.image.size=20", NARROW]
-    if name in ("cifar-fs", "cifar-fs-conv4", "fc100"):
-        return [*SMALL, f"--data.root={write_cifar(data)}", *[NARROW] * (name != "cifar-fs-conv4")]
-    if name.startswith("mixture"):
-        return [f"--data.root={write_texts(data)}", "--data.context=8", "--model.solver.lower_steps=2"]
-    if name.startswith(("cleaning", "weight-decay", "class-weights")) or name in SOLVERS:
-        return [*IDX, f"--data.root={write_idx(data)}", *["--model.samples=200"] * name.startswith("cleaning")]
-    return [] if name == "toy" else FEW
 
 
 @pytest.mark.filterwarnings("ignore:`lower_lr` is too large")  # the rivals' fixed sizes are for MNIST

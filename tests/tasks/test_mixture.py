@@ -10,8 +10,8 @@ import transformers
 from PIL import Image
 from support.commands import assert_same_run, checkpoint, finish, launch, results, start
 from support.files import write_texts
+from support.pretrained import write_model
 from support.problems import mishap
-from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
 import bilevel_lightning as bl
 from bilevel_lightning.runs.history import read_history
@@ -81,28 +81,6 @@ def test_a_stopped_run_goes_on_with_its_mixture_and_not_with_another(cli, refuse
 def test_the_transformer_is_causal():
     network, tokens = ByteTransformer(16), torch.randint(256, (2, 9))
     torch.testing.assert_close(network(tokens)[:, :4], network(tokens[:, :4]))
-
-
-def write_model(folder, kind="llama", dtype=torch.float32):
-    tokenizer = Tokenizer(models.BPE())
-    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
-    alphabet = pre_tokenizers.ByteLevel.alphabet()
-    learner = trainers.BpeTrainer(
-        vocab_size=301, initial_alphabet=alphabet, special_tokens=["<e>"], show_progress=False
-    )
-    tokenizer.train(["text/train/near.txt"], learner)
-    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="<e>").save_pretrained(folder)
-    sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "max_position_embeddings": 32}
-    sizes |= {
-        "intermediate_size": 24,
-        "vocab_size": 301,
-        "tie_word_embeddings": True,
-        "bos_token_id": 0,
-        "eos_token_id": 0,
-    }
-    config = transformers.AutoConfig.for_model(kind, **sizes)
-    transformers.AutoModelForCausalLM.from_config(config).to(dtype).save_pretrained(folder)
-    return Path(folder)
 
 
 def assert_exported(folder):

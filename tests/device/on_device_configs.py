@@ -1,0 +1,29 @@
+"""No bundled config waits for the device more than 20 times in a mean step. `test_device.py` runs these."""
+
+import statistics
+from pathlib import Path
+
+import pytest
+from support.configs import METHODS, arguments
+from support.pretrained import write_model
+
+from bilevel_lightning.cli.configs import bundled_configs
+from device.runs import Waits
+
+
+@pytest.mark.filterwarnings("ignore:`lower_lr` is too large")
+@pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb", "sharded"}))
+def test_the_waits_of_a_mean_step(name, cli, request):
+    words = [word for word in arguments(name, request) if "solver" not in word]  # the solver is as it is shipped
+    if name in METHODS:
+        words = ["--config=glyphs", *words]
+    if name == "mixture-pretrained":
+        words.append(f"--model.pretrained={write_model('model', text='data/train/near.txt')}")
+    if name.startswith("omniglot") or name in METHODS or name == "glyphs":
+        words += ["--data.train_ways=5", "--model.backbone.width=4"]
+    words += ["--trainer.callbacks+=device.runs.Waits", "--trainer.max_steps=4", "--trainer.enable_progress_bar=false"]
+    cli("fit", f"--config={name}", *words)
+    mean = statistics.mean(step.total() for step in Waits.latest.steps)
+    with Path("/tmp/waits.txt").open("a") as file:
+        print(name, mean, file=file)
+    assert 0 < mean <= 20, Waits.latest.steps
