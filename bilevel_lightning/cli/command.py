@@ -34,7 +34,7 @@ from ..training.requirements import callbacks_of
 from .configs import bundled_configs, compose, former_releases, normalised
 from .help import with_config
 from .keys import Keys
-from .parser import Parser, build_trainer, naming_unknown, tune_for
+from .parser import Parser, build_trainer, explained_by, tune_for
 from .scoring import load_for_scoring
 
 _AS_FIT = {"prepare": "fit", "check": "fit"}  # they take its options
@@ -182,6 +182,6 @@ def main(arguments: list[str]) -> None:
     attempts: list[tuple[list[str], _Fit]] = [(options, "exactly"), *((own, "formerly") for own in former)]
     for own, fit in [*attempts * bool(former), (options, None)]:
         own = ["--help" if word == "--help-all" else word for word in own]
-        with suppress(_Misfit), naming_unknown(keys.unknown):
+        with suppress(_Misfit), explained_by(keys):
             _Command([_AS_FIT.get(command, command), *own], today.names, command, fit)
             return

@@ -24,7 +24,7 @@ from ..training.data import StepData
 from ..training.module import SolverModule
 from .configs import bundled_configs, compose, load, normalised
 from .keys import Keys
-from .parser import Parser, build_trainer, naming_unknown, tune_for
+from .parser import Parser, build_trainer, explained_by, tune_for
 
 OWN = "own"
 _say = rank_zero_only(partial(print, flush=True))
@@ -51,7 +51,7 @@ class Problem:
         words = [*self._arguments[:end], *_choosing(solver), *self._arguments[end:]]
         keys = Keys.of(composed := compose(words))
         keys.require_values()
-        with naming_unknown(keys.unknown):
+        with explained_by(keys):
             return self._parser.parse_args(composed.arguments)
 
     def _built(self, settings: Any, key: str) -> Any:

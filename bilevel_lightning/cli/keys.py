@@ -1,10 +1,11 @@
-"""The keys that a config may have, read from the classes that it names."""
+"""What configs and flags have set, and where. The parser judges them, and this words its refusals and the help."""
 
 import dataclasses
 import difflib
 import inspect
 import itertools
 import pkgutil
+import re
 import typing
 from collections.abc import Iterator
 from contextlib import suppress
@@ -66,22 +67,17 @@ class Keys:
 
     Attributes:
         classes: Of the sections.
-        unknown: What is wrong with each key that its section does not have.
     """
 
     classes: dict[str, type] = field(default_factory=lambda: {"trainer": Trainer, "run": Run})
     settings: dict[str, Setting] = field(default_factory=dict)
-    unknown: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, composed: Composed) -> "Keys":
         keys = cls()
         for source, content in _sources(composed):
             for name, value in content.items():
-                if name in _TOP:
-                    keys._set(name, value, source)
-                else:
-                    keys._refuse(str(name), "", list(_TOP), source)
+                keys._set(str(name), value, source)
         return keys
 
     def _set(self, key: str, value: Any, source: str) -> None:
@@ -95,10 +91,7 @@ class Keys:
         known, arguments = parameters(self.classes[key]), value.get("init_args")
         given = {name: own for name, own in value.items() if name not in _OWN_KEYS}
         for name, own in (given | (arguments if isinstance(arguments, dict) else {})).items():
-            if name not in known:
-                self._refuse(str(name), key, [*known, *_OWN_KEYS[:2]], source)
-                continue
-            if implied := _implied(known[name]):
+            if name in known and (implied := _implied(known[name])):
                 self.classes.setdefault(f"{key}.{name}", implied)
             self._set(f"{key}.{name}", own, source)
 
@@ -114,18 +107,28 @@ class Keys:
                 if own.removeprefix(f"{key}.").partition(".")[0] not in kept:
                     del table[own]
 
-    def _refuse(self, name: str, section: str, known: list[str], source: str) -> None:
-        place = f"`{section}` ({self.classes[section].__name__})" if section else "The top level"
-        elsewhere = [f"{key}.{name}" for key, kind in self.classes.items() if name in parameters(kind)]
+    def explain(self, refusal: str) -> str | None:
+        """The parser names a key that it does not accept, but neither its section, its file nor what was meant."""
+        refused = re.findall(r"(?:[Oo]ption '|unrecognized arguments: --)([\w.]+)", refusal)
+        for key, (_, source) in self.settings.items():
+            section, _, name = key.rpartition(".")
+            known = [*parameters(self.classes[section]), *_OWN_KEYS[:2]] if section in self.classes else list(_TOP)
+            if name not in known and any(name in path.split(".") for path in refused):
+                place = (
+                    f"`{section}` ({self.classes[section].__name__})" if section in self.classes else "The top level"
+                )
+                return f"{place} has no key `{name}`, which {source} sets. {self._remedy(key, name, known)}"
+        return None
+
+    def _remedy(self, key: str, name: str, known: list[str]) -> str:
+        if key == "model.method":
+            return "A method combines only with a few-shot task."
         nearest = (
             difflib.get_close_matches(name, known, 1, 0.7)
-            or elsewhere
+            or [f"{section}.{name}" for section, kind in self.classes.items() if name in parameters(kind)]
             or difflib.get_close_matches(name, known, 1, 0.4)
         )
-        remedy = f"Did you mean `{nearest[0]}`?" if nearest else f"It has {', '.join(known)}."
-        if section == "model" and name == "method":
-            remedy = "A method combines only with a few-shot task."
-        self.unknown.append(f"{place} has no key `{name}`, which {source} sets. {remedy}")
+        return f"Did you mean `{nearest[0]}`?" if nearest else f"It has {', '.join(known)}."
 
     def require_values(self) -> None:
         """The parser lets an empty value through to classes that have no use for one."""
@@ -133,10 +136,8 @@ class Keys:
             section, _, name = key.rpartition(".")
             kind = self.classes.get(section)
             if value is None and kind is not None and kind.__module__.startswith(("bilevel_", "lightning.")):
-                parameter = parameters(kind)[name]
-                if parameter.default is not None and not any(
-                    map(str(parameter.annotation).count, ("None", "Optional"))
-                ):
+                parameter = parameters(kind).get(name)
+                if parameter and parameter.default is not None and not re.search("None|Optional", str(parameter)):
                     raise BilevelError(f"`{key}` has no value in {source}. Give it one, or remove that line.")
 
 

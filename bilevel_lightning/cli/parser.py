@@ -14,21 +14,22 @@ from ..core.errors import BilevelError
 from ..runs.cluster import check_gpus
 from ..runtime.allocator import tune_allocator
 from ..training.preparation import wants_shards
+from .keys import Keys
 
 
 class _ParseError(BilevelError):
-    pass
+    def __init__(self, refusal: str) -> None:
+        lines = "\n".join(line[:200] for line in refusal.splitlines()[:12])
+        super().__init__(f"{lines}\nCorrect that setting. `--print_config` shows every key with its value.")
+        self.refusal = refusal
 
 
 @contextmanager
-def naming_unknown(faults: list[str]) -> Iterator[None]:
-    """The parser has the last word on what a class takes, but does not know the file that a key is from."""
+def explained_by(keys: Keys) -> Iterator[None]:
     try:
         yield
-    except _ParseError:
-        if faults:
-            raise BilevelError("\n".join(faults[:5])) from None
-        raise
+    except _ParseError as error:
+        raise BilevelError(keys.explain(error.refusal) or str(error)) from None
 
 
 class Parser(LightningArgumentParser):
@@ -36,10 +37,7 @@ class Parser(LightningArgumentParser):
         """jsonargparse would print all options first, and bury the cause."""
         if cause := own_cause(ex):
             raise cause
-        lines = [line[:200] for line in message.splitlines()]
-        raise _ParseError(
-            "\n".join(lines[:12]) + "\nCorrect that setting. `--print_config` shows every key with its value."
-        )
+        raise _ParseError(message)
 
 
 def own_cause(error: BaseException | None) -> BilevelError | None:
