@@ -164,7 +164,9 @@ class IdxData(bl.BilevelData):
             )
         # In NumPy, whose sums do not depend on the number of threads.
         pooled = self._pooled(self.pixels).numpy()
-        mean, std = (torch.from_numpy(own(0, dtype=np.float64)).float() for own in (pooled.mean, pooled.std))
+        mean, std = (
+            torch.from_numpy(statistic(0, dtype=np.float64)).float() for statistic in (pooled.mean, pooled.std)
+        )
 
         def standard(pixels: Tensor) -> Tensor:
             return (self._pooled(pixels) - mean).div_(torch.where(std > 0, std, 1) / self.scale)
@@ -186,7 +188,7 @@ class IdxData(bl.BilevelData):
         return f"upper and test images with the checksum {self._held_out:08x}"
 
     def describe(self) -> list[str]:
-        counts = {part: (len(own.tensors[1].unique()), len(own)) for part, own in self.sets.items()}
+        counts = {part: (len(dataset.tensors[1].unique()), len(dataset)) for part, dataset in self.sets.items()}
         lines = [f"{part}: {classes} classes, {images:,} images" for part, (classes, images) in counts.items()]
         return lines + [f"Left out, as beyond `lower_size` and `upper_size`: {self._unused:,}"] * bool(self._unused)
 

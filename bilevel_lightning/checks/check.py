@@ -67,8 +67,8 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
     findings = checker.findings
     lines = [
         f"{mark} {line}"
-        for mark, own in (("ok     ", findings.passed), ("unknown", findings.unknown), ("WRONG  ", findings.faults))
-        for line in own
+        for mark, group in (("ok     ", findings.passed), ("unknown", findings.unknown), ("WRONG  ", findings.faults))
+        for line in group
     ]
     if findings.faults:
         raise CheckError("\n".join(["The check failed.", *lines]))
@@ -129,8 +129,8 @@ class _Checker:
 
     def _compare(self, what: str, found: Probe, wanted: Probe, tolerance: float, remedy: str) -> None:
         pairs = {
-            name: (found.answers[name][0].cpu().double(), own.cpu(), layers)
-            for name, (own, layers) in wanted.answers.items()
+            name: (found.answers[name][0].cpu().double(), answer.cpu(), layers)
+            for name, (answer, layers) in wanted.answers.items()
         }
         errors = {name: relative(*pair[:2]) for name, pair in pairs.items()}
         worst = max(errors, key=lambda name: (errors[name] != errors[name], errors[name]))
@@ -177,9 +177,11 @@ class _Checker:
         elif isinstance(module.solver, Rival):
             module.solver = replace(module.solver, batch=self._many)
         self._trainer(_REAL_STEPS, precision=self._precision).fit(module, datamodule=self._data)
-        own = {name: digest(value) for name, value in module.state_dict().items() if isinstance(value, torch.Tensor)}
-        theirs = all_objects(own, self._workers)
-        if apart := [name for name in own if any(other[name] != own[name] for other in theirs)]:
+        digests = {
+            name: digest(value) for name, value in module.state_dict().items() if isinstance(value, torch.Tensor)
+        }
+        theirs = all_objects(digests, self._workers)
+        if apart := [name for name in digests if any(other[name] != digests[name] for other in theirs)]:
             self.findings.faults.append(
                 f"The workers' copies differ after {_REAL_STEPS} steps, in `{'`, `'.join(apart[:4])}`. "
                 "Mixed GPU models "

@@ -66,15 +66,15 @@ def with_small_episodes(data: Any, classes: int | None) -> Any:
 
 def _small(sampler: EpisodeSampler, classes: int | None, rng: np.random.Generator) -> Episode:
     """Up to two support samples and one query for each of some classes."""
-    own = labelled(checked(sampler(rng)))
-    support, targets, query, wanted = own.episode
-    if not own.labels:
+    labelled_episode = labelled(checked(sampler(rng)))
+    support, targets, query, wanted = labelled_episode.episode
+    if not labelled_episode.labels:
         return Episode(rows(support, slice(10)), targets[:10], rows(query, slice(5)), wanted[:5])
     asked = dict.fromkeys([*wanted.tolist(), *targets.tolist()])
     kept = list(asked)[:classes]
     shots = 1 if leaves(support)[0][0].numel() > 10_000 else 2
     first = [index for label in kept for index in (targets == label).nonzero()[:shots, 0].tolist()]
     second = [index for label in kept for index in (wanted == label).nonzero()[:1, 0].tolist()]
-    names = torch.tensor(own.labels, device=targets.device)
-    names = names[:, None] if own.column else names
+    names = torch.tensor(labelled_episode.labels, device=targets.device)
+    names = names[:, None] if labelled_episode.column else names
     return Episode(rows(support, first), names[targets[first]], rows(query, second), names[wanted[second]])

@@ -93,7 +93,7 @@ class Probe(Solver):
     def _layers(self, most: int = 10**9) -> list[Layer]:
         """Over x and y, one after the other."""
         return layers_of(
-            [name for own in self.names for name in own], [size for own in self._sizes for size in own], most
+            [name for group in self.names for name in group], [size for group in self._sizes for size in group], most
         )
 
     def _loss(self, name: str, point: Point, evaluate: Callable[[Point], tuple[Tensor, Tensor]]) -> None:

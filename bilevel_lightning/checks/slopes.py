@@ -22,8 +22,8 @@ def layers_of(names: Sequence[str], sizes: Sequence[int], most: int) -> list[Lay
     """Parameters by the module that owns them, and neighbours joined until there are at most `most`."""
     ends = list(itertools.accumulate(sizes))
     layers: list[Layer] = []
-    for owner, own in itertools.groupby(range(len(names)), lambda index: names[index].rpartition(".")[0]):
-        first, *rest = own
+    for owner, members in itertools.groupby(range(len(names)), lambda index: names[index].rpartition(".")[0]):
+        first, *rest = members
         layers.append(
             Layer(f"`{owner if rest else names[first]}`", slice(ends[first] - sizes[first], ends[max([first, *rest])]))
         )
@@ -39,9 +39,9 @@ def layers_of(names: Sequence[str], sizes: Sequence[int], most: int) -> list[Lay
 
 def direction(gradient: Tensor, span: slice, generator: torch.Generator) -> Tensor:
     """Half along the gradient, so that the slope is not lost in rounding, and half at random."""
-    own, vector = gradient[span], torch.zeros_like(gradient)
-    noise = torch.randn(len(own), generator=generator, dtype=own.dtype, device="cpu").to(own.device)
-    vector[span] = noise / noise.norm() / 2 + own / own.norm().clamp_min(1e-300)
+    slope, vector = gradient[span], torch.zeros_like(gradient)
+    noise = torch.randn(len(slope), generator=generator, dtype=slope.dtype, device="cpu").to(slope.device)
+    vector[span] = noise / noise.norm() / 2 + slope / slope.norm().clamp_min(1e-300)
     return vector / vector.norm()
 
 

@@ -178,10 +178,10 @@ def main(arguments: list[str]) -> None:
         raise BilevelError(f"`{command}` needs `--config`. Try one of: {', '.join(bundled_configs())}.")
     with warnings.catch_warnings(action="ignore"):
         former = [compose(arguments[1:], release).arguments for release in former_releases()]
-    former = [own for own in former if own != today.arguments and command not in _AS_FIT]
-    attempts: list[tuple[list[str], _Fit]] = [(options, "exactly"), *((own, "formerly") for own in former)]
-    for own, fit in [*attempts * bool(former), (options, None)]:
-        own = ["--help" if word == "--help-all" else word for word in own]
+    former = [words for words in former if words != today.arguments and command not in _AS_FIT]
+    attempts: list[tuple[list[str], _Fit]] = [(options, "exactly"), *((words, "formerly") for words in former)]
+    for words, fit in [*attempts, (options, None)] if former else [(options, None)]:
+        words = ["--help" if word == "--help-all" else word for word in words]
         with suppress(_Misfit), explained_by(keys):
-            _Command([_AS_FIT.get(command, command), *own], today.names, command, fit)
+            _Command([_AS_FIT.get(command, command), *words], today.names, command, fit)
             return

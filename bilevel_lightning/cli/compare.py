@@ -84,9 +84,13 @@ class Problem:
         def trainer(callbacks: list[Any], **fixed: Any) -> Trainer:
             given = copy.deepcopy(settings.trainer)
             given.logger = False
-            own = vars(self._built(type(settings)(trainer=given), "trainer"))
-            listed = own["callbacks"] if isinstance(own["callbacks"], list) else filter(None, [own["callbacks"]])
-            built = build_trainer(Trainer, own, fixed | {"callbacks": [*listed, *callbacks]})
+            trainer_settings = vars(self._built(type(settings)(trainer=given), "trainer"))
+            listed = (
+                trainer_settings["callbacks"]
+                if isinstance(trainer_settings["callbacks"], list)
+                else filter(None, [trainer_settings["callbacks"]])
+            )
+            built = build_trainer(Trainer, trainer_settings, fixed | {"callbacks": [*listed, *callbacks]})
             check_launch(built)
             tune_for(built, model)
             return built
@@ -145,7 +149,9 @@ def main(arguments: Sequence[str]) -> None:
     if not {"--config", "-c"} & set(normalised(others)):
         raise BilevelError("`compare` needs `--config`, with a task such as `cleaning`, or your own file.")
     problem = Problem(others)
-    solvers = [name for own in options.solvers for name in ([own] if Path(own).is_file() else own.split(",")) if name]
+    solvers = [
+        name for given in options.solvers for name in ([given] if Path(given).is_file() else given.split(",")) if name
+    ]
     settings = problem.settings_with(solvers[0] if solvers else "")
     run, first = settings.run, 0 if isinstance(settings.seed_everything, bool) else settings.seed_everything
     seconds = 10.0 if options.seconds is None and options.evaluations is None else options.seconds

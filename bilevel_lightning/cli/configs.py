@@ -40,7 +40,9 @@ def former_releases() -> list[int]:
 
 def bundled_configs(release: int | None = None) -> dict[str, Path]:
     """Today's, or as they were in a former release."""
-    former = [_home() / "former" / str(own) for own in former_releases() if release is not None and own >= release]
+    former = [
+        _home() / "former" / str(number) for number in former_releases() if release is not None and number >= release
+    ]
     return {path.stem: path for folder in (_home(), *former) for path in sorted(folder.glob("*.yaml"))}
 
 
@@ -120,7 +122,7 @@ class Composed:
         words = (
             [part] if isinstance(part, str) else ["--config", json.dumps(part[1], default=str)] for part in self.parts
         )
-        return [word for own in words for word in own]
+        return [word for group in words for word in group]
 
 
 def compose(arguments: Sequence[str], release: int | None = None) -> Composed:
@@ -136,7 +138,7 @@ def compose(arguments: Sequence[str], release: int | None = None) -> Composed:
     placed = [part if isinstance(part, str) else next(remaining) for part in given]
     end = max((i + 1 for i, part in enumerate(placed) if isinstance(part, Config) and part.bundled), default=0)
     placed[:end] = sorted(placed[:end], key=lambda part: isinstance(part, str))
-    task = next((own.path.stem for own in reversed(first.chain()) if own.bundled and own.is_task), None)
+    task = next((link.path.stem for link in reversed(first.chain()) if link.bundled and link.is_task), None)
     parts: list[tuple[Path, dict[str, Any]] | str] = []
     for part in placed:
         if isinstance(part, str):
@@ -144,10 +146,10 @@ def compose(arguments: Sequence[str], release: int | None = None) -> Composed:
             continue
         # Later ones leave out the task that they would run on alone.
         chain = part.chain()
-        for own in chain if part is first else [*(own for own in chain[:-1] if own.kind == "solver"), part]:
-            parts.append((own.path, own.settings))
-            if task in own.tuned:
-                parts.append((own.path, {"model": {"init_args": {"solver": {"init_args": own.tuned[task]}}}}))
+        for link in chain if part is first else [*(link for link in chain[:-1] if link.kind == "solver"), part]:
+            parts.append((link.path, link.settings))
+            if task in link.tuned:
+                parts.append((link.path, {"model": {"init_args": {"solver": {"init_args": link.tuned[task]}}}}))
     return Composed(parts, [config.path.stem for config in configs])
 
 

@@ -19,7 +19,7 @@ from ..parallel.collectives import is_collective_failure
 from ..runs.cluster import explain_failure
 from ..runs.signals import Preempted
 from ..runtime.notices import is_first_worker
-from .parser import own_cause
+from .parser import explained_cause
 
 
 @contextmanager
@@ -46,7 +46,7 @@ def explained() -> Iterator[None]:
             print(f"Error: {explain_failure(error)}", file=sys.stderr)
             sys.stderr.flush()
             os._exit(1)  # the usual exit would wait for that worker
-        if (cause := own_cause(error)) is None:
+        if (cause := explained_cause(error)) is None:
             raise
         if isinstance(cause, NonFiniteError | CheckError) and not is_first_worker():
             sys.exit(0)

@@ -17,17 +17,17 @@ def shown(value: Any) -> str:
 def with_config(command: str, keys: Keys, names: list[str]) -> str:
     def about(key: str) -> str:
         section, _, name = key.rpartition(".")
-        own = section in keys.classes and section != "trainer"
-        return descriptions(keys.classes[section]).get(name, "") if own else ""
+        described = section in keys.classes and section != "trainer"
+        return descriptions(keys.classes[section]).get(name, "") if described else ""
 
     def order(key: str) -> int:
         return ("data", "model", key.partition(".")[0]).index(key.partition(".")[0])
 
     given = {f"--{key} {shown(keys.settings[key].value)}": about(key) for key in sorted(keys.settings, key=order)}
     others = {
-        f"--{key} {'' if own.default is inspect.Parameter.empty else shown(own.default)}": about(key)
+        f"--{key} {'' if option.default is inspect.Parameter.empty else shown(option.default)}": about(key)
         for section in sorted(keys.classes.keys() - {"trainer"}, key=lambda key: (order(key), key))
-        for name, own in parameters(keys.classes[section]).items()
+        for name, option in parameters(keys.classes[section]).items()
         if (key := f"{section}.{name}") not in keys.settings and key not in keys.classes
     }
     sections = {

@@ -21,25 +21,25 @@ from ..runs.run import Run
 from .configs import Composed
 
 _HOMES = ("bilevel_lightning", "bilevel_tasks", "lightning.pytorch.strategies")
-_OWN_KEYS = ("class_path", "init_args", "dict_kwargs")
+_CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
 _TOP = ("model", "data", "trainer", "run", "seed_everything", "ckpt_path")
 
 
 def parameters(kind: type) -> dict[str, inspect.Parameter]:
     """Those of its constructor, and of its bases' as far as `**kwargs` hands them on."""
     found: dict[str, inspect.Parameter] = {}
-    for base in (own for own in kind.__mro__[:-1] if "__init__" in vars(own)):
-        own = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
-        found |= {p.name: p for p in own if p.name not in found and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-        if not own or own[-1].kind != own[-1].VAR_KEYWORD:
+    for base in (base for base in kind.__mro__[:-1] if "__init__" in vars(base)):
+        listed = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
+        found |= {p.name: p for p in listed if p.name not in found and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+        if not listed or listed[-1].kind != inspect.Parameter.VAR_KEYWORD:
             break
     return found
 
 
 def descriptions(kind: type) -> dict[str, str]:
-    texts = (own.__doc__ for base in reversed(kind.__mro__[:-1]) for own in (base, vars(base).get("__init__")) if own)
+    texts = (part.__doc__ for base in kind.__mro__[-2::-1] for part in (base, vars(base).get("__init__")) if part)
     parsed = (docstring_parser.parse(text, docstring_parser.Style.GOOGLE) for text in texts if text and "Args:" in text)
-    return {own.arg_name: " ".join((own.description or "").split()) for doc in parsed for own in doc.params}
+    return {arg.arg_name: " ".join((arg.description or "").split()) for doc in parsed for arg in doc.params}
 
 
 def _resolved(name: object) -> type | None:
@@ -89,11 +89,11 @@ class Keys:
             self.settings[key] = Setting(named if isinstance(named, str) else value, source)
             return
         known, arguments = parameters(self.classes[key]), value.get("init_args")
-        given = {name: own for name, own in value.items() if name not in _OWN_KEYS}
-        for name, own in (given | (arguments if isinstance(arguments, dict) else {})).items():
+        given = {name: argument for name, argument in value.items() if name not in _CLASS_KEYS}
+        for name, argument in (given | (arguments if isinstance(arguments, dict) else {})).items():
             if name in known and (implied := _implied(known[name])):
                 self.classes.setdefault(f"{key}.{name}", implied)
-            self._set(f"{key}.{name}", own, source)
+            self._set(f"{key}.{name}", argument, source)
 
     def _name_class(self, key: str, name: str) -> None:
         """A new class keeps the settings that it takes too."""
@@ -103,16 +103,16 @@ class Keys:
             self.classes[key] = kind
         kept = parameters(kind) if kind else {}
         for table in (self.settings, self.classes):
-            for own in [own for own in table if own.startswith(f"{key}.")]:
-                if own.removeprefix(f"{key}.").partition(".")[0] not in kept:
-                    del table[own]
+            for nested in [nested for nested in table if nested.startswith(f"{key}.")]:
+                if nested.removeprefix(f"{key}.").partition(".")[0] not in kept:
+                    del table[nested]
 
     def explain(self, refusal: str) -> str | None:
         """The parser names a key that it does not accept, but neither its section, its file nor what was meant."""
         refused = re.findall(r"(?:[Oo]ption '|unrecognized arguments: --)([\w.]+)", refusal)
         for key, (_, source) in self.settings.items():
             section, _, name = key.rpartition(".")
-            known = [*parameters(self.classes[section]), *_OWN_KEYS[:2]] if section in self.classes else list(_TOP)
+            known = [*parameters(self.classes[section]), *_CLASS_KEYS[:2]] if section in self.classes else list(_TOP)
             if name not in known and any(name in path.split(".") for path in refused):
                 place = (
                     f"`{section}` ({self.classes[section].__name__})" if section in self.classes else "The top level"

@@ -35,12 +35,12 @@ def explained_by(keys: Keys) -> Iterator[None]:
 class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """jsonargparse would print all options first, and bury the cause."""
-        if cause := own_cause(ex):
+        if cause := explained_cause(ex):
             raise cause
         raise _ParseError(message)
 
 
-def own_cause(error: BaseException | None) -> BilevelError | None:
+def explained_cause(error: BaseException | None) -> BilevelError | None:
     while error is not None and not isinstance(error, BilevelError):
         error = error.__cause__ or error.__context__
     return error

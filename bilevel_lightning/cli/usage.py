@@ -49,7 +49,7 @@ def _configs() -> str:
         text = path.read_text("utf-8")  # parsing all of them would take most of the time
         kind = re.search(r"^kind: (\w+)", text, re.MULTILINE)
         lines[kind[1] if kind else "task"][name] = text.partition("\n")[0].lstrip("# ")
-    return "\n\n".join(f"{title}\n{columns(own)}" for title, own in zip(_HEADINGS, lines.values(), strict=True))
+    return "\n\n".join(f"{title}\n{columns(rows)}" for title, rows in zip(_HEADINGS, lines.values(), strict=True))
 
 
 def overview() -> str:

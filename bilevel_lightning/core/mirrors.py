@@ -125,8 +125,8 @@ class Adagrad(DiagonalMirror):
         return squares.sqrt() + self.rho, {"squares": squares}
 
     def on_shards(self, space: Space) -> Mirror:
-        own = self.per_coordinate or type(self) is not Adagrad
-        return self if own else _ShardedAdagrad(self.rho, space)
+        alone = self.per_coordinate or type(self) is not Adagrad
+        return self if alone else _ShardedAdagrad(self.rho, space)
 
 
 @dataclass(frozen=True)
@@ -200,9 +200,9 @@ class TorchOptimizer(Mirror):
         with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
             optimizer = self._build(parameters, move.lr)
             # Not by `load_state_dict`, which costs more than a small network's step.
-            optimizer.state.update({parameters[index]: own for index, own in state.get("state", {}).items()})
+            optimizer.state.update({parameters[index]: kept for index, kept in state.get("state", {}).items()})
             optimizer.step()
-        own = {index: optimizer.state[part] for index, part in enumerate(parameters) if part in optimizer.state}
+        after = {index: optimizer.state[part] for index, part in enumerate(parameters) if part in optimizer.state}
         optimizer.zero_grad()
         # A new object, since a fused kernel changes a tensor without a trace.
-        return move.point.detach(), {"state": own}
+        return move.point.detach(), {"state": after}

@@ -101,7 +101,9 @@ class BufferLedger:
             return
         buffers = list(self._owners)
         self._first = self._first or _copied(buffers)
-        accounts: Sequence[Sequence[Tensor]] = [unflatten(own, [buffer.shape for buffer in buffers]) for own in changes]
+        accounts: Sequence[Sequence[Tensor]] = [
+            unflatten(account, [buffer.shape for buffer in buffers]) for account in changes
+        ]
         chosen = []
         for buffer, change, *others in zip(buffers, *accounts, strict=True):
             for other in others:

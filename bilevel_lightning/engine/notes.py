@@ -61,9 +61,9 @@ class Notes:
 
     def means(self, workers: int) -> dict[str, float]:
         """A collective call. It clears the sums."""
-        own = {name: (float(total), weight) for name, (total, weight) in self._sums.items()}
+        local_sums = {name: (float(total), weight) for name, (total, weight) in self._sums.items()}
         self.clear()
-        theirs = all_objects(own, workers)
+        theirs = all_objects(local_sums, workers)
         pairs = {name: [other[name] for other in theirs if name in other] for other in theirs for name in other}
         return {
             name: sum(total for total, _ in found) / sum(weight for _, weight in found) for name, found in pairs.items()

@@ -31,11 +31,11 @@ class ShardedVariables(Variables):
         if self._whole and group == len(self.groups) - 1:
             parts = [parameter.new_zeros(parameter.numel()) for parameter in self._whole]
             for part, piece in zip(parts, self._whole.values(), strict=True):
-                self._own(part).copy_(piece)
+                self._local_part(part).copy_(piece)
             for parameter, values in zip(self._whole, all_sum(parts, self._shards.mesh.size()), strict=True):
                 parameter.copy_(values.view_as(parameter))
 
-    def _own(self, flat: Tensor) -> Tensor:
+    def _local_part(self, flat: Tensor) -> Tensor:
         mine = rows(len(flat), self._shards.mesh)
         return flat[mine.start : mine.stop]
 
@@ -67,5 +67,5 @@ class ShardedVariables(Variables):
         for found in late:
             add(*found)
         for parameter, total in zip(parts, all_sum(list(parts.values()), self._shards.mesh.size()), strict=True):
-            targets[parameter].add_(self._own(total.reshape(-1)))
+            targets[parameter].add_(self._local_part(total.reshape(-1)))
         return reached

@@ -30,8 +30,10 @@ class _Episodes(Source):
         )
         with forked_generators():
             for key in keys.tolist():
-                reseed(own := derive_seed(seed, key))
-                episodes.append((checked((staged.raw if staged else sampler)(np.random.default_rng(own))), own))
+                reseed(episode_seed := derive_seed(seed, key))
+                episodes.append(
+                    (checked((staged.raw if staged else sampler)(np.random.default_rng(episode_seed))), episode_seed)
+                )
                 uniform += [staged.uniform(episodes[-1][0])] if staged else []
         return stacked(episodes, uniform)
 

@@ -57,7 +57,9 @@ class StagedSampler(ABC):
 def checked(episode: Any) -> Episode:
     parts = episode if isinstance(episode, tuple | list) else [episode]
     if len(parts) == 4 and isinstance(parts[1], Tensor) and isinstance(parts[3], Tensor):
-        sizes = [{len(own) if isinstance(own, Tensor) and own.ndim else 0 for own in leaves(part)} for part in parts]
+        sizes = [
+            {len(leaf) if isinstance(leaf, Tensor) and leaf.ndim else 0 for leaf in leaves(part)} for part in parts
+        ]
         forms = [mapped(lambda _: None, part) for part in parts[::2]]
         if sizes[0] == sizes[1] != {0} and sizes[2] == sizes[3] != {0} and forms[0] == forms[1]:
             return Episode(*parts)

@@ -125,8 +125,8 @@ class EpisodicModule(SolverModule):
         for kind in type(self.method).__mro__:
             if "adaptation" in vars(kind) and kind is not Method:
                 return None
-            if own := vars(kind).keys() & {"predict", "prepared", "scaled"}:
-                return f"{kind.__name__} has a `{min(own)}` of its own, and no `adaptation` that follows it"
+            if replaced := vars(kind).keys() & {"predict", "prepared", "scaled"}:
+                return f"{kind.__name__} has a `{min(replaced)}` of its own, and no `adaptation` that follows it"
         return None
 
     def configure_model(self) -> None:

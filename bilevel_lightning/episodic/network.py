@@ -91,19 +91,19 @@ class Network:
             return looped
         outputs = []
         for index, seed in enumerate(seeds):
-            own = mapped(
+            episode = mapped(
                 lambda part, i=index: part[i] if len(part) > 1 else part.squeeze(0), (inputs, parameters or {})
             )
-            outputs.append(self(own[0], seed, own[1] or None, inner=inner))
+            outputs.append(self(episode[0], seed, episode[1] or None, inner=inner))
         return joined(*outputs)
 
     def _in_one_pass(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
         device, ledger = leaves(inputs)[0].device, self.ledger
         passes = PassContext(self.backbone, device, twice=inner and self.twice)
 
-        def call(own: Inputs, weights: Weights, buffers: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        def call(episode: Inputs, weights: Weights, buffers: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
             with ledger.holding(buffers) if buffers else ledger.scratch(), self._with(weights), passes.kernels():
-                return self._forward(own), ledger.present() if buffers else []
+                return self._forward(episode), ledger.present() if buffers else []
 
         # In evaluation the episodes share the statistics, and a network that changes them cannot be batched.
         copies = [] if self.independent else ledger.copies(len(seeds))

@@ -25,7 +25,7 @@ class Outside(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: Any, action: Callable[..., Tensor], *tensors: Any) -> tuple[Tensor, int]:
         pairs = zip(tensors, in_dims[1:], strict=True)
-        return action(*(own if dim is None else own.movedim(dim, 0) for own, dim in pairs)), 0
+        return action(*(tensor if dim is None else tensor.movedim(dim, 0) for tensor, dim in pairs)), 0
 
 
 def batch_norm(
@@ -39,11 +39,11 @@ def batch_norm(
     eps: float = 1e-5,
 ) -> Any:
     """An episode's batch norm is a group norm with a group for each channel. `vmap`'s own rule copies twice."""
-    own = [part is not None and is_batched(part) for part in (input, running_mean, running_var, weight, bias)]
+    batched = [part is not None and is_batched(part) for part in (input, running_mean, running_var, weight, bias)]
     count = input.numel() // input.shape[1]
     if (
         not training
-        or own != [True, True, True, False, False]
+        or batched != [True, True, True, False, False]
         or count < 2
         or torch.is_autocast_enabled(input.device.type)
     ):
@@ -107,7 +107,7 @@ def conv2d(
         count, device = len(stack), stack.device.type
         stack, weights = stack.transpose(0, 1).flatten(1, 2), weights.flatten(0, 1)
         if torch.is_autocast_enabled(device) and weights.dtype == torch.float32:
-            stack, weights = (own.to(torch.get_autocast_dtype(device)) for own in (stack, weights))
+            stack, weights = (tensor.to(torch.get_autocast_dtype(device)) for tensor in (stack, weights))
         settings, shapes = (stride, padding, dilation, groups * count), (stack.shape, weights.shape)
         outputs: Any = _Convolution.apply(settings, shapes, stack, weights, None)
         return outputs.unflatten(1, (count, -1)).transpose(0, 1)

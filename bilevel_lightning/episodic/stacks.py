@@ -36,8 +36,8 @@ class Stack(NamedTuple):
         if len(parts) == 1:
             return [self]
         return [
-            Stack(rows(self.episodes, own), About(about.seeds[own], about.labels[own], about.width, about.column))
-            for own in parts
+            Stack(rows(self.episodes, span), About(about.seeds[span], about.labels[span], about.width, about.column))
+            for span in parts
         ]
 
     def finished(self, sampler: StagedSampler) -> "Stack":
@@ -56,14 +56,16 @@ def stacked(episodes: Sequence[tuple[Episode, int]], uniform: Sequence[Tensor] =
     """Takes each episode with its seed, and counts its classes from 0."""
 
     def form(numbered: tuple[int, Labelled]) -> tuple[object, ...]:
-        own = numbered[1]
-        return own.width, own.column, shapes(own.episode), mapped(lambda part: part.dtype, own.episode)
+        entry = numbered[1]
+        return entry.width, entry.column, shapes(entry.episode), mapped(lambda part: part.dtype, entry.episode)
 
     stacks = []
     for _, group in itertools.groupby(enumerate(labelled(episode) for episode, _ in episodes), form):
         places, alike = zip(*group, strict=True)
-        about = About([episodes[i][1] for i in places], [own.labels for own in alike], alike[0].width, alike[0].column)
+        about = About(
+            [episodes[i][1] for i in places], [entry.labels for entry in alike], alike[0].width, alike[0].column
+        )
         count = len(alike[0].episode.support_targets) + len(alike[0].episode.query_targets)
         numbers = joined(*(uniform[i][:count] for i in places)) if uniform else None
-        stacks.append(Stack(mapped(joined, *(own.episode for own in alike)), about, numbers))
+        stacks.append(Stack(mapped(joined, *(entry.episode for entry in alike)), about, numbers))
     return stacks

@@ -56,7 +56,7 @@ def _separable(network: nn.Module, blocks: dict[str, nn.Module]) -> dict[str, nn
     copies = Counter(child for _, child in network.named_modules(remove_duplicate=False))
 
     def alone(block: nn.Module) -> bool:
-        own = Counter(weight for _, weight in block.named_parameters(remove_duplicate=False))
-        return all(uses[weight] == count * copies[block] for weight, count in own.items())
+        inside = Counter(weight for _, weight in block.named_parameters(remove_duplicate=False))
+        return all(uses[weight] == count * copies[block] for weight, count in inside.items())
 
     return {name: block for name, block in blocks.items() if alone(block)}

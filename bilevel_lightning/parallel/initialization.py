@@ -59,13 +59,13 @@ def materialise(module: nn.Module, initialize: Initialize, seed: int, keep: Call
         for tensor, owners in places.items():  # so that a layer's reset cannot reach what has values already
             _put(owners, _like(tensor, torch.empty_like(tensor, device="meta")))
         for unit in dict.fromkeys(home.get(tensor, "") for tensor in empty):
-            own = {tensor: places[tensor] for tensor in empty if home.get(tensor, "") == unit}
-            with _in_memory(own):
-                for name in _around(own):
+            unit_places = {tensor: places[tensor] for tensor in empty if home.get(tensor, "") == unit}
+            with _in_memory(unit_places):
+                for name in _around(unit_places):
                     with forked_generators(), torch.no_grad(), CPU:  # whatever device Lightning has made the default
                         reseed(derive_seed(seed, unit, name))
                         initialize(name, module.get_submodule(name))
-                for tensor, ((name, layer, key), *_) in own.items():
+                for tensor, ((name, layer, key), *_) in unit_places.items():
                     if keep(tensor, values := _checked(getattr(layer, key).detach(), f"{name}.{key}", layer)):
                         final[tensor] = _like(tensor, values)
     finally:

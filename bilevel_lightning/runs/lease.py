@@ -32,15 +32,15 @@ def lease(folder: Path) -> Iterator[None]:
                 time.sleep(BEAT_SECONDS / 10)
                 if _read(path) not in (found, ""):
                     raise BlockingIOError
-        own = f"{host} {secrets.token_hex(8)}"
-        path.write_text(f"{own} 0")
-        if not _read(path).startswith(own):  # two that started together
+        mark = f"{host} {secrets.token_hex(8)}"
+        path.write_text(f"{mark} 0")
+        if not _read(path).startswith(mark):  # two that started together
             raise BlockingIOError
 
         def beat() -> None:
             while not stop.wait(BEAT_SECONDS):
                 with suppress(OSError), path.open("r+") as file:  # in place, so that it is never seen empty
-                    file.write(f"{own} {time.monotonic_ns()}")
+                    file.write(f"{mark} {time.monotonic_ns()}")
 
         thread = threading.Thread(target=beat, daemon=True)
         thread.start()

@@ -11,7 +11,9 @@ from ..training.module import SolverModule
 def _state_in(checkpoint: dict[str, Any] | None) -> dict[str, Any] | None:
     """Lightning stores it under the class's name, which may be another now."""
     entries = (checkpoint or {}).values()
-    return next((own for own in entries if isinstance(own, dict) and {"seed", "fingerprint"} <= own.keys()), None)
+    return next(
+        (entry for entry in entries if isinstance(entry, dict) and {"seed", "fingerprint"} <= entry.keys()), None
+    )
 
 
 def prepare(model: SolverModule, data: StepData, stage: str, checkpoint: dict[str, Any] | None = None) -> list[str]:

@@ -42,7 +42,7 @@ _TITLES = {
     "solver/gradient_mapping": "Norm of the gradient mapping",
     "projection/max_eigenvalue": "Extreme eigenvalues (least dotted)",
 }
-_MOST_OWN = 6  # panels of a task's own metrics
+_MOST_TASK_PANELS = 6  # panels of a task's own metrics
 
 
 def draw_report(folders: Sequence[RunFolder], output: Path, results: Sequence[Mapping[str, float]] = ()) -> None:
@@ -88,7 +88,7 @@ def _panels(histories: Sequence[Mapping[str, Any]]) -> list[tuple[str, str, str]
     """Each one's metric, title and axis."""
     accuracy = all("val/accuracy" in history and "val/episodes" in history for history in histories)
     score = "val/accuracy" if accuracy else "val/upper_loss"
-    own = [
+    task_metrics = [
         name
         for name in dict.fromkeys(name for history in histories for name in history)
         if name not in (score, "step")
@@ -96,7 +96,7 @@ def _panels(histories: Sequence[Mapping[str, Any]]) -> list[tuple[str, str, str]
         and not name.endswith(("_ci95", "/episodes", "/transductive", "epoch"))
     ]
     loss = "train/upper_loss" if any("train/upper_loss" in history for history in histories) else "train/plain_loss"
-    others = [*own[:_MOST_OWN], loss, "solver/gradient_mapping", "projection/max_eigenvalue"]
+    others = [*task_metrics[:_MOST_TASK_PANELS], loss, "solver/gradient_mapping", "projection/max_eigenvalue"]
     return [(score, _TITLES[score], axis) for axis in _AXES] + [
         (name, _TITLES.get(name, name), "step") for name in others
     ]
@@ -105,8 +105,8 @@ def _panels(histories: Sequence[Mapping[str, Any]]) -> list[tuple[str, str, str]
 def _test_score(results: Mapping[str, float]) -> str:
     """The task's own, or else the loss."""
     lines = summary({name: value for name, value in results.items() if name.startswith("test/")}).splitlines()
-    own = [line for line in lines if not line.startswith("test/upper_loss")] or lines
-    return ", ".join(line.replace("test/", "test ").replace(":", "").replace("_", " ") for line in own[:2])
+    scores = [line for line in lines if not line.startswith("test/upper_loss")] or lines
+    return ", ".join(line.replace("test/", "test ").replace(":", "").replace("_", " ") for line in scores[:2])
 
 
 def line_style(index: int) -> dict[str, Any]:

@@ -174,7 +174,7 @@ def _starting_point(
         return (*found, None) if longer else (None, found[1], results)
     if folder.best.exists():
         return None, open_checkpoint(folder.best, verify=False), results
-    roots = [((own or {}).get("data") or {}).get("init_args", {}).get("root") for own in (stored, config)]
+    roots = [((settings or {}).get("data") or {}).get("init_args", {}).get("root") for settings in (stored, config)]
     if roots[0] != roots[1]:
         raise BilevelError(f"{folder.path} is finished, on the data in {roots[0]}. Use another folder.")
     return None, None, results

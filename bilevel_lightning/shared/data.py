@@ -72,8 +72,10 @@ class BilevelData(StepData):
         return " and ".join(f"{len(self._source(name))} {name} samples" for name in ("lower", "upper"))
 
     def describe(self) -> list[str]:
-        parts = {name: own for name, own in self._sources.items() if name != "plain" and hasattr(own, "__len__")}
-        return [", ".join(f"{name}: {len(own):,}" for name, own in parts.items()) + " samples"] * bool(parts)
+        parts = {
+            name: source for name, source in self._sources.items() if name != "plain" and hasattr(source, "__len__")
+        }
+        return [", ".join(f"{name}: {len(source):,}" for name, source in parts.items()) + " samples"] * bool(parts)
 
     def train_dataloader(self) -> StepLoader:
         sources = {name: self._source(name) for name in ("lower", "upper")}

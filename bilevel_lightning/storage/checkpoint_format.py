@@ -30,7 +30,7 @@ class CheckpointWriteError(BilevelError):
         self.cause = cause
 
 
-def own_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]:
+def package_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]:
     """This package's entry in a checkpoint, in the current format."""
     if not isinstance(checkpoint, dict) or KEY not in checkpoint:
         raise BilevelError(
@@ -48,7 +48,7 @@ def own_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]:
 
 def command_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
     """The settings that build its module. A run from Python stores none, or a `config` of the module's own."""
-    config = own_entry(checkpoint)["config"]
+    config = package_entry(checkpoint)["config"]
     model = config and config.get("model")
     return config if isinstance(model, dict) and "class_path" in model else None
 

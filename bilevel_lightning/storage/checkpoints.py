@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.errors import BilevelError
 from . import checkpoint_folder as folders
-from .checkpoint_format import KEY, load_file, own_entry
+from .checkpoint_format import KEY, load_file, package_entry
 from .files import atomic_write
 
 _MAPPED_BYTES = 2**20  # a larger tensor goes through a file while it is merged
@@ -28,7 +28,7 @@ def open_checkpoint(path: str | Path, *, verify: bool = True, weights_only: bool
             folders.verify(path, outline["files"].items())
     else:
         checkpoint = load_file(path, verify=verify, mmap=True, weights_only=weights_only)
-    own_entry(checkpoint, str(path))
+    package_entry(checkpoint, str(path))
     return checkpoint
 
 

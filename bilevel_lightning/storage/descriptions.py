@@ -108,13 +108,13 @@ def stored_arguments(
     return found
 
 
-def require_same_method(stored: Any, own: Any) -> None:
+def require_same_method(stored: Any, present: Any) -> None:
     """Two methods may have weights of the same names."""
-    if not (isinstance(stored, dict) and isinstance(own, dict)):
+    if not (isinstance(stored, dict) and isinstance(present, dict)):
         return
-    before, now = class_name(stored), class_name(own)
-    settings = (own | stored)["settings"]
-    changed = [name for name in ("normalize", "bias", "head") if settings.get(name) != own["settings"].get(name)]
+    before, now = class_name(stored), class_name(present)
+    settings = (present | stored)["settings"]
+    changed = [name for name in ("normalize", "bias", "head") if settings.get(name) != present["settings"].get(name)]
     if before != now or changed:
         change = (
             f"the method {before}, and this module has {now}"

@@ -24,7 +24,7 @@ from ..parallel.initialization import fill, reset
 from ..parallel.sharding.network import Shards
 from ..parallel.sharding.spreading import spread
 from ..runtime.randomness import host_defaults
-from ..storage.checkpoint_format import FORMAT, KEY, own_entry
+from ..storage.checkpoint_format import FORMAT, KEY, package_entry
 from ..storage.descriptions import class_name, described, require_same_method, stored_arguments
 from .budget import Budget
 from .loading import as_file, parts_in_config
@@ -257,7 +257,7 @@ class SolverModule(LightningModule):
             checkpoint[KEY]["training"] = training_entry(self._bl_engine())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        parts = own_entry(checkpoint).get("parts", {})
+        parts = package_entry(checkpoint).get("parts", {})
         if self._trainer is not None:
             require_same_method(parts.get("method"), described(self._bl_parts().get("method")))
         stored = checkpoint["state_dict"].get(next(name for name, _ in self.named_parameters()))
@@ -267,7 +267,7 @@ class SolverModule(LightningModule):
             self._bl_resume(checkpoint, class_name(parts.get("solver")) or "AdaVSPAG")
 
     def _bl_resume(self, checkpoint: dict[str, Any], solver_name: str) -> None:
-        if (entry := own_entry(checkpoint).get("training")) is None:
+        if (entry := package_entry(checkpoint).get("training")) is None:
             raise BilevelError("This checkpoint holds only weights. Resume from `last.ckpt`.")
         restore_freezing(self, entry)
         resume(self._bl_engine(), entry, solver_name)
@@ -278,7 +278,7 @@ class SolverModule(LightningModule):
     def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Any:
         """As in Lightning. The method, the solver and `transductive` come from the checkpoint unless you pass them."""
         with as_file(checkpoint_path, arguments.get("weights_only")) as (file, checkpoint):
-            parts = own_entry(checkpoint).get("parts") or parts_in_config(checkpoint)
+            parts = package_entry(checkpoint).get("parts") or parts_in_config(checkpoint)
             stored = stored_arguments(cls, checkpoint, parts, arguments)
             load: Any = super().load_from_checkpoint
             module = load(file, *options, **stored, **arguments)

@@ -23,7 +23,8 @@ class Steps(torch.optim.Optimizer):
     def __init__(self, groups: Groups, sizes: Sequence[float]) -> None:
         parts = zip(("upper", "lower"), groups, sizes, strict=False)
         super().__init__(
-            [{"name": name, "params": list(own), "lr": lr, "scheduled": lr} for name, own, lr in parts], {}
+            [{"name": name, "params": list(parameters), "lr": lr, "scheduled": lr} for name, parameters, lr in parts],
+            {},
         )
 
     def step(self, closure: Any = None) -> Any:
@@ -57,12 +58,12 @@ class Steps(torch.optim.Optimizer):
         given: dict[Tensor, Rate] = {
             named[name]: rate for name, rate in rates_by_name(solver.groups or [], list(named)).items()
         }
-        rates = [[given.get(weight, Rate()) for weight in own] for own in variables]
+        rates = [[given.get(weight, Rate()) for weight in members] for members in variables]
         rates = [
             [Rate(factor * factors.get(weight, 1.0), decay) for weight, (factor, decay) in zip(*pair, strict=True)]
             for pair in zip(variables, rates, strict=True)
         ]
-        return [own if set(own) != {Rate()} else [] for own in rates]
+        return [members if set(members) != {Rate()} else [] for members in rates]
 
 
 def steps_of(trainer: Trainer) -> Steps:

@@ -41,7 +41,7 @@ def deep_values(image: Image.Image, again: Callable[[], Image.Image]) -> np.ndar
         tiles[:] = [
             tile._replace(args=(layout, *tile[3][1:]) if isinstance(tile[3], tuple) else layout) for tile in tiles
         ]
-        high, low = (np.asarray(ImageOps.exif_transpose(own), np.uint16) for own in (image, other))
+        high, low = (np.asarray(ImageOps.exif_transpose(half), np.uint16) for half in (image, other))
     return high * 256 + low
 
 
@@ -76,11 +76,12 @@ def summarised(lines: list[str]) -> Iterator[None]:
         warnings.simplefilter("always", ImageWarning)
         yield
     names: dict[str, list[str]] = {}
-    for own in caught:
-        if isinstance(own.message, ImageWarning):
-            names.setdefault(own.message.cause, []).append(own.message.name)
+    for warning in caught:
+        if isinstance(warning.message, ImageWarning):
+            names.setdefault(warning.message.cause, []).append(warning.message.name)
         else:
-            warnings.warn(own.message, stacklevel=1)
+            warnings.warn(warning.message, stacklevel=1)
     lines += [
-        own[0] + f", like {len(own) - 1:,} others," * (len(own) > 1) + f" {cause}" for cause, own in names.items()
+        files[0] + f", like {len(files) - 1:,} others," * (len(files) > 1) + f" {cause}"
+        for cause, files in names.items()
     ]

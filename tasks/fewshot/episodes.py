@@ -72,7 +72,7 @@ class ImageEpisodes(bl.EpisodicData):
         self.form = Form(ways, shots, queries)
         self.train_ways, self._train_sizes = train_ways, list(given.values())
         pairs = zip(self._train_sizes, _AUTO, self.form, strict=True)
-        self.train_form = Form(*(most if own == "auto" else own or default for own, most, default in pairs))
+        self.train_form = Form(*(most if wanted == "auto" else wanted or default for wanted, most, default in pairs))
         self.listing = Listing(image.decoding)
         self.store: ImageStore | None = None
         self.parts: Mapping[str, Sequence[int]] = {}
@@ -168,8 +168,8 @@ class ImageEpisodes(bl.EpisodicData):
     def describe(self) -> list[str]:
         assert self.store is not None
         lines = [
-            f"{part}: {len(own):,} classes, {sum(self.store.counts[i] for i in own):,} images"
-            for part, own in self.parts.items()
+            f"{part}: {len(indices):,} classes, {sum(self.store.counts[i] for i in indices):,} images"
+            for part, indices in self.parts.items()
         ]
         if self.image.range:
             lines.append(f"Images of more than 8 bits are read from {self.image.range[0]:g} to {self.image.range[1]:g}")
@@ -179,7 +179,7 @@ class ImageEpisodes(bl.EpisodicData):
         return f"images with the checksum {self.store.checksum}" if self.store else ""
 
     def _names(self) -> dict[str, list[str]]:
-        return {part: [self.store.names[i] for i in own] for part, own in self.parts.items() if self.store}
+        return {part: [self.store.names[i] for i in indices] for part, indices in self.parts.items() if self.store}
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"image_format": asdict(self.image), "split": self._names()}
@@ -196,7 +196,7 @@ class ImageEpisodes(bl.EpisodicData):
 
     def change_since(self, state: dict[str, Any]) -> str | None:
         before, now = (
-            [len(names) for names in own.values()] for own in (state.get("split", self._names()), self._names())
+            [len(names) for names in split.values()] for split in (state.get("split", self._names()), self._names())
         )
         return super().change_since(state) or (None if before == now else f"{before} classes in its parts; now {now}")
 

@@ -130,8 +130,8 @@ class ImageFormat:
         if not any(self.mean) and set(self.std) == {1}:
             return images
         mean, std = (
-            torch.tensor(own, dtype=images.dtype, device="cpu").to(images.device, non_blocking=not images.is_cpu)
-            for own in (self.mean, self.std)
+            torch.tensor(values, dtype=images.dtype, device="cpu").to(images.device, non_blocking=not images.is_cpu)
+            for values in (self.mean, self.std)
         )
         return (images - mean.view(-1, 1, 1)) / std.view(-1, 1, 1)
 

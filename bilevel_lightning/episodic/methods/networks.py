@@ -175,7 +175,7 @@ class IMAML(WholeNetwork):
         # The probes leak a little into weights that no loss uses, and an adaptive mirror would magnify it.
         touched = _parts((slopes[:, :size] != 0) | (solved != upper[:, :size]), weights)
         used = torch.cat(
-            [own.any(1, keepdim=True).expand_as(own) for own in (p.reshape(len(p), -1) for p in touched)], 1
+            [flags.any(1, keepdim=True).expand_as(flags) for flags in (p.reshape(len(p), -1) for p in touched)], 1
         )
         hypergradient = torch.cat(
             [-solution.correction[:, :size] * used, slopes[:, size:] - solution.correction[:, size:]], 1

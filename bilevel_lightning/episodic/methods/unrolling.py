@@ -30,7 +30,7 @@ def unroll(
                 behind = leaves_of(nodes(*(part.grad_fn for part in at)))
                 require_second_derivatives(value, [*behind, *(part for part in at if part.is_leaf)])
             slopes = partials(value, at, retain=twice, create=twice)
-        point = [_descended(*own) for own in zip(at if twice else point, slopes, sizes, strict=True)]
+        point = [_descended(*parts) for parts in zip(at if twice else point, slopes, sizes, strict=True)]
     return point, value.detach()
 
 

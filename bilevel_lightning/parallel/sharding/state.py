@@ -29,7 +29,8 @@ def packed(training: dict[str, Any], solver: Solver, layout: Layout, group: int)
         lead, sizes = local.shape[:-1], [torch.Size(shape).numel() for shape in layout.local_shapes]
         parts = zip(local.split(sizes, -1), layout.local_shapes, layout.shapes, strict=True)
         tensors = [
-            distributed(part.view(*lead, *own), (*lead, *shape), layout.mesh, len(lead)) for part, own, shape in parts
+            distributed(part.view(*lead, *local_shape), (*lead, *shape), layout.mesh, len(lead))
+            for part, local_shape, shape in parts
         ]
         return {JOINED: tensors, "lead": len(lead), "shape": (*lead, layout.space.size)}
 
@@ -89,8 +90,8 @@ def _mirror_state(mirror: Mirror, state: MirrorState, convert: _Convert) -> Mirr
         shaped = {key for key, tensor in mirror.sample_state(CPU).items() if tensor.ndim}
         return state | {
             "state": {
-                index: {key: convert(value, index) if key in shaped else value for key, value in own.items()}
-                for index, own in state["state"].items()
+                index: {key: convert(value, index) if key in shaped else value for key, value in kept.items()}
+                for index, kept in state["state"].items()
             }
         }
 

@@ -23,12 +23,12 @@ from .pieces import distributed, rows
 def _together(action: Callable[[], Any], kind: type[BilevelError], path: Path) -> list[Any]:
     """Every worker's result. If one fails, all raise."""
     try:
-        own: tuple[Any, str | None] = action(), None
+        outcome: tuple[Any, str | None] = action(), None
     except DamagedCheckpointError as error:
-        own = None, error.cause
+        outcome = None, error.cause
     except (OSError, RuntimeError, BilevelError) as error:  # torch wraps the OSError of a full disk
-        own = None, str(error.__context__ or error)
-    outcomes = all_objects(own, dist.get_world_size())
+        outcome = None, str(error.__context__ or error)
+    outcomes = all_objects(outcome, dist.get_world_size())
     if errors := [error for _, error in outcomes if error is not None]:
         raise kind(path, errors[0])
     return [result for result, _ in outcomes]
@@ -59,9 +59,9 @@ def save_pieces(checkpoint: dict[str, Any], path: Path, keep_as: Path | None = N
         except dcp.CheckpointException as error:  # raised on every worker
             cause = next(iter(error.failures.values()))[0]
             raise CheckpointWriteError(path, str(cause.__context__ or cause)) from None
-        own = f"__{dist.get_rank()}_*"
+        pattern = f"__{dist.get_rank()}_*"
         marks = _together(
-            lambda: {file.name: folders.mark(file) for file in partial.glob(own)}, CheckpointWriteError, path
+            lambda: {file.name: folders.mark(file) for file in partial.glob(pattern)}, CheckpointWriteError, path
         )
         _together(lambda: finish(dict(ChainMap(*marks))) if first else None, CheckpointWriteError, path)
     finally:

@@ -27,20 +27,26 @@ def spread(values: Sequence[float], form: str = ".4g") -> str:
 
 def _measures(contenders: Mapping[str, Contender]) -> dict[str, dict[str, list[float]]]:
     """For each column, each contender's values over the seeds."""
-    curves = [curve for own in contenders.values() for curve in own.curves]
+    curves = [curve for contender in contenders.values() for curve in contender.curves]
     first = next((curve for curve in curves if curve.readings), curves[0])
     target = first.terms.target
 
     def last(curve: Curve, name: str) -> float:
         return math.nan if curve.failure else curve.readings[-1].results.get(name, math.nan)
 
-    columns = {first.metric or "result": {name: [c.final for c in own.curves] for name, own in contenders.items()}}
+    columns = {
+        first.metric or "result": {name: [c.final for c in contender.curves] for name, contender in contenders.items()}
+    }
     if target is not None:
-        spent = {name: [curve.spent_until(target) for curve in own.curves] for name, own in contenders.items()}
+        spent = {
+            name: [curve.spent_until(target) for curve in contender.curves] for name, contender in contenders.items()
+        }
         columns[f"{first.terms.unit} to {target:g}"] = spent
     others = [name for name in (first.readings[-1].results if first.readings else ()) if name not in columns]
     for metric in (*(n for n in others if not n.startswith(TRAINING_GROUPS)), *(f"progress/{n}" for n in _COUNTS)):
-        columns[metric] = {name: [last(curve, metric) for curve in own.curves] for name, own in contenders.items()}
+        columns[metric] = {
+            name: [last(curve, metric) for curve in contender.curves] for name, contender in contenders.items()
+        }
     return columns
 
 
@@ -50,20 +56,26 @@ def in_words(contenders: Mapping[str, Contender]) -> str:
     columns = dict(list(_measures(contenders).items())[: 1 + targeted])
     rows = [["Solver", *columns, "Step sizes"], ["---"] * (len(columns) + 2)]
     rows += [
-        [name, *(spread(column[name]) for column in columns.values()), described(own.sizes)]
-        for name, own in contenders.items()
+        [name, *(spread(column[name]) for column in columns.values()), described(contender.sizes)]
+        for name, contender in contenders.items()
     ]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
 def write_table(contenders: Mapping[str, Contender], path: Path) -> None:
     """One row for each solver and seed. A run that diverged, or never reached the target, has empty cells."""
-    columns, sizes = _measures(contenders), list(dict.fromkeys(n for own in contenders.values() for n in own.sizes))
+    columns, sizes = (
+        _measures(contenders),
+        list(dict.fromkeys(n for contender in contenders.values() for n in contender.sizes)),
+    )
     rows: list[list[object]] = [["solver", "run", *sizes, *columns, "failure"]]
-    for name, own in contenders.items():
-        for run, curve in enumerate(own.curves):
+    for name, contender in contenders.items():
+        for run, curve in enumerate(contender.curves):
             values = [column[name][run] for column in columns.values()]
-            cells = [*(own.sizes.get(size, "") for size in sizes), *(v if math.isfinite(v) else "" for v in values)]
+            cells = [
+                *(contender.sizes.get(size, "") for size in sizes),
+                *(v if math.isfinite(v) else "" for v in values),
+            ]
             rows.append([name, run, *cells, curve.failure or ""])
     write_csv(path, rows)
 
@@ -75,13 +87,16 @@ def draw(contenders: Mapping[str, Contender], path: Path) -> None:
 
     from ..report import STYLE, line_style
 
-    curves = [curve for own in contenders.values() for curve in own.curves if curve.readings]
+    curves = [curve for contender in contenders.values() for curve in contender.curves if curve.readings]
     with matplotlib.rc_context(STYLE | {"text.parse_math": False}):
         figure = Figure(figsize=(8, 4.4), layout="constrained")
         axes = figure.subplots()
-        for index, own in enumerate(contenders.values()):
-            for curve in own.curves:
-                places, values = [own.spent for own in curve.readings], [own.value for own in curve.readings]
+        for index, contender in enumerate(contenders.values()):
+            for curve in contender.curves:
+                places, values = (
+                    [contender.spent for contender in curve.readings],
+                    [contender.value for contender in curve.readings],
+                )
                 axes.plot(places, values, linewidth=1, marker="." if len(places) < 3 else "", **line_style(index))
         if curves:
             _frame(axes, curves)
