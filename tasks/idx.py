@@ -190,7 +190,9 @@ class IdxData(bl.BilevelData):
     def describe(self) -> list[str]:
         counts = {part: (len(dataset.tensors[1].unique()), len(dataset)) for part, dataset in self.sets.items()}
         lines = [f"{part}: {classes} classes, {images:,} images" for part, (classes, images) in counts.items()]
-        return lines + [f"Left out, as beyond `lower_size` and `upper_size`: {self._unused:,}"] * bool(self._unused)
+        return lines + (
+            [f"Left out, as beyond `lower_size` and `upper_size`: {self._unused:,}"] if self._unused else []
+        )
 
     def _pooled(self, pixels: Tensor) -> Tensor:
         return pixels if self.pool == 1 else F.avg_pool2d(pixels.float(), self.pool, ceil_mode=True)

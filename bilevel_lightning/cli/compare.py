@@ -167,7 +167,7 @@ def main(arguments: Sequence[str]) -> None:
 @rank_zero_only
 def _prepared(output: Path | None, name: str) -> Path:
     """Before the runs, so that they are not lost for want of a folder."""
-    numbered = (Path("runs", name + f"-{number}" * (number > 1)) for number in itertools.count(1))
+    numbered = (Path("runs", name + (f"-{number}" if number > 1 else "")) for number in itertools.count(1))
     folder = output.expanduser() if output else next(path for path in numbered if not (path / standings.TABLE).exists())
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -87,8 +87,10 @@ class Variables:
 
     def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
         """Adds the gradient in each group to its flat total, if any, and tells whether it reached the last group."""
+        if not loss.requires_grad:
+            return False
         leaves, pieces = self._targets(totals)
-        reached = add_gradients([loss] * loss.requires_grad, leaves, pieces)
+        reached = add_gradients([loss], leaves, pieces)
         return max(reached, default=-1) >= len(leaves) - len(self.groups[-1])
 
     def _targets(self, totals: Sequence[Tensor | None]) -> tuple[list[Tensor], list[Tensor]]:

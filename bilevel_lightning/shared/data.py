@@ -75,7 +75,7 @@ class BilevelData(StepData):
         parts = {
             name: source for name, source in self._sources.items() if name != "plain" and hasattr(source, "__len__")
         }
-        return [", ".join(f"{name}: {len(source):,}" for name, source in parts.items()) + " samples"] * bool(parts)
+        return [", ".join(f"{name}: {len(source):,}" for name, source in parts.items()) + " samples"] if parts else []
 
     def train_dataloader(self) -> StepLoader:
         sources = {name: self._source(name) for name in ("lower", "upper")}

@@ -40,7 +40,9 @@ class Distortion:
     @property
     def draws(self) -> int:
         """Random numbers for each image."""
-        return 11 if self.mirror or self.colour else 7 * bool(self.degrees or self.stretch or self.shift)
+        if self.mirror or self.colour:
+            return 11
+        return 7 if self.degrees or self.stretch or self.shift else 0
 
     def __call__(self, images: Tensor, generator: torch.Generator | None = None) -> Tensor:
         uniform = torch.rand(len(images), self.draws, generator=generator, dtype=images.dtype, device=images.device)

@@ -97,7 +97,7 @@ class ImageEpisodes(bl.EpisodicData):
         if min(ways, trained := len(self.parts["train"]) * views) < 2:
             return "each part needs two classes or more, so add some"
         ways = min(ways, self.form.ways, trained)
-        more = f" --data.train_ways {trained}" * (isinstance(self.train_ways, int) and self.train_ways > trained)
+        more = f" --data.train_ways {trained}" if isinstance(self.train_ways, int) and self.train_ways > trained else ""
         return f"`--data.ways {ways}{more}` works"
 
     def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
@@ -153,7 +153,7 @@ class ImageEpisodes(bl.EpisodicData):
         check.that(
             not short,
             f"`{prefix}shots` + `{prefix}queries` is {needed}, and {len(short)} {part} classes have fewer images: "
-            f"{', '.join(short[:3])}{', …' * (len(short) > 3)}; lower the two, or add images.",
+            f"{', '.join(short[:3])}{(', …' if len(short) > 3 else '')}; lower the two, or add images.",
         )
         distortion, augment = (self.distortion, self.augment) if training else (Distortion(), [])
         return ClassSampler(store, classes, form, self.image, views, distortion, augment)
@@ -214,7 +214,7 @@ class ImageEpisodes(bl.EpisodicData):
         if self.drawn and all(kept.values()) and kept != self.parts:
             new = len(places) - sum(map(len, kept.values()))
             rank_zero_warn(
-                "The checkpoint's split is kept" + f", and {new} other classes are left out" * bool(new) + "."
+                "The checkpoint's split is kept" + (f", and {new} other classes are left out" if new else "") + "."
             )
             self.parts = kept
         trained = {name.removeprefix("train/") for name in split.get("train", ())}

@@ -76,7 +76,7 @@ class ImageFolder(Files):
 
     def _locate(self) -> tuple[str, Iterable[Path]]:
         name, files = super()._locate()
-        return name + " by subfolder" * (self.nested == "classes"), files
+        return name + (" by subfolder" if self.nested == "classes" else ""), files
 
     def _list(self, root: Path) -> dict[str, list[Path]]:
         root = self.listing.unwrapped(root)
@@ -117,7 +117,7 @@ class ImageFolder(Files):
         enough = self.drawn and count - held >= (self.train_ways if isinstance(self.train_ways, int) else needed)
         if not enough or (self._given and len(self.parts["test"]) < needed):
             return super()._remedy_for_ways(views)
-        total = count + needed * bool(self._given)
+        total = count + needed if self._given else count
         share = round(needed / total, 6)
         return f"`--data.split '[{1 - 2 * share:.6f}, {share}, {share}]'` works"
 

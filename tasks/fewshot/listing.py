@@ -65,7 +65,7 @@ class Listing:
         lines = []
         for reason, paths in self.skipped.items():
             kinds = Counter(path.suffix.lower() or path.name for path in paths).most_common(4)
-            others = f" ({', '.join(f'{count} {kind}' for kind, count in kinds)})" * (len(kinds) > 1)
+            others = f" ({', '.join(f'{count} {kind}' for kind, count in kinds)})" if len(kinds) > 1 else ""
             lines.append(f"Left out, {reason}: {len(paths):,}{others}, such as {next(iter(paths))}")
         return lines
 
@@ -149,7 +149,7 @@ class Listing:
                 raise bl.BilevelError(
                     f"The class {child.name!r} in {folder} has no image. Add one, or remove its folder."
                 )
-            merged += [child] * (len({file.parent for file in files}) > 1)
+            merged += [child] if len({file.parent for file in files}) > 1 else []
             if self.label(child.name) in classes:
                 self.warnings.append(
                     f"{child} is taken as the class {self.label(child.name)!r}, whose name looks alike."

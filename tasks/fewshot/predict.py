@@ -102,4 +102,4 @@ def main(arguments: Sequence[str]) -> None:
     except OSError as error:
         raise bl.BilevelError(f"{output} cannot be written: {error.strerror}. Choose another `--output`.") from None
     count = f"The label, {labels[0].label}, is" if len(labels) == 1 else f"{len(labels)} labels are"
-    print(f"{count} in {output}{' (transductive)' * classifier.module.transductive}")
+    print(f"{count} in {output}{(' (transductive)' if classifier.module.transductive else '')}")

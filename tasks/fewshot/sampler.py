@@ -44,7 +44,7 @@ class ClassSampler(bl.StagedSampler):
         """Of the episode that a generator in the same state draws."""
         picks = (divmod(pick, self.views) for pick in self._picks(rng))
         names = [(self.store.names[self.classes[index]], view) for index, view in picks]
-        return [re.sub("^(train|val|test)/", "", name) + f", {90 * view}°" * bool(view) for name, view in names]
+        return [re.sub("^(train|val|test)/", "", name) + (f", {90 * view}°" if view else "") for name, view in names]
 
     def raw(self, rng: np.random.Generator) -> bl.Episode:
         ways, shots, queries = self.form

@@ -91,7 +91,7 @@ class TextSources(bl.BilevelData):
 
     def _read(self, part: str, name: str, files: list[Path]) -> Tokens:
         text = tokenised(files, self.field, self.tokenizer, cache_folder(self.cache_dir))
-        remedy = "Add text to it" + ", remove it" * (part == "train")
+        remedy = "Add text to it" + (", remove it" if part == "train" else "")
         if text.blank:
             raise bl.BilevelError(f"The text {name!r} in {self.root / part} is empty. {remedy.replace(',', ', or')}.")
         if text.count < self.context and part != "test":

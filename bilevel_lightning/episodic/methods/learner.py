@@ -38,7 +38,7 @@ class WholeNetwork(Head):
             if not any(_names(pattern, name) for name in names):
                 raise BilevelError(
                     f"{pattern!r} in `layers` names no parameter of the backbone. "
-                    f"Their names are {', '.join(names[:8])}{', …' * (len(names) > 8)}."
+                    f"Their names are {', '.join(names[:8])}{(', …' if len(names) > 8 else '')}."
                 )
 
     def inner_solution(self, learner: "Learner") -> Sequence[Tensor]:

@@ -60,7 +60,7 @@ class MAML(WholeNetwork):
                 self.lrs[key] = nn.Parameter(torch.full(weight.shape, self.lr, dtype=weight.dtype, device=device))
 
     def _unrolled(self, learner: Learner) -> tuple[Sequence[Tensor], Tensor]:
-        keys = [*map(_key, learner.names), *["head"] * self.head]
+        keys = [*map(_key, learner.names), *(["head"] if self.head else [])]
         sizes = [self.lrs[key] if self.learn_lr else self.lr for key in keys]
         return unroll(learner.support_loss, learner.start, self.steps, sizes, first_order=self.first_order)
 

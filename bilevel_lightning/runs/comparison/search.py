@@ -85,6 +85,6 @@ def _outcome(curve: Curve) -> str:
     if curve.failure:
         return curve.failure.partition(",")[0]
     spent = math.inf if curve.terms.target is None else curve.spent_until(curve.terms.target)
-    return f"{curve.metric} {curve.final:.4g}" + f", at the target after {spent:.3g} {curve.terms.unit}" * (
-        spent < math.inf
+    return f"{curve.metric} {curve.final:.4g}" + (
+        f", at the target after {spent:.3g} {curve.terms.unit}" if spent < math.inf else ""
     )

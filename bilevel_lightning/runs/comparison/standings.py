@@ -21,8 +21,10 @@ def spread(values: Sequence[float], form: str = ".4g") -> str:
     lacking = "never" if math.inf in values else "diverged"
     if not finite:
         return lacking
-    text = f"{statistics.mean(finite):{form}}" + f" ({min(finite):{form}} to {max(finite):{form}})" * (len(finite) > 1)
-    return text + f"; {lacking} in {len(values) - len(finite)} of {len(values)}" * (len(finite) < len(values))
+    text = f"{statistics.mean(finite):{form}}" + (
+        f" ({min(finite):{form}} to {max(finite):{form}})" if len(finite) > 1 else ""
+    )
+    return text + (f"; {lacking} in {len(values) - len(finite)} of {len(values)}" if len(finite) < len(values) else "")
 
 
 def _measures(contenders: Mapping[str, Contender]) -> dict[str, dict[str, list[float]]]:
