@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import yaml
 from lightning import Trainer
@@ -114,7 +114,7 @@ class _Command(LightningCLI):
         if self._fit == "formerly":
             _say(f"The bundled config has been retuned since this run began. It goes on from its {self._folder.config}")
 
-    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+    def instantiate_trainer(self, **kwargs: object) -> Trainer:
         settings = vars(self.config_init[str(self.subcommand)].trainer)
         return build_trainer(super().instantiate_trainer, settings, kwargs, known=True)
 

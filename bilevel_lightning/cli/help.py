@@ -2,13 +2,12 @@
 
 import inspect
 import json
-from typing import Any
 
 from .keys import Keys, descriptions, parameters
 from .usage import COMMON, columns, heading
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """As it would be given."""
     plain = value is None or isinstance(value, bool | int | float | list | tuple | dict)
     return json.dumps(value, default=str) if plain else value if isinstance(value, str) else "…"

@@ -80,7 +80,7 @@ class Keys:
                 keys._set(str(name), value, source)
         return keys
 
-    def _set(self, key: str, value: Any, source: str) -> None:
+    def _set(self, key: str, value: object, source: str) -> None:
         named = value.get("class_path") if isinstance(value, dict) else value
         if isinstance(named, str) and (isinstance(value, dict) or key in self.classes or named[:1].isupper()):
             self._name_class(key, named)

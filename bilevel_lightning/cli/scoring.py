@@ -10,6 +10,7 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 
 from ..core.errors import BilevelError
 from ..parallel.initialization import fill
+from ..storage.checkpoint_format import CheckpointDict
 from ..storage.checkpoints import open_checkpoint, read_checkpoint
 from ..training.module import SolverModule
 
@@ -25,7 +26,7 @@ class _OnceSharded(Callback):
     on_test_start = on_validation_start
 
 
-def load_for_scoring(trainer: Any, model: SolverModule, path: Path) -> dict[str, Any]:
+def load_for_scoring(trainer: Any, model: SolverModule, path: Path) -> CheckpointDict:
     if isinstance(trainer.strategy, ModelParallelStrategy):
         trainer.callbacks.append(_OnceSharded(path))
         return open_checkpoint(path, verify=False)  # a wrong path is refused before other workers start
@@ -34,7 +35,7 @@ def load_for_scoring(trainer: Any, model: SolverModule, path: Path) -> dict[str,
     return checkpoint
 
 
-def _load(model: SolverModule, checkpoint: dict[str, Any], path: Path, *, assign: bool) -> None:
+def _load(model: SolverModule, checkpoint: CheckpointDict, path: Path, *, assign: bool) -> None:
     try:
         model.load_state_dict(checkpoint["state_dict"], assign=assign)
     except RuntimeError as error:

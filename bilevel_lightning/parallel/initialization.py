@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -104,7 +103,7 @@ def _like(tensor: Tensor, values: Tensor) -> Tensor:
     return nn.Parameter(values, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else values
 
 
-def _put(owners: _Places, tensor: Any) -> None:
+def _put(owners: _Places, tensor: object) -> None:
     for _, layer, key in owners:
         setattr(layer, key, tensor)
 

@@ -27,7 +27,7 @@ def agree(sums: Tensor, workers: int) -> bool:
     return set(sums.tolist()) <= {0, workers}
 
 
-def first_workers(values: Any, device: torch.device) -> Any:
+def first_workers(values: object, device: torch.device) -> Any:
     """Copies of the tensors in `values` as the first worker has them."""
 
     def received(tensor: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..core.errors import BilevelError
+from ..storage.checkpoint_format import ConfigDict
 
 # These say where things are and how they are computed. The data's own fingerprint guards `root`.
 _FREE = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch", "products"}
@@ -19,7 +20,7 @@ def _setting(config: Any, key: str) -> Any:
     return _PRECISIONS.get(config and str(config), config) if key == "trainer.precision" else config
 
 
-def _differences(name: str, old: Any, new: Any) -> Iterator[str]:
+def _differences(name: str, old: object, new: object) -> Iterator[str]:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         if old != new:
             yield f"`{name}` was {old!r} and is now {new!r}"
@@ -33,7 +34,7 @@ def _differences(name: str, old: Any, new: Any) -> Iterator[str]:
                 yield from _differences(name if key == "init_args" else f"{name}.{key}", old.get(key), new.get(key))
 
 
-def _budget(config: dict[str, Any], name: str) -> float:
+def _budget(config: ConfigDict, name: str) -> float:
     value = _setting(config, f"trainer.{name}")
     if value is None or value == -1:
         return math.inf
@@ -42,7 +43,7 @@ def _budget(config: dict[str, Any], name: str) -> float:
     return value
 
 
-def changes_between(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+def changes_between(old: ConfigDict, new: ConfigDict) -> list[str]:
     changes = [line for key in _COMPARED for line in _differences(key, _setting(old, key), _setting(new, key))]
     for name in _BUDGETS:
         if _budget(new, name) < _budget(old, name):
@@ -50,14 +51,14 @@ def changes_between(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     return changes
 
 
-def same_keys(old: Any, new: Any) -> bool:
+def same_keys(old: object, new: object) -> bool:
     """Configs of two versions have not, and `changes_between` passes over what only one of them knows."""
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return True
     return old.keys() == new.keys() and all(same_keys(old[key], new[key]) for key in old.keys() - {"trainer"})
 
 
-def require_same_experiment(old: dict[str, Any], new: dict[str, Any], place: object) -> None:
+def require_same_experiment(old: ConfigDict, new: ConfigDict, place: object) -> None:
     if changes := changes_between(old, new):
         raise BilevelError(
             f"{place} holds another experiment:\n- " + "\n- ".join(changes) + "\nUndo the change to go on with "
@@ -65,5 +66,5 @@ def require_same_experiment(old: dict[str, Any], new: dict[str, Any], place: obj
         )
 
 
-def has_larger_budget(old: dict[str, Any], new: dict[str, Any]) -> bool:
+def has_larger_budget(old: ConfigDict, new: ConfigDict) -> bool:
     return any(_budget(new, name) > _budget(old, name) for name in _BUDGETS)

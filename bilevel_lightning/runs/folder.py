@@ -12,7 +12,7 @@ import yaml
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
-from ..storage.checkpoint_format import DamagedCheckpointError
+from ..storage.checkpoint_format import ConfigDict, DamagedCheckpointError
 from ..storage.checkpoints import open_checkpoint
 from ..storage.files import atomic_write, read_text
 from .config_files import read_file
@@ -72,10 +72,10 @@ class RunFolder:
             )
         return None
 
-    def read_config(self) -> dict[str, Any] | None:
+    def read_config(self) -> ConfigDict | None:
         return read_file(self.config) if self.config.exists() else None
 
-    def write_config(self, config: dict[str, Any]) -> None:
+    def write_config(self, config: ConfigDict) -> None:
         with atomic_write(self.config) as file:
             file.write(yaml.safe_dump(config, sort_keys=False, allow_unicode=True).encode())
 

@@ -26,7 +26,7 @@ class HistoryLogger(Logger):
     def version(self) -> str:
         return ""
 
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+    def log_hyperparams(self, params: object, *args: object, **kwargs: object) -> None:
         """The run folder has them in `config.yaml`."""
 
     @rank_zero_only

@@ -7,15 +7,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from lightning import Trainer
+from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.utilities import rank_zero_warn
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.errors import BilevelError
 from ..engine.state import RunState
 from ..parallel.sharding.pieces import sharded_like
-from ..storage.checkpoint_format import CheckpointWriteError
+from ..storage.checkpoint_format import CheckpointDict, CheckpointWriteError
 from ..training.checkpoint_io import AtomicCheckpointIO
 from ..training.record import config_of
 from .folder import RunFolder
@@ -51,20 +51,20 @@ class Keeper(Checkpoint):
         if self.best is not None and self._sharded is not None:  # they may come from a run without shards
             self.best["weights"] |= sharded_like(self.best["weights"], self._sharded.state_dict())
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         trainer.strategy.checkpoint_io = self._io
 
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.resumes and trainer.strategy.restore_checkpoint_after_setup:
             self._sharded = pl_module
         else:
             self._begin(trainer, pl_module)
 
-    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: CheckpointDict) -> None:
         if self._sharded is not None:
             self._begin(trainer, pl_module)
 
-    def _begin(self, trainer: Trainer, pl_module: Any) -> None:
+    def _begin(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Not earlier: by now every worker has read the folder, and the checkpoint has passed its checks."""
         self._saved_at = time.monotonic()
         self.last_is_whole &= not getattr(trainer.strategy, "fell_back", False)
@@ -77,10 +77,12 @@ class Keeper(Checkpoint):
             except OSError as error:
                 raise BilevelError(f"{self.folder.path} cannot be written: {error}. Make room there.") from None
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
         self._ballot.votes["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: object, batch_idx: int
+    ) -> None:
         if self._ballot.tally["save"] or agreed_signal(self._ballot.tally):
             # A checkpoint from just before a validation would skip it on resuming.
             self._waited = not self._waited and _validates_next(trainer, batch_idx)
@@ -88,13 +90,19 @@ class Keeper(Checkpoint):
                 self._save_and_obey(trainer)
 
     def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: object,
+        batch: object,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         # A callback that averages the weights has put its own in, and takes them out before the validation ends.
         if trainer.state.fn == "fit" and not trainer.sanity_checking and batch_idx + 1 == trainer.num_val_batches[0]:
             self._validated = _copied(pl_module)
 
-    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return
         self._waited = False
@@ -105,11 +113,11 @@ class Keeper(Checkpoint):
         self._validated = None
         self._save_and_obey(trainer)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._saved_step != trainer.global_step:
             self.write(trainer, self.folder.last, required=True)
 
-    def remember(self, module: Any, score: float) -> None:
+    def remember(self, module: nn.Module, score: float) -> None:
         self.best = None  # frees the former weights first
         self.best = {
             "score": score,
@@ -152,7 +160,7 @@ class Keeper(Checkpoint):
         return error is None
 
 
-def _copied(module: Any) -> dict[str, Any]:
+def _copied(module: nn.Module) -> dict[str, Any]:
     return {
         name: value.to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
         for name, value in module.state_dict().items()

@@ -4,11 +4,12 @@ from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
 
+from ..storage.checkpoint_format import CheckpointDict
 from ..training.data import StepData
 from ..training.module import SolverModule
 
 
-def _state_in(checkpoint: dict[str, Any] | None) -> dict[str, Any] | None:
+def _state_in(checkpoint: CheckpointDict | None) -> dict[str, Any] | None:
     """Lightning stores it under the class's name, which may be another now."""
     entries = (checkpoint or {}).values()
     return next(
@@ -16,7 +17,7 @@ def _state_in(checkpoint: dict[str, Any] | None) -> dict[str, Any] | None:
     )
 
 
-def prepare(model: SolverModule, data: StepData, stage: str, checkpoint: dict[str, Any] | None = None) -> list[str]:
+def prepare(model: SolverModule, data: StepData, stage: str, checkpoint: CheckpointDict | None = None) -> list[str]:
     """Gives the data's description. Training refuses data that has changed, and scoring warns of it."""
     state, training = _state_in(checkpoint), stage == "fit"
     data.prepare_for(model)

@@ -2,9 +2,8 @@
 
 import time
 from datetime import timedelta
-from typing import Any
 
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from ..engine.state import RunState
@@ -17,7 +16,7 @@ class ProgressLines(Callback):
         self._first: tuple[float, float] | None = None  # the time and the progress after this start's first step
         self._said = 0.0
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         now, metrics = time.monotonic(), self._state.metrics
         if self._first is not None and now - self._said < self._seconds:
             return

@@ -8,11 +8,11 @@ from jsonargparse import ArgumentError, ArgumentParser
 from ..core.errors import BilevelError
 from ..parallel.initialization import fill
 from ..runtime.installation import require_usable
-from ..storage.checkpoint_format import command_config
+from ..storage.checkpoint_format import CheckpointDict, command_config
 from ..training.module import SolverModule
 
 
-def load_model(checkpoint: dict[str, Any], device: str | torch.device | None = "cpu") -> Any:
+def load_model(checkpoint: CheckpointDict, device: str | torch.device | None = "cpu") -> Any:
     """Builds the module that the command trained, in evaluation mode, from `read_checkpoint`'s result.
 
     It imports and calls the classes that the stored config names, as `--config` does.

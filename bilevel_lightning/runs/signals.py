@@ -4,9 +4,8 @@ import os
 import signal
 import subprocess
 import threading
-from typing import Any
 
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..engine.ballot import Ballot
@@ -34,22 +33,22 @@ class SignalFlags(Callback):
         self._ballot = ballot
         self._mask: set[int | signal.Signals] = set()
 
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._ballot.votes.update({number.name: 0.0 for number in _SIGNALS})
         self._install()
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._install()  # Lightning has set its own meanwhile
         # The command holds SIGUSR1 back while it starts. One that came since is delivered now.
         self._mask = set(signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGUSR1}))
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, self._mask)
 
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, self._mask)
 
-    def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit" and _in_main_thread():  # there is nothing to save
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 

@@ -8,7 +8,7 @@ torch's own for every other thread.
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch.utils.checkpoint as checkpoints
 
@@ -20,7 +20,7 @@ _FRAME, _REENTRANT = checkpoints._CheckpointFrame, checkpoints.CheckpointFunctio
 _wanted: ContextVar[Context | None] = ContextVar("the context of recomputations", default=None)
 
 
-def _frame(recompute: Callable[..., object], *settings: Any, **more: Any) -> object:
+def _frame(recompute: Callable[..., object], *settings: object, **more: object) -> object:
     if (context := _wanted.get()) is None:
         return _FRAME(recompute, *settings, **more)
     if context is _refuse:

@@ -57,7 +57,7 @@ class BilevelData(StepData):
         parts["plain"] = plain
         self._sources = {name: self._wrapped(data, name) for name, data in parts.items() if data is not None}
 
-    def _wrapped(self, data: Any, name: str) -> Source:
+    def _wrapped(self, data: object, name: str) -> Source:
         return data if isinstance(data, Source) else DatasetSource(data, name, self._collate, self._reshuffle)
 
     def _source(self, name: str) -> Any:

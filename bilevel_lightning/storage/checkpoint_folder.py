@@ -20,7 +20,7 @@ from torch.distributed.tensor import DTensor
 
 from ..core.errors import BilevelError
 from ..core.trees import KeyPath, map_nodes
-from .checkpoint_format import DamagedCheckpointError, load_file
+from .checkpoint_format import CheckpointDict, DamagedCheckpointError, load_file
 from .files import atomic_write
 
 FOLDER_FORMAT = 1
@@ -68,11 +68,11 @@ class Reader(dcp.FileSystemReader):
         except Exception as error:  # damage shows as any error of pickle
             raise DamagedCheckpointError(path, str(error)) from None
 
-    def read_metadata(self, *_: Any, **__: Any) -> Any:
+    def read_metadata(self, *_: object, **__: object) -> Any:
         return self._index
 
 
-def outlined(checkpoint: dict[str, Any]) -> tuple[dict[str, Any], dict[str, DTensor]]:
+def outlined(checkpoint: CheckpointDict) -> tuple[dict[str, Any], dict[str, DTensor]]:
     tensors = {}
 
     def note(value: object, keys: KeyPath) -> object:
@@ -89,7 +89,7 @@ def _stored(value: object) -> Stored | None:
     return Stored(*value[_STORED]) if isinstance(value, dict) and _STORED in value else None
 
 
-def filled(outline: dict[str, Any], allocate: Callable[[Stored], Tensor]) -> dict[str, Any]:
+def filled(outline: CheckpointDict, allocate: Callable[[Stored], Tensor]) -> CheckpointDict:
     return map_nodes(lambda value, _: allocate(stored) if (stored := _stored(value)) else None, outline)
 
 
@@ -101,7 +101,7 @@ def mark(path: Path) -> tuple[int, int]:
         return file.tell(), checksum
 
 
-def write_outline(folder: Path, outline: dict[str, Any], files: dict[str, tuple[int, int]]) -> None:
+def write_outline(folder: Path, outline: CheckpointDict, files: dict[str, tuple[int, int]]) -> None:
     with atomic_write(folder / OUTLINE) as file:
         torch.save({"format": FOLDER_FORMAT, "files": files, "checkpoint": outline}, file)
 
@@ -130,7 +130,7 @@ def verify(folder: Path, files: Iterable[tuple[str, tuple[int, int]]]) -> None:
             raise DamagedCheckpointError(folder, f"the checksum of {name} does not match")
 
 
-def joined(outline: dict[str, Any], folder: Path, allocate: Allocate) -> dict[str, Any]:
+def joined(outline: CheckpointDict, folder: Path, allocate: Allocate) -> CheckpointDict:
     """The ordinary checkpoint, read by this process alone."""
     tensors: dict[str, Tensor] = {}
 

@@ -13,6 +13,10 @@ from ..core.errors import BilevelError
 FORMAT = 1
 KEY = "bilevel_lightning"
 
+CheckpointDict = dict[str, Any]
+ConfigDict = dict[str, Any]
+"""The command's settings, as plain data."""
+
 
 class DamagedCheckpointError(BilevelError):
     """The checkpoint is there, and is not what was written."""
@@ -30,7 +34,7 @@ class CheckpointWriteError(BilevelError):
         self.cause = cause
 
 
-def package_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, Any]:
+def package_entry(checkpoint: object, name: str = "The checkpoint") -> dict[str, Any]:
     """This package's entry in a checkpoint, in the current format."""
     if not isinstance(checkpoint, dict) or KEY not in checkpoint:
         raise BilevelError(
@@ -46,7 +50,7 @@ def package_entry(checkpoint: Any, name: str = "The checkpoint") -> dict[str, An
     return entry
 
 
-def command_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+def command_config(checkpoint: CheckpointDict) -> ConfigDict | None:
     """The settings that build its module. A run from Python stores none, or a `config` of the module's own."""
     config = package_entry(checkpoint)["config"]
     model = config and config.get("model")

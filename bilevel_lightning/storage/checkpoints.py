@@ -3,20 +3,19 @@
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core.errors import BilevelError
 from . import checkpoint_folder as folders
-from .checkpoint_format import KEY, load_file, package_entry
+from .checkpoint_format import KEY, CheckpointDict, load_file, package_entry
 from .files import atomic_write
 
 _MAPPED_BYTES = 2**20  # a larger tensor goes through a file while it is merged
 
 
-def open_checkpoint(path: str | Path, *, verify: bool = True, weights_only: bool = True) -> dict[str, Any]:
+def open_checkpoint(path: str | Path, *, verify: bool = True, weights_only: bool = True) -> CheckpointDict:
     """A checkpoint at no cost in memory: a file is mapped, and a folder gives its outline."""
     path = Path(path).expanduser()
     if not path.exists() or (path / "config.yaml").exists():
@@ -32,7 +31,7 @@ def open_checkpoint(path: str | Path, *, verify: bool = True, weights_only: bool
     return checkpoint
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
+def read_checkpoint(path: str | Path) -> CheckpointDict:
     """A checkpoint of this package, on the CPU. A sharded one comes whole. It runs no code from the files."""
     path, checkpoint = Path(path).expanduser(), open_checkpoint(path)
     return folders.joined(checkpoint, path, _in_memory) if path.is_dir() else load_file(path, verify=False)

@@ -14,6 +14,7 @@ from ..core.schedules import Schedule
 from ..core.solvers.contract import Solver
 from ..core.trees import KeyPath, Tree, map_nodes
 from ..runtime.notices import warn
+from .checkpoint_format import CheckpointDict
 
 _CLASS = "__class__"
 _SETTINGS = (str, int, float, bool)
@@ -24,7 +25,7 @@ class Described:
 
     _built_with: tuple[tuple[Any, ...], dict[str, Any]]
 
-    def __new__(cls, *arguments: Any, **named: Any) -> Any:
+    def __new__(cls, *arguments: object, **named: object) -> Any:
         instance = super().__new__(cls)
         vars(instance)["_built_with"] = arguments, named
         return instance
@@ -54,7 +55,7 @@ def _description(value: object, _: KeyPath) -> dict[str, Tree] | None:
     return name
 
 
-def class_name(description: Any) -> str | None:
+def class_name(description: object) -> str | None:
     return description[_CLASS][1] if isinstance(description, dict) else None
 
 
@@ -79,7 +80,7 @@ def _instance(value: object, _: KeyPath) -> object:
 
 
 def stored_arguments(
-    kind: type, checkpoint: dict[str, Any], parts: dict[str, Any] | None, given: dict[str, Any]
+    kind: type, checkpoint: CheckpointDict, parts: dict[str, Any] | None, given: dict[str, Any]
 ) -> dict[str, Any]:
     """The parts that `kind` takes as arguments, and that neither the caller nor the hyperparameters give."""
     accepted = inspect.signature(getattr(kind, "__init__")).parameters  # noqa: B009
@@ -108,7 +109,7 @@ def stored_arguments(
     return found
 
 
-def require_same_method(stored: Any, present: Any) -> None:
+def require_same_method(stored: object, present: object) -> None:
     """Two methods may have weights of the same names."""
     if not (isinstance(stored, dict) and isinstance(present, dict)):
         return

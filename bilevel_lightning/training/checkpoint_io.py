@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from ..storage.checkpoint_format import CheckpointDict
 from ..storage.checkpoints import read_checkpoint
 from ..storage.files import atomic_write
 
@@ -14,7 +15,7 @@ from ..storage.files import atomic_write
 class CheckpointIO(TorchCheckpointIO):
     """Also reads the folder of a sharded run."""
 
-    def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> CheckpointDict:
         return read_checkpoint(path) if os.path.isdir(path) else super().load_checkpoint(path, *arguments, **options)
 
 
@@ -25,7 +26,7 @@ class AtomicCheckpointIO(CheckpointIO):
         super().__init__()
         self.error: str | None = None
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(self, checkpoint: CheckpointDict, path: Any, storage_options: Any = None) -> None:
         if storage_options is None:  # another callback's checkpoint
             return super().save_checkpoint(checkpoint, path)
         self.error = None

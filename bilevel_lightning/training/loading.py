@@ -8,7 +8,7 @@ from typing import Any
 
 from lightning.fabric.utilities.cloud_io import _load
 
-from ..storage.checkpoint_format import command_config
+from ..storage.checkpoint_format import CheckpointDict, command_config
 from ..storage.checkpoints import merge_checkpoint, open_checkpoint
 
 
@@ -27,7 +27,7 @@ def as_file(source: Any, weights_only: bool | None) -> Iterator[tuple[Any, dict[
     yield source, content
 
 
-def parts_in_config(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+def parts_in_config(checkpoint: CheckpointDict) -> dict[str, Any] | None:
     """For a checkpoint of the command that does not describe its parts itself."""
     if (config := command_config(checkpoint)) is None:
         return None

@@ -24,7 +24,7 @@ from ..parallel.initialization import fill, reset
 from ..parallel.sharding.network import Shards
 from ..parallel.sharding.spreading import spread
 from ..runtime.randomness import host_defaults
-from ..storage.checkpoint_format import FORMAT, KEY, package_entry
+from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
 from ..storage.descriptions import class_name, described, require_same_method, stored_arguments
 from .budget import Budget
 from .loading import as_file, parts_in_config
@@ -129,7 +129,7 @@ class SolverModule(LightningModule):
     def _bl_mixed(self) -> bool:
         return self._trainer is not None and self.trainer.precision == "bf16-mixed"
 
-    def _apply(self, *arguments: Any, **options: Any) -> Any:
+    def _apply(self, *arguments: object, **options: object) -> Any:
         super()._apply(*arguments, **options)
         if self._bl_shards is not None:
             self._bl_shards.refresh()
@@ -251,12 +251,12 @@ class SolverModule(LightningModule):
         if index + 1 == batches:
             self.report(engine.scores(part))
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: CheckpointDict) -> None:
         checkpoint[KEY] = {"format": FORMAT, "config": config_of(self), "parts": described(self._bl_parts())}
         if "optimizer_states" in checkpoint:
             checkpoint[KEY]["training"] = training_entry(self._bl_engine())
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: CheckpointDict) -> None:
         parts = package_entry(checkpoint).get("parts", {})
         if self._trainer is not None:
             require_same_method(parts.get("method"), described(self._bl_parts().get("method")))
@@ -266,7 +266,7 @@ class SolverModule(LightningModule):
         if self._trainer is not None and self.trainer.state.fn == "fit":
             self._bl_resume(checkpoint, class_name(parts.get("solver")) or "AdaVSPAG")
 
-    def _bl_resume(self, checkpoint: dict[str, Any], solver_name: str) -> None:
+    def _bl_resume(self, checkpoint: CheckpointDict, solver_name: str) -> None:
         if (entry := package_entry(checkpoint).get("training")) is None:
             raise BilevelError("This checkpoint holds only weights. Resume from `last.ckpt`.")
         restore_freezing(self, entry)

@@ -8,6 +8,7 @@ from torch import nn
 
 from ..core.trees import nodes_of
 from ..engine.state import RunState
+from ..storage.checkpoint_format import ConfigDict
 from .budget import Budget
 
 
@@ -33,7 +34,7 @@ class Record:
     """
 
     state: RunState
-    config: dict[str, Any] | None = None
+    config: ConfigDict | None = None
     budget: Budget | None = None
     stored_groups: list[dict[str, Any]] = field(default_factory=list)
 
@@ -47,13 +48,13 @@ class Record:
         return self.state.counts()
 
 
-def config_of(module: nn.Module) -> dict[str, Any] | None:
+def config_of(module: nn.Module) -> ConfigDict | None:
     """The command's settings, or else the module's own `config` where that is plain data."""
     given = vars(module).get("config")
     return vars(module)["run_record"].config or (given if type(given) is dict and _is_plain(given) else None)
 
 
-def _is_plain(config: dict[str, Any]) -> bool:
+def _is_plain(config: ConfigDict) -> bool:
     keys = [list(node) for node in nodes_of(config) if type(node) is dict]
     return all(
         type(node) in (dict, list, tuple, str, int, float, bool, type(None)) for node in nodes_of([config, keys])

@@ -14,7 +14,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from ..core.errors import BilevelError, Checks
 from ..parallel.sharding.spreading import ShardingPlan
 from ..parallel.sharding.storing import load_pieces, save_pieces
-from ..storage.checkpoint_format import DamagedCheckpointError
+from ..storage.checkpoint_format import CheckpointDict, DamagedCheckpointError
 from ..storage.checkpoints import open_checkpoint
 
 
@@ -76,10 +76,10 @@ class Sharded(ModelParallelStrategy):
     def optimizer_state(self, optimizer: torch.optim.Optimizer) -> dict[str, Any]:
         return Strategy.optimizer_state(self, optimizer)
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(self, checkpoint: CheckpointDict, filepath: Any, storage_options: Any = None) -> None:
         save_pieces(checkpoint, Path(self.broadcast(filepath)), **(storage_options or {}))
 
-    def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
+    def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> CheckpointDict:
         path = Path(self.broadcast(checkpoint_path))
         try:
             return self.read(path, weights_only=weights_only is not False)
@@ -92,7 +92,7 @@ class Sharded(ModelParallelStrategy):
         rank_zero_warn(f"{path} is damaged. Going on from {self.fallback.name}, step {step}. The cause: {cause}.")
         return checkpoint
 
-    def read(self, path: Path, *, weights_only: bool = True, only: str | None = None) -> dict[str, Any]:
+    def read(self, path: Path, *, weights_only: bool = True, only: str | None = None) -> CheckpointDict:
         """A folder's tensors, or `only` one entry's, come as this worker's pieces. A file is mapped."""
         checkpoint = open_checkpoint(path, verify=False, weights_only=weights_only)
         return load_pieces(

@@ -89,7 +89,7 @@ class Mixture(bl.BilevelModule):
             self.upper.logits.data = first.clamp_min(_NOTHING).log().to(self.upper.logits)
             self._started = True
 
-    def _make_room(self, weights: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    def _make_room(self, weights: dict[str, Tensor], prefix: str, *_: object) -> None:
         if (logits := weights.get(f"{prefix}upper.logits")) is not None:
             self.upper.logits.data = self.upper.logits.new_empty(len(logits))
             self._started = True
@@ -137,7 +137,7 @@ class Mixture(bl.BilevelModule):
     def metrics(self, batch: dict[str, Any]) -> dict[str, Tensor]:
         return {"bits_per_byte": self._scored * batch["bits"]}
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, *_: object) -> None:
         trainer: Any = self.trainer
         if self.global_step == 1 or self.global_step % (trainer.log_every_n_steps or np.inf) == 0:
             self._report_mixture()

@@ -150,7 +150,7 @@ class Solver(ABC):
     micro_batch: int | None = None
     output: Literal["last", "random"] = "last"
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         """A subclass may write `_past` in place of `update`, and then takes the paper's step."""
         super().__init_subclass__(**options)
         if hasattr(cls, "_past") and cls.update is Solver.update:

@@ -46,7 +46,7 @@ class Gathering(TorchFunctionMode):
             return func(*args, **kwargs)
 
 
-def _name(func: Any) -> str:
+def _name(func: object) -> str:
     name = getattr(func, "__name__", "")
     return getattr(getattr(func, "__self__", None), "__name__", "") if name == "__get__" else name
 

@@ -82,7 +82,7 @@ class Shards:
         """After a change of device or type, which reaches the blocks but passes the outermost unit by."""
         self._root._apply(lambda tensor: tensor, recurse=False)
 
-    def _descend(self, levels: int, *_: Any) -> None:
+    def _descend(self, levels: int, *_: object) -> None:
         if self._gathering is not None:
             self._gathering.depth += levels
 
@@ -108,7 +108,7 @@ def _refuse_stale(name: str, _: Tensor) -> NoReturn:
     )
 
 
-def _recomputed(forward: Callable[..., Any], *inputs: Any, **named: Any) -> Any:
+def _recomputed(forward: Callable[..., Any], *inputs: object, **named: object) -> Any:
     return checkpoint(partial(forward, **named), *inputs, use_reentrant=False)
 
 
@@ -119,6 +119,6 @@ def _without_views(module: nn.Module, inputs: Tree, outputs: Tree) -> Tree:
     return map_tensors(outputs, lambda tensor: tensor if tensor._base is None else tensor.clone())
 
 
-def _take_pieces(network: nn.Module, weights: dict[str, Any], prefix: str, *_: Any) -> None:
+def _take_pieces(network: nn.Module, weights: dict[str, Any], prefix: str, *_: object) -> None:
     """So that an ordinary state dict loads."""
     weights.update(sharded_like(weights, network.state_dict(prefix=prefix)))

@@ -12,6 +12,7 @@ from ...core.mirrors import Mirror, MirrorState, TorchOptimizer
 from ...core.solvers.contract import Solver, SolverState, mirrors_of
 from ...core.trees import KeyPath, map_nodes
 from ...storage.checkpoint_folder import JOINED
+from ...storage.checkpoint_format import CheckpointDict
 from ..collectives import all_objects
 from .pieces import Layout, distributed, piece_of
 
@@ -19,10 +20,10 @@ _Convert = Callable[[Any, int | None], Any]
 """Gets a vector of the sharded space and `None`, or what belongs to one parameter and that one's number."""
 
 
-def packed(training: dict[str, Any], solver: Solver, layout: Layout, group: int) -> dict[str, Any]:
+def packed(training: CheckpointDict, solver: Solver, layout: Layout, group: int) -> CheckpointDict:
     """A checkpoint's training entry, with the vectors of the sharded `group` as distributed tensors."""
 
-    def pack(local: Tensor, index: int | None) -> dict[str, Any]:
+    def pack(local: Tensor, index: int | None) -> CheckpointDict:
         if index is not None:
             tensors = [distributed(local, layout.shapes[index], layout.mesh)]
             return {JOINED: tensors, "lead": 0, "shape": tuple(layout.parameters[index].shape)}
@@ -46,7 +47,7 @@ def packed(training: dict[str, Any], solver: Solver, layout: Layout, group: int)
     return training
 
 
-def unpacked(training: dict[str, Any], solver: Solver, layout: Layout, group: int) -> dict[str, Any]:
+def unpacked(training: CheckpointDict, solver: Solver, layout: Layout, group: int) -> CheckpointDict:
     """The same with this worker's flat pieces, from a sharded checkpoint or an ordinary one."""
 
     def unpack(stored: Any, index: int | None) -> Tensor:
@@ -67,8 +68,8 @@ def _is_tensor(value: object) -> bool:
 
 
 def _converted(
-    training: dict[str, Any], solver: Solver, group: int, convert: _Convert, others: dict[str, Tensor]
-) -> dict[str, Any]:
+    training: CheckpointDict, solver: Solver, group: int, convert: _Convert, others: dict[str, Tensor]
+) -> CheckpointDict:
     """`others` gets the tensors of the state that lie in no variable's space."""
 
     def change(value: object, keys: KeyPath) -> object:

@@ -14,7 +14,7 @@ from torch.distributed.tensor import DTensor
 
 from ...core.errors import BilevelError
 from ...storage import checkpoint_folder as folders
-from ...storage.checkpoint_format import CheckpointWriteError, DamagedCheckpointError, verify_file
+from ...storage.checkpoint_format import CheckpointDict, CheckpointWriteError, DamagedCheckpointError, verify_file
 from ...storage.files import partial_of, put_in_place, remove, sync
 from ..collectives import all_objects
 from .pieces import distributed, rows
@@ -34,7 +34,7 @@ def _together(action: Callable[[], Any], kind: type[BilevelError], path: Path) -
     return [result for result, _ in outcomes]
 
 
-def save_pieces(checkpoint: dict[str, Any], path: Path, keep_as: Path | None = None) -> None:
+def save_pieces(checkpoint: CheckpointDict, path: Path, keep_as: Path | None = None) -> None:
     """The folder takes the place of `path` only once it is whole and on the disk."""
     partial, first = partial_of(path), dist.get_rank() == 0
     outline, tensors = folders.outlined(checkpoint)
@@ -70,7 +70,7 @@ def save_pieces(checkpoint: dict[str, Any], path: Path, keep_as: Path | None = N
                 remove(partial)
 
 
-def load_pieces(checkpoint: dict[str, Any], path: Path, mesh: DeviceMesh, *, weights_only: bool) -> dict[str, Any]:
+def load_pieces(checkpoint: CheckpointDict, path: Path, mesh: DeviceMesh, *, weights_only: bool) -> CheckpointDict:
     """Fills in what `open_checkpoint` gave. The workers share the work of verifying the files."""
     rank, workers = dist.get_rank(), dist.get_world_size()
     if not path.is_dir():

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 
 from ...core.errors import BilevelError, Checks, NonFiniteError
 from ...engine.state import RunState
@@ -116,7 +116,7 @@ class _Reader(Callback):
     def __init__(self, curve: Curve, state: RunState) -> None:
         self._curve, self._state, self._spent = curve, state, 0.0
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         if not trainer.enable_validation or not sum(trainer.num_val_batches):
             raise BilevelError("There is no validation, by which solvers are compared. Give the data a `val` part.")
         terms = self._curve.terms
@@ -126,7 +126,7 @@ class _Reader(Callback):
         self._state.spent = self._spent / terms.budget
         trainer.val_check_batch = 1 if self._curve.is_due(self._spent) else _NEVER
 
-    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._curve.add(self._spent, self._state.metrics.results)
         trainer.should_stop = self._curve.is_over
         self._state.metrics.diagnostics.start_clock()
