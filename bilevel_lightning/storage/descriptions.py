@@ -1,7 +1,6 @@
 """A module's method and solver as plain data, so that `load_from_checkpoint` brings the same ones back."""
 
 import dataclasses
-import inspect
 import sys
 from typing import Any
 
@@ -13,8 +12,6 @@ from ..core.regularizers import Regularizer
 from ..core.schedules import Schedule
 from ..core.solvers.contract import Solver
 from ..core.trees import KeyPath, Tree, map_nodes
-from ..runtime.notices import warn
-from .checkpoint_format import CheckpointDict
 
 _CLASS = "__class__"
 _SETTINGS = (str, int, float, bool)
@@ -77,36 +74,6 @@ def _instance(value: object, _: KeyPath) -> object:
     built = kind(*arguments, **named)
     vars(built).update(value.get("settings", {}))
     return built
-
-
-def stored_arguments(
-    kind: type, checkpoint: CheckpointDict, parts: dict[str, Any] | None, given: dict[str, Any]
-) -> dict[str, Any]:
-    """The parts that `kind` takes as arguments, and that neither the caller nor the hyperparameters give."""
-    accepted = inspect.signature(getattr(kind, "__init__")).parameters  # noqa: B009
-    wanted = [
-        name
-        for name in ("method", "transductive", "solver")
-        if name not in given | checkpoint.get("hyper_parameters", {})
-        and name in accepted
-        and not isinstance(accepted[name].default, str)  # a subclass's own argument of that name
-    ]
-    if parts is None:
-        if "method" in wanted:
-            warn("This checkpoint does not name its method, so it gets the default. Pass `method=` as in training.")
-        return {}
-    found = {}
-    for name in parts.keys() & wanted:
-        try:
-            found[name] = rebuilt(parts[name])
-        except LookupError as error:
-            message = (
-                f"The checkpoint's {name} has a {error.args[0]}, which cannot be built from it. Pass `{name}=` too."
-            )
-            if name != "solver":
-                raise BilevelError(message) from None
-            warn(f"{message} It matters only for further training.")
-    return found
 
 
 def require_same_method(stored: object, present: object) -> None:

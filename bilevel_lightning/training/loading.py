@@ -1,5 +1,6 @@
 """What `load_from_checkpoint` needs beyond Lightning's own: folders of shards, and the command's parts."""
 
+import inspect
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,8 +9,11 @@ from typing import Any
 
 from lightning.fabric.utilities.cloud_io import _load
 
+from ..core.errors import BilevelError
+from ..runtime.notices import warn
 from ..storage.checkpoint_format import CheckpointDict, command_config
 from ..storage.checkpoints import merge_checkpoint, open_checkpoint
+from ..storage.descriptions import rebuilt
 
 
 @contextmanager
@@ -37,3 +41,33 @@ def parts_in_config(checkpoint: CheckpointDict) -> dict[str, Any] | None:
         home, _, name = method["class_path"].rpartition(".")
         parts["method"] = {"__class__": (home, name), "arguments": ((), method.get("init_args", {}))}
     return parts
+
+
+def stored_arguments(
+    kind: type, checkpoint: CheckpointDict, parts: dict[str, Any] | None, given: dict[str, Any]
+) -> dict[str, Any]:
+    """The parts that `kind` takes as arguments, and that neither the caller nor the hyperparameters give."""
+    accepted = inspect.signature(getattr(kind, "__init__")).parameters  # noqa: B009
+    wanted = [
+        name
+        for name in ("method", "transductive", "solver")
+        if name not in given | checkpoint.get("hyper_parameters", {})
+        and name in accepted
+        and not isinstance(accepted[name].default, str)  # a subclass's own argument of that name
+    ]
+    if parts is None:
+        if "method" in wanted:
+            warn("This checkpoint does not name its method, so it gets the default. Pass `method=` as in training.")
+        return {}
+    found = {}
+    for name in parts.keys() & wanted:
+        try:
+            found[name] = rebuilt(parts[name])
+        except LookupError as error:
+            message = (
+                f"The checkpoint's {name} has a {error.args[0]}, which cannot be built from it. Pass `{name}=` too."
+            )
+            if name != "solver":
+                raise BilevelError(message) from None
+            warn(f"{message} It matters only for further training.")
+    return found

@@ -25,9 +25,9 @@ from ..parallel.sharding.network import Shards
 from ..parallel.sharding.spreading import spread
 from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
-from ..storage.descriptions import class_name, described, require_same_method, stored_arguments
+from ..storage.descriptions import class_name, described, require_same_method
 from .budget import Budget
-from .loading import as_file, parts_in_config
+from .loading import as_file, parts_in_config, stored_arguments
 from .optimizer import Steps, steps_of
 from .preparation import check_sharding, drop_ddp_wrapper, read_folders_too, wants_shards
 from .record import Record, config_of

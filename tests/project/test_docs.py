@@ -22,9 +22,12 @@ def blocks(page, language):
 
 
 def commands(page):
-    lines = "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines()
-    words = (shlex.split(line, comments=True) for line in lines)
-    return [line[1:] for line in words if line and line[0].endswith("bilevel-lightning")]
+    """Those in blocks, also after `srun` or `torchrun`, and after a variable or an `&&`."""
+    lines = "".join(blocks(page, "bash")).replace("\\\n", " ").replace("&&", "\n").splitlines()
+    found = (
+        re.search(r"(?:bilevel-lightning|-m bilevel_lightning|slurm\.sbatch +\S+) +([a-z-].*)", line) for line in lines
+    )
+    return [shlex.split(match[1], comments=True) for match in found if match]
 
 
 def run_python(page):
@@ -64,16 +67,51 @@ def test_the_few_shot_page_from_training_to_labels(cli):
     assert "The data is ready" in cli("prepare", "--config=example.yaml", "--data.train_ways=15").output
 
 
+def require_known_options(cli, command):
+    name, options = command[0], {word.partition("=")[0] for word in command if word.startswith("--")}
+    if name.startswith("-"):  # the job script adds `fit` itself
+        name, command = "fit", ["fit", *command]
+    if name in ("fit", "prepare", "check") and "--ckpt_path" not in options:
+        assert "max_steps" in cli(*command, "--print_config").output
+    else:  # these would need files that only the page's reader has
+        known = cli(name, "--help").output
+        unknown = {option for option in options if "." not in option and not re.search(f"{option}\\b", known)}
+        assert not unknown, command
+
+
+def broken_links(page):
+    broken = []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)(?:#([^)]+))?\)", page.read_text()):
+        linked = page.parent / target if target else page
+        headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M) if anchor and linked.exists() else []
+        anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+        if not linked.exists() or (anchor and anchor not in anchors):
+            broken.append(f"{target}#{anchor}")
+    return broken
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_commands_parse_and_the_links_resolve(page, cli):
     for command in commands(page):
-        if command[0] in ("fit", "prepare", "check"):
-            assert "max_steps" in cli(*command, "--print_config").output
-    for target, anchor in re.findall(r"\]\(([^)#]+)(?:#([^)]+))?\)", page.read_text()):
-        assert (page.parent / target).exists()
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+        require_known_options(cli, command)
+    assert broken_links(page) == []
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "bilevel-lightning predict --suport examples",
+        "bilevel-lightning compar --config toy",
+        "srun bilevel-lightning fit --config toy --trainer.devics 2",
+        "sbatch scripts/slurm.sbatch runs/one --config nothing",
+    ],
+)
+def test_a_planted_command_and_a_planted_link_are_found(line, cli):
+    (page := Path("page.md")).write_text(f"# Top\n[a](#top) [b](#bottom) [c](gone.md)\n```bash\n{line}\n```")
+    assert broken_links(page) == ["#bottom", "gone.md#"]
+    (command,) = commands(page)
+    with pytest.raises(AssertionError):
+        require_known_options(cli, command)
 
 
 def test_the_reference_is_that_of_the_code():

@@ -99,7 +99,8 @@ def test_a_planted_fault_is_caught(fault, kinds, words):
 
 @pytest.mark.parametrize("kind", ["shared", "imaml"])
 def test_differences_mend_a_wrong_second_derivative(kind):
-    assert "WRONG" not in checked(kind, "curvature", "difference")
+    lines = checked(kind, "curvature", "difference").splitlines()
+    assert [line[:2] for line in lines] == ["ok"] * (8 if kind == "shared" else 4)  # none unknown, and none left out
 
 
 def test_a_mean_over_tokens_passes_only_with_its_terms():

@@ -72,8 +72,8 @@ def build(kind, network, **settings):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", NETWORKS)
 def test_it_trains_and_single_precision_follows_double(name, kind, device):
-    # Probes and dropout masks are drawn in the parameters' type, and so differ between the two.
-    projection = bl.Projection(0.1, rank=4, probes=int(name == "awkward"))
+    # Probes are drawn in the parameters' type, and so would differ between the two. So are a GPU's dropout masks.
+    projection = bl.Projection(0.1, rank=4, probes=0)
     start, data = build(kind, NETWORKS[name](), mirror=bl.Euclidean(), projection=projection)
     moves = []
     for precision in ("32-true", "64-true"):
@@ -83,7 +83,7 @@ def test_it_trains_and_single_precision_follows_double(name, kind, device):
         )
         moves.append(flat_parameters(model).double() - flat_parameters(start))
     assert moves[1].norm() > 1e-6
-    if name not in ("dropout", "awkward"):
+    if name != "dropout" or device == "cpu":
         assert (moves[0] - moves[1]).norm() < 0.02 * moves[1].norm()
     if name == "awkward":
         before, after = (module.lower if kind == "shared" else module.backbone for module in (start, model))
