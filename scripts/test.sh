@@ -1,11 +1,20 @@
 #!/usr/bin/env bash
-# Lint, types and tests. Arguments go to pytest.
+# Lint, types and tests. Without arguments it runs the quick tests, and a slice of the others that rotates with the
+# commit. Arguments go to pytest in place of that: `-m ""` runs everything.
+# With `--oldest` first, it tests on the oldest torch that is supported, in an environment of its own.
 set -euo pipefail
 # Only what is imported gets compiled, and once for all the processes that tests start.
 unset PYTHONDONTWRITEBYTECODE
-source "$(dirname "$0")/setup.sh" dev,text --no-compile
-ruff check .
-ruff format --check .
-mypy
+if [ "${1:-}" = --oldest ]; then
+    shift
+    environment=.venv-oldest
+    source "$(dirname "$0")/setup.sh" dev,text --no-compile "torch==2.9.*" "torchvision==0.24.*"
+else
+    source "$(dirname "$0")/setup.sh" dev,text --no-compile
+    ruff check .
+    ruff format --check .
+    mypy
+fi
+[ $# -gt 0 ] || set -- --slice-of "$(git rev-parse HEAD 2>/dev/null || date +%j)"
 # One more than the cores that it needs, since tests of clusters mostly wait.
 pytest --numprocesses 3 --maxschedchunk 1 "$@"

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import warnings
+import zlib
 from pathlib import Path
 
 import pytest
@@ -11,15 +12,42 @@ import torch
 from support.commands import Finished
 
 from bilevel_lightning import cli as command
+from bilevel_lightning.runtime.installation import OLDEST_TORCH_FOR_SHARDS
 
-LONGEST = ("test_sharding", "test_slurm", "test_workers", "test_sharded_runs", "test_processes")
+SLICES = 10
+LONGEST = ("test_sharding", "test_device", "test_slurm", "test_workers", "test_sharded_runs", "test_processes")
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--slice-of", metavar="COMMIT", help=f"of the slow and extended tests, runs one in {SLICES}")
+
+
+def pytest_configure(config):
+    if config.option.slice_of:
+        config.option.markexpr = ""
+
+
+def pytest_collection_modifyitems(config, items):
     """The long ones first, so that no core waits for one of them at the end. Each core starts with two tests."""
+    if commit := config.option.slice_of:
+        rotating = [item for item in items if item.get_closest_marker("slow") or item.get_closest_marker("extended")]
+        resting = set(rotating) - set(rotating[zlib.crc32(commit.encode()) % SLICES :: SLICES])
+        config.hook.pytest_deselected(items=list(resting))
+        items[:] = [item for item in items if item not in resting]
     long = sorted((item for item in items if item.path.stem in LONGEST), key=lambda own: LONGEST.index(own.path.stem))
     short = [item for item in items if item.path.stem not in LONGEST]
     items[:] = [item for pair in itertools.zip_longest(long, short) for item in pair if item is not None]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """On the oldest torch, sharding is refused."""
+    try:
+        return (yield)
+    except Exception as error:
+        if torch.__version__ < OLDEST_TORCH_FOR_SHARDS and "sharding needs torch" in str(error):
+            pytest.skip("this torch cannot shard")
+        raise
 
 
 @pytest.fixture(scope="session", autouse=True)

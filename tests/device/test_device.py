@@ -5,7 +5,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from support.commands import finish, launch, start
+
+pytestmark = pytest.mark.skipif(torch.__version__ < (2, 14), reason="the simulation leans on torch 2.14")
 
 HERE = Path(__file__).parent
 PYTEST = [sys.executable, "-m", "pytest", "-q", "-x", "--tb=short", "-p", "device.simulated", "-p", "no:cacheprovider"]

@@ -22,6 +22,7 @@ DRAWN = {"toy", "sinusoid", "cleaning", "class-weights", "bome"}  # one for each
         for name in sorted(bundled_configs().keys() - {"wandb", "sharded", *SOLVERS - {"bome"}})
     ],
 )  # tests/runs has `wandb` and `sharded`
+@pytest.mark.slow
 def test_every_bundled_config_trains(name, cli, request):
     configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]
     cli("fit", *configs, *arguments(name, request), "--trainer.max_steps=2", "--trainer.default_root_dir=run")
@@ -45,6 +46,7 @@ def test_every_bundled_config_passes_its_check(name, cli, request, monkeypatch):
 
 
 @pytest.mark.parametrize("task", ["class-weights", "cleaning", "weight-decay"])
+@pytest.mark.slow
 def test_every_solvers_config_trains_with_its_sizes_for_each_task(task, cli, request):
     cli("compare", f"--config={task}", *arguments(task, request), "--evaluations=1", "--seeds=1", "--solvers", *SOLVERS)
     rows = {
@@ -57,6 +59,7 @@ def test_every_solvers_config_trains_with_its_sizes_for_each_task(task, cli, req
 
 @pytest.mark.parametrize("scale", [0.3, 10])
 @pytest.mark.parametrize("task", ["cleaning", "weight-decay"])
+@pytest.mark.slow
 def test_the_shared_configs_train_at_any_scale_of_the_pixels(task, scale, cli, request):
     cli("fit", f"--config={task}", *arguments(task, request), f"--data.scale={scale}", "--trainer.max_steps=20")
     assert results(f"runs/{task}")["test/accuracy"] == 1

@@ -13,6 +13,7 @@ PACKAGED = ("bilevel_lightning", "tasks", "configs", "pyproject.toml", "README.m
 
 
 @pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.extended)])
+@pytest.mark.slow
 def test_an_installed_package_trains_glyphs_from_another_folder(source, tmp_path):
     project, home = tmp_path / "project", tmp_path / "environment"
     shutil.copytree(ROOT, project, ignore=lambda at, names: set(names) - set(PACKAGED) if Path(at) == ROOT else [])

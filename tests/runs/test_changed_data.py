@@ -59,6 +59,7 @@ def test_a_checkpoint_keeps_its_split(cli):
     assert found["test/upper_loss"] == pytest.approx(results("runs/images")["test/upper_loss"])
 
 
+@pytest.mark.slow
 def test_a_run_of_the_first_decoding_goes_on_with_it(cli):
     root = write_classes(Path("pictures"), NAMES)
     write_classes(root, ["c0/@eaDir"], first=40)  # which that decoding took as images

@@ -181,6 +181,7 @@ def test_null_reaches_a_nested_setting(words, cli):
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_report_compares_runs(cli):
     cli(*tiny("episodic", "runs/_a $\\x$"))
     cli("fit", "--config", CONFIGS / "shared.yaml")
@@ -191,6 +192,7 @@ def test_report_compares_runs(cli):
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_the_report_names_episodes_its_band_the_test_score_and_a_tasks_own_metrics(cli):
     cli(*tiny("episodic", "few"))
     cli("fit", "--config=toy", "--trainer.max_steps=20")

@@ -16,6 +16,7 @@ def rows(folder):
     return list(csv.DictReader(Path(folder, "comparison.csv").read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_a_users_problem_with_bundled_solvers_a_file_and_a_class(cli):
     Path("=slow.yaml").write_text("base: bome\nmodel: {init_args: {solver: {init_args: {inner_steps: 2}}}}")
     solvers = ["own", "MGBiO", "=slow.yaml", "support.rivals.Barrier"]
@@ -47,6 +48,7 @@ def test_a_trial_is_the_run_that_fit_makes_and_the_same_on_two_workers(cli):
         assert float(rows(folder)[0]["val/upper_loss"]) == pytest.approx(results("run")["val/upper_loss"], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_search_mends_step_sizes_that_diverge_and_a_target_is_timed(cli):
     arguments = ["compare", "--config=toy", "--solvers=galet", "--evaluations=60", "--seeds=1", "--target=0.01"]
     arguments += ["--model.solver.lower_lr=1e4", "--model.solver.solve_steps=1"]

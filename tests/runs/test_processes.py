@@ -37,6 +37,7 @@ def test_signalled_on_one_of_two_workers_and_resumed_on_three(kind, name, cli):
 
 
 @pytest.mark.parametrize("name", [pytest.param("SIGINT", marks=pytest.mark.extended), "SIGTERM"])
+@pytest.mark.slow
 def test_a_signal_to_every_process_reaches_loaders_and_a_worker_inside_a_collective(name):
     process = start(tiny("shared", "run", TWO, "--data.num_workers=1", mishap(1, "wait", rank=1)))
     wait_for(lambda: Path("mishap").exists() or process.poll() is not None)
@@ -56,6 +57,7 @@ def test_a_warning_signal_during_the_imports_waits_for_the_first_step():
 
 
 @pytest.mark.parametrize("rank", [pytest.param(0, marks=pytest.mark.extended), 1])
+@pytest.mark.slow
 def test_when_a_worker_dies_the_other_exits(rank):
     result = finish(start(tiny("shared", "run", TWO, mishap(7, "SIGKILL", rank))))
     assert result.status != 0
@@ -64,6 +66,7 @@ def test_when_a_worker_dies_the_other_exits(rank):
     assert checkpoint("run")["global_step"] == 5
 
 
+@pytest.mark.slow
 def test_a_non_finite_value_on_one_worker_stops_all_with_the_checkpoint_intact():
     result = finish(start(tiny("episodic", "run", TWO, mishap(7, "nan", rank=1))))
     assert result.status == 1

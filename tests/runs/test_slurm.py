@@ -32,6 +32,7 @@ def log():
     return Path("job.log").read_text()
 
 
+@pytest.mark.slow
 def test_a_job_on_two_nodes_is_requeued_and_ends_like_an_unbroken_one(client):
     # First the signal comes to one worker between collectives. After the requeue it comes from
     # SLURM to both, while the first waits in an all-reduce for the second.

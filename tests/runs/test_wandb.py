@@ -57,6 +57,7 @@ def column(run, name):
     return {row["trainer/global_step"]: row[name] for row in run["history"] if name in row}
 
 
+@pytest.mark.slow
 def test_one_run_with_its_history_config_and_media_across_a_restart_on_two_workers():
     arguments = ["fit", "--config=glyphs", "--config=wandb", "--trainer.default_root_dir=run", "--trainer.devices=2"]
     arguments += ["--trainer.max_steps=6", "--trainer.val_check_interval=2", "--trainer.log_every_n_steps=1"]

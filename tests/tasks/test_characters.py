@@ -99,6 +99,7 @@ def test_an_incomplete_folder_is_named(miniature):
         store_of("unpacked", download=False)
 
 
+@pytest.mark.slow
 def test_look_alikes_do_not_cross_the_split():
     data = Glyphs()
     data.prepare_data()

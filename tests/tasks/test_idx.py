@@ -56,6 +56,7 @@ def test_a_run_follows_its_data_to_another_place_but_not_to_other_data(cli, refu
     cli(*fit, f"--data.root={Path('idx').rename('moved')}")
 
 
+@pytest.mark.slow
 def test_cleaning_the_real_mnist(real_data, cli):
     cli("fit", "--config=cleaning", f"--data.root={real_data / 'mnist'}")
     scores = results("runs/cleaning")

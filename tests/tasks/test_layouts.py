@@ -81,6 +81,7 @@ def test_without_a_val_folder_it_comes_from_the_training_classes():
 
 
 @pytest.mark.parametrize("count", [9, 15, 17, 22])
+@pytest.mark.slow
 def test_too_few_classes_get_a_setting_that_works(count, cli, refused):
     root = write_classes(Path("few"), map(str, range(count)), count=6)
     prepare = ["prepare", "--config=images", f"--data.root={root}", "--data.image.size=16"]

@@ -46,6 +46,7 @@ def bits_per_byte(scores, tokens):
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_it_learns_the_source_that_is_like_the_target_and_reports_it(cli):
     cli(*FIT, SMALL, *into("learnt", 30))
     cli(*FIT, SMALL, *into("uniform", 30), "--model.learn=false")
@@ -142,6 +143,7 @@ def edited(old, new):
     ],
     ids=range(9),
 )
+@pytest.mark.slow
 def test_a_folder_that_is_no_model_is_explained(damage, words, refused):
     damage(write_model("start"))
     assert words in refused(*FIT, "--model.pretrained=start")

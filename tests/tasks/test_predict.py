@@ -35,6 +35,7 @@ PREDICT = ["predict", "--ckpt_path=alone.ckpt", "--support=support", "--query=+q
 
 
 @pytest.mark.parametrize("method", [[], ["--config=ridge"], ["--config=protonet"], ["--config=imaml"]])
+@pytest.mark.slow
 def test_the_checkpoint_alone_labels_uneven_classes(method, cli):
     train(cli, *method)
     cli(*PREDICT)

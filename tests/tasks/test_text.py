@@ -105,6 +105,7 @@ def test_the_targets_own_training_text_is_no_source_and_other_files_are_named():
     ],
     ids=range(12),
 )
+@pytest.mark.slow
 def test_a_bad_text_is_explained(name, content, words, refused):
     path = write_texts(Path("text")) / name
     path.parent.mkdir(exist_ok=True)

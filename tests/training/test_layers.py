@@ -71,6 +71,7 @@ def build(kind, network, **settings):
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", NETWORKS)
+@pytest.mark.slow
 def test_it_trains_and_single_precision_follows_double(name, kind, device):
     # Probes are drawn in the parameters' type, and so would differ between the two. So are a GPU's dropout masks.
     projection = bl.Projection(0.1, rank=4, probes=0)
@@ -162,6 +163,7 @@ def test_float16_is_refused_with_the_remedy():
 
 @pytest.mark.parametrize("mirror", [bl.RMSProp(), bl.Kronecker(), bl.TorchOptimizer()], ids=lambda m: type(m).__name__)
 @pytest.mark.parametrize("method", [None, bl.LogisticHead, bl.RidgeHead, bl.ANIL, bl.ProtoNet, bl.IMAML, bl.MAML])
+@pytest.mark.slow
 def test_no_tensor_comes_from_the_default_device(method, mirror):
     start, data = build("head" if method else "shared", Backbone(), mirror=mirror, carry="auto", momentum=0.5)
     if method:

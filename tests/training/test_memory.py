@@ -51,6 +51,7 @@ class Peak(TorchDispatchMode):
         ({"period": 3}, {}, 15),  # the paper's recursion also holds the last point and its estimates
     ],
 )
+@pytest.mark.slow
 def test_a_step_at_rank_3(settings, projection, vectors, mirror, products, monkeypatch):
     monkeypatch.setattr(problems, "_IMAGE_ELEMENTS", 1)  # as on a network of many millions
     monkeypatch.setattr(spaces, "LONG", 2**15)

@@ -20,6 +20,7 @@ SOURCES = {0: [], 1: [0], 2: [2], 3: [2]}  # whose checkpoints each number of sh
         ),
     ],
 )
+@pytest.mark.slow
 def test_none_one_two_and_three_shards_agree_and_resume_each_other(accelerator, counts):
     for shards in counts:
         launch([shards, accelerator, *SOURCES[shards]], [sys.executable, "-m", "support.shards"])

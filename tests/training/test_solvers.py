@@ -92,6 +92,7 @@ TOLERANCES = {bl.BOME: 1e-2, bl.VPBGD: 3e-2, bl.VRBiAdam: 5e-2, bl.MSGBiO: 1e-4}
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_with_its_defaults_it_reaches_the_answer_of_a_coupled_problem(kind):
     # y*(x) = Cx, and F(x) = ‖Cx − 1‖²/2 + ‖x‖²/4.
     answer = torch.linalg.solve(COUPLING.T @ COUPLING + torch.eye(2) / 2, COUPLING.sum(0))

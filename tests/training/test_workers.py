@@ -18,6 +18,7 @@ from support.scenarios import SCENARIOS
         ),
     ],
 )
+@pytest.mark.slow
 def test_one_two_and_three_workers_agree(accelerator, backend, counts, tmp_path):
     for workers in counts:
         launch([workers, tmp_path, accelerator], [sys.executable, "-m", "support.scenarios"])
