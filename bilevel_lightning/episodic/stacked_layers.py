@@ -52,7 +52,9 @@ def batch_norm(
     def normalised(stack: Tensor, means: Tensor, variances: Tensor) -> Tensor:
         last, (episodes, _, channels, *_) = stack.movedim(2, -1), stack.shape
         rows = last.reshape(episodes, count, 1, channels).movedim(-1, 1)
-        rows = rows.contiguous(memory_format=torch.channels_last if rows.is_cpu else torch.contiguous_format)
+        # That layout is quicker on a CPU, but torch 2.9 crashes on its backward pass if only the weights need one.
+        quick = rows.is_cpu and (rows.requires_grad or not torch.is_grad_enabled())
+        rows = rows.contiguous(memory_format=torch.channels_last if quick else torch.contiguous_format)
         outputs, mean, inverse = torch.native_group_norm(rows, weight, bias, episodes, channels, count, channels, eps)
         means.lerp_(mean.detach(), momentum)
         variances.mul_(1 - momentum).add_(inverse.detach().pow(-2).sub_(eps), alpha=momentum * count / (count - 1))

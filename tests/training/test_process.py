@@ -19,7 +19,7 @@ def seen_of_torch():
 
 
 def reentrant_checkpoint():
-    return checkpoints.checkpoint(torch.sin, torch.ones(2, requires_grad=True), use_reentrant=True).grad_fn.name()
+    return type(checkpoints.checkpoint(torch.sin, torch.ones(2, requires_grad=True), use_reentrant=True).grad_fn)
 
 
 @pytest.mark.parametrize("kind", ["shared", "a loop over episodes", "episodes together"])
