@@ -26,7 +26,7 @@ def __getattr__(name: str) -> Any:
         for layer in _LISTS:
             api = importlib.import_module(f".{layer}", __name__)
             if name in api.__all__:
-                return getattr(api, name)
+                return globals().setdefault(name, getattr(api, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
