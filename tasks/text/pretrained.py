@@ -77,18 +77,15 @@ def _is_causal(model: Any) -> bool:
 
 def next_token_scores(model: Any, tokens: Tensor) -> Tensor:
     """Without a cache, transformers waits for the device in each pass, to see whether sequences are packed."""
-    if (
-        tokens.is_cpu
-        or model._is_stateful
-        or "past_key_values" not in inspect.signature(type(model).forward).parameters
-    ):
+    if tokens.is_cpu or "cache" not in inspect.signature(type(model).forward).parameters:
         return model(input_ids=tokens, use_cache=False).logits
     import transformers
 
-    cache: Any = transformers.DynamicCache(config=model.config)
-    plain = all(type(layer).__name__ in ("DynamicLayer", "DynamicSlidingWindowLayer") for layer in cache.layers)
+    cache = transformers.DynamicCache(config=model.config)
     cache.update = lambda keys, values, *_, **__: (keys, values)  # so that it stays empty
-    return model(input_ids=tokens, use_cache=False, past_key_values=cache if plain else None).logits
+    # Other kinds of layer would keep a recurrent state there.
+    attends = {type(layer).__name__ for layer in cache.layers} <= {"DynamicLayer", "DynamicSlidingWindowLayer"}
+    return model(input_ids=tokens, use_cache=False, cache=cache if attends else None).logits
 
 
 def write_pretrained(model: Any, tokenizer: PretrainedTokenizer, folder: Path, *, writes: bool) -> None:

@@ -4,10 +4,14 @@ import statistics
 from pathlib import Path
 
 import pytest
+import torch
+import transformers
 from support.configs import METHODS, arguments
+from support.files import write_texts
 from support.pretrained import write_model
 
 from bilevel_lightning.cli.configs import bundled_configs
+from bilevel_tasks.text.pretrained import next_token_scores
 from device.runs import Waits
 
 
@@ -24,6 +28,14 @@ def test_the_waits_of_a_mean_step(name, cli, request):
     words += ["--trainer.callbacks+=device.runs.Waits", "--trainer.max_steps=4", "--trainer.enable_progress_bar=false"]
     cli("fit", f"--config={name}", *words)
     mean = statistics.mean(step.total() for step in Waits.latest.steps)
-    with Path("/tmp/waits.txt").open("a") as file:
-        print(name, mean, file=file)
     assert 0 < mean <= 20, Waits.latest.steps
+
+
+@pytest.mark.parametrize("kind", ["llama", "gpt2", "mistral"])
+def test_the_cache_that_saves_a_wait_changes_no_score(kind):
+    write_texts(Path("text"))
+    model = transformers.AutoModelForCausalLM.from_pretrained(write_model("model", kind), use_kernels=False)
+    model.config.sliding_window = 3 if kind == "mistral" else None
+    tokens = torch.randint(301, (2, 9))
+    wanted = model(tokens).logits
+    torch.testing.assert_close(next_token_scores(model.to("sim"), tokens.to("sim")).cpu(), wanted)

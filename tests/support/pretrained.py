@@ -19,6 +19,7 @@ def write_model(folder, kind="llama", dtype=torch.float32, text="text/train/near
     sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "max_position_embeddings": 32}
     sizes |= {
         "intermediate_size": 24,
+        "num_key_value_heads": 2,
         "vocab_size": 301,
         "tie_word_embeddings": True,
         "bos_token_id": 0,
