@@ -46,7 +46,7 @@ class Options:
 
 def quiet_single_thread() -> None:
     torch.set_num_threads(1)
-    tune_allocator()  # the product does this for itself, and the peers get it too
+    tune_allocator()  # as the command does, and the peers get it too
     warnings.filterwarnings("ignore")
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
