@@ -1,6 +1,7 @@
 """Runs the checks, each as one step of a Trainer."""
 
 import copy
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +16,11 @@ from ..episodic.module import EpisodicModule
 from ..parallel.collectives import all_objects
 from ..parallel.replicas import digest
 from ..parallel.sharding.pieces import is_sharded
+from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
+from ..runtime.precision import working_dtype
 from ..runtime.quiet import quiet
 from ..runtime.randomness import forked_generators
+from ..runtime.survey import Survey
 from ..shared.data import BilevelData
 from ..shared.module import BilevelModule
 from ..training.data import StepData
@@ -61,7 +65,9 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
         raise BilevelError(
             "`check` takes a BilevelModule with BilevelData, or an EpisodicModule with EpisodicData, before sharding."
         )
-    with quiet(), forked_generators():
+    # A network of mixed types may convert between its layers, also in its float64 copy.
+    conversions = Replacing(INPUTS_IN_WEIGHTS_TYPE) if Survey(model).mixed_types else nullcontext()
+    with quiet(), forked_generators(), conversions:
         checker = _Checker(model, data, {"accelerator": accelerator, "devices": devices} | settings)
         checker.run()
     findings = checker.findings
@@ -151,7 +157,7 @@ class _Checker:
             "A loss must be a mean over its samples, each taken alone. For a mean over something else, such as "
             "unpadded tokens, write `lower_terms` and `upper_terms`.",
         )
-        if str(self._precision) not in ("64", "64-true") and next(self._model.parameters()).dtype != torch.float64:
+        if str(self._precision) not in ("64", "64-true") and working_dtype(self._model) != torch.float64:
             self._compare(
                 f"Precision {self._precision} against float64",
                 self._ask(self._many, frozen=True, trainer={"precision": self._precision}),

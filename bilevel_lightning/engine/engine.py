@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -9,12 +10,13 @@ from torch import Tensor
 from ..core.groups import Rate
 from ..core.solvers.contract import Solver, StepResult, mirrors_of
 from ..core.trees import map_tensors
-from ..data.shares import Step
+from ..data.shares import Step, converted
 from ..parallel import replicas
 from ..parallel.collectives import StepReduce
 from ..runtime.notices import remark, warn
 from ..runtime.precision import full_precision
 from ..runtime.randomness import forked_generators
+from ..runtime.survey import Survey
 from .ballot import Count
 from .buffers import BufferLedger
 from .objective import Objective, Workspace
@@ -84,9 +86,9 @@ class StepEngine:
         If parameters may have been frozen or unfrozen since the last one, `follow_freezing` comes first.
         """
         state, objective, placement = self.state, self.objective, self.placement
-        batch.convert(converter_for(objective.layers))
-        variables = placement.variables(objective.groups)
+        variables, survey = placement.variables(objective.groups), Survey(objective.layers)
         point, reduce = variables.start, StepReduce(placement.workers)
+        batch.convert(partial(converted, like=objective.groups[0][0]))
         ledger = BufferLedger(objective.layers, point[0], objective.buffer_accounts)
         count, checksums = Count(state.ballot, point[0], state.metrics.notes), list[Tensor]()
         whole = sum(not space.sharded for space in variables.spaces)
@@ -96,8 +98,8 @@ class StepEngine:
                 reduce.carry(lambda: replicas.checksum_bits(point[:whole], point[0]), checksums.append)
         state.metrics.notes.clear()
         try:
-            with full_precision(placement.device), forked_generators(placement.device):
-                problem = objective.problem(batch, Workspace(state.solver.step, variables, ledger, reduce))
+            with full_precision(placement.device), forked_generators(placement.device), survey.weights_changing():
+                problem = objective.problem(batch, Workspace(state.solver.step, variables, ledger, reduce, survey))
                 problem.rates, problem.clip = controls.rates, controls.clip
                 result = self.solver.step(
                     problem,

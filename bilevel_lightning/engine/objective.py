@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from ..core.problems import Problem
 from ..data.shares import Step
 from ..parallel.collectives import StepReduce
+from ..runtime.survey import Survey
 from .buffers import BufferLedger
 from .variables import Groups, Variables
 
@@ -18,6 +19,7 @@ class Workspace(NamedTuple):
     variables: Variables
     ledger: BufferLedger
     reduce: StepReduce
+    survey: Survey
 
 
 class Objective(Protocol):

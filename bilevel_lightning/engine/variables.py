@@ -11,6 +11,7 @@ from ..core.derivatives import add_gradients
 from ..core.spaces import Space
 from ..core.vectors import Point, Shapes, flatten, unflatten
 from ..data.shares import converted
+from ..runtime.precision import working_like
 
 Groups = Sequence[Sequence[Tensor]]
 """The upper parameters, and the lower ones where they live across steps."""
@@ -26,8 +27,8 @@ def trainable_names(module: nn.Module) -> list[str]:
 
 
 def converter_for(module: nn.Module) -> Callable[[Tensor], Tensor]:
-    """What takes a sample's tensors to the parameters' device and type."""
-    return partial(converted, like=next(module.parameters()))
+    """What takes a sample's tensors to the parameters' device and to the working type."""
+    return partial(converted, like=working_like(module))
 
 
 class Variables:

@@ -1,10 +1,14 @@
 """A network that has adapted to one support set, as a plain module."""
 
+from contextlib import nullcontext
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..runtime.copying import deep_copy
+from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
+from ..runtime.survey import Survey
 from .inputs import Inputs, embed, spreads
 from .labels import by_label
 from .methods.base import Adaptation
@@ -23,6 +27,8 @@ class Adapted(nn.Module):
         super().__init__()
         self.backbone, self.labels, self.normalize = deep_copy(backbone), labels, adaptation.normalize
         self.spread, self.columns, self.head = spreads(backbone, example), adaptation.columns, None
+        self.mixed_types = Survey(backbone).mixed_types
+        self.backbone.train()  # so that no merged update and no cache outlives the weights that it came from
         with torch.no_grad():
             for name, value in adaptation.weights.items():
                 self.backbone.get_parameter(name).copy_(value)
@@ -34,7 +40,9 @@ class Adapted(nn.Module):
         self.requires_grad_(False).eval()
 
     def forward(self, inputs: Inputs) -> Tensor:
-        outputs = embed(self.backbone, inputs, self.spread)
+        with Replacing(INPUTS_IN_WEIGHTS_TYPE) if self.mixed_types else nullcontext():
+            outputs = embed(self.backbone, inputs, self.spread)
         if self.head is not None:
+            outputs = outputs.to(self.head.weight.dtype)
             outputs = self.head(F.normalize(outputs, dim=-1) if self.normalize else outputs)
         return by_label(outputs if self.columns is None else outputs[:, self.columns], self.labels)

@@ -10,10 +10,11 @@ from torch.nn.utils.stateless import _reparametrize_module
 
 from ..core.trees import leaves
 from ..engine.buffers import BufferLedger
-from ..runtime.kernels import MASKS_IN_INDEX_ORDER
+from ..runtime.kernels import DENSE_GRADIENTS, MASKS_IN_INDEX_ORDER, Replacements
 from ..runtime.notices import remark
 from ..runtime.passes import PassContext
 from ..runtime.precision import mixed_precision
+from ..runtime.survey import Survey
 from .inputs import Inputs, embed, mapped, rows, spreads
 from .stacks import joined
 from .together import together
@@ -48,6 +49,7 @@ class Network:
     """
 
     backbone: nn.Module
+    survey: Survey
     ledger: BufferLedger
     dtype: torch.dtype
     mixed: bool = False
@@ -63,7 +65,7 @@ class Network:
         An `inner` pass belongs to a lower problem: it moves no statistics, and can be differentiated `twice`.
         """
         count, device = len(first := leaves(inputs)[0]), first.device
-        passes = PassContext(self.backbone, device, self.mixed, inner and self.twice, MASKS_IN_INDEX_ORDER)
+        passes = PassContext(self.survey, device, self.mixed, inner and self.twice, self._replacements(parameters))
 
         @contextmanager
         def holding(weight: float) -> Iterator[None]:
@@ -99,7 +101,9 @@ class Network:
 
     def _in_one_pass(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
         device, ledger = leaves(inputs)[0].device, self.ledger
-        passes = PassContext(self.backbone, device, twice=inner and self.twice)
+        replacements = DENSE_GRADIENTS if self.survey.sparse else {}
+        passes = PassContext(self.survey, device, twice=inner and self.twice, replacements=replacements)
+        self.survey.before_pass()
 
         def call(episode: Inputs, weights: Weights, buffers: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
             with ledger.holding(buffers) if buffers else ledger.scratch(), self._with(weights), passes.kernels():
@@ -111,6 +115,11 @@ class Network:
             outputs, ends = together(self.backbone, call, seeds, device, inputs, dict(parameters), copies)
         ledger.record(ends, 0.0 if inner else self.weight)
         return outputs
+
+    def _replacements(self, parameters: Weights | None) -> Replacements:
+        return (
+            {**MASKS_IN_INDEX_ORDER, **DENSE_GRADIENTS} if parameters and self.survey.sparse else MASKS_IN_INDEX_ORDER
+        )
 
     def _with(self, parameters: Weights | None) -> AbstractContextManager[object]:
         """What `functional_call` does, as a context that a recomputation can enter too."""

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..core.errors import BilevelError
 from ..core.projection import DIAGNOSTICS
 from ..core.seeds import derive_seed
 from ..core.solvers.estimators import EpisodicEstimator
@@ -20,7 +19,10 @@ from ..engine.metrics import Metrics
 from ..engine.objective import Workspace
 from ..engine.placement import Placement
 from ..engine.variables import Groups
+from ..runtime.modes import modes_kept
 from ..runtime.passes import evaluating
+from ..runtime.precision import working_like
+from ..runtime.survey import Survey
 from .episodes import Episode
 from .inputs import Inputs, mapped
 from .methods.base import Task
@@ -49,10 +51,11 @@ class EpisodicObjective:
     transductive: bool = False
     buffer_accounts: int = 1
 
-    def network(self, ledger: BufferLedger, weight: float = 0.0, independent: bool = False) -> Network:
+    def network(self, survey: Survey, ledger: BufferLedger, weight: float = 0.0, independent: bool = False) -> Network:
         sharded = self.placement.sharded
         return Network(
             self.backbone,
+            survey,
             ledger,
             ledger.dtype,
             self.mixed,
@@ -63,7 +66,7 @@ class EpisodicObjective:
         )
 
     def problem(self, batch: Step, workspace: Workspace) -> EpisodicEstimator:
-        _, variables, ledger, reduce = workspace
+        _, variables, ledger, reduce, survey = workspace
         share, method = batch.shares["episodes"], self.maker.method
         names = ["train/upper_loss", "train/lower_loss"]
         if method.implicit:
@@ -88,7 +91,7 @@ class EpisodicObjective:
             for episodes, weight in share:
                 recorded = 1 / share.total if point is variables.start and weight > 0 else 0.0
                 for task in self.maker.tasks(
-                    self.network(ledger, recorded), episodes, derive_seed(batch.seed, "probes")
+                    self.network(survey, ledger, recorded), episodes, derive_seed(batch.seed, "probes")
                 ):
                     with self.metrics.notes.taking(recorded * len(task.seeds)):
                         add(task, hypergradient, sums, weight > 0)
@@ -101,22 +104,16 @@ class EpisodicObjective:
 
     @contextmanager
     def test_network(self) -> Iterator[Network]:
-        modes = {child: child.training for child in self.layers.modules()}
-        first = next(self.layers.parameters())
-        like = torch.empty(0, dtype=first.dtype, device=first.device)
-        try:
-            for child in modes:
-                child.training = self.transductive and isinstance(child, _BatchNorm)
-                if isinstance(child, _BatchNorm) and not child.track_running_stats and not self.transductive:
-                    raise BilevelError(
-                        "A batch norm without running statistics makes each prediction depend on the other "
-                        "queries. Let it track them, or set `transductive`."
-                    )
-            with evaluating(self.placement.device):
-                yield self.network(BufferLedger(self.layers, like, 1), independent=not self.transductive)
-        finally:
-            for child, training in modes.items():
-                child.training = training
+        """In evaluation mode. The layers' own modes come back afterwards."""
+        with evaluating(self.placement.device), modes_kept(self.layers):
+            self.layers.eval()
+            for layer in self.backbone.modules() if self.transductive else ():
+                if isinstance(layer, _BatchNorm):
+                    layer.train()
+            survey, ledger = Survey(self.layers), BufferLedger(self.layers, working_like(self.layers), 1)
+            # A shardable method runs the network with its own weights alone.
+            with nullcontext() if self.maker.method.shardable else survey.weights_changing():
+                yield self.network(survey, ledger, independent=not self.transductive)
 
     def task_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> Task:
         """Of one episode whose queries have no targets."""

@@ -73,3 +73,33 @@ _without_mkldnn = Switch(lambda undo: set_until_undone(undo, torch.backends.mkld
 def unfused_recurrence(device: torch.device) -> AbstractContextManager[None]:
     """The fused recurrent layers have no second derivative, and cuDNN's no first one in evaluation mode."""
     return _without_cudnn if is_accelerator(device) else _without_mkldnn
+
+
+def _in_weights_type(layer: Callable[..., Tensor], place: int, *arguments: Any, **named: Any) -> Tensor:
+    weight = arguments[place] if len(arguments) > place else named.get("weight")
+    if arguments and weight is not None and not torch.is_autocast_enabled(weight.device.type):
+        inputs = arguments[0]
+        if inputs.is_floating_point() and weight.is_floating_point():
+            arguments = (inputs.to(weight.dtype), *arguments[1:])
+    return layer(*arguments, **named)
+
+
+_LAYERS_BY_PLACE_OF_WEIGHT: dict[int, tuple[Callable[..., Tensor], ...]] = {
+    1: (F.linear, F.conv1d, F.conv2d, F.conv3d, F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d),
+    2: (F.layer_norm, F.group_norm, F.rms_norm),
+    3: (F.batch_norm, F.instance_norm),
+}
+INPUTS_IN_WEIGHTS_TYPE: Replacements = {
+    layer: partial(_in_weights_type, layer, place)
+    for place, layers in _LAYERS_BY_PLACE_OF_WEIGHT.items()
+    for layer in layers
+}
+"""A batch keeps the working type, and is rounded only as it enters a narrower layer."""
+
+
+def _dense(embedding: Callable[..., Tensor], *arguments: object, **named: object) -> Tensor:
+    return embedding(*arguments, **named | {"sparse": False})
+
+
+DENSE_GRADIENTS: Replacements = {lookup: partial(_dense, lookup) for lookup in (F.embedding, F.embedding_bag)}
+"""A sparse gradient cannot pass back through a view of the weight, or through a step of it."""

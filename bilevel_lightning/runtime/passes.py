@@ -8,10 +8,18 @@ import torch
 from torch import nn
 
 from ..core.devices import is_accelerator
-from .kernels import TWICE_DIFFERENTIABLE, Replacements, Replacing, unfused_attention, unfused_recurrence
+from .kernels import (
+    INPUTS_IN_WEIGHTS_TYPE,
+    TWICE_DIFFERENTIABLE,
+    Replacements,
+    Replacing,
+    unfused_attention,
+    unfused_recurrence,
+)
 from .precision import full_precision, mixed_precision
 from .randomness import forked_generators, reseed
 from .recomputation import Context, recomputing_in
+from .survey import Survey
 
 
 def is_compiled(layer: nn.Module) -> bool:
@@ -23,13 +31,13 @@ class PassContext:
     """The seeds, the precision and the kernels of one kind of pass.
 
     Attributes:
-        network: Has the layers that the pass may call.
+        layers: What is known of those that the pass may call.
         mixed: Whether it autocasts to bfloat16.
         twice: Whether it will be differentiated twice.
         replacements: Further functions to call in the place of torch's.
     """
 
-    network: nn.Module
+    layers: Survey
     device: torch.device
     mixed: bool = False
     twice: bool = False
@@ -44,6 +52,7 @@ class PassContext:
             with again(), self.kernels():
                 yield
 
+        self.layers.before_pass()
         reseed(seed, self.device)
         with first, self.kernels(), mixed_precision(self.device, self.mixed), recomputing_in(repeating):
             yield
@@ -51,20 +60,24 @@ class PassContext:
     @contextmanager
     def kernels(self) -> Iterator[None]:
         with ExitStack() as stack:
-            if self.twice:
-                for layer in self.network.modules():
-                    if isinstance(layer, nn.RNNBase):
-                        stack.enter_context(unfused_recurrence(self.device))
-                    elif isinstance(layer, torch.jit.ScriptModule):  # which calls no function of Python's
-                        stack.enter_context(unfused_attention)
-            elif is_accelerator(self.device) and torch.is_grad_enabled() and self._has_recurrence_in_eval_mode():
+            if self._needs_unfused_recurrence():
                 stack.enter_context(unfused_recurrence(self.device))
-            if replacements := {**(TWICE_DIFFERENTIABLE if self.twice else {}), **self.replacements}:
+            if self.twice and self.layers.scripted:
+                stack.enter_context(unfused_attention)
+            replacements = {
+                **(TWICE_DIFFERENTIABLE if self.twice else {}),
+                **(INPUTS_IN_WEIGHTS_TYPE if self.layers.mixed_types else {}),
+                **self.replacements,
+            }
+            if replacements:
                 stack.enter_context(Replacing(replacements))
             yield
 
-    def _has_recurrence_in_eval_mode(self) -> bool:
-        return any(isinstance(layer, nn.RNNBase) and not layer.training for layer in self.network.modules())
+    def _needs_unfused_recurrence(self) -> bool:
+        if self.twice or not self.layers.recurrent:
+            return bool(self.layers.recurrent)
+        in_evaluation = any(not layer.training for layer in self.layers.recurrent)
+        return in_evaluation and is_accelerator(self.device) and torch.is_grad_enabled()
 
 
 @contextmanager

@@ -33,7 +33,7 @@ class Batch:
         notes: Notes,
     ) -> None:
         self._step, self._losses, self._context, self._placement, self._notes = step, losses, context, placement, notes
-        number, self._variables, self._ledger, self._reduce = workspace
+        number, self._variables, self._ledger, self._reduce, _ = workspace
         self._recorded: set[str] = set()
         self._used: dict[str, set[Tensor]] | None = {} if number == 0 else None  # by each loss
 

@@ -19,6 +19,7 @@ from ..engine.variables import Groups
 from ..runtime.passes import PassContext, evaluating
 from ..runtime.precision import mixed_precision
 from ..runtime.randomness import reseed
+from ..runtime.survey import Survey
 from .batch import Batch
 from .losses import SharedLosses
 
@@ -41,7 +42,7 @@ class SharedObjective:
     def problem(self, batch: Step, workspace: Workspace) -> SharedEstimator:
         _, y = workspace.variables.start
         self.losses.weigh(batch, workspace.reduce, y)
-        context = PassContext(self.layers, self.placement.device, self.mixed)
+        context = PassContext(workspace.survey, self.placement.device, self.mixed)
         return SharedEstimator(
             reduce=workspace.reduce,
             spaces=workspace.variables.spaces,
@@ -54,7 +55,8 @@ class SharedObjective:
 
     def evaluate(self, batch: Step, part: str) -> None:
         share, device = batch.shares["upper"], self.placement.device
-        with evaluating(device), mixed_precision(device, self.mixed):
+        kernels = PassContext(Survey(self.layers), device).kernels()
+        with evaluating(device), mixed_precision(device, self.mixed), kernels:
             for index, terms in enumerate(self.losses.count_terms(share, "upper")):
                 reseed(batch.seed, device)
                 with self.metrics.notes.taking(terms):

@@ -260,7 +260,7 @@ class SolverModule(LightningModule):
         parts = package_entry(checkpoint).get("parts", {})
         if self._trainer is not None:
             require_same_method(parts.get("method"), described(self._bl_parts().get("method")))
-        stored = checkpoint["state_dict"].get(next(name for name, _ in self.named_parameters()))
+        stored = checkpoint["state_dict"].get(next(iter(trainable_names(self) or dict(self.named_parameters()))))
         if self.trainer.precision == "64-true" if self._trainer else getattr(stored, "dtype", None) == torch.float64:
             self.double()  # Lightning converts only after loading, which would round the weights
         if self._trainer is not None and self.trainer.state.fn == "fit":

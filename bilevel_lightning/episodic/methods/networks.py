@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ...core.derivatives import partials
 from ...core.errors import Checks
 from ...core.hypergradient import solve_batch
+from ...runtime.precision import working_like
 from .base import Outcome, Task
 from .learner import Learner, WholeNetwork
 from .unrolling import unroll
@@ -52,7 +53,7 @@ class MAML(WholeNetwork):
         adapted: dict[str, Tensor] = {
             _key(name): weight for name, weight in backbone.named_parameters() if self.adapts(name)
         }
-        like = next(backbone.parameters(), self.log_scale)
+        like = working_like(backbone) if any(True for _ in backbone.parameters()) else self.log_scale
         adapted |= {"head": like.new_empty(())} if self.head else {}
         for key, weight in adapted.items() if self.learn_lr else ():
             if key not in self.lrs:
