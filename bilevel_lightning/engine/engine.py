@@ -85,6 +85,10 @@ class StepEngine:
 
         If parameters may have been frozen or unfrozen since the last one, `follow_freezing` comes first.
         """
+        with forked_generators(self.placement.device):
+            return self._step(batch, controls)
+
+    def _step(self, batch: Step, controls: Controls) -> StepResult:
         state, objective, placement = self.state, self.objective, self.placement
         variables, survey = placement.variables(objective.groups), Survey(objective.layers)
         point, reduce = variables.start, StepReduce(placement.workers)
@@ -98,7 +102,7 @@ class StepEngine:
                 reduce.carry(lambda: replicas.checksum_bits(point[:whole], point[0]), checksums.append)
         state.metrics.notes.clear()
         try:
-            with full_precision(placement.device), forked_generators(placement.device), survey.weights_changing():
+            with full_precision(placement.device), survey.weights_changing():
                 problem = objective.problem(batch, Workspace(state.solver.step, variables, ledger, reduce, survey))
                 problem.rates, problem.clip = controls.rates, controls.clip
                 result = self.solver.step(

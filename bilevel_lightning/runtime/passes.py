@@ -83,5 +83,5 @@ class PassContext:
 @contextmanager
 def evaluating(device: torch.device) -> Iterator[None]:
     """Lightning evaluates in inference mode, where a lower problem could not be solved."""
-    with torch.inference_mode(False), torch.no_grad(), full_precision(device), forked_generators(device):
+    with forked_generators(device), torch.inference_mode(False), torch.no_grad(), full_precision(device):
         yield

@@ -34,6 +34,7 @@ from .record import Record, config_of
 from .reporting import is_log_due, report_in_fit
 from .requirements import check_trainer, clipping, hide_clipping, refuse_lazy_layers, require_installation
 from .strategy import Sharded, adopted
+from .threads import take_turns
 
 # It is meant for modules whose `configure_model` shards, and `check_sharding` refuses that case.
 warnings.filterwarnings("ignore", "You're using the WeightAveraging callback with a model that overrides")
@@ -85,7 +86,8 @@ class SolverModule(LightningModule):
             raise
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "trainer" and value is not None:
+        if name == "trainer" and isinstance(value, Trainer):
+            take_turns(value)
             require_installation(value)
             hide_clipping(value)
         if isinstance(value, _SETTABLE.get(name, ())) and "run_record" in vars(self):
