@@ -9,10 +9,9 @@ import numpy as np
 import torch
 
 from ..core.projection import Projection
-from ..core.trees import leaves
 from ..engine.state import RunState
 from ..episodic.episodes import Episode, EpisodeSampler, checked
-from ..episodic.inputs import rows
+from ..episodic.inputs import rows, tensors
 from ..episodic.labels import labelled
 from ..episodic.methods.base import Outcome, Task
 from ..episodic.methods.learner import Learner
@@ -72,7 +71,7 @@ def _small(sampler: EpisodeSampler, classes: int | None, rng: np.random.Generato
         return Episode(rows(support, slice(10)), targets[:10], rows(query, slice(5)), wanted[:5])
     asked = dict.fromkeys([*wanted.tolist(), *targets.tolist()])
     kept = list(asked)[:classes]
-    shots = 1 if leaves(support)[0][0].numel() > 10_000 else 2
+    shots = 1 if tensors(support)[0][0].numel() > 10_000 else 2
     first = [index for label in kept for index in (targets == label).nonzero()[:shots, 0].tolist()]
     second = [index for label in kept for index in (wanted == label).nonzero()[:1, 0].tolist()]
     names = torch.tensor(labelled_episode.labels, device=targets.device)

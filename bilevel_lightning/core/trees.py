@@ -2,14 +2,19 @@
 
 import copy
 import dataclasses
+import enum
 from collections import UserList, deque
 from collections.abc import Callable, Hashable, Iterator, Mapping, MutableMapping
+from types import FunctionType, MemberDescriptorType, ModuleType
 from typing import Any, TypeVar
 
-from torch import Tensor
+import numpy as np
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils.data import Dataset
 
 Tree = Any
-"""Lists, tuples, mappings and dataclasses, nested in any way. Whatever else stands in them is a leaf."""
+"""Lists, tuples, mappings, dataclasses and objects that hold tensors, nested in any way. All else is a leaf."""
 
 KeyPath = tuple[Hashable, ...]
 """The way from the top of a tree to one of its nodes."""
@@ -19,30 +24,68 @@ Same = TypeVar("Same")
 _PLAIN = {str, bytes, int, float, bool, type(None), Tensor}
 
 
+class Leaf:
+    """A base for objects that no walk enters."""
+
+
+_CLOSED = (Leaf, Tensor, np.ndarray, np.generic, nn.Module, Dataset, type, ModuleType, FunctionType, enum.Enum)
+
+
 def branches(node: object) -> dict[Hashable, Tree] | None:
     """A container's parts, by their index, key or field. A leaf gives `None`."""
     if type(node) in _PLAIN:
         return None
+    if (items := _items(node)) is not None:
+        return items
+    if isinstance(node, _CLOSED):
+        return None
+    attributes = _attributes(node)
+    fields = {field.name for field in dataclasses.fields(node)} if dataclasses.is_dataclass(node) else set()
+    holding = {name for name, value in attributes.items() if name not in fields and _holds_arrays(value, {id(node)})}
+    if not fields and not holding:
+        return None
+    return {
+        name: value for name, value in attributes.items() if name in fields or name in holding or type(value) in _PLAIN
+    }
+
+
+def _items(node: object) -> dict[Hashable, Tree] | None:
+    if isinstance(node, PackedSequence):  # whose `batch_sizes` must stay on the host
+        return {name: part for name, part in node._asdict().items() if name != "batch_sizes"}
     if isinstance(node, list | tuple | deque | UserList):
         return dict(enumerate(node))
-    if isinstance(node, Mapping):
-        return dict(node.items())
-    if dataclasses.is_dataclass(node) and not isinstance(node, type):
-        return {part.name: getattr(node, part.name) for part in dataclasses.fields(node) if hasattr(node, part.name)}
-    return None
+    return dict(node.items()) if isinstance(node, Mapping) else None
+
+
+def _attributes(node: object) -> dict[str, Any]:
+    kinds = (kind for kind in type(node).__mro__ if "__slots__" in vars(kind))
+    slots = (name for kind in kinds for name, slot in vars(kind).items() if isinstance(slot, MemberDescriptorType))
+    return {name: getattr(node, name) for name in slots if hasattr(node, name)} | dict(getattr(node, "__dict__", {}))
+
+
+def _holds_arrays(node: object, seen: set[int]) -> bool:
+    if isinstance(node, Tensor | np.ndarray):
+        return True
+    if type(node) in _PLAIN or isinstance(node, _CLOSED) or id(node) in seen:
+        return False
+    seen.add(id(node))
+    items = _items(node)
+    return any(_holds_arrays(part, seen) for part in (_attributes(node) if items is None else items).values())
 
 
 def rebuilt_with(node: Tree, parts: dict[Any, Tree]) -> Tree:
     """A container like `node`, with `parts` in place of its `branches`."""
     if type(node) is dict:
         return parts
+    if isinstance(node, PackedSequence):
+        return tuple.__new__(type(node), (node._asdict() | parts).values())
     if isinstance(node, tuple):
         return type(node)(*parts.values()) if hasattr(node, "_fields") else type(node)([*parts.values()])
     if type(node) is list:
         return list(parts.values())
     if isinstance(node, Mapping) and not isinstance(node, MutableMapping):
         return parts
-    fresh = copy.copy(node)  # which keeps its class and its other attributes
+    fresh = _shallow_copy(node)
     if isinstance(node, Mapping):
         _separate_contents(fresh)
     for key, part in parts.items():
@@ -53,25 +96,43 @@ def rebuilt_with(node: Tree, parts: dict[Any, Tree]) -> Tree:
     return fresh
 
 
+def _shallow_copy(node: Tree) -> Tree:
+    """It keeps the class and the other attributes. `copy` would ask a `__getattr__` that is not ready to answer."""
+    if not hasattr(type(node), "__getattr__") or hasattr(type(node), "__copy__") or _items(node) is not None:
+        return copy.copy(node)
+    fresh = object.__new__(type(node))
+    for name, value in _attributes(node).items():
+        object.__setattr__(fresh, name, value)
+    return fresh
+
+
 def _separate_contents(mapping: object) -> None:
     """A shallow copy of a mapping that wraps a dict would still write to the original's."""
     attributes = getattr(mapping, "__dict__", {})
     attributes.update({name: dict(value) for name, value in attributes.items() if type(value) is dict})
 
 
-def map_leaves(function: Callable[..., object], tree: Tree, *others: Tree, as_dicts: bool = False) -> Tree:
+def map_leaves(
+    function: Callable[..., object],
+    tree: Tree,
+    *others: Tree,
+    rebuild: Callable[[Tree, dict[Any, Tree]], Tree] = rebuilt_with,
+    above: tuple[int, ...] = (),
+) -> Tree:
     """`function` on each leaf, and on what stands in the same place in `others`.
 
-    With `as_dicts`, every mapping comes back as a plain dict.
+    A reference back to a node `above`, as from a child to its parent, is a leaf.
     """
-    if (parts := branches(tree)) is None:
+    if (parts := branches(tree)) is None or id(tree) in above:
         return function(tree, *others)
-    beside = [branches(other) or {} for other in others]
-    parts = {
-        key: map_leaves(function, part, *(other[key] for other in beside), as_dicts=as_dicts)
-        for key, part in parts.items()
-    }
-    return parts if as_dicts and isinstance(tree, Mapping) else rebuilt_with(tree, parts)
+    beside, above = [branches(other) or {} for other in others], (*above, id(tree))
+    return rebuild(
+        tree,
+        {
+            key: map_leaves(function, part, *(other[key] for other in beside), rebuild=rebuild, above=above)
+            for key, part in parts.items()
+        },
+    )
 
 
 def map_tensors(tree: Same, function: Callable[[Any], object], kinds: type | tuple[type, ...] = Tensor) -> Same:
@@ -79,23 +140,27 @@ def map_tensors(tree: Same, function: Callable[[Any], object], kinds: type | tup
     return map_leaves(lambda leaf: function(leaf) if isinstance(leaf, kinds) else leaf, tree)
 
 
-def map_nodes(change: Callable[[Tree, KeyPath], object | None], tree: Tree, keys: KeyPath = ()) -> Tree:
+def map_nodes(
+    change: Callable[[Tree, KeyPath], object | None], tree: Tree, keys: KeyPath = (), above: tuple[int, ...] = ()
+) -> Tree:
     """Offers every node to `change`, from the top down. Where that gives `None`, the walk goes on inside the node."""
     if (changed := change(tree, keys)) is not None:
         return changed
-    if (parts := branches(tree)) is None:
+    if (parts := branches(tree)) is None or id(tree) in above:
         return tree
-    return rebuilt_with(tree, {key: map_nodes(change, part, (*keys, key)) for key, part in parts.items()})
+    above = (*above, id(tree))
+    return rebuilt_with(tree, {key: map_nodes(change, part, (*keys, key), above) for key, part in parts.items()})
 
 
-def nodes_of(tree: Tree) -> Iterator[Tree]:
+def nodes_of(tree: Tree, above: tuple[int, ...] = ()) -> Iterator[Tree]:
     """The containers and the leaves, from the top down."""
-    yield tree
-    for part in (branches(tree) or {}).values():
-        yield from nodes_of(part)
+    if id(tree) not in above:
+        yield tree
+        for part in (branches(tree) or {}).values():
+            yield from nodes_of(part, (*above, id(tree)))
 
 
-def leaves(tree: Tree) -> list[Any]:
-    if (parts := branches(tree)) is None:
+def leaves(tree: Tree, above: tuple[int, ...] = ()) -> list[Any]:
+    if (parts := branches(tree)) is None or id(tree) in above:
         return [tree]
-    return [leaf for part in parts.values() for leaf in leaves(part)]
+    return [leaf for part in parts.values() for leaf in leaves(part, (*above, id(tree)))]

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from ..core.errors import BilevelError
-from ..core.trees import leaves
-from .inputs import Inputs, mapped, shapes
+from ..core.trees import leaves, nodes_of
+from .inputs import Inputs, is_setting, outline, shapes
 
 
 class Episode(NamedTuple):
     """One few-shot problem. Floating-point targets are regressed, and integers are class labels. −100 is ignored.
 
-    The inputs are a tensor, or a dict or a tuple of tensors, with one row for each sample.
+    The inputs are a tensor, or a dict, a tuple or an object that holds tensors, with one row for each sample.
     """
 
     support_inputs: Inputs
@@ -54,17 +54,23 @@ class StagedSampler(ABC):
         return Episode(inputs[: len(support)], targets, inputs[len(support) :], wanted)
 
 
+def _row_counts(part: Inputs) -> set[int]:
+    """0 stands for what has no rows. Numbers or texts in a list would be rows that cannot be selected."""
+    listed = (item for node in nodes_of(part) if isinstance(node, list) for item in node)
+    if any(item is not None and is_setting(item) for item in listed):
+        return {0}
+    found = [leaf for leaf in leaves(part) if not is_setting(leaf)]
+    return {len(leaf) if isinstance(leaf, Tensor) and leaf.ndim else 0 for leaf in found}
+
+
 def checked(episode: Any) -> Episode:
     parts = episode if isinstance(episode, tuple | list) else [episode]
     if len(parts) == 4 and isinstance(parts[1], Tensor) and isinstance(parts[3], Tensor):
-        sizes = [
-            {len(leaf) if isinstance(leaf, Tensor) and leaf.ndim else 0 for leaf in leaves(part)} for part in parts
-        ]
-        forms = [mapped(lambda _: None, part) for part in parts[::2]]
+        sizes, forms = [_row_counts(part) for part in parts], [outline(part, lambda _: None) for part in parts[::2]]
         if sizes[0] == sizes[1] != {0} and sizes[2] == sizes[3] != {0} and forms[0] == forms[1]:
             return Episode(*parts)
     raise BilevelError(
-        f"The episode sampler returned {shapes(list(parts))}. Return `Episode(support_inputs, support_targets, "
-        "query_inputs, query_targets)`: four tensors, with one target for each input. The two inputs may also be "
-        "dicts or tuples of such tensors."
+        f"The episode sampler returned {str(shapes(list(parts)))[:300]}. Return `Episode(support_inputs, "
+        "support_targets, query_inputs, query_targets)`: four tensors, with one target for each input. The two inputs "
+        "may also be dicts, tuples or objects that hold such tensors."
     )

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.stateless import _reparametrize_module
 
-from ..core.trees import leaves
 from ..engine.buffers import BufferLedger
 from ..runtime.kernels import DENSE_GRADIENTS, MASKS_IN_INDEX_ORDER, Replacements
 from ..runtime.notices import remark
 from ..runtime.passes import PassContext
 from ..runtime.precision import mixed_precision
 from ..runtime.survey import Survey
-from .inputs import Inputs, embed, mapped, rows, spreads
+from .inputs import Inputs, embed, mapped, rows, spreads, tensors, with_tensors
 from .stacks import joined
 from .together import together
 
@@ -64,7 +63,7 @@ class Network:
 
         An `inner` pass belongs to a lower problem: it moves no statistics, and can be differentiated `twice`.
         """
-        count, device = len(first := leaves(inputs)[0]), first.device
+        count, device = len(first := tensors(inputs)[0]), first.device
         passes = PassContext(self.survey, device, self.mixed, inner and self.twice, self._replacements(parameters))
 
         @contextmanager
@@ -82,7 +81,7 @@ class Network:
         self, inputs: Inputs, seeds: Sequence[int], parameters: Weights | None = None, *, inner: bool = False
     ) -> Tensor:
         """The same for a stack. The inputs, the parameters and the result have a first dimension for its episodes."""
-        large = self.independent and leaves(inputs)[0].shape[1] > _EVALUATION_CHUNK
+        large = self.independent and tensors(inputs)[0].shape[1] > _EVALUATION_CHUNK
         if len(seeds) > 1 and self.batching.together and not large:
             try:
                 return self._in_one_pass(inputs, seeds, parameters or {}, inner)
@@ -100,19 +99,19 @@ class Network:
         return joined(*outputs)
 
     def _in_one_pass(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
-        device, ledger = leaves(inputs)[0].device, self.ledger
+        device, ledger = tensors(inputs)[0].device, self.ledger
         replacements = DENSE_GRADIENTS if self.survey.sparse else {}
         passes = PassContext(self.survey, device, twice=inner and self.twice, replacements=replacements)
         self.survey.before_pass()
 
-        def call(episode: Inputs, weights: Weights, buffers: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        def call(episode: list[Tensor], weights: Weights, buffers: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
             with ledger.holding(buffers) if buffers else ledger.scratch(), self._with(weights), passes.kernels():
-                return self._forward(episode), ledger.present() if buffers else []
+                return self._forward(with_tensors(inputs, episode)), ledger.present() if buffers else []
 
         # In evaluation the episodes share the statistics, and a network that changes them cannot be batched.
         copies = [] if self.independent else ledger.copies(len(seeds))
         with mixed_precision(device, self.mixed):
-            outputs, ends = together(self.backbone, call, seeds, device, inputs, dict(parameters), copies)
+            outputs, ends = together(self.backbone, call, seeds, device, tensors(inputs), dict(parameters), copies)
         ledger.record(ends, 0.0 if inner else self.weight)
         return outputs
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.trees import leaves
+from .inputs import tensors
 from .methods.base import Method, Task
 
 GPU_MICRO_BATCH = 16
@@ -14,7 +14,7 @@ _SHARE = 1 / 4  # of the memory, which leaves room for the backward pass and the
 
 def episodes_that_fit(method: Method, task: Task, memory: int) -> int:
     """From a task of one episode. The first call measures what a training pass keeps, and drops that pass."""
-    batching, numbers = task.network.batching, sum(part.numel() for part in leaves(task.stack[::2]))
+    batching, numbers = task.network.batching, sum(part.numel() for part in tensors(task.stack[::2]))
     if batching.bytes_per_number is None:
         if not torch.is_grad_enabled():  # an evaluation before any training
             return 2

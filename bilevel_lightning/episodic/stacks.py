@@ -7,13 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.trees import Leaf
 from .episodes import Episode, StagedSampler
-from .inputs import mapped, rows, shapes
+from .inputs import mapped, rows, shapes, tensors
 from .labels import Labelled, labelled
 
 
-class About:
-    """What stays on the host. It is no collection, so that nothing walks through it in search of tensors."""
+class About(Leaf):
+    """What stays on the host."""
 
     def __init__(self, seeds: Sequence[int], labels: Sequence[tuple[int, ...]], width: int, column: bool) -> None:
         self.seeds, self.labels, self.width, self.column = seeds, labels, width, column
@@ -57,7 +58,7 @@ def stacked(episodes: Sequence[tuple[Episode, int]], uniform: Sequence[Tensor] =
 
     def form(numbered: tuple[int, Labelled]) -> tuple[object, ...]:
         entry = numbered[1]
-        return entry.width, entry.column, shapes(entry.episode), mapped(lambda part: part.dtype, entry.episode)
+        return entry.width, entry.column, shapes(entry.episode), [part.dtype for part in tensors(entry.episode)]
 
     stacks = []
     for _, group in itertools.groupby(enumerate(labelled(episode) for episode, _ in episodes), form):
