@@ -12,7 +12,7 @@ from torch.utils.data import IterableDataset, TensorDataset, default_collate, ge
 from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
 from ..runtime.randomness import forked_generators, reseed
-from .sources import Source
+from .sources import Source, seed_of_batch
 
 _KEPT_BYTES = 2**21
 
@@ -62,7 +62,10 @@ class DatasetSource(Source):
             for key in keys.tolist():
                 reseed(derive_seed(seed, key))
                 samples.append(self.dataset[key])
-        return (self._collate or default_collate)(samples)
+            if self._collate is None:
+                return default_collate(samples)
+            reseed(seed_of_batch(seed, "collate", keys))
+            return self._collate(samples)
 
     def _whole(self, place: int, tensor: Tensor) -> Tensor:
         """One copy serves every step, until a loss changes it or someone changes the data set."""

@@ -2,20 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.devices import is_accelerator
-from ..core.trees import map_tensors
-from .sources import Source
+from ..core.errors import BilevelError
+from ..core.trees import Leaf, map_tensors
+from .sources import Source, seed_of_batch
 
 # A share holds this much at most. The rest of a larger one is read again at each pass.
 _HELD_BYTES = 32 * 2**20
 _HELD_TENSORS = 256  # each costs a file descriptor on its way from a loader process
 _COPIED_BYTES = 2**18
+
+
+Transfer = Callable[[Any, Callable[[Tensor], Tensor], int], Any]
+"""Takes a micro-batch to the device in a user's own way. It also gets the usual conversion of a tensor, and a seed."""
 
 
 def converted(tensor: Tensor, like: Tensor) -> Tensor:
@@ -40,6 +45,7 @@ class Share:
         self._lent: dict[int, list[tuple[Tensor, int]]] = {}
         self.read: Callable[[np.ndarray, int], Any] | None = None
         self._convert: Callable[[Tensor], Tensor] | None = None
+        self._transfer: Transfer | None = None
 
     def fill(self, count: int, keys: np.ndarray) -> None:
         """Adds micro-batches of weight 0 until there are `count`."""
@@ -59,9 +65,15 @@ class Share:
             if more or len(self.held) < len(self.parts):
                 map_tensors(self.held[-1], lambda tensor: sizes.append(tensor.numel() * tensor.itemsize))
 
-    def convert(self, function: Callable[[Tensor], Tensor]) -> None:
-        self._convert = function
-        self.held = [map_tensors(batch, function) for batch in self.held]
+    def convert(self, function: Callable[[Tensor], Tensor], transfer: Transfer | None = None) -> None:
+        self._convert, self._transfer = function, transfer
+        self.held = [self._arrived(batch, index) for index, batch in enumerate(self.held)]
+
+    def _arrived(self, batch: Any, index: int) -> Any:
+        assert self._convert is not None
+        if self._transfer is not None:
+            batch = self._transfer(batch, self._convert, seed_of_batch(self.seed, "transfer", self.parts[index]))
+        return map_tensors(batch, self._convert)
 
     def __iter__(self) -> Iterator[tuple[Any, float]]:
         """A loss may change the batch that it gets: the next pass gets it as it was."""
@@ -73,8 +85,8 @@ class Share:
         if index < len(self.held) and all(tensor._version == version for tensor, version in lent):
             self._lent[index] = lent = []
             return map_tensors(self.held[index], partial(_lend, lent=lent), (Tensor, np.ndarray))
-        assert self.read is not None and self._convert is not None
-        return map_tensors(self.read(self.parts[index], self.seed), self._convert)
+        assert self.read is not None
+        return self._arrived(self.read(self.parts[index], self.seed), index)
 
 
 def _lend(values: Tensor | np.ndarray, lent: list[tuple[Tensor, int]]) -> Tensor | np.ndarray:
@@ -87,13 +99,26 @@ def _lend(values: Tensor | np.ndarray, lent: list[tuple[Tensor, int]]) -> Tensor
     return values
 
 
-class Step:
+class Step(Leaf):
     """What Lightning passes as a batch: this worker's share of each source."""
 
     def __init__(self, seed: int, shares: dict[str, Share]) -> None:
         self.seed = seed
         self.shares = shares
         self.waited = 0.0  # seconds, for it to be loaded
+        self.set_name: str | None = None  # where an evaluation has several data sets
+        self.transfer: Transfer | None = None
+
+    def __len__(self) -> int:
+        """This worker's samples."""
+        return sum(size for share in self.shares.values() for size in share.sizes)
+
+    def __getitem__(self, key: object) -> NoReturn:
+        raise BilevelError(
+            "A step such as `training_step` or `validation_step`, or a batch hook, tried to unpack its `batch`. That is a "
+            "whole step's samples, which only the losses get. Compute on a batch in `lower_loss`, `upper_loss` or "
+            "`metrics`, and change one in `collate_fn` or `on_after_batch_transfer`."
+        )
 
     def pin_memory(self) -> "Step":
         for share in self.shares.values():
@@ -102,4 +127,4 @@ class Step:
 
     def convert(self, function: Callable[[Tensor], Tensor]) -> None:
         for share in self.shares.values():
-            share.convert(function)
+            share.convert(function, self.transfer)

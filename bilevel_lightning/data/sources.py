@@ -1,9 +1,13 @@
 """Where samples come from."""
 
+import zlib
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+
+from ..core.seeds import derive_seed
+from ..runtime.randomness import seeded
 
 
 class Source(ABC):
@@ -19,3 +23,26 @@ class Source(ABC):
     @abstractmethod
     def load(self, keys: np.ndarray, seed: int) -> Any:
         """One micro-batch. A sample depends on its key and the seed alone."""
+
+
+def seed_of_batch(seed: int, purpose: str, keys: np.ndarray) -> int:
+    """For code that sees a whole micro-batch."""
+    keys = np.asarray(keys)
+    return derive_seed(
+        seed, purpose, zlib.crc32(repr(keys.tolist()).encode() if keys.dtype == object else keys.tobytes())
+    )
+
+
+class SeededSource(Source):
+    """A user's source, which may draw from the global generators."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
+        with seeded(derive_seed(seed, "draw", position)):
+            return self._source.draw(count, position, seed)
+
+    def load(self, keys: np.ndarray, seed: int) -> Any:
+        with seeded(seed_of_batch(seed, "load", keys)):
+            return self._source.load(keys, seed)

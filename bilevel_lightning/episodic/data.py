@@ -1,33 +1,37 @@
 """A stream of episodes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
 from ..data.loader import StepLoader
+from ..data.shares import Transfer
 from ..data.sources import Source
 from ..runtime.randomness import forked_generators, reseed
 from ..training.data import StepData
-from .episodes import EpisodeSampler, StagedSampler, checked
+from ..training.transfer import written_hooks
+from .episodes import Episode, EpisodeSampler, StagedSampler, checked
 from .stacks import Stack, stacked
 
 
 class _Episodes(Source):
-    def __init__(self, sampler: EpisodeSampler) -> None:
-        self._sampler = sampler
+    def __init__(self, sampler: EpisodeSampler, stacks: bool) -> None:
+        """Without `stacks` it gives each episode as it was drawn, with its seed."""
+        self._sampler, self._stacks = sampler, stacks
 
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
         assert count is not None
         return np.arange(count)
 
-    def load(self, keys: np.ndarray, seed: int) -> list[Stack]:
+    def load(self, keys: np.ndarray, seed: int) -> list[Any]:
         sampler, episodes, uniform = self._sampler, [], []
         # A subclass with a `__call__` of its own is taken at its word.
-        staged = (
-            sampler if isinstance(sampler, StagedSampler) and type(sampler).__call__ is StagedSampler.__call__ else None
-        )
+        plain = self._stacks and type(sampler).__call__ is StagedSampler.__call__
+        staged = sampler if plain and isinstance(sampler, StagedSampler) else None
         with forked_generators():
             for key in keys.tolist():
                 reseed(episode_seed := derive_seed(seed, key))
@@ -35,7 +39,7 @@ class _Episodes(Source):
                     (checked((staged.raw if staged else sampler)(np.random.default_rng(episode_seed))), episode_seed)
                 )
                 uniform += [staged.uniform(episodes[-1][0])] if staged else []
-        return stacked(episodes, uniform)
+        return stacked(episodes, uniform) if self._stacks else episodes
 
 
 class EpisodicData(StepData):
@@ -80,7 +84,15 @@ class EpisodicData(StepData):
         sampler = self.samplers[name]
         if sampler is None:
             raise BilevelError(f"There are no {name} episodes. Pass a sampler as `EpisodicData({name}=...)`.")
-        return _Episodes(sampler)
+        return _Episodes(sampler, stacks=self.trainer is None or not written_hooks(self.trainer))
+
+    def _transferring(self, hooks: Transfer) -> Transfer:
+        def transfer(episodes: list[tuple[Episode, int]], convert: Callable[[Tensor], Tensor], _: int) -> list[Stack]:
+            return stacked(
+                [(checked(hooks(episode, convert, derive_seed(seed, "transfer"))), seed) for episode, seed in episodes]
+            )
+
+        return transfer
 
     def has_test(self) -> bool:
         return self.samplers["test"] is not None

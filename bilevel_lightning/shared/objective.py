@@ -41,6 +41,8 @@ class SharedObjective:
 
     def problem(self, batch: Step, workspace: Workspace) -> SharedEstimator:
         _, y = workspace.variables.start
+        if self.losses.terms:
+            reseed(batch.seed, self.placement.device)
         self.losses.weigh(batch, workspace.reduce, y)
         context = PassContext(workspace.survey, self.placement.device, self.mixed)
         return SharedEstimator(
@@ -57,6 +59,7 @@ class SharedObjective:
         share, device = batch.shares["upper"], self.placement.device
         kernels = PassContext(Survey(self.layers), device).kernels()
         with evaluating(device), mixed_precision(device, self.mixed), kernels:
+            reseed(batch.seed, device)
             for index, terms in enumerate(self.losses.count_terms(share, "upper")):
                 reseed(batch.seed, device)
                 with self.metrics.notes.taking(terms):

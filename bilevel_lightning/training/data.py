@@ -14,7 +14,8 @@ from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
 from ..data.loader import StepLoader
 from ..data.plan import Plan
-from ..data.sources import Source
+from ..data.shares import Transfer
+from ..data.sources import SeededSource, Source
 from .preparation import wants_shards
 
 _STEPS_PER_EPOCH = 100
@@ -86,6 +87,10 @@ class StepData(LightningDataModule):
         elif self.trainer is not None:
             self.warn_if_changed(state_dict)
 
+    def _transferring(self, hooks: Transfer) -> Transfer:
+        """How a micro-batch goes through the transfer hooks."""
+        return hooks
+
     def _training(self, sources: Mapping[str, Source]) -> StepLoader:
         trainer: Any = self.trainer
         whole_run = trainer.max_steps > 0 and trainer.max_epochs in (None, -1)
@@ -107,6 +112,10 @@ class StepData(LightningDataModule):
                 "`datamodule=` to a Trainer, with a BilevelModule or an EpisodicModule."
             )
         module: Any = trainer.lightning_module
+        sources = {
+            name: source if type(source).__module__.startswith("bilevel_lightning.") else SeededSource(source)
+            for name, source in sources.items()
+        }
         plan = Plan(sources, seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype)
         plan.lockstep = wants_shards(trainer)
         return plan

@@ -23,6 +23,7 @@ from ..engine.variables import Groups, trainable_names
 from ..parallel.initialization import fill, reset
 from ..parallel.sharding.network import Shards
 from ..parallel.sharding.spreading import spread
+from ..runtime.precision import working_dtype
 from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
 from ..storage.descriptions import class_name, described, require_same_method
@@ -35,6 +36,7 @@ from .reporting import is_log_due, report_in_fit
 from .requirements import check_trainer, clipping, hide_clipping, refuse_lazy_layers, require_installation
 from .strategy import Sharded, adopted
 from .threads import take_turns
+from .transfer import TransferHooks, written_hooks
 
 # It is meant for modules whose `configure_model` shards, and `check_sharding` refuses that case.
 warnings.filterwarnings("ignore", "You're using the WeightAveraging callback with a model that overrides")
@@ -193,6 +195,21 @@ class SolverModule(LightningModule):
                 f"{type(self).__name__} draws its own batches, and cannot use other loaders. "
                 f"Pass `datamodule={self._BL_DATA.__name__}(...)`."
             )
+
+    def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
+        return batch if isinstance(batch, Step) else super()._on_before_batch_transfer(batch, dataloader_idx)
+
+    def _apply_batch_transfer_handler(
+        self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
+    ) -> Any:
+        """The engine moves a step's micro-batches, some of which it reads only later."""
+        if not isinstance(batch, Step):
+            return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
+        if written := written_hooks(self.trainer):
+            moves, dtype = "transfer_batch_to_device" in written, working_dtype(self)
+            hooks = TransferHooks(self._call_batch_hook, moves, device or self.device, dtype, dataloader_idx)
+            batch.transfer = vars(self.trainer)["datamodule"]._transferring(hooks)
+        return batch
 
     def training_step(self, batch: Step, batch_idx: int) -> None:
         self._bl_require_step(batch)
