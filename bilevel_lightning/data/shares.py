@@ -115,7 +115,7 @@ class Step(Leaf):
 
     def __getitem__(self, key: object) -> NoReturn:
         raise BilevelError(
-            "A step such as `training_step` or `validation_step`, or a batch hook, tried to unpack its `batch`. That is a "
+            "`training_step`, `validation_step`, `test_step` or a batch hook tried to unpack its `batch`. That is a "
             "whole step's samples, which only the losses get. Compute on a batch in `lower_loss`, `upper_loss` or "
             "`metrics`, and change one in `collate_fn` or `on_after_batch_transfer`."
         )

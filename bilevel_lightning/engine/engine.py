@@ -100,6 +100,7 @@ class StepEngine:
             reduce.carry(count.read, count.receive, always=True)
             if (state.solver.step + 1) % replicas.INTERVAL == 0:
                 reduce.carry(lambda: replicas.checksum_bits(point[:whole], point[0]), checksums.append)
+        state.metrics.notes.objects = survey.metric_objects
         state.metrics.notes.clear()
         try:
             with full_precision(placement.device), survey.weights_changing():
@@ -160,6 +161,7 @@ class StepEngine:
     def evaluate(self, batch: Step, part: str) -> None:
         """Adds this worker's share of a batch to the sums of the "val" or "test" `part`."""
         batch.convert(converter_for(self.objective.layers))
+        self.state.metrics.notes.objects = Survey(self.objective.layers).metric_objects
         self.objective.evaluate(batch, part)
         self.state.metrics.diagnostics.start_clock()
 

@@ -1,5 +1,6 @@
 """What both kinds of module share: Lightning's hooks, each of which hands its job on."""
 
+import inspect
 import warnings
 from numbers import Real
 from pathlib import Path
@@ -43,6 +44,9 @@ warnings.filterwarnings("ignore", "You're using the WeightAveraging callback wit
 
 # The record's fields that can be set through the module, and the types that mark a value as meant for them.
 _SETTABLE = {"solver_state": SolverState, "diagnostics": Diagnostics, "results": dict, "ballot": dict, "tally": dict}
+
+
+_OPTIONS_BEFORE_BATCH_SIZE = list(inspect.signature(LightningModule.log).parameters).index("batch_size") - 3
 
 
 def is_overridden(method: object, base: type) -> bool:
@@ -246,11 +250,13 @@ class SolverModule(LightningModule):
     def log(self, name: str, value: Any, prog_bar: bool = False, *options: Any, **named: Any) -> None:
         """Inside a loss it gives the mean over the step's samples, and `val/NAME` or `test/NAME` in evaluation."""
         notes = self.run_record.state.metrics.notes
-        if notes.listening and isinstance(value, Tensor | Real):
+        if notes.listening and isinstance(value, Tensor | Real | nn.Module):
             notes.add(name, value)
             if prog_bar:
                 notes.shown.add(name)
         else:
+            if len(options) < _OPTIONS_BEFORE_BATCH_SIZE and named.get("batch_size") is None:
+                named["batch_size"] = 1  # Lightning would look for it in the batch, which is a whole step
             super().log(name, value, prog_bar, *options, **named)
 
     def validation_step(self, batch: Step, batch_idx: int) -> None:
