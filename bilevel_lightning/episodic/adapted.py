@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from ..runtime.copying import deep_copy
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
 from ..runtime.survey import Survey
-from .inputs import Inputs, embed, spreads
+from .inputs import Inputs, beside, mapped, spreads, tensors
 from .labels import by_label
 from .methods.base import Adaptation
+from .outputs import embed
 
 
 class Adapted(nn.Module):
@@ -21,12 +22,24 @@ class Adapted(nn.Module):
         backbone: A copy, with the adapted weights.
         head: The linear layer on its features, or `None`.
         labels: The support's, ascending.
+        company: The support, for a backbone whose outputs depend on its batch. It sees each query alone beside that.
     """
 
-    def __init__(self, backbone: nn.Module, adaptation: Adaptation, labels: tuple[int, ...], example: Inputs) -> None:
+    flat, mixed_types, company = True, False, None  # for modules that were pickled without them
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        adaptation: Adaptation,
+        labels: tuple[int, ...],
+        example: Inputs,
+        company: Inputs = None,
+    ) -> None:
         super().__init__()
         self.backbone, self.labels, self.normalize = deep_copy(backbone), labels, adaptation.normalize
         self.spread, self.columns, self.head = spreads(backbone, example), adaptation.columns, None
+        self.flat = adaptation.flat
+        self.company = company if company is None else mapped(Tensor.clone, company)
         self.mixed_types = Survey(backbone).mixed_types
         self.backbone.train()  # so that no merged update and no cache outlives the weights that it came from
         with torch.no_grad():
@@ -41,8 +54,16 @@ class Adapted(nn.Module):
 
     def forward(self, inputs: Inputs) -> Tensor:
         with Replacing(INPUTS_IN_WEIGHTS_TYPE) if self.mixed_types else nullcontext():
-            outputs = embed(self.backbone, inputs, self.spread)
+            outputs = self._embedded(inputs)
         if self.head is not None:
             outputs = outputs.to(self.head.weight.dtype)
             outputs = self.head(F.normalize(outputs, dim=-1) if self.normalize else outputs)
         return by_label(outputs if self.columns is None else outputs[:, self.columns], self.labels)
+
+    def _embedded(self, inputs: Inputs) -> Tensor:
+        if self.company is None:
+            return embed(self.backbone, inputs, self.spread, self.flat)
+        first = tensors(inputs)[0]
+        company = mapped(lambda part: part.to(first.device), self.company)
+        batches = (beside(company, inputs, row) for row in range(len(first)))
+        return torch.cat([embed(self.backbone, batch, self.spread, self.flat)[-1:] for batch in batches])

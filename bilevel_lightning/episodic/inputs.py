@@ -1,25 +1,23 @@
-"""What goes into a backbone and what comes out: tensors, dicts and tuples of them, and Hugging Face outputs."""
+"""What goes into a backbone: tensors, and trees of them."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from ..core.errors import BilevelError
 from ..core.trees import leaves, map_leaves, rebuilt_with
 
 Inputs = Any
 """A tensor, or a tree of tensors, each with one row for each sample. Settings such as flags may stand beside them."""
 
-_FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
-
 
 def mapped(function: Callable[..., object], first: Inputs, *others: Inputs) -> Inputs:
     """`function` on the tensors that stand in the same place. Any mapping becomes a dict."""
 
-    def on_tensors(leaf: object, *beside: object) -> object:
-        return function(leaf, *beside) if isinstance(leaf, Tensor) else leaf
+    def on_tensors(leaf: object, *more: object) -> object:
+        return function(leaf, *more) if isinstance(leaf, Tensor) else leaf
 
     return map_leaves(on_tensors, first, *others, rebuild=_with_dicts)
 
@@ -76,35 +74,6 @@ def spreads(backbone: nn.Module, inputs: Inputs) -> bool:
     return True
 
 
-def embed(backbone: nn.Module, inputs: Inputs, spread: bool) -> Tensor:
-    """One flat row for each sample."""
-    if not spread:
-        outputs = backbone(inputs)
-    else:
-        outputs = backbone(**inputs) if isinstance(inputs, Mapping) else backbone(*inputs)
-    if isinstance(outputs, Mapping):
-        outputs = _features(outputs, inputs.get("attention_mask") if isinstance(inputs, Mapping) else None)
-    count = tensors(inputs)[0].shape[0]
-    if not isinstance(outputs, Tensor) or outputs.shape[:1] != (count,):
-        found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
-        raise BilevelError(
-            f"For {count} inputs the backbone returned {found}. Wrap it so that it returns one tensor, with one row "
-            f"for each input, or a mapping with one of {', '.join(_FEATURES)}."
-        )
-    return outputs.reshape(count, -1)
-
-
-def _features(outputs: Mapping[str, Any], mask: Tensor | None) -> Any:
-    name = next((name for name in _FEATURES if outputs.get(name) is not None), None)
-    if name is None:
-        return outputs
-    features = outputs[name]
-    if name == "logits" and features.ndim == 3:
-        raise BilevelError("The backbone gives logits for each token. Use its base model, such as `AutoModel`'s.")
-    if name != "last_hidden_state" or features.ndim < 3:
-        return features
-    if features.ndim > 3:  # channels, then positions
-        return features.flatten(2).mean(2)
-    if mask is None:
-        return features.mean(1)
-    return (features * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp_min(1)
+def beside(company: Inputs, inputs: Inputs, row: int) -> Inputs:
+    """`company`, and after it one row of `inputs`."""
+    return mapped(lambda others, part: torch.cat([others, part[row : row + 1]]), company, inputs)

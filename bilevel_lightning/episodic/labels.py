@@ -19,11 +19,13 @@ class Labelled(NamedTuple):
     Attributes:
         labels: The label of each class, ascending. Targets that are no single class for each sample have none.
         column: Whether the labels came as a column.
+        untaught: Those of the labels that only queries have.
     """
 
     episode: Episode
     labels: tuple[int, ...] = ()
     column: bool = False
+    untaught: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
@@ -48,23 +50,29 @@ def labelled(episode: Episode) -> Labelled:
         raise BilevelError(
             f"Every label of an episode's {part} is {IGNORED}, which is ignored. Give it one that counts."
         )
-    labels = tuple(sorted(taught))
-    if unknown := sorted(asked - taught):
-        raise BilevelError(
-            f"A query has the label {unknown[0]}, and its episode's support has only {list(labels[:20])}. Give that "
-            f"class a support example, or label the query {IGNORED} to ignore it."
-        )
+    labels = tuple(sorted(taught | asked))
     classes = given if labels == tuple(range(len(labels))) else torch.searchsorted(given.new_tensor(labels), given)
     first, second = classes.split([len(targets), len(wanted)])
     if IGNORED in values:
         kept, scored = (given != IGNORED).split([len(targets), len(wanted)])
         support, first = rows(support, kept), first[kept]
         query, second = (rows(query, scored), second[scored]) if len(wanted) else (query, second)
-    return Labelled(Episode(support, first, query, second), labels, targets.ndim > 1)
+    return Labelled(Episode(support, first, query, second), labels, targets.ndim > 1, tuple(sorted(asked - taught)))
+
+
+def require_taught(labels: tuple[int, ...], untaught: tuple[int, ...]) -> None:
+    if untaught:
+        taught = [label for label in labels if label not in untaught]
+        raise BilevelError(
+            f"A query has the label {untaught[0]}, and its episode's support has only {taught[:20]}. Give that "
+            f"class a support example, or label the query {IGNORED} to ignore it."
+        )
 
 
 def by_label(scores: Tensor, labels: tuple[int, ...]) -> Tensor:
     """Column c scores the label c, where the labels allow that. A label with no support scores −∞."""
+    if len(labels) > 1 and scores.ndim > 2:
+        scores = scores.flatten(1)
     if not labels or labels[0] < 0 or not len(labels) <= labels[-1] < _MOST_COLUMNS:
         return scores
     spread = scores.new_full((scores.shape[0], labels[-1] + 1), -torch.inf)

@@ -1,5 +1,6 @@
 """The module for few-shot learning, where each episode has a lower problem of its own."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from .inputs import Inputs, rows
 from .labels import by_label, labelled
 from .methods.base import Method
 from .methods.heads import LogisticHead
-from .methods.losses import query_loss, support_loss
+from .methods.losses import episode_loss, query_loss, support_loss
 from .network import Batching
 from .objective import EpisodicObjective
 from .sizing import GPU_MICRO_BATCH
@@ -91,16 +92,17 @@ class EpisodicModule(SolverModule):
         The default is cross-entropy with the same weight for each class, or the squared error for
         floating-point targets. `outputs` has one row for each sample.
         """
-        return support_loss(outputs, targets, squared=self.method.squared)
+        return episode_loss(partial(support_loss, squared=self.method.squared), outputs, targets)
 
     def upper_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The mean loss of one episode's queries. The default is cross-entropy or the squared error."""
-        return query_loss(outputs, targets)
+        return episode_loss(query_loss, outputs, targets)
 
     def forward(self, support_inputs: Inputs, support_targets: Tensor, query_inputs: Inputs) -> Tensor:
         """The queries' class scores or regressed values after adapting to the support, as in a test.
 
         Column c scores the label c. If a label is negative or above 65,535, the columns follow the sorted labels.
+        Without a head, the outputs keep the backbone's own shape.
         """
         objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
         with objective.test_network() as network:
@@ -114,7 +116,8 @@ class EpisodicModule(SolverModule):
         objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
         with objective.test_network() as network:
             task = objective.task_of(network, support_inputs, support_targets, rows(support_inputs, slice(0)))
-            return Adapted(self.backbone, self.method.adaptation(task), task.labels, support_inputs)
+            adaptation = self.method.adaptation(task)
+        return Adapted(self.backbone, adaptation, task.labels, support_inputs, task.network.company)
 
     def why_not_adapt(self) -> str | None:
         """What keeps `adapt` from giving a module of its own."""
@@ -203,4 +206,5 @@ class EpisodicModule(SolverModule):
             metrics=metrics,
             mixed=self._bl_mixed,
             transductive=self.transductive,
+            step=self.run_record.state.solver.step,
         )

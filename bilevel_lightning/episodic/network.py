@@ -1,20 +1,23 @@
 """The backbone as the methods call it: on one episode, or on a stack of them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.stateless import _reparametrize_module
 
+from ..core.errors import BilevelError
 from ..engine.buffers import BufferLedger
 from ..runtime.kernels import DENSE_GRADIENTS, MASKS_IN_INDEX_ORDER, Replacements
 from ..runtime.notices import remark
 from ..runtime.passes import PassContext
 from ..runtime.precision import mixed_precision
 from ..runtime.survey import Survey
-from .inputs import Inputs, embed, mapped, rows, spreads, tensors, with_tensors
+from .inputs import Inputs, beside, mapped, rows, shapes, spreads, tensors, with_tensors
+from .outputs import embed
 from .stacks import joined
 from .together import together
 
@@ -30,10 +33,14 @@ class Batching:
     Attributes:
         together: Whether a stack's episodes share a pass.
         bytes_per_number: What training keeps for each number of an episode's inputs.
+        loss_forms: The shapes in which the user's losses take its outputs.
+        mixing: The weights that were last probed, and whether an output then depended on other inputs.
     """
 
     together: bool = False
     bytes_per_number: float | None = None
+    loss_forms: dict[Hashable, Any] = field(default_factory=dict)
+    mixing: tuple[Hashable, bool] | None = None
 
 
 @dataclass
@@ -45,6 +52,9 @@ class Network:
         independent: Whether an output depends on its own input alone, so that inputs may be split.
         twice: Whether an inner pass needs second derivatives.
         sharded: Whether all workers must make the same passes.
+        flat: Whether a sample's outputs become one flat row.
+        mixes_inputs: Whether outputs must be independent, and the backbone does not make them so.
+        company: For such a backbone, the inputs beside which it sees each query alone.
     """
 
     backbone: nn.Module
@@ -57,6 +67,9 @@ class Network:
     twice: bool = True
     sharded: bool = False
     batching: Batching = field(default_factory=Batching)
+    flat: bool = True
+    mixes_inputs: bool = False
+    company: Inputs = None
 
     def __call__(self, inputs: Inputs, seed: int, parameters: Weights | None = None, *, inner: bool = False) -> Tensor:
         """One row of outputs for each input.
@@ -72,7 +85,9 @@ class Network:
                 yield
 
         with passes.forward(seed, holding(0.0 if inner else self.weight), lambda: holding(0.0)):
-            if count <= _EVALUATION_CHUNK or not self.independent or self.sharded:
+            if self.company is not None and not inner:
+                return self._one_by_one(inputs, count)
+            if count <= _EVALUATION_CHUNK or not self.independent or self.sharded or self.mixes_inputs:
                 return self._forward(inputs)
             chunks = (slice(start, start + _EVALUATION_CHUNK) for start in range(0, count, _EVALUATION_CHUNK))
             return torch.cat([self._forward(rows(inputs, chunk)) for chunk in chunks])
@@ -115,6 +130,15 @@ class Network:
         ledger.record(ends, 0.0 if inner else self.weight)
         return outputs
 
+    def _one_by_one(self, inputs: Inputs, count: int) -> Tensor:
+        if self.sharded or shapes(self.company, 1) != shapes(inputs, 1):
+            cause = "it is sharded" if self.sharded else "the support and the queries differ in shape"
+            raise BilevelError(
+                f"The backbone's output for one input depends on the others in its batch, and {cause}, so queries "
+                "cannot be kept apart. Use layers that take each input alone in evaluation, or set `transductive`."
+            )
+        return torch.cat([self._forward(beside(self.company, inputs, row))[-1:] for row in range(count)])
+
     def _replacements(self, parameters: Weights | None) -> Replacements:
         return (
             {**MASKS_IN_INDEX_ORDER, **DENSE_GRADIENTS} if parameters and self.survey.sparse else MASKS_IN_INDEX_ORDER
@@ -126,4 +150,4 @@ class Network:
 
     def _forward(self, inputs: Inputs) -> Tensor:
         copies = mapped(Tensor.clone, inputs)  # which it may change
-        return embed(self.backbone, copies, spreads(self.backbone, inputs)).to(self.dtype)
+        return embed(self.backbone, copies, spreads(self.backbone, inputs), self.flat).to(self.dtype)

@@ -1,7 +1,7 @@
 """A stream of episodes as the engine takes it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
@@ -24,10 +24,12 @@ from ..runtime.passes import evaluating
 from ..runtime.precision import working_like
 from ..runtime.survey import Survey
 from .episodes import Episode
-from .inputs import Inputs, mapped
+from .inputs import Inputs, mapped, rows
 from .methods.base import Task
+from .methods.losses import class_scores
+from .mixing import with_queries_apart
 from .network import Batching, Network
-from .stacks import stacked
+from .stacks import Stack, stacked
 from .tasks import TaskMaker
 
 
@@ -38,6 +40,7 @@ class EpisodicObjective:
     Attributes:
         mixed: Whether passes use bfloat16.
         transductive: As in `EpisodicModule`.
+        step: Of the run.
     """
 
     layers: nn.Module
@@ -49,6 +52,7 @@ class EpisodicObjective:
     metrics: Metrics
     mixed: bool = False
     transductive: bool = False
+    step: int = 0
     buffer_accounts: int = 1
 
     def network(self, survey: Survey, ledger: BufferLedger, weight: float = 0.0, independent: bool = False) -> Network:
@@ -118,12 +122,20 @@ class EpisodicObjective:
     def task_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> Task:
         """Of one episode whose queries have no targets."""
         support, targets, query = mapped(self.maker.convert, (support, targets, query))
-        return next(self.maker.tasks(network, stacked([(Episode(support, targets, query, targets[:0]), 0)]), 0))
+        return next(self._test_tasks(network, stacked([(Episode(support, targets, query, targets[:0]), 0)]), "test"))
+
+    def _test_tasks(self, network: Network, stacks: Sequence[Stack], part: str) -> Iterator[Task]:
+        for stack in self.maker.finished(stacks, part):
+            if not self.transductive:
+                network = with_queries_apart(network, rows(stack.episodes, 0), self.step)
+            yield from self.maker.tasks(network, [stack], 0)
 
     def evaluate(self, batch: Step, part: str) -> None:
         with self.test_network() as network:
             for episodes, weight in batch.shares["episodes"]:
-                for task in self.maker.tasks(network, episodes, 0, part):
+                for task in self._test_tasks(
+                    network, episodes, part if batch.set_name is None else f"{part}/{batch.set_name}"
+                ):
                     with self.metrics.notes.taking(0):  # what the lower loss logs is of no query
                         predictions = self.maker.method.predict(task)
                     if weight:
@@ -131,10 +143,12 @@ class EpisodicObjective:
 
     def _add_scores(self, task: Task, predictions: Tensor) -> None:
         """Each score's count, sum and sum of squares."""
-        for outputs, targets in zip(predictions, task.query_targets, strict=True):
+        for index, (outputs, targets) in enumerate(zip(predictions, task.query_targets, strict=True)):
             with self.metrics.notes.taking(1):
-                scores = {"upper_loss": task.upper_loss(outputs[None], targets[None]).double().reshape(())}
+                scores = {"upper_loss": task.upper_loss_of(index)(outputs[None], targets[None]).double().reshape(())}
             if task.labels:
+                outputs = outputs.reshape(len(outputs), -1)
+                outputs = class_scores(outputs) if len(task.labels) == 2 else outputs
                 scores["accuracy"] = (outputs.argmax(-1) == targets).double().mean()
             for name, score in scores.items():
                 self.metrics.add(name, torch.stack([torch.ones_like(score), score, score**2]))
@@ -143,6 +157,8 @@ class EpisodicObjective:
         scores = {f"{part}/episodes": float(totals["upper_loss"][0]), f"{part}/transductive": float(self.transductive)}
         for name in sorted(totals, reverse=True):
             count, total, squares = totals[name].tolist()
+            if count < scores[f"{part}/episodes"]:  # only some episodes have it
+                continue
             variance = max(squares - total**2 / count, 0.0) / max(count - 1, 1)
             scores |= {f"{part}/{name}": total / count, f"{part}/{name}_ci95": 1.96 * math.sqrt(variance / count)}
         return scores

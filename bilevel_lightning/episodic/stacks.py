@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -13,11 +14,15 @@ from .inputs import mapped, rows, shapes, tensors
 from .labels import Labelled, labelled
 
 
+@dataclass
 class About(Leaf):
-    """What stays on the host."""
+    """What stays on the host. The last three are as in `Labelled`, and the same for all episodes."""
 
-    def __init__(self, seeds: Sequence[int], labels: Sequence[tuple[int, ...]], width: int, column: bool) -> None:
-        self.seeds, self.labels, self.width, self.column = seeds, labels, width, column
+    seeds: Sequence[int]
+    labels: Sequence[tuple[int, ...]]
+    width: int
+    column: bool
+    untaught: tuple[int, ...]
 
 
 class Stack(NamedTuple):
@@ -37,7 +42,7 @@ class Stack(NamedTuple):
         if len(parts) == 1:
             return [self]
         return [
-            Stack(rows(self.episodes, span), About(about.seeds[span], about.labels[span], about.width, about.column))
+            Stack(rows(self.episodes, span), replace(about, seeds=about.seeds[span], labels=about.labels[span]))
             for span in parts
         ]
 
@@ -58,13 +63,23 @@ def stacked(episodes: Sequence[tuple[Episode, int]], uniform: Sequence[Tensor] =
 
     def form(numbered: tuple[int, Labelled]) -> tuple[object, ...]:
         entry = numbered[1]
-        return entry.width, entry.column, shapes(entry.episode), [part.dtype for part in tensors(entry.episode)]
+        return (
+            entry.width,
+            entry.column,
+            entry.untaught,
+            shapes(entry.episode),
+            [part.dtype for part in tensors(entry.episode)],
+        )
 
     stacks = []
     for _, group in itertools.groupby(enumerate(labelled(episode) for episode, _ in episodes), form):
         places, alike = zip(*group, strict=True)
         about = About(
-            [episodes[i][1] for i in places], [entry.labels for entry in alike], alike[0].width, alike[0].column
+            [episodes[i][1] for i in places],
+            [entry.labels for entry in alike],
+            alike[0].width,
+            alike[0].column,
+            alike[0].untaught,
         )
         count = len(alike[0].episode.support_targets) + len(alike[0].episode.query_targets)
         numbers = joined(*(uniform[i][:count] for i in places)) if uniform else None

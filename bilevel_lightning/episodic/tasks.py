@@ -1,29 +1,33 @@
 """A micro-batch's stacks as the tasks that a method takes, with the user's losses."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.derivatives import require_scalar
+from ..core.devices import uploaded
 from ..core.errors import BilevelError
 from ..core.projection import Projection
 from ..engine.notes import Notes
-from .inputs import mapped
+from ..runtime.randomness import reseed
+from .custom_losses import Loss, SummedLoss
+from .episodes import Episode
+from .inputs import mapped, rows
+from .labels import require_taught
 from .methods.base import Method, Task
 from .methods.heads import Head
 from .methods.learner import WholeNetwork
+from .methods.losses import are_arrays, query_loss, support_loss
 from .network import Network
 from .sizing import episodes_that_fit
 from .stacks import Stack
 
-Loss = Callable[[Tensor, Tensor], Tensor]
-
 
 class EpisodeLosses(NamedTuple):
-    """Each maps outputs and targets to a mean. A custom one takes one episode, and a default one any number."""
+    """Each maps one episode's outputs and targets to a mean. A custom one is the user's own."""
 
     lower: Loss
     upper: Loss
@@ -36,7 +40,7 @@ class TaskMaker:
     """
     Attributes:
         convert: Takes a tensor to the parameters' device and type.
-        samplers: Of "train", "val" and "test", for those that finish their inputs on the device.
+        samplers: By their part, such as "train" or "val/NAME", for those that finish their inputs on the device.
         memory: The bytes of a device that a task's size is to follow. Without it a stack stays whole.
     """
 
@@ -48,18 +52,23 @@ class TaskMaker:
     samplers: Mapping[str, Any]
     memory: int | None = None
 
-    def tasks(self, network: Network, stacks: Sequence[Stack], seed: int, part: str = "train") -> Iterator[Task]:
+    def finished(self, stacks: Sequence[Stack], part: str) -> Iterator[Stack]:
         for stack in stacks:
             if stack.uniform is not None:
+                reseed(stack.about.seeds[0], stack.uniform.device)
                 stack = stack.finished(self.samplers[part])
                 stack = stack._replace(episodes=mapped(self.convert, stack.episodes))
+            yield stack
+
+    def tasks(self, network: Network, stacks: Sequence[Stack], seed: int) -> Iterator[Task]:
+        for stack in self.finished(stacks, "train"):
             for piece in stack.split(self._at_once(network, stack)):
                 yield self._task(network, piece, seed)
 
     def _at_once(self, network: Network, stack: Stack) -> int:
         """How many of a stack's episodes make one task."""
         method, labels = self.method, stack.about.labels
-        if len(labels) == 1:
+        if len(labels) == 1 or network.mixes_inputs:
             return 1
         if not method.batched:  # ours can, where that saves passes and the same outputs count in all episodes
             ours = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
@@ -71,48 +80,68 @@ class TaskMaker:
             return episodes_that_fit(method, self._task(network, stack.split(1)[0], 0), self.memory)
 
     def _task(self, network: Network, stack: Stack, seed: int) -> Task:
-        about, losses = stack.about, self.losses
+        about, episodes, losses = stack.about, stack.episodes, self.losses
+        headless = isinstance(self.method, WholeNetwork) and not self.method.head
+        company = rows(episodes.support_inputs, 0) if network.mixes_inputs else None
+        network, width, labels = replace(network, flat=not headless, company=company), about.width, about.labels[0]
+        if headless:
+            episodes, width, labels = self._for_own_outputs(network, stack)
+        else:
+            require_taught(labels, about.untaught)
+        arrays, single_logit = are_arrays(episodes.support_targets[0]), width == 1 and len(labels) == 2
+
+        def summed(kind: str, loss: Loss, custom: bool, default: Loss) -> Loss:
+            if custom or arrays or single_logit:
+                return SummedLoss(loss, kind, about.seeds, about.column, self.notes, network.batching.loss_forms)
+            return lambda outputs, targets: len(outputs) * default(outputs.reshape(*outputs.shape[:2], -1), targets)
+
+        lower = summed("lower", losses.lower, losses.custom_lower, partial(support_loss, squared=self.method.squared))
+        upper = summed("upper", losses.upper, losses.custom_upper, query_loss)
         task = Task(
-            network,
-            stack.episodes,
-            about.seeds,
-            about.width,
-            self._summed(losses.lower, losses.custom_lower, "lower", about.column),
-            self._summed(losses.upper, losses.custom_upper, "upper", about.column),
-            losses.custom_lower,
-            self.projection,
-            seed,
-            about.labels[0],
+            network, episodes, about.seeds, width, lower, upper, losses.custom_lower, self.projection, seed, labels
         )
-        if task.classifies and not task.labels:
+        if arrays and not headless:
             self._check_arrays(task)
         return task
 
-    def _summed(self, loss: Loss, custom: bool, kind: str, column: bool) -> Loss:
-        """A loss summed over episodes."""
-        if not custom:
-            return lambda outputs, targets: len(outputs) * loss(outputs, targets)
-
-        def summed(outputs: Tensor, targets: Tensor) -> Tensor:  # on copies, which a loss may change
-            self.notes.anew()
-            total = torch.stack(
-                [
-                    require_scalar(loss(found.clone(), (wanted[:, None] if column else wanted).clone()), kind)
-                    for found, wanted in zip(outputs, targets, strict=True)
-                ]
+    def _for_own_outputs(self, network: Network, stack: Stack) -> tuple[Episode, int, tuple[int, ...]]:
+        """Without a head: the episodes, a sample's outputs, and the labels that those score, if they do."""
+        (support, targets, query, wanted), about = stack.episodes, stack.about
+        with torch.no_grad():
+            width = network(rows(support, 0), about.seeds[0], inner=True)[0].numel()
+        labels, custom = about.labels[0], self.losses.custom_lower and self.losses.custom_upper
+        columns = range(max(width, 2))
+        named = bool(labels) and labels[0] in columns and labels[-1] in columns
+        one_for_each = len(labels) - len(about.untaught) == width > 1  # in the labels' order
+        if labels and not named and one_for_each:
+            require_taught(labels, about.untaught)
+            return stack.episodes, width, labels
+        if not (named or custom or are_arrays(targets[0]) or (not labels and width == about.width)):
+            needed = f"has the labels {list(labels[:20])}" if labels else f"needs {about.width}"
+            raise BilevelError(
+                f"The backbone has {width} outputs, and the episode {needed}. Set `head: true`, which fits any "
+                "number, or write `lower_loss` and `upper_loss`."
             )
-            if outputs.requires_grad and not total.requires_grad:
-                raise BilevelError(f"The {kind} loss does not depend on `outputs`. Compute it from them.")
-            return total.sum()
-
-        return summed
+        if labels != tuple(range(len(labels))):
+            given = uploaded(torch.tensor(labels, device="cpu"), targets.device)
+            targets, wanted = given[targets], given[wanted]
+        return Episode(support, targets, query, wanted), width, tuple(columns) if named else ()
 
     def _check_arrays(self, task: Task) -> None:
-        """Integer targets with several numbers for each sample, such as masks."""
-        custom = self.losses.custom_lower and self.losses.custom_upper
-        if not custom or (isinstance(self.method, Head) and getattr(self.method, "head", True)):
-            raise BilevelError(
-                f"Each sample has integer targets of the shape {tuple(task.support_targets.shape[2:])}, and a head "
-                "or a default loss takes one label. For masks, use MAML or IMAML with `head=False`, and "
-                "your own losses."
-            )
+        """Under a head, integer targets with several numbers for each sample get one output for each number."""
+        targets, cause = task.support_targets, ""
+        if self.losses.custom_lower and self.losses.custom_upper:
+            if not isinstance(self.method, Head):
+                return
+            try:
+                with self.notes.taking(0):
+                    outputs = targets.new_zeros(*targets.shape[:2], task.width, dtype=task.network.dtype)
+                    task.lower_loss(outputs, targets)
+                return
+            except (RuntimeError, ValueError, IndexError) as error:
+                cause = f" On those, the lower loss fails: {str(error).rstrip('.')}."
+        raise BilevelError(
+            f"Each sample has integer targets of the shape {tuple(targets.shape[2:])}, and a head gives one output "
+            f"for each of them, to losses of your own.{cause} For masks and tokens, use MAML or IMAML with "
+            "`head=False`."
+        )

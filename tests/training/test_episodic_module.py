@@ -160,9 +160,8 @@ def test_a_run_starts_from_weights_in_a_file(wrap):
         (lambda: bl.EpisodicModule(Backbone(), solver=bl.AdaPAG()), Blobs, "period=1"),
         (lambda: bl.EpisodicModule(Backbone()), lambda: bl.EpisodicData(lambda rng: blobs(rng)[:3]), "four tensors"),
         (lambda: bl.EpisodicModule(nn.GRU(6, 2)), Blobs, "returned tuple"),
-        (lambda: bl.EpisodicModule(Backbone(), bl.MAML(head=False)), Blobs, "5 outputs, and the episode needs 3"),
+        (lambda: bl.EpisodicModule(nn.Linear(6, 2), bl.MAML(head=False)), Blobs, "2 outputs, and the episode has"),
         (lambda: bl.EpisodicModule(nn.Linear(1, 2), bl.ProtoNet()), Sinusoids, "only classifies"),
-        (lambda: bl.EpisodicModule(nn.BatchNorm1d(6, track_running_stats=False)), Blobs, "set `transductive`"),
         (lambda: bl.EpisodicModule(Backbone(), backbone_weights="none.pt"), Blobs, "none.pt cannot be read"),
     ],
 )

@@ -14,6 +14,7 @@ import bilevel_lightning as bl
 from bilevel_lightning.engine.buffers import BufferLedger
 from bilevel_lightning.episodic.sizing import episodes_that_fit
 from bilevel_lightning.episodic.stacks import stacked
+from bilevel_lightning.runtime.survey import Survey
 from bilevel_lightning.training.data import spare_cores
 from bilevel_tasks import Conv4, Distortion
 
@@ -151,7 +152,7 @@ def test_the_episodes_that_fit_follow_what_a_pass_keeps():
     def fit(method, memory):
         model = bl.EpisodicModule(Conv4(width=16), method)
         objective = model._bl_engine().objective
-        network = objective.network(BufferLedger(model, torch.zeros(1), 1))
+        network = objective.network(Survey(model), BufferLedger(model, torch.zeros(1), 1))
         return episodes_that_fit(method, *objective.maker.tasks(network, stacked([(pictures(None, 32), 0)]), 0), memory)
 
     first_layer = 15 * 16 * 32 * 32 * 4  # bytes of its output, which the pooling keeps

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ...core.projection import Projection, Solution
 from ...storage.descriptions import Described
+from ..custom_losses import SummedLoss
 from ..episodes import Episode
 from ..inputs import rows
 from ..network import Network
@@ -50,6 +51,13 @@ class Task:
     def query_targets(self) -> Tensor:
         return self.stack.query_targets
 
+    def lower_loss_of(self, index: int) -> Callable[[Tensor, Tensor], Tensor]:
+        """For a stack of that one episode."""
+        return self.lower_loss.of_episode(index) if isinstance(self.lower_loss, SummedLoss) else self.lower_loss
+
+    def upper_loss_of(self, index: int) -> Callable[[Tensor, Tensor], Tensor]:
+        return self.upper_loss.of_episode(index) if isinstance(self.upper_loss, SummedLoss) else self.upper_loss
+
     @property
     def classifies(self) -> bool:
         return not self.support_targets.is_floating_point()
@@ -74,6 +82,7 @@ class Adaptation(NamedTuple):
         offset: That head's.
         normalize: Whether it takes feature vectors of length 1.
         columns: The outputs that count, where not all do.
+        flat: Whether a sample's outputs are one flat row, and not in the backbone's own shape.
     """
 
     weights: Mapping[str, Tensor]
@@ -81,6 +90,7 @@ class Adaptation(NamedTuple):
     offset: Tensor | None = None
     normalize: bool = False
     columns: list[int] | None = None
+    flat: bool = True
 
 
 class Method(Described, nn.Module):

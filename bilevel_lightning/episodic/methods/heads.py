@@ -1,6 +1,7 @@
 """Methods that adapt a head on features which are computed once."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -119,10 +120,11 @@ class LogisticHead(Head):
         support, penalty, targets = support.detach(), self.log_penalty.exp() / task.width, task.support_targets
         if task.custom_lower:
 
-            def loss(features: Tensor, wanted: Tensor, head: Tensor) -> Tensor:
-                return task.lower_loss(features @ head, wanted) + penalty / 2 * head.square().sum()
+            def loss(fit: Callable[..., Tensor], features: Tensor, wanted: Tensor, head: Tensor) -> Tensor:
+                return fit(features @ head, wanted) + penalty / 2 * head.square().sum()
 
-            losses = [partial(loss, *episode) for episode in zip(support.split(1), targets.split(1), strict=True)]
+            episodes = enumerate(zip(support.split(1), targets.split(1), strict=True))
+            losses = [partial(loss, task.lower_loss_of(index), *episode) for index, episode in episodes]
             return fit_any(losses, support.new_zeros(len(support), support.shape[-1], task.width))
         wanted, weights = rows or weighted_targets(targets, support, task.width)
         if self.squared or not task.classifies:

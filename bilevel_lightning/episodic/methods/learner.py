@@ -52,7 +52,7 @@ class WholeNetwork(Head):
         learner = Learner(task, self)
         weights = [weight[0] for weight in self.inner_solution(learner)]
         head = self.linear(weights[-1] * task.width**0.5, task) if self.head else Adaptation({})
-        return head._replace(weights=dict(zip(learner.names, weights, strict=False)), columns=learner.columns)
+        return head._replace(weights=dict(zip(learner.names, weights, strict=False)), flat=self.head)
 
 
 def _names(pattern: str, name: str) -> bool:
@@ -78,18 +78,10 @@ class Learner:
         self.names = [name for name in named if method.adapts(name)]
         self.start: list[Tensor] = [named.pop(name) for name in self.names]
         self.others = named
-        with torch.no_grad():
-            sample = task.network(rows(task.stack.support_inputs, 0), task.seeds[0], inner=True)
-        self.columns: list[int] | None = None
         if method.head:
+            with torch.no_grad():
+                sample = task.network(rows(task.stack.support_inputs, 0), task.seeds[0], inner=True)
             self.start.append(sample.new_zeros(count, method.prepared(sample).shape[1], task.width))
-        elif task.labels and task.labels[0] >= 0 and task.labels[-1] + 1 == sample.shape[1] != task.width:
-            self.columns = list(task.labels)  # the labels name the outputs, and some have no support
-        elif sample.shape[1] != task.width and (task.labels or not task.classifies):
-            raise BilevelError(
-                f"The backbone has {sample.shape[1]} outputs, and the episode needs {task.width}. "
-                "Set `head: true`, which fits any number."
-            )
         if not self.start:
             raise BilevelError("Every weight that would adapt is frozen. Unfreeze one, or set `head: true`.")
 
@@ -99,7 +91,7 @@ class Learner:
         outputs = task.network.each(inputs, [seed + (not inner) for seed in task.seeds], named, inner=inner)
         if self._method.head:  # the root keeps the scores' size when the ways change
             outputs = self._method.prepared(outputs) @ weights[-1] * task.width**0.5
-        return outputs if self.columns is None else outputs[..., self.columns]
+        return outputs
 
     def support_loss(self, weights: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Tensor:
         """Without `others`, those are the backbone's own."""

@@ -1,8 +1,12 @@
 """The default losses of an episode. Leading dimensions are episodes, and are averaged."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from ...core.errors import BilevelError
 
 
 def target_matrix(targets: Tensor, like: Tensor, width: int) -> Tensor:
@@ -33,3 +37,35 @@ def query_loss(outputs: Tensor, targets: Tensor) -> Tensor:
     if targets.is_floating_point():
         return (outputs - targets.reshape(outputs.shape)).square().sum(-1).mean()
     return F.cross_entropy(outputs.flatten(0, -2), targets.flatten().long())
+
+
+def class_scores(outputs: Tensor) -> Tensor:
+    """A single logit scores the class 1 against the class 0."""
+    return F.pad(outputs, (1, 0)) if outputs.shape[-1] == 1 else outputs
+
+
+def are_arrays(targets: Tensor) -> bool:
+    """Whether each sample of one episode has several integer labels, as tokens and masks are."""
+    return not targets.is_floating_point() and targets.numel() != len(targets)
+
+
+def episode_loss(loss: Callable[[Tensor, Tensor], Tensor], outputs: Tensor, targets: Tensor) -> Tensor:
+    """`support_loss` or `query_loss` on one episode, whose outputs and targets have any shapes that fit."""
+    if are_arrays(targets):
+        return _array_loss(outputs, targets)
+    outputs = outputs.reshape(len(outputs), -1)
+    return loss(outputs, targets) if targets.is_floating_point() else loss(class_scores(outputs), targets.flatten())
+
+
+def _array_loss(outputs: Tensor, targets: Tensor) -> Tensor:
+    last, first = outputs.shape[:-1] == targets.shape, outputs.shape[:1] + outputs.shape[2:] == targets.shape
+    if last and (outputs.ndim == 3 or not first):  # tokens have their classes last, and images first
+        outputs = outputs.movedim(-1, 1)
+    elif outputs.shape == targets.shape:
+        outputs = outputs.unsqueeze(1)
+    elif not first:
+        raise BilevelError(
+            f"The backbone's outputs have the shape {tuple(outputs.shape)}, which gives no class scores for targets "
+            f"of the shape {tuple(targets.shape)}. Write `lower_loss` and `upper_loss` for them."
+        )
+    return F.cross_entropy(class_scores(outputs.movedim(1, -1)).flatten(0, -2), targets.flatten().long())
