@@ -16,7 +16,8 @@ from ..engine.metrics import Metrics
 from ..engine.placement import Placement
 from ..engine.variables import Groups, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
-from ..training.module import SolverModule, is_overridden
+from ..training.module import SolverModule
+from ..training.overrides import is_overridden
 from .adapted import Adapted
 from .data import EpisodicData
 from .episodes import Episode

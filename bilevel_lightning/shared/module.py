@@ -11,7 +11,8 @@ from ..engine.metrics import Metrics
 from ..engine.placement import Placement
 from ..engine.variables import Groups, trainable
 from ..parallel.sharding.requirements import check_solver
-from ..training.module import SolverModule, is_overridden
+from ..training.module import SolverModule
+from ..training.overrides import is_overridden
 from ..training.requirements import refuse_lazy_layers
 from .data import BilevelData
 from .losses import SharedLosses

@@ -16,11 +16,13 @@ from ..data.loader import StepLoader
 from ..data.plan import Plan
 from ..data.shares import Transfer
 from ..data.sources import SeededSource, Source
+from .overrides import complete_hooks
 from .preparation import wants_shards
 
 _STEPS_PER_EPOCH = 100
 _EVALUATION_SEED = 0
 _MOST_LOADERS = 4
+_ESSENTIAL_HOOKS = ("state_dict", "load_state_dict")
 
 
 class StepData(LightningDataModule):
@@ -35,6 +37,10 @@ class StepData(LightningDataModule):
         self.num_workers = num_workers
         self.steps_per_epoch = steps_per_epoch
         self._dtype = torch.get_default_dtype()
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        complete_hooks(cls, _ESSENTIAL_HOOKS)
 
     def prepare_for(self, module: Any) -> None:
         """`Run` and the command call this before `prepare_data`, when no Trainer links the two yet."""
@@ -81,6 +87,8 @@ class StepData(LightningDataModule):
         return {"seed": self.seed, "fingerprint": self.fingerprint(), "held_out": self.held_out_fingerprint()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if "fingerprint" not in state_dict:  # a subclass's own state alone
+            return
         if self.trainer is not None and self.trainer.state.fn == "fit":
             self.require_same(state_dict)
             self.seed = state_dict["seed"]
@@ -126,6 +134,9 @@ class StepData(LightningDataModule):
         if workers is None:  # on a CPU they would take its time from the training
             workers = spare_cores(self.trainer.num_devices) if self.trainer and pin else 0
         return StepLoader(plan, length, start, workers, pin)
+
+
+complete_hooks(StepData, _ESSENTIAL_HOOKS)
 
 
 def spare_cores(devices: int) -> int:

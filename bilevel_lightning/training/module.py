@@ -31,6 +31,7 @@ from ..storage.descriptions import class_name, described, require_same_method
 from .budget import Budget
 from .loading import as_file, parts_in_config, stored_arguments
 from .optimizer import Steps, steps_of
+from .overrides import complete_hooks
 from .preparation import check_sharding, drop_ddp_wrapper, read_folders_too, wants_shards
 from .record import Record, config_of
 from .reporting import is_log_due, report_in_fit
@@ -46,12 +47,8 @@ warnings.filterwarnings("ignore", "You're using the WeightAveraging callback wit
 _SETTABLE = {"solver_state": SolverState, "diagnostics": Diagnostics, "results": dict, "ballot": dict, "tally": dict}
 
 
+_ESSENTIAL_HOOKS = ("configure_model", "on_save_checkpoint", "on_load_checkpoint")
 _OPTIONS_BEFORE_BATCH_SIZE = list(inspect.signature(LightningModule.log).parameters).index("batch_size") - 3
-
-
-def is_overridden(method: object, base: type) -> bool:
-    """Whether a module's bound `method` is not one that `base` wrote."""
-    return getattr(method, "__func__", None) not in vars(base).values()
 
 
 class _OutputRule(Callback):
@@ -82,6 +79,10 @@ class SolverModule(LightningModule):
         self.automatic_optimization = False
         self.solver = solver
         self.run_record = Record(RunState(solver.State()))
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        complete_hooks(cls, _ESSENTIAL_HOOKS)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -183,7 +184,7 @@ class SolverModule(LightningModule):
         # Lightning calls this once a fit, after the device is set: the place for checks that a
         # subclass's own `setup` or `on_fit_start` cannot hide.
         trainer, record, groups = self.trainer, self.run_record, self._bl_groups()
-        check_trainer(trainer, self, groups, self._bl_shards is not None)
+        check_trainer(trainer, self, groups)
         drop_ddp_wrapper(trainer)
         if not trainer.ckpt_path and trainer.global_step == 0:
             record.state.restart(self.solver.State(), trainable_names(self))
@@ -325,3 +326,6 @@ class SolverModule(LightningModule):
         """Puts the paper's output in the parameters. Further training goes on from the last iterate."""
         if self.run_record.state.solver.output is not None:
             self._bl_engine().load_random_iterate()
+
+
+complete_hooks(SolverModule, _ESSENTIAL_HOOKS)

@@ -40,7 +40,7 @@ def clipping(trainer: Trainer) -> tuple[float, str] | None:
     return (bound, "value" if trainer.gradient_clip_algorithm == "value" else "norm") if bound else None
 
 
-def check_trainer(trainer: Trainer, layers: nn.Module, groups: Groups, has_shards: bool) -> None:
+def check_trainer(trainer: Trainer, layers: nn.Module, groups: Groups) -> None:
     if hidden := vars(trainer).pop("_hidden_clip", None):  # Lightning's check is over
         trainer.gradient_clip_val = hidden
     refuse_lazy_layers(layers)
@@ -56,11 +56,6 @@ def check_trainer(trainer: Trainer, layers: nn.Module, groups: Groups, has_shard
                 isinstance(strategy, SingleDeviceStrategy | DDPStrategy) and "DeepSpeed" not in type(strategy).__name__
             ),
             f"{type(strategy).__name__} hides the parameters from the solver; use `ddp`, or `bl.Sharded()` to shard.",
-        )
-        check.that(
-            not sharded or has_shards,
-            "Its `configure_model` hides the one that shards; end it with `super().configure_model()`, and leave "
-            "`fully_shard` to that.",
         )
         check.that(
             not any(isinstance(child, nn.SyncBatchNorm) for child in layers.modules()),

@@ -137,11 +137,6 @@ class Silent(Barrier):
     shardable = False
 
 
-class OwnHook(Reweighted):
-    def configure_model(self):
-        pass
-
-
 class KeepsWeight(Reweighted):
     def __init__(self, *arguments):
         super().__init__(*arguments)
@@ -164,7 +159,6 @@ class IgnoresY(Reweighted):
         (lambda: fit(shared(lower_mirror=bl.TorchOptimizer("Adafactor"))), "Adafactor mirror needs whole weights"),
         (lambda: fit(shared(lower_mirror=Normalised())), "Normalised mirror needs whole weights"),
         (lambda: fit(Reweighted(Silent())), "set `shardable = True`"),
-        (lambda: fit(shared(OwnHook)), r"super\(\).configure_model\(\)"),
         (lambda: fit(shared(KeepsWeight)), "`out.weight` as it was before sharding"),
         (lambda: fit(shared(IgnoresY)), "does not depend on the lower"),
         (lambda: fit(shared(), ModelParallelStrategy(save_distributed_checkpoint=False)), "bilevel-lightning merge"),
