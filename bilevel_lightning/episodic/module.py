@@ -16,6 +16,7 @@ from ..engine.metrics import Metrics
 from ..engine.placement import Placement
 from ..engine.variables import Groups, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
+from ..training.evaluation_modes import modes_as_flagged
 from ..training.module import SolverModule
 from ..training.overrides import is_overridden
 from .adapted import Adapted
@@ -106,7 +107,7 @@ class EpisodicModule(SolverModule):
         Without a head, the outputs keep the backbone's own shape.
         """
         objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
-        with objective.test_network() as network:
+        with modes_as_flagged(self), objective.test_network() as network:
             task = objective.task_of(network, support_inputs, support_targets, query_inputs)
             return by_label(self.method.predict(task)[0], task.labels)
 
@@ -115,7 +116,7 @@ class EpisodicModule(SolverModule):
         if (obstacle := self.why_not_adapt()) is not None:
             raise BilevelError(f"{obstacle}. Call the module itself with the support and the queries.")
         objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
-        with objective.test_network() as network:
+        with modes_as_flagged(self), objective.test_network() as network:
             task = objective.task_of(network, support_inputs, support_targets, rows(support_inputs, slice(0)))
             adaptation = self.method.adaptation(task)
         return Adapted(self.backbone, adaptation, task.labels, support_inputs, task.network.company)

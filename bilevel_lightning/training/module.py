@@ -29,6 +29,7 @@ from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
 from ..storage.descriptions import class_name, described, require_same_method
 from .budget import Budget
+from .evaluation_modes import change_flags_alone, modes_as_flagged
 from .loading import as_file, parts_in_config, stored_arguments
 from .optimizer import Steps, steps_of
 from .overrides import complete_hooks
@@ -83,6 +84,7 @@ class SolverModule(LightningModule):
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         complete_hooks(cls, _ESSENTIAL_HOOKS)
+        change_flags_alone(cls)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -273,7 +275,8 @@ class SolverModule(LightningModule):
         engine = self._bl_engine(trains=False)
         if index == 0:
             engine.state.metrics.start_evaluation()
-        engine.evaluate(batch, part)
+        with modes_as_flagged(self):
+            engine.evaluate(batch, part)
         if index + 1 == batches:
             self.report(engine.scores(part))
 

@@ -8,6 +8,7 @@ from torch import nn
 
 from ..core.trees import nodes_of
 from ..engine.state import RunState
+from ..runtime.modes import Modes
 from ..storage.checkpoint_format import ConfigDict
 from .budget import Budget
 
@@ -31,12 +32,14 @@ class Record:
         state: The engine's, of which the first five are parts.
         budget: Of the present fit, from its first step on.
         stored_groups: A checkpoint's optimizer groups, until that step.
+        actual_modes: The layers' modes before the latest evaluation, if any of them acts on a change.
     """
 
     state: RunState
     config: ConfigDict | None = None
     budget: Budget | None = None
     stored_groups: list[dict[str, Any]] = field(default_factory=list)
+    actual_modes: Modes = field(default_factory=dict)
 
     solver_state = _forwarded("state.solver")
     diagnostics = _forwarded("state.metrics.diagnostics")
