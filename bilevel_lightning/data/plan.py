@@ -34,9 +34,11 @@ class Plan:
     solver: Solver | None = None
     count: int = 0
     lockstep: bool = False
+    set_name: str | None = None
 
     def __getitem__(self, index: int) -> Step:
         step = Step(derive_seed(self.seed, index), {})
+        step.set_name = self.set_name
         sizes: defaultdict[str, list[int]] = defaultdict(list)
         for name, keys in self._batches(index):
             mine = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]

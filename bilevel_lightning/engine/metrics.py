@@ -18,14 +18,18 @@ class Metrics:
         diagnostics: Of the latest steps.
         notes: What the losses have logged.
         results: The latest value of everything that was reported, in full precision.
+        sets: The scores of each data set so far, in an evaluation of several.
     """
 
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     notes: Notes = field(default_factory=Notes)
     results: dict[str, float] = field(default_factory=dict)
+    sets: dict[str, dict[str, float]] = field(default_factory=dict)
     _sums: dict[str, Tensor] = field(default_factory=dict)
 
-    def start_evaluation(self) -> None:
+    def start_evaluation(self, *, first_set: bool = True) -> None:
+        if first_set:
+            self.sets = {}
         self._sums = {}
         self.notes.clear()
 

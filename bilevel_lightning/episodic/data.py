@@ -1,6 +1,6 @@
 """A stream of episodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,16 @@ from torch import Tensor
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
 from ..data.loader import StepLoader
+from ..data.sets import by_part, sets_of
 from ..data.shares import Transfer
 from ..data.sources import Source
 from ..runtime.randomness import forked_generators, reseed
-from ..training.data import StepData
+from ..training.data import StepData, one_or_several
 from ..training.transfer import written_hooks
 from .episodes import Episode, EpisodeSampler, StagedSampler, checked
 from .stacks import Stack, stacked
+
+Samplers = EpisodeSampler | Sequence[EpisodeSampler] | Mapping[str, EpisodeSampler] | None
 
 
 class _Episodes(Source):
@@ -50,8 +53,9 @@ class EpisodicData(StepData):
 
     Args:
         train: Draws a training episode.
-        val: Draws a validation episode. The default is no validation.
-        test: Draws a test episode.
+        val: Draws a validation episode. The default is no validation. A list or a dict of several samplers gives
+            scores such as `val/NAME/accuracy` for each, and their mean.
+        test: Draws a test episode. It may be several samplers too.
         val_episodes: How many each validation takes.
         test_episodes: How many the test takes.
         seed: Of the training episodes. The default is `seed_everything`'s, or 0.
@@ -63,8 +67,8 @@ class EpisodicData(StepData):
     def __init__(
         self,
         train: EpisodeSampler | None = None,
-        val: EpisodeSampler | None = None,
-        test: EpisodeSampler | None = None,
+        val: Samplers = None,
+        test: Samplers = None,
         *,
         val_episodes: int = 200,
         test_episodes: int = 1000,
@@ -73,11 +77,11 @@ class EpisodicData(StepData):
         steps_per_epoch: int | None = None,
     ) -> None:
         super().__init__(seed, num_workers, steps_per_epoch)
+        self.samplers = {"train": train} | by_part("val", val, callable) | by_part("test", test, callable)
         with Checks(self) as check:
             check.count(val_episodes=val_episodes, test_episodes=test_episodes)
-            for name, sampler in (("train", train), ("val", val), ("test", test)):
+            for name, sampler in self.samplers.items():
                 check.that(sampler is None or callable(sampler), f"`{name}` must map a generator to an Episode.")
-        self.samplers = {"train": train, "val": val, "test": test}
         self.val_episodes, self.test_episodes = val_episodes, test_episodes
 
     def _source(self, name: str) -> _Episodes:
@@ -95,15 +99,20 @@ class EpisodicData(StepData):
         return transfer
 
     def has_test(self) -> bool:
-        return self.samplers["test"] is not None
+        return self.samplers[sets_of("test", self.samplers)[0]] is not None
 
     def train_dataloader(self) -> StepLoader:
         return self._training({"episodes": self._source("train")})
 
     def val_dataloader(self) -> Any:
-        if self.samplers["val"] is None and self.trainer is not None and self.trainer.state.fn == "fit":
+        absent = self.samplers[sets_of("val", self.samplers)[0]] is None
+        if absent and self.trainer is not None and self.trainer.state.fn == "fit":
             return []
-        return self._evaluation("episodes", self._source("val"), self.val_episodes, "val")
+        return self._loaders("val", self.val_episodes)
 
-    def test_dataloader(self) -> StepLoader:
-        return self._evaluation("episodes", self._source("test"), self.test_episodes, "test")
+    def test_dataloader(self) -> Any:
+        return self._loaders("test", self.test_episodes)
+
+    def _loaders(self, part: str, count: int) -> Any:
+        keys = sets_of(part, self.samplers)
+        return one_or_several([self._evaluation("episodes", self._source(key), count, key) for key in keys])

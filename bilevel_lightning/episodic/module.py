@@ -12,6 +12,7 @@ from ..core.devices import total_memory
 from ..core.errors import BilevelError, Checks
 from ..core.solvers.contract import Solver
 from ..core.solvers.paper import AdaVSPAG
+from ..data.sets import sets_of
 from ..engine.metrics import Metrics
 from ..engine.placement import Placement
 from ..engine.variables import Groups, converter_for, trainable
@@ -145,7 +146,8 @@ class EpisodicModule(SolverModule):
         return super().configure_optimizers()
 
     def save_outputs(self, folder: Path) -> list[Path]:
-        sampler = getattr(self.trainer, "datamodule").samplers["test"]  # noqa: B009 (set at run time)
+        samplers = vars(self.trainer)["datamodule"].samplers
+        sampler = samplers[sets_of("test", samplers)[0]]
         if sampler is None:
             return []
         from .pictures import draw_episode  # matplotlib is slow to import

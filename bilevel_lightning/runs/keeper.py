@@ -99,7 +99,8 @@ class Keeper(Checkpoint):
         dataloader_idx: int = 0,
     ) -> None:
         # A callback that averages the weights has put its own in, and takes them out before the validation ends.
-        if trainer.state.fn == "fit" and not trainer.sanity_checking and batch_idx + 1 == trainer.num_val_batches[0]:
+        ends = (dataloader_idx + 1, batch_idx + 1) == (len(trainer.num_val_batches), trainer.num_val_batches[-1])
+        if trainer.state.fn == "fit" and not trainer.sanity_checking and ends:
             self._validated = _copied(pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -7,8 +7,12 @@ def summary(results: Mapping[str, float]) -> str:
     """The scores among `results`, one a line, with their 95% intervals."""
     lines = []
     for name, value in sorted(results.items()):
-        part, _, kind = name.partition("/")
-        if value is None or part in ("progress", "system") or kind.endswith(("_ci95", "episodes", "transductive")):
+        part, _, kind = name.rpartition("/")
+        if (
+            value is None
+            or name.startswith(("progress/", "system/"))
+            or kind.endswith(("_ci95", "episodes", "transductive"))
+        ):
             continue
         form = ".2%" if kind == "accuracy" else ".6g" if value == round(value) else ".4g"
         line = f"{name}: {value:{form}}"

@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+from torch.utils.data import Dataset
+
 from ..core.errors import BilevelError
 from ..data.datasets import DatasetSource
 from ..data.loader import StepLoader
+from ..data.sets import by_part, sets_of
 from ..data.sources import Source
-from ..training.data import StepData
+from ..training.data import StepData, one_or_several
 
 
 class BilevelData(StepData):
@@ -18,8 +21,9 @@ class BilevelData(StepData):
     Args:
         lower: Samples for the lower loss.
         upper: Samples for the upper loss.
-        val: Samples for `val/upper_loss`. The default is `upper`.
-        test: Samples for `test/upper_loss`. The default is none.
+        val: Samples for `val/upper_loss`. The default is `upper`. A list or a dict of several sets gives
+            `val/NAME/upper_loss` for each, and their mean.
+        test: Samples for `test/upper_loss`, or several sets. The default is none.
         plain: Samples for the plain steps that a solver's `lower_steps` adds. The default is `lower`.
         collate_fn: As in DataLoader.
         reshuffle: Walks through shuffled passes over each set, where the paper draws each batch
@@ -53,8 +57,8 @@ class BilevelData(StepData):
 
     def use(self, lower: Any, upper: Any, val: Any = None, test: Any = None, *, plain: Any = None) -> None:
         """Sets the data sets. A subclass that reads files calls this in `setup`."""
-        parts = {"lower": lower, "upper": upper, "val": upper if val is None else val, "test": test}
-        parts["plain"] = plain
+        parts = {"lower": lower, "upper": upper, "plain": plain}
+        parts |= by_part("val", upper if val is None else val, _is_set) | by_part("test", test, _is_set)
         self._sources = {name: self._wrapped(data, name) for name, data in parts.items() if data is not None}
 
     def _wrapped(self, data: object, name: str) -> Source:
@@ -66,7 +70,7 @@ class BilevelData(StepData):
         return self._sources[name]
 
     def has_test(self) -> bool:
-        return "test" in self._sources
+        return sets_of("test", self._sources)[0] in self._sources
 
     def fingerprint(self) -> str:
         return " and ".join(f"{len(self._source(name))} {name} samples" for name in ("lower", "upper"))
@@ -81,8 +85,17 @@ class BilevelData(StepData):
         sources = {name: self._source(name) for name in ("lower", "upper")}
         return self._training(sources | {"plain": self._sources.get("plain", sources["lower"])})
 
-    def val_dataloader(self) -> StepLoader:
-        return self._evaluation("upper", self._source("val"), len(self._source("val")), "val")
+    def val_dataloader(self) -> Any:
+        return self._loaders("val")
 
-    def test_dataloader(self) -> StepLoader:
-        return self._evaluation("upper", self._source("test"), len(self._source("test")), "test")
+    def test_dataloader(self) -> Any:
+        return self._loaders("test")
+
+    def _loaders(self, part: str) -> Any:
+        sources = {key: self._source(key) for key in sets_of(part, self._sources)}
+        return one_or_several([self._evaluation("upper", source, len(source), key) for key, source in sources.items()])
+
+
+def _is_set(entry: object) -> bool:
+    """A plain list may be one data set too, whose entries are samples."""
+    return isinstance(entry, Dataset | Source) or type(entry).__name__.endswith("Dataset")

@@ -107,9 +107,10 @@ class StepData(LightningDataModule):
         plan.solver, state = trainer.lightning_module.solver, trainer.lightning_module.run_record.state
         return self._loader(plan, length, lambda: state.solver.step)
 
-    def _evaluation(self, name: str, source: Source, count: int, part: str) -> StepLoader:
-        plan = self._plan({name: source}, derive_seed(_EVALUATION_SEED, part))
-        plan.count = count
+    def _evaluation(self, name: str, source: Source, count: int, key: str) -> StepLoader:
+        """`key` is "val" or "test", or one of several sets such as "val/NAME"."""
+        plan = self._plan({name: source}, derive_seed(_EVALUATION_SEED, key.partition("/")[0]))
+        plan.count, plan.set_name = count, key.partition("/")[2] or None
         return self._loader(plan, -(-count // (plan.micro_batch * plan.workers)), lambda: 0)
 
     def _plan(self, sources: Mapping[str, Source], seed: int) -> Plan:
@@ -143,3 +144,7 @@ def spare_cores(devices: int) -> int:
     """For one worker's loader. A SLURM task has cores of its own, and other workers share the node's."""
     cores = int(os.environ.get("SLURM_CPUS_PER_TASK", 0)) or suggested_max_num_workers(devices) + 1
     return max(min(cores - 1, _MOST_LOADERS), 0)
+
+
+def one_or_several(loaders: list[StepLoader]) -> Any:
+    return loaders[0] if len(loaders) == 1 else loaders

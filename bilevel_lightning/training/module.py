@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any, cast
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
 from ..core.solvers.contract import Solver, SolverState, step_sizes
+from ..data.sets import combined
 from ..data.shares import Step
 from ..engine.diagnostics import Diagnostics
 from ..engine.engine import Controls, StepEngine
@@ -212,6 +214,7 @@ class SolverModule(LightningModule):
         """The engine moves a step's micro-batches, some of which it reads only later."""
         if not isinstance(batch, Step):
             return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
+        batch.set_index = dataloader_idx
         if written := written_hooks(self.trainer):
             moves, dtype = "transfer_batch_to_device" in written, working_dtype(self)
             hooks = TransferHooks(self._call_batch_hook, moves, device or self.device, dtype, dataloader_idx)
@@ -248,7 +251,7 @@ class SolverModule(LightningModule):
             return
         state.metrics.results.update(metrics)
         with host_defaults(torch.get_default_dtype()):  # only what goes through `log` is returned by `validate`
-            self.log_dict(metrics, batch_size=1, sync_dist=trainer.world_size > 1)
+            self.log_dict(metrics, batch_size=1, sync_dist=trainer.world_size > 1, add_dataloader_idx=False)
 
     def log(self, name: str, value: Any, prog_bar: bool = False, *options: Any, **named: Any) -> None:
         """Inside a loss it gives the mean over the step's samples, and `val/NAME` or `test/NAME` in evaluation."""
@@ -262,23 +265,29 @@ class SolverModule(LightningModule):
                 named["batch_size"] = 1  # Lightning would look for it in the batch, which is a whole step
             super().log(name, value, prog_bar, *options, **named)
 
-    def validation_step(self, batch: Step, batch_idx: int) -> None:
+    def validation_step(self, batch: Step, batch_idx: int, dataloader_idx: int = 0) -> None:
         limits = self.trainer.num_sanity_val_batches if self.trainer.sanity_checking else self.trainer.num_val_batches
-        self._bl_evaluate(batch, "val", batch_idx, limits[0])
+        self._bl_evaluate(batch, "val", batch_idx, limits)
 
-    def test_step(self, batch: Step, batch_idx: int) -> None:
-        self._bl_evaluate(batch, "test", batch_idx, self.trainer.num_test_batches[0])
+    def test_step(self, batch: Step, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._bl_evaluate(batch, "test", batch_idx, self.trainer.num_test_batches)
 
-    def _bl_evaluate(self, batch: Step, part: str, index: int, batches: float) -> None:
+    def _bl_evaluate(self, batch: Step, part: str, index: int, limits: Sequence[float]) -> None:
         """It starts and ends here and not in the epoch's hooks, which a subclass may write without calling ours."""
         self._bl_require_step(batch)
-        engine = self._bl_engine(trains=False)
+        engine, metrics = self._bl_engine(trains=False), self.run_record.state.metrics
         if index == 0:
-            engine.state.metrics.start_evaluation()
+            metrics.start_evaluation(first_set=batch.set_index == 0)
         with modes_as_flagged(self):
             engine.evaluate(batch, part)
-        if index + 1 == batches:
+        if index + 1 != limits[batch.set_index]:
+            return
+        if batch.set_name is None:
             self.report(engine.scores(part))
+            return
+        metrics.sets[batch.set_name] = engine.scores(part)
+        if batch.set_index + 1 == len(limits):
+            self.report(combined(part, metrics.sets))
 
     def on_save_checkpoint(self, checkpoint: CheckpointDict) -> None:
         checkpoint[KEY] = {"format": FORMAT, "config": config_of(self), "parts": described(self._bl_parts())}
