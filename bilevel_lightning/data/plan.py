@@ -22,7 +22,7 @@ class Plan:
 
     In training `solver` gives the size of each random batch. Without it, the steps walk once
     through `count` samples in order, one micro-batch for each rank. With `lockstep` all ranks get as many
-    micro-batches, as sharding needs.
+    micro-batches, as sharding needs. `accumulation` multiplies each random batch, and not the micro-batches.
     """
 
     sources: Mapping[str, Source]
@@ -35,38 +35,47 @@ class Plan:
     count: int = 0
     lockstep: bool = False
     set_name: str | None = None
+    accumulation: int = 1
 
     def __getitem__(self, index: int) -> Step:
         step = Step(derive_seed(self.seed, index), {})
         step.set_name = self.set_name
         sizes: defaultdict[str, list[int]] = defaultdict(list)
-        for name, keys in self._batches(index):
+        for name, keys, micro_batch in self._batches(index):
             mine = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]
             # Even micro-batches, so that batch norm never gets a remainder of one sample.
-            parts = np.array_split(mine, -(-len(mine) // self.micro_batch)) if len(mine) else []
+            parts = np.array_split(mine, -(-len(mine) // micro_batch)) if len(mine) else []
             step.shares[name] = Share(len(keys), parts, derive_seed(step.seed, name) if self.solver else self.seed)
             if self.lockstep:  # two samples, which batch norm needs
-                step.shares[name].fill(
-                    -(-len(keys) // (self.workers * self.micro_batch)), keys[: min(self.micro_batch, 2)]
-                )
+                step.shares[name].fill(-(-len(keys) // (self.workers * micro_batch)), keys[: min(micro_batch, 2)])
             with host_defaults(self.dtype):
                 step.shares[name].hold(
                     self.sources[source_name(name)], sizes[source_name(name)], more=source_name(name) == "plain"
                 )
         return step
 
-    def _batches(self, index: int) -> Iterator[tuple[str, np.ndarray]]:
+    def _batches(self, index: int) -> Iterator[tuple[str, np.ndarray, int]]:
+        """Each one's name, its keys, and the largest micro-batch."""
         for name, source in self.sources.items():
             stream = derive_seed(self.seed, name)
             if self.solver is None:
                 width = self.micro_batch * self.workers
-                yield name, np.arange(index * width, min((index + 1) * width, self.count))
+                yield name, np.arange(index * width, min((index + 1) * width, self.count)), self.micro_batch
             elif name == "plain":
                 steps, count = self.solver.plain_batches()
                 for number in range(steps):
-                    yield plain_name(number), source.draw(count, (index * steps + number) * (count or 0), stream)
+                    yield (
+                        plain_name(number),
+                        *self._drawn(source, count, (index * steps + number) * (count or 0), stream),
+                    )
             elif (count := self.solver.batch_size(index, upper=name == "upper")) != 0:
-                yield name, source.draw(count, self.solver.drawn_before(index, upper=name == "upper"), stream)
+                yield name, *self._drawn(source, count, self.solver.drawn_before(index, upper=name == "upper"), stream)
+
+    def _drawn(self, source: Source, count: int | None, position: int, seed: int) -> tuple[np.ndarray, int]:
+        if count is None or self.accumulation == 1:
+            return source.draw(count, position, seed), self.micro_batch
+        keys = source.draw(count * self.accumulation, position * self.accumulation, seed)
+        return keys, min(self.micro_batch, -(-count // self.workers))
 
     def reader(self, name: str) -> Callable[[np.ndarray, int], Any]:
         def read(keys: np.ndarray, seed: int) -> Any:

@@ -112,6 +112,15 @@ class EpisodicModule(SolverModule):
             task = objective.task_of(network, support_inputs, support_targets, query_inputs)
             return by_label(self.method.predict(task)[0], task.labels)
 
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """For `Trainer.predict`, on a loader with `batch_size=None` whose entries are episodes."""
+        if not isinstance(batch, list | tuple) or len(batch) not in (3, 4):
+            raise BilevelError(
+                "`predict` takes one episode at a time: support inputs, support targets and query inputs. Give it a "
+                "`DataLoader(episodes, batch_size=None)`."
+            )
+        return self(*batch[:3])
+
     def adapt(self, support_inputs: Inputs, support_targets: Tensor) -> nn.Module:
         """A plain module that maps queries to what `forward` gives for them. `torch.export` accepts it."""
         if (obstacle := self.why_not_adapt()) is not None:

@@ -9,7 +9,8 @@ from ..storage.checkpoint_format import ConfigDict
 
 # These say where things are and how they are computed. The data's own fingerprint guards `root`.
 _FREE = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch", "products"}
-_COMPARED = ("seed_everything", "model", "data", "trainer.precision", "run.monitor", "run.mode")
+_COMPARED: tuple[str, ...] = ("seed_everything", "model", "data", "run.monitor", "run.mode")
+_COMPARED += ("trainer.precision", "trainer.accumulate_grad_batches")
 _PRECISIONS = {None: "32-true", "32": "32-true", "64": "64-true", "bf16": "bf16-mixed"}
 _BUDGETS = ("max_steps", "max_epochs", "max_time")
 
@@ -17,6 +18,8 @@ _BUDGETS = ("max_steps", "max_epochs", "max_time")
 def _setting(config: Any, key: str) -> Any:
     for name in key.split("."):
         config = (config or {}).get(name)
+    if key == "trainer.accumulate_grad_batches":
+        return config or 1
     return _PRECISIONS.get(config and str(config), config) if key == "trainer.precision" else config
 
 

@@ -16,6 +16,7 @@ from ..data.loader import StepLoader
 from ..data.plan import Plan
 from ..data.shares import Transfer
 from ..data.sources import SeededSource, Source
+from .attaching import accumulation
 from .overrides import complete_hooks
 from .preparation import wants_shards
 
@@ -104,6 +105,7 @@ class StepData(LightningDataModule):
         whole_run = trainer.max_steps > 0 and trainer.max_epochs in (None, -1)
         length = self.steps_per_epoch or (trainer.max_steps if whole_run else _STEPS_PER_EPOCH)
         plan = self._plan(sources, self.seed)
+        plan.accumulation = accumulation(trainer)
         plan.solver, state = trainer.lightning_module.solver, trainer.lightning_module.run_record.state
         return self._loader(plan, length, lambda: state.solver.step)
 

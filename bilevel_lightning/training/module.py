@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import torch
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
@@ -30,17 +30,18 @@ from ..runtime.precision import working_dtype
 from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
 from ..storage.descriptions import class_name, described, require_same_method
+from .attaching import attach
 from .budget import Budget
 from .evaluation_modes import change_flags_alone, modes_as_flagged
+from .features import refuse_unworkable
 from .loading import as_file, parts_in_config, stored_arguments
 from .optimizer import Steps, steps_of
 from .overrides import complete_hooks
 from .preparation import check_sharding, drop_ddp_wrapper, read_folders_too, wants_shards
 from .record import Record, config_of
-from .reporting import is_log_due, report_in_fit
-from .requirements import check_trainer, clipping, hide_clipping, refuse_lazy_layers, require_installation
+from .reporting import is_log_due, report_in_fit, step_output
+from .requirements import check_trainer, clipping, refuse_lazy_layers
 from .strategy import Sharded, adopted
-from .threads import take_turns
 from .transfer import TransferHooks, written_hooks
 
 # It is meant for modules whose `configure_model` shards, and `check_sharding` refuses that case.
@@ -52,11 +53,6 @@ _SETTABLE = {"solver_state": SolverState, "diagnostics": Diagnostics, "results":
 
 _ESSENTIAL_HOOKS = ("configure_model", "on_save_checkpoint", "on_load_checkpoint")
 _OPTIONS_BEFORE_BATCH_SIZE = list(inspect.signature(LightningModule.log).parameters).index("batch_size") - 3
-
-
-class _OutputRule(Callback):
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.load_random_iterate()
 
 
 class SolverModule(LightningModule):
@@ -98,9 +94,7 @@ class SolverModule(LightningModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "trainer" and isinstance(value, Trainer):
-            take_turns(value)
-            require_installation(value)
-            hide_clipping(value)
+            attach(value, self)
         if isinstance(value, _SETTABLE.get(name, ())) and "run_record" in vars(self):
             setattr(self.run_record, name, value)
         else:
@@ -163,6 +157,8 @@ class SolverModule(LightningModule):
     def configure_model(self) -> None:
         """Gives values to what was built on the meta device, and shards if the strategy asks for that."""
         trainer = self._trainer and self.trainer
+        if trainer is not None and trainer.state.fn == "fit":
+            refuse_unworkable(trainer, self)
         if trainer is not None and wants_shards(trainer):
             strategy = adopted(trainer)
             self._bl_shards = self._bl_shards or self._bl_shard(strategy)
@@ -195,9 +191,6 @@ class SolverModule(LightningModule):
         record.budget = None
         return Steps(groups, step_sizes(self.solver, self.solver.State(), 0.0))
 
-    def configure_callbacks(self) -> Any:
-        return [_OutputRule()] if self.solver.output == "random" else []
-
     def _bl_require_step(self, batch: object) -> None:
         if not isinstance(batch, Step) or not isinstance(getattr(self.trainer, "datamodule", None), self._BL_DATA):
             raise BilevelError(
@@ -221,7 +214,7 @@ class SolverModule(LightningModule):
             batch.transfer = vars(self.trainer)["datamodule"]._transferring(hooks)
         return batch
 
-    def training_step(self, batch: Step, batch_idx: int) -> None:
+    def training_step(self, batch: Step, batch_idx: int) -> Any:
         self._bl_require_step(batch)
         trainer, record, engine = self.trainer, self.run_record, self._bl_engine()
         steps, state, groups = steps_of(trainer), engine.state, engine.objective.groups
@@ -240,6 +233,7 @@ class SolverModule(LightningModule):
             trainer.should_stop = True  # makes Lightning validate the last weights
         if is_log_due(trainer):
             self.report(engine.training_metrics())
+        return step_output(state)
 
     def report(self, metrics: dict[str, float]) -> None:
         """Logs numbers that are the same on every worker, against the step, the samples and the time."""

@@ -2,6 +2,7 @@
 
 import torch
 from lightning import Trainer
+from torch import Tensor
 
 from ..engine.state import RunState
 
@@ -23,3 +24,10 @@ def report_in_fit(trainer: Trainer, state: RunState, metrics: dict[str, float]) 
 def is_log_due(trainer: Trainer) -> bool:
     step, interval = trainer.global_step, vars(trainer)["log_every_n_steps"]
     return step in (1, trainer.max_steps) or (interval > 0 and step % interval == 0)
+
+
+def step_output(state: RunState) -> dict[str, Tensor]:
+    """What callbacks get as a step's `outputs`."""
+    latest = state.metrics.diagnostics.latest
+    loss = latest.get("train/upper_loss", latest.get("train/plain_loss"))
+    return {} if loss is None else {"loss": torch.tensor(loss, dtype=torch.float64, device="cpu")}
