@@ -89,6 +89,8 @@ class Run:
             if finished is not None:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
                 return finished
+            model.run_record.in_run = True
+            guards.callback(setattr, model.run_record, "in_run", False)
             keeper = Keeper(folder, state, self.monitor, self.mode, self.checkpoint_minutes)
             keeper.resumes, keeper.last_is_whole = start is not None, start != folder.previous
             if wants_shards(trainer) and start == folder.last:

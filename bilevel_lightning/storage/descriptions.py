@@ -4,6 +4,8 @@ import dataclasses
 import sys
 from typing import Any
 
+from torch import Tensor
+
 from ..core.errors import BilevelError
 from ..core.groups import Group
 from ..core.mirrors import Mirror
@@ -11,7 +13,7 @@ from ..core.projection import Projection
 from ..core.regularizers import Regularizer
 from ..core.schedules import Schedule
 from ..core.solvers.contract import Solver
-from ..core.trees import KeyPath, Tree, map_nodes
+from ..core.trees import KeyPath, Tree, map_nodes, nodes_of
 
 _CLASS = "__class__"
 _SETTINGS = (str, int, float, bool)
@@ -52,6 +54,20 @@ def _description(value: object, _: KeyPath) -> dict[str, Tree] | None:
     return name
 
 
+def is_describable(value: object) -> bool:
+    return isinstance(value, _KINDS)
+
+
+def is_description(value: object) -> bool:
+    return isinstance(value, dict) and _CLASS in value
+
+
+def is_plain(value: object) -> bool:
+    """Whether it is made of numbers, texts and tensors alone, in dicts, lists and tuples."""
+    keys = [list(node) for node in nodes_of(value) if type(node) is dict]
+    return all(type(node) in (dict, list, tuple, type(None), Tensor, *_SETTINGS) for node in nodes_of([value, keys]))
+
+
 def class_name(description: object) -> str | None:
     return description[_CLASS][1] if isinstance(description, dict) else None
 
@@ -61,8 +77,8 @@ def rebuilt(description: Tree) -> Tree:
     return map_nodes(_instance, description)
 
 
-def _instance(value: object, _: KeyPath) -> object:
-    if not (isinstance(value, dict) and _CLASS in value):
+def _instance(value: Any, _: KeyPath) -> object:
+    if not is_description(value):
         return None
     home, name = value[_CLASS]
     kind = getattr(sys.modules.get(home), name, None)

@@ -14,6 +14,7 @@ from ..runtime.notices import warn
 from ..storage.checkpoint_format import CheckpointDict, command_config
 from ..storage.checkpoints import merge_checkpoint, open_checkpoint
 from ..storage.descriptions import rebuilt
+from .hyperparameters import described_hyperparameters
 
 
 @contextmanager
@@ -46,7 +47,7 @@ def parts_in_config(checkpoint: CheckpointDict) -> dict[str, Any] | None:
 def stored_arguments(
     kind: type, checkpoint: CheckpointDict, parts: dict[str, Any] | None, given: dict[str, Any]
 ) -> dict[str, Any]:
-    """The parts that `kind` takes as arguments, and that neither the caller nor the hyperparameters give."""
+    """The parts that `kind` takes as arguments, and that neither the caller nor the hyperparameters give as they are."""
     accepted = inspect.signature(getattr(kind, "__init__")).parameters  # noqa: B009
     wanted = [
         name
@@ -55,19 +56,19 @@ def stored_arguments(
         and name in accepted
         and not isinstance(accepted[name].default, str)  # a subclass's own argument of that name
     ]
-    if parts is None:
-        if "method" in wanted:
-            warn("This checkpoint does not name its method, so it gets the default. Pass `method=` as in training.")
-        return {}
+    if parts is None and "method" in wanted:
+        warn("This checkpoint does not name its method, so it gets the default. Pass `method=` as in training.")
+    descriptions = {name: part for name, part in (parts or {}).items() if name in wanted}
+    descriptions |= {name: part for name, part in described_hyperparameters(checkpoint).items() if name not in given}
     found = {}
-    for name in parts.keys() & wanted:
+    for name, description in descriptions.items():
         try:
-            found[name] = rebuilt(parts[name])
+            found[name] = rebuilt(description)
         except LookupError as error:
             message = (
                 f"The checkpoint's {name} has a {error.args[0]}, which cannot be built from it. Pass `{name}=` too."
             )
-            if name != "solver":
+            if name != "solver" or name not in wanted:
                 raise BilevelError(message) from None
             warn(f"{message} It matters only for further training.")
     return found

@@ -34,6 +34,7 @@ from .attaching import attach
 from .budget import Budget
 from .evaluation_modes import change_flags_alone, modes_as_flagged
 from .features import refuse_unworkable
+from .hyperparameters import describe_hyperparameters
 from .loading import as_file, parts_in_config, stored_arguments
 from .optimizer import Steps, steps_of
 from .overrides import complete_hooks
@@ -285,6 +286,7 @@ class SolverModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: CheckpointDict) -> None:
         checkpoint[KEY] = {"format": FORMAT, "config": config_of(self), "parts": described(self._bl_parts())}
+        describe_hyperparameters(checkpoint, plain_only=self.run_record.in_run)
         if "optimizer_states" in checkpoint:
             checkpoint[KEY]["training"] = training_entry(self._bl_engine())
 

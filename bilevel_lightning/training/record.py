@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
-from ..core.trees import nodes_of
+from ..core.trees import leaves
 from ..engine.state import RunState
 from ..runtime.modes import Modes
 from ..storage.checkpoint_format import ConfigDict
+from ..storage.descriptions import is_plain
 from .budget import Budget
 
 
@@ -33,6 +34,7 @@ class Record:
         budget: Of the present fit, from its first step on.
         stored_groups: A checkpoint's optimizer groups, until that step.
         actual_modes: The layers' modes before the latest evaluation, if any of them acts on a change.
+        in_run: Whether a `Run` is training it. Its checkpoints must load without running code.
     """
 
     state: RunState
@@ -40,6 +42,7 @@ class Record:
     budget: Budget | None = None
     stored_groups: list[dict[str, Any]] = field(default_factory=list)
     actual_modes: Modes = field(default_factory=dict)
+    in_run: bool = False
 
     solver_state = _forwarded("state.solver")
     diagnostics = _forwarded("state.metrics.diagnostics")
@@ -54,11 +57,5 @@ class Record:
 def config_of(module: nn.Module) -> ConfigDict | None:
     """The command's settings, or else the module's own `config` where that is plain data."""
     given = vars(module).get("config")
-    return vars(module)["run_record"].config or (given if type(given) is dict and _is_plain(given) else None)
-
-
-def _is_plain(config: ConfigDict) -> bool:
-    keys = [list(node) for node in nodes_of(config) if type(node) is dict]
-    return all(
-        type(node) in (dict, list, tuple, str, int, float, bool, type(None)) for node in nodes_of([config, keys])
-    )
+    plain = type(given) is dict and is_plain(given) and not any(isinstance(leaf, Tensor) for leaf in leaves(given))
+    return vars(module)["run_record"].config or (given if plain else None)
