@@ -1,9 +1,11 @@
 """Methods that adapt a head on features which are computed once."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -55,6 +57,22 @@ class Head(Method):
             check.positive(scale=scale)
         self.log_scale = _logarithm(scale, learn_scale)
         self.normalize, self.bias = normalize, bias
+        self._fixed = [] if learn_scale else ["scale"]
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        """A fixed value that this method was given is a setting, and wins over a checkpoint's."""
+        for name in filter(self._was_given, getattr(self, "_fixed", ())):
+            key, present = f"{prefix}log_{name}", getattr(self, f"log_{name}").detach()
+            if key in state_dict and not state_dict[key].is_meta and not present.is_meta:
+                stored = state_dict[key]
+                state_dict[key] = stored if abs(float(stored) - float(present)) < 1e-6 else present.to(stored)
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
+    def _was_given(self, name: str) -> bool:
+        if not type(self).__init__.__module__.startswith("bilevel_lightning."):  # a subclass may pass it on
+            return True
+        arguments, named = self._built_with
+        return name in inspect.signature(type(self).__init__).bind(self, *arguments, **named).arguments
 
     def _features(self, task: Task) -> tuple[Tensor, Tensor]:
         """Of the support and the queries."""
@@ -114,6 +132,7 @@ class LogisticHead(Head):
         with Checks(self) as check:
             check.positive(penalty=penalty)
         self.log_penalty = _logarithm(penalty, learn_penalty)
+        self._fixed += [] if learn_penalty else ["penalty"]
 
     @torch.no_grad()
     def _solve(self, support: Tensor, task: Task, rows: tuple[Tensor, Tensor] | None = None) -> Tensor:
