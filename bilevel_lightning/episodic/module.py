@@ -15,8 +15,10 @@ from ..core.solvers.paper import AdaVSPAG
 from ..data.sets import sets_of
 from ..engine.metrics import Metrics
 from ..engine.placement import Placement
+from ..engine.resuming import restore_freezing
 from ..engine.variables import Groups, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
+from ..storage.checkpoint_format import CheckpointDict, package_entry
 from ..training.evaluation_modes import modes_as_flagged
 from ..training.module import SolverModule
 from ..training.overrides import is_overridden
@@ -152,7 +154,15 @@ class EpisodicModule(SolverModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.state.solver.step == 0:
             load_weights(self.backbone, self.backbone_weights)
+        if not self.trainer.ckpt_path and self.trainer.global_step == 0:
+            self.method.follow(self.backbone, afresh=True)
         return super().configure_optimizers()
+
+    def _bl_resume(self, checkpoint: CheckpointDict, solver_name: str) -> None:
+        self.method.follow(self.backbone, afresh=True)
+        restore_freezing(self, package_entry(checkpoint).get("training") or {})
+        self.method.make_room(checkpoint["state_dict"], "method.")
+        super()._bl_resume(checkpoint, solver_name)
 
     def save_outputs(self, folder: Path) -> list[Path]:
         samplers = vars(self.trainer)["datamodule"].samplers
@@ -170,6 +180,7 @@ class EpisodicModule(SolverModule):
         return [folder / "episode.png"]
 
     def _bl_groups(self) -> Groups:
+        self.method.follow(self.backbone)
         upper = trainable(self)
         if not upper:
             raise BilevelError("The module has no trainable parameter. Unfreeze part of the backbone.")

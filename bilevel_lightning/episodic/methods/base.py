@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -110,6 +110,12 @@ class Method(Described, nn.Module):
 
     def attach(self, backbone: nn.Module) -> None:
         """The module calls this once, for a method whose own parameters follow the backbone's."""
+
+    def follow(self, backbone: nn.Module, *, afresh: bool = False) -> None:
+        """Before each step, for such parameters to follow what was unfrozen. Before a fit, `afresh` drops idle ones."""
+
+    def make_room(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+        """Gives it those of such parameters that a checkpoint has under `prefix`."""
 
     def adaptation(self, task: Task) -> Adaptation:
         """For a task of one episode without queries: what `predict` would apply to them."""

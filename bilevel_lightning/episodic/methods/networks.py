@@ -1,7 +1,8 @@
 """Methods that adapt the whole network, whose initialisation is the upper variable."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -50,19 +51,40 @@ class MAML(WholeNetwork):
 
     def attach(self, backbone: nn.Module) -> None:
         super().attach(backbone)
-        adapted: dict[str, Tensor] = {
-            _key(name): weight for name, weight in backbone.named_parameters() if self.adapts(name)
-        }
-        like = working_like(backbone) if any(True for _ in backbone.parameters()) else self.log_scale
-        adapted |= {"head": like.new_empty(())} if self.head else {}
-        for key, weight in adapted.items() if self.learn_lr else ():
-            if key not in self.lrs:
-                device = "cpu" if weight.is_meta else weight.device
-                self.lrs[key] = nn.Parameter(torch.full(weight.shape, self.lr, dtype=weight.dtype, device=device))
+        self.follow(backbone)
+        if self.learn_lr and self.head and "head" not in self.lrs:
+            like = working_like(backbone) if any(True for _ in backbone.parameters()) else self.log_scale
+            self.lrs["head"] = self._step_sizes(like.new_empty(()))
+
+    def follow(self, backbone: nn.Module, *, afresh: bool = False) -> None:
+        for name, weight in backbone.named_parameters() if self.learn_lr else ():
+            key = _key(name)
+            if weight.requires_grad and key not in self.lrs and self.adapts(name):
+                self.lrs[key] = self._step_sizes(weight)
+            elif (
+                afresh and not weight.requires_grad and key in self.lrs and (self.lrs[key] - self.lr).abs().max() < 1e-7
+            ):
+                del self.lrs[key]
+
+    def _step_sizes(self, weight: Tensor) -> nn.Parameter:
+        device = "cpu" if weight.is_meta else weight.device
+        return nn.Parameter(torch.full(weight.shape, self.lr, dtype=weight.dtype, device=device))
+
+    def make_room(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+        start = f"{prefix}lrs."
+        stored = {key.removeprefix(start): value for key, value in state_dict.items() if key.startswith(start)}
+        if self.learn_lr and stored and list(stored) != list(self.lrs):
+            present, self.lrs = self.lrs, nn.ParameterDict()
+            for key, value in stored.items():
+                self.lrs[key] = present[key] if key in present else self._step_sizes(value.to(self.log_scale))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        self.make_room(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _unrolled(self, learner: Learner) -> tuple[Sequence[Tensor], Tensor]:
         keys = [*map(_key, learner.names), *(["head"] if self.head else [])]
-        sizes = [self.lrs[key] if self.learn_lr else self.lr for key in keys]
+        sizes = [self.lrs.get(key, self.lr) for key in keys]
         return unroll(learner.support_loss, learner.start, self.steps, sizes, first_order=self.first_order)
 
     def inner_solution(self, learner: Learner) -> Sequence[Tensor]:
