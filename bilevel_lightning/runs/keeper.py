@@ -48,6 +48,8 @@ class Keeper(Checkpoint):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best = state_dict["best"]
+        if self.best is not None and self.monitor in self.best["results"]:  # by today's direction
+            self.best["score"] = self._score(self.best["results"])
         if self.best is not None and self._sharded is not None:  # they may come from a run without shards
             self.best["weights"] |= sharded_like(self.best["weights"], self._sharded.state_dict())
 

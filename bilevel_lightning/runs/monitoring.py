@@ -1,10 +1,53 @@
 """The metric by which weights, or solvers, are judged."""
 
+import re
 from collections.abc import Mapping
 
 from ..core.errors import BilevelError
 
 TRAINING_GROUPS = ("train/", "solver/", "projection/", "system/", "progress/")
+_LOW = {
+    "bits",
+    "bpb",
+    "cer",
+    "err",
+    "error",
+    "mae",
+    "mapping",
+    "mse",
+    "nll",
+    "perplexity",
+    "ppl",
+    "residual",
+    "rmse",
+    "wer",
+}
+_HIGH = {
+    "acc",
+    "accuracy",
+    "auc",
+    "auroc",
+    "bleu",
+    "dice",
+    "f1",
+    "iou",
+    "miou",
+    "precision",
+    "psnr",
+    "r2",
+    "recall",
+    "reward",
+}
+
+
+def direction(name: str, mode: str | None, setting: str) -> str:
+    """Gives "min" or "max". Without `mode`, a word in the metric's name must tell."""
+    words = set(re.findall(r"[a-z]+\d*", name.rpartition("/")[2].lower()))
+    low, high = "loss" in name.rpartition("/")[2] or bool(words & _LOW), bool(words & _HIGH)
+    if mode or low != high or "loss" in name:
+        return mode or ("max" if high and not low else "min")
+    option = setting.replace("monitor", "mode").replace("metric", "mode")
+    raise BilevelError(f"`{setting}` is {name!r}. Is that to be low or high? Set `{option}` to min or max.")
 
 
 def monitored(results: Mapping[str, float], name: str | None, mode: str | None, setting: str) -> tuple[str, int]:
@@ -14,4 +57,4 @@ def monitored(results: Mapping[str, float], name: str | None, mode: str | None, 
     if name not in results:
         known = ", ".join(name for name in results if not name.startswith(TRAINING_GROUPS))
         raise BilevelError(f"`{setting}` is {name!r}, which is not reported. Choose from {known}.")
-    return name, 1 if (mode or ("min" if "loss" in name else "max")) == "min" else -1
+    return name, 1 if direction(name, mode, setting) == "min" else -1

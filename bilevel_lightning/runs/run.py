@@ -42,7 +42,8 @@ class Run:
     Args:
         monitor: The metric that chooses the best weights. The default is `val/accuracy` for episodes
             that classify, and otherwise `val/upper_loss`.
-        mode: The default is "min" when the metric has "loss" in its name, and otherwise "max".
+        mode: Whether the metric is to be low or high. It is needed unless the metric's name has a word that tells,
+            such as "loss", "error", "bits", "accuracy" or "f1".
         checkpoint_minutes: The longest time between two checkpoints.
         artifact: Logs `best.ckpt` to W&B at the end.
         wandb_seconds: The longest wait for W&B when a run is stopped, before its job is requeued.
@@ -91,7 +92,7 @@ class Run:
                 return finished
             model.run_record.in_run = True
             guards.callback(setattr, model.run_record, "in_run", False)
-            keeper = Keeper(folder, state, self.monitor, self.mode, self.checkpoint_minutes)
+            keeper = Keeper(folder, state, self.monitor, self._mode(resumes=start is not None), self.checkpoint_minutes)
             keeper.resumes, keeper.last_is_whole = start is not None, start != folder.previous
             if wants_shards(trainer) and start == folder.last:
                 adopted(trainer).fallback = folder.previous
@@ -112,6 +113,14 @@ class Run:
             for dashboard in dashboards:
                 dashboard.close(0, _LAST_UPLOAD_SECONDS)
             return results
+
+    def _mode(self, *, resumes: bool) -> str | None:
+        try:
+            return self.monitor and direction(self.monitor, self.mode, "run.monitor")
+        except BilevelError:
+            if resumes:  # it began when that was the default
+                return "max"
+            raise
 
     def _conclude(
         self, trainer: Trainer, model: SolverModule, data: Any, keeper: Keeper, dashboards: list[Dashboard]
