@@ -34,6 +34,7 @@ def explained() -> Iterator[None]:
     try:
         yield
     except Preempted as stop:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a requeued job gets one, and its status is to stay
         sys.exit(stop.code if is_first_worker() else 0)
     except SIGTERMException:  # before training took the signal over; Lightning would exit with 0
         sys.exit(128 + signal.SIGTERM)

@@ -30,7 +30,7 @@ from .history import HistoryLogger
 from .keeper import Keeper
 from .preparing import announce, prepare
 from .progress import ProgressLines
-from .signals import Preempted, SignalFlags, requeue
+from .signals import Preempted, SignalFlags, handlers_kept, requeue
 
 _LAST_UPLOAD_SECONDS = 3600
 
@@ -90,6 +90,7 @@ class Run:
             if finished is not None:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
                 return finished
+            guards.enter_context(handlers_kept())
             model.run_record.in_run = True
             guards.callback(setattr, model.run_record, "in_run", False)
             keeper = Keeper(folder, state, self.monitor, self._mode(resumes=start is not None), self.checkpoint_minutes)

@@ -4,6 +4,8 @@ import os
 import signal
 import subprocess
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
@@ -84,3 +86,15 @@ def requeue() -> None:
             subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
         except (OSError, subprocess.SubprocessError) as error:
             rank_zero_warn(f"Job {job} could not be requeued ({error}). Submit it again to go on.")
+
+
+@contextmanager
+def handlers_kept() -> Iterator[None]:
+    """Lightning puts back only some handlers, and takes ours for those that were there before."""
+    before = {number: signal.getsignal(number) for number in _SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in before.items() if _in_main_thread() else ():
+            if handler is not None:  # which stands for one that Python has not set
+                signal.signal(number, handler)
