@@ -1,13 +1,16 @@
 """A line now and then for a job's log, where there is no progress bar."""
 
+import sys
 import time
 from datetime import timedelta
 
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
 from lightning.pytorch.utilities import rank_zero_info
 
 from ..engine.state import RunState
 from ..training.budget import Budget
+from ..training.requirements import callbacks_of
 
 
 class ProgressLines(Callback):
@@ -30,3 +33,13 @@ class ProgressLines(Callback):
             left = (now - self._first[0]) * max(1 - done, 0) / (done - self._first[1])
             line += f", about {timedelta(seconds=round(left))} left"
         rank_zero_info(line)
+
+
+def show_progress(trainer: Trainer, state: RunState, minutes: float) -> None:
+    """Lines take the place of Lightning's bar where the output is a file or a pipe."""
+    bar = trainer.progress_bar_callback
+    if bar is not None and (sys.stdout.isatty() or "ipykernel" in sys.modules):
+        return
+    if bar is not None and type(bar) in (RichProgressBar, TQDMProgressBar):
+        callbacks_of(trainer).remove(bar)
+    callbacks_of(trainer).insert(0, ProgressLines(state, minutes))

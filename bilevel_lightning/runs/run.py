@@ -29,7 +29,7 @@ from .guard import guarded
 from .history import HistoryLogger
 from .keeper import Keeper
 from .preparing import announce, prepare
-from .progress import ProgressLines
+from .progress import show_progress
 from .signals import Preempted, SignalFlags, handlers_kept, requeue
 
 _LAST_UPLOAD_SECONDS = 3600
@@ -47,7 +47,7 @@ class Run:
         checkpoint_minutes: The longest time between two checkpoints.
         artifact: Logs `best.ckpt` to W&B at the end.
         wandb_seconds: The longest wait for W&B when a run is stopped, before its job is requeued.
-        progress_minutes: The time between two lines on the run's progress, when there is no progress bar.
+        progress_minutes: The time between two lines on the run's progress, when the output is no terminal or has no bar.
     """
 
     monitor: str | None = None
@@ -98,8 +98,7 @@ class Run:
             if wants_shards(trainer) and start == folder.last:
                 adopted(trainer).fallback = folder.previous
             dashboards = _equip(trainer, state, keeper, guards)
-            if trainer.progress_bar_callback is None:
-                callbacks_of(trainer).insert(0, ProgressLines(state, self.progress_minutes))
+            show_progress(trainer, state, self.progress_minutes)
             try:
                 trainer.fit(model, datamodule=datamodule, ckpt_path=start, weights_only=True)
                 results = self._conclude(trainer, model, datamodule, keeper, dashboards)
