@@ -13,17 +13,13 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from ..core.errors import BilevelError, Checks
 from ..engine.state import RunState
-from ..storage.checkpoint_format import KEY
-from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.preparation import wants_shards
-from ..training.record import config_of
 from ..training.requirements import callbacks_of
 from ..training.strategy import adopted
 from .cluster import check_launch
 from .dashboard import Dashboard
-from .experiment import has_larger_budget, require_same_experiment
 from .folder import RunFolder
 from .guard import guarded
 from .history import HistoryLogger
@@ -31,6 +27,7 @@ from .keeper import Keeper
 from .preparing import announce, prepare
 from .progress import show_progress
 from .signals import Preempted, SignalFlags, handlers_kept, requeue
+from .starting import starting_point
 
 _LAST_UPLOAD_SECONDS = 3600
 
@@ -84,7 +81,7 @@ class Run:
             return model.run_record.results
         folder, state = RunFolder(trainer.default_root_dir), model.run_record.state
         with folder.locked() if trainer.is_global_zero else nullcontext(), ExitStack() as guards:
-            start, stored, finished = _starting_point(folder, trainer, model, ckpt_path)
+            start, stored, finished = starting_point(folder, trainer, model, ckpt_path)
             announce(prepare(model, datamodule, "fit", stored))  # bad data is refused before other workers start
             del stored
             if finished is not None:
@@ -155,40 +152,6 @@ class Run:
             with tempfile.TemporaryDirectory() as scratch:
                 model.save_outputs(Path(scratch))
         return results
-
-
-def _starting_point(
-    folder: RunFolder, trainer: Trainer, model: SolverModule, ckpt_path: str | Path | None
-) -> tuple[Path | None, dict[str, Any] | None, dict[str, float] | None]:
-    """The path to go on from, the run's checkpoint, and the results if nothing is left to do. It writes nothing."""
-    verify = not wants_shards(trainer)  # its workers share that work when they load
-    results, found = folder.read_results(), folder.newest_checkpoint(verify=verify)
-    if ckpt_path is not None:
-        given = Path(ckpt_path).expanduser()
-        if found is None or given.resolve().parent == folder.path.resolve():
-            found = given, open_checkpoint(given, verify=verify)
-        else:
-            rank_zero_warn(f"{folder.path} has a checkpoint of its own, which is used in place of {given}.")
-    stored = found[1][KEY]["config"] if found else folder.read_config() if results else None
-    config = config_of(model)
-    if stored and config:
-        require_same_experiment(stored, config, found[0].parent if found else folder.path)
-    if results is None:
-        return (*found, None) if found else (None, None, None)
-    if stored and config:
-        longer = has_larger_budget(folder.read_config() or stored, config)
-    else:
-        longer = trainer.max_steps > results["progress/steps"]
-    if longer and found is None:
-        raise BilevelError(f"{folder.path} is finished, and has no checkpoint to go on from. Use another folder.")
-    if found is not None:
-        return (*found, None) if longer else (None, found[1], results)
-    if folder.best.exists():
-        return None, open_checkpoint(folder.best, verify=False), results
-    roots = [((settings or {}).get("data") or {}).get("init_args", {}).get("root") for settings in (stored, config)]
-    if roots[0] != roots[1]:
-        raise BilevelError(f"{folder.path} is finished, on the data in {roots[0]}. Use another folder.")
-    return None, None, results
 
 
 def _equip(trainer: Trainer, state: RunState, keeper: Keeper, guards: ExitStack) -> list[Dashboard]:
