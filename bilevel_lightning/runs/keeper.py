@@ -35,6 +35,7 @@ class Keeper(Checkpoint):
         self._state, self._ballot = state, state.ballot
         self.folder, self.monitor, self.mode, self.minutes = folder, monitor, mode, minutes
         self.best: dict[str, Any] | None = None
+        self.budget: dict[str, float | None] = {}
         self.resumes, self.last_is_whole = False, True
         self.listeners: list[Callable[[Path], None]] = []  # told of each `last.ckpt`
         self._validated: dict[str, Any] | None = None
@@ -44,7 +45,7 @@ class Keeper(Checkpoint):
         self._sharded: Any = None  # the module, when its checkpoint is loaded after the fit has started
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best}
+        return {"best": self.best, "budget": self.budget}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best = state_dict["best"]

@@ -13,6 +13,7 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from ..core.errors import BilevelError, Checks
 from ..engine.state import RunState
+from ..training.budget import budget_of
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.preparation import wants_shards
@@ -27,7 +28,7 @@ from .keeper import Keeper
 from .preparing import announce, prepare
 from .progress import show_progress
 from .signals import Preempted, SignalFlags, handlers_kept, requeue
-from .starting import starting_point
+from .starting import load_best, starting_point
 
 _LAST_UPLOAD_SECONDS = 3600
 
@@ -72,6 +73,8 @@ class Run:
     ) -> dict[str, float]:
         """Goes on from the folder, or from `ckpt_path`, and gives the contents of `metrics.json`.
 
+        The module ends with the best weights, also when the run was finished before.
+
         Raises:
             Preempted: After a signal, once the checkpoint is written.
         """
@@ -86,12 +89,15 @@ class Run:
             del stored
             if finished is not None:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
+                if model.run_record.config is None:  # the command has no use for the module
+                    load_best(folder, trainer, model)
                 return finished
             guards.enter_context(handlers_kept())
             model.run_record.in_run = True
             guards.callback(setattr, model.run_record, "in_run", False)
             keeper = Keeper(folder, state, self.monitor, self._mode(resumes=start is not None), self.checkpoint_minutes)
             keeper.resumes, keeper.last_is_whole = start is not None, start != folder.previous
+            keeper.budget = budget_of(trainer)
             if wants_shards(trainer) and start == folder.last:
                 adopted(trainer).fallback = folder.previous
             dashboards = _equip(trainer, state, keeper, guards)

@@ -1,5 +1,6 @@
 """Where a run goes on from, or whether it is finished."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -7,8 +8,10 @@ from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
+from ..parallel.initialization import fill
 from ..storage.checkpoint_format import KEY
-from ..storage.checkpoints import open_checkpoint
+from ..storage.checkpoints import open_checkpoint, read_checkpoint
+from ..training.budget import budget_of
 from ..training.module import SolverModule
 from ..training.preparation import wants_shards
 from ..training.record import config_of
@@ -34,8 +37,10 @@ def starting_point(
         require_same_experiment(stored, config, found[0].parent if found else folder.path)
     if results is None:
         return (*found, None) if found else (None, None, None)
-    if stored and config:
-        longer = has_larger_budget(folder.read_config() or stored, config)
+    if stored and model.run_record.config:
+        longer = has_larger_budget(folder.read_config() or stored, model.run_record.config)
+    elif found and (budget := found[1].get("callbacks", {}).get("Keeper", {}).get("budget")):
+        longer = has_larger_budget({"trainer": budget}, {"trainer": budget_of(trainer)})
     else:
         longer = trainer.max_steps > results["progress/steps"]
     if longer and found is None:
@@ -48,3 +53,24 @@ def starting_point(
     if roots[0] != roots[1]:
         raise BilevelError(f"{folder.path} is finished, on the data in {roots[0]}. Use another folder.")
     return None, None, results
+
+
+def load_best(folder: RunFolder, trainer: Trainer, model: SolverModule) -> None:
+    """Makes the module what it was when its finished run ended."""
+    if wants_shards(trainer) or not folder.best.exists():
+        cause = "it is to be sharded" if wants_shards(trainer) else f"{folder.best} is gone"
+        rank_zero_warn(
+            f"The module does not get the finished run's weights, since {cause}. Load a checkpoint for them."
+        )
+        return
+    weights = read_checkpoint(folder.best)["state_dict"]
+    fill(model, model.initialize_layer)
+    if trainer.precision == "64-true":
+        model.double()
+    try:
+        model.load_state_dict(weights)
+    except RuntimeError as error:
+        cause = textwrap.shorten(str(error), 300)
+        raise BilevelError(
+            f"{folder.path} is the finished run of another model ({cause}). Use another folder."
+        ) from None

@@ -24,3 +24,10 @@ class Budget:
             return 0.0
         elapsed = self._timer.time_elapsed()
         return elapsed / max(elapsed + remaining, 1e-9)
+
+
+def budget_of(trainer: Trainer) -> dict[str, float | None]:
+    """The bounds of a fit, as plain numbers."""
+    timers = [callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)]
+    seconds = timers[0]._duration if timers else None
+    return {"max_steps": trainer.max_steps, "max_epochs": trainer.max_epochs, "max_time": seconds}
