@@ -35,20 +35,21 @@ class Keeper(Checkpoint):
         self._state, self._ballot = state, state.ballot
         self.folder, self.monitor, self.mode, self.minutes = folder, monitor, mode, minutes
         self.best: dict[str, Any] | None = None
+        self.validated_later = False  # than step 0
         self.budget: dict[str, float | None] = {}
         self.resumes, self.last_is_whole = False, True
         self.listeners: list[Callable[[Path], None]] = []  # told of each `last.ckpt`
         self._validated: dict[str, Any] | None = None
         self._io = AtomicCheckpointIO()
         self._saved_step, self._saved_at = -1, time.monotonic()
-        self._waited = False
+        self._waited = self._start_is_written = False
         self._sharded: Any = None  # the module, when its checkpoint is loaded after the fit has started
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "budget": self.budget}
+        return {"best": self.best, "budget": self.budget, "validated_later": self.validated_later}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best = state_dict["best"]
+        self.best, self.validated_later = state_dict["best"], state_dict.get("validated_later", True)
         if self.best is not None and self.monitor in self.best["results"]:  # by today's direction
             self.best["score"] = self._score(self.best["results"])
         if self.best is not None and self._sharded is not None:  # they may come from a run without shards
@@ -107,15 +108,33 @@ class Keeper(Checkpoint):
             self._validated = _copied(pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn != "fit" or trainer.sanity_checking:
+        if trainer.state.fn != "fit":
             return
-        self._waited = False
-        score = self._score(self._state.metrics.results)
-        if not math.isnan(score) and (self.best is None or score > self.best["score"]):
+        if trainer.sanity_checking:
+            self._keep_start(pl_module)
+            return
+        self._waited, self.validated_later = False, True
+        score, best = self._score(self._state.metrics.results), self.best
+        # Trained weights win a tie with the start.
+        if not math.isnan(score) and (
+            best is None or score > best["score"] or (score, 0) == (best["score"], best["step"])
+        ):
+            del best
             self.remember(pl_module, score)
+            self.write(trainer, self.folder.best)
+        elif self.best is not None and self.best["step"] == 0 and not self._start_is_written:
+            self._start_is_written = True
             self.write(trainer, self.folder.best)
         self._validated = None
         self._save_and_obey(trainer)
+
+    def _keep_start(self, module: nn.Module) -> None:
+        """The monitored metric may be one that only training reports."""
+        results = self._state.metrics.results
+        if self.resumes or (self.monitor or "val/upper_loss") not in results:
+            return
+        if not math.isnan(score := self._score(results)):
+            self.remember(module, score)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._saved_step != trainer.global_step:

@@ -1,8 +1,10 @@
 """A whole run: start or resume, train, test the best weights, and write the results."""
 
+import math
 import signal
 import tempfile
-from contextlib import ExitStack, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -17,6 +19,7 @@ from ..training.budget import budget_of
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.preparation import wants_shards
+from ..training.record import Record
 from ..training.requirements import callbacks_of
 from ..training.strategy import adopted
 from .cluster import check_launch
@@ -93,8 +96,7 @@ class Run:
                     load_best(folder, trainer, model)
                 return finished
             guards.enter_context(handlers_kept())
-            model.run_record.in_run = True
-            guards.callback(setattr, model.run_record, "in_run", False)
+            guards.enter_context(_taken_over(trainer, model.run_record, fresh=start is None))
             keeper = Keeper(folder, state, self.monitor, self._mode(resumes=start is not None), self.checkpoint_minutes)
             keeper.resumes, keeper.last_is_whole = start is not None, start != folder.previous
             keeper.budget = budget_of(trainer)
@@ -136,9 +138,17 @@ class Run:
             if keeper.best is not None:
                 trainer.validate(model, datamodule=data, verbose=False)
             keeper.best = None
+        if keeper.best is not None and not keeper.validated_later and record.solver_state.step:
+            keeper.best = None  # the start had nothing to be compared with
+            record.results = {}
         if keeper.best is None:
             keeper.remember(model, 0.0)
         assert keeper.best is not None
+        if keeper.best["step"] == 0 < record.solver_state.step:
+            rank_zero_warn(
+                "Every validation was worse than that of the starting weights, so the run keeps those as its best. "
+                "Try a smaller `upper_lr`, or train fewer layers."
+            )
         model.load_state_dict(keeper.best["weights"])
         keeper.write(trainer, keeper.folder.best, required=True)
         results |= keeper.best["results"] | {"best/step": keeper.best["step"]}
@@ -158,6 +168,17 @@ class Run:
             with tempfile.TemporaryDirectory() as scratch:
                 model.save_outputs(Path(scratch))
         return results
+
+
+@contextmanager
+def _taken_over(trainer: Trainer, record: Record, *, fresh: bool) -> Iterator[None]:
+    """A new run validates its starting weights in full, in the place of Lightning's sanity check."""
+    steps, record.in_run, record.validates_start = vars(trainer)["num_sanity_val_steps"], True, fresh
+    vars(trainer)["num_sanity_val_steps"] = math.inf if fresh else steps
+    try:
+        yield
+    finally:
+        vars(trainer)["num_sanity_val_steps"], record.in_run, record.validates_start = steps, False, False
 
 
 def _equip(trainer: Trainer, state: RunState, keeper: Keeper, guards: ExitStack) -> list[Dashboard]:

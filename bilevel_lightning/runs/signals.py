@@ -39,6 +39,9 @@ class SignalFlags(Callback):
         self._ballot.votes.update({number.name: 0.0 for number in _SIGNALS})
         self._install()
 
+    def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._install()
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._install()  # Lightning has set its own meanwhile
         # The command holds SIGUSR1 back while it starts. One that came since is delivered now.

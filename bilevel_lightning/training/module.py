@@ -239,7 +239,7 @@ class SolverModule(LightningModule):
     def report(self, metrics: dict[str, float]) -> None:
         """Logs numbers that are the same on every worker, against the step, the samples and the time."""
         trainer, state = self.trainer, self.run_record.state
-        if trainer.sanity_checking:
+        if trainer.sanity_checking and not self.run_record.validates_start:
             return
         if trainer.state.fn == "fit":
             report_in_fit(trainer, state, metrics)

@@ -35,6 +35,7 @@ class Record:
         stored_groups: A checkpoint's optimizer groups, until that step.
         actual_modes: The layers' modes before the latest evaluation, if any of them acts on a change.
         in_run: Whether a `Run` is training it. Its checkpoints must load without running code.
+        validates_start: Whether the sanity check is that run's whole validation of step 0.
     """
 
     state: RunState
@@ -43,6 +44,7 @@ class Record:
     stored_groups: list[dict[str, Any]] = field(default_factory=list)
     actual_modes: Modes = field(default_factory=dict)
     in_run: bool = False
+    validates_start: bool = False
 
     solver_state = _forwarded("state.solver")
     diagnostics = _forwarded("state.metrics.diagnostics")
