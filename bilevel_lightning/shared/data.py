@@ -9,8 +9,11 @@ from ..core.errors import BilevelError
 from ..data.datasets import DatasetSource
 from ..data.loader import StepLoader
 from ..data.sets import by_part, sets_of
+from ..data.signatures import Signature, signature_of
 from ..data.sources import Source
+from ..runtime.randomness import host_defaults
 from ..training.data import StepData, one_or_several
+from ..training.overrides import is_overridden
 
 
 class BilevelData(StepData):
@@ -57,6 +60,7 @@ class BilevelData(StepData):
 
     def use(self, lower: Any, upper: Any, val: Any = None, test: Any = None, *, plain: Any = None) -> None:
         """Sets the data sets. A subclass that reads files calls this in `setup`."""
+        self._known_signatures: dict[str, Signature | None] = {}
         parts = {"lower": lower, "upper": upper, "plain": plain}
         parts |= by_part("val", upper if val is None else val, _is_set) | by_part("test", test, _is_set)
         self._sources = {name: self._wrapped(data, name) for name, data in parts.items() if data is not None}
@@ -75,6 +79,26 @@ class BilevelData(StepData):
     def fingerprint(self) -> str:
         return " and ".join(f"{len(self._source(name))} {name} samples" for name in ("lower", "upper"))
 
+    def _signatures(self) -> dict[str, Signature | None]:
+        """Of the training data as it was at first. A subclass with a fingerprint of its own needs none."""
+        if is_overridden(self.fingerprint, BilevelData):
+            return {}
+        for name in self._sources.keys() & {"lower", "upper", "plain"} - self._known_signatures.keys():
+            with host_defaults(self._dtype):
+                self._known_signatures[name] = signature_of(self._sources[name])
+        return self._known_signatures
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"signatures": dict(self._signatures())}
+
+    def change_since(self, state: dict[str, Any]) -> str | None:
+        if change := super().change_since(state):
+            return change
+        for name, stored in state.get("signatures", {}).items():
+            if stored and (present := self._signatures().get(name)) and not agree(stored, present):
+                return f"the {name} data has as many samples as before, and their content has changed"
+        return None
+
     def describe(self) -> list[str]:
         parts = {
             name: source for name, source in self._sources.items() if name != "plain" and hasattr(source, "__len__")
@@ -83,6 +107,8 @@ class BilevelData(StepData):
 
     def train_dataloader(self) -> StepLoader:
         sources = {name: self._source(name) for name in ("lower", "upper")}
+        if self.trainer is not None and self.trainer.checkpoint_callbacks:
+            self._signatures()
         return self._training(sources | {"plain": self._sources.get("plain", sources["lower"])})
 
     def val_dataloader(self) -> Any:
