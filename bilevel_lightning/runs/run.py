@@ -28,6 +28,7 @@ from .folder import RunFolder
 from .guard import guarded
 from .history import HistoryLogger
 from .keeper import Keeper
+from .monitoring import direction
 from .preparing import announce, prepare
 from .progress import show_progress
 from .signals import Preempted, SignalFlags, handlers_kept, requeue
@@ -48,7 +49,7 @@ class Run:
         checkpoint_minutes: The longest time between two checkpoints.
         artifact: Logs `best.ckpt` to W&B at the end.
         wandb_seconds: The longest wait for W&B when a run is stopped, before its job is requeued.
-        progress_minutes: The time between two lines on the run's progress, when the output is no terminal or has no bar.
+        progress_minutes: The time between two lines of progress, when the output is no terminal or has no bar.
     """
 
     monitor: str | None = None

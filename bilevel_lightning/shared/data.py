@@ -9,7 +9,7 @@ from ..core.errors import BilevelError
 from ..data.datasets import DatasetSource
 from ..data.loader import StepLoader
 from ..data.sets import by_part, sets_of
-from ..data.signatures import Signature, signature_of
+from ..data.signatures import Signature, agree, signature_of
 from ..data.sources import Source
 from ..runtime.randomness import host_defaults
 from ..training.data import StepData, one_or_several

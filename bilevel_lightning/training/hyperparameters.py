@@ -7,7 +7,7 @@ import numpy as np
 from lightning import LightningDataModule, LightningModule
 
 from ..storage.checkpoint_format import CheckpointDict
-from ..storage.descriptions import is_describable, is_description, is_plain
+from ..storage.descriptions import described, is_describable, is_description, is_plain
 
 _KEYS = (LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, LightningDataModule.CHECKPOINT_HYPER_PARAMS_KEY)
 

@@ -47,7 +47,7 @@ def parts_in_config(checkpoint: CheckpointDict) -> dict[str, Any] | None:
 def stored_arguments(
     kind: type, checkpoint: CheckpointDict, parts: dict[str, Any] | None, given: dict[str, Any]
 ) -> dict[str, Any]:
-    """The parts that `kind` takes as arguments, and that neither the caller nor the hyperparameters give as they are."""
+    """The parts that `kind` takes as arguments, and that neither the caller nor plain hyperparameters give."""
     accepted = inspect.signature(getattr(kind, "__init__")).parameters  # noqa: B009
     wanted = [
         name
