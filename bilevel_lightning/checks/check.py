@@ -26,7 +26,7 @@ from ..shared.module import BilevelModule
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.requirements import require_installation
-from .copies import copied, make_exact, unbounded, with_small_episodes
+from .copies import copied, make_exact, note_random_numbers, unbounded, with_small_episodes
 from .probe import Findings, Probe, worst_layers
 from .slopes import relative
 
@@ -85,6 +85,7 @@ class _Checker:
     def __init__(self, model: SolverModule, data: Any, settings: dict[str, Any]) -> None:
         self.findings, self._model, self._settings = Findings(), model, settings
         self._episodic = isinstance(model, EpisodicModule)
+        self._drawing: set[str] = set()  # what draws random numbers even in evaluation mode
         self._precision = settings.pop("precision", None) or "32-true"
         trainer = self._trainer(1, precision="64-true")
         self._workers, self._on_gpu = trainer.world_size, trainer.strategy.root_device.type != "cpu"
@@ -129,6 +130,8 @@ class _Checker:
         )
         probe.micro_batch = probe.micro_batch or samples
         module.solver = probe
+        if frozen:
+            note_random_numbers(module, self._drawing)
         torch.manual_seed(0)
         self._trainer(1, **{"precision": "64-true"} | (trainer or {})).fit(module, datamodule=self._data)
         return probe
@@ -148,14 +151,27 @@ class _Checker:
         self._ask(self._workers if self._episodic else self._many, findings=self.findings)
         if self.findings.faults:  # the rest would only repeat them
             return
+        self._comparisons()
+        if self._workers > 1:
+            self._replicas()
+
+    def _comparisons(self) -> None:
         whole = self._ask(self._many, frozen=True)
+        if self._drawing:
+            self.findings.unknown.append(
+                f"Micro-batches, precisions and devices: `{min(self._drawing)}` draws random numbers, which differ "
+                "between them by design. A step's passes all get the same ones."
+            )
+            return
+        normed = any(isinstance(layer, _BatchNorm) and layer.training for layer in self._model.modules())
+        aside = ", apart from batch statistics, which make a run depend on `micro_batch` and the workers"
         self._compare(
-            "One micro-batch against several",
+            "One micro-batch against several" + (aside if normed and not self._episodic else ""),
             self._ask(self._many, frozen=True, micro_batch=1 if self._episodic else 3),
             whole,
             _ROUNDING,
-            "A loss must be a mean over its samples, each taken alone. For a mean over something else, such as "
-            "unpadded tokens, write `lower_terms` and `upper_terms`.",
+            "A loss must be a mean over its samples, each taken alone, so without batch statistics. For a mean over "
+            "something else, such as unpadded tokens, write `lower_terms` and `upper_terms`.",
         )
         if str(self._precision) not in ("64", "64-true") and working_dtype(self._model) != torch.float64:
             self._compare(
@@ -172,8 +188,6 @@ class _Checker:
             )
         elif self._on_gpu:
             self.findings.unknown.append("The GPU against the CPU: check on one device for that.")
-        if self._workers > 1:
-            self._replicas()
 
     def _replicas(self) -> None:
         module = copied(self._model)

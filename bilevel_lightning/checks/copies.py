@@ -1,13 +1,18 @@
 """Copies of a user's module and data, on which derivatives can be checked cheaply and exactly."""
 
 import copy
+import pickle
+import random
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ..core.devices import CPU, random_state
 from ..core.projection import Projection
 from ..engine.state import RunState
 from ..episodic.episodes import Episode, EpisodeSampler, checked
@@ -16,7 +21,9 @@ from ..episodic.labels import labelled
 from ..episodic.methods.base import Outcome, Task
 from ..episodic.methods.learner import Learner
 from ..episodic.methods.networks import IMAML, MAML
+from ..episodic.module import EpisodicModule
 from ..runtime.copying import deep_copy
+from ..training.overrides import is_overridden
 from ..training.record import Record
 
 
@@ -77,3 +84,21 @@ def _small(sampler: EpisodeSampler, classes: int | None, rng: np.random.Generato
     names = torch.tensor(labelled_episode.labels, device=targets.device)
     names = names[:, None] if labelled_episode.column else names
     return Episode(rows(support, first), names[targets[first]], rows(query, second), names[wanted[second]])
+
+
+def note_random_numbers(module: Any, names: set[str]) -> None:
+    """Makes those of the user's losses that draw random numbers add their names to `names`."""
+
+    def generators() -> bytes:
+        states = [random_state(device).numpy().tobytes() for device in (CPU, module.device)]
+        return pickle.dumps((states, random.getstate(), np.random.get_state()))
+
+    def watched(name: str, loss: Callable[..., Tensor], *arguments: object) -> Tensor:
+        before, value = generators(), loss(*arguments)
+        if generators() != before:
+            names.add(name)
+        return value
+
+    for name in ("lower_loss", "upper_loss"):
+        if is_overridden(loss := getattr(module, name), EpisodicModule):
+            setattr(module, name, partial(watched, name, loss))

@@ -79,6 +79,7 @@ class Probe(Solver):
         self._loss("lower", at, lambda at: _joined(problem.lower(at)))
         if self.takes_products:
             self._products(at)
+            self._require_upper_variables(len(at[0]))
         return Update(point, state, {})
 
     def _noise(self, like: Tensor) -> Tensor:
@@ -174,6 +175,13 @@ class Probe(Solver):
                 f"It differs most in {worst_layers(found, wanted, self._layers())}. An operation there "
                 "has a wrong second "
                 'derivative: use `Projection(products="difference")`.',
+            )
+
+    def _require_upper_variables(self, size: int) -> None:
+        if self.findings is not None and not any(answer[:size].any() for answer, _ in self.answers.values()):
+            self.findings.faults.append(
+                f"Neither loss depends on the upper variables ({', '.join(self.names[0][:3])}), so they would never "
+                "move. Use `self.upper` in a loss, without `detach()` or `no_grad()`."
             )
 
     def _lower_gradient(self, point: Point, vector: Tensor, step: float) -> Tensor:
