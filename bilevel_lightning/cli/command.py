@@ -1,6 +1,5 @@
 """The commands that build a Trainer: a LightningCLI with bundled configs and a run folder."""
 
-import json
 import os
 import sys
 import warnings
@@ -31,7 +30,7 @@ from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.requirements import callbacks_of
-from .configs import bundled_configs, compose, former_releases, normalised
+from .configs import as_argument, bundled_configs, compose, former_releases, normalised
 from .help import with_config
 from .keys import Keys
 from .parser import Parser, build_trainer, explained_by, tune_for
@@ -162,7 +161,7 @@ def _stored_config(arguments: list[str]) -> list[str]:
     config = command_config(open_checkpoint(arguments[arguments.index("--ckpt_path") + 1], verify=False)) or {}
     if config and arguments[0] != "fit":  # it may have trained on a cluster
         config["trainer"] = {"precision": config["trainer"]["precision"]}
-    return ["--config", json.dumps(config)]
+    return ["--config", as_argument(config)]
 
 
 def main(arguments: list[str]) -> None:

@@ -4,6 +4,7 @@ import importlib.util
 import itertools
 import json
 import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -119,9 +120,7 @@ class Composed:
 
     @property
     def arguments(self) -> list[str]:
-        words = (
-            [part] if isinstance(part, str) else ["--config", json.dumps(part[1], default=str)] for part in self.parts
-        )
+        words = ([part] if isinstance(part, str) else ["--config", as_argument(part[1])] for part in self.parts)
         return [word for group in words for word in group]
 
 
@@ -193,3 +192,9 @@ def normalised(arguments: Sequence[str]) -> list[str]:
         else:
             result.append(argument)
     return result
+
+
+def as_argument(config: dict[str, Any]) -> str:
+    """JSON that the parser reads as YAML, which knows no pairs of surrogates."""
+    text = json.dumps(config, default=str)
+    return re.sub(r"(\\\\)|\\ud[89ab]..\\ud[c-f]..", lambda pair: pair[1] or json.loads(f'"{pair[0]}"'), text)

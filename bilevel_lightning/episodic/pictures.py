@@ -42,7 +42,7 @@ def _grid(episode: Episode, outputs: Tensor, names: Sequence[str]) -> Figure:
     queries = min(int(episode.query_targets.bincount().max()), _MOST_QUERIES)
     figure = Figure(figsize=(0.95 * (shots + queries) + 0.3, 1.2 * classes + 0.4), layout="constrained")
     grid = figure.subplots(classes, shots + queries, squeeze=False)
-    figure.suptitle("One test episode: predicted class and probability", fontsize=10)
+    figure.suptitle("One test episode: predicted class and probability", fontsize=10, wrap=True)
     for axes in grid.flat:
         axes.axis("off")
     for label, row in enumerate(grid):
