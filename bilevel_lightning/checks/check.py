@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from lightning import Trainer
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.errors import BilevelError
 from ..core.solvers.rival import Rival

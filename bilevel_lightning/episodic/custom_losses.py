@@ -71,7 +71,7 @@ class SummedLoss:
     def _form(self, outputs: Tensor, targets: Tensor) -> Form:
         """A loss may be written for flat rows, for the backbone's own shape, or for that of the targets."""
         tokens = outputs.ndim == 3 and are_arrays(targets) and outputs.shape[:2] == targets.shape
-        forms = [_as_given, _flat] if tokens else [_flat, _as_given]
+        forms: list[Form] = [_as_given, _flat] if tokens else [_flat, _as_given]
         forms += [_like_targets] if outputs.numel() == targets.numel() else []
         by_shape = {form(outputs, targets).shape: form for form in reversed(forms)}
         forms = [form for form in forms if form in by_shape.values()]

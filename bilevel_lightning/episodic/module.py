@@ -171,7 +171,7 @@ class EpisodicModule(SolverModule):
             return []
         from .pictures import draw_episode  # matplotlib is slow to import
 
-        episode, labels, _ = labelled(Episode(*sampler(np.random.default_rng(0))))
+        episode, labels, *_ = labelled(Episode(*sampler(np.random.default_rng(0))))
         names = sampler.class_names(np.random.default_rng(0)) if hasattr(sampler, "class_names") else map(str, labels)
         figure = draw_episode(episode, self(*episode[:3]).cpu(), list(names))
         if figure is None:

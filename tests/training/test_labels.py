@@ -91,8 +91,8 @@ INPUTS = torch.eye(2)
             "Every label .* queries is -100",
         ),
         (lambda m: fit(m, INPUTS, torch.tensor([0, 1]), INPUTS, torch.zeros(2)), "one integer label too"),
-        (lambda m: fit(m, *MASKS, *MASKS), r"shape \(4, 4\).*`head=False`"),
-        (lambda m: fit(Masks(m.backbone, bl.MAML()), *MASKS, *MASKS), r"shape \(4, 4\).*`head=False`"),
+        (lambda _: fit(bl.EpisodicModule(nn.Flatten()), *MASKS, *MASKS), r"shape \(4, 4\).*`head=False`"),
+        (lambda _: fit(Masks(nn.Conv2d(1, 2, 1), bl.MAML()), *MASKS, *MASKS), r"shape \(4, 4\).*`head=False`"),
         (
             lambda m: fit(m, INPUTS[:, None], torch.arange(2), torch.ones(2, 3, 2), torch.arange(2)),
             "pad both to one length",
