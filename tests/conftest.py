@@ -60,7 +60,6 @@ def _environment(tmp_path_factory):
         MPLCONFIGDIR=str(shared / "matplotlib"),
         PYTHONPATH=str(Path(__file__).parent),
         OMP_NUM_THREADS="1",
-        HF_HUB_OFFLINE="1",
         WANDB_MODE="offline",
         WANDB_ERROR_REPORTING="false",
         WANDB_CONFIG_DIR=str(shared / "wandb"),

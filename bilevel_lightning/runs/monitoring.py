@@ -42,7 +42,7 @@ _HIGH = {
 
 def direction(name: str, mode: str | None, setting: str) -> str:
     """Gives "min" or "max". Without `mode`, a word in the metric's name must tell."""
-    words = set(re.findall(r"[a-z]+\d*", name.rpartition("/")[2].lower()))
+    words = {word.lower() for word in re.findall(r"(?:[A-Z]?[a-z]+|[A-Z]+)\d*", name.rpartition("/")[2])}
     low, high = "loss" in name.rpartition("/")[2] or bool(words & _LOW), bool(words & _HIGH)
     if mode or low != high or "loss" in name:
         return mode or ("max" if high and not low else "min")

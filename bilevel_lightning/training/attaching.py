@@ -6,6 +6,7 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, RichProgressBar
 
+from .features import refuse_unworkable
 from .requirements import callbacks_of, hide_clipping, require_installation
 from .threads import take_turns
 
@@ -15,6 +16,7 @@ def attach(trainer: Trainer, module: Any) -> None:
     require_installation(trainer)
     if trainer.state.fn != "fit":
         return
+    refuse_unworkable(trainer, module)
     hide_clipping(trainer)
     if trainer.accumulate_grad_batches != 1:
         _add(trainer, _Accumulation(trainer))

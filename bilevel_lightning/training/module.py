@@ -159,7 +159,7 @@ class SolverModule(LightningModule):
         """Gives values to what was built on the meta device, and shards if the strategy asks for that."""
         trainer = self._trainer and self.trainer
         if trainer is not None and trainer.state.fn == "fit":
-            refuse_unworkable(trainer, self)
+            refuse_unworkable(trainer, self)  # again, now with the callbacks of `configure_callbacks`
         if trainer is not None and wants_shards(trainer):
             strategy = adopted(trainer)
             self._bl_shards = self._bl_shards or self._bl_shard(strategy)

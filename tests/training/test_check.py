@@ -2,10 +2,12 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from support.commands import CONFIGS, finish, start
-from support.problems import Tokens, padded_tokens
+from support.problems import Backbone, NoisyData, Reweighted, Tokens, padded_tokens
 from support.steps import METHODS, built
 from torch import nn
 
@@ -131,3 +133,22 @@ def test_the_command_compares_the_workers(drifts):
         == 1
     )
     assert "Traceback" not in result.output
+
+
+class Unweighted(Reweighted):
+    def lower_loss(self, batch):
+        return F.cross_entropy(self.lower(batch["inputs"]), batch["about"][0])
+
+    upper_loss = lower_loss
+
+
+class Jittering(Reweighted):
+    def lower_loss(self, batch):
+        return super().lower_loss(batch | {"inputs": batch["inputs"] + np.random.randn(len(batch["inputs"]), 1)[0, 0]})
+
+
+def test_an_unused_x_random_numbers_and_batch_statistics_are_named():
+    with pytest.raises(bl.CheckError, match="Neither loss depends on the upper variables"):
+        bl.check(Unweighted(), NoisyData())
+    assert "`lower_loss` draws random numbers" in bl.check(Jittering(), NoisyData())
+    assert "apart from batch statistics" in bl.check(Reweighted(lower=Backbone()), NoisyData())
