@@ -8,7 +8,6 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, MutableMappin
 from types import FunctionType, MemberDescriptorType, ModuleType
 from typing import Any, TypeVar
 
-import numpy as np
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import Dataset
@@ -28,7 +27,7 @@ class Leaf:
     """A base for objects that no walk enters."""
 
 
-_CLOSED = (Leaf, Tensor, np.ndarray, np.generic, nn.Module, Dataset, type, ModuleType, FunctionType, enum.Enum)
+_CLOSED = (Leaf, Tensor, nn.Module, Dataset, type, ModuleType, FunctionType, enum.Enum)
 
 
 def branches(node: object) -> dict[Hashable, Tree] | None:
@@ -37,7 +36,7 @@ def branches(node: object) -> dict[Hashable, Tree] | None:
         return None
     if (items := _items(node)) is not None:
         return items
-    if isinstance(node, _CLOSED):
+    if isinstance(node, _CLOSED) or hasattr(type(node), "__array_interface__"):
         return None
     attributes = _attributes(node)
     fields = {field.name for field in dataclasses.fields(node)} if dataclasses.is_dataclass(node) else set()
@@ -63,8 +62,13 @@ def _attributes(node: object) -> dict[str, Any]:
     return {name: getattr(node, name) for name in slots if hasattr(node, name)} | dict(getattr(node, "__dict__", {}))
 
 
+def _is_array(node: object) -> bool:
+    """One of NumPy, and none of its scalars."""
+    return hasattr(type(node), "__array_interface__") and hasattr(type(node), "__len__") and not isinstance(node, str)
+
+
 def _holds_arrays(node: object, seen: set[int]) -> bool:
-    if isinstance(node, Tensor | np.ndarray):
+    if isinstance(node, Tensor) or _is_array(node):
         return True
     if type(node) in _PLAIN or isinstance(node, _CLOSED) or id(node) in seen:
         return False

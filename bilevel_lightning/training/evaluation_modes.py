@@ -16,7 +16,7 @@ _HOOKS = ("on_validation_model_eval", "on_test_model_eval", "on_predict_model_ev
 
 def change_flags_alone(kind: type) -> None:
     for name in _HOOKS:
-        if not getattr(written := getattr(kind, name), "_bl_flags_alone", False):
+        if not getattr(written := getattr(kind, name), "_changes_flags_alone", False):
             setattr(kind, name, _undone(written))
 
 
@@ -31,7 +31,7 @@ def _undone(written: Hook) -> Hook:
             change_modes(actual)
             set_flags(shown)
 
-    vars(hook)["_bl_flags_alone"] = True
+    vars(hook)["_changes_flags_alone"] = True
     return hook
 
 

@@ -24,13 +24,13 @@ def complete_hooks(kind: type, names: Iterable[str]) -> None:
         if is_ours(kind):
             if name in vars(kind):
                 setattr(kind, name, _counted(written, name))
-        elif not getattr(written, "_bl_complete", False):
+        elif not getattr(written, "_ends_with_ours", False):
             ours = next(vars(base)[name] for base in kind.__mro__ if is_ours(base) and name in vars(base))
             setattr(kind, name, _followed_by(written, ours, name))
 
 
 def _calls(owner: object) -> Counter[str]:
-    return vars(owner).setdefault("_bl_hook_calls", Counter())
+    return vars(owner).setdefault("_our_hook_calls", Counter())
 
 
 def _counted(ours: Hook, name: str) -> Hook:
@@ -39,7 +39,7 @@ def _counted(ours: Hook, name: str) -> Hook:
         _calls(self)[name] += 1
         return ours(self, *arguments, **named)
 
-    vars(hook)["_bl_complete"] = True
+    vars(hook)["_ends_with_ours"] = True
     return hook
 
 
@@ -53,5 +53,5 @@ def _followed_by(written: Hook, ours: Hook, name: str) -> Hook:
         our_result = ours(self, *arguments, *named.values())
         return our_result | (result or {}) if isinstance(our_result, dict) else result
 
-    vars(hook)["_bl_complete"] = True
+    vars(hook)["_ends_with_ours"] = True
     return hook

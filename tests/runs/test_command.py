@@ -1,5 +1,6 @@
 import codecs
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -161,7 +162,8 @@ def test_help_with_a_config_starts_with_its_settings(cli):
     assert "--trainer.barebones" in cli("fit", "--help-all").output
 
 
-def test_a_progress_bar_and_a_csv_need_no_account(cli):
+def test_a_progress_bar_and_a_csv_need_no_account(cli, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     output = cli("fit", "--config", "toy").output
     assert "300/300" in output
     assert results("runs/toy")["toy/x"] == pytest.approx(3**-0.5, abs=1e-6)

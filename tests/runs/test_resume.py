@@ -79,13 +79,13 @@ def test_a_finished_run_is_left_alone_and_a_larger_budget_trains_on(cli):
     torch.testing.assert_close(checkpoint("run")["state_dict"], checkpoint("whole")["state_dict"], atol=0, rtol=0)
     assert contents("run/finished-14") == {name: data for name, data in before.items() if name != "previous.ckpt"}
     steps = [row["step"] for row in read_history(Path("run/metrics.csv"))["val/accuracy"]]
-    assert steps == [5, 10, 14, 15, 20, 22]
+    assert steps == [0, 5, 10, 14, 15, 20, 22]
 
 
 def test_the_best_validated_weights_are_the_ones_tested(cli):
     cli(*tiny("shared", "run", "--run.monitor=val/upper_loss", "--run.mode=max"))
     losses = {row["step"]: row["val/upper_loss"] for row in read_history(Path("run/metrics.csv"))["val/upper_loss"]}
-    assert results("run")["best/step"] == max(losses, key=losses.get) == 5
+    assert results("run")["best/step"] == max(losses, key=losses.get) == 0
     for command, name in (("validate", "val/upper_loss"), ("test", "test/upper_loss")):
         wanted = f"{name}: {results('run')[name]:.4g}"
         assert wanted in cli(command, "--ckpt_path=run/best.ckpt").output
