@@ -3,13 +3,14 @@
 from .checks.check import CheckError, check
 from .data.sources import Source
 from .episodic.data import EpisodicData
-from .episodic.episodes import Episode, StagedSampler
+from .episodic.episodes import Episode, IndexedSampler, StagedSampler
 from .episodic.methods.base import Method
 from .episodic.methods.heads import ANIL, LogisticHead, ProtoNet, RidgeHead
 from .episodic.methods.networks import IMAML, MAML
 from .episodic.module import EpisodicModule
+from .parallel.blocks import repeated_blocks
 from .parallel.initialization import on_meta
-from .runs.restore import load_model
+from .runs.restore import load_model, usable_device
 from .runs.run import Run
 from .runs.signals import Preempted
 from .runtime.allocator import tune_allocator
@@ -29,6 +30,7 @@ __all__ = [
     "Episode",
     "EpisodicData",
     "EpisodicModule",
+    "IndexedSampler",
     "LogisticHead",
     "Method",
     "Preempted",
@@ -47,7 +49,9 @@ __all__ = [
     "on_meta",
     "read_checkpoint",
     "read_text",
+    "repeated_blocks",
     "stream_text",
     "tune_allocator",
+    "usable_device",
     "write_csv",
 ]

@@ -39,7 +39,7 @@ class Plan:
 
     def __getitem__(self, index: int) -> Step:
         step = Step(derive_seed(self.seed, index), {})
-        step.set_name = self.set_name
+        step.set_name, step.index = self.set_name, index
         sizes: defaultdict[str, list[int]] = defaultdict(list)
         for name, keys, micro_batch in self._batches(index):
             mine = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]

@@ -108,6 +108,7 @@ class Step(Leaf):
         self.waited = 0.0  # seconds, for it to be loaded
         self.set_name: str | None = None  # where an evaluation has several data sets
         self.set_index = 0
+        self.index = 0  # in the run, or in an evaluation
         self.transfer: Transfer | None = None
 
     def __len__(self) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..core.errors import BilevelError, Checks
@@ -12,10 +13,11 @@ from ..data.loader import StepLoader
 from ..data.sets import by_part, sets_of
 from ..data.shares import Transfer
 from ..data.sources import Source
-from ..runtime.randomness import forked_generators, reseed
-from ..training.data import StepData, one_or_several
+from ..runtime.randomness import forked_generators, host_defaults, reseed
+from ..training.data import StepData, evaluation_seed, one_or_several
 from ..training.transfer import written_hooks
-from .episodes import Episode, EpisodeSampler, StagedSampler, checked
+from .catalogue import Catalogue
+from .episodes import Episode, EpisodeSampler, IndexedSampler, StagedSampler, checked
 from .stacks import Stack, stacked
 
 Samplers = EpisodeSampler | Sequence[EpisodeSampler] | Mapping[str, EpisodeSampler] | None
@@ -82,6 +84,7 @@ class EpisodicData(StepData):
             check.count(val_episodes=val_episodes, test_episodes=test_episodes)
             for name, sampler in self.samplers.items():
                 check.that(sampler is None or callable(sampler), f"`{name}` must map a generator to an Episode.")
+        self.catalogues: dict[str, Catalogue] = {}
         self.val_episodes, self.test_episodes = val_episodes, test_episodes
 
     def _source(self, name: str) -> _Episodes:
@@ -115,4 +118,19 @@ class EpisodicData(StepData):
 
     def _loaders(self, part: str, count: int) -> Any:
         keys = sets_of(part, self.samplers)
-        return one_or_several([self._evaluation("episodes", self._source(key), count, key) for key in keys])
+        return one_or_several([self._evaluation("episodes", self._scored(key, count), count, key) for key in keys])
+
+    def _scored(self, key: str, count: int) -> _Episodes:
+        """Numbers stand for the inputs where each needs to be embedded only once."""
+        sampler, source = self.samplers[key], self._source(key)
+        module = getattr(self.trainer, "lightning_module", None)
+        self.catalogues.pop(key, None)
+        plain = isinstance(sampler, IndexedSampler) and type(sampler).__call__ is IndexedSampler.__call__
+        if not plain or not getattr(module, "embeds_once", False) or written_hooks(self.trainer):
+            return source
+        assert isinstance(sampler, IndexedSampler)
+        with host_defaults(self._dtype):
+            episodes = _Episodes(sampler.indices, stacks=False).load(np.arange(count), evaluation_seed(key))
+        indices = torch.cat([part for episode, _ in episodes for part in episode[::2]]).unique()
+        self.catalogues[key] = Catalogue(sampler, indices)
+        return _Episodes(sampler.indices, stacks=True)

@@ -1,7 +1,7 @@
 """One few-shot problem, and the functions that draw them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.errors import BilevelError
 from ..core.trees import leaves, nodes_of
-from .inputs import Inputs, is_setting, outline, shapes
+from .inputs import Inputs, is_setting, outline, rows, shapes
 
 
 class Episode(NamedTuple):
@@ -52,6 +52,27 @@ class StagedSampler(ABC):
         support, targets, query, wanted = episode = self.raw(rng)
         inputs = self.finish(torch.cat([support, query]), self.uniform(episode))
         return Episode(inputs[: len(support)], targets, inputs[len(support) :], wanted)
+
+
+class IndexedSampler(ABC):
+    """A sampler over a fixed set of inputs. Under a head method, an evaluation embeds each of them only once."""
+
+    @abstractmethod
+    def indices(self, rng: np.random.Generator) -> Episode:
+        """An episode that has, in the place of each input, its number in the set."""
+
+    @abstractmethod
+    def inputs(self, indices: Tensor) -> Inputs:
+        """The inputs with these numbers. They must be the same at each call."""
+
+    def batches(self, indices: Tensor) -> Sequence[Tensor]:
+        """Divides numbers into those that are embedded together."""
+        return indices.split(32)
+
+    def __call__(self, rng: np.random.Generator) -> Episode:
+        support, targets, query, wanted = self.indices(rng)
+        inputs = self.inputs(torch.cat([support, query]))
+        return Episode(rows(inputs, slice(len(support))), targets, rows(inputs, slice(len(support), None)), wanted)
 
 
 def _row_counts(part: Inputs) -> set[int]:

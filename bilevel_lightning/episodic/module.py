@@ -133,6 +133,11 @@ class EpisodicModule(SolverModule):
             adaptation = self.method.adaptation(task)
         return Adapted(self.backbone, adaptation, task.labels, support_inputs, task.network.company)
 
+    @property
+    def embeds_once(self) -> bool:
+        """Whether an input has the same features in every episode of an evaluation."""
+        return self.method.shardable and not self.transductive
+
     def why_not_adapt(self) -> str | None:
         """What keeps `adapt` from giving a module of its own."""
         if self.transductive:
@@ -171,7 +176,7 @@ class EpisodicModule(SolverModule):
             return []
         from .pictures import draw_episode  # matplotlib is slow to import
 
-        episode, labels, *_ = labelled(Episode(*sampler(np.random.default_rng(0))))
+        episode, labels, *_ = labelled(Episode(*getattr(sampler, "pictured", sampler)(np.random.default_rng(0))))
         names = sampler.class_names(np.random.default_rng(0)) if hasattr(sampler, "class_names") else map(str, labels)
         figure = draw_episode(episode, self(*episode[:3]).cpu(), list(names))
         if figure is None:
@@ -231,4 +236,5 @@ class EpisodicModule(SolverModule):
             mixed=self._bl_mixed,
             transductive=self.transductive,
             step=self.run_record.state.solver.step,
+            catalogues=getattr(getattr(self._trainer, "datamodule", None), "catalogues", {}),
         )

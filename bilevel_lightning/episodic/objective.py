@@ -1,9 +1,9 @@
 """A stream of episodes as the engine takes it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +23,7 @@ from ..runtime.modes import modes_kept
 from ..runtime.passes import evaluating
 from ..runtime.precision import working_like
 from ..runtime.survey import Survey
+from .catalogue import Catalogue
 from .episodes import Episode
 from .inputs import Inputs, mapped, rows
 from .methods.base import Task
@@ -41,6 +42,7 @@ class EpisodicObjective:
         mixed: Whether passes use bfloat16.
         transductive: As in `EpisodicModule`.
         step: Of the run.
+        catalogues: Of the evaluations whose episodes have numbers in the place of inputs.
     """
 
     layers: nn.Module
@@ -53,6 +55,7 @@ class EpisodicObjective:
     mixed: bool = False
     transductive: bool = False
     step: int = 0
+    catalogues: Mapping[str, Catalogue] = field(default_factory=dict)
     buffer_accounts: int = 1
 
     def network(self, survey: Survey, ledger: BufferLedger, weight: float = 0.0, independent: bool = False) -> Network:
@@ -131,11 +134,16 @@ class EpisodicObjective:
             yield from self.maker.tasks(network, [stack], 0)
 
     def evaluate(self, batch: Step, part: str) -> None:
+        part = part if batch.set_name is None else f"{part}/{batch.set_name}"
         with self.test_network() as network:
+            if (catalogue := self.catalogues.get(part)) is not None and batch.index == 0:
+                catalogue.embed(network, self.maker.convert, self.placement, self.step)
             for episodes, weight in batch.shares["episodes"]:
-                for task in self._test_tasks(
-                    network, episodes, part if batch.set_name is None else f"{part}/{batch.set_name}"
-                ):
+                if catalogue is None:
+                    tasks = self._test_tasks(network, episodes, part)
+                else:
+                    tasks = self.maker.tasks(catalogue.in_place_of(network), episodes, 0)
+                for task in tasks:
                     with self.metrics.notes.taking(0):  # what the lower loss logs is of no query
                         predictions = self.maker.method.predict(task)
                     if weight:

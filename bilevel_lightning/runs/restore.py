@@ -44,6 +44,7 @@ def load_model(checkpoint: CheckpointDict, device: str | torch.device | None = "
 
 
 def usable_device(name: str | torch.device | None) -> torch.device:
+    """The device of that name, or a refusal that says why not. `None` is a GPU if there is one."""
     if name is None:  # Apple's GPUs lack the float64 and the linear algebra of the heads
         found = torch.accelerator.current_accelerator(check_available=True)
         name = "cpu" if found is None or found.type == "mps" else found

@@ -111,7 +111,7 @@ class StepData(LightningDataModule):
 
     def _evaluation(self, name: str, source: Source, count: int, key: str) -> StepLoader:
         """`key` is "val" or "test", or one of several sets such as "val/NAME"."""
-        plan = self._plan({name: source}, derive_seed(_EVALUATION_SEED, key.partition("/")[0]))
+        plan = self._plan({name: source}, evaluation_seed(key))
         plan.count, plan.set_name = count, key.partition("/")[2] or None
         return self._loader(plan, -(-count // (plan.micro_batch * plan.workers)), lambda: 0)
 
@@ -146,6 +146,10 @@ def spare_cores(devices: int) -> int:
     """For one worker's loader. A SLURM task has cores of its own, and other workers share the node's."""
     cores = int(os.environ.get("SLURM_CPUS_PER_TASK", 0)) or suggested_max_num_workers(devices) + 1
     return max(min(cores - 1, _MOST_LOADERS), 0)
+
+
+def evaluation_seed(key: str) -> int:
+    return derive_seed(_EVALUATION_SEED, key.partition("/")[0])
 
 
 def one_or_several(loaders: list[StepLoader]) -> Any:
