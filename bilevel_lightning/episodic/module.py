@@ -85,6 +85,8 @@ class EpisodicModule(SolverModule):
                 "set the method's own `steps`.",
             )
         self.backbone = backbone
+        if any(getattr(layer, "starts_trained", False) for layer in backbone.modules()):
+            self.starts_trained = True
         self.method = method or LogisticHead()
         self.method.attach(backbone)
         self.transductive = transductive

@@ -36,6 +36,7 @@ class Keeper(Checkpoint):
         self.folder, self.monitor, self.mode, self.minutes = folder, monitor, mode, minutes
         self.best: dict[str, Any] | None = None
         self.validated_later = False  # than step 0
+        self.start: dict[str, Any] | None = None  # the weights of step 0, if they were pretrained
         self.budget: dict[str, float | None] = {}
         self.resumes, self.last_is_whole = False, True
         self.listeners: list[Callable[[Path], None]] = []  # told of each `last.ckpt`
@@ -46,14 +47,17 @@ class Keeper(Checkpoint):
         self._sharded: Any = None  # the module, when its checkpoint is loaded after the fit has started
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "budget": self.budget, "validated_later": self.validated_later}
+        return {"best": self.best, "budget": self.budget, "validated_later": self.validated_later, "start": self.start}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best, self.validated_later = state_dict["best"], state_dict.get("validated_later", True)
         if self.best is not None and self.monitor in self.best["results"]:  # by today's direction
-            self.best["score"] = self._score(self.best["results"])
+            self.best["score"] = self.score(self.best["results"])
         if self.best is not None and self._sharded is not None:  # they may come from a run without shards
             self.best["weights"] |= sharded_like(self.best["weights"], self._sharded.state_dict())
+        self.start = state_dict.get("start")
+        if self.start is not None and self._sharded is not None:
+            self.start |= sharded_like(self.start, self._sharded.state_dict())
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         trainer.strategy.checkpoint_io = self._io
@@ -81,6 +85,10 @@ class Keeper(Checkpoint):
             except OSError as error:
                 raise BilevelError(f"{self.folder.path} cannot be written: {error}. Make room there.") from None
 
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if pl_module.starts_trained and not self.resumes:
+            self.start = self.best["weights"] if self.best else copied_weights(pl_module)
+
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
         self._ballot.votes["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
 
@@ -105,7 +113,7 @@ class Keeper(Checkpoint):
         # A callback that averages the weights has put its own in, and takes them out before the validation ends.
         ends = (dataloader_idx + 1, batch_idx + 1) == (len(trainer.num_val_batches), trainer.num_val_batches[-1])
         if trainer.state.fn == "fit" and not trainer.sanity_checking and ends:
-            self._validated = _copied(pl_module)
+            self._validated = copied_weights(pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit":
@@ -114,7 +122,7 @@ class Keeper(Checkpoint):
             self._keep_start(pl_module)
             return
         self._waited, self.validated_later = False, True
-        score, best = self._score(self._state.metrics.results), self.best
+        score, best = self.score(self._state.metrics.results), self.best
         # Trained weights win a tie with the start.
         if not math.isnan(score) and (
             best is None or score > best["score"] or (score, 0) == (best["score"], best["step"])
@@ -133,7 +141,7 @@ class Keeper(Checkpoint):
         results = self._state.metrics.results
         if self.resumes or (self.monitor or "val/upper_loss") not in results:
             return
-        if not math.isnan(score := self._score(results)):
+        if not math.isnan(score := self.score(results)):
             self.remember(module, score)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -146,10 +154,11 @@ class Keeper(Checkpoint):
             "score": score,
             "step": self._state.solver.step,
             "results": {k: v for k, v in self._state.metrics.results.items() if not k.startswith(TRAINING_GROUPS)},
-            "weights": self._validated or _copied(module),
+            "weights": self._validated or copied_weights(module),
         }
 
-    def _score(self, results: dict[str, float]) -> float:
+    def score(self, results: dict[str, float]) -> float:
+        """Higher is better."""
         name, sign = monitored(results, self.monitor, self.mode, "run.monitor")
         return -sign * results[name]
 
@@ -183,7 +192,7 @@ class Keeper(Checkpoint):
         return error is None
 
 
-def _copied(module: nn.Module) -> dict[str, Any]:
+def copied_weights(module: nn.Module) -> dict[str, Any]:
     return {
         name: value.to("cpu", copy=True) if isinstance(value, Tensor) else copy.deepcopy(value)
         for name, value in module.state_dict().items()

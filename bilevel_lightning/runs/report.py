@@ -53,7 +53,7 @@ def draw_report(folders: Sequence[RunFolder], output: Path, results: Sequence[Ma
     histories = [read_history(folder.history) for folder in folders]
     episodic = {"val/episodes" in history or "test/episodes" in history for history in histories}
     drawn = " or ".join(word for word, kind in (("episodes", True), ("samples", False)) if kind in episodic)
-    panels = _panels(histories)
+    panels, scores = _panels(histories), results or [folder.read_results() or {} for folder in folders]
     with matplotlib.rc_context(STYLE | {"text.parse_math": False}):
         names = run_names(folders)
         mixed = [(name, history) for name, history in zip(names, histories, strict=True) if _weights(history)]
@@ -63,17 +63,18 @@ def draw_report(folders: Sequence[RunFolder], output: Path, results: Sequence[Ma
         styles = [line_style(index) for index in range(len(folders))]
         for place, (name, title, axis) in enumerate(panels):
             axes = figure.add_subplot(grid[divmod(place, 3)])
-            for history, style in zip(histories, styles, strict=True):
+            for history, style, found in zip(histories, styles, scores, strict=True):
                 _curve(axes, history.get(name, []), name, axis, style)
                 if name == "projection/max_eigenvalue":
                     least = "projection/min_eigenvalue"
                     _curve(axes, history.get(least, []), least, axis, style | {"linestyle": ":"})
+                if place < len(_AXES) and any(key.startswith("untrained/") for key in found):
+                    _mark_start(axes, history.get(name, []), name, style)
             _finish(axes, title, _AXES[axis].format(drawn), logarithmic=name != "val/accuracy")
         for row, (name, history) in enumerate(mixed, rows):
             _draw_weights(figure.add_subplot(grid[row, :]), _weights(history), name)
         if any(axes.collections for axes in figure.axes):
             figure.supxlabel("A band is the 95% interval of the mean over the validation episodes.", fontsize=9)
-        scores = results or [folder.read_results() or {} for folder in folders]
         labels = [": ".join(filter(None, pair)) for pair in zip(names, map(_test_score, scores), strict=True)]
         handles = [Line2D([], [], **style) for style in styles]
         figure.legend(handles, labels, loc="outside upper center", ncols=min(len(folders), 2))
@@ -106,7 +107,19 @@ def _test_score(results: Mapping[str, float]) -> str:
     """The task's own, or else the loss."""
     lines = summary({name: value for name, value in results.items() if name.startswith("test/")}).splitlines()
     scores = [line for line in lines if not line.startswith("test/upper_loss")] or lines
-    return ", ".join(line.replace("test/", "test ").replace(":", "").replace("_", " ") for line in scores[:2])
+    scores.sort(key=lambda line: line.partition(":")[0].count("/"))  # the mean over several sets comes first
+    text = ", ".join(line.replace("test/", "test ").replace(":", "").replace("_", " ") for line in scores[:2])
+    name = "untrained/" + "".join(scores[:1]).partition(":")[0]
+    if name in results:
+        text = text.partition(", test ")[0] + f"; untrained {results[name]:{'.2%' if 'accuracy' in name else '.4g'}}"
+    return text
+
+
+def _mark_start(axes: Axes, rows: list[dict[str, float]], name: str, style: dict[str, Any]) -> None:
+    if rows and rows[0]["step"] == 0:
+        value = rows[0][name] * (100 if name == "val/accuracy" else 1)
+        axes.axhline(value, color=style["color"], linestyle=":", linewidth=1)
+        axes.text(0.99, value, "untrained", transform=axes.get_yaxis_transform(), ha="right", va="bottom", size=8)
 
 
 def line_style(index: int) -> dict[str, Any]:

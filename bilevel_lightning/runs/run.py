@@ -22,6 +22,7 @@ from ..training.preparation import wants_shards
 from ..training.record import Record
 from ..training.requirements import callbacks_of
 from ..training.strategy import adopted
+from .blending import choose_blend, scores_of
 from .cluster import check_launch
 from .dashboard import Dashboard
 from .folder import RunFolder
@@ -145,6 +146,11 @@ class Run:
         if keeper.best is None:
             keeper.remember(model, 0.0)
         assert keeper.best is not None
+        if keeper.start is not None and keeper.start.keys() == keeper.best["weights"].keys():
+            results["best/blend"] = choose_blend(trainer, model, data, keeper)
+            if data.has_test() and results["best/blend"]:
+                untrained = scores_of(keeper.start, "test", trainer, model, data)
+                results |= {f"untrained/{name}": value for name, value in untrained.items()}
         if keeper.best["step"] == 0 < record.solver_state.step:
             rank_zero_warn(
                 "Every validation was worse than that of the starting weights, so the run keeps those as its best. "
@@ -157,6 +163,8 @@ class Run:
             record.results = {}
             trainer.test(model, datamodule=data, verbose=False)
             results |= record.results
+            if results.get("best/blend") == 0:
+                results |= {f"untrained/{name}": value for name, value in record.results.items()}
         if trainer.is_global_zero:
             files = _save_pictures(keeper.folder, model, results)
             for dashboard in dashboards:

@@ -18,6 +18,8 @@ def attach(trainer: Trainer, module: Any) -> None:
         return
     refuse_unworkable(trainer, module)
     hide_clipping(trainer)
+    if module.starts_trained:  # whose layers are in evaluation mode on purpose
+        vars(trainer.fit_loop)["_warn_if_modules_in_eval_mode"] = _no_warning
     if trainer.accumulate_grad_batches != 1:
         _add(trainer, _Accumulation(trainer))
     if module.solver.output == "random":
@@ -25,6 +27,10 @@ def attach(trainer: Trainer, module: Any) -> None:
     bar: Any = trainer.progress_bar_callback
     if getattr(type(bar), "_get_train_description", None) is RichProgressBar._get_train_description:
         bar._get_train_description = partial(_bar_title, bar)
+
+
+def _no_warning() -> None:
+    pass
 
 
 def _add(trainer: Trainer, callback: Callback) -> None:

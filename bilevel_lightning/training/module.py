@@ -64,9 +64,12 @@ class SolverModule(LightningModule):
             Each can be read from the module too, unless the module has something of its own by that name.
         same_on_all_workers: Set it when every worker builds the same network, as from one file. Sharding then
             does not compare them, and so reads only each worker's own part of mapped weights.
+        starts_trained: Whether its starting weights are worth something. A `Run` then also tests those, and lets
+            validation choose a point between them and the trained ones. A `Pretrained` backbone sets it.
     """
 
     same_on_all_workers = False
+    starts_trained = False
 
     _bl_shards: Shards | None = None
     _BL_DEFAULT_MICRO_BATCH: int
