@@ -57,6 +57,7 @@ class Config:
     kind: str | None
     base: "Config | None"
     tuned: dict[str, Any]  # the solver's settings for some bundled tasks
+    methods: dict[str, Any]  # what stands in the place of some bundled methods' configs, on this task
 
     def chain(self) -> list["Config"]:
         return [*(self.base.chain() if self.base else []), self]
@@ -91,11 +92,13 @@ def load(
         raise BilevelError(f"The `base` of {path} leads back to it. Remove that line, or rename the file.")
     settings = _without_empty_sections(read_file(path))
     base, kind = settings.pop("base", None), settings.pop("kind", "task" if bundled else None)
-    tuned = settings.pop("tuned", {})
-    if kind not in (None, *KINDS) or not isinstance(tuned, dict):
-        raise BilevelError(f"In {path}, give `kind` one of {', '.join(KINDS)}, and `tuned` a section for each task.")
+    tuned, methods = settings.pop("tuned", {}), settings.pop("methods", None) or {}
+    if kind not in (None, *KINDS) or not isinstance(tuned, dict) or not isinstance(methods, dict):
+        raise BilevelError(
+            f"In {path}, give `kind` one of {', '.join(KINDS)}, and `tuned` and `methods` named sections."
+        )
     below = load(str(base), release, path.parent, depth + 1, files=not bundled) if base is not None else None
-    return Config(path, settings, bundled, kind, below, tuned)
+    return Config(path, settings, bundled, kind, below, tuned, methods)
 
 
 def _without_empty_sections(settings: dict[str, Any], sections: Sequence[str] = _SECTIONS) -> dict[str, Any]:
@@ -138,6 +141,7 @@ def compose(arguments: Sequence[str], release: int | None = None) -> Composed:
     end = max((i + 1 for i, part in enumerate(placed) if isinstance(part, Config) and part.bundled), default=0)
     placed[:end] = sorted(placed[:end], key=lambda part: isinstance(part, str))
     task = next((link.path.stem for link in reversed(first.chain()) if link.bundled and link.is_task), None)
+    methods = {name: settings for link in first.chain() for name, settings in link.methods.items()}
     parts: list[tuple[Path, dict[str, Any]] | str] = []
     for part in placed:
         if isinstance(part, str):
@@ -146,7 +150,8 @@ def compose(arguments: Sequence[str], release: int | None = None) -> Composed:
         # Later ones leave out the task that they would run on alone.
         chain = part.chain()
         for link in chain if part is first else [*(link for link in chain[:-1] if link.kind == "solver"), part]:
-            parts.append((link.path, link.settings))
+            replaced = link.bundled and link.kind == "method" and link.path.stem in methods
+            parts.append((link.path, methods[link.path.stem] if replaced else link.settings))
             if task in link.tuned:
                 parts.append((link.path, {"model": {"init_args": {"solver": {"init_args": link.tuned[task]}}}}))
     return Composed(parts, [config.path.stem for config in configs])
