@@ -134,10 +134,9 @@ def sync(path: Path) -> None:
 
 def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     """UTF-8. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    text = io.StringIO()
-    csv.writer(text).writerows([_as_text(cell) for cell in row] for row in rows)
     with atomic_write(path) as file:
-        file.write(text.getvalue().encode(errors="surrogateescape"))
+        text = codecs.getwriter("utf-8")(file, "surrogateescape")
+        csv.writer(text).writerows([_as_text(cell) for cell in row] for row in rows)
 
 
 def _as_text(cell: object) -> object:
