@@ -8,9 +8,9 @@ unset PYTHONDONTWRITEBYTECODE
 if [ "${1:-}" = --oldest ]; then
     shift
     environment=.venv-oldest
-    source "$(dirname "$0")/setup.sh" dev,text --no-compile "torch==2.9.*" "torchvision==0.24.*"
+    source "$(dirname "$0")/setup.sh" dev,pretrained --no-compile "torch==2.9.*" "torchvision==0.24.*"
 else
-    source "$(dirname "$0")/setup.sh" dev,text --no-compile
+    source "$(dirname "$0")/setup.sh" dev,pretrained --no-compile
     ruff check .
     ruff format --check .
     mypy

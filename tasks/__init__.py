@@ -12,6 +12,7 @@ from .fewshot.mini_imagenet import MiniImageNet
 from .fewshot.omniglot import Omniglot
 from .fewshot.predict import Classifier
 from .idx import IdxData
+from .pretrained.backbone import Pretrained
 from .sinusoid import Regression, Sinusoids
 from .text.data import TextSources
 from .text.mixture import Mixture
@@ -38,6 +39,7 @@ __all__ = [
     "Mixture",
     "NoData",
     "Omniglot",
+    "Pretrained",
     "Regression",
     "ResNet12",
     "Sinusoids",

@@ -1,5 +1,6 @@
 """Decoding images as people save them. Training and prediction both read through here."""
 
+import dataclasses
 import io
 import math
 import warnings
@@ -20,7 +21,7 @@ import bilevel_lightning as bl
 from .depths import ImageWarning, Range, as_bytes, covering, deep_values, is_deep
 
 MAX_PIXELS = 300_000_000
-_WHOLE_PIXELS = 50_000_000  # up to which decoding 1 reads a JPEG at its full size
+_WHOLE_PIXELS = 50_000_000  # up to which `decodes_whole` reads a JPEG at its full size
 _LIGHT = 200
 _MAY_BE_DEEP = {".png", ".apng", ".tif", ".tiff", ".pgm", ".pnm", ".pfm", ".jp2", ".j2k"}
 
@@ -76,7 +77,7 @@ class ImageFormat:
         with _opened(source, name) as image:
             if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
                 warnings.warn(ImageWarning(name, "has several frames, and only the first is read."), stacklevel=1)
-            if self.decoding > 1 or image.width * image.height > _WHOLE_PIXELS:
+            if not self.decodes_whole() or image.width * image.height > _WHOLE_PIXELS:
                 image.draft(None, (4 * self.size, 4 * self.size))  # a JPEG decodes at up to an eighth of its size
             if image.mode == "RGB" and self.decoding > 1 and is_deep(image):
                 return self.convert(
@@ -111,9 +112,19 @@ class ImageFormat:
             image = image.convert("RGBA")
             image = Image.alpha_composite(Image.new("RGBA", image.size, self._background(image, name)), image)
         image = image.convert("L" if self.channels == 1 else "RGB")
-        pixels = np.asarray(image.resize((self.size, self.size), Image.Resampling.LANCZOS))
-        pixels = pixels.reshape(self.size, self.size, self.channels).transpose(2, 0, 1)
+        pixels = self.resized(image)
         return np.ascontiguousarray(255 - pixels if self.invert else pixels)
+
+    def decodes_whole(self) -> bool:
+        return self.decoding < 2
+
+    def resized(self, image: Image.Image) -> np.ndarray:
+        pixels = np.asarray(image.resize((self.size, self.size), Image.Resampling.LANCZOS))
+        return pixels.reshape(self.size, self.size, self.channels).transpose(2, 0, 1)
+
+    def entry(self) -> dict[str, Any]:
+        """For a checkpoint."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(ImageFormat)}
 
     def _background(self, image: Image.Image, name: str) -> str:
         if self.background != "auto" or self.decoding < 2:

@@ -1,0 +1,243 @@
+"""`Pretrained`: a hub's or a folder's model as a backbone."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+import bilevel_lightning as bl
+
+from ..fewshot.images import unit_range
+from .adapters import add_adapters, merge_adapters
+from .batches import embedded
+from .hub import Location, checksum, loading, locate, quiet_libraries, refuse_remote_code
+from .image_models import ImageModel, TimmModel, TransformersModel
+from .text_models import TextModel
+from .trunk import blocks_in_order, make_skippable, trunk_given, trunk_output, weights_after, weights_behind
+
+DEFAULT_MODELS = {"images": "facebook/dinov2-small", "texts": "sentence-transformers/all-mpnet-base-v2"}
+TRUNK = "trunk"
+"""The key of an input that holds the trunk's output."""
+
+
+class Pretrained(nn.Module):
+    """A model of transformers, timm or sentence-transformers, with its own preprocessing and pooling.
+
+    The image and text data modules take their preprocessing from it. It always runs without dropout and with its
+    stored batch statistics. Checkpoints hold only what it trains, and name the rest.
+
+    Args:
+        name: On the Hugging Face Hub, or a folder.
+        train: "last" trains the last blocks and what follows them, "lora" adapters in those blocks, "all"
+            everything, and "none" nothing.
+        blocks: How many of the last blocks. The default is a third of them, and for "lora" all.
+        rank: Of the adapters.
+        size: The side of the images that it sees, in place of its own. Half the side is four times as quick.
+        crop: Without it the whole image is stretched to that size, where most models would cut its edges off.
+        prompt: Stands before each text, in place of the model's default one.
+        revision: A branch, a tag or a commit on the hub.
+
+    Attributes:
+        model: The library's own module.
+        kind: "images" or "texts".
+        revision: The commit that was loaded, or `None` for a folder.
+    """
+
+    starts_trained = True
+
+    def __init__(
+        self,
+        name: str,
+        train: Literal["last", "lora", "all", "none"] = "last",
+        blocks: int | None = None,
+        rank: int = 8,
+        size: int | None = None,
+        crop: bool = True,
+        prompt: str | None = None,
+        revision: str | None = None,
+    ) -> None:
+        super().__init__()
+        with bl.Checks(self) as check:
+            check.count(blocks=blocks, rank=rank, size=size)
+            check.that(train in ("last", "lora", "all", "none"), f"`train` is {train!r}; give last, lora, all or none.")
+        self.name, location = str(name), locate(str(name), revision)
+        with torch.random.fork_rng([]), torch.inference_mode(False):
+            torch.manual_seed(0)  # for unused layers that the files lack
+            self.library = _load(self.name, location, size, crop, prompt)
+        self.model, self.kind, self.revision = self.library.network.eval(), self.library.kind, location.revision
+        with torch.inference_mode(False), torch.enable_grad():
+            used = self._used_weights()
+            self._checksum = checksum(weight for weight in self.model.parameters() if weight in used)
+            self._trunk = self._choose_trainable(train, blocks, rank, used)
+        self._stored = {key for key, weight in self.model.named_parameters() if weight.requires_grad}
+        self._is_cut = train == "none"
+        if self._trunk:
+            self._is_cut = make_skippable(self._trunk, self._on_example, self._on_example_from)
+        self._base = self.model.state_dict().keys() - self._stored
+        self.register_state_dict_post_hook(_without_the_base)
+
+    def _on_example(self) -> Tensor:
+        return self.library.features(self.library.example())  # type: ignore[arg-type]
+
+    def _on_example_from(self, hidden: Tensor) -> Tensor:
+        example = self.library.example()
+        return self._after_trunk((example if isinstance(example, dict) else {}) | {TRUNK: hidden})
+
+    def _used_weights(self) -> set[Tensor]:
+        """transformers fills a weight that the files lack with random numbers, and marks those that it has read."""
+        self.model.requires_grad_()
+        with loading(self.name, f"model of {self.kind}", "Choose an encoder, and if you set a `size`, another one"):
+            used = weights_behind(self._on_example())
+        read = {key: hasattr(w, "_is_hf_initialized") for key, w in self.model.named_parameters() if w in used}
+        inner = [key for key in read if self.kind == "images" or key.startswith("0.")]
+        if any(read.values()) and (missing := [key for key in inner if not read[key]]):
+            raise bl.BilevelError(
+                f"{self.name} lacks {len(missing)} of its weights, such as {missing[0]}. Get it again."
+            )
+        return used
+
+    def _choose_trainable(self, train: str, count: int | None, rank: int, used: set[Tensor]) -> list[nn.Module]:
+        """Gives the blocks that stay frozen."""
+        trained, trunk = used if train == "all" else set(), []
+        if train in ("last", "lora"):
+            blocks = blocks_in_order(self.model, self._on_example)
+            count = count or (len(blocks) if train == "lora" else -(-len(blocks) // 3))
+            if not 0 < count <= len(blocks):
+                raise bl.BilevelError(
+                    f"{self.name} has {len(blocks)} blocks. Give `blocks` no more than that, or `train: all`."
+                )
+            trunk = blocks[:-count]
+            if train == "lora":
+                add_adapters(self.model, blocks[-count:], rank)
+                self.model.eval()
+                return trunk
+            first = set() if trunk else used & set(blocks[0].parameters())
+            trained = first | weights_after(trunk[-1] if trunk else blocks[0], self._on_example)
+        for weight in self.model.parameters():
+            weight.requires_grad_(weight in trained)
+        return trunk
+
+    def train(self, mode: bool = True) -> "Pretrained":
+        self.training = mode
+        self.model.eval()
+        return self
+
+    def forward(self, inputs: Any) -> Tensor:
+        """One row of features for each of the inputs that `preprocess` gives."""
+        if isinstance(inputs, Mapping) and TRUNK in inputs:
+            if not self.has_fixed_trunk():
+                raise bl.BilevelError(
+                    f"The frozen part of {self.name} was unfrozen or changed after its outputs were cached. Give the "
+                    "data module `trunk_gigabytes=0`."
+                )
+            return self._after_trunk(inputs)
+        if isinstance(inputs, Mapping) and self.kind == "images":
+            inputs = inputs.get("pixel_values")
+        if not isinstance(inputs, Tensor if self.kind == "images" else Mapping):
+            raise bl.BilevelError(
+                f"{self.name} is a model of {self.kind}. Give it what its `preprocess` makes of them."
+            )
+        return self.library.features(inputs)  # type: ignore[arg-type]
+
+    def _after_trunk(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        hidden = inputs[TRUNK]
+        if not self._trunk:
+            return hidden
+        with trunk_given(hidden):
+            if isinstance(self.library, TextModel):
+                return self.library.features({key: value for key, value in inputs.items() if key != TRUNK})
+            return self.library.features(hidden.new_zeros(1, *self.library.shape))  # one blank passes the stem
+
+    def has_fixed_trunk(self) -> bool:
+        """Whether `trunk` can be computed once, and given in the place of the inputs."""
+        trainable = {key for key, weight in self.model.named_parameters() if weight.requires_grad}
+        return self._is_cut and self._base.isdisjoint(self._stored | trainable)
+
+    def trunk(self, inputs: Any) -> Tensor:
+        """The output of the last frozen block, or the features if nothing trains."""
+        with torch.no_grad():
+            return trunk_output(self._trunk, lambda: self(inputs)) if self._trunk else self(inputs)
+
+    def trunk_identity(self) -> list[object]:
+        recipe = self.library.image.recipe if isinstance(self.library, ImageModel) else self.library.prompt
+        return [self._checksum, len(self._trunk), recipe]
+
+    def preprocess(self, items: Sequence[Any]) -> Any:
+        """Texts, or images as paths or as Pillow's, in the form that the model takes."""
+        if isinstance(self.library, TextModel):
+            if isinstance(items, str) or not all(isinstance(item, str) for item in items):
+                raise bl.BilevelError(f"{self.name} is a model of texts. Give it a list of texts.")
+            return self.library.preprocess(items)
+        image = self.library.image
+        pixels = [image.convert(item) if isinstance(item, Image.Image) else image.read(Path(item)) for item in items]
+        return image.standardise(unit_range(np.stack(pixels)))
+
+    def embed(self, items: Sequence[Any]) -> Tensor:
+        """The features of any number of texts or images, in their order and on the CPU."""
+        return embedded(self, self.preprocess, items)
+
+    def require(self, kind: str) -> None:
+        if self.kind != kind:
+            raise bl.BilevelError(
+                f"{self.name} is a model of {self.kind}, and the data are {kind}. Choose a model of {kind}, such as "
+                f"{DEFAULT_MODELS[kind]}."
+            )
+
+    def save(self, folder: str | Path) -> None:
+        """Writes the whole model in its own library's format, with any adapters merged."""
+        library = copy.deepcopy(self.library) if hasattr(self.model, "peft_config") else self.library
+        merge_adapters(library.network)
+        with quiet_libraries():
+            library.save(Path(folder))
+
+    def get_extra_state(self) -> dict[str, str | None]:
+        return {"name": self.name, "revision": self.revision, "checksum": self._checksum}
+
+    def set_extra_state(self, state: dict[str, str | None]) -> None:
+        if state["checksum"] != self._checksum:
+            remedy = f"Give `revision: {state['revision']}`" if state["revision"] else "Restore that folder"
+            raise bl.BilevelError(
+                f"The checkpoint was trained on top of {state['name']}, and the weights of that base have changed: "
+                f"{self.name} has others. {remedy}, or start a new run."
+            )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        """What a checkpoint leaves out is the base's own. Whatever else it holds goes into later ones too."""
+        base = state_dict.get(f"{prefix}_extra_state")
+        for key, value in self.model.state_dict(keep_vars=True).items():
+            if f"{prefix}model.{key}" in state_dict:
+                self._stored.add(key)
+            elif base is not None:
+                state_dict[f"{prefix}model.{key}"] = value
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
+
+def _without_the_base(backbone: Pretrained, state_dict: dict[str, Any], prefix: str, _: object) -> None:
+    backbone._stored |= {key for key, weight in backbone.model.named_parameters() if weight.requires_grad}
+    start = f"{prefix}model."
+    for key in [key for key in state_dict if key.startswith(start) and key[len(start) :] not in backbone._stored]:
+        del state_dict[key]
+
+
+def _load(name: str, location: Location, size: int | None, crop: bool, prompt: str | None) -> ImageModel | TextModel:
+    refuse_remote_code(name, location)
+    config, processor = location.settings(), location.settings("preprocessor_config.json")
+    processor = processor or location.settings("processor_config.json").get("image_processor", {})
+    if not config and not location.settings("modules.json"):
+        raise bl.BilevelError(
+            f"{name} has no config.json. Give a model that transformers, timm or sentence-transformers has saved."
+        )
+    if "sampling_rate" in processor:
+        raise bl.BilevelError(f"{name} is a model of sound. Load it yourself, and pass that module as the backbone.")
+    sees = bool(processor) or "architecture" in config or "num_channels" in config
+    if (prompt is not None) if sees else (size is not None or not crop):
+        unfit = "`prompt`" if sees else "`size` and `crop`"
+        raise bl.BilevelError(f"{name} is a model of {'images' if sees else 'texts'}. Leave {unfit} out.")
+    if not sees:
+        return TextModel(name, location, prompt)
+    return (TimmModel if "architecture" in config else TransformersModel)(name, location, size, crop)

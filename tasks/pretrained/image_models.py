@@ -1,0 +1,171 @@
+"""Image models of transformers and of timm, each with its own resizing, standardisation and pooling."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+import bilevel_lightning as bl
+
+from ..fewshot.images import ImageFormat
+from .hub import Location, imported, loading
+
+Resize = Callable[[Image.Image], Tensor]
+
+
+@dataclass(frozen=True)
+class ModelFormat(ImageFormat):
+    """Files are decoded as for any other backbone, and then resized by the model's own library.
+
+    Attributes:
+        resize: Gives bytes of the shape (channels, height, width).
+        recipe: That, in words. It names the caches.
+        from_bytes: Standardises the bytes themselves, and so rounds as transformers does.
+    """
+
+    resize: Resize | None = field(default=None, compare=False, repr=False)
+    recipe: str = ""
+    from_bytes: bool = False
+
+    def decodes_whole(self) -> bool:
+        return True
+
+    def resized(self, image: Image.Image) -> np.ndarray:
+        assert self.resize is not None
+        return np.asarray(self.resize(image))
+
+    def standardise(self, images: Tensor) -> Tensor:
+        if not self.from_bytes:
+            return super().standardise(images)
+        mean, std = (255 * torch.tensor(values, dtype=images.dtype, device="cpu") for values in (self.mean, self.std))
+        mean, std = (part.view(-1, 1, 1).to(images.device, non_blocking=not images.is_cpu) for part in (mean, std))
+        return (255 * images).round_().sub_(mean).div_(std)
+
+    def reading_like(self, other: ImageFormat) -> "ModelFormat":
+        """With what `other` says of the files themselves."""
+        return replace(self, invert=other.invert, range=other.range, background=other.background)
+
+
+class ImageModel:
+    """
+    Attributes:
+        network: The library's own module.
+    """
+
+    kind = "images"
+    network: Any
+    image: ModelFormat
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return self.image.convert(Image.new("RGB", (64, 48))).shape
+
+    def example(self) -> Tensor:
+        return torch.arange(2 * math.prod(self.shape), dtype=torch.float32, device="cpu").sin().view(2, *self.shape)
+
+    def features(self, pixels: Tensor) -> Tensor:
+        return self.network(pixels)
+
+    def save(self, folder: Path) -> None:
+        raise NotImplementedError
+
+
+class TimmModel(ImageModel):
+    def __init__(self, name: str, location: Location, size: int | None, crop: bool) -> None:
+        timm = imported("timm")
+        with loading(name, "timm model", "Give one that `timm.models.save_for_hf` has saved"):
+            fixed = size and location.settings().get("pretrained_cfg", {}).get("fixed_input_size")
+            self._arguments = {"img_size": size} if fixed else {}
+            self.network = timm.create_model(f"local-dir:{location.folder}", True, num_classes=0, **self._arguments)
+        settings = timm.data.resolve_model_data_config(self.network)
+        settings |= {"input_size": (settings["input_size"][0], size, size)} if size else {}
+        self._settings = settings = settings | ({} if crop else {"crop_pct": 1.0, "crop_mode": "squash"})
+        channels, size = settings["input_size"][:2]
+        self.image = ModelFormat(
+            size=size,
+            channels=channels,
+            mean=tuple(settings["mean"]),
+            std=tuple(settings["std"]),
+            resize=timm.data.create_transform(**settings, normalize=False),
+            recipe=repr(sorted(settings.items())),
+        )
+
+    def save(self, folder: Path) -> None:
+        self.network.pretrained_cfg |= self._settings
+        save = imported("timm.models._hub").save_for_hf
+        save(self.network, folder, model_args=self._arguments or None, safe_serialization=True)
+
+
+class TransformersModel(ImageModel):
+    def __init__(self, name: str, location: Location, size: int | None, crop: bool) -> None:
+        library, local = imported("transformers"), {"local_files_only": True, "trust_remote_code": False}
+        with loading(name, "image model", "Give one that `save_pretrained` has written with its image processor"):
+            self.network = library.AutoModel.from_pretrained(location.folder, dtype=torch.float32, **local)
+            self._processor = processor = library.AutoImageProcessor.from_pretrained(location.folder, **local)
+        if self.network.config.is_encoder_decoder:
+            raise bl.BilevelError(f"{name} has a decoder, and gives no features of a whole image. Choose an encoder.")
+        if hasattr(self.network.config, "mask_ratio"):  # an autoencoder that would hide patches at random
+            self.network.config.mask_ratio = 0.0
+        # Its dense layer serves a pretraining task, or is not in the files at all.
+        self._skips_pooler = hasattr(getattr(self.network, "pooler", None), "dense")
+        _set_size(processor, size, crop)
+        resize = partial(_resized, processor)
+        shapes = {resize(Image.new("RGB", shape)).shape for shape in ((64, 48), (48, 64))}
+        if len(shapes) > 1:
+            raise bl.BilevelError(f"{name} keeps each image's proportions. Give it a `size`, and `crop: false`.")
+        (_, height, _), factor = shapes.pop(), 255 * processor.rescale_factor if processor.do_rescale else 255.0
+        means, deviations = (processor.image_mean, processor.image_std) if processor.do_normalize else (0.0, 1.0)
+        mean, std = (tuple((np.atleast_1d(values) / factor).tolist()) for values in (means, deviations))
+        self.image = ModelFormat(
+            height, mean=mean, std=std, resize=resize, recipe=processor.to_json_string(), from_bytes=True
+        )
+        self._call = getattr(type(self.network), "get_image_features", None)  # of a model that also takes texts
+        takes = inspect.signature(self._call or self.network.forward).parameters
+        native = getattr(getattr(self.network.config, "vision_config", self.network.config), "image_size", height)
+        interpolates = native != height and "interpolate_pos_encoding" in takes
+        self._options = {"interpolate_pos_encoding": True} if interpolates else {}
+
+    def features(self, pixels: Tensor) -> Tensor:
+        call = partial(self._call, self.network) if self._call else self.network
+        outputs = call(pixel_values=pixels, **self._options)
+        if isinstance(outputs, Tensor):
+            return outputs
+        if outputs.get("pooler_output") is not None and not self._skips_pooler:
+            return outputs["pooler_output"].flatten(1)
+        hidden = outputs["last_hidden_state"]
+        if hasattr(getattr(self.network, "embeddings", None), "cls_token"):
+            return hidden[:, 0]
+        return hidden.mean(1) if hidden.ndim == 3 else hidden.flatten(2).mean(2)
+
+    def save(self, folder: Path) -> None:
+        self.network.save_pretrained(folder)
+        self._processor.save_pretrained(folder)
+
+
+def _resized(processor: Any, image: Image.Image) -> Tensor:
+    pixels = processor(image, do_rescale=False, do_normalize=False, return_tensors="pt")["pixel_values"][0]
+    return pixels.round().clamp(0, 255).byte() if pixels.is_floating_point() else pixels
+
+
+def _set_size(processor: Any, size: int | None, crop: bool) -> None:
+    """The processor itself is changed, so that a saved model keeps the size."""
+    present = _resized(processor, Image.new("RGB", (64, 64))).shape[-1]
+    size, sizes = size or present, type(processor.size)
+    if not crop:
+        processor.size, processor.do_center_crop = sizes(height=size, width=size), False
+    elif size != present:
+        for name in ("size", "crop_size"):
+            if given := getattr(processor, name, None):
+                setattr(
+                    processor,
+                    name,
+                    sizes(**{key: round(side * size / present) for key, side in dict(given).items() if side}),
+                )

@@ -1,0 +1,64 @@
+"""Text models, through sentence-transformers. It gives a plain transformers model the mean over its tokens."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import bilevel_lightning as bl
+
+from .hub import Location, imported, loading
+
+_PROBES = ["A short text.", "Another text, which has some more words than the first."]
+
+
+class TextModel:
+    """
+    Attributes:
+        network: The library's own module.
+        prompt: Stands before each text.
+    """
+
+    kind = "texts"
+
+    def __init__(self, name: str, location: Location, prompt: str | None) -> None:
+        library = imported("sentence_transformers")
+        with loading(name, "text model", "Give one that transformers or sentence-transformers has saved"):
+            self.network: Any = library.SentenceTransformer(
+                str(location.folder), device="cpu", local_files_only=True, model_kwargs={"dtype": torch.float32}
+            )
+            tokenizer = self.network.tokenizer
+            if getattr(tokenizer, "pad_token", "") is None:
+                tokenizer.pad_token = tokenizer.eos_token or tokenizer.unk_token
+            self.prompt = self.network.prompts.get(self.network.default_prompt_name) if prompt is None else prompt
+            prepared = self.network.preprocess(_PROBES, prompt=self.prompt)
+        self._settings = {key: value for key, value in prepared.items() if not isinstance(value, Tensor)}
+        words = set(prepared["input_ids"].flatten().tolist()) - set(getattr(tokenizer, "all_special_ids", ()))
+        if not words:
+            raise bl.BilevelError(f"{name} has no tokenizer. Save the model's own in the same folder.")
+
+    def example(self) -> dict[str, Tensor]:
+        return self.preprocess(_PROBES)
+
+    def preprocess(self, texts: Sequence[str]) -> dict[str, Tensor]:
+        prepared = self.network.preprocess(list(texts), prompt=self.prompt)
+        return {key: value for key, value in prepared.items() if isinstance(value, Tensor)}
+
+    def count_cut(self, texts: Sequence[str]) -> int:
+        """How many are longer than the model takes."""
+        most, prompt = self.network.max_seq_length, self.prompt or ""
+        long = [prompt + text.strip() for text in texts if len((prompt + text).encode(errors="replace")) + 8 > most]
+        if not long:
+            return 0
+        rows = self.network.tokenizer(long, truncation=True, max_length=most + 1, verbose=False)["input_ids"]
+        return sum(len(row) > most for row in rows)
+
+    def features(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        return self.network(self._settings | dict(inputs))["sentence_embedding"][:, : self.network.truncate_dim]
+
+    def save(self, folder: Path) -> None:
+        if self.prompt and self.prompt != self.network.prompts.get(self.network.default_prompt_name):
+            self.network.prompts["default"], self.network.default_prompt_name = self.prompt, "default"
+        self.network.save(str(folder), create_model_card=False)

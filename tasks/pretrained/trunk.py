@@ -1,0 +1,108 @@
+"""A network cut after one of its blocks. What comes before is the trunk, whose output can be given in its place.
+
+It knows no architecture. The blocks are found as sharding finds them, and what depends on what by autograd's graph.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import bilevel_lightning as bl
+
+_given: ContextVar[Tensor | None] = ContextVar("the trunk's output", default=None)
+
+
+def blocks_in_order(network: nn.Module, run: Callable[[], Tensor]) -> list[nn.Module]:
+    """Those that `run` calls exactly once."""
+    called: list[nn.Module] = []
+    with ExitStack() as hooks, torch.no_grad():
+        for block in bl.repeated_blocks(network).values():
+            hooks.enter_context(block.register_forward_pre_hook(lambda block, _: called.append(block)))
+        run()
+    return [block for block in called if called.count(block) == 1]
+
+
+def weights_behind(output: Tensor) -> set[Tensor]:
+    found, seen, waiting = set(), set(), [output.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen.add(node)
+            found.update([node.variable] if hasattr(node, "variable") else [])
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return found
+
+
+def weights_after(block: nn.Module, run: Callable[[], Tensor]) -> set[Tensor]:
+    """Those on which the features depend, and the block's output does not."""
+    before: set[Tensor] = set()
+
+    def note(_: nn.Module, __: object, output: Any) -> None:
+        before.update(weights_behind(_first(output)))
+
+    with block.register_forward_hook(note):
+        return weights_behind(run()) - before
+
+
+def _first(output: Any) -> Tensor:
+    return output[0] if isinstance(output, tuple | list) else output
+
+
+class _Reached(Exception):
+    pass
+
+
+def output_of(block: nn.Module, run: Callable[[], Tensor]) -> Any:
+    """Nothing after the block runs."""
+
+    def stop(_: nn.Module, __: object, output: object) -> None:
+        raise _Reached(output)
+
+    try:
+        with block.register_forward_hook(stop):
+            run()
+    except _Reached as reached:
+        return reached.args[0]
+    raise AssertionError("The block did not run.")
+
+
+@contextmanager
+def trunk_given(output: Tensor) -> Iterator[None]:
+    token = _given.set(output)
+    try:
+        yield
+    finally:
+        _given.reset(token)
+
+
+def make_skippable(trunk: Sequence[nn.Module], run: Callable[[], Tensor], run_from: Callable[[Tensor], Tensor]) -> bool:
+    """Lets `trunk_given` pass the blocks over, if the features are then the same."""
+    with torch.no_grad():
+        wanted, output = run(), output_of(trunk[-1], run)
+        others = len(output) - 1 if isinstance(output, tuple | list) else None
+        for block in trunk:
+            vars(block)["forward"] = partial(_skipping, block, block is trunk[-1], others)
+        try:
+            if torch.allclose(run_from(_first(output)), wanted, rtol=1e-4, atol=1e-5):
+                return True
+        except (RuntimeError, ValueError, TypeError, IndexError, AttributeError, AssertionError):
+            pass  # as where layers between the blocks change the shape
+    for block in trunk:
+        del vars(block)["forward"]
+    return False
+
+
+def trunk_output(trunk: Sequence[nn.Module], run: Callable[[], Tensor]) -> Tensor:
+    return _first(output_of(trunk[-1], run))
+
+
+def _skipping(block: nn.Module, last: bool, others: int | None, *arguments: Any, **named: Any) -> Any:
+    """`others` counts what a block returns beside its output, if it returns a tuple."""
+    if torch.compiler.is_compiling() or (given := _given.get()) is None:
+        return type(block).forward(block, *arguments, **named)
+    output = given if last else [*arguments, *named.values()][0]
+    return output if others is None else (output, *[None] * others)
