@@ -3,11 +3,12 @@
 import csv
 import io
 import itertools
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import bilevel_lightning as bl
 
-from .listing import canonical
+from .listing import Listing, canonical
 
 
 def _find_header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
@@ -37,3 +38,52 @@ def read_list(path: Path) -> list[tuple[int, str, str]]:
     except csv.Error as error:
         raise bl.BilevelError(f"Line {start + 1 + reader.line_num} of {path}: {error}. Correct it.") from None
     return rows
+
+
+class Finder:
+    """Lists name a file from the root, from its folder, alone, or by its place on the machine that wrote them."""
+
+    def __init__(self, root: Path, folder: Path, files: list[Path]) -> None:
+        self._root, self.folder = root, folder
+        self.files = {canonical(file.relative_to(folder).as_posix()): file for file in files}
+        self._ends: dict[str, list[Path]] = {}
+        for name, file in self.files.items():
+            for end in {name.lower(), name.rpartition("/")[2].lower()}:
+                self._ends.setdefault(end, []).append(file)
+
+    def matches(self, name: str) -> list[Path]:
+        if name in self.files:
+            return [self.files[name]]
+        if "/" in name and (path := self._root / name).is_file():
+            inside = [file for file in self._ends.get(path.name.lower(), []) if file.samefile(path)]
+            return inside[:1] or [path]
+        steps = name.lower().split("/")
+        # A bare name counts only as given, or for images that lie in no folder: another class may have the same.
+        ends = ("/".join(steps[first:]) for first in range(len(steps)))
+        found = next((self._ends[end] for end in ends if end in self._ends), [])
+        return [file for file in found if len(steps) == 1 or self._fits(file, steps)]
+
+    def _fits(self, file: Path, steps: list[str]) -> bool:
+        return file.parent.name.lower() in (steps[-2], "images") or file.parent == self._root
+
+
+def listed_classes(
+    rows: Iterable[tuple[int, str, str]], path: Path, finder: Finder, listing: Listing
+) -> dict[str, list[Path]]:
+    classes: dict[str, list[Path]] = {}
+    seen: dict[Path, int] = {}
+    for line, name, label in rows:
+        if len(matches := finder.matches(name) or finder.matches(listing.label(name))) != 1:
+            cause = f"matches {len(matches)} images" if matches else "is not"
+            raise bl.BilevelError(f"Line {line} of {path}: {name} {cause} in {finder.folder}. Correct the name.")
+        if seen.setdefault(matches[0], line) != line:
+            raise bl.BilevelError(f"Lines {seen[matches[0]]} and {line} of {path} both list {name}. Keep one.")
+        classes.setdefault(listing.label(label), []).append(matches[0])
+    return {label: sorted(classes[label], key=lambda file: canonical(str(file))) for label in sorted(classes)}
+
+
+def skip_unlisted(parts: Iterable[Mapping[str, list[Path]]], finder: Finder, listing: Listing) -> None:
+    listed = {file for classes in parts for files in classes.values() for file in files}
+    for file in finder.files.values():
+        if file not in listed:
+            listing.skip("as in no list", file)

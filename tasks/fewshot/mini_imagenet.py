@@ -14,8 +14,8 @@ import bilevel_lightning as bl
 from .cache import Classes
 from .episodes import PARTS
 from .folders import PART_NAMES, Files, joined, part_folders
-from .listing import canonical, require_folder
-from .lists import read_list
+from .listing import require_folder
+from .lists import Finder, listed_classes, read_list, skip_unlisted
 from .pickles import unpickle
 
 _PICKLE = re.compile(r".*?(train_phase_train|(?<!train_phase_)(?:train|validation|val|test))\.(?:pkl|pickle)", re.I)
@@ -48,23 +48,11 @@ class MiniImageNet(Files):
                 )
             return joined({part: listing.classes(folders[part]) for part in PARTS}, root)
         folder = next((child for child in listing.entries(root)[0] if child.name.lower() == "images"), root)
-        finder, parts = _Finder(root, folder, listing.images(folder)), {}
+        finder, parts = Finder(root, folder, listing.images(folder)), {}
         self.inputs = [lists.get(part, root / f"{part}.csv") for part in PARTS]
         for part, path in zip(PARTS, self.inputs, strict=True):
-            classes: dict[str, list[Path]] = {}
-            seen: dict[Path, int] = {}
-            for line, name, label in read_list(path):
-                if len(matches := finder.matches(name) or finder.matches(listing.label(name))) != 1:
-                    cause = f"matches {len(matches)} images" if matches else "is not"
-                    raise bl.BilevelError(f"Line {line} of {path}: {name} {cause} in {folder}. Correct the name.")
-                if seen.setdefault(matches[0], line) != line:
-                    raise bl.BilevelError(f"Lines {seen[matches[0]]} and {line} of {path} both list {name}. Keep one.")
-                classes.setdefault(listing.label(label), []).append(matches[0])
-            parts[part] = {label: sorted(classes[label], key=lambda f: canonical(str(f))) for label in sorted(classes)}
-        listed = {file for classes in parts.values() for files in classes.values() for file in files}
-        for file in finder.files.values():
-            if file not in listed:
-                listing.skip("as in no list", file)
+            parts[part] = listed_classes(read_list(path), path, finder, listing)
+        skip_unlisted(parts.values(), finder, listing)
         return joined(parts, root)
 
     def _decode(self) -> Classes:
@@ -110,30 +98,3 @@ def _read_pickle(path: Path) -> tuple[np.ndarray, dict[str, list[int]]]:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
         raise bl.BilevelError(f"{path} is damaged, or is no miniImageNet cache ({cause}). Download it again.") from None
     return images, classes
-
-
-class _Finder:
-    """Lists name a file from the root, from its folder, alone, or by its place on the machine that wrote them."""
-
-    def __init__(self, root: Path, folder: Path, files: list[Path]) -> None:
-        self._root = root
-        self.files = {canonical(file.relative_to(folder).as_posix()): file for file in files}
-        self._ends: dict[str, list[Path]] = {}
-        for name, file in self.files.items():
-            for end in {name.lower(), name.rpartition("/")[2].lower()}:
-                self._ends.setdefault(end, []).append(file)
-
-    def matches(self, name: str) -> list[Path]:
-        if name in self.files:
-            return [self.files[name]]
-        if "/" in name and (path := self._root / name).is_file():
-            inside = [file for file in self._ends.get(path.name.lower(), []) if file.samefile(path)]
-            return inside[:1] or [path]
-        steps = name.lower().split("/")
-        # A bare name counts only as given, or for images that lie in no folder: another class may have the same.
-        ends = ("/".join(steps[first:]) for first in range(len(steps)))
-        found = next((self._ends[end] for end in ends if end in self._ends), [])
-        return [file for file in found if len(steps) == 1 or self._fits(file, steps)]
-
-    def _fits(self, file: Path, steps: list[str]) -> bool:
-        return file.parent.name.lower() in (steps[-2], "images") or file.parent == self._root
