@@ -3,12 +3,16 @@
 import csv
 import io
 import itertools
+import json
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import bilevel_lightning as bl
 
+from ..tables import Column, Table
 from .listing import Listing, canonical
+from .text_files import spellings
 
 
 def _find_header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
@@ -87,3 +91,26 @@ def skip_unlisted(parts: Iterable[Mapping[str, list[Path]]], finder: Finder, lis
     for file in finder.files.values():
         if file not in listed:
             listing.skip("as in no list", file)
+
+
+FILE = ("filename", "path", "file", "image", "filepath", "image_path", "image_name")
+
+
+def image_table(path: Path, file: Column, label: Column, listing: Listing) -> dict[str, list[Path]]:
+    """The images that a table lists. They lie in or below its folder, or it gives their whole paths."""
+    root, rows = path.parent, []
+    if (info := root / "info.json").is_file():  # Meta-Album's, which names the columns
+        with suppress(ValueError, AttributeError):
+            named = json.loads(bl.read_text(info))
+            file, label = file.named(named.get("image_column_name")), label.named(named.get("category_column_name"))
+    for line, (name, given) in Table(path, [file, label]):
+        if not (name.strip() and given.strip()):
+            raise bl.BilevelError(f"Line {line} of {path} needs one file name and one label. Correct it.")
+        rows.append((line, canonical(name.strip()).replace("\\", "/"), given))
+    if not rows:
+        raise bl.BilevelError(f"{path} lists no image. Give it a row for each.")
+    folder = next((child for child in Listing().entries(root)[0] if child.name.lower() == "images"), root)
+    whole = all("/" in name and (root / name).is_file() for _, name, _ in rows)  # then no folder is searched
+    finder = Finder(root, folder, [] if whole else Listing(listing.decoding).images(folder))
+    spelling = spellings([given for *_, given in rows], listing)
+    return listed_classes([(line, name, spelling[given]) for line, name, given in rows], path, finder, listing)
