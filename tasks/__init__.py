@@ -11,6 +11,7 @@ from .fewshot.images import ImageFormat
 from .fewshot.mini_imagenet import MiniImageNet
 from .fewshot.omniglot import Omniglot
 from .fewshot.predict import Classifier
+from .fewshot.texts import TextEpisodes
 from .idx import IdxData
 from .pretrained.backbone import Pretrained
 from .sinusoid import Regression, Sinusoids
@@ -44,6 +45,7 @@ __all__ = [
     "ResNet12",
     "Sinusoids",
     "SmallCNN",
+    "TextEpisodes",
     "TextSources",
     "Torchvision",
     "Toy",

@@ -172,8 +172,9 @@ class Table:
                 if line.strip():
                     yield number, json.loads(line.lstrip("\ufeff"))
         except (json.JSONDecodeError, RecursionError) as error:
+            place, cause = number or getattr(error, "lineno", 1), getattr(error, "msg", "it is nested too deeply")
             raise bl.BilevelError(
-                f"Line {number or getattr(error, 'lineno', 1)} of {self.path} is no JSON ({getattr(error, 'msg', 'too deep')}). "
+                f"Line {place} of {self.path} is no JSON ({cause}). "
                 "Give one object on each line, or one list of objects."
             ) from None
 

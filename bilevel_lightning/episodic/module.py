@@ -32,6 +32,7 @@ from .methods.heads import LogisticHead
 from .methods.losses import episode_loss, query_loss, support_loss
 from .network import Batching
 from .objective import EpisodicObjective
+from .outputs import warn_of_other_pooling
 from .sizing import GPU_MICRO_BATCH
 from .tasks import EpisodeLosses, TaskMaker
 from .weights import load_weights
@@ -89,6 +90,8 @@ class EpisodicModule(SolverModule):
             self.starts_trained = True
         self.method = method or LogisticHead()
         self.method.attach(backbone)
+        if getattr(self.method, "head", True):
+            warn_of_other_pooling(backbone)
         self.transductive = transductive
         self.backbone_weights = backbone_weights
         self._bl_batching = Batching()

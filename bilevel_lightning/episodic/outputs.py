@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError
 from ..core.trees import branches
+from ..runtime.notices import warn
 from .inputs import Inputs, tensors
 
 _FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
@@ -31,6 +32,23 @@ def embed(backbone: nn.Module, inputs: Inputs, spread: bool, flat: bool = True) 
             f"for each input, or a mapping with one of {', '.join(_FEATURES)}."
         )
     return outputs.reshape(count, -1) if flat else outputs
+
+
+def warn_of_other_pooling(backbone: nn.Module) -> None:
+    """For a plain model whose features, as `embed` takes them, are not those that its makers use."""
+    config, kind = vars(backbone).get("config"), type(backbone).__name__
+    if getattr(config, "name_or_path", ""):  # of transformers, and loaded from somewhere
+        if hasattr(getattr(backbone, "pooler", None), "dense"):
+            found = "its `pooler_output`, which serves a pretraining task or is not trained at all"
+        elif "Classification" in kind:
+            found = "its class scores"
+        else:
+            return
+    elif "pretrained_cfg" in vars(backbone) and getattr(backbone, "num_classes", 0):  # of timm
+        found = "its class scores"
+    else:
+        return
+    warn(f"The features of this {kind} are {found}. `bilevel_tasks.Pretrained(NAME)` brings the model's own pooling.")
 
 
 def _by_name(backbone: nn.Module, inputs: Inputs, spread: bool) -> Mapping[Any, Any]:

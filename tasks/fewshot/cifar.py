@@ -22,6 +22,7 @@ _FOLDER = "cifar-100-python"
 
 
 class _Cifar100(ImageEpisodes):
+    _OWN_SIZE = 32
     _LEVEL: str
     _HELD_OUT: tuple[tuple[str, str], ...]
 
@@ -81,7 +82,7 @@ class _Cifar100(ImageEpisodes):
             pictures = (Image.fromarray(image.transpose(1, 2, 0)) for image in images[rows])
             yield (
                 f"{parts.get(group_names[groups[rows[0]]], 'train')}/{names[label]}",
-                map(self.image.convert, pictures),
+                map(self._stored_image.convert, pictures),
             )
 
 

@@ -1,81 +1,67 @@
 """Images in classes, in three parts. Each image data set is a subclass of `ImageEpisodes`."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 
-import bilevel_lightning as bl
-
 from ..caches import cache_folder
-from .cache import Classes, ImageStore, open_store
+from ..pretrained.image_models import ModelFormat
+from .cache import Classes, open_store
+from .classes import ClassEpisodes
 from .depths import Range
 from .distortion import Distortion
+from .foreign import warn_of_other_preprocessing
+from .forms import Drawing
 from .images import ImageFormat
 from .listing import Listing
-from .sampler import ClassSampler, Form
-
-PARTS = ("train", "val", "test")
-_AUTO = Form(ways=20, shots=3, queries=3)  # the most that "auto" takes
+from .sampler import ClassSampler, Pixels, RowSampler
 
 
-class ImageEpisodes(bl.EpisodicData):
+class ImageEpisodes(ClassEpisodes):
     """Episodes of images, decoded once into a cache.
 
     Args:
-        image: How files become tensors.
-        ways: Classes in a validation or test episode.
-        shots: Support images of each class there.
-        queries: Query images of each class there.
-        train_ways: The same in training. The default is `ways`, and "auto" is 20 or as many as there are.
-        train_shots: The default is `shots`, and "auto" is 3 or as many as the smallest class allows.
-        train_queries: The default is `queries`, and "auto" likewise.
+        image: How files become tensors. A `Pretrained` backbone sets the size, the channels, the mean and the std.
         turns: Counts each class as four, one for each quarter turn.
         flips: In training, also counts the mirror images of those as classes. It implies `turns` there.
         distortion: Random changes of each training image, made on the device.
         augment: torchvision transforms, for each training image as a tensor in [0, 1]. With any, all
             augmentation runs on the host.
-        num_workers: Loader processes for each worker. The default is up to 4 on a GPU, and none on a CPU.
-        cache_dir: The default is `bilevel-lightning` in the user's cache folder.
     """
+
+    _KIND = "images"
+    _OWN_SIZE: int | None = None  # of all the images, if they are so small that a pretrained model's would waste disk
 
     def __init__(
         self,
         image: ImageFormat = ImageFormat(),  # noqa: B008 (frozen)
-        ways: int = 5,
-        shots: int = 1,
-        queries: int = 5,
-        train_ways: int | Literal["auto"] | None = None,
-        train_shots: int | Literal["auto"] | None = None,
-        train_queries: int | Literal["auto"] | None = None,
         turns: bool = False,
         flips: bool = False,
         distortion: Distortion = Distortion(),  # noqa: B008 (frozen)
         augment: list[nn.Module] | None = None,
-        cache_dir: str | None = None,
-        val_episodes: int = 200,
-        test_episodes: int = 1000,
-        seed: int | None = None,
-        num_workers: int | None = None,
+        **kwargs: Any,
     ) -> None:
-        super().__init__(val_episodes=val_episodes, test_episodes=test_episodes, seed=seed, num_workers=num_workers)
-        with bl.Checks(self) as check:
-            given = {"train_ways": train_ways, "train_shots": train_shots, "train_queries": train_queries}
-            numbers = {name: None if value == "auto" else value for name, value in given.items()}
-            check.count(least=2, ways=ways, train_ways=numbers.pop("train_ways"))
-            check.count(least=1, shots=shots, queries=queries, **numbers)
-        self.image, self.turns, self.flips = image, turns, flips
-        self.distortion, self.augment, self.cache_dir = distortion, augment or [], cache_dir
-        self.form = Form(ways, shots, queries)
-        self.train_ways, self._train_sizes = train_ways, list(given.values())
-        pairs = zip(self._train_sizes, _AUTO, self.form, strict=True)
-        self.train_form = Form(*(most if wanted == "auto" else wanted or default for wanted, most, default in pairs))
+        super().__init__(**kwargs)
+        self.image, self._given_image, self.turns, self.flips = image, image, turns, flips
+        self.distortion, self.augment = distortion, augment or []
         self.listing = Listing(image.decoding)
-        self.store: ImageStore | None = None
-        self.parts: Mapping[str, Sequence[int]] = {}
+
+    def prepare_for(self, module: Any) -> None:
+        before = self.pretrained
+        super().prepare_for(module)
+        if self.pretrained is not before:
+            self.image = (
+                self._given_image if self.pretrained is None else self.pretrained.image_format(self._given_image)
+            )
+        warn_of_other_preprocessing(getattr(module, "backbone", module), self._given_image, self.pretrained)
+
+    @property
+    def _stored_image(self) -> ImageFormat:
+        return ImageFormat(self._OWN_SIZE) if self._OWN_SIZE and self.pretrained is not None else self.image
 
     def _locate(self) -> tuple[str, Iterable[Path]]:
         """A name for this data on this machine, and the files that it is decoded from."""
@@ -87,23 +73,6 @@ class ImageEpisodes(bl.EpisodicData):
     def _range(self) -> Range | None:
         return self.image.range
 
-    @property
-    def drawn(self) -> bool:
-        """Whether chance has a part in the split, so that other classes give another."""
-        return False
-
-    def _remedy_for_ways(self, views: int) -> str:
-        ways = min(len(self.parts[part]) for part in PARTS[1:]) * views
-        if min(ways, trained := len(self.parts["train"]) * views) < 2:
-            return "each part needs two classes or more, so add some"
-        ways = min(ways, self.form.ways, trained)
-        more = f" --data.train_ways {trained}" if isinstance(self.train_ways, int) and self.train_ways > trained else ""
-        return f"`--data.ways {ways}{more}` works"
-
-    def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
-        """The classes of each part. By default a class's name starts with its part."""
-        return {part: [i for i, name in enumerate(names) if name.startswith(f"{part}/")] for part in PARTS}
-
     def follow(self, state: dict[str, Any], *, training: bool) -> None:
         stored = ImageFormat.stored(state.get("image_format", {}))
         image = replace(
@@ -113,12 +82,17 @@ class ImageEpisodes(bl.EpisodicData):
             self.image, self.store = image, None
 
     def prepare_data(self) -> None:
+        self._meet_module()
         if self.store is not None:
             return
         image, self.listing = self.image, Listing(self.image.decoding)
         name, files = self._locate()
         identity = [type(self).__name__, name, image.size, image.channels, image.invert]
         identity += [image.range, image.background, image.decoding]
+        if self._stored_image is not image:
+            identity = [*identity[:2], self._OWN_SIZE]
+        elif isinstance(image, ModelFormat):
+            identity.append(image.recipe)
 
         def decode() -> tuple[Classes, Range | None]:
             self.image = replace(image, range=self._range())
@@ -130,96 +104,19 @@ class ImageEpisodes(bl.EpisodicData):
         for line in (*self.listing.warnings, *store.warnings):
             rank_zero_warn(line)
 
-    def setup(self, stage: str) -> None:
-        self.prepare_data()
-        with bl.Checks(self) as check:
-            for part in {"fit": PARTS, "validate": ["val"]}.get(stage, ["test"]):
-                self.samplers[part] = self._sampler(part, check)
+    def _views(self, part: str) -> int:
+        return 8 if self.flips and part == "train" else 4 if self.turns else 1
 
-    def _sampler(self, part: str, check: bl.Checks) -> ClassSampler:
-        assert self.store is not None
-        store, classes, training = self.store, self.parts[part], part == "train"
-        views = 8 if self.flips and training else 4 if self.turns else 1
-        if training:
-            self.train_form = self._fitted(len(classes) * views, min((store.counts[i] for i in classes), default=2))
-        form, prefix = (self.train_form, "train_") if training else (self.form, "")
-        check.that(
-            form.ways <= len(classes) * views,
-            f"`{prefix}ways` is {form.ways}, but the {part} part has {len(classes) * views} classes; "
-            f"{self._remedy_for_ways(4 if self.turns else 1)}.",
-        )
-        needed = form.shots + form.queries
-        short = [f"{store.names[i]} ({store.counts[i]})" for i in classes if store.counts[i] < needed]
-        check.that(
-            not short,
-            f"`{prefix}shots` + `{prefix}queries` is {needed}, and {len(short)} {part} classes have fewer images: "
-            f"{', '.join(short[:3])}{(', …' if len(short) > 3 else '')}; lower the two, or add images.",
-        )
-        distortion, augment = (self.distortion, self.augment) if training else (Distortion(), [])
-        return ClassSampler(store, classes, form, self.image, views, distortion, augment)
+    def _sampler(self, drawing: Drawing, part: str) -> ClassSampler | RowSampler:
+        pixels = Pixels(self.store, self.image, resizes=self._stored_image is not self.image)
+        distortion, augment = (self.distortion, self.augment) if part == "train" else (Distortion(), [])
+        if self.pretrained is None or drawing.views > 1 or distortion.draws or augment:
+            return ClassSampler(drawing, pixels, distortion, augment)
+        return self._with_trunk(RowSampler(drawing, pixels))
 
-    def _fitted(self, classes: int, images: int) -> Form:
-        """The training form, with what is "auto" lowered to the data."""
-        (ways, shots, queries), auto = self.train_form, [size == "auto" for size in self._train_sizes]
-        ways = max(min(ways, classes), 2) if auto[0] else ways
-        shots = max(min(shots, images // 2 if auto[2] else images - queries), 1) if auto[1] else shots
-        return Form(ways, shots, max(min(queries, images - shots), 1) if auto[2] else queries)
-
-    def describe(self) -> list[str]:
-        assert self.store is not None
-        lines = [
-            f"{part}: {len(indices):,} classes, {sum(self.store.counts[i] for i in indices):,} images"
-            for part, indices in self.parts.items()
-        ]
-        if self.image.range:
-            lines.append(f"Images of more than 8 bits are read from {self.image.range[0]:g} to {self.image.range[1]:g}")
-        return [*lines, *self.listing.left_out()]
-
-    def fingerprint(self) -> str:
-        return f"images with the checksum {self.store.checksum}" if self.store else ""
-
-    def _names(self) -> dict[str, list[str]]:
-        return {part: [self.store.names[i] for i in indices] for part, indices in self.parts.items() if self.store}
+    def _remarks(self) -> list[str]:
+        span = self.image.range
+        return [f"Images of more than 8 bits are read from {span[0]:g} to {span[1]:g}"] if span else []
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"image_format": asdict(self.image), "split": self._names()}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """A Trainer calls this after `setup`, so what the checkpoint changes is set up again."""
-        if self.trainer is not None and (stage := self.trainer.state.fn) is not None:
-            self.follow(state_dict, training=stage == "fit")
-            self.prepare_data()
-            if stage != "fit":
-                self.keep_split(state_dict)
-            self.setup(stage.value)
-        super().load_state_dict(state_dict)
-
-    def change_since(self, state: dict[str, Any]) -> str | None:
-        before, now = (
-            [len(names) for names in split.values()] for split in (state.get("split", self._names()), self._names())
-        )
-        return super().change_since(state) or (None if before == now else f"{before} classes in its parts; now {now}")
-
-    def keep_split(self, state: dict[str, Any]) -> None:
-        assert self.store is not None
-        places, split = {name: index for index, name in enumerate(self.store.names)}, state.get("split")
-        if split is None:
-            if self.drawn and self.change_since(state):
-                rank_zero_warn(
-                    "This checkpoint does not hold its split. If these are the classes that it was trained on, some "
-                    "training classes are now scored: restore the data as it was."
-                )
-            return
-        kept = {part: [places[name] for name in names if name in places] for part, names in split.items()}
-        if self.drawn and all(kept.values()) and kept != self.parts:
-            new = len(places) - sum(map(len, kept.values()))
-            rank_zero_warn(
-                "The checkpoint's split is kept" + (f", and {new} other classes are left out" if new else "") + "."
-            )
-            self.parts = kept
-        trained = {name.removeprefix("train/") for name in split.get("train", ())}
-        scored = (name.removeprefix(f"{part}/") for part in PARTS[1:] for name in self._names()[part])
-        if seen := [name for name in scored if name in trained]:
-            rank_zero_warn(
-                f"{len(seen)} held-out classes, such as {seen[0]!r}, have the names of ones that it was trained on."
-            )
+        return super().state_dict() | {"image_format": self.image.entry()}

@@ -1,21 +1,20 @@
 """Images in class folders."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, cast
 
 import bilevel_lightning as bl
 
+from ..tables import Column
 from .cache import Classes
 from .depths import Range
-from .episodes import PARTS, ImageEpisodes
+from .episodes import ImageEpisodes
 from .listing import Listing, Nested, require_folder
-
-PART_NAMES = {"train": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
-PART_NAMES |= {"training": "train", "testing": "test"}
+from .lists import FILE, image_table
+from .splits import SplitEpisodes, part_folders, part_tables, paths_of
+from .text_files import LABEL
 
 
 class Files(ImageEpisodes):
@@ -45,15 +44,18 @@ class Files(ImageEpisodes):
             yield name, map(self.image.read, files)
 
 
-class ImageFolder(Files):
-    """A folder of class folders, or of `train`, `test` and perhaps `val` folders that each hold class folders.
+class ImageFolder(SplitEpisodes, Files):
+    """Your own images: class folders, or a table that lists them. Either may come as `train`, `test` and perhaps `val`.
 
     Args:
-        split: The shares of the classes for training, validation and test, when no folders say so. Without a
-            `val` folder, the first two divide the training classes.
+        split: The shares of the classes for training, validation and test, when no files say so. Without a
+            `val` part, the first two divide the training classes.
         split_seed: Of that split. It is apart from the run's seed, so that runs can be compared.
         nested: For class folders with subfolders: "merge" makes each one class, and "classes" each subfolder.
             The default merges, with a warning.
+        root: A folder or a table, or a list of several data sets, of which each gets scores of its own.
+        file_column: A table's column of file names, if it has an unusual name.
+        label_column: Its column of labels.
     """
 
     def __init__(
@@ -61,86 +63,53 @@ class ImageFolder(Files):
         split: tuple[float, float, float] = (0.6, 0.2, 0.2),
         split_seed: int = 0,
         nested: Nested = None,
+        root: str | list[str] = "data/images",
+        file_column: str | None = None,
+        label_column: str | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        super().__init__(root=cast(str, root), **kwargs)
+        self._set_split(split, split_seed)
         with bl.Checks(self) as check:
-            check.that(
-                min(split) > 0 and abs(sum(split) - 1) < 1e-6,
-                f"`split` is {split}; give shares that sum to 1.",
-            )
-            check.count(least=0, split_seed=split_seed)
             check.that(nested in (None, "merge", "classes"), f'`nested` is {nested!r}; give "merge" or "classes".')
-        self.split, self.split_seed, self.nested = split, split_seed, nested
-        self._given: Sequence[str] = ()  # the parts that folders give
+        self.nested = nested
+        self._columns = (
+            Column(FILE, "--data.file_column").named(file_column),
+            Column(LABEL, "--data.label_column").named(label_column),
+        )
 
     def _locate(self) -> tuple[str, Iterable[Path]]:
-        name, files = super()._locate()
-        return name + (" by subfolder" if self.nested == "classes" else ""), files
+        given, self.inputs = paths_of(self.root), []
+        roots = {root: self.listing.unwrapped(root) if root.is_dir() else root for root in given}
+        self._classes = self._gathered(
+            given, lambda root: self._parts_in(roots[root]), lambda place: self._read(roots.get(place, place))
+        )
+        name = " and ".join(str(root.resolve()) for root in given) + (
+            " by subfolder" if self.nested == "classes" else ""
+        )
+        if self.inputs:  # other columns give other classes
+            name += f" by {[column.names for column in self._columns]}"
+        return name, [*self.inputs, *itertools.chain(*self._classes.values())]
 
-    def _list(self, root: Path) -> dict[str, list[Path]]:
-        root = self.listing.unwrapped(root)
-        if not (folders := part_folders(root, self.listing)):
-            return self.listing.classes(root, self.nested)
-        if "train" not in folders or len(folders) < 2:
-            raise bl.BilevelError(
-                f"{root} has only {' and '.join(child.name for child in folders.values())}. Give it train and test, "
-                "or point `data.root` at a folder of class folders for a seeded split."
-            )
-        if "test" not in folders:
-            self.listing.warnings.append(f"{root} has no test folder, so {folders['val'].name} is the test part.")
-            folders["test"] = folders.pop("val")
-        self._given = [part for part in PARTS if part in folders]
-        return joined({part: self.listing.classes(folders[part], self.nested) for part in self._given}, root)
+    def _parts_in(self, root: Path) -> dict[str, Path]:
+        if not root.is_dir():
+            return {}
+        return part_tables(root) if _is_listed(root) else part_folders(root, self.listing)
 
-    @property
-    def drawn(self) -> bool:
-        return len(self._given) < len(PARTS)
-
-    def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
-        rng = np.random.default_rng(self.split_seed)
-        if not self._given:
-            ends = np.round(np.cumsum(self.split[:2]) * len(names)).astype(int)
-            pieces = np.split(rng.permutation(len(names)), ends)
-            return {part: sorted(rows.tolist()) for part, rows in zip(PARTS, pieces, strict=True)}
-        parts = dict(super()._split(names))
-        if "val" not in self._given:
-            order = rng.permutation(parts["train"]).tolist()
-            end = round(len(order) * self.split[0] / sum(self.split[:2]))
-            parts |= {"train": sorted(order[:end]), "val": sorted(order[end:])}
-        return parts
-
-    def _remedy_for_ways(self, views: int) -> str:
-        needed = -(-self.form.ways // views)
-        count = sum(len(self.parts[part]) for part in PARTS if part not in self._given or part == "train")
-        held = needed * (1 if self._given else 2)
-        enough = self.drawn and count - held >= (self.train_ways if isinstance(self.train_ways, int) else needed)
-        if not enough or (self._given and len(self.parts["test"]) < needed):
-            return super()._remedy_for_ways(views)
-        total = count + needed if self._given else count
-        share = round(needed / total, 6)
-        return f"`--data.split '[{1 - 2 * share:.6f}, {share}, {share}]'` works"
+    def _read(self, place: Path) -> dict[str, list[Path]]:
+        if (table := table_of(place)) is None:
+            return self.listing.classes(place, self.nested)
+        self.inputs.append(table)
+        return image_table(table, *self._columns, self.listing)
 
 
-def part_folders(root: Path, listing: Listing) -> dict[str, Path]:
-    folders, loose = Listing(listing.decoding).entries(root)
-    # A class may be called "train", but it would hold images and no folders.
-    named = [child for child in folders if child.name.lower() in PART_NAMES and Listing().entries(child)[0]]
-    parts = {PART_NAMES[child.name.lower()]: child for child in named}
-    if len(parts) < len(named):
-        raise bl.BilevelError(f"{root} has {', '.join(child.name for child in named)}. Keep one for each part.")
-    for path in (*folders, *loose) if parts else ():
-        if path not in named:
-            listing.skip("as in none of the parts", path)
-    return parts
+def _is_listed(folder: Path) -> bool:
+    """Whether it has no class folders, so that only a table can give the classes."""
+    return len(Listing().entries(folder)[0]) < 2
 
 
-def joined(parts: Mapping[str, Mapping[str, list[Path]]], root: Path) -> dict[str, list[Path]]:
-    for first, second in itertools.combinations(parts, 2):
-        if shared := sorted(parts[first].keys() & parts[second].keys()):
-            raise bl.BilevelError(
-                f"The class {shared[0]!r} is in both the {first} and the {second} part of {root}. Few-shot "
-                "learning is scored on unseen classes: keep each class in one part, or rename distinct ones. If all "
-                "parts have the same classes, point `data.root` at one part's folder, whose classes are then split."
-            )
-    return {f"{part}/{name}": files for part, classes in parts.items() for name, files in classes.items()}
+def table_of(place: Path) -> Path | None:
+    """The place itself if it is a file, or the `labels.csv` of a folder such as Meta-Album's."""
+    if place.is_file():
+        return place
+    return place / "labels.csv" if (place / "labels.csv").is_file() and _is_listed(place) else None

@@ -1,67 +1,100 @@
-"""N-way K-shot episodes from some classes of a store."""
+"""Episodes of a store's images, and of any inputs that a pretrained model takes."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
+from ..pretrained.batches import batches_of
 from .cache import ImageStore
 from .distortion import Distortion
+from .forms import Drawing, arranged
 from .images import ImageFormat, unit_range
 
 
-class Form(NamedTuple):
-    ways: int
-    shots: int
-    queries: int
+@dataclass(frozen=True)
+class Pixels:
+    """A store's images in a format. With `resizes`, it holds them at their own size."""
+
+    store: ImageStore
+    image: ImageFormat
+    resizes: bool = False
+
+    def read(self, rows: np.ndarray) -> np.ndarray:
+        pixels = self.store.pixels[rows]
+        if not self.resizes:
+            return pixels
+        return np.stack([self.image.convert(Image.fromarray(image.transpose(1, 2, 0))) for image in pixels])
+
+    def __call__(self, rows: np.ndarray) -> Tensor:
+        return self.image.standardise(unit_range(self.read(rows)))
 
 
 @dataclass
 class ClassSampler(bl.StagedSampler):
-    """Draws episodes from some classes of a store. Each class stands for `views` turned and mirrored ones."""
+    """Its images are distorted and standardised on the training device."""
 
-    store: ImageStore
-    classes: Sequence[int]
-    form: Form
-    image: ImageFormat
-    views: int
+    drawing: Drawing
+    pixels: Pixels
     distortion: Distortion
     augment: Sequence[nn.Module]
 
     def __post_init__(self) -> None:
-        self.draws = 0 if self.augment else self.distortion.draws
-
-    def _picks(self, rng: np.random.Generator) -> list[int]:
-        return rng.choice(len(self.classes) * self.views, self.form.ways, replace=False).tolist()
-
-    def class_names(self, rng: np.random.Generator) -> list[str]:
-        """Of the episode that a generator in the same state draws."""
-        picks = (divmod(pick, self.views) for pick in self._picks(rng))
-        names = [(self.store.names[self.classes[index]], view) for index, view in picks]
-        return [re.sub("^(train|val|test)/", "", name) + (f", {90 * view}°" if view else "") for name, view in names]
+        self.draws, self.class_names = 0 if self.augment else self.distortion.draws, self.drawing.class_names
 
     def raw(self, rng: np.random.Generator) -> bl.Episode:
-        ways, shots, queries = self.form
-        rows = []
-        for pick in self._picks(rng):
-            index, view = self.classes[pick // self.views], pick % self.views
-            members = rng.choice(self.store.counts[index], shots + queries, replace=False)
-            pixels = self.store.pixels[self.store.starts[index] + members]
-            rows.append(np.rot90(pixels[..., ::-1] if view >= 4 else pixels, view, (2, 3)) if view else pixels)
-        pixels = np.stack(rows, 1).reshape(-1, *rows[0].shape[1:])
+        picks, parts = self.drawing(rng), []
+        for _, view, rows, _ in picks:
+            pixels = self.pixels.read(rows)
+            parts.append(np.rot90(pixels[..., ::-1] if view >= 4 else pixels, view, (2, 3)) if view else pixels)
+        order, targets, split = arranged(picks)
+        pixels = np.concatenate(parts)[order]
         images = self.distortion(unit_range(pixels)) if self.augment else torch.from_numpy(pixels)
         for transform in self.augment:
             images = torch.stack([transform(image) for image in images])
-        targets = torch.arange(ways).repeat(shots + queries)
-        split = ways * shots
         return bl.Episode(images[:split], targets[:split], images[split:], targets[split:])
 
     def finish(self, inputs: Tensor, uniform: Tensor) -> Tensor:
         images = inputs if self.augment else self.distortion.apply(inputs.float().div_(255), uniform)
-        return self.image.standardise(images)
+        return self.pixels.image.standardise(images)
+
+
+@dataclass
+class RowSampler(bl.IndexedSampler):
+    """Its inputs are the same at each draw.
+
+    Attributes:
+        plain: Gives the inputs of some rows.
+        cached: Gives the output of the backbone's trunk in their place.
+        texts: The rows themselves, if they are texts.
+    """
+
+    drawing: Drawing
+    plain: Callable[[np.ndarray], Any]
+    cached: Callable[[np.ndarray], Any] | None = None
+    texts: Sequence[str] | None = None
+
+    def class_names(self, rng: np.random.Generator) -> list[str]:
+        return self.drawing.class_names(rng)
+
+    def indices(self, rng: np.random.Generator) -> bl.Episode:
+        order, targets, split = arranged(picks := self.drawing(rng))
+        rows = torch.from_numpy(np.concatenate([pick.rows for pick in picks])[order])
+        return bl.Episode(rows[:split], targets[:split], rows[split:], targets[split:])
+
+    def inputs(self, indices: Tensor) -> Any:
+        return (self.cached or self.plain)(indices.numpy())
+
+    def batches(self, indices: Tensor) -> Sequence[Tensor]:
+        if self.texts is None:
+            return super().batches(indices)
+        return [indices[places] for places in batches_of([self.texts[row] for row in indices.tolist()])]
+
+    def pictured(self, rng: np.random.Generator) -> bl.Episode:
+        return replace(self, cached=None)(rng)

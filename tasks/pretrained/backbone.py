@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
-from ..fewshot.images import unit_range
+from ..fewshot.images import ImageFormat, unit_range
 from .adapters import add_adapters, merge_adapters
 from .batches import embedded
 from .hub import Location, checksum, loading, locate, quiet_libraries, refuse_remote_code
@@ -176,6 +176,11 @@ class Pretrained(nn.Module):
         image = self.library.image
         pixels = [image.convert(item) if isinstance(item, Image.Image) else image.read(Path(item)) for item in items]
         return image.standardise(unit_range(np.stack(pixels)))
+
+    def image_format(self, files: ImageFormat) -> ImageFormat:
+        """The model's own, with what `files` says of reading the files themselves."""
+        assert isinstance(self.library, ImageModel)
+        return self.library.image.reading_like(files)
 
     def embed(self, items: Sequence[Any]) -> Tensor:
         """The features of any number of texts or images, in their order and on the CPU."""

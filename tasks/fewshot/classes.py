@@ -1,0 +1,240 @@
+"""Images or texts in classes, in three parts."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from lightning.pytorch.utilities import rank_zero_warn
+
+import bilevel_lightning as bl
+
+from ..caches import cache_folder, digest
+from ..pretrained.backbone import Pretrained
+from .forms import Drawing, Form, Member
+from .listing import Listing
+from .sampler import RowSampler
+from .trunk_cache import with_cached_trunk
+
+PARTS = ("train", "val", "test")
+_AUTO = Form(ways=20, shots=3, queries=3)  # the most that "auto" takes
+
+
+class ClassEpisodes(bl.EpisodicData):
+    """Episodes from classes, of which training, validation and test each have their own.
+
+    Args:
+        ways: Classes in a validation or test episode.
+        shots: Support examples of each class there.
+        queries: Queries of each class there.
+        train_ways: The same in training. The default is `ways`, and "auto" is 20 or as many as there are.
+        train_shots: The default is `shots`, and "auto" is 3 or as many as the smallest class allows.
+        train_queries: The default is `queries`, and "auto" likewise.
+        varying: Draws every episode by Meta-Dataset's rule, in place of those six: 5 to 50 ways, up to 500 support
+            examples in unequal shares, and up to 10 queries of each class.
+        train_per_class: Uses only the first so many examples of each training class.
+        val_per_class: The same for validation.
+        trunk_gigabytes: The most disk that the outputs of a `Pretrained` backbone's frozen blocks may take for one
+            part. With 0 they are computed at each use.
+        cache_dir: The default is `bilevel-lightning` in the user's cache folder.
+        num_workers: Loader processes for each worker. The default is up to 4 on a GPU, and none on a CPU.
+    """
+
+    _KIND: str
+
+    def __init__(
+        self,
+        ways: int = 5,
+        shots: int = 1,
+        queries: int = 5,
+        train_ways: int | Literal["auto"] | None = None,
+        train_shots: int | Literal["auto"] | None = None,
+        train_queries: int | Literal["auto"] | None = None,
+        varying: bool = False,
+        train_per_class: int | None = None,
+        val_per_class: int | None = None,
+        trunk_gigabytes: float = 10.0,
+        cache_dir: str | None = None,
+        val_episodes: int = 200,
+        test_episodes: int = 1000,
+        seed: int | None = None,
+        num_workers: int | None = None,
+    ) -> None:
+        super().__init__(val_episodes=val_episodes, test_episodes=test_episodes, seed=seed, num_workers=num_workers)
+        with bl.Checks(self) as check:
+            given = {"train_ways": train_ways, "train_shots": train_shots, "train_queries": train_queries}
+            numbers = {name: None if value == "auto" else value for name, value in given.items()}
+            check.count(least=2, ways=ways, train_ways=numbers.pop("train_ways"))
+            check.count(least=1, shots=shots, queries=queries, **numbers)
+            check.count(least=2, train_per_class=train_per_class, val_per_class=val_per_class)
+            check.non_negative(trunk_gigabytes=trunk_gigabytes)
+        self.form, self.varying = Form(ways, shots, queries), varying
+        self.train_ways, self._train_sizes = train_ways, list(given.values())
+        pairs = zip(self._train_sizes, _AUTO, self.form, strict=True)
+        self.train_form = Form(*(most if wanted == "auto" else wanted or default for wanted, most, default in pairs))
+        self._per_class = {"train": train_per_class, "val": val_per_class}
+        self.trunk_gigabytes, self.cache_dir = trunk_gigabytes, cache_dir
+        self.listing = Listing()
+        self.store: Any = None
+        self.parts: Mapping[str, Sequence[int]] = {}
+        self.pretrained: Pretrained | None = None
+        self._set_of: dict[str, str] = {}  # by a class's name, where there are several data sets
+        self._with_trunks: dict[str, RowSampler] = {}
+
+    def prepare_for(self, module: Any) -> None:
+        layers = module.backbone.modules() if hasattr(module, "backbone") else ()
+        found = next((layer for layer in layers if isinstance(layer, Pretrained)), None)
+        if found is not None:
+            found.require(self._KIND)
+        self._is_backbone = found is getattr(module, "backbone", None)  # a wrapper may not pass a cached trunk on
+        if found is not self.pretrained:
+            self.pretrained, self.store, self._with_trunks = found, None, {}
+
+    def _meet_module(self) -> None:
+        """A plain Trainer does not call `prepare_for`."""
+        if self.trainer is not None and self.trainer.state.status == "running":
+            self.prepare_for(self.trainer.lightning_module)
+
+    @property
+    def drawn(self) -> bool:
+        """Whether chance has a part in the split, so that other classes give another."""
+        return False
+
+    def _remedy_for_ways(self, views: int) -> str:
+        ways = min(self._fewest(part) for part in PARTS[1:]) * views
+        if min(ways, trained := self._fewest("train") * views) < 2:
+            return "each part needs two classes or more, so add some"
+        ways = min(ways, self.form.ways, trained)
+        more = f" --data.train_ways {trained}" if isinstance(self.train_ways, int) and self.train_ways > trained else ""
+        return f"`--data.ways {ways}{more}` works"
+
+    def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
+        """The classes of each part. By default a class's name starts with its part."""
+        return {part: [i for i, name in enumerate(names) if name.startswith(f"{part}/")] for part in PARTS}
+
+    def _by_set(self, part: str) -> dict[str, list[Member]]:
+        """A lone data set has the name ""."""
+        store, sets = self.store, {name: list[Member]() for name in self._set_of.values() or [""]}
+        starts = np.cumsum([0, *store.counts]).tolist()
+        for index in self.parts[part]:
+            size = min(store.counts[index], self._per_class.get(part) or store.counts[index])
+            sets[self._set_of.get(store.names[index], "")].append(Member(store.names[index], starts[index], size))
+        return sets
+
+    def _fewest(self, part: str) -> int:
+        return min(map(len, self._by_set(part).values()))
+
+    def _views(self, part: str) -> int:
+        return 1
+
+    def _sampler(self, drawing: Drawing, part: str) -> Any:
+        raise NotImplementedError
+
+    def setup(self, stage: str) -> None:
+        self.prepare_data()
+        parts = {"fit": PARTS, "validate": ["val"]}.get(stage, ["test"])
+        with bl.Checks(self) as check:
+            forms = {part: self._checked_form(part, check) for part in parts}
+        for part, form in forms.items():
+            sets = self._by_set(part)
+            groups = {f"{part}/{name}": [sets[name]] for name in sets}
+            for key, group in ({part: [*sets.values()]} if part == "train" or len(sets) == 1 else groups).items():
+                self.samplers[key] = self._sampler(Drawing(group, form, self._views(part)), part)
+
+    def _checked_form(self, part: str, check: bl.Checks) -> Form | None:
+        members, classes = [*itertools.chain(*self._by_set(part).values())], self._fewest(part) * self._views(part)
+        if part == "train":
+            self.train_form = self._fitted(classes, min((member.size for member in members), default=2))
+        form, prefix = (self.train_form, "train_") if part == "train" else (self.form, "")
+        form, where = Form(2, 1, 1) if self.varying else form, " in one data set" if self._set_of else ""
+        check.that(
+            form.ways <= classes,
+            f"`{prefix}ways` is {form.ways}, but the {part} part has {classes} classes{where}; "
+            f"{self._remedy_for_ways(self._views('test'))}.",
+        )
+        needed = form.shots + form.queries
+        short = [f"{member.name} ({member.size})" for member in members if member.size < needed]
+        check.that(
+            not short,
+            f"`{prefix}shots` + `{prefix}queries` is {needed}, and {len(short)} {part} classes have fewer "
+            f"{self._KIND}: {', '.join(short[:3])}{(', …' if len(short) > 3 else '')}; lower the two, or add "
+            f"{self._KIND}.",
+        )
+        return None if self.varying else form
+
+    def _fitted(self, classes: int, examples: int) -> Form:
+        """The training form, with what is "auto" lowered to the data."""
+        (ways, shots, queries), auto = self.train_form, [size == "auto" for size in self._train_sizes]
+        ways = max(min(ways, classes), 2) if auto[0] else ways
+        shots = max(min(shots, examples // 2 if auto[2] else examples - queries), 1) if auto[1] else shots
+        return Form(ways, shots, max(min(queries, examples - shots), 1) if auto[2] else queries)
+
+    def _with_trunk(self, sampler: RowSampler) -> RowSampler:
+        """Each is kept, since the backbone may be sharded by the next `setup`."""
+        if self.pretrained is None or not self._is_backbone or not self.pretrained.has_fixed_trunk():
+            return sampler
+        key = digest([self.store.checksum, sampler.drawing.rows().tolist()])
+        if key not in self._with_trunks:
+            folder, most = cache_folder(self.cache_dir), 1e9 * self.trunk_gigabytes
+            self._with_trunks[key] = with_cached_trunk(sampler, self.pretrained, folder, self.store.checksum, most)
+        return replace(sampler, cached=self._with_trunks[key].cached)
+
+    def describe(self) -> list[str]:
+        lines = []
+        for part in self.parts:
+            for name, members in self._by_set(part).items():
+                count = sum(member.size for member in members)
+                lines.append(f"{part}{name and f' of {name}'}: {len(members):,} classes, {count:,} {self._KIND}")
+        return [*lines, *self._remarks(), *self.listing.left_out()]
+
+    def _remarks(self) -> list[str]:
+        return []
+
+    def fingerprint(self) -> str:
+        return f"{self._KIND} with the checksum {self.store.checksum}" if self.store else ""
+
+    def _names(self) -> dict[str, list[str]]:
+        return {part: [self.store.names[i] for i in indices] for part, indices in self.parts.items() if self.store}
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"split": self._names()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """A Trainer calls this after `setup`, so what the checkpoint changes is set up again."""
+        if self.trainer is not None and (stage := self.trainer.state.fn) is not None:
+            self.follow(state_dict, training=stage == "fit")
+            self.prepare_data()
+            if stage != "fit":
+                self.keep_split(state_dict)
+            self.setup(stage.value)
+        super().load_state_dict(state_dict)
+
+    def change_since(self, state: dict[str, Any]) -> str | None:
+        before, now = (
+            [len(names) for names in split.values()] for split in (state.get("split", self._names()), self._names())
+        )
+        return super().change_since(state) or (None if before == now else f"{before} classes in its parts; now {now}")
+
+    def keep_split(self, state: dict[str, Any]) -> None:
+        places, split = {name: index for index, name in enumerate(self.store.names)}, state.get("split")
+        if split is None:
+            if self.drawn and self.change_since(state):
+                rank_zero_warn(
+                    "This checkpoint does not hold its split. If these are the classes that it was trained on, some "
+                    "training classes are now scored: restore the data as it was."
+                )
+            return
+        kept = {part: [places[name] for name in names if name in places] for part, names in split.items()}
+        if self.drawn and all(kept.values()) and kept != self.parts:
+            new = len(places) - sum(map(len, kept.values()))
+            rank_zero_warn(
+                "The checkpoint's split is kept" + (f", and {new} other classes are left out" if new else "") + "."
+            )
+            self.parts = kept
+        trained = {name.removeprefix("train/") for name in split.get("train", ())}
+        scored = (name.removeprefix(f"{part}/") for part in PARTS[1:] for name in self._names()[part])
+        if seen := [name for name in scored if name in trained]:
+            rank_zero_warn(
+                f"{len(seen)} held-out classes, such as {seen[0]!r}, have the names of ones that it was trained on."
+            )

@@ -1,0 +1,148 @@
+"""Classes of a user's own data sets, split into the three parts by their files or by a seed."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+import bilevel_lightning as bl
+
+from ..tables import SUFFIXES
+from .classes import PARTS, ClassEpisodes
+from .listing import Listing
+
+PART_NAMES = {"train": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
+PART_NAMES |= {"training": "train", "testing": "test"}
+
+
+Item = TypeVar("Item")
+Classes = dict[str, list[Item]]
+
+
+class SplitEpisodes(ClassEpisodes):
+    def _set_split(self, split: tuple[float, float, float], split_seed: int) -> None:
+        with bl.Checks(self) as check:
+            check.that(min(split) > 0 and abs(sum(split) - 1) < 1e-6, f"`split` is {split}; give shares that sum to 1.")
+            check.count(least=0, split_seed=split_seed)
+        self.split, self.split_seed = split, split_seed
+        self._given: dict[str, Sequence[str]] = {}  # the parts that each data set's files give
+
+    def _gathered(
+        self, roots: Sequence[Path], parts_of: Callable[[Path], dict[str, Path]], read: Callable[[Path], Classes[Item]]
+    ) -> Classes[Item]:
+        """A class's name starts with its part if files give that, and then with its data set if there are several."""
+        sets = (
+            [""]
+            if len(roots) == 1
+            else [root.resolve().name.removesuffix(root.suffix * root.is_file()) for root in roots]
+        )
+        if not roots or len(set(sets)) < len(sets):
+            raise bl.BilevelError(f"`data.root` names the data sets {sets}. Give one or more, with different names.")
+        self._given, self._set_of, gathered = {}, {}, {}
+        for name, root in zip(sets, roots, strict=True):
+            places = self._completed(parts_of(root), root)
+            self._given[name] = [part for part in PARTS if part in places]
+            parts = {part: read(places[part]) for part in self._given[name]} or {"": read(root)}
+            require_apart(parts, root)
+            for part, classes in parts.items():
+                named = {"/".join(filter(None, (part, name, label))): items for label, items in classes.items()}
+                gathered |= named
+                self._set_of |= dict.fromkeys(named if name else (), name)
+        return gathered
+
+    def _completed(self, places: dict[str, Path], root: Path) -> dict[str, Path]:
+        if places and ("train" not in places or len(places) < 2):
+            raise bl.BilevelError(
+                f"{root} has only {' and '.join(place.name for place in places.values())}. Give it train and test, "
+                "or point `data.root` at a folder of class folders, or at one table, for a seeded split."
+            )
+        if places and "test" not in places:
+            self.listing.warnings.append(f"{root} has no test folder, so {places['val'].name} is the test part.")
+            places["test"] = places.pop("val")
+        return places
+
+    @property
+    def drawn(self) -> bool:
+        return any(len(given) < len(PARTS) for given in self._given.values())
+
+    def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
+        parts: dict[str, list[int]] = {part: [] for part in PARTS}
+        for name, given in self._given.items():
+            places = [place for place, label in enumerate(names) if self._set_of.get(label, "") == name]
+            for part, chosen in self._split_one([names[place] for place in places], given).items():
+                parts[part] += [places[index] for index in chosen]
+        return parts
+
+    def _split_one(self, names: Sequence[str], given: Sequence[str]) -> Mapping[str, Sequence[int]]:
+        rng = np.random.default_rng(self.split_seed)
+        if not given:
+            ends = np.round(np.cumsum(self.split[:2]) * len(names)).astype(int)
+            pieces = np.split(rng.permutation(len(names)), ends)
+            return {part: sorted(rows.tolist()) for part, rows in zip(PARTS, pieces, strict=True)}
+        parts = dict(super()._split(names))
+        if "val" not in given:
+            order = rng.permutation(parts["train"]).tolist()
+            end = round(len(order) * self.split[0] / sum(self.split[:2]))
+            parts |= {"train": sorted(order[:end]), "val": sorted(order[end:])}
+        return parts
+
+    def _remedy_for_ways(self, views: int) -> str:
+        if (given := self._given.get("")) is None:
+            return super()._remedy_for_ways(views)
+        needed = -(-self.form.ways // views)
+        count = sum(len(self.parts[part]) for part in PARTS if part not in given or part == "train")
+        held = needed * (1 if given else 2)
+        enough = self.drawn and count - held >= (self.train_ways if isinstance(self.train_ways, int) else needed)
+        if not enough or (given and len(self.parts["test"]) < needed):
+            return super()._remedy_for_ways(views)
+        total = count + needed if given else count
+        share = round(needed / total, 6)
+        return f"`--data.split '[{1 - 2 * share:.6f}, {share}, {share}]'` works"
+
+
+def part_folders(root: Path, listing: Listing) -> dict[str, Path]:
+    folders, loose = Listing(listing.decoding).entries(root)
+    # A class may be called "train", but it would hold images and no folders.
+    named = [child for child in folders if child.name.lower() in PART_NAMES and Listing().entries(child)[0]]
+    parts = {PART_NAMES[child.name.lower()]: child for child in named}
+    if len(parts) < len(named):
+        raise bl.BilevelError(f"{root} has {', '.join(child.name for child in named)}. Keep one for each part.")
+    for path in (*folders, *loose) if parts else ():
+        if path not in named:
+            listing.skip("as in none of the parts", path)
+    return parts
+
+
+def part_tables(root: Path) -> dict[str, Path]:
+    """Such as train.csv."""
+    found = [path for path in sorted(root.iterdir()) if path.suffix.lower() in SUFFIXES and path.is_file()]
+    named = [path for path in found if path.stem.lower() in PART_NAMES]
+    parts = {PART_NAMES[path.stem.lower()]: path for path in named}
+    if len(parts) < len(named):
+        raise bl.BilevelError(f"{root} has {', '.join(path.name for path in named)}. Keep one for each part.")
+    return parts
+
+
+def require_apart(parts: Mapping[str, Mapping[str, object]], root: Path) -> None:
+    for first, second in itertools.combinations(parts, 2):
+        if shared := sorted(parts[first].keys() & parts[second].keys()):
+            raise bl.BilevelError(
+                f"The class {shared[0]!r} is in both the {first} and the {second} part of {root}. Few-shot "
+                "learning is scored on unseen classes: keep each class in one part, or rename distinct ones. If all "
+                "parts have the same classes, point `data.root` at one part, whose classes are then split."
+            )
+
+
+def joined(parts: Mapping[str, Mapping[str, list[Path]]], root: Path) -> dict[str, list[Path]]:
+    require_apart(parts, root)
+    return {f"{part}/{name}": files for part, classes in parts.items() for name, files in classes.items()}
+
+
+def paths_of(root: str | Sequence[str]) -> list[Path]:
+    paths = [Path(path).expanduser() for path in ([root] if isinstance(root, str | Path) else root)]
+    for path in paths:
+        if not path.is_dir() and not (path.is_file() and path.suffix.lower() in (*SUFFIXES, ".txt")):
+            raise bl.BilevelError(f"{path} is not a folder, and no CSV or JSONL file. Check `data.root`.")
+    return paths

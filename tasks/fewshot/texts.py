@@ -1,0 +1,106 @@
+"""Episodes of texts."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import Tensor
+
+import bilevel_lightning as bl
+
+from ..caches import digest
+from ..pretrained.text_models import TextModel, remarks_on_cut
+from ..tables import Column
+from .forms import Drawing
+from .listing import Listing
+from .sampler import RowSampler
+from .splits import SplitEpisodes, part_folders, part_tables, paths_of
+from .text_files import LABEL, TEXT, read_classes
+
+
+@dataclass
+class TextStore:
+    """Texts in the order of their classes."""
+
+    names: list[str]
+    counts: list[int]
+    texts: list[str]
+    checksum: str
+
+
+@dataclass(frozen=True)
+class Tokens:
+    texts: Sequence[str]
+    tokenize: Callable[[Sequence[str]], dict[str, Tensor]]
+
+    def __call__(self, rows: np.ndarray) -> dict[str, Tensor]:
+        return self.tokenize([self.texts[row] for row in rows.tolist()])
+
+
+class TextEpisodes(SplitEpisodes):
+    """Your own texts, for a `Pretrained` backbone: a table, or a folder of text files for each class.
+
+    Either may come as `train`, `test` and perhaps `val`, each with classes of its own.
+
+    Args:
+        root: A CSV or JSONL file or a folder, or a list of several data sets, of which each gets scores of its own.
+        text_column: A table's column of texts, if it has an unusual name.
+        label_column: Its column of labels.
+        split: As in `ImageFolder`.
+        split_seed: As in `ImageFolder`.
+        num_workers: Loader processes for each worker.
+    """
+
+    _KIND = "texts"
+
+    def __init__(
+        self,
+        root: str | list[str] = "data/texts",
+        text_column: str | None = None,
+        label_column: str | None = None,
+        split: tuple[float, float, float] = (0.6, 0.2, 0.2),
+        split_seed: int = 0,
+        num_workers: int | None = 0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(num_workers=num_workers, **kwargs)
+        self._set_split(split, split_seed)
+        self.root = root
+        self._columns = (
+            Column(TEXT, "--data.text_column").named(text_column),
+            Column(LABEL, "--data.label_column").named(label_column),
+        )
+
+    def prepare_data(self) -> None:
+        self._meet_module()
+        if self.store is not None:
+            return
+        self.listing = Listing()
+        classes = self._gathered(
+            paths_of(self.root), _parts_in, lambda place: read_classes(place, *self._columns, self.listing)
+        )
+        texts, counts = [*itertools.chain(*classes.values())], [*map(len, classes.values())]
+        self.store = TextStore([*classes], counts, texts, digest([texts, counts])[:12])
+        self.parts = self._split(self.store.names)
+        for line in self.listing.warnings:
+            rank_zero_warn(line)
+
+    def _model(self) -> TextModel:
+        if self.pretrained is None:
+            raise bl.BilevelError("TextEpisodes takes its tokenizer from the backbone. Make that a `Pretrained`.")
+        return cast(TextModel, self.pretrained.library)
+
+    def _sampler(self, drawing: Drawing, part: str) -> RowSampler:
+        texts = self.store.texts
+        return self._with_trunk(RowSampler(drawing, Tokens(texts, self._model().preprocess), texts=texts))
+
+    def _remarks(self) -> list[str]:
+        return remarks_on_cut(self._model(), self._model().count_cut(self.store.texts))
+
+
+def _parts_in(root: Path) -> dict[str, Path]:
+    return (part_tables(root) or part_folders(root, Listing())) if root.is_dir() else {}
