@@ -10,9 +10,9 @@ from .fewshot.glyphs import Glyphs
 from .fewshot.images import ImageFormat
 from .fewshot.mini_imagenet import MiniImageNet
 from .fewshot.omniglot import Omniglot
-from .fewshot.predict import Classifier
 from .fewshot.texts import TextEpisodes
 from .idx import IdxData
+from .labelling.classifier import Classifier
 from .pretrained.backbone import Pretrained
 from .sinusoid import Regression, Sinusoids
 from .text.data import TextSources

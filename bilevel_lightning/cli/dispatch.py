@@ -12,7 +12,7 @@ from . import usage
 
 # Commands with parsers of their own, by import path like the classes in a config.
 _OWN_PARSERS = {
-    "predict": "bilevel_tasks.fewshot.predict",
+    "predict": "bilevel_tasks.labelling.classifier",
     "compare": "bilevel_lightning.cli.compare",
     "merge": "bilevel_lightning.cli.merge",
     "report": "bilevel_lightning.cli.report",

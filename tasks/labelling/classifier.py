@@ -14,9 +14,9 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from .depths import summarised
-from .images import ImageFormat, unit_range
-from .listing import Listing, Nested, require_folder
+from ..fewshot.depths import summarised
+from ..fewshot.images import ImageFormat, unit_range
+from ..fewshot.listing import Listing, Nested, require_folder
 
 _QUERY_VALUES, _QUERIES = 2**24, 256  # held at once
 

@@ -1,0 +1,1 @@
+"""Labels for new images and texts from a few examples: the commands `predict` and `tune`."""
