@@ -13,6 +13,8 @@ from .fewshot.omniglot import Omniglot
 from .fewshot.texts import TextEpisodes
 from .idx import IdxData
 from .labelling.classifier import Classifier
+from .labelling.examples import Layout
+from .labelling.labeller import Labeller
 from .pretrained.backbone import Pretrained
 from .sinusoid import Regression, Sinusoids
 from .text.data import TextSources
@@ -35,6 +37,8 @@ __all__ = [
     "IdxData",
     "ImageFolder",
     "ImageFormat",
+    "Labeller",
+    "Layout",
     "LinearSoftmax",
     "MiniImageNet",
     "Mixture",

@@ -19,6 +19,10 @@ Row = tuple[int, list[str]]
 """Its line, and the cells that were asked for."""
 
 
+class MissingColumnError(bl.BilevelError):
+    pass
+
+
 @dataclass(frozen=True)
 class Column:
     """
@@ -91,14 +95,14 @@ class Table:
         column = next(column for column in self.columns if column.place(header, self.path) is None)
         remedy = f"Name the right one with `{column.setting}`, or start" if column.setting else "Start"
         found = ", ".join(repr(cell[:30]) for cell in header[:8])
-        return bl.BilevelError(
+        return MissingColumnError(
             f"{self.path} has no column `{column.names[0]}`; it starts with {found}. {remedy} the file with the "
             f"header `{self._usual()}`."
         )
 
     def _find_header(self) -> None:
         """What is above it is a title."""
-        lines, widest = list(itertools.islice(lines_of(self.path), _TITLE_LINES)), []
+        lines, widest = list(itertools.islice(lines_of(self.path), _TITLE_LINES)), list[str]()
         for index, line in enumerate(lines):
             readings = [(_cells(line, separator), separator) for separator in _SEPARATORS]
             header, separator = max(readings, key=lambda reading: (self._fits(reading[0]), len(reading[0])))
@@ -158,7 +162,7 @@ class Table:
                 raise bl.BilevelError(f"Record {line} of {self.path} is no object. Give each the keys {self._usual()}.")
             places = [column.place(list(record), self.path) for column in self.columns]
             if None in places:
-                raise bl.BilevelError(f"Record {line} of {self._missing(list(record))}")
+                raise MissingColumnError(f"Record {line} of {self._missing(list(record))}")
             values = list(record.values())
             yield line, [self._as_text(values[place or 0], line) for place in places]
 

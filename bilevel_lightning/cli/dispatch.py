@@ -12,7 +12,8 @@ from . import usage
 
 # Commands with parsers of their own, by import path like the classes in a config.
 _OWN_PARSERS = {
-    "predict": "bilevel_tasks.labelling.classifier",
+    "predict": "bilevel_tasks.labelling.commands",
+    "tune": "bilevel_tasks.labelling.commands",
     "compare": "bilevel_lightning.cli.compare",
     "merge": "bilevel_lightning.cli.merge",
     "report": "bilevel_lightning.cli.report",
@@ -42,6 +43,9 @@ def run() -> None:
     if answer is not None:
         print(answer)
         return
+    options: object = arguments[arguments[0] in _OWN_PARSERS :]
+    if arguments[0] in ("predict", "tune"):
+        options = importlib.import_module(".labelling", __package__).parsed(arguments[0], arguments[1:])
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     if os.getcwd() not in sys.path:  # a config may name the user's own modules
         sys.path.append(os.getcwd())
@@ -59,4 +63,4 @@ def run() -> None:
     finally:
         gc.enable()
     with explained():
-        module.main(arguments[arguments[0] in _OWN_PARSERS :])
+        module.main(options)

@@ -12,7 +12,8 @@ COMMANDS = {
     "prepare": "download and decode a config's data, without training",
     "check": "compare a config's derivatives with finite differences, and its devices and workers",
     "compare": "run several solvers on one problem, at one budget",
-    "predict": "label images from a few examples",
+    "predict": "label images or texts from a few examples",
+    "tune": "fit a pretrained model to a few examples, for `predict`",
     "report": "draw run folders in one figure",
     "merge": "turn a sharded checkpoint into one ordinary file",
 }

@@ -44,7 +44,7 @@ def warn_of_other_pooling(backbone: nn.Module) -> None:
             found = "its class scores"
         else:
             return
-    elif "pretrained_cfg" in vars(backbone) and getattr(backbone, "num_classes", 0):  # of timm
+    elif "pretrained_cfg" in vars(backbone) and vars(backbone).get("num_classes"):  # of timm
         found = "its class scores"
     else:
         return

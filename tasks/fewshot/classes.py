@@ -11,7 +11,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 import bilevel_lightning as bl
 
 from ..caches import cache_folder, digest
-from ..pretrained.backbone import Pretrained
+from ..pretrained.backbone import Pretrained, pretrained_in
 from .forms import Drawing, Form, Member
 from .listing import Listing
 from .sampler import RowSampler
@@ -83,8 +83,7 @@ class ClassEpisodes(bl.EpisodicData):
         self._with_trunks: dict[str, RowSampler] = {}
 
     def prepare_for(self, module: Any) -> None:
-        layers = module.backbone.modules() if hasattr(module, "backbone") else ()
-        found = next((layer for layer in layers if isinstance(layer, Pretrained)), None)
+        found = pretrained_in(module)
         if found is not None:
             found.require(self._KIND)
         self._is_backbone = found is getattr(module, "backbone", None)  # a wrapper may not pass a cached trunk on

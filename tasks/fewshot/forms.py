@@ -48,7 +48,7 @@ class Drawing:
     views: int = 1
 
     def __call__(self, rng: np.random.Generator) -> list[Pick]:
-        classes = self.sets[rng.integers(len(self.sets))] if len(self.sets) > 1 else self.sets[0]
+        classes = self.sets[int(rng.integers(len(self.sets)))] if len(self.sets) > 1 else self.sets[0]
         count = len(classes) * self.views
         ways = self.form.ways if self.form else rng.integers(min(5, count), min(50, count) + 1)
         chosen = [(classes[n // self.views], n % self.views) for n in rng.choice(count, ways, replace=False).tolist()]

@@ -115,6 +115,11 @@ class ImageFormat:
         pixels = self.resized(image)
         return np.ascontiguousarray(255 - pixels if self.invert else pixels)
 
+    def tensors(self, images: Iterable[Image.Image | str | Path]) -> Tensor:
+        """What the backbone sees of them."""
+        pixels = [self.convert(one) if isinstance(one, Image.Image) else self.read(Path(one)) for one in images]
+        return self.standardise(unit_range(np.stack(pixels)))
+
     def decodes_whole(self) -> bool:
         return self.decoding < 2
 

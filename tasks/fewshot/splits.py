@@ -40,7 +40,7 @@ class SplitEpisodes(ClassEpisodes):
         )
         if not roots or len(set(sets)) < len(sets):
             raise bl.BilevelError(f"`data.root` names the data sets {sets}. Give one or more, with different names.")
-        self._given, self._set_of, gathered = {}, {}, {}
+        self._given, self._set_of, gathered = {}, {}, dict[str, list[Item]]()
         for name, root in zip(sets, roots, strict=True):
             places = self._completed(parts_of(root), root)
             self._given[name] = [part for part in PARTS if part in places]

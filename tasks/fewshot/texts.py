@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from lightning.pytorch.utilities import rank_zero_warn
@@ -13,7 +13,7 @@ from torch import Tensor
 import bilevel_lightning as bl
 
 from ..caches import digest
-from ..pretrained.text_models import TextModel, remarks_on_cut
+from ..pretrained.backbone import Pretrained
 from ..tables import Column
 from .forms import Drawing
 from .listing import Listing
@@ -89,17 +89,17 @@ class TextEpisodes(SplitEpisodes):
         for line in self.listing.warnings:
             rank_zero_warn(line)
 
-    def _model(self) -> TextModel:
+    def _backbone(self) -> Pretrained:
         if self.pretrained is None:
             raise bl.BilevelError("TextEpisodes takes its tokenizer from the backbone. Make that a `Pretrained`.")
-        return cast(TextModel, self.pretrained.library)
+        return self.pretrained
 
     def _sampler(self, drawing: Drawing, part: str) -> RowSampler:
         texts = self.store.texts
-        return self._with_trunk(RowSampler(drawing, Tokens(texts, self._model().preprocess), texts=texts))
+        return self._with_trunk(RowSampler(drawing, Tokens(texts, self._backbone().preprocess), texts=texts))
 
     def _remarks(self) -> list[str]:
-        return remarks_on_cut(self._model(), self._model().count_cut(self.store.texts))
+        return self._backbone().remarks_on_cut(self._backbone().count_cut(self.store.texts))
 
 
 def _parts_in(root: Path) -> dict[str, Path]:

@@ -1,105 +1,83 @@
-"""Labels for a folder of images, from a trained module and a few examples of each class."""
+"""Labels from a meta-trained module and a few examples of each class."""
 
-import argparse
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, cast
 
-import numpy as np
-import torch
-from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import Tensor
 
 import bilevel_lightning as bl
 
 from ..fewshot.depths import summarised
-from ..fewshot.images import ImageFormat, unit_range
-from ..fewshot.listing import Listing, Nested, require_folder
+from ..fewshot.images import ImageFormat
+from ..fewshot.listing import Nested
+from ..pretrained.backbone import Pretrained, pretrained_in
+from ..pretrained.batches import placed
+from .examples import Examples, Layout, Support, read_examples
+from .queries import Queries, Query, announce
 
 _QUERY_VALUES, _QUERIES = 2**24, 256  # held at once
 
 
-class Label(NamedTuple):
-    path: Path
-    label: str
-    probability: float
-
-
 @dataclass
 class Classifier:
-    """An `EpisodicModule` with the image format that it was trained on."""
+    """An `EpisodicModule` with the image format that it was trained on, which is `None` for texts."""
 
     module: bl.EpisodicModule
-    image: ImageFormat
+    image: ImageFormat | None
 
     @classmethod
     def from_checkpoint(cls, path: str | Path, device: str | None = None) -> "Classifier":
         """The default device is a GPU if there is one."""
         checkpoint = bl.read_checkpoint(path)
-        states = [entry for entry in checkpoint.values() if isinstance(entry, dict) and "image_format" in entry]
-        if not states:
-            raise bl.BilevelError(f"{path} is no few-shot image classifier. Give a checkpoint of such a run.")
-        return cls(bl.load_model(checkpoint, device), ImageFormat.stored(states[0]["image_format"]))
+        states = [entry for entry in checkpoint.values() if isinstance(entry, dict) and "fingerprint" in entry]
+        if not states or not states[0].keys() & {"image_format", "split"}:
+            raise bl.BilevelError(
+                f"{path} is no few-shot image classifier, nor one of texts. Give a checkpoint of such a run."
+            )
+        module = bl.load_model(checkpoint, device)
+        if "image_format" not in states[0]:
+            return cls(module, None)
+        image, pretrained = ImageFormat.stored(states[0]["image_format"]), pretrained_in(module)
+        return cls(module, image if pretrained is None else pretrained.image_format(image))
 
-    def predict(self, support: str | Path, query: str | Path, nested: Nested = None) -> list[Label]:
-        """Adapts to the class folders in `support`, and labels the image `query`, or every image below it.
+    @property
+    def kind(self) -> str:
+        return "texts" if self.image is None else "images"
+
+    def predict(self, support: Support, query: Query, nested: Nested = None, *, layout: Layout = Layout()) -> list[Any]:  # noqa: B008
+        """Adapts to the examples in `support`, and labels those in `query`. Both are as for a `Labeller`.
 
         Each class weighs the same, however many examples it has. `nested` is as in `ImageFolder`.
         """
-        listing, query = Listing(), Path(query).expanduser()
-        classes = listing.classes(listing.unwrapped(require_folder(support, "--support")), nested, "--nested")
-        if len(classes) < 2:
-            raise bl.BilevelError(f"{support} has one class. Give it a folder for each of two or more.")
-        queries = [query] if query.is_file() else listing.images(require_folder(query, "--query"))
-        if not queries:
-            raise bl.BilevelError(f"{query} has no image. Give a folder of PNG, JPEG or similar files.")
-        with summarised(listing.warnings):
-            labels = self._label(classes, queries)
-        for line in listing.left_out():
-            rank_zero_info(line)
-        for line in listing.warnings:
-            rank_zero_warn(line)
-        return labels
+        layout = replace(layout, nested=nested or layout.nested)
+        return list(self.stream(read_examples(support, layout, self.kind), Queries(query, self.kind, layout)))
 
-    def _label(self, classes: dict[str, list[Path]], queries: list[Path]) -> list[Label]:
-        examples = self._read([file for files in classes.values() for file in files])
-        targets = torch.tensor([index for index, files in enumerate(classes.values()) for _ in files], device="cpu")
+    def stream(self, examples: Examples, queries: Queries) -> Iterator[Any]:
+        if examples.kind != self.kind:
+            raise bl.BilevelError(
+                f"The checkpoint labels {self.kind}, and the support has {examples.kind}. Give it {self.kind}."
+            )
+        module, pretrained, cut = self.module, pretrained_in(self.module), 0
+        with summarised(examples.listing.warnings):
+            support = self._inputs(examples.items)
+        known = support, examples.targets
+        adapted = partial(module, *known) if module.why_not_adapt() else module.adapt(*known)
+        size = min(max(_QUERY_VALUES // support[0].numel(), 1), _QUERIES) if isinstance(support, Tensor) else _QUERIES
+
+        def scores(items: list[Any]) -> Tensor:
+            nonlocal cut
+            cut += pretrained.count_cut(items) if pretrained else 0
+            return adapted(placed(self._inputs(items), module))
+
         # A transductive module normalises over all its queries, so they cannot be split.
-        size = len(queries) if self.module.transductive else min(max(_QUERY_VALUES // examples[0].numel(), 1), _QUERIES)
-        names, module = list(classes), self.module
-        adapted = partial(module, examples, targets) if module.why_not_adapt() else module.adapt(examples, targets)
-        like = next(module.parameters())
-        labels: list[Label] = []
-        for start in range(0, len(queries), size):
-            files = queries[start : start + size]
-            probabilities, choices = adapted(self._read(files).to(like)).softmax(1).max(1)
-            labels += map(Label, files, [names[choice] for choice in choices.tolist()], probabilities.tolist())
-        return labels
+        yield from queries.labelled(scores, examples.labels, queries.count if module.transductive else size)
+        remarks = pretrained.remarks_on_cut(cut + pretrained.count_cut(examples.items)) if pretrained else []
+        announce(examples.listing, remarks)
 
-    def _read(self, files: Sequence[Path]) -> Tensor:
-        return self.image.standardise(unit_range(np.stack([self.image.read(file) for file in files])))
-
-
-def main(arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser("bilevel-lightning predict", description=__doc__)
-    parser.add_argument("--ckpt_path", required=True, help="a checkpoint of a few-shot run")
-    parser.add_argument("--support", required=True, help="a folder with one folder of examples for each class")
-    parser.add_argument("--query", required=True, help="an image to label, or a folder of them")
-    parser.add_argument("--nested", choices=("merge", "classes"), help="what subfolders of a class folder are")
-    parser.add_argument("--output", type=Path, default=Path("labels.csv"), help="the CSV file to write")
-    parser.add_argument("--device", help="the default is a GPU if there is one")
-    options = parser.parse_args(arguments)
-    output = options.output.expanduser()
-    if output.is_dir() or output.resolve() == Path(options.ckpt_path).resolve():
-        raise bl.BilevelError(f"{output} is a folder or the checkpoint. Give `--output` a CSV file's name.")
-    classifier = Classifier.from_checkpoint(options.ckpt_path, options.device)
-    labels = classifier.predict(options.support, options.query, options.nested)
-    try:
-        output.parent.mkdir(parents=True, exist_ok=True)
-        bl.write_csv(output, [Label._fields, *((str(path), name, round(p, 6)) for path, name, p in labels)])
-    except OSError as error:
-        raise bl.BilevelError(f"{output} cannot be written: {error.strerror}. Choose another `--output`.") from None
-    count = f"The label, {labels[0].label}, is" if len(labels) == 1 else f"{len(labels)} labels are"
-    print(f"{count} in {output}{(' (transductive)' if classifier.module.transductive else '')}")
+    def _inputs(self, items: list[Any]) -> Any:
+        if (image := self.image) is None:
+            return cast(Pretrained, pretrained_in(self.module)).preprocess(items)
+        return image.tensors(items)

@@ -1,18 +1,17 @@
 """`Pretrained`: a hub's or a folder's model as a backbone."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
-from ..fewshot.images import ImageFormat, unit_range
+from ..fewshot.images import ImageFormat
 from .adapters import add_adapters, merge_adapters
 from .batches import embedded
 from .hub import Location, checksum, loading, locate, quiet_libraries, refuse_remote_code
@@ -35,7 +34,7 @@ class Pretrained(nn.Module):
         name: On the Hugging Face Hub, or a folder.
         train: "last" trains the last blocks and what follows them, "lora" adapters in those blocks, "all"
             everything, and "none" nothing.
-        blocks: How many of the last blocks. The default is a third of them, and for "lora" all.
+        blocks: How many of the last blocks, at most. The default is a third of them, and for "lora" all.
         rank: Of the adapters.
         size: The side of the images that it sees, in place of its own. Half the side is four times as quick.
         crop: Without it the whole image is stretched to that size, where most models would cut its edges off.
@@ -46,6 +45,7 @@ class Pretrained(nn.Module):
         model: The library's own module.
         kind: "images" or "texts".
         revision: The commit that was loaded, or `None` for a folder.
+        image_range: The values that `preprocess` takes as black and white in images of more than 8 bits.
     """
 
     starts_trained = True
@@ -65,6 +65,7 @@ class Pretrained(nn.Module):
         with bl.Checks(self) as check:
             check.count(blocks=blocks, rank=rank, size=size)
             check.that(train in ("last", "lora", "all", "none"), f"`train` is {train!r}; give last, lora, all or none.")
+        self.image_range: Any = None
         self.name, location = str(name), locate(str(name), revision)
         with torch.random.fork_rng([]), torch.inference_mode(False):
             torch.manual_seed(0)  # for unused layers that the files lack
@@ -107,10 +108,8 @@ class Pretrained(nn.Module):
         if train in ("last", "lora"):
             blocks = blocks_in_order(self.model, self._on_example)
             count = count or (len(blocks) if train == "lora" else -(-len(blocks) // 3))
-            if not 0 < count <= len(blocks):
-                raise bl.BilevelError(
-                    f"{self.name} has {len(blocks)} blocks. Give `blocks` no more than that, or `train: all`."
-                )
+            if not blocks:
+                raise bl.BilevelError(f"{self.name} has no repeated blocks. Give it `train: all`, or keep it frozen.")
             trunk = blocks[:-count]
             if train == "lora":
                 add_adapters(self.model, blocks[-count:], rank)
@@ -173,18 +172,29 @@ class Pretrained(nn.Module):
             if isinstance(items, str) or not all(isinstance(item, str) for item in items):
                 raise bl.BilevelError(f"{self.name} is a model of texts. Give it a list of texts.")
             return self.library.preprocess(items)
-        image = self.library.image
-        pixels = [image.convert(item) if isinstance(item, Image.Image) else image.read(Path(item)) for item in items]
-        return image.standardise(unit_range(np.stack(pixels)))
+        return replace(self.library.image, range=self.image_range and tuple(self.image_range)).tensors(items)
 
     def image_format(self, files: ImageFormat) -> ImageFormat:
         """The model's own, with what `files` says of reading the files themselves."""
         assert isinstance(self.library, ImageModel)
         return self.library.image.reading_like(files)
 
-    def embed(self, items: Sequence[Any]) -> Tensor:
-        """The features of any number of texts or images, in their order and on the CPU."""
-        return embedded(self, self.preprocess, items)
+    def embed(self, items: Sequence[Any], advance: Callable[[int], None] | None = None) -> Tensor:
+        """The features of any number of texts or images, in their order and on the CPU. `advance` counts them."""
+        return embedded(self, self.preprocess, items, advance)
+
+    def read_like(self, items: Sequence[Any]) -> None:
+        """Sets `image_range` to suit these files, if they have more than 8 bits and it is not set yet."""
+        if isinstance(self.library, ImageModel) and self.image_range is None:
+            self.image_range = self.library.image.range_of(Path(item) for item in items if isinstance(item, str | Path))
+
+    def count_cut(self, items: Sequence[Any]) -> int:
+        """How many texts are longer than the model takes."""
+        return self.library.count_cut(items) if isinstance(self.library, TextModel) else 0
+
+    def remarks_on_cut(self, count: int, role: str = "") -> list[str]:
+        texts = f"{count:,} {role} {'text was' if count == 1 else 'texts were'}".replace("  ", " ")
+        return [f"{texts} cut to the model's length of {self.model.max_seq_length} tokens."] if count else []
 
     def require(self, kind: str) -> None:
         if self.kind != kind:
@@ -220,6 +230,10 @@ class Pretrained(nn.Module):
             elif base is not None:
                 state_dict[f"{prefix}model.{key}"] = value
         super()._load_from_state_dict(state_dict, prefix, *others)
+
+
+def pretrained_in(module: nn.Module) -> Pretrained | None:
+    return next((layer for layer in module.modules() if isinstance(layer, Pretrained)), None)
 
 
 def _without_the_base(backbone: Pretrained, state_dict: dict[str, Any], prefix: str, _: object) -> None:

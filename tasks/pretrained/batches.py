@@ -34,9 +34,19 @@ def placed(inputs: Any, model: nn.Module) -> Any:
 
 
 @torch.no_grad()
-def embedded(model: nn.Module, preprocess: Callable[[list[Any]], Any], items: Sequence[Any]) -> Tensor:
-    batches = list(batches_of(items))
+def embedded(
+    model: nn.Module,
+    preprocess: Callable[[list[Any]], Any],
+    items: Sequence[Any],
+    advance: Callable[[int], None] | None,
+) -> Tensor:
+    """On a GPU, the next batch is prepared while the last one runs, since nothing is read back before the end."""
+    batches, parts = list(batches_of(items)), []
     if not batches:
         raise bl.BilevelError("There is nothing to embed. Give at least one text or image.")
-    rows = torch.cat([model(placed(preprocess([items[place] for place in places]), model)) for places in batches])
-    return rows.cpu()[torch.tensor([place for places in batches for place in places], device="cpu").argsort()]
+    for places in batches:
+        parts.append(model(placed(preprocess([items[place] for place in places]), model)).clone())
+        if advance is not None:
+            advance(len(places))
+    order = torch.tensor([place for places in batches for place in places], device="cpu")
+    return torch.cat(parts).cpu()[order.argsort()]

@@ -62,8 +62,3 @@ class TextModel:
         if self.prompt and self.prompt != self.network.prompts.get(self.network.default_prompt_name):
             self.network.prompts["default"], self.network.default_prompt_name = self.prompt, "default"
         self.network.save(str(folder), create_model_card=False)
-
-
-def remarks_on_cut(model: TextModel, count: int) -> list[str]:
-    most, texts = model.network.max_seq_length, "1 text was" if count == 1 else f"{count:,} texts were"
-    return [f"{texts} cut to the model's length of {most} tokens."] if count else []

@@ -1,0 +1,90 @@
+"""The commands `predict` and `tune`, after their options have been parsed."""
+
+import itertools
+import re
+import shlex
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import bilevel_lightning as bl
+
+from ..pretrained.backbone import Pretrained
+from . import folder as stored
+from .classifier import Classifier
+from .examples import Examples, Layout, read_examples
+from .labeller import Labeller, default_model
+from .queries import Label, Queries, TextLabel
+from .steps import RECIPES
+
+
+def main(options: Namespace) -> None:
+    bl.tune_allocator()
+    layout = Layout(options.text_column, options.label_column, options.file_column, options.nested)
+    (_tune if options.command == "tune" else _predict)(options, layout)
+
+
+def _backbone(options: Namespace, examples: Examples, **settings: Any) -> Pretrained:
+    return Pretrained(
+        options.backbone or default_model(examples.kind), size=options.size, prompt=options.prompt, **settings
+    )
+
+
+def _tune(options: Namespace, layout: Layout) -> None:
+    stored.require_replaceable(output := options.output.expanduser())
+    examples = read_examples(options.support, layout)
+    backbone = _backbone(options, examples, blocks=RECIPES[examples.kind].blocks)
+    labeller = Labeller.tune(examples, backbone, device=options.device, seed=options.seed)
+    labeller.save(output)
+    print(labeller.estimate)
+    print(f"It is in {output}. Label with it by `predict --ckpt_path {shlex.quote(str(output))} --query FILE`.")
+
+
+def _predict(options: Namespace, layout: Layout) -> None:
+    output = options.output.expanduser()
+    inputs = [Path(path).expanduser().resolve() for path in (options.ckpt_path, options.support, options.query) if path]
+    if output.is_dir() or output.resolve() in inputs:
+        raise bl.BilevelError(
+            f"{output} is a folder or the checkpoint, the support or the query. Give `--output` a new CSV file's name."
+        )
+    queries, labels, note = _labels(options, layout)
+    first = next(labels)
+    rows = ((str(item), _cell(label), round(chance, 6)) for item, label, chance in itertools.chain([first], labels))
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        bl.write_csv(output, itertools.chain([(TextLabel if queries.kind == "texts" else Label)._fields], rows))
+    except OSError as error:
+        raise bl.BilevelError(f"{output} cannot be written: {error.strerror}. Choose another `--output`.") from None
+    count = f"The label, {first.label}, is" if queries.count == 1 else f"{queries.count} labels are"
+    print(f"{count} in {output}{note}")
+
+
+def _labels(options: Namespace, layout: Layout) -> tuple[Queries, Iterator[Any], str]:
+    """With a note for the last line."""
+    if options.ckpt_path is None:
+        examples = read_examples(options.support, layout)
+        queries = Queries(options.query, examples.kind, layout)
+        labeller = Labeller.fit(examples, _backbone(options, examples, train="none"), device=options.device)
+    elif (Path(options.ckpt_path).expanduser() / stored.ABOUT).exists():
+        labeller = Labeller.load(options.ckpt_path, options.device)
+        queries = Queries(options.query, labeller.backbone.kind, layout)
+        if options.support is not None:
+            labeller = Labeller.fit(options.support, labeller.backbone, layout=layout, device=options.device)
+    else:
+        classifier = Classifier.from_checkpoint(options.ckpt_path, options.device)
+        if options.support is None:
+            raise bl.BilevelError(
+                f"{options.ckpt_path} is a meta-trained model, which knows no classes. Give `--support`."
+            )
+        examples, queries = (
+            read_examples(options.support, layout, classifier.kind),
+            Queries(options.query, classifier.kind, layout),
+        )
+        return queries, classifier.stream(examples, queries), " (transductive)" * classifier.module.transductive
+    return queries, labeller.stream(queries), ""
+
+
+def _cell(label: str) -> str | int:
+    """As a number, "-1" needs no guard against being taken for a formula."""
+    return int(label) if re.fullmatch(r"-[1-9][0-9]{0,14}", label) else label

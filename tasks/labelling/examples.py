@@ -1,0 +1,118 @@
+"""The labelled examples that a user gives."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import bilevel_lightning as bl
+
+from ..fewshot.folders import table_of
+from ..fewshot.listing import Listing, Nested, is_image
+from ..fewshot.lists import FILE, image_table
+from ..fewshot.text_files import LABEL, TEXT, read_classes, text_files
+from ..tables import Column, MissingColumnError, Table
+
+Support = str | Path | Mapping[str, Sequence[Any]]
+"""A folder of class folders, a table, or each label's texts or images. An image is a `Path`, or one of Pillow's."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the files alone may not tell.
+
+    Args:
+        text_column: A table's column of texts, if it has an unusual name.
+        label_column: Its column of labels.
+        file_column: Its column of images' file names.
+        nested: As in `ImageFolder`.
+    """
+
+    text_column: str | None = None
+    label_column: str | None = None
+    file_column: str | None = None
+    nested: Nested = None
+
+    @property
+    def text(self) -> Column:
+        return Column(TEXT, "--text_column").named(self.text_column)
+
+    @property
+    def label(self) -> Column:
+        return Column(LABEL, "--label_column").named(self.label_column)
+
+    @property
+    def file(self) -> Column:
+        return Column(FILE, "--file_column").named(self.file_column)
+
+
+@dataclass
+class Examples:
+    """
+    Attributes:
+        kind: "images" or "texts".
+        targets: Each item's place in `labels`.
+    """
+
+    kind: str
+    labels: list[str]
+    items: list[Any]
+    targets: Tensor
+    listing: Listing = field(default_factory=Listing)
+
+
+def read_examples(support: Support, layout: Layout, kind: str | None = None) -> Examples:
+    """`kind` decides only where the files hold both images and texts."""
+    listing = Listing()
+    classes: Mapping[str, Sequence[Any]]
+    if isinstance(support, Mapping):
+        classes, place = support, "The support"
+        if any(isinstance(items, str) or not len(items) for items in classes.values()):
+            raise bl.BilevelError("Give each label of the support a list of one or more examples.")
+        kind = "texts" if all(isinstance(item, str) for items in classes.values() for item in items) else "images"
+    else:
+        path, place = existing(support, "--support"), str(support)
+        path = listing.unwrapped(path) if path.is_dir() else path
+        if (kind := _kind_of(path, layout, kind)) == "texts":
+            classes = read_classes(path, layout.text, layout.label, listing)
+        elif (table := table_of(path)) is not None:
+            classes = image_table(table, layout.file, layout.label, listing)
+        else:
+            classes = listing.classes(path, layout.nested, "--nested")
+    if len(classes) < 2:
+        raise bl.BilevelError(f"{place} has one class. Give it examples of two or more, such as a class for the rest.")
+    targets = torch.tensor([index for index, items in enumerate(classes.values()) for _ in items], device="cpu")
+    return Examples(
+        kind, [*map(str, classes)], [item for items in classes.values() for item in items], targets, listing
+    )
+
+
+def existing(path: str | Path, setting: str) -> Path:
+    if not (found := Path(path).expanduser()).exists():
+        raise bl.BilevelError(f"{found} is not a folder or a file. Check `{setting}`.")
+    return found
+
+
+def _kind_of(path: Path, layout: Layout, wanted: str | None) -> str:
+    if layout.text_column or layout.file_column:
+        return "texts" if layout.text_column else "images"
+    if path.is_dir():
+        has_texts = bool(text_files(path, Listing()))
+        return "texts" if has_texts and (wanted == "texts" or not Listing().images(path)) else "images"
+    if is_image(path.name):
+        raise bl.BilevelError(f"{path} is one image. Give `--support` a folder with a folder of images for each class.")
+    has_texts, has_files = (has_column(path, column) for column in (layout.text, layout.file))
+    return "images" if has_files and (wanted == "images" or not has_texts) else "texts"
+
+
+def has_column(path: Path, column: Column) -> bool:
+    try:
+        next(iter(Table(path, [column])), None)
+    except MissingColumnError:
+        return False
+    except bl.BilevelError:  # it comes again when the table is read
+        pass
+    return True

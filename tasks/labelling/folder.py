@@ -1,0 +1,78 @@
+"""The folder that `tune` writes."""
+
+import json
+import os
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+import bilevel_lightning as bl
+
+from ..pretrained.backbone import Pretrained
+from ..pretrained.hub import first_line, imported, loading
+from .head import Head
+from .tuning import Estimate
+
+FORMAT = 1
+ABOUT, _HEAD, _BACKBONE = "labeller.json", "head.safetensors", "backbone"
+
+
+def require_replaceable(folder: Path) -> None:
+    """It must be absent, empty, or hold only what `write` has put there."""
+    if not folder.exists():
+        parent = next(parent for parent in folder.absolute().parents if parent.exists())
+        if not parent.is_dir() or not os.access(parent, os.W_OK):
+            raise bl.BilevelError(f"{folder} cannot be made in {parent}. Choose another `--output`.")
+        return
+    if not folder.is_dir() or folder.resolve() == Path.cwd():
+        raise bl.BilevelError(f"{folder} is a file or the current folder. Give `--output` a new folder's name.")
+    written = set()
+    with suppress(bl.BilevelError, ValueError, LookupError, TypeError):
+        written = {ABOUT, *json.loads(bl.read_text(folder / ABOUT))["files"]}
+    if foreign := sorted(set(_files_in(folder)) - written):
+        raise bl.BilevelError(
+            f"{folder} holds {foreign[0]}, which `tune` did not write, so it is not overwritten. Choose another "
+            "`--output`, or move that away."
+        )
+
+
+def _files_in(folder: Path) -> list[str]:
+    files = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return sorted(path.relative_to(folder).as_posix() for path in files if path.name != ".DS_Store")
+
+
+def write(folder: Path, backbone: Pretrained, labels: list[str], head: Head, estimate: Estimate | None) -> None:
+    require_replaceable(folder)
+    try:
+        folder.resolve().parent.mkdir(parents=True, exist_ok=True)
+        with bl.atomic_folder(folder.resolve()) as partial:
+            backbone.save(partial / _BACKBONE)
+            imported("safetensors.torch").save_file({"matrix": head.matrix}, partial / _HEAD)
+            about = {
+                "format": FORMAT,
+                "base": backbone.get_extra_state(),
+                "labels": labels,
+                "files": _files_in(partial),
+            }
+            about |= {"penalty": head.penalty, "scale": head.scale, "estimate": estimate and asdict(estimate)}
+            about["range"] = backbone.image_range
+            (partial / ABOUT).write_text(json.dumps(about, indent=2))
+    except bl.BilevelError:
+        raise
+    except Exception as error:  # safetensors has a type of its own for a full disk
+        raise bl.BilevelError(f"{folder} cannot be written: {first_line(error)}. Choose another `--output`.") from None
+
+
+def read(folder: Path) -> tuple[Pretrained, list[str], Head, Estimate | None]:
+    if not (folder / ABOUT).is_file():
+        raise bl.BilevelError(f"{folder} has no {ABOUT}. Give a folder that `tune` has written.")
+    with loading(str(folder), "result of `tune`", "Run `tune` again"):
+        about = json.loads(bl.read_text(folder / ABOUT))
+        if about["format"] > FORMAT:
+            raise bl.BilevelError(
+                f"{folder} has format {about['format']}, which is newer than this package. Upgrade it."
+            )
+        head = Head(imported("safetensors.torch").load_file(folder / _HEAD)["matrix"], about["penalty"], about["scale"])
+        backbone = Pretrained(str(folder.absolute() / _BACKBONE), train="none")
+        backbone.image_range = about["range"]
+        return backbone, about["labels"], head, about["estimate"] and Estimate(**about["estimate"])

@@ -1,0 +1,172 @@
+"""`Labeller`: labels from a pretrained model and a few examples."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor
+
+import bilevel_lightning as bl
+
+from ..fewshot.depths import ImageWarning, summarised
+from ..fewshot.listing import Listing
+from ..pretrained.backbone import DEFAULT_MODELS, Pretrained
+from ..progress import Progress
+from . import folder as stored
+from .examples import Examples, Layout, Support, read_examples
+from .head import Head, Rows, fit_head
+from .names import as_texts, names_fit
+from .queries import Queries, Query, announce
+from .steps import RECIPES, Recipe
+from .tuning import Estimate, Tuning
+
+_MOST_CLASSES, _MOST_EXAMPLES = 5000, 200_000
+
+
+@dataclass
+class Labeller:
+    """Labels texts or images, by a logistic head on a pretrained model's features. `fit`, `tune` or `load` makes one.
+
+    Every class weighs the same, however many examples it has. For texts a class's name counts as one more example of
+    it, if the examples show that the names mean something.
+
+    Attributes:
+        labels: The classes, in the order of the head's scores.
+        estimate: What `tune` has found.
+    """
+
+    backbone: Pretrained
+    labels: list[str]
+    head: Head
+    estimate: Estimate | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        support: Support | Examples,
+        backbone: str | Pretrained | None = None,
+        *,
+        layout: Layout = Layout(),  # noqa: B008 (frozen)
+        device: str | None = None,
+    ) -> "Labeller":
+        """With the frozen model, and so with no training.
+
+        Args:
+            support: A folder with a folder of images or text files for each class, a table with `text` and `label`,
+                or a dict from each label to its examples.
+            backbone: A hub's name or a folder. The default suits the kind of the examples.
+            layout: Columns with unusual names.
+            device: The default is a GPU if there is one.
+        """
+        examples, model = _met(support, backbone, layout, device, {"train": "none"})
+        return cls(model, examples.labels, fit_head(_with_names(examples, model)[1], len(examples.items)))
+
+    @classmethod
+    def tune(
+        cls,
+        support: Support | Examples,
+        backbone: str | Pretrained | None = None,
+        *,
+        layout: Layout = Layout(),  # noqa: B008 (frozen)
+        device: str | None = None,
+        seed: int = 0,
+        recipe: Recipe | None = None,
+    ) -> "Labeller":
+        """Also fits the model to the examples, if some that are held out say that this helps.
+
+        Args:
+            support: As in `fit`.
+            backbone: As in `fit`. A `Pretrained` is changed in place, and trains what it was built to train.
+            layout: As in `fit`.
+            device: As in `fit`.
+            seed: Of the held-out examples and the batches.
+            recipe: For benchmarks. The default is the one that measured best for the kind of the examples.
+        """
+        examples = support if isinstance(support, Examples) else read_examples(support, layout)
+        recipe = recipe or RECIPES[examples.kind]
+        examples, model = _met(examples, backbone, layout, device, {"blocks": recipe.blocks})
+        if not any(weight.requires_grad for weight in model.parameters()):
+            raise bl.BilevelError("The backbone has nothing to train. Give it another `train`, or use `fit`.")
+        (items, frozen), count = _with_names(examples, model), len(examples.items)
+        with warnings.catch_warnings(
+            action="ignore", category=ImageWarning
+        ):  # they came when the images were first read
+            estimate, head = Tuning(model, items, frozen, count, model.preprocess, recipe, seed).run()
+        return cls(model, examples.labels, head or fit_head(frozen, count), estimate)
+
+    @classmethod
+    def load(cls, folder: str | Path, device: str | None = None) -> "Labeller":
+        """From a folder that `save` or the command `tune` has written. It needs no network."""
+        backbone, labels, head, estimate = stored.read(Path(folder).expanduser())
+        return cls(backbone.to(bl.usable_device(device)), labels, head, estimate)
+
+    def save(self, folder: str | Path) -> None:
+        """The folder's `backbone` is the whole model, in its own library's format. Only such a folder is replaced."""
+        stored.write(Path(folder).expanduser(), self.backbone, self.labels, self.head, self.estimate)
+
+    def predict(self, query: Query, *, layout: Layout = Layout()) -> list[Any]:  # noqa: B008 (frozen)
+        """For each text or image, in their order: itself, its `label` and that label's `probability`.
+
+        Args:
+            query: A list, a table with a column `text`, a .txt file with a text on each line, an image, or a folder.
+            layout: As in `fit`.
+        """
+        return list(self.stream(Queries(query, self.backbone.kind, layout)))
+
+    def stream(self, queries: Queries) -> Iterator[Any]:
+        cut = 0
+
+        def scores(items: list[Any]) -> Tensor:
+            nonlocal cut
+            cut += self.backbone.count_cut(items)
+            return self.head(self.backbone.embed(items))
+
+        yield from queries.labelled(scores, self.labels)
+        announce(Listing(), self.backbone.remarks_on_cut(cut, "query"))
+
+
+def _met(
+    support: Support | Examples,
+    backbone: str | Pretrained | None,
+    layout: Layout,
+    device: str | None,
+    options: dict[str, Any],
+) -> tuple[Examples, Pretrained]:
+    """The files are read first, since their faults are the quicker to find."""
+    place, kind = bl.usable_device(device), getattr(backbone, "kind", None)
+    examples = support if isinstance(support, Examples) else read_examples(support, layout, kind)
+    if len(examples.labels) > _MOST_CLASSES or len(examples.items) > _MOST_EXAMPLES:
+        raise bl.BilevelError(
+            f"The support has {len(examples.items):,} examples in {len(examples.labels):,} classes, and the limits are "
+            f"{_MOST_EXAMPLES:,} and {_MOST_CLASSES:,}. Check its column of labels, or give a part of it."
+        )
+    if not isinstance(backbone, Pretrained):
+        backbone = Pretrained(backbone or default_model(examples.kind), **options)
+    backbone.require(examples.kind)
+    return examples, backbone.to(place)
+
+
+def default_model(kind: str) -> str:
+    rank_zero_info(f"The backbone is {DEFAULT_MODELS[kind]}, the default for {kind}. `--backbone` names another.")
+    return DEFAULT_MODELS[kind]
+
+
+def _with_names(examples: Examples, model: Pretrained) -> tuple[list[Any], Rows]:
+    """The examples, and after them the classes' names if those mean something."""
+    items, listing = examples.items, examples.listing
+    model.read_like(items)
+    with summarised(listing.warnings), Progress(f"Reading {len(items):,} examples", len(items)) as progress:
+        rows = Rows(F.normalize(model.embed(items, progress.advance).float()), examples.targets)
+    remarks = model.remarks_on_cut(model.count_cut(items), "example")
+    texts = as_texts(examples.labels) if examples.kind == "texts" else None
+    if texts and names_fit(names := F.normalize(model.embed(texts).float()), rows):
+        classes = torch.arange(len(texts), device="cpu")
+        items, rows = items + texts, Rows(torch.cat([rows.features, names]), torch.cat([rows.targets, classes]))
+        remarks.append("The labels fit their texts, so each counts as one more example.")
+    announce(listing, remarks)
+    return items, rows

@@ -1,0 +1,117 @@
+"""What is to be labelled, in its order and a part at a time, so that memory stays flat."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+from torch import Tensor
+
+import bilevel_lightning as bl
+
+from ..fewshot.depths import summarised
+from ..fewshot.listing import Listing, is_image
+from ..fewshot.text_files import text_files
+from ..progress import Progress
+from ..tables import SUFFIXES, Table, lines_of
+from .examples import Layout, existing, has_column
+
+Query = str | Path | Sequence[Any]
+"""A file or a folder, or a list of texts or of images."""
+
+_AT_ONCE = {"texts": 4096, "images": 256}
+
+
+class Label(NamedTuple):
+    path: Path
+    label: str
+    probability: float
+
+
+class TextLabel(NamedTuple):
+    """An empty text has the label "" and the probability 0."""
+
+    text: str
+    label: str
+    probability: float
+
+
+class Queries:
+    """A file is read through once here, so that a fault in its last line is found before the work."""
+
+    def __init__(self, query: Query, kind: str, layout: Layout) -> None:
+        self.kind, self.listing, self.remarks = kind, Listing(), list[str]()
+        self._items: Callable[[], Iterable[Any]]
+        if not isinstance(query, str | Path):
+            self._items = list(query).__iter__
+        elif kind == "texts":
+            self._items = self._texts(existing(query, "--query"), layout)
+        else:
+            self._items = self._images(existing(query, "--query"), layout).__iter__
+        self.count = sum(1 for _ in self._items())
+        if not self.count and isinstance(query, str | Path):
+            wanted = "a folder of PNG, JPEG or similar files" if kind == "images" else "a table with a column `text`"
+            raise bl.BilevelError(f"{query} has no {kind[:-1]}. Give {wanted}.")
+
+    def _texts(self, path: Path, layout: Layout) -> Callable[[], Iterable[str]]:
+        if path.is_dir():
+            files = text_files(path, self.listing)
+            return lambda: (bl.read_text(file).strip() for file in files)
+        if is_image(path.name):
+            raise bl.BilevelError(f"{path} is an image, and the examples are texts. Give a table with a column `text`.")
+        named = layout.text.named(layout.text_column or "text")
+        if path.suffix.lower() == ".txt" and not layout.text_column and not has_column(path, named):
+            return lambda: (line.removesuffix("\n") for line in lines_of(path))
+        table = Table(path, [layout.text])
+        if sum(1 for _ in table) and table.empty_rows:
+            self.remarks.append(f"Left out, as empty rows of {path}: {table.empty_rows:,}")
+        return lambda: (text for _, (text,) in table)
+
+    def _images(self, path: Path, layout: Layout) -> list[Path]:
+        if path.is_dir():
+            return self.listing.images(path)
+        if path.suffix.lower() not in SUFFIXES:
+            return [path]
+        names = [(line, name.strip().replace("\\", "/")) for line, (name,) in Table(path, [layout.file])]
+        files = [path.parent / name for _, name in names]
+        files = [
+            file if file.is_file() else path.parent / "images" / name
+            for file, (_, name) in zip(files, names, strict=True)
+        ]
+        for file, (line, name) in zip(files, names, strict=True):
+            if not file.is_file():
+                raise bl.BilevelError(f"Line {line} of {path}: {name!r} is not in {path.parent}. Correct the name.")
+        return files
+
+    def labelled(
+        self, scores_of: Callable[[list[Any]], Tensor], labels: Sequence[str], at_once: int | None = None
+    ) -> Iterator[Any]:
+        items, form = iter(self._items()), TextLabel if self.kind == "texts" else Label
+        with Progress(f"Labelling {self.count:,} {self.kind}", self.count) as progress:
+            while part := list(itertools.islice(items, at_once or _AT_ONCE[self.kind])):
+                filled = [item for item in part if not _is_empty(item)]
+                found: Iterator[tuple[float, int]] = iter(())
+                if filled:
+                    with summarised(warnings := list[str]()):
+                        probabilities, choices = scores_of(filled).softmax(1).max(1)
+                    self.listing.warnings += warnings[: max(5 - len(self.listing.warnings), 0)]
+                    if not probabilities.isfinite().all():
+                        raise bl.BilevelError("The model gives scores that are not finite. Use another one.")
+                    found = zip(probabilities.tolist(), choices.tolist(), strict=True)
+                for item in part:
+                    probability, choice = (0.0, None) if _is_empty(item) else next(found)
+                    yield form(item, "" if choice is None else labels[choice], probability)
+                progress.advance(len(part))
+        announce(self.listing, self.remarks)
+
+
+def _is_empty(item: object) -> bool:
+    return isinstance(item, str) and not item.strip()
+
+
+def announce(listing: Listing, remarks: Sequence[str] = ()) -> None:
+    for line in (*remarks, *listing.left_out()):
+        rank_zero_info(line)
+    for line in listing.warnings:
+        rank_zero_warn(line)

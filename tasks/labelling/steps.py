@@ -1,0 +1,129 @@
+"""The two kinds of step by which `tune` changes a backbone. docs/results.md has why each kind of input gets its own."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from lightning.pytorch.callbacks import LambdaCallback
+from torch import Tensor, nn
+
+import bilevel_lightning as bl
+
+from ..pretrained.backbone import Pretrained
+from ..pretrained.batches import placed
+from .head import Rows
+from .trainers import take_steps
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """
+    Attributes:
+        bilevel: Whether each step solves the head on one part of its rows, and lowers the loss on the other.
+        rows: In one step.
+        steps: The fewest, and the most. Between them it follows `passes` over the examples.
+    """
+
+    bilevel: bool
+    blocks: int
+    lr: float
+    rows: int
+    steps: tuple[int, int]
+    passes: float
+
+    def steps_for(self, rows: int) -> int:
+        return min(max(round(self.passes * rows / self.rows), self.steps[0]), self.steps[1])
+
+
+RECIPES = {
+    "texts": Recipe(bilevel=False, blocks=6, lr=1e-4, rows=96, steps=(30, 300), passes=10),
+    "images": Recipe(bilevel=True, blocks=4, lr=1e-4, rows=60, steps=(12, 100), passes=8),
+}
+_COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """
+    Attributes:
+        places: Of the rows that may be learnt from.
+        frozen: The untrained backbone's features of those rows.
+        inputs: Gives the backbone's inputs for some places.
+        lengths: Of all rows, if they are texts.
+        advance: Is called after each step.
+    """
+
+    places: Tensor
+    frozen: Rows
+    inputs: Callable[[Tensor], Any]
+    lengths: Tensor | None
+    seed: int
+    advance: Callable[[], None]
+
+
+def plain_steps(backbone: Pretrained, lesson: Lesson, recipe: Recipe) -> None:
+    """AdamW on the cosines to a learnt centre of each class."""
+    (features, targets), steps = lesson.frozen, recipe.steps_for(len(lesson.places))
+    sums = features.new_zeros(int(targets.max()) + 1, features.shape[1]).index_add_(0, targets, features)
+    centres = nn.Parameter(placed(F.normalize(sums), backbone))
+    weights = [weight for weight in backbone.parameters() if weight.requires_grad]
+    groups: list[dict[str, Any]] = [{"params": weights}, {"params": [centres], "lr": _CENTRES_LR}]
+    optimizer = torch.optim.AdamW(groups, recipe.lr, fused=True)
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: min((step + 1) / _WARMUP, 1 - 0.9 * step / steps)
+    )
+    balance, size = placed(len(targets) / len(sums) / targets.bincount(), backbone), min(recipe.rows, len(targets))
+    order = _shuffled(len(targets), lesson.seed)
+    for _ in range(steps):
+        batch = torch.tensor([*itertools.islice(order, size)], device="cpu")
+        if lesson.lengths is not None:  # texts of about one length share a pass
+            batch = batch[lesson.lengths[lesson.places[batch]].argsort()]
+        for part in filter(len, batch.tensor_split([size // 3, 2 * size // 3, 7 * size // 8] if size > 24 else 1)):
+            found = F.normalize(backbone(placed(lesson.inputs(lesson.places[part]), backbone)))
+            scores, wanted = _COSINE_SCALE * found @ F.normalize(centres).T, placed(targets[part], backbone)
+            (F.cross_entropy(scores, wanted, balance, reduction="sum") / size).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        schedule.step()
+        lesson.advance()
+
+
+def _shuffled(count: int, seed: int) -> Iterator[int]:
+    rng = np.random.default_rng(seed)
+    while True:
+        yield from rng.permutation(count).tolist()
+
+
+def bilevel_steps(backbone: Pretrained, lesson: Lesson, recipe: Recipe) -> None:
+    """The head's penalty and scale are upper variables too."""
+    targets = lesson.frozen.targets
+    members = [rows for label in targets.unique() if len(rows := lesson.places[targets == label]) > 1]
+    ways = min(len(members), recipe.rows // 3)
+
+    def episode(rng: np.random.Generator) -> bl.Episode:
+        chosen = [members[index] for index in rng.choice(len(members), ways, replace=False)]
+        drawn = [rows[rng.permutation(len(rows))[: recipe.rows // ways]] for rows in chosen]
+        halves = zip(*(rows.tensor_split(2) for rows in drawn), strict=True)
+        support, query = (
+            (lesson.inputs(torch.cat(half)), torch.arange(ways).repeat_interleave(torch.tensor([*map(len, half)])))
+            for half in halves
+        )
+        return bl.Episode(*support, *query)
+
+    solver = bl.AdaVSPAG(
+        upper_lr=recipe.lr,
+        large_batch=1,
+        period=1,
+        momentum=0.7,
+        groups=[bl.Group("method.*", lr_factor=0.05 / recipe.lr)],
+        projection=bl.Projection(mu=1e-4, rank=8, probes=0),
+        schedule=bl.Linear(warmup=_WARMUP),
+    )
+    module = bl.EpisodicModule(backbone, bl.LogisticHead(0.03, 2.0, learn_penalty=True), solver)
+    counter = LambdaCallback(on_train_batch_end=lambda *_: lesson.advance())
+    device, steps = next(backbone.parameters()).device, recipe.steps_for(len(targets))
+    take_steps(module, episode, steps, device, lesson.seed, callbacks=[counter])

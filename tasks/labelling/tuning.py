@@ -1,0 +1,160 @@
+"""A backbone fitted to a few examples, if examples that were held out say that this helps."""
+
+import math
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor
+
+from ..fewshot.forms import Drawing, Member
+from ..fewshot.sampler import RowSampler
+from ..fewshot.trunk_cache import with_cached_trunk
+from ..pretrained.backbone import Pretrained
+from ..pretrained.batches import placed
+from ..progress import Progress
+from .head import Head, Rows, best_scale, folds_of, learnt_penalty, solved, usual_penalty
+from .steps import Lesson, Recipe, bilevel_steps, plain_steps
+
+_LEAST_HELD_OUT, _MOST_DOUBTFUL_FOLDS = 40, 3
+_MOST_TRUNK_BYTES = 4e9
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What `tune` has found, from examples that the tuning did not see.
+
+    Attributes:
+        before: The share of them that the frozen model labels rightly, or `None` if none could be held out.
+        after: That of the tuned one.
+        held_out: How many they were.
+        tuned: Whether the tuned model was kept.
+    """
+
+    before: float | None = None
+    after: float | None = None
+    held_out: int = 0
+    tuned: bool = False
+
+    def __str__(self) -> str:
+        if self.before is None or self.after is None:
+            return "There are too few examples of each class to hold some out, so the frozen model is kept."
+        spread = 196 * math.sqrt((self.after * (1 - self.after) + 1 / self.held_out) / self.held_out)
+        return (
+            f"Estimated accuracy: {self.before:.1%} before tuning and {self.after:.1%} after, on {self.held_out} "
+            f"examples that were held out (about ± {spread:.0f} points).\n"
+            + (
+                "The model is tuned on all examples."
+                if self.tuned
+                else "Tuning does not help, so the frozen model is kept."
+            )
+        )
+
+
+class _Marks(NamedTuple):
+    right: int
+    loss: float
+
+
+def _marks(scores: Sequence[Tensor], targets: Sequence[Tensor]) -> _Marks:
+    found, wanted = torch.cat([*scores]), torch.cat([*targets])
+    loss = F.cross_entropy(best_scale(found, wanted) * found, wanted)
+    return _Marks(int((found.argmax(1) == wanted).sum()), float(loss))
+
+
+def _helps(before: _Marks, after: _Marks, count: int, classes: int) -> bool:
+    """So few answers are noisy, so a lower loss outweighs one or two that are lost."""
+    if before.right == count or not after.loss < 0.9 * math.log(classes):  # nothing to gain, or nothing learnt
+        return False
+    if after.loss < before.loss:
+        return after.right >= before.right - count // 35
+    return after.right > before.right + count // 35
+
+
+class Tuning:
+    """
+    Args:
+        items: The examples, and after them any names of the classes.
+        examples: How many of the items are examples.
+        preprocess: Makes the backbone's inputs of some items.
+    """
+
+    def __init__(
+        self,
+        backbone: Pretrained,
+        items: Sequence[Any],
+        frozen: Rows,
+        examples: int,
+        preprocess: Callable[[list[Any]], Any],
+        recipe: Recipe,
+        seed: int,
+    ) -> None:
+        self._backbone, self._frozen, self._examples, self._recipe, self._seed = (
+            backbone,
+            frozen,
+            examples,
+            recipe,
+            seed,
+        )
+        texts = items if backbone.kind == "texts" else None
+        everything = Drawing([[Member("", 0, len(items))]], None)
+        self._sampler = RowSampler(everything, lambda rows: preprocess([items[row] for row in rows]), texts=texts)
+        self._lengths = None if texts is None else torch.tensor([*map(len, texts)], device="cpu")
+        self._start = {weight: weight.detach().clone() for weight in backbone.parameters() if weight.requires_grad}
+
+    def run(self) -> tuple[Estimate, Head | None]:
+        """Without a head the backbone is as it was."""
+        if int((self._frozen.targets.bincount() >= 3).sum()) < 2:
+            return Estimate(), None
+        with tempfile.TemporaryDirectory() as scratch:
+            self._sampler = with_cached_trunk(self._sampler, self._backbone, Path(scratch), "", _MOST_TRUNK_BYTES)
+            estimate, splits = self._trial()
+            if not estimate.tuned:
+                self._restore()
+                return estimate, None
+            rows = self._tuned_on(torch.arange(len(self._frozen.targets), device="cpu"), "Tuning on all examples")
+        # The rows that were tuned on lie too far apart to choose these by.
+        penalty = learnt_penalty(splits, usual_penalty(rows.targets))
+        scores = torch.cat([solved(kept, penalty)(held.features) for kept, held in splits])
+        return estimate, solved(rows, penalty, best_scale(scores, torch.cat([held.targets for _, held in splits])))
+
+    def _trial(self) -> tuple[Estimate, list[tuple[Rows, Rows]]]:
+        """Tunes on one fold after another, until enough were held out. A doubtful loss gets further folds."""
+        frozen, splits, classes = self._frozen, [], int(self._frozen.targets.max()) + 1
+        scores: tuple[list[Tensor], list[Tensor]] = [], []
+        for number, (kept, held) in enumerate(folds_of(frozen.targets, self._examples, self._seed), 1):
+            tuned = self._tuned_on(kept, f"Trial {number}, with {len(held)} examples held out")
+            splits.append((tuned.at(kept), tuned.at(held)))
+            for found, rows in zip(scores, (frozen, tuned), strict=True):
+                found.append(solved(rows.at(kept), usual_penalty(rows.targets[kept]))(rows.features[held]))
+            targets = [held.targets for _, held in splits]
+            (before, after), count = (_marks(found, targets) for found in scores), sum(map(len, targets))
+            helps = _helps(before, after, count, classes)
+            if count >= _LEAST_HELD_OUT and (helps or before.right == count or number >= _MOST_DOUBTFUL_FOLDS):
+                break
+        return Estimate(before.right / count, after.right / count, count, helps), splits
+
+    def _tuned_on(self, places: Tensor, what: str) -> Rows:
+        """Tunes from the start, and gives all rows."""
+        self._restore()
+        recipe, backbone, sampler = self._recipe, self._backbone, self._sampler
+        rank_zero_info(f"{what}: {recipe.steps_for(len(places))} steps")
+        with Progress(what, recipe.steps_for(len(places))) as progress, torch.enable_grad():
+            lesson = Lesson(
+                places, self._frozen.at(places), sampler.inputs, self._lengths, self._seed, progress.advance
+            )
+            (bilevel_steps if recipe.bilevel else plain_steps)(backbone, lesson, recipe)
+        batches = sampler.batches(torch.arange(len(self._frozen.targets), device="cpu"))
+        with torch.no_grad():
+            features = torch.cat([backbone(placed(sampler.inputs(batch), backbone)).cpu() for batch in batches])
+        return Rows(F.normalize(features[torch.cat([*batches]).argsort()]), self._frozen.targets)
+
+    @torch.no_grad()
+    def _restore(self) -> None:
+        for weight, value in self._start.items():
+            weight.copy_(value)
