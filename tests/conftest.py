@@ -125,3 +125,16 @@ def refused(cli):
         return message
 
     return run
+
+
+@pytest.fixture(scope="session")
+def tiny_models(tmp_path_factory):
+    """Folders of untrained models, by their kind."""
+    from support import pretrained
+
+    torch.manual_seed(0)
+    writers = {"text": pretrained.write_text_encoder, "image": pretrained.write_image_encoder}
+    return {
+        name: str(write(tmp_path_factory.mktemp(name)))
+        for name, write in (writers | {"timm": pretrained.write_timm_model}).items()
+    }

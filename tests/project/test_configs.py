@@ -10,6 +10,7 @@ from support.files import write_classes
 from bilevel_lightning.checks import probe
 from bilevel_lightning.cli.configs import bundled_configs, load
 
+PRETRAINED = ("pretrained", "texts", "cifar-fs-dinov2")
 VARIANTS = {"fc100", "cifar-fs", "omniglot-long"}  # of another config, with other data or sizes
 DRAWN = {"toy", "sinusoid", "cleaning", "class-weights", "bome"}  # one for each kind of report
 
@@ -29,7 +30,7 @@ def test_every_bundled_config_trains(name, cli, request):
     assert results("run")["progress/steps"] == 2
     assert math.isfinite(results("run")["val/upper_loss"])
     solver = checkpoint("run")["bilevel_lightning"]["config"]["model"]["init_args"]["solver"]["init_args"]
-    if name not in ("toy", "protonet", "mixture", "mixture-pretrained", "cifar-fs-conv4", *SOLVERS):
+    if name not in ("toy", "protonet", "mixture", "mixture-pretrained", "cifar-fs-conv4", *PRETRAINED, *SOLVERS):
         assert solver["period"] > 1
         assert solver["large_batch"] > solver["small_batch"]
 

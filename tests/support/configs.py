@@ -20,6 +20,19 @@ def arguments(name, request):
         return [*FEW, f"--data.root={request.getfixturevalue('real_data') / 'omniglot'}", "--data.download=false"]
     if name == "images":
         return [*SMALL, f"--data.root={write_classes(data, list('abcdefghij'))}", "--data.image.size=20"]
+    if name in ("pretrained", "texts", "cifar-fs-dinov2"):
+        from .pretrained import write_many_topics
+
+        model = request.getfixturevalue("tiny_models")["text" if name == "texts" else "image"]
+        if name == "cifar-fs-dinov2":
+            return [
+                *SMALL,
+                f"--data.root={write_cifar(data)}",
+                f"--model.backbone.name={model}",
+                "--model.backbone.size=16",
+            ]
+        root = write_many_topics("data.csv") if name == "texts" else write_classes(data, list("abcdefghij"))
+        return [*SMALL, f"--data.root={root}", f"--model.backbone.name={model}"]
     if name == "miniimagenet":
         return [*SMALL, f"--data.root={write_mini_imagenet(data)}", "--data.image.size=20", NARROW]
     if name in ("cifar-fs", "cifar-fs-conv4", "fc100"):

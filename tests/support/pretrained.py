@@ -1,5 +1,7 @@
 """Tiny models in Hugging Face's formats."""
 
+import csv
+import random
 from pathlib import Path
 
 import torch
@@ -28,3 +30,60 @@ def write_model(folder, kind="llama", dtype=torch.float32, text="text/train/near
     config = transformers.AutoConfig.for_model(kind, **sizes)
     transformers.AutoModelForCausalLM.from_config(config).to(dtype).save_pretrained(folder)
     return Path(folder)
+
+
+TOPICS = {
+    "weather_query": "rain sun cloud wind storm snow",
+    "PlayMusic": "song album band guitar tune radio",
+    "food order": "pizza soup bread salad cake rice",
+}
+WORDS = [
+    *" ".join(TOPICS.values()).split(),
+    *["please", "the", "some", "now", "weather", "query", "play", "music", "food", "order"],
+]
+WORDS += [f"w{number}" for number in range(60)]
+SIZES = {"hidden_size": 16, "num_hidden_layers": 3, "num_attention_heads": 2}
+
+
+def write_text_encoder(folder):
+    tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *WORDS]
+    transformers.BertTokenizer(vocab={token: index for index, token in enumerate(tokens)}).save_pretrained(folder)
+    config = transformers.BertConfig(vocab_size=len(tokens), intermediate_size=16, max_position_embeddings=16, **SIZES)
+    transformers.BertModel(config).save_pretrained(folder)
+    return Path(folder)
+
+
+def write_image_encoder(folder):
+    transformers.Dinov2Model(transformers.Dinov2Config(image_size=16, patch_size=8, **SIZES)).save_pretrained(folder)
+    sizes = {"size": {"shortest_edge": 20}, "crop_size": {"height": 16, "width": 16}}
+    transformers.BitImageProcessor(**sizes).save_pretrained(folder)
+    return Path(folder)
+
+
+def write_timm_model(folder):
+    import timm
+
+    network = timm.create_model("test_resnet", pretrained_cfg_overlay={"input_size": (3, 32, 32)})
+    timm.models._hub.save_for_hf(network, folder, safe_serialization=True)
+    return Path(folder)
+
+
+def topic_texts(count, seed=0, topics=TOPICS):
+    """Pairs of a text and its label."""
+    draw = random.Random(seed)
+    return [
+        (" ".join(draw.choices(words.split(), k=draw.randint(2, 5)) + draw.choices(WORDS[18:22], k=2)), label)
+        for _ in range(count)
+        for label, words in topics.items()
+    ]
+
+
+def write_table(path, rows, header=("text", "label"), **dialect):
+    with Path(path).open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, **dialect).writerows([header, *rows])
+    return Path(path)
+
+
+def write_many_topics(path, count=15, per_class=6):
+    topics = {f"topic {number}": " ".join(WORDS[28 + 4 * number :][:4]) for number in range(count)}
+    return write_table(path, topic_texts(per_class, topics=topics))
