@@ -60,6 +60,7 @@ def problem(name: str, width: int, large_batch: int) -> tuple[bl.BilevelModule, 
 
 def _measure(device: str, name: str, width: int, large_batch: int, periods: int) -> tuple[int, float, float]:
     model, data = problem(name, width, large_batch)
+    bl.tune_allocator(sum(weight.numel() for weight in model.lower.parameters()))
     bare_trainer(device, max_steps=periods * PERIOD).fit(model, datamodule=data)
     size = sum(parameter.numel() for parameter in model.lower.parameters())
     return size, model.diagnostics.seconds, peak_memory_mb(torch.device(device))
