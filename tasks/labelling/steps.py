@@ -26,6 +26,7 @@ class Recipe:
         bilevel: Whether each step solves the head on one part of its rows, and lowers the loss on the other.
         rows: In one step.
         steps: The fewest, and the most. Between them it follows `passes` over the examples.
+        dropped: The chance that a word of a text is left out in a step.
     """
 
     bilevel: bool
@@ -34,13 +35,14 @@ class Recipe:
     rows: int
     steps: tuple[int, int]
     passes: float
+    dropped: float = 0.0
 
     def steps_for(self, rows: int) -> int:
         return min(max(round(self.passes * rows / self.rows), self.steps[0]), self.steps[1])
 
 
 RECIPES = {
-    "texts": Recipe(bilevel=False, blocks=6, lr=1e-4, rows=96, steps=(30, 300), passes=10),
+    "texts": Recipe(bilevel=False, blocks=6, lr=2e-4, rows=96, steps=(25, 300), passes=6.5, dropped=0.15),
     "images": Recipe(bilevel=True, blocks=4, lr=1e-4, rows=60, steps=(12, 100), passes=8),
 }
 _COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4

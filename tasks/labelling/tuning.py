@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from lightning.pytorch.utilities import rank_zero_info
@@ -105,6 +106,7 @@ class Tuning:
         everything = Drawing([[Member("", 0, len(items))]], None)
         self._sampler = RowSampler(everything, lambda rows: preprocess([items[row] for row in rows]), texts=texts)
         self._lengths = None if texts is None else torch.tensor([*map(len, texts)], device="cpu")
+        self._preprocess, self._rng = preprocess, np.random.default_rng(seed)
         self._start = {weight: weight.detach().clone() for weight in backbone.parameters() if weight.requires_grad}
 
     def run(self) -> tuple[Estimate, Head | None]:
@@ -112,7 +114,8 @@ class Tuning:
         if int((self._frozen.targets.bincount() >= 3).sum()) < 2:
             return Estimate(), None
         with tempfile.TemporaryDirectory() as scratch:
-            self._sampler = with_cached_trunk(self._sampler, self._backbone, Path(scratch), "", _MOST_TRUNK_BYTES)
+            if self._sampler.texts is None:  # texts change from step to step
+                self._sampler = with_cached_trunk(self._sampler, self._backbone, Path(scratch), "", _MOST_TRUNK_BYTES)
             estimate, splits = self._trial()
             if not estimate.tuned:
                 self._restore()
@@ -145,14 +148,22 @@ class Tuning:
         recipe, backbone, sampler = self._recipe, self._backbone, self._sampler
         rank_zero_info(f"{what}: {recipe.steps_for(len(places))} steps")
         with Progress(what, recipe.steps_for(len(places))) as progress, torch.enable_grad():
-            lesson = Lesson(
-                places, self._frozen.at(places), sampler.inputs, self._lengths, self._seed, progress.advance
-            )
+            lesson = Lesson(places, self._frozen.at(places), self._varied, self._lengths, self._seed, progress.advance)
             (bilevel_steps if recipe.bilevel else plain_steps)(backbone, lesson, recipe)
         batches = sampler.batches(torch.arange(len(self._frozen.targets), device="cpu"))
         with torch.no_grad():
             features = torch.cat([backbone(placed(sampler.inputs(batch), backbone)).cpu() for batch in batches])
         return Rows(F.normalize(features[torch.cat([*batches]).argsort()]), self._frozen.targets)
+
+    def _varied(self, places: Tensor) -> Any:
+        """The inputs for a step, in which a text lacks some of its words."""
+        if (texts := self._sampler.texts) is None:
+            return self._sampler.inputs(places)
+        shortened = []
+        for text in (texts[place] for place in places.tolist()):
+            kept = [word for word in text.split() if self._rng.random() >= self._recipe.dropped]
+            shortened.append(" ".join(kept) or text)
+        return self._preprocess(shortened)
 
     @torch.no_grad()
     def _restore(self) -> None:
