@@ -3,7 +3,7 @@ model:
   class_path: bilevel_lightning.EpisodicModule
   init_args:
     backbone: {class_path: bilevel_tasks.Pretrained, init_args: {name: facebook/dinov2-small}}
-    method: {class_path: bilevel_lightning.LogisticHead, init_args: {penalty: 0.1, scale: 5.0}}
+    method: {class_path: bilevel_lightning.LogisticHead, init_args: {penalty: 0.05, scale: 3.0}}
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:

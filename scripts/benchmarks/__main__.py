@@ -20,19 +20,21 @@ PARTS = (
     "rates",
 )
 PARTS += ("calls", "cifar", "heads", "mixture", "mixture_peers", "language", "shards")
+PARTS += ("dinov2", "intents", "eurosat", "throughput")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark.sh", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; the default is all")
     parser.add_argument(
-        "--data", type=Path, default=Path("data"), help="holds `omniglot`, `mnist`, `cifar100`, `text` and `smollm2`"
+        "--data", type=Path, default=Path("data"), help="holds the data sets that docs/results.md names"
     )
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark"))
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every budget")
     parser.add_argument("--tune", nargs="*", metavar="NAME", help="searches the grids of all, or of these")
+    parser.add_argument("--only", nargs="*", default=[], metavar="WORD", help="measures only rows with all these words")
     settings = vars(parser.parse_args())
     parts = settings.pop("parts") or PARTS
     if unknown := sorted(set(parts) - set(PARTS)):

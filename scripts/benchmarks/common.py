@@ -39,6 +39,7 @@ class Options:
     seeds: int
     scale: float
     tune: list[str] | None
+    only: Sequence[str] = ()
 
     def tunes(self, name: str) -> bool:
         return not self.tune or any(word in name for word in self.tune)
@@ -118,6 +119,21 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """A process's peak memory never falls, so each measurement of it needs its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), quiet_single_thread) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def recorded(options: Options, name: str, measure: Callable[[], Any]) -> Any:
+    """A long part keeps each measurement in the output folder, so that it can be run in pieces. `None` is not yet."""
+    path = options.output / "records" / f"{name.replace('/', ' ')}.json"
+    if not path.exists() and all(word in name for word in options.only):
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(json.dumps(measure()))
+        print(name, path.read_text(), flush=True)
+    return json.loads(path.read_text()) if path.exists() else None
+
+
+def cell(records: Sequence[Any], key: str, digits: int = 1) -> str:
+    values = [record[key] for record in records if record is not None]
+    return spread(values, digits) if values else "not measured"
 
 
 def grid(**choices: Sequence[Any]) -> list[dict[str, Any]]:

@@ -1,0 +1,137 @@
+"""BANKING77 and HWU64 from a few texts of each intent, on two threads. Every contender gets the classes' names."""
+
+import csv
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bilevel_tasks import Labeller, Pretrained
+from bilevel_tasks.labelling.names import as_texts
+from bilevel_tasks.labelling.steps import RECIPES
+from bilevel_tasks.pretrained.backbone import DEFAULT_MODELS
+
+from . import label_peers as peers
+from .common import TUNING_SEED, Options, cell, grid, recorded, table
+
+MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+SETS = ("banking77", "hwu64")
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    support: Path
+    scored: Path
+    seed: int
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        return sorted({label for _, label in _rows(self.support)})
+
+    def read(self, path: Path) -> tuple[list[str], Tensor]:
+        texts, labels = zip(*_rows(path), strict=True)
+        return list(texts), torch.tensor([self.labels.index(label) for label in labels])
+
+    def with_names(self) -> tuple[list[str], Tensor, list[str]]:
+        """The examples and the names, their classes, and the queries."""
+        texts, targets = self.read(self.support)
+        classes = torch.arange(len(self.labels))
+        return texts + as_texts(self.labels), torch.cat([targets, classes]), self.read(self.scored)[0]
+
+
+def _rows(path: Path) -> list[tuple[str, str]]:
+    with path.open(newline="", encoding="utf-8") as file:
+        return [(row["text"], row["label"]) for row in csv.DictReader(file)]
+
+
+def _frozen(rule: Callable[..., Tensor], trial: Trial, **settings: Any) -> Tensor:
+    (texts, targets, queries), model = trial.with_names(), Pretrained(MODEL, "none")
+    return rule(model.embed(texts), targets, model.embed(queries), **settings)
+
+
+def _trained(rule: Callable[..., Tensor], trial: Trial, **settings: Any) -> Tensor:
+    return rule(MODEL, *trial.with_names(), trial.seed, **settings)
+
+
+def _ours(trial: Trial, tunes: bool = True, numbers: bool = False, model: str = MODEL, **recipe: Any) -> Tensor:
+    (texts, targets), names = (
+        trial.read(trial.support),
+        [*map(str, range(len(trial.labels)))] if numbers else trial.labels,
+    )
+    support = {name: [texts[row] for row in (targets == index).nonzero()[:, 0]] for index, name in enumerate(names)}
+    if tunes:
+        labeller = Labeller.tune(
+            support, model, seed=trial.seed, recipe=dataclasses.replace(RECIPES["texts"], **recipe)
+        )
+        print(labeller.estimate)
+    else:
+        labeller = Labeller.fit(support, model)
+    return torch.tensor([names.index(found.label) for found in labeller.predict(trial.read(trial.scored)[0])])
+
+
+# Each with its settings, the grid that they were chosen from, and whether a seed changes it.
+CONTENDERS: dict[str, tuple[Callable[..., Tensor], dict[str, Any], list[dict[str, Any]], bool]] = {
+    "Frozen prototypes": (functools.partial(_frozen, peers.prototypes), {}, [], False),
+    "Logistic regression": (
+        functools.partial(_frozen, peers.logistic_regression),
+        {"strength": 100.0},
+        grid(strength=[10.0, 30.0, 100.0]),
+        False,
+    ),
+    "`predict`": (_ours, {"tunes": False}, [], False),
+    "`tune`": (_ours, {}, grid(lr=[1e-4, 2e-4, 4e-4]), True),
+    "With bilevel steps": (_ours, {"bilevel": True}, grid(lr=[1e-4, 2e-4, 4e-4]), True),
+    "Plain fine-tuning": (
+        functools.partial(_trained, peers.fine_tuning),
+        {"lr": 2e-4},
+        grid(lr=[1e-4, 2e-4, 4e-4]),
+        True,
+    ),
+    "SetFit, shortened": (
+        functools.partial(_trained, peers.setfit),
+        {"num_iterations": 10, "strength": 100.0},
+        grid(body_learning_rate=[2e-5, 5e-5, 1e-4]),
+        True,
+    ),
+    "SetFit at its defaults": (functools.partial(_trained, peers.setfit), {}, [], False),
+    "Numbers as labels: `predict`": (_ours, {"tunes": False, "numbers": True}, [], False),
+    "Numbers as labels: `tune`": (_ours, {"numbers": True}, [], True),
+    "Default model: `predict`": (_ours, {"tunes": False, "model": DEFAULT_MODELS["texts"]}, [], False),
+    "Default model: `tune`": (_ours, {"model": DEFAULT_MODELS["texts"]}, [], True),
+}
+
+
+def _measure(rule: Callable[..., Tensor], trial: Trial, settings: dict[str, Any]) -> dict[str, float]:
+    torch.set_num_threads(2)
+    torch.manual_seed(trial.seed)
+    began, found = time.perf_counter(), rule(trial, **settings)
+    right = float((found == trial.read(trial.scored)[1]).float().mean())
+    return {"accuracy": 100 * right, "seconds": time.perf_counter() - began}
+
+
+def _record(options: Options, name: str, data: str, shots: int, part: str, seed: int, more: dict[str, Any]) -> Any:
+    (rule, settings, *_), folder = CONTENDERS[name], options.data / "intents" / data
+    trial = Trial(folder / f"{shots}-shot.csv", folder / f"{part}.csv", seed)
+    title = f"{name} {data} {shots}-shot {part} seed {seed} {more or ''}".strip()
+    return recorded(options, title, functools.partial(_measure, rule, trial, settings | more))
+
+
+def run(options: Options) -> str:
+    columns, rows = [(data, shots) for shots in (5, 10) for data in SETS], []
+    for name, (*_, seeded) in CONTENDERS.items():
+        seeds = range(options.seeds if seeded else 1)
+        records = [[_record(options, name, *column, "test", seed, {}) for seed in seeds] for column in columns]
+        rows.append([name, *(cell(found, "accuracy") for found in records), cell(records[0], "seconds", 0)])
+    return table(["", *(f"{data}, {shots} shots" for data, shots in columns), "Seconds, first column"], rows)
+
+
+def tune(options: Options) -> None:
+    for name, (_, _, choices, _) in CONTENDERS.items():
+        for more in choices if options.tunes(name) else ():
+            for data in SETS:
+                _record(options, name, data, 5, "val", TUNING_SEED, more)
