@@ -1,15 +1,15 @@
 """The named texts in a folder, and their characters."""
 
-import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from lightning.pytorch.utilities import rank_zero_warn
 
 import bilevel_lightning as bl
 
-MAX_LINE = 2**26  # characters in one line of a JSONL file
+from .documents import documents
+
 _SUFFIXES = (".txt", ".jsonl")
 _PIECE = 2**18  # characters that go to a tokenizer at once
 
@@ -61,7 +61,7 @@ def pieces(files: Sequence[Path], field: str) -> Iterator[str]:
     held: list[str] = []
     size = 0
     for file in files:
-        for part in _records(file, field) if file.suffix.lower() == ".jsonl" else _ended(bl.stream_text(file)):
+        for part in documents(file, field):
             held.append(part)
             size += len(part)
             if size > _PIECE:
@@ -75,42 +75,3 @@ def pieces(files: Sequence[Path], field: str) -> Iterator[str]:
                 held, size = [text[start:]], len(text) - start
     if size:
         yield "".join(held)
-
-
-def _ended(parts: Iterable[str]) -> Iterator[str]:
-    last = "\n"
-    for part in filter(None, parts):
-        yield (last := part)
-    if not last.endswith("\n"):
-        yield "\n"
-
-
-def _lines(file: Path) -> Iterator[str]:
-    rest = ""
-    for part in _ended(bl.stream_text(file)):
-        *lines, rest = (rest + part).split("\n")
-        yield from lines
-        if len(rest) > MAX_LINE:
-            raise bl.BilevelError(f"{file} has a line of over {MAX_LINE:,} characters. Give one document to a line.")
-
-
-def _records(file: Path, field: str) -> Iterator[str]:
-    for number, line in enumerate(_lines(file), 1):
-        if not (line := line.lstrip("\ufeff").strip()):  # files that were joined keep their marks
-            continue
-        try:
-            record = json.loads(line, strict=False)
-            text = record.get(field) if isinstance(record, dict) else record
-            if isinstance(text, str):
-                text.encode()
-        except (ValueError, RecursionError) as error:
-            cause = "it has half a character" if isinstance(error, UnicodeError) else getattr(error, "msg", "too deep")
-            raise bl.BilevelError(
-                f'Line {number} of {file} is no JSON text ({cause}). Give one {{"{field}": "…"}} to a line.'
-            ) from None
-        if not isinstance(text, str):
-            keys = f", which has {', '.join(map(repr, list(record)[:8]))}" if isinstance(record, dict) else ""
-            raise bl.BilevelError(
-                f"There is no text under {field!r} in line {number} of {file}{keys}. Mend it, or set `data.field`."
-            )
-        yield from _ended([text.replace("\r\n", "\n").replace("\r", "\n")])
