@@ -11,9 +11,9 @@ import os
 import secrets
 import shutil
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from ..core.errors import BilevelError
 
@@ -154,17 +154,17 @@ def read_text(path: Path, *, limit: int = MAX_TEXT_BYTES) -> str:
     return "".join(stream_text(path))
 
 
-def stream_text(path: Path) -> Iterator[str]:
-    """What `read_text` gives, in parts and for a file of any size."""
+def stream_text(path: Path, opener: Callable[[Path, str], Any] = open) -> Iterator[str]:
+    """What `read_text` gives, in parts and for a file of any size. `opener` may be one such as `gzip.open`."""
     try:
-        with path.open("rb") as file:
+        with opener(path, "rb") as file:
             yield from _decoded(file, path)
     except OSError as error:
         raise _unreadable(path, error) from None
 
 
 def _unreadable(path: Path, error: OSError) -> BilevelError:
-    return BilevelError(f"{path} cannot be read: {error.strerror}. Check the path.")
+    return BilevelError(f"{path} cannot be read: {error.strerror or error}. Check the path.")
 
 
 def _decoded(file: BinaryIO, path: Path) -> Iterator[str]:

@@ -13,7 +13,9 @@ from .windows import EvenWindows, MixedWindows, TargetWindows
 
 
 class TextSources(bl.BilevelData):
-    """`train`, `val` and `test` folders, each with a `NAME.txt`, a `NAME.jsonl` or a folder for each name.
+    """`train`, `val` and `test` folders, each with a file or a folder of files for each name.
+
+    Files are .txt, .md, .jsonl, .json or .parquet. All but the last may be compressed as .gz, .zst, .bz2 or .xz.
 
     Every name in `train` but the target is a source. The upper loss and the validation are on the
     target's `val` text. The tokenizer is the model's.
@@ -22,7 +24,7 @@ class TextSources(bl.BilevelData):
         root: The folder of those three.
         target: A name in `val` and `test`.
         context: The tokens that are predicted in one window.
-        field: The key of the text in a JSONL record.
+        field: The key of the text in a record, or its column.
         cache_dir: For the tokens. The default is the user's cache folder.
         seed: Of the batches. The default is `seed_everything`'s, or 0.
     """
@@ -43,6 +45,7 @@ class TextSources(bl.BilevelData):
         self.cache_dir = cache_dir
         self.tokenizer: Tokenizer = Bytes()
         self.texts: dict[str, Tokens] = {}
+        self._formats = 2
 
     def prepare_for(self, module: Any) -> None:
         self.tokenizer = getattr(module, "tokenizer", self.tokenizer)
@@ -50,7 +53,7 @@ class TextSources(bl.BilevelData):
             module.check_data(self)
 
     def source_files(self) -> dict[str, list[Path]]:
-        files = named_texts(self.root / "train")
+        files = named_texts(self.root / "train", self.field, self._formats)
         for name in [name for name in files if name.casefold() == self.target.casefold()]:
             del files[name]
         if not files:
@@ -67,6 +70,19 @@ class TextSources(bl.BilevelData):
         self._checksums = [[name, text.checksum] for name, text in self.texts.items()], val.texts[0].checksum
         self._held_out = val.texts[0], test.texts[0]
 
+    def follow(self, state: dict[str, Any], *, training: bool) -> None:
+        self._formats = state.get("formats", 1)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"formats": self._formats}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """A Trainer calls this after `setup`, so what the checkpoint changes is set up again."""
+        if self.trainer is not None and state_dict.get("formats", 1) != self._formats:
+            self.follow(state_dict, training=True)
+            self.setup("fit")
+        super().load_state_dict(state_dict)
+
     def fingerprint(self) -> str:
         tokens = sum(text.count for text in self.texts.values())
         return f"{len(self.texts)} sources with {tokens:,} tokens, checksum {digest(self._checksums)[:12]}"
@@ -80,7 +96,7 @@ class TextSources(bl.BilevelData):
         return [f"train: tokens of {sources}", f"val: {val:,} tokens of {self.target}", f"test: {test:,} tokens"]
 
     def _target(self, part: str) -> Tokens:
-        texts = named_texts(self.root / part)
+        texts = named_texts(self.root / part, self.field, self._formats)
         if self.target not in texts:
             nearest = difflib.get_close_matches(self.target, texts, 20, 0)
             raise bl.BilevelError(

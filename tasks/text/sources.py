@@ -8,32 +8,47 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 import bilevel_lightning as bl
 
-from .documents import documents
+from .documents import SUFFIXES, documents, is_metadata, name_and_suffix
 
-_SUFFIXES = (".txt", ".jsonl")
+_FIRST_SUFFIXES = (".txt", ".jsonl")
+_MOST_NAMED = 20
 _PIECE = 2**18  # characters that go to a tokenizer at once
 
 
-def named_texts(folder: Path) -> dict[str, list[Path]]:
-    """The files of each `NAME.txt`, `NAME.jsonl` or folder `NAME`, in the order of the names."""
+def named_texts(folder: Path, field: str = "text", formats: int = 2) -> dict[str, list[Path]]:
+    """The files of each name, which is that of a file or a folder, in the order of the names.
+
+    With `formats` 1 it finds the files that a run of that version was trained on: plain .txt and .jsonl alone.
+    """
     if not folder.is_dir():
         raise bl.BilevelError(
             f"There is no folder {folder}. Give `data.root` the folders train, val and test, "
             "each with a NAME.txt, a NAME.jsonl or a folder for each name."
         )
+
+    def is_read(file: Path) -> bool:
+        if formats < 2 or file.suffix.lower() in _FIRST_SUFFIXES:
+            return file.suffix.lower() in _FIRST_SUFFIXES
+        name, suffix = name_and_suffix(file)
+        plain = (file.with_name(name + first) for first in _FIRST_SUFFIXES)  # such as its unpacked copy
+        return suffix in SUFFIXES and not any(map(Path.exists, plain)) and not is_metadata(file, field)
+
     texts: dict[str, list[Path]] = {}
     others: list[Path] = []
     for entry in _entries(folder):
-        files = list(_files(entry, (folder.resolve(),)))
-        others += [file for file in files if file.suffix.lower() not in _SUFFIXES]
-        if entry.is_dir() or entry.suffix.lower() in _SUFFIXES:
-            name = entry.name if entry.is_dir() else entry.stem
+        files = {file: is_read(file) for file in _files(entry, (folder.resolve(),))}
+        others += [file for file, read in files.items() if not read]
+        if entry.is_dir() or files[entry]:
+            name = entry.name if entry.is_dir() else name_and_suffix(entry)[0]
             if name in texts:
                 raise bl.BilevelError(f"{folder} has two texts named {name!r}. Put both in one folder, or rename one.")
-            texts[name] = [file for file in files if file.suffix.lower() in _SUFFIXES]
+            texts[name] = [file for file, read in files.items() if read]
     if others:
-        shown = ", ".join(str(file.relative_to(folder)) for file in others[:3])
-        rank_zero_warn(f"{folder} has {len(others)} files that are neither .txt nor .jsonl, and are left out: {shown}")
+        shown = ", ".join(str(file.relative_to(folder)) for file in others[:_MOST_NAMED])
+        rank_zero_warn(
+            f"{folder} has {len(others)} files that are in no format that is read, describe a corpus, or stand beside "
+            f"a plain file of their name. They are left out: {shown}{', …' * (len(others) > _MOST_NAMED)}"
+        )
     return dict(sorted(texts.items()))
 
 
