@@ -1,4 +1,4 @@
-# `mixture` for a pretrained language model: add `--model.pretrained FOLDER`. These are starting values for a GPU.
+# `mixture` for a pretrained language model: add `--model.pretrained NAME`. These are starting values for a GPU.
 base: mixture
 model:
   init_args:

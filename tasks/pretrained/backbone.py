@@ -68,7 +68,7 @@ class Pretrained(nn.Module):
         self.image_range: Any = None
         self.name, location = str(name), locate(str(name), revision)
         with torch.random.fork_rng([]), torch.inference_mode(False):
-            torch.manual_seed(0)  # for unused layers that the files lack
+            torch.default_generator.manual_seed(0)  # for unused layers that the files lack
             self.library = _load(self.name, location, size, crop, prompt)
         self.model, self.kind, self.revision = self.library.network.eval(), self.library.kind, location.revision
         with torch.inference_mode(False), torch.enable_grad():

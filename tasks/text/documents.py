@@ -72,7 +72,7 @@ def _no_json(place: str, cause: str, field: str) -> bl.BilevelError:
 
 
 def _json(file: Path, field: str) -> Iterator[tuple[str, object]]:
-    """Corpora call both JSON: a record on each line, and one list of records. pandas writes one column after another."""
+    """A record on each line, one list of records, or as pandas writes it, one column after another."""
     first, *others = [*itertools.islice(filter(str.strip, _lines(file)), 2)] or [""]
     if not first or (others and first.strip().startswith("{") and first.strip().endswith("}")):
         yield from _json_lines(file, field)
@@ -115,7 +115,7 @@ def is_metadata(file: Path, field: str) -> bool:
         content = json.loads(bl.read_text(file))
     except (ValueError, RecursionError, bl.BilevelError):  # it is named when it is read
         return False
-    return isinstance(content, dict) and not content.keys() & {field, "data"}
+    return not content or (isinstance(content, dict) and not content.keys() & {field, "data"})
 
 
 def documents(file: Path, field: str) -> Iterator[str]:

@@ -31,10 +31,11 @@ class Mixture(bl.BilevelModule):
     Args:
         network: Maps bytes (windows, length) to 256 scores for each next one. The default is `ByteTransformer()`.
         solver: An `AdaVSPAG`, whose batch sizes count windows.
-        pretrained: A Hugging Face folder with a causal language model and its tokenizer, in place of `network`.
+        pretrained: A causal language model with its tokenizer, by its hub name or its folder, in place of `network`.
         learn: With false the mixture stays as it starts, and the solver's steps of y are all plain ones.
         weights: The first mixture: a weight for each source's name, or a file like `mixture.csv`. The default
             is uniform.
+        revision: Of that model on the hub: a branch, a tag or a commit.
     """
 
     def __init__(
@@ -44,12 +45,13 @@ class Mixture(bl.BilevelModule):
         pretrained: str | None = None,
         learn: bool = True,
         weights: dict[str, float] | str | None = None,
+        revision: str | None = None,
     ) -> None:
         with bl.Checks(self) as check:
             check.that(network is None or pretrained is None, "`network` and `pretrained` are both set; give one.")
         solver = solver or _default_solver(pretrained is not None)
         lower, tokenizer = (
-            (network or ByteTransformer(), Bytes()) if pretrained is None else read_pretrained(pretrained)
+            (network or ByteTransformer(), Bytes()) if pretrained is None else read_pretrained(pretrained, revision)
         )
         # x gets its length from the data, or from a checkpoint.
         upper = nn.ParameterDict({"logits": torch.zeros(1)})

@@ -1,4 +1,4 @@
-"""Causal language models in Hugging Face's folders."""
+"""Causal language models from the Hugging Face Hub or a folder."""
 
 import inspect
 import json
@@ -13,6 +13,7 @@ from torch.distributed.tensor import DTensor
 import bilevel_lightning as bl
 
 from ..caches import digest
+from ..pretrained.hub import imported, loading, locate, refuse_remote_code
 
 _PROBE = "A text, with 12 digits,\n  spaces and àccents."
 _FILE_BYTES = 2**26, 2**32  # the least and the most in one file of weights, from shards
@@ -32,40 +33,28 @@ class PretrainedTokenizer:
         return np.array(self.inner.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False))
 
 
-def read_pretrained(name: str) -> tuple[Any, PretrainedTokenizer]:
+def read_pretrained(name: str, revision: str | None = None) -> tuple[Any, PretrainedTokenizer]:
     """The weights keep their type, so that they are only mapped: a worker then reads just the part that it takes."""
-    folder, remedy = Path(name).expanduser(), "Give a folder that `save_pretrained` wrote for a model and its tokenizer"
-    if not (folder / "config.json").is_file():
-        found = "has no config.json" if folder.is_dir() else "is no folder"
-        raise bl.BilevelError(f"`model.pretrained` is {name}, which {found}. {remedy}.")
-    try:
-        import transformers
-    except ImportError as error:
-        raise bl.BilevelError(
-            f"`model.pretrained` needs the `text` extra ({error}). Run `pip install '.[text]'` in the project."
-        ) from None
-    transformers.logging.disable_progress_bar()
-    verbosity, local = transformers.logging.get_verbosity(), {"local_files_only": True, "trust_remote_code": False}
-    transformers.logging.set_verbosity_error()  # its report of missing weights is a page long
-    try:
+    location = locate(name, revision, "text")
+    remedy = "Give a hub name, or a folder that `save_pretrained` wrote for a model and its tokenizer"
+    if not location.settings():
+        raise bl.BilevelError(f"`model.pretrained` is {name}, which has no config.json. {remedy}.")
+    transformers, local = imported("transformers", "text"), {"local_files_only": True, "trust_remote_code": False}
+    refuse_remote_code(name, location)
+    with loading(name, "causal language model", remedy):
         loaded: Any = transformers.AutoModelForCausalLM.from_pretrained(
-            folder, dtype="auto", use_kernels=False, output_loading_info=True, **local
+            location.folder, dtype="auto", use_kernels=False, output_loading_info=True, **local
         )
-        tokenizer = PretrainedTokenizer(transformers.AutoTokenizer.from_pretrained(folder, **local))
-    except Exception as error:  # each reader of a damaged file has a type of its own
-        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
-        raise bl.BilevelError(f"{folder} holds no causal language model that loads ({cause}). {remedy}.") from None
-    finally:
-        transformers.logging.set_verbosity(verbosity)
+        tokenizer = PretrainedTokenizer(transformers.AutoTokenizer.from_pretrained(location.folder, **local))
     model, report = loaded
     if missing := sorted(report["missing_keys"]):
-        raise bl.BilevelError(f"{folder} lacks {len(missing)} of the model's weights, such as {missing[0]}. {remedy}.")
+        raise bl.BilevelError(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}. {remedy}.")
     if not set(tokenizer.encode(_PROBE).tolist()) - set(tokenizer.inner.all_special_ids):
-        raise bl.BilevelError(f"{folder} has no tokenizer. {remedy}.")
+        raise bl.BilevelError(f"{name} has no tokenizer. {remedy}.")
     if tokenizer.size > (rows := model.get_input_embeddings().weight.shape[0]):
-        raise bl.BilevelError(f"{folder} has a tokenizer of {tokenizer.size} tokens for a model of {rows}. {remedy}.")
+        raise bl.BilevelError(f"{name} has a tokenizer of {tokenizer.size} tokens for a model of {rows}. {remedy}.")
     if not _is_causal(model):
-        raise bl.BilevelError(f"The model in {folder} sees the tokens that it should predict. Give a causal one.")
+        raise bl.BilevelError(f"The model in {name} sees the tokens that it should predict. Give a causal one.")
     return model.train(), tokenizer
 
 

@@ -70,7 +70,7 @@ def test_what_is_passed_over_is_named_and_an_earlier_run_keeps_its_sources():
     for name, content in {"README.md": b"a", "state.json": b"{}", "a.pdf": b"", f"{plain[0]}.txt.gz": b""}.items():
         (root / "train" / name).write_bytes(content)
     (root / "train/web.txt.gz").write_bytes(gzip.compress(b"some words\n"))
-    with pytest.warns(UserWarning, match=f"left out: README.md, a.pdf, {plain[0]}.txt.gz, state.json$"):
+    with pytest.warns(UserWarning, match=f"left out: {plain[0]}.txt.gz, README.md, a.pdf, state.json$"):
         assert [*named_texts(root / "train")] == [*plain, "web"]
     data = TextSources(str(root))
     data.follow({"seed": 0, "fingerprint": ""}, training=True)

@@ -1,5 +1,6 @@
 import csv
 import math
+import shutil
 import sys
 from pathlib import Path
 
@@ -128,7 +129,7 @@ def edited(old, new):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (lambda folder: folder.rename("elsewhere"), "which is no folder"),
+        (lambda folder: shutil.rmtree(folder) or folder.touch(), "is no folder"),
         (without("config.json"), "has no config.json"),
         (without("*.safetensors"), "holds no causal language model"),
         (
