@@ -1,5 +1,6 @@
 """FSDP2 around a network, applied from outside, so that the network and the losses stay as they are."""
 
+import functools
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NoReturn, TypeVar
@@ -58,7 +59,8 @@ class Shards:
             block.register_forward_pre_hook(partial(self._descend, 1), prepend=True)
             block.register_forward_hook(partial(self._descend, -1), always_call=True)
         forward = network.forward
-        network.forward = lambda *inputs, **named: self.run(lambda: forward(*inputs, **named))
+        # Its signature says whether a dict's parts are arguments of their own.
+        network.forward = functools.wraps(forward)(lambda *inputs, **named: self.run(lambda: forward(*inputs, **named)))
         network.register_load_state_dict_pre_hook(_take_pieces)
 
     def run(self, call: Callable[[], Result]) -> Result:
