@@ -176,7 +176,11 @@ class ClassEpisodes(bl.EpisodicData):
         key = digest([self.store.checksum, sampler.drawing.rows().tolist()])
         if key not in self._with_trunks:
             folder, most = cache_folder(self.cache_dir), 1e9 * self.trunk_gigabytes
-            self._with_trunks[key] = with_cached_trunk(sampler, self.pretrained, folder, self.store.checksum, most)
+            running = self.trainer is not None and self.trainer.state.status == "running"
+            device = self.trainer.strategy.root_device if self.trainer and running else bl.usable_device(None)
+            self._with_trunks[key] = with_cached_trunk(
+                sampler, self.pretrained, folder, self.store.checksum, most, device
+            )
         return replace(sampler, cached=self._with_trunks[key].cached)
 
     def describe(self) -> list[str]:

@@ -10,8 +10,6 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
-import bilevel_lightning as bl
-
 from ..caches import cached, digest
 from ..pretrained.backbone import TRUNK, Pretrained
 from ..pretrained.batches import placed
@@ -55,7 +53,7 @@ class TrunkCache:
 
 
 def with_cached_trunk(
-    sampler: RowSampler, backbone: Pretrained, folder: Path, name: str, most_bytes: float
+    sampler: RowSampler, backbone: Pretrained, folder: Path, name: str, most_bytes: float, device: torch.device
 ) -> RowSampler:
     """`sampler` as it is where the trunk trains, or its outputs would take more than `most_bytes`."""
     if not backbone.has_fixed_trunk() or not most_bytes:
@@ -74,7 +72,7 @@ def with_cached_trunk(
         order, counts, home = [], [], next(backbone.parameters()).device
         batches = sampler.batches(torch.from_numpy(rows))
         try:
-            backbone.to(bl.usable_device(None))
+            backbone.to(device)
             with Progress(f"Running the frozen blocks on {len(rows):,} {backbone.kind}", len(rows)) as progress:
                 for batch in batches:
                     found, lengths, _ = _entries(backbone, sampler.plain(batch.numpy()))

@@ -32,7 +32,7 @@ def take_steps(
         with warnings.catch_warnings(action="ignore"):
             trainer = Trainer(
                 accelerator=device.type,
-                devices=1 if device.type == "cpu" else [device.index or 0],
+                devices=[device.index] if device.index else 1,
                 plugins=[LightningEnvironment()],  # one process, also inside a cluster's job
                 max_steps=steps,
                 limit_val_batches=0,

@@ -115,7 +115,10 @@ class Tuning:
             return Estimate(), None
         with tempfile.TemporaryDirectory() as scratch:
             if self._sampler.texts is None:  # texts change from step to step
-                self._sampler = with_cached_trunk(self._sampler, self._backbone, Path(scratch), "", _MOST_TRUNK_BYTES)
+                device = next(self._backbone.parameters()).device
+                self._sampler = with_cached_trunk(
+                    self._sampler, self._backbone, Path(scratch), "", _MOST_TRUNK_BYTES, device
+                )
             estimate, splits = self._trial()
             if not estimate.tuned:
                 self._restore()

@@ -1,5 +1,6 @@
 """No bundled config waits for the device more than 20 times in a mean step. `test_device.py` runs these."""
 
+import dataclasses
 import statistics
 from pathlib import Path
 
@@ -7,10 +8,12 @@ import pytest
 import torch
 import transformers
 from support.configs import METHODS, arguments
-from support.files import write_texts
-from support.pretrained import write_model
+from support.files import write_classes, write_texts
+from support.pretrained import topic_texts, write_model, write_table
 
 from bilevel_lightning.cli.configs import bundled_configs
+from bilevel_tasks import Labeller
+from bilevel_tasks.labelling.steps import RECIPES
 from bilevel_tasks.text.pretrained import next_token_scores
 from device.runs import Waits
 
@@ -39,3 +42,16 @@ def test_the_cache_that_saves_a_wait_changes_no_score(kind):
     tokens = torch.randint(301, (2, 9))
     wanted = model(tokens).logits
     torch.testing.assert_close(next_token_scores(model.to("sim"), tokens.to("sim")).cpu(), wanted)
+
+
+@pytest.mark.parametrize("kind", ["text", "image"])
+def test_tuning_and_labelling_are_as_on_the_cpu(kind, tiny_models):
+    support = write_table("a.csv", topic_texts(4)) if kind == "text" else write_classes(Path("a"), list("ab"), count=4)
+    recipe = dataclasses.replace(RECIPES[f"{kind}s"], steps=(2, 2))
+
+    def labelled(device):
+        labeller = Labeller.tune(support, tiny_models[kind], device=device, recipe=recipe)
+        labeller.save(device)
+        return [found.probability for found in Labeller.load(device, device).predict(support)]
+
+    assert labelled("sim") == pytest.approx(labelled("cpu"), abs=1e-2)

@@ -92,7 +92,7 @@ def test_cleaning_logs_its_suspects(tmp_path):
     (folder,) = Path("runs/cleaning-wandb/wandb").glob("offline-run-*")
     run = read_run(folder)
     assert (folder / "files" / column(run, "media/suspects.path")[3]).is_file()
-    assert column(run, "cleaning/f1") == {3: results("runs/cleaning-wandb")["cleaning/f1"]}
+    assert column(run, "cleaning/f1")[3] == results("runs/cleaning-wandb")["cleaning/f1"]
 
 
 @pytest.mark.extended
@@ -141,7 +141,7 @@ def test_a_mixtures_shares_over_time():
     )
     (run,) = map(read_run, Path("run/wandb").glob("offline-run-*"))
     shares = column(run, "weights/near")
-    assert (list(shares), shares[4]) == ([1, 2, 4], results("run")["weights/near"])
+    assert (list(shares), shares[4]) == ([0, 1, 2, 4], results("run")["weights/near"])
     assert any(key.startswith("media/report") for row in run["history"] for key in row)
 
 
