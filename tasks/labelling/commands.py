@@ -1,7 +1,6 @@
 """The commands `predict` and `tune`, after their options have been parsed."""
 
 import itertools
-import re
 import shlex
 from argparse import Namespace
 from collections.abc import Iterator
@@ -50,7 +49,7 @@ def _predict(options: Namespace, layout: Layout) -> None:
         )
     queries, labels, note = _labels(options, layout)
     first = next(labels)
-    rows = ((str(item), _cell(label), round(chance, 6)) for item, label, chance in itertools.chain([first], labels))
+    rows = ((str(item), label, round(chance, 6)) for item, label, chance in itertools.chain([first], labels))
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         bl.write_csv(output, itertools.chain([(TextLabel if queries.kind == "texts" else Label)._fields], rows))
@@ -83,8 +82,3 @@ def _labels(options: Namespace, layout: Layout) -> tuple[Queries, Iterator[Any],
         )
         return queries, classifier.stream(examples, queries), " (transductive)" * classifier.module.transductive
     return queries, labeller.stream(queries), ""
-
-
-def _cell(label: str) -> str | int:
-    """As a number, "-1" needs no guard against being taken for a formula."""
-    return int(label) if re.fullmatch(r"-[1-9][0-9]{0,14}", label) else label

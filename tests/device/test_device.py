@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support.commands import finish, launch, start
+from support.commands import finish, start
 
 pytestmark = pytest.mark.skipif(torch.__version__ < (2, 14), reason="the simulation leans on torch 2.14")
 
@@ -16,7 +16,8 @@ PYTEST = [sys.executable, "-m", "pytest", "-q", "-x", "--tb=short", "-p", "devic
 
 @pytest.mark.parametrize("name", ["training", pytest.param("configs", marks=pytest.mark.extended)])
 def test_on_one_device(name, tmp_path):
-    launch([HERE / f"on_device_{name}.py", f"--basetemp={tmp_path / 'inner'}"], PYTEST)
+    result = finish(start([HERE / f"on_device_{name}.py", f"--basetemp={tmp_path / 'inner'}"], PYTEST), timeout=900)
+    assert result.status == 0, result.output
 
 
 def test_on_two_devices():

@@ -117,7 +117,7 @@ def test_predict_keeps_the_order_and_the_text(cli, tiny_models, caplog):
     rows = read_labels()
     assert [row["text"] for row in rows] == [text.replace("=", "'=") for text, _ in queries]
     assert (
-        sum(row["label"] == label.replace("PlayMusic", "-1") for row, (_, label) in zip(rows, queries, strict=True))
+        sum(row["label"] == label.replace("PlayMusic", "'-1") for row, (_, label) in zip(rows, queries, strict=True))
         >= 18
     )
     assert rows[-1] == {"text": "", "label": "", "probability": "0.0"} and "1 query text was cut" in caplog.text
