@@ -12,6 +12,7 @@ from bilevel_lightning.core.derivatives import gradient
 from bilevel_lightning.engine.buffers import BufferLedger
 from bilevel_lightning.engine.variables import trainable
 from bilevel_lightning.episodic.stacks import stacked
+from bilevel_lightning.runtime.survey import Survey
 
 from .common import Clock, Options, bundled, table
 
@@ -28,7 +29,9 @@ def _bare(model: Any, episodes: list[Any]) -> None:
 def _hypergradient(model: Any, episodes: list[Any]) -> None:
     ledger = BufferLedger(model, next(model.parameters()), 1)
     objective = model._bl_engine().objective
-    for task in objective.maker.tasks(objective.network(ledger, weight=1.0), stacked(episodes), 0):
+    for task in objective.maker.tasks(
+        objective.network(Survey(objective.layers), ledger, weight=1.0), stacked(episodes), 0
+    ):
         gradient(model.method.differentiate(task).surrogate, trainable(model))
 
 
