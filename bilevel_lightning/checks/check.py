@@ -165,15 +165,17 @@ class _Checker:
             )
             return
         normed = any(isinstance(layer, _BatchNorm) and layer.training for layer in self._model.modules())
-        aside = ", apart from batch statistics, which make a run depend on `micro_batch` and the workers"
+        passed = len(self.findings.passed)
         self._compare(
-            "One micro-batch against several" + (aside if normed and not self._episodic else ""),
+            "One micro-batch against several",
             self._ask(self._many, frozen=True, micro_batch=1 if self._episodic else 3),
             whole,
             _ROUNDING,
             "A loss must be a mean over its samples, each taken alone, so without batch statistics. For a mean over "
             "something else, such as unpadded tokens, write `lower_terms` and `upper_terms`.",
         )
+        if normed and not self._episodic and len(self.findings.passed) > passed:
+            self.findings.passed[-1] += ", apart from batch statistics, which make a run depend on `micro_batch`"
         if str(self._precision) not in ("64", "64-true") and working_dtype(self._model) != torch.float64:
             self._compare(
                 f"Precision {self._precision} against float64",
