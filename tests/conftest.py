@@ -14,7 +14,8 @@ from support.commands import Finished
 from bilevel_lightning import cli as command
 from bilevel_lightning.runtime.installation import OLDEST_TORCH_FOR_SHARDS
 
-SLICES = 10
+SLICES = 20
+TOO_LONG = ("resume_each_other[cpu-counts1]", "test_on_one_device[configs]")  # minutes each, so only `-m` runs them
 LONGEST = ("test_sharding", "test_device", "test_slurm", "test_workers", "test_sharded_runs", "test_processes")
 
 
@@ -31,7 +32,8 @@ def pytest_collection_modifyitems(config, items):
     """The long ones first, so that no core waits for one of them at the end. Each core starts with two tests."""
     if commit := config.option.slice_of:
         rotating = [item for item in items if item.get_closest_marker("slow") or item.get_closest_marker("extended")]
-        resting = set(rotating) - set(rotating[zlib.crc32(commit.encode()) % SLICES :: SLICES])
+        turn = rotating[zlib.crc32(commit.encode()) % SLICES :: SLICES]
+        resting = set(rotating) - {item for item in turn if not item.name.endswith(TOO_LONG)}
         config.hook.pytest_deselected(items=list(resting))
         items[:] = [item for item in items if item not in resting]
     long = sorted((item for item in items if item.path.stem in LONGEST), key=lambda own: LONGEST.index(own.path.stem))

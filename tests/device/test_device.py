@@ -20,6 +20,7 @@ def test_on_one_device(name, tmp_path):
     assert result.status == 0, result.output
 
 
+@pytest.mark.slow
 def test_on_two_devices():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])

@@ -51,6 +51,7 @@ def test_the_page_on_large_models(cli):
     assert "width: 4096" in cli("fit", "--config=mixture", f"--model.network={network}", "--print_config").output
 
 
+@pytest.mark.slow
 def test_the_few_shot_page_from_training_to_labels(cli):
     page = ROOT / "docs" / "few-shot.md"
     write_classes(Path("my-images"), [str(number) for number in range(25)], count=10)

@@ -97,14 +97,17 @@ def test_only_the_three_modules_touch_their_private_fields():
 
 def test_the_dependencies_are_those_that_are_imported():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    declared = project["dependencies"] + project["optional-dependencies"]["text"]
-    modules = {"pillow": "PIL", "pyyaml": "yaml"}
+    extras = project["optional-dependencies"]
+    declared = project["dependencies"] + extras["text"] + extras["pretrained"][1:]
+    modules = {"pillow": "PIL", "pyyaml": "yaml", "backports.zstd": "backports"}
+    source = "".join(path.read_text() for path in (ROOT / "tasks").rglob("*.py"))
+    on_demand = set(re.findall(r'(?:imported\("|"(?=backports))(\w+)', source))
     names = {requirement.partition(">")[0].partition("[")[0] for requirement in declared}
     used = {
         name.partition(".")[0]
         for names in (imports_of(ROOT, PACKAGE) | imports_of(ROOT, "tasks")).values()
         for name in names
     }
-    assert used - sys.stdlib_module_names - {"bilevel_lightning", "tasks"} == {
+    assert (used | on_demand) - sys.stdlib_module_names - {"bilevel_lightning", "tasks"} == {
         modules.get(n, n.replace("-", "_")) for n in names
     }

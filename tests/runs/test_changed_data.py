@@ -29,6 +29,7 @@ def score(output):
     return [line for line in output.splitlines() if line.startswith("test/")]
 
 
+@pytest.mark.slow
 def test_a_finished_run_prints_its_scores_only_for_its_own_data(cli, refused):
     wanted = score(cli(*FIT, f"--data.root={write_classes(Path('first'), NAMES)}").output)
     write_classes(Path("second"), NAMES, first=20)
@@ -41,6 +42,7 @@ def test_a_finished_run_prints_its_scores_only_for_its_own_data(cli, refused):
     assert score(cli(*FIT, f"--data.root={Path('first').rename('moved')}").output) == wanted != []
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_its_split(cli):
     wanted = score(cli(*FIT, f"--data.root={write_classes(Path('pictures'), NAMES)}").output)
     test = ["test", "--ckpt_path=runs/images/best.ckpt"]
@@ -81,6 +83,7 @@ def test_a_run_of_the_first_decoding_goes_on_with_it(cli):
     assert len(Path("a/b.csv").read_text().splitlines()) == 2
 
 
+@pytest.mark.slow
 def test_other_test_files_are_noticed_and_added_noise_is_announced(cli, refused, caplog):
     write_idx(Path("idx"))
     cli("fit", "--config=cleaning", *IDX)
@@ -90,6 +93,7 @@ def test_other_test_files_are_noticed_and_added_noise_is_announced(cli, refused,
     assert "upper and test images" in refused("fit", "--config=cleaning", *IDX)
 
 
+@pytest.mark.slow
 def test_a_run_outlasts_the_retuning_of_its_bundled_config(cli, refused):
     write_idx(Path("idx"))
     shutil.copy(ROOT / "configs/former/1/cleaning.yaml", "then.yaml")

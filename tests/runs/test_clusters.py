@@ -23,6 +23,7 @@ from bilevel_lightning.runs.folder import RunFolder
 from bilevel_tasks import caches
 
 
+@pytest.mark.slow
 def test_a_busy_port_is_named():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(taken.getsockname()[1])}

@@ -104,6 +104,7 @@ def test_bad_arguments_are_explained(arguments, words, refused):
     assert words in refused(*arguments)
 
 
+@pytest.mark.slow
 def test_an_error_exits_with_a_status_and_no_traceback_before_workers_start():
     result = finish(start(["fit", "--config=omniglot", "--data.download=false", "--trainer.devices=2"]))
     assert result.status == 1
@@ -112,6 +113,7 @@ def test_an_error_exits_with_a_status_and_no_traceback_before_workers_start():
     assert "distributed" not in result.output
 
 
+@pytest.mark.slow
 def test_configs_combine_in_any_order_and_undo_no_flag(cli):
     def printed(*arguments):
         return yaml.safe_load(cli("fit", *arguments, "--print_config").output)
@@ -162,6 +164,7 @@ def test_help_with_a_config_starts_with_its_settings(cli):
     assert "--trainer.barebones" in cli("fit", "--help-all").output
 
 
+@pytest.mark.slow
 def test_a_progress_bar_and_a_csv_need_no_account(cli, monkeypatch):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     output = cli("fit", "--config", "toy").output

@@ -97,5 +97,6 @@ def test_the_time_to_a_target_lies_between_two_readings_and_a_passing_peak_does_
         (["--solvers=bome", "--output=/dev/null/x"], "cannot be written"),
     ],
 )
+@pytest.mark.slow
 def test_bad_arguments_are_explained(arguments, words, refused):
     assert words in refused("compare", "--config=toy", *arguments)

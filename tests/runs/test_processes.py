@@ -49,6 +49,7 @@ def test_a_signal_to_every_process_reaches_loaders_and_a_worker_inside_a_collect
     assert checkpoint("run")["global_step"] == 2
 
 
+@pytest.mark.slow
 def test_a_warning_signal_during_the_imports_waits_for_the_first_step():
     process = start(tiny("shared", "run"))
     wait_for(lambda: "libtorch" in Path(f"/proc/{process.pid}/maps").read_text())

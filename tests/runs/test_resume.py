@@ -33,7 +33,7 @@ def test_a_run_stopped_anywhere_ends_bit_for_bit_like_an_unbroken_one(kind, cli)
     cli(*tiny(kind, "broken"))
     assert_same_run("whole", "broken")
     whole, broken = (read_history(Path(folder, "metrics.csv")) for folder in ("whole", "broken"))
-    for name, steps in (("train/upper_loss", range(1, 15)), ("val/upper_loss", (5, 10, 14))):
+    for name, steps in (("train/upper_loss", range(1, 15)), ("val/upper_loss", (0, 5, 10, 14))):
         assert [row["step"] for row in broken[name]] == list(steps)
         assert [row[name] for row in broken[name]] == [row[name] for row in whole[name]]
 
@@ -64,6 +64,7 @@ def test_a_plain_trainer_resumes_from_a_model_checkpoint():
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_a_finished_run_is_left_alone_and_a_larger_budget_trains_on(cli):
     constant = "--model.solver.schedule=null"
     first = cli(*tiny("episodic", "run", constant)).output
@@ -82,6 +83,7 @@ def test_a_finished_run_is_left_alone_and_a_larger_budget_trains_on(cli):
     assert steps == [0, 5, 10, 14, 15, 20, 22]
 
 
+@pytest.mark.slow
 def test_the_best_validated_weights_are_the_ones_tested(cli):
     cli(*tiny("shared", "run", "--run.monitor=val/upper_loss", "--run.mode=max"))
     losses = {row["step"]: row["val/upper_loss"] for row in read_history(Path("run/metrics.csv"))["val/upper_loss"]}
@@ -93,6 +95,7 @@ def test_the_best_validated_weights_are_the_ones_tested(cli):
         assert wanted not in cli(command, "--ckpt_path", "run/last.ckpt").output
 
 
+@pytest.mark.slow
 def test_the_random_output_is_what_is_tested_and_training_goes_on_from_the_last(cli):
     options = "--model.solver.output=random", "--model.solver.schedule=null"
     cli(*tiny("shared", "run", *options))
@@ -114,6 +117,7 @@ def test_the_random_output_is_what_is_tested_and_training_goes_on_from_the_last(
         ("--data.size=40", "`data.size` was 41"),
     ],
 )
+@pytest.mark.slow
 def test_another_experiment_is_refused(change, words, cli, refused):
     cli(*tiny("shared", "run", mishap(2, "SIGTERM")), ok=False)
     before = contents("run")
@@ -133,6 +137,7 @@ def flip_a_weight(path):
 
 
 @pytest.mark.parametrize("damage", [lambda path: Path(path).write_bytes(Path(path).read_bytes()[:999]), flip_a_weight])
+@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(damage, cli, refused):
     cli(*tiny("shared", "whole"))
     cli(*tiny("shared", "run", mishap(7, "SIGTERM")), ok=False)
@@ -147,6 +152,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(damage, cli, refused)
     assert "no whole checkpoint" in refused(*tiny("shared", "hopeless"))
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_last_good_checkpoint(cli, refused):
     cli(*tiny("shared", "whole"))
     cli(*tiny("shared", "run", mishap(6, "SIGTERM")), ok=False)
@@ -180,6 +186,7 @@ def test_the_timer_writes_checkpoints(cli, refused):
     assert (checkpoint("run")["global_step"], checkpoint("run", "previous.ckpt")["global_step"]) == (3, 2)
 
 
+@pytest.mark.slow
 def test_max_time_is_a_budget_that_ends_the_schedule(cli):
     budget = "--trainer.max_steps=-1", "--trainer.val_check_interval=9999", "--model.solver.schedule=Linear"
     cli(*tiny("shared", "run", *budget, f"--trainer.max_time={json.dumps({'seconds': 2})}"))

@@ -47,6 +47,7 @@ def test_damaged_files_are_named(content, words):
         fingerprint("idx")
 
 
+@pytest.mark.slow
 def test_a_run_follows_its_data_to_another_place_but_not_to_other_data(cli, refused):
     fit = ["fit", "--config=cleaning", *SMALL]
     assert "has no `train-images-idx3-ubyte`" in refused(*fit)

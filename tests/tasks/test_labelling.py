@@ -145,6 +145,7 @@ def test_tune_writes_a_folder_that_needs_no_support_and_no_base(kind, cli, refus
 
 
 @pytest.mark.parametrize("bilevel", [False, True])
+@pytest.mark.slow
 def test_tuning_is_kept_where_it_helps_and_undone_where_it_cannot(bilevel, tiny_models):
     recipe = dataclasses.replace(RECIPES["texts"], bilevel=bilevel, lr=0.02, rows=60, steps=(25, 25))
     draw, noise = random.Random(0), [f"w{number}" for number in range(60)]

@@ -109,6 +109,7 @@ def test_varying_episodes_follow_meta_datasets_rule():
     assert 2.3 < shots["600"] / shots["200"] < 3.3
 
 
+@pytest.mark.slow
 def test_several_data_sets_each_get_a_score(tiny_models):
     roots = [str(write_many_topics("short.csv", per_class=4)), str(write_many_topics("long.csv", per_class=9))]
     data = TextEpisodes(roots, varying=True, **FORM)

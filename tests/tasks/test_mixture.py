@@ -68,6 +68,7 @@ def test_it_learns_the_source_that_is_like_the_target_and_reports_it(cli):
     assert mixture("again") == pytest.approx(weights, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stopped_run_goes_on_with_its_mixture_and_not_with_another(cli, refused):
     given = *FIT, SMALL, '--model.weights={"near": 1, "other": 3}'
     cli(*given, *into("whole", 5))

@@ -127,6 +127,7 @@ def test_a_bad_text_is_explained(name, content, words, refused):
         ("--model.weights=text/val/catalan.txt", "no columns `source` and `weight`"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_setting_is_explained(argument, words, refused):
     write_texts(Path("text"))
     assert words in refused(*FIT, argument)

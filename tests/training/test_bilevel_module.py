@@ -55,6 +55,7 @@ def test_the_gradient_mapping_is_the_step_over_its_size():
     assert model.results["solver/gradient_mapping"] == pytest.approx(0.1 / 0.5)
 
 
+@pytest.mark.slow
 def test_one_warning_when_a_projection_dominates_for_long(recwarn):
     for bound, steps, count in ((1e3, 220, 0), (1e-3, 90, 0), (1e-3, 220, 1)):
         trainer(steps).fit(Toy(bl.AdaPAG(projection=bl.Projection(max_upper_grad=bound))), datamodule=NoData())

@@ -140,6 +140,7 @@ class Network(nn.Module):
     ("method", "trick"),
     [(None, None), (None, "once"), (None, "recompute"), (bl.LogisticHead, None), (bl.IMAML, None), (bl.IMAML, "once")],
 )
+@pytest.mark.slow
 def test_a_run_follows_the_exact_one(method, trick, float64):
     network, moves = Network(), []
     for kind in ("exact", "difference"):
@@ -157,6 +158,7 @@ def test_a_run_follows_the_exact_one(method, trick, float64):
         assert any((moves[0][name] != moves[1][name]).any() for name in start)
 
 
+@pytest.mark.slow
 def test_a_compiled_network(float64):
     start = Reweighted(bl.AdaVSPAG(projection=bl.Projection(0.1, rank=3, products="difference")), Attention())
     models = [copy.deepcopy(start) for _ in range(2)]

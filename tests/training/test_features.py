@@ -9,13 +9,13 @@ import lightning
 import numpy as np
 import pytest
 import torch
-import torchmetrics
 from lightning.pytorch import callbacks
 from lightning.pytorch.core import hooks
 from lightning.pytorch.plugins.io import AsyncCheckpointIO
 from support.problems import Blobs, Noisy, NoisyData, Reweighted, blobs, trainer
 from support.references import flat_parameters
 from torch import nn
+from torchmetrics.aggregation import SumMetric
 
 import bilevel_lightning as bl
 from bilevel_lightning.training.features import REFUSED_CALLBACKS, REFUSED_HOOKS
@@ -174,7 +174,7 @@ def test_a_run_keeps_the_best_mean_over_several_samplers():
 class Counting(Reweighted):
     def __init__(self, solver):
         super().__init__(solver)
-        self.rows = torchmetrics.SumMetric()
+        self.rows = SumMetric()
 
     def upper_loss(self, batch):
         self.rows.update(float(len(batch["inputs"])))

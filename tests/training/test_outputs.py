@@ -97,7 +97,9 @@ class NeverMerging(Merging):
     train = nn.Module.train
 
 
-@pytest.mark.parametrize("method", [bl.ProtoNet, bl.MAML, bl.IMAML])
+@pytest.mark.parametrize(
+    "method", [bl.MAML, *(pytest.param(kind, marks=pytest.mark.slow) for kind in (bl.ProtoNet, bl.IMAML))]
+)
 def test_a_layer_that_merges_in_eval_trains_scores_and_saves_as_one_that_does_not(method, float64):
     def outcome(kind):
         torch.manual_seed(0)

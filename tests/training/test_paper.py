@@ -45,6 +45,7 @@ def test_the_dense_path_is_the_paper(period, micro_batch):
 
 
 @pytest.mark.parametrize("start", [1.0, math.pi / 2])
+@pytest.mark.slow
 def test_the_papers_example(start):
     solver = bl.AdaPAG(upper_lr=0.05, lower_lr=0.05, regularizer=bl.Box(0, 1), mirror=bl.RMSProp(rho=0.2))
     model = Toy(solver, x=0.05, y=start)

@@ -109,6 +109,7 @@ def test_a_tensor_that_nothing_fills_is_named(tensor):
         started(network)
 
 
+@pytest.mark.slow
 def test_a_config_builds_its_network_on_meta(cli):
     lower = (
         '{"class_path": "bilevel_lightning.on_meta", "init_args": {"build": {"class_path": "support.shards.Network"}}}'

@@ -37,6 +37,7 @@ def automatic(rank=None, **settings):
 
 
 @pytest.mark.parametrize("largest", [1e-4, 1.0, 1e4])
+@pytest.mark.slow
 def test_automatic_sizes_give_the_same_run_at_any_scale_of_the_loss(largest):
     model = fit(automatic(lower_steps=2), largest, 100, callbacks=[LearningRateMonitor()], logger=CSVLogger("."))
     assert model.results["solver/lower_lr"] == pytest.approx(1.5 / largest)
@@ -80,6 +81,7 @@ FIXED = {
 
 
 @pytest.mark.parametrize("name", FIXED)
+@pytest.mark.slow
 def test_an_unstable_size_is_named_once_with_one_that_works(name):
     with pytest.warns(UserWarning, match="`lower_lr` is too large") as caught:
         fit(FIXED[name](0.3), 8.0, 25, seen=1)
@@ -103,6 +105,7 @@ def test_an_automatic_mu_is_the_most_negative_eigenvalue_or_a_share_of_the_large
 
 
 @pytest.mark.parametrize("period", [1, 3])
+@pytest.mark.slow
 def test_a_warm_subspace_leaves_no_bias_at_rank_two(period):
     curvatures, wanted = torch.linspace(1, 4, 6), torch.linspace(-1, 2, 6)
 
