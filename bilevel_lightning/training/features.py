@@ -9,6 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
 
 from ..core.errors import BilevelError
 from ..runtime.notices import warn
+from .overrides import is_ours
 from .requirements import callbacks_of
 
 REFUSED_CALLBACKS: dict[type, str] = {
@@ -50,9 +51,10 @@ def refuse_unworkable(trainer: Trainer, module: LightningModule) -> None:
 
 
 def _require_our_step(kind: type) -> None:
-    written = inspect.unwrap(getattr(kind, "training_step"))  # noqa: B009 (of any class)
-    names = getattr(getattr(written, "__code__", None), "co_names", ["training_step"])
-    if not written.__module__.startswith("bilevel_lightning.") and {"training_step", "super"}.isdisjoint(names):
+    """Only a method that can be seen not to reach ours is refused."""
+    owner = next(base for base in kind.__mro__ if "training_step" in vars(base))
+    code = getattr(inspect.unwrap(vars(owner)["training_step"]), "__code__", None)
+    if not is_ours(owner) and code and not code.co_freevars and {"training_step", "super"}.isdisjoint(code.co_names):
         raise BilevelError(
             f"`{kind.__name__}.training_step` takes the place of the solver's step. Write `lower_loss` and "
             "`upper_loss`, and if you keep it, return `super().training_step(batch, batch_idx)`."
