@@ -35,6 +35,7 @@ class ClassEpisodes(bl.EpisodicData):
             examples in unequal shares, and up to 10 queries of each class.
         train_per_class: Uses only the first so many examples of each training class.
         val_per_class: The same for validation.
+        test_per_class: The same for the test.
         trunk_gigabytes: The most disk that the outputs of a `Pretrained` backbone's frozen blocks may take for one
             part. With 0 they are computed at each use.
         cache_dir: The default is `bilevel-lightning` in the user's cache folder.
@@ -54,6 +55,7 @@ class ClassEpisodes(bl.EpisodicData):
         varying: bool = False,
         train_per_class: int | None = None,
         val_per_class: int | None = None,
+        test_per_class: int | None = None,
         trunk_gigabytes: float = 10.0,
         cache_dir: str | None = None,
         val_episodes: int = 200,
@@ -67,13 +69,15 @@ class ClassEpisodes(bl.EpisodicData):
             numbers = {name: None if value == "auto" else value for name, value in given.items()}
             check.count(least=2, ways=ways, train_ways=numbers.pop("train_ways"))
             check.count(least=1, shots=shots, queries=queries, **numbers)
-            check.count(least=2, train_per_class=train_per_class, val_per_class=val_per_class)
+            check.count(
+                least=2, train_per_class=train_per_class, val_per_class=val_per_class, test_per_class=test_per_class
+            )
             check.non_negative(trunk_gigabytes=trunk_gigabytes)
         self.form, self.varying = Form(ways, shots, queries), varying
         self.train_ways, self._train_sizes = train_ways, list(given.values())
         pairs = zip(self._train_sizes, _AUTO, self.form, strict=True)
         self.train_form = Form(*(most if wanted == "auto" else wanted or default for wanted, most, default in pairs))
-        self._per_class = {"train": train_per_class, "val": val_per_class}
+        self._per_class = {"train": train_per_class, "val": val_per_class, "test": test_per_class}
         self.trunk_gigabytes, self.cache_dir = trunk_gigabytes, cache_dir
         self.listing = Listing()
         self.store: Any = None

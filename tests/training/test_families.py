@@ -59,7 +59,7 @@ FAMILIES = {
     ),
     "wav2vec2": (
         lambda: from_hub("facebook/wav2vec2-base-960h", "wav2vec2", mask_time_prob=0.0, **LAYERS, **SOUND),
-        lambda count: {"input_values": torch.randn(count, 1600), "attention_mask": padded(count, 1600)},
+        lambda count: {"input_values": torch.randn(count, 3600), "attention_mask": padded(count, 3600)},
     ),
 }
 
