@@ -1,4 +1,4 @@
-# CIFAR-FS from DINOv2-small, in under ten minutes on two cores. It needs the `pretrained` extra.
+# CIFAR-FS from DINOv2-small, on a part of each class, for two cores. It needs the `pretrained` extra.
 base: pretrained
 model:
   init_args:
@@ -8,5 +8,9 @@ data:
   init_args:
     root: data/cifar100
     queries: 15
-    train_per_class: 60
-    val_per_class: 40
+    train_per_class: 40
+    val_per_class: 20
+    test_per_class: 100  # null takes all 600, as published results do
+trainer:
+  max_steps: 70
+  val_check_interval: 35

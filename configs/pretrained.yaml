@@ -7,11 +7,12 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 0.0001
+        upper_lr: 3.0e-5
         large_batch: 2
         period: 1
         momentum: 0.8
-        groups: [{names: "method.*", lr_factor: 200}]
+        groups: [{names: "method.*", lr_factor: 500}]
+        mirror: {class_path: bilevel_lightning.RMSProp, init_args: {rho: 1.0e-6, debias: true}}
         projection: {rank: 3, probes: 0}
         schedule: {class_path: bilevel_lightning.Linear, init_args: {warmup: 8}}
 data:

@@ -43,7 +43,7 @@ class Recipe:
 
 RECIPES = {
     "texts": Recipe(bilevel=False, blocks=6, lr=2e-4, rows=96, steps=(25, 300), passes=6.5, dropped=0.15),
-    "images": Recipe(bilevel=True, blocks=4, lr=1e-4, rows=60, steps=(12, 100), passes=8),
+    "images": Recipe(bilevel=True, blocks=4, lr=5e-5, rows=60, steps=(12, 100), passes=8),
 }
 _COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4
 
@@ -121,6 +121,7 @@ def bilevel_steps(backbone: Pretrained, lesson: Lesson, recipe: Recipe) -> None:
         large_batch=1,
         period=1,
         momentum=0.7,
+        mirror=bl.RMSProp(rho=1e-6, debias=True),
         groups=[bl.Group("method.*", lr_factor=0.05 / recipe.lr)],
         projection=bl.Projection(mu=1e-4, rank=8, probes=0),
         schedule=bl.Linear(warmup=_WARMUP),
