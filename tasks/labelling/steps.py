@@ -1,4 +1,4 @@
-"""The two kinds of step by which `tune` changes a backbone. docs/results.md has why each kind of input gets its own."""
+"""The two kinds of step by which `tune` changes a backbone."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -43,7 +43,7 @@ class Recipe:
 
 RECIPES = {
     "texts": Recipe(bilevel=False, blocks=6, lr=2e-4, rows=96, steps=(25, 300), passes=6.5, dropped=0.15),
-    "images": Recipe(bilevel=True, blocks=4, lr=5e-5, rows=60, steps=(12, 100), passes=8),
+    "images": Recipe(bilevel=True, blocks=4, lr=1e-4, rows=60, steps=(12, 100), passes=8),
 }
 _COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4
 
