@@ -16,5 +16,4 @@ else
     mypy
 fi
 [ $# -gt 0 ] || set -- --slice-of "$(git rev-parse HEAD 2>/dev/null || date +%j)"
-# One more than the cores that it needs, since tests of clusters mostly wait.
-pytest --numprocesses 3 --maxschedchunk 1 "$@"
+pytest --numprocesses 2 --maxschedchunk 1 "$@"

@@ -38,6 +38,7 @@ def run_python(page):
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "docs" / "own-problem.md"], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_python_examples_run(page):
     assert run_python(page)["model"].solver_state.step > 0
 

@@ -80,6 +80,7 @@ def test_imports_point_down_and_form_no_circle():
         ("engine/state.py", "if TYPE_CHECKING:\n    from .engine import StepEngine", "a circle"),
     ],
 )
+@pytest.mark.slow
 def test_a_planted_import_is_found(file, line, words, tmp_path):
     shutil.copytree(ROOT / PACKAGE, tmp_path / PACKAGE, ignore=shutil.ignore_patterns("__pycache__"))
     with (tmp_path / PACKAGE / file).open("a") as source:

@@ -100,6 +100,7 @@ def test_a_bad_config_is_explained(content, words, refused):
         pytest.param(["report", "nowhere"], "has no metrics.csv", marks=pytest.mark.draws),
     ],
 )
+@pytest.mark.slow
 def test_bad_arguments_are_explained(arguments, words, refused):
     assert words in refused(*arguments)
 

@@ -48,6 +48,7 @@ def test_the_checkpoint_alone_labels_uneven_classes(method, cli):
     assert [label.probability for label in labels] == pytest.approx([float(row[2]) for row in rows], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_bad_input_is_named_and_the_old_labels_stay(cli, refused):
     train(cli)
     cli(*PREDICT)

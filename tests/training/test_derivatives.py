@@ -153,6 +153,7 @@ COMPILED = torch.compile(lambda inputs: inputs.tanh(), backend="aot_eager", dyna
         ("Again", "maml"),
     ],
 )
+@pytest.mark.slow
 def test_a_missing_second_derivative_is_named_and_the_remedy_works(trick, kind):
     with pytest.raises(
         bl.BilevelError, match=f'`{trick}`.*no second derivative.*products="difference".*IMAML or LogisticHead'

@@ -71,6 +71,7 @@ def head_problem(network, episode, x, fit):
         (bl.LogisticHead, OwnLoss, smooth_hinge, None),
     ],
 )
+@pytest.mark.slow
 def test_a_head_matches_finite_differences_of_the_solved_problem(head, kind, fit, rank):
     module, episodes = backbone(), [blobs(np.random.default_rng(seed)) for seed in range(2)]
     network, weights = references.as_function(module)

@@ -98,6 +98,7 @@ def test_a_network_that_cannot_be_batched_keeps_the_loop_and_is_told(name, metho
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_the_calls_do_not_grow_with_the_episodes(name):
     few, many = Calls(), Calls()
     for count, calls in ((2, few), (8, many)):
