@@ -5,6 +5,7 @@ of higher stays as it is.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,12 +22,13 @@ _Settings = dict[str, Any]
 _Rule = Callable[[Tensor, Tensor, Moments, _Settings], Tensor]
 
 
-def _root(squares: Tensor, settings: _Settings) -> Tensor:
-    """Its derivative is taken as 0 at 0, where adapters start."""
-    if settings["root_eps"]:
-        return (squares + settings["root_eps"]).sqrt() + settings["eps"]
-    positive = squares != 0
-    return torch.where(positive, squares, 1).sqrt() * positive + settings["eps"]
+def _root(squares: Tensor, settings: _Settings, debias: float = 1.0) -> Tensor:
+    """The root of `squares / debias` with both ε, times √debias.
+
+    The least number keeps its derivative finite at 0, where adapters start. What it divides is 0 there too.
+    """
+    under = max(debias * settings["root_eps"], torch.finfo(squares.dtype).tiny)
+    return (squares + under).sqrt() + math.sqrt(debias) * settings["eps"]
 
 
 def _mean(moments: Moments, name: str, value: Tensor, decay: float) -> Tensor:
@@ -38,6 +40,10 @@ def _decayed(point: Tensor, gradient: Tensor, settings: _Settings) -> Tensor:
     return gradient.add(point, alpha=settings["weight_decay"]) if settings["weight_decay"] else gradient
 
 
+def _moved(point: Tensor, size: float | Tensor, move: Tensor) -> Tensor:
+    return point - size * move if isinstance(size, Tensor) else point.add(move, alpha=-size)
+
+
 def _adam(point: Tensor, gradient: Tensor, moments: Moments, settings: _Settings) -> Tensor:
     (first, second), step, lr = map(float, settings["betas"]), moments["step"], settings["lr"]
     if settings["decoupled_weight_decay"]:
@@ -47,7 +53,8 @@ def _adam(point: Tensor, gradient: Tensor, moments: Moments, settings: _Settings
     mean, squares = _mean(moments, "exp_avg", gradient, first), _mean(moments, "exp_avg_sq", gradient.square(), second)
     if settings["amsgrad"]:
         squares = moments["max_exp_avg_sq"] = squares.maximum(moments.get("max_exp_avg_sq", squares))
-    return point - lr / (1 - first**step) * mean / _root(squares / (1 - second**step), settings)
+    debias = 1 - second**step
+    return _moved(point, lr * math.sqrt(debias) / (1 - first**step), mean / _root(squares, settings, debias))
 
 
 def _rmsprop(point: Tensor, gradient: Tensor, moments: Moments, settings: _Settings) -> Tensor:
@@ -58,7 +65,7 @@ def _rmsprop(point: Tensor, gradient: Tensor, moments: Moments, settings: _Setti
     move = gradient / _root(squares, settings)
     if settings["momentum"]:
         move = moments["momentum_buffer"] = move + settings["momentum"] * moments.get("momentum_buffer", 0.0)
-    return point - settings["lr"] * move
+    return _moved(point, settings["lr"], move)
 
 
 def _adagrad(point: Tensor, gradient: Tensor, moments: Moments, settings: _Settings) -> Tensor:
@@ -66,7 +73,7 @@ def _adagrad(point: Tensor, gradient: Tensor, moments: Moments, settings: _Setti
     earlier: Any = moments.get("sum", settings["initial_accumulator_value"])
     moments["sum"] = earlier + gradient.square()
     lr = settings["lr"] / (1 + (moments["step"] - 1) * settings["lr_decay"])
-    return point - lr * gradient / _root(moments["sum"], settings)
+    return _moved(point, lr, gradient / _root(moments["sum"], settings))
 
 
 _RULES: dict[str, _Rule] = {"Adam": _adam, "AdamW": _adam, "RMSprop": _rmsprop, "Adagrad": _adagrad}
