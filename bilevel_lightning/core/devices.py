@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .trees import Same, leaves, map_tensors
+
 CPU = torch.device("cpu")
 
 
@@ -13,6 +15,14 @@ def is_accelerator(device: torch.device) -> bool:
 def uploaded(tensor: Tensor, device: torch.device) -> Tensor:
     """On `device`, without a wait for the work that is queued there."""
     return tensor.to(device, non_blocking=is_accelerator(device))
+
+
+def downloaded(tree: Same) -> Same:
+    """With its tensors on the host, after one wait for all of them."""
+    copies = map_tensors(tree, lambda tensor: tensor.to(CPU, non_blocking=is_accelerator(tensor.device)))
+    for device in filter(is_accelerator, {leaf.device for leaf in leaves(tree) if isinstance(leaf, Tensor)}):
+        torch.get_device_module(device).synchronize(device)
+    return copies
 
 
 def random_state(device: torch.device) -> Tensor:

@@ -1,4 +1,4 @@
-"""Where a long step keeps the states that it will come back to."""
+"""Where a long step keeps the states that it will come back to. Their tensors are on the host."""
 
 from collections.abc import Callable
 

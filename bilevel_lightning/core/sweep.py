@@ -7,18 +7,22 @@ derivative gives a vector v for the gradient, and H·v and G·v do the rest.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .devices import downloaded, uploaded
 from .errors import NonFiniteError
 from .optimizers import Moments
 from .problems import SharedProblem
 from .shelf import Shelf
+from .trees import Tree, map_tensors
 
 _MOST_GROWTH = 1e8  # of the derivative in y, from the last step back
 _VECTORS = 3  # in a stage of Adam's
+_FEW_LEGS, _LONG_LEG = 6, 40  # a training has no more legs than the first, unless they would be longer than the second
+_KEPT_STRETCHES, _MOST_KEPT_BYTES = 16, 2**28
 
 
 class Stage(NamedTuple):
@@ -46,85 +50,132 @@ class _Adjoint(NamedTuple):
     x: Tensor
 
 
-def stretch_for(steps: int) -> int:
-    """The steps from one stored stage to the next. A replayed one holds its gradient too."""
-    return math.ceil(math.sqrt(steps * _VECTORS / (_VECTORS + 1)))
+class Spacing(NamedTuple):
+    """All are counts of steps.
+
+    Attributes:
+        stretch: From one stored stage to the next. A replayed step holds its gradient too.
+        leg: Whole stretches, after which the host waits for the device, checks the numbers and fills the shelf.
+        kept: The last steps, whose gradients stay in memory, so that their replay needs no pass.
+    """
+
+    stretch: int
+    leg: int
+    kept: int
 
 
-@dataclass(frozen=True)
+def spacing_for(steps: int, vector_bytes: int) -> Spacing:
+    stretch = math.ceil(math.sqrt(steps * _VECTORS / (_VECTORS + 1)))
+    leg = stretch * math.ceil(min(steps / _FEW_LEGS, _LONG_LEG) / stretch)
+    kept = min(_KEPT_STRETCHES * stretch, _MOST_KEPT_BYTES // max(vector_bytes, 1))
+    return Spacing(stretch, leg, min(max(kept, stretch), steps))
+
+
+def _divided(steps: range, size: int) -> list[range]:
+    return [steps[first : first + size] for first in range(0, len(steps), size)]
+
+
+@dataclass
 class Sweep:
     """
     Attributes:
+        first: The stage before the first step.
         remedy: The settings that tame a derivative which blows up, in words.
     """
 
     problem: SharedProblem
     x: Tensor
+    first: Stage
     rule: Rule
     steps: int
     shelf: Shelf
     remedy: str
 
-    def run(self, first: Stage, identity: object) -> Derivative:
-        """`identity` names the settings, for a shelf that outlasts the process."""
-        shelf, stretch = self.shelf, stretch_for(self.steps)
-        starts = range(0, self.steps, stretch)
-        size = first.y.nbytes * _VECTORS * (len(starts) + 3)
-        shelf.open(lambda: (identity, self.x, tuple(first), self.problem.unrolled((self.x, first.y), 0)[0]), size)
-        records: list[tuple[Stage, Tensor]] = []
-        if (stored := shelf.get("adjoint")) is None:
-            records, adjoint, (end, *losses) = self._forward(first, starts)
+    def __post_init__(self) -> None:
+        self._spacing = spacing_for(self.steps, self.first.y.nbytes)
+        self._gradients: dict[int, Tensor] = {}
+
+    def run(self, settings: object) -> Derivative:
+        """`settings` names the work, for a shelf that outlasts the process."""
+        size = self.first.y.nbytes * _VECTORS * (math.ceil(self.steps / self._spacing.stretch) + 3)
+        self.shelf.open(lambda: self._identity(settings), size)
+        if (stored := self._stored("adjoint")) is None:
+            adjoint, end = self._forward()
         else:
-            adjoint, (end, *losses) = _Adjoint(*stored), shelf.get("end")  # type: ignore[misc]
-        end, scale = Stage(*end), shelf.get("scale")
-        assert scale is not None  # it is stored before the first adjoint
-        for start in reversed([start for start in starts if start < adjoint.step]):
-            if not records:
-                self._train(self._stored(start, first), range(start, adjoint.step), records)
-            lengths = []
+            adjoint, end = _Adjoint(*stored), self._stored("end")
+        stage, upper_loss, lower_loss, scale = end
+        for leg in reversed(_divided(range(adjoint.step), self._spacing.leg)):
+            adjoint = self._backward(adjoint, leg, scale)
+        return Derivative(adjoint.x, Stage(*stage), upper_loss, lower_loss)
+
+    def _identity(self, settings: object) -> Tree:
+        first_loss, _ = self.problem.unrolled((self.x, self.first.y), 0)
+        return downloaded((settings, self.x, tuple(self.first), first_loss))
+
+    def _stored(self, name: str) -> Any:
+        return map_tensors(self.shelf.get(name), lambda tensor: uploaded(tensor, self.x.device))
+
+    def _store(self, things: dict[str, Any]) -> None:
+        """In their order, in which each comes after all that it relies on."""
+        for name, thing in things.items():
+            self.shelf.put(name, thing)
+
+    def _stage_before(self, step: int) -> Stage:
+        return Stage(*self._stored(f"stage {step}")) if step else self.first
+
+    def _forward(self) -> tuple[_Adjoint, tuple]:
+        reached = self._stored("reached") or 0
+        stage = self._stage_before(reached)
+        for leg in _divided(range(reached, self.steps), self._spacing.leg):
+            things: dict[str, Any] = {}
+            losses = []
+            for step in leg:
+                loss, gradient = self.problem.unrolled((self.x, stage.y), step)
+                if step >= self.steps - self._spacing.kept:
+                    self._gradients[step] = gradient
+                stage = self.rule(stage, gradient, step)
+                losses.append(loss)
+                if (step + 1) % self._spacing.stretch == 0 and step + 1 < self.steps:
+                    things[f"stage {step + 1}"] = tuple(stage)
+            if leg.stop < self.steps:
+                things["reached"] = leg.stop
+            things, found = downloaded((things, torch.stack(losses)))
+            _require_finite(found, leg)
+            self._store(things)
+        slope, last_losses = self.problem.upper((self.x, stage.y)), torch.stack(losses[-self._spacing.stretch :])
+        scale = slope.lower.norm().clamp_min(torch.finfo(slope.lower.dtype).tiny)
+        adjoint, end = (
+            _Adjoint(self.steps, slope.lower, {}, slope.upper),
+            (tuple(stage), slope.loss, last_losses.mean(), scale),
+        )
+        self._store(downloaded({"end": end, "adjoint": tuple(adjoint)}))
+        return adjoint, end
+
+    def _backward(self, adjoint: _Adjoint, leg: range, scale: Tensor) -> _Adjoint:
+        stretches, lengths = _divided(leg, self._spacing.stretch), []
+        for stretch in reversed(stretches):
+            records = self._replayed(stretch)
             while records:
                 adjoint = self._back(adjoint, *records.pop())
                 # No step comes before the first, so only x counts there.
                 lengths.append(adjoint.y.norm() * (adjoint.step > 0) + 0 * adjoint.x.sum())
-            self._require_tame(torch.stack(lengths) / scale, start + len(lengths))
-            shelf.put("adjoint", tuple(adjoint))
-            shelf.drop(f"stage {start}")
-        return Derivative(adjoint.x, end, *losses)
+        things, growths = downloaded(({"adjoint": tuple(adjoint)}, torch.stack(lengths) / scale))
+        self._require_tame(growths, leg.stop)
+        self._store(things)
+        for stretch in stretches:
+            self.shelf.drop(f"stage {stretch.start}")
+        return adjoint
 
-    def _stored(self, start: int, first: Stage) -> Stage:
-        return Stage(*self.shelf.get(f"stage {start}")) if start else first  # type: ignore[misc]
-
-    def _forward(self, first: Stage, starts: range) -> tuple[list[tuple[Stage, Tensor]], _Adjoint, tuple]:
-        """It keeps the last stretch's records, which so need no replay."""
-        reached, records = self.shelf.get("reached") or 0, list[tuple[Stage, Tensor]]()
-        stage = self._stored(reached, first)
-        for start in starts[starts.index(reached) :]:
-            if start > reached:
-                self.shelf.put(f"stage {start}", tuple(stage))
-                self.shelf.put("reached", start)
-            steps = range(start, min(start + starts.step, self.steps))
-            stage, losses = self._train(stage, steps, records if steps.stop == self.steps else None)
-            if not all(finite := losses.isfinite().tolist()):
-                raise NonFiniteError(
-                    f"The lower loss is not finite at unrolled step {start + finite.index(False)}, so the step was not "
-                    "applied. Lower `lower_lr`, and look for NaN in the data."
-                )
-        slope = self.problem.upper((self.x, stage.y))
-        adjoint, end = _Adjoint(self.steps, slope.lower, {}, slope.upper), (tuple(stage), slope.loss, losses.mean())
-        self.shelf.put("end", end)
-        self.shelf.put("scale", slope.lower.norm().clamp_min(torch.finfo(slope.lower.dtype).tiny))
-        self.shelf.put("adjoint", tuple(adjoint))
-        return records, adjoint, end
-
-    def _train(self, stage: Stage, steps: range, records: list[tuple[Stage, Tensor]] | None) -> tuple[Stage, Tensor]:
-        losses = []
-        for step in steps:
-            loss, gradient = self.problem.unrolled((self.x, stage.y), step)
-            if records is not None:
-                records.append((stage, gradient))
-            stage = self.rule(stage, gradient, step)
-            losses.append(loss)
-        return stage, torch.stack(losses)
+    def _replayed(self, stretch: range) -> list[tuple[Stage, Tensor]]:
+        """Each step's stage and gradient."""
+        stage, records = self._stage_before(stretch.start), list[tuple[Stage, Tensor]]()
+        for step in stretch:
+            if records:
+                stage = self.rule(*records[-1], step - 1)
+            if (gradient := self._gradients.pop(step, None)) is None:
+                _, gradient = self.problem.unrolled((self.x, stage.y), step)
+            records.append((stage, gradient))
+        return records
 
     def _back(self, after: _Adjoint, stage: Stage, gradient: Tensor) -> _Adjoint:
         step, y, gradient = after.step - 1, _leaf(stage.y), _leaf(gradient)
@@ -146,6 +197,14 @@ class Sweep:
                 f"The derivative through training blows up at unrolled step {stop - 1 - wild[0]} of {self.steps}, "
                 f"where it is {found[wild[0]]:.1g} times that at the end, so it is not used. {self.remedy}."
             )
+
+
+def _require_finite(losses: Tensor, steps: range) -> None:
+    if not all(finite := losses.isfinite().tolist()):
+        raise NonFiniteError(
+            f"The lower loss is not finite at unrolled step {steps[finite.index(False)]}, so the step was not applied. "
+            "Lower `lower_lr`, and look for NaN in the data."
+        )
 
 
 def _leaf(tensor: Tensor) -> Tensor:

@@ -49,8 +49,7 @@ class FolderShelf(Shelf):
 
     def get(self, name: str) -> Tree | None:
         path = self._folder / f"{name}.pt"
-        thing = self._on_first(lambda: load_file(path) if path.exists() else None)
-        return map_tensors(thing, lambda tensor: tensor.to(self._placement.device))
+        return self._on_first(lambda: load_file(path) if path.exists() else None)
 
     def drop(self, name: str) -> None:
         self._on_first(lambda: remove(self._folder / f"{name}.pt"))

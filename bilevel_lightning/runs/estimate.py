@@ -6,7 +6,7 @@ from lightning import Trainer
 
 from ..core.mirrors import Euclidean, Mirror, TorchOptimizer
 from ..core.solvers.contract import Solver, mirrors_of
-from ..core.sweep import stretch_for
+from ..core.sweep import spacing_for
 from ..runtime.precision import working_dtype
 from ..training.module import SolverModule
 from ..training.preparation import wants_shards
@@ -60,17 +60,17 @@ def _moments(mirror: Mirror) -> int:
     return 0 if isinstance(mirror, Euclidean) else 1
 
 
-def _vectors(solver: Solver, *, episodic: bool) -> tuple[int, int]:
-    """The most that a step holds, and those of the state between two steps."""
+def _vectors(solver: Solver, size: float, *, episodic: bool) -> tuple[int, int]:
+    """The most of this `size` that a step holds, and those of the state between two steps."""
     projection, period = solver.projection, getattr(solver, "period", 1)
     moments = _moments(mirrors_of(solver)[not episodic]) + (solver.output == "random")
     if episodic:
         state = moments + (solver.momentum > 0) + 2 * (period > 1)
         return 4 + 2 * state, state
     if solver.unrolls:
-        stretch = stretch_for(solver.lower_steps)
-        stored = 0 if getattr(solver, "on_disk", False) else (1 + moments) * solver.lower_steps // stretch
-        return 10 + stored + (2 + moments) * stretch, 1 if getattr(solver, "restart", False) else moments
+        stretch, leg, kept = spacing_for(solver.lower_steps, round(size))
+        stored = (leg if getattr(solver, "on_disk", False) else solver.lower_steps) // stretch
+        return 10 + kept + (1 + moments) * (stored + stretch), 1 if getattr(solver, "restart", False) else moments
     if solver.batch_size(0) == 0:
         return 4 + 2 * moments, moments
     rank, carries = projection.rank or 0, getattr(solver, "carry", 0) != 0
@@ -80,7 +80,7 @@ def _vectors(solver: Solver, *, episodic: bool) -> tuple[int, int]:
 
 
 def estimate(sizes: Sizes, solver: Solver, shards: int = 1, *, episodic: bool = False) -> Estimate:
-    held, state = _vectors(solver, episodic=episodic)
+    held, state = _vectors(solver, sizes.trainable, episodic=episodic)
     checkpoint = (2 + state) * sizes.trainable  # the weights, and the best ones so far
     # The best weights, those that are being validated, and the copy that the background writes.
     host = _PROCESS_BYTES + ((3 + state) * sizes.trainable + sizes.stored) / shards

@@ -8,8 +8,9 @@ from typing import Any
 from lightning import Callback, Trainer
 
 from ..core.problems import source_name
-from ..core.sweep import stretch_for
+from ..core.sweep import spacing_for
 from ..data.shares import Step
+from ..engine.variables import trainable
 
 
 class PassProgress(Callback):
@@ -26,9 +27,11 @@ class PassProgress(Callback):
         solver, parts = pl_module.solver, {"lower": 0, "upper": 0, "plain": 0}
         for name, share in batch.shares.items():
             parts[source_name(name)] += share.most_parts
-        # Unrolled steps are taken, replayed but for the last ones, and differentiated.
         steps, rank = solver.lower_steps, solver.projection.rank or 1
-        walks = 3 - stretch_for(steps) / steps if solver.unrolls else 1 + rank * (parts["lower"] > 1)
+        walks: float = 1 + rank * (parts["lower"] > 1)
+        if solver.unrolls:  # its steps are taken, replayed but for the last ones, and differentiated
+            size = sum(weight.nbytes for weight in trainable(pl_module.lower))
+            walks = 3 - spacing_for(steps, size).kept / steps
         self._done, self._total = 0, round(walks * parts["lower"]) + parts["upper"] + parts["plain"]
         self._began = self._said = time.monotonic()
         batch.watch(self._advance)

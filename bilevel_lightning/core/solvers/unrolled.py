@@ -135,8 +135,8 @@ class Unrolled(Solver):
         if as_torch_optimizer(self.lower_mirror).name != "SGD":
             remedy += f", or raise `root_eps`, now {self.root_eps:g}, to {max(100 * self.root_eps, 1e-6):g}"
         shelf = problem.shelf if self.on_disk else Shelf()
-        sweep = Sweep(problem, point[0], self._rule(stride, first.y), self.lower_steps, shelf, remedy)
-        return sweep.run(first, repr((self, stride.step, stride.factor, problem.seed, problem.rates, problem.clip)))
+        sweep = Sweep(problem, point[0], first, self._rule(stride, first.y), self.lower_steps, shelf, remedy)
+        return sweep.run(repr((self, stride.step, stride.factor, problem.seed, problem.rates, problem.clip)))
 
     def _rule(self, stride: Stride, like: Tensor) -> Rule:
         assert self.lower_mirror is not None
