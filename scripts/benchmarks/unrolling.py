@@ -1,5 +1,6 @@
 """One hypergradient through 400 steps of Adam on an MLP: memory, time, and agreement with `higher`'s own loop."""
 
+import gc
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,7 @@ from torch.utils.data import TensorDataset
 import bilevel_lightning as bl
 from bilevel_lightning.engine.diagnostics import peak_memory_mb
 
-from .common import Options, bare_trainer, in_new_process, table
+from .common import Options, bare_trainer, in_new_process, spread, table
 
 STEPS, ROWS, LR = 400, 256, 3e-4
 CPU = torch.device("cpu")
@@ -117,20 +118,25 @@ def _timed(run: Callable[[int], Tensor], steps: int) -> tuple[float, Tensor]:
     return time.perf_counter() - began, found
 
 
-def _measure(name: str, steps: int) -> tuple[float, float, list[float]]:
-    """The time is in trainings, each of which runs just before and just after, since the machine's speed drifts."""
+def _measure(name: str, steps: int, repeats: int) -> tuple[list[float], float, list[float]]:
+    """A time is in trainings, of which one runs just before and one just after, since the machine's speed drifts."""
     CONTENDERS[name](2)
     _training(2)
-    idle = peak_memory_mb(CPU)
-    (before, _), (seconds, found), (after, _) = (_timed(run, steps) for run in (_training, CONTENDERS[name], _training))
-    return 2 * seconds / (before + after), peak_memory_mb(CPU) - idle, found.tolist()
+    idle, ratios = peak_memory_mb(CPU), []
+    for _ in range(repeats):
+        runs = (_training, CONTENDERS[name], _training)
+        (before, _), (seconds, found), (after, _) = (_timed(run, steps) for run in runs)
+        ratios.append(2 * seconds / (before + after))
+        gc.collect()  # some peers' graphs are in cycles
+    return ratios, peak_memory_mb(CPU) - idle, found.tolist()
 
 
 def run(options: Options) -> str:
-    measured = {name: in_new_process(_measure, name, round(STEPS * options.scale)) for name in CONTENDERS}
+    measured = {
+        name: in_new_process(_measure, name, round(STEPS * options.scale), options.seeds) for name in CONTENDERS
+    }
     wanted, rows = torch.tensor(measured["`Unrolled`"][2]), []
-    for name, (ratio, megabytes, found) in measured.items():
-        rows.append(
-            [name, f"{ratio:.1f}", f"{megabytes:,.0f}", f"{(torch.tensor(found) - wanted).norm() / wanted.norm():.0e}"]
-        )
+    for name, (ratios, megabytes, found) in measured.items():
+        off = (torch.tensor(found) - wanted).norm() / wanted.norm()
+        rows.append([name, spread(ratios, 1), f"{megabytes:,.0f}", f"{off:.0e}"])
     return table(["", "Time, in trainings", "Peak MB above idle", "Off ours by"], rows)
