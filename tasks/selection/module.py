@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
+from ..pretrained.masks import keep_masks_unread
 from ..text.lora import Lora
 from .data import SelectionData
 from .networks import TextClassifier, network_for
@@ -79,6 +80,7 @@ class Selection(bl.BilevelModule):
         return data
 
     def setup(self, stage: str) -> None:
+        keep_masks_unread(self.lower)
         if stage != "fit":
             return
         count, steps = len(self.data.parts["train"].rows), max(self.trainer.max_steps, 1) * self.solver.lower_steps

@@ -31,13 +31,19 @@ def test_the_waits_of_a_mean_step(name, cli, request):
     if name.startswith("omniglot") or name in METHODS or name == "glyphs":
         words += ["--data.train_ways=5", "--model.backbone.width=4"]
     words += ["--trainer.callbacks+=device.runs.Waits", "--trainer.max_steps=4", "--trainer.enable_progress_bar=false"]
-    steps_of_y = 1
-    if name == "selection":  # its one step is a whole fine-tuning, in each pass of which transformers reads the mask
-        steps_of_y = 9
-        words.append(f"--model.solver.lower_steps={steps_of_y}")
+    if name == "selection":  # its one step is a whole fine-tuning
+        words.append("--trainer.max_steps=1")
     cli("fit", f"--config={name}", *words)
-    mean = statistics.mean(step.total() for step in Waits.latest.steps) / steps_of_y
+    mean = statistics.mean(step.total() for step in Waits.latest.steps)
     assert 0 < mean <= 20, Waits.latest.steps
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "t5"])
+def test_the_waits_of_selection_with_a_language_model(kind, cli, request):
+    words = [word for word in arguments("selection", request) if "solver" not in word]
+    words += [f"--model.pretrained={write_model('model', kind, text='train.csv')}", "--model.solver.lower_steps=24"]
+    cli("fit", "--config=selection", *words, "--trainer.callbacks+=device.runs.Waits", "--trainer.max_steps=1")
+    assert 0 < Waits.latest.steps[0].total() <= 20, Waits.latest.steps
 
 
 @pytest.mark.parametrize("kind", ["llama", "gpt2", "mistral"])

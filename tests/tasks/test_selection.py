@@ -1,3 +1,4 @@
+import copy
 import csv
 import json
 import signal
@@ -15,6 +16,7 @@ from support.pretrained import TOPICS, topic_texts, write_model, write_table
 import bilevel_lightning as bl
 from bilevel_lightning.engine import shelf
 from bilevel_tasks import Lora, Selection, SelectionData
+from bilevel_tasks.pretrained.masks import keep_masks_unread
 from bilevel_tasks.selection.networks import network_for
 from bilevel_tasks.selection.rows import Row, Turn, read_rows
 
@@ -80,19 +82,16 @@ def test_a_run_that_is_killed_in_the_backward_sweep_goes_on_from_its_states(work
 @pytest.mark.parametrize("kind", ["gpt2", "llama", "t5"])
 def test_a_rows_loss_is_the_librarys_own_on_its_answer_whatever_the_padding(kind):
     write_texts(Path("text"))
-    write_model("model", "gpt2" if kind == "t5" else kind)
+    write_model("model", kind)
     tokenizer = transformers.AutoTokenizer.from_pretrained("model")
-    if kind == "t5":
-        config = transformers.T5Config(
-            vocab_size=301, d_model=8, d_kv=4, d_ff=8, num_layers=1, num_heads=2, decoder_start_token_id=0
-        )
-        transformers.T5ForConditionalGeneration(config).save_pretrained("model")
     if kind == "llama":
         tokenizer.chat_template = (
             "{% for m in messages %}{{ m.role[0] }}:{{ m.content }}<e>{% endfor %}{{ 'a:' if add_generation_prompt }}"
         )
         tokenizer.save_pretrained("model")
     network, pairs = network_for("model", None, Lora()), [("ab", "cde f"), ("a longer one", "g")]
+    reference = copy.deepcopy(network.model)
+    keep_masks_unread(network)
     rows = [network.encode(Row([Turn("user", prompt), Turn("assistant", answer)]), 32, {}) for prompt, answer in pairs]
     for found, (prompt, answer) in zip(network(**network.collate(rows)), pairs, strict=True):
         before = tokenizer.encode(
@@ -101,7 +100,7 @@ def test_a_rows_loss_is_the_librarys_own_on_its_answer_whatever_the_padding(kind
         after = tokenizer.encode(f"{answer}<e>")
         inputs, labels = (before, after) if kind == "t5" else (before + after, [-100] * len(before) + after)
         torch.testing.assert_close(
-            found, network.model(input_ids=torch.tensor([inputs]), labels=torch.tensor([labels])).loss
+            found, reference(input_ids=torch.tensor([inputs]), labels=torch.tensor([labels])).loss
         )
 
 

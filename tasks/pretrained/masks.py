@@ -1,0 +1,29 @@
+"""Attention masks that transformers builds without a wait for the device."""
+
+from typing import Any
+
+from torch import nn
+
+from ..quiet import errors_only
+from .hub import imported
+
+_NAME = "sdpa_with_unread_masks"
+
+
+def keep_masks_unread(network: nn.Module) -> None:
+    """By default transformers reads each mask, to leave out one that hides nothing.
+
+    That only lets it choose a fused kernel, which a pass with a second derivative cannot use anyway.
+    """
+    transformers = imported("transformers")
+    transformers.AttentionInterface.register(_NAME, transformers.AttentionInterface()["sdpa"])
+    transformers.AttentionMaskInterface.register(_NAME, _unread_mask)
+    with errors_only("transformers"):  # an older architecture keeps its own attention, and says so
+        for model in network.modules():
+            if isinstance(model, transformers.PreTrainedModel) and model.config._attn_implementation == "sdpa":
+                model.set_attn_implementation(_NAME)
+
+
+def _unread_mask(*arguments: Any, **named: Any) -> Any:
+    never_left_out = {"allow_is_causal_skip": False, "allow_is_bidirectional_skip": False}
+    return imported("transformers").AttentionMaskInterface()["sdpa"](*arguments, **named | never_left_out)
