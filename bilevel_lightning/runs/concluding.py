@@ -1,7 +1,6 @@
 """What follows a run's last step: choosing its weights, testing them, and drawing its pictures."""
 
 from pathlib import Path
-from typing import Any
 
 from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_warn
@@ -14,7 +13,7 @@ from .folder import RunFolder
 from .keeper import Keeper
 
 
-def final_results(trainer: Trainer, model: SolverModule, data: Any, keeper: Keeper) -> dict[str, float]:
+def final_results(trainer: Trainer, model: SolverModule, data: StepData, keeper: Keeper) -> dict[str, float]:
     """Leaves the best weights in the module and in `best.ckpt`."""
     record = model.run_record
     results = record.progress() | {"progress/steps": record.solver_state.step}

@@ -46,6 +46,10 @@ class StepData(LightningDataModule):
     def prepare_for(self, module: Any) -> None:
         """`Run` and the command call this before `prepare_data`, when no Trainer links the two yet."""
 
+    def has_test(self) -> bool:
+        """Whether a run ends with a test."""
+        return False
+
     def fingerprint(self) -> str:
         """Names the training data. A run does not resume on data with another fingerprint."""
         return ""
