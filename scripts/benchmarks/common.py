@@ -31,7 +31,7 @@ from bilevel_lightning.training.module import SolverModule
 TUNING_SEED = 100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)  # so that a cache can take it as a key
 class Options:
     data: Path
     output: Path

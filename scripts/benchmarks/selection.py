@@ -149,9 +149,7 @@ def _measure(task: Task, rule: Callable[[Task], Tensor] | int) -> dict[str, floa
 
 
 def record(options: Options, name: str, seed: int) -> Any:
-    measure = functools.partial(
-        _measure, _task(dataclasses.replace(options, tune=None, only=()), seed), CONTENDERS[name]
-    )
+    measure = functools.partial(_measure, _task(options, seed), CONTENDERS[name])
     return recorded(options, f"selection {name} seed {seed}", measure)
 
 
