@@ -32,7 +32,7 @@ class Recipe:
         name_draws: How many times as often a class's name is drawn as an example.
         dropped: The share of a text's words, or of an image's patches, that a step leaves out.
         penalty: Where the search for the tuned head's penalty starts, in multiples of a frozen head's.
-        blend: The share of the way from the frozen weights to the tuned ones that is kept.
+        runs: How often it tunes from the start, on other batches. The mean of the runs' weights is kept.
     """
 
     bilevel: bool
@@ -44,7 +44,7 @@ class Recipe:
     name_draws: int = 1
     dropped: float = 0.0
     penalty: float = 1.0
-    blend: float = 1.0
+    runs: int = 1
 
     def steps_for(self, rows: int) -> int:
         return min(max(round(self.passes * rows / self.rows), self.steps[0]), self.steps[1])
@@ -52,7 +52,7 @@ class Recipe:
     def for_a_trial(self) -> "Recipe":
         """Fewer steps tell as well whether tuning helps."""
         fewest, most = (math.ceil(_TRIAL_SHARE * steps) for steps in self.steps)
-        return replace(self, steps=(fewest, most), passes=_TRIAL_SHARE * self.passes)
+        return replace(self, steps=(fewest, most), passes=_TRIAL_SHARE * self.passes, runs=1)
 
 
 RECIPES = {
@@ -66,7 +66,7 @@ RECIPES = {
         name_draws=3,
         dropped=0.15,
         penalty=8,
-        blend=0.8,
+        runs=2,
     ),
     "images": Recipe(bilevel=True, blocks=4, lr=1.5e-4, rows=60, steps=(16, 200), passes=12, dropped=0.7),
 }

@@ -153,24 +153,20 @@ class Tuning:
 
     def _tuned_on(self, places: Tensor, recipe: Recipe, what: str) -> Rows:
         """Tunes from the start, and gives all rows. Going on from a trial's weights validated worse."""
-        self._restore()
-        backbone, sampler = self._backbone, self._sampler
-        rank_zero_info(f"{what}: {recipe.steps_for(len(places))} steps")
-        with Progress(what, recipe.steps_for(len(places))) as progress, torch.enable_grad():
-            lesson = Lesson(
-                places,
-                self._frozen.at(places),
-                self._examples,
-                self._varied,
-                self._lengths,
-                self._seed,
-                progress.advance,
-            )
-            (bilevel_steps if recipe.bilevel else plain_steps)(backbone, lesson, recipe)
+        backbone, sampler, steps = self._backbone, self._sampler, recipe.runs * recipe.steps_for(len(places))
+        frozen, sums = self._frozen.at(places), [torch.zeros_like(weight) for weight in self._start]
+        rank_zero_info(f"{what}: {steps} steps")
+        with Progress(what, steps) as progress, torch.enable_grad():
+            for run in range(recipe.runs):
+                self._restore()
+                seed = self._seed * recipe.runs + run
+                lesson = Lesson(places, frozen, self._examples, self._varied, self._lengths, seed, progress.advance)
+                (bilevel_steps if recipe.bilevel else plain_steps)(backbone, lesson, recipe)
+                torch._foreach_add_(sums, [weight.detach() for weight in self._start])
         batches = sampler.batches(torch.arange(len(self._frozen.targets), device="cpu"))
         with torch.no_grad():
-            for weight, start in self._start.items():
-                weight.lerp_(start, 1 - recipe.blend)
+            for weight, total in zip(self._start, sums, strict=True):
+                weight.copy_(total / recipe.runs)
             features = torch.cat([backbone(placed(sampler.inputs(batch), backbone)).cpu() for batch in batches])
         return Rows(F.normalize(features[torch.cat([*batches]).argsort()]), self._frozen.targets)
 

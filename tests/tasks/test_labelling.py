@@ -24,7 +24,7 @@ from bilevel_tasks.labelling.examples import read_examples
 from bilevel_tasks.labelling.head import Rows, fit_head
 from bilevel_tasks.labelling.names import as_texts, names_fit
 from bilevel_tasks.labelling.queries import Queries
-from bilevel_tasks.labelling.steps import RECIPES
+from bilevel_tasks.labelling.steps import RECIPES, plain_steps
 
 ROWS = [("a, b; c", "x"), ('She said "no"\nand left', "y"), ("é", "x"), ("last", "y")]
 CLEAN = 'text,label\n"a, b; c",x\n"She said ""no""\nand left",y\né,x\nlast,y\n'
@@ -169,18 +169,19 @@ def test_tuning_is_kept_where_it_helps_and_undone_where_it_cannot(bilevel, tiny_
 
 
 @pytest.mark.slow
-def test_a_blend_lies_between_the_frozen_and_the_tuned_weights(tiny_models):
-    def change(blend):
-        recipe = dataclasses.replace(RECIPES["texts"], lr=0.02, rows=60, steps=(25, 25), blend=blend)
-        backbone = Pretrained(tiny_models["text"])
-        start = flat_parameters(backbone)
-        with patch("bilevel_tasks.labelling.tuning._helps", return_value=True):
-            Labeller.tune(write_table("topics.csv", topic_texts(70)), backbone, recipe=recipe)
-        return flat_parameters(backbone) - start
+def test_the_tuned_weights_are_the_mean_of_runs_that_each_begin_at_the_start(tiny_models):
+    def noted(backbone, *others):
+        starts.append(flat_parameters(backbone))
+        plain_steps(backbone, *others)
+        ends.append(flat_parameters(backbone))
 
-    whole = change(1.0)
-    assert whole.norm() > 0.1
-    assert relative_error(change(0.6), 0.6 * whole) < 1e-4
+    recipe, backbone = dataclasses.replace(RECIPES["texts"], lr=0.02, steps=(6, 6)), Pretrained(tiny_models["text"])
+    starts, ends = [], []
+    with patch.multiple("bilevel_tasks.labelling.tuning", plain_steps=noted, _helps=lambda *_: True):
+        Labeller.tune(write_table("topics.csv", topic_texts(70)), backbone, recipe=recipe)
+    _, first, second = ends
+    assert all(torch.equal(start, starts[0]) for start in starts) and (first - second).norm() > 0.1
+    torch.testing.assert_close(flat_parameters(backbone), (first + second) / 2)
 
 
 def test_the_wrong_kind_of_model_and_a_harmful_output_are_refused(refused, tiny_models):
