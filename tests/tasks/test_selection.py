@@ -67,6 +67,14 @@ def test_wrong_labels_score_as_harmful_and_the_best_rows_keep_their_format(label
     assert not Path("runs/selection/states").exists()
 
 
+@pytest.mark.slow
+def test_wandb_gets_the_same_rows_as_tables(labelled):
+    launch([*labelled, "--config=wandb", "--trainer.default_root_dir=run"])
+    for title, rows in json.loads(Path("run/highlights.json").read_text()).items():
+        (file,) = Path("run/wandb").glob(f"offline-run-*/files/media/table/tables/{title}_*.json")
+        assert json.loads(file.read_text()) == {"columns": [*rows[0]], "data": [[*row.values()] for row in rows]}
+
+
 @pytest.mark.extended
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_run_that_is_killed_in_the_backward_sweep_goes_on_from_its_states(workers, labelled):
