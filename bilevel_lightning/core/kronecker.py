@@ -35,8 +35,9 @@ class Kronecker(Mirror):
         rho: Is added to the divisor (ρ in the paper). Raise it if weights with tiny gradients take steps that are too
             long.
         refresh: The steps between two updates of the eigenvectors, after the first few. Raise it to save time.
-        max_size: The side of the largest matrix that it keeps. Lower it to save memory. A kernel whose inputs ×
-            positions exceed it gets a matrix for each of the two, and a side that is still larger is not rotated.
+        max_size: The side of the largest matrix that it keeps, of which each side of a weight has two. Lower it to save
+            memory. A kernel whose inputs × positions exceed it gets a matrix for each of the two, and a side that is
+            still larger is not rotated.
 
     Examples:
         >>> model = tasks.Toy(bl.AdaPAG(mirror=bl.Kronecker()), x=0.25)

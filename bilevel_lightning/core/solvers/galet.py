@@ -18,6 +18,8 @@ class GALET(Rival):
 
         T times s ← s − ρ·H(h + Hs),     and x descends u + Gs
 
+    A `regularizer` acts by a prox after the step of x, which the paper does not have.
+
     Args:
         inner_steps: The steps of y before each step of x (N). Raise it if y lags behind x.
         solve_steps: The steps of that solve (T), of two products each. Raise it with the square of H's condition

@@ -22,6 +22,8 @@ class BOME(Rival):
 
         (x, y) descends ∇f + λ∇q,     λ = max(0, η − ⟨∇f, ∇q⟩/‖∇q‖²)
 
+    A `regularizer` acts by a prox after the step of x, which the paper does not have.
+
     Args:
         inner_steps: The gradient steps of z (T). More measure the gap better, and are slower.
         inner_lr: The size of those steps, which no schedule changes. The default is `lower_lr`.
