@@ -1,9 +1,7 @@
 """Whether scores predict retraining: MiniLM with adapters on BANKING77, trained again on random subsets."""
 
-import csv
 import functools
 import random
-from pathlib import Path
 from typing import Any
 
 import lightning
@@ -16,26 +14,14 @@ from bilevel_lightning.core.sweep import Stage
 from bilevel_tasks import Selection, SelectionData
 
 from .common import Clock, Options, bare_trainer, recorded, table
+from .labelled_texts import by_label, write_rows
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 CLASSES, SHOTS, TARGETS = 20, 8, 4
 SUBSETS, LEFT_OUT = 30, 0.1
-STEP_SIZES = (1e-3, 3e-3)  # the `selection` config's, and one that trains further in so few steps
-SOLVER = {"lower_steps": 30, "batch": 16, "micro_batch": 16, "restart": True, "root_eps": 1e-6}
-
-
-def write_rows(path: Path, rows: Any, header: tuple[str, str] = ("text", "label")) -> str:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *rows])
-    return str(path)
-
-
-def by_label(path: Path) -> dict[str, list[str]]:
-    texts: dict[str, list[str]] = {}
-    with path.open(newline="", encoding="utf-8") as file:
-        for row in csv.DictReader(file):
-            texts.setdefault(row["label"], []).append(row["text"])
-    return texts
+# Each step size with its `root_eps`. Only the first trains the head to its end in so few steps.
+STEP_SIZES = {1e-2: 1e-4, 3e-3: 1e-6, 1e-3: 1e-6}
+SOLVER = {"lower_steps": 30, "batch": 16, "micro_batch": 16, "restart": True, "lower_schedule": bl.Linear(4, 0.2)}
 
 
 class _Subset(Selection):
@@ -59,7 +45,7 @@ def _built(options: Options, lr: float, kept: Tensor) -> tuple[_Subset, Selectio
         for name, texts, count in (("train", train, SHOTS), ("target", val, TARGETS))
     ]
     lightning.seed_everything(0, verbose=False)
-    model = _Subset(MODEL, bl.Unrolled(lower_lr=lr, mirror=bl.Euclidean(), lower_schedule=bl.Linear(4, 0.2), **SOLVER))
+    model = _Subset(MODEL, bl.Unrolled(lower_lr=lr, mirror=bl.Euclidean(), root_eps=STEP_SIZES[lr], **SOLVER))
     model.kept = kept
     return model, SelectionData(*files)
 
@@ -124,6 +110,6 @@ def correlation(options: Options, lr: float, name: str) -> list[str]:
 def run(options: Options) -> str:
     rows = []
     for name in ("Through training", *PROJECTIONS):
-        (short, _), (long, seconds) = (correlation(options, lr, name) for lr in STEP_SIZES)
-        rows.append([name, short, long, seconds])
+        correlations, seconds = zip(*(correlation(options, lr, name) for lr in STEP_SIZES), strict=True)
+        rows.append([name, *correlations, seconds[0]])
     return table(["Rank correlation", *(f"`lower_lr` {lr}" for lr in STEP_SIZES), "Seconds, with the training"], rows)

@@ -18,6 +18,7 @@ from bilevel_tasks.pretrained.backbone import DEFAULT_MODELS
 
 from . import label_peers as peers
 from .common import TUNING_SEED, Options, cell, grid, recorded, table
+from .labelled_texts import by_label, write_rows
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SETS = ("banking77", "hwu64")
@@ -124,15 +125,23 @@ def _measure(rule: Callable[..., Tensor], trial: Trial, settings: dict[str, Any]
     return {"accuracy": 100 * right, "seconds": time.perf_counter() - began}
 
 
+def _support(options: Options, folder: Path, shots: int) -> Path:
+    """At one shot it is each class's first row of the file with five."""
+    if shots > 1:
+        return folder / f"{shots}-shot.csv"
+    rows = [(texts[0], label) for label, texts in by_label(folder / "5-shot.csv").items()]
+    return Path(write_rows(options.output / f"{folder.name}-1-shot.csv", rows))
+
+
 def _record(options: Options, name: str, data: str, shots: int, part: str, seed: int, more: dict[str, Any]) -> Any:
     (rule, settings, *_), folder = CONTENDERS[name], options.data / "intents" / data
-    trial = Trial(folder / f"{shots}-shot.csv", folder / f"{part}.csv", seed)
+    trial = Trial(_support(options, folder, shots), folder / f"{part}.csv", seed)
     title = f"{name} {data} {shots}-shot {part} seed {seed} {more or ''}".strip()
     return recorded(options, title, functools.partial(_measure, rule, trial, settings | more))
 
 
 def run(options: Options) -> str:
-    columns, rows = [(data, shots) for shots in (5, 10) for data in SETS], []
+    columns, rows = [(data, shots) for shots in (5, 10, 1) for data in SETS], []
     for name, (*_, seeded) in CONTENDERS.items():
         seeds = range(options.seeds if seeded else 1)
         records = [[_record(options, name, *column, "test", seed, {}) for seed in seeds] for column in columns]

@@ -18,7 +18,8 @@ import bilevel_lightning as bl
 from bilevel_tasks import Pretrained, Selection, SelectionData
 
 from .common import TUNING_SEED, Clock, Options, cell, recorded, table
-from .influence import SIMILARITY, by_label, trained, upper_loss, write_rows
+from .influence import SIMILARITY, trained, upper_loss
+from .labelled_texts import by_label, write_rows
 
 MODEL, ENCODER = "google/flan-t5-small", "sentence-transformers/all-MiniLM-L6-v2"
 INTENTS = 8
