@@ -69,8 +69,8 @@ def _vectors(solver: Solver, size: float, *, episodic: bool) -> tuple[int, int]:
         return 4 + 2 * state, state
     if solver.unrolls:
         stretch, leg, kept = spacing_for(solver.lower_steps, round(size))
-        stored = (leg if getattr(solver, "on_disk", False) else solver.lower_steps) // stretch
-        return 10 + kept + (1 + moments) * (stored + stretch), 1 if getattr(solver, "restart", False) else moments
+        stages = stretch + leg // stretch
+        return 10 + kept + (1 + moments) * stages, 1 if getattr(solver, "restart", False) else moments
     if solver.batch_size(0) == 0:
         return 4 + 2 * moments, moments
     rank, carries = projection.rank or 0, getattr(solver, "carry", 0) != 0
@@ -79,11 +79,18 @@ def _vectors(solver: Solver, size: float, *, episodic: bool) -> tuple[int, int]:
     return 4 + rank + state + (projection.probes > 0) + (projection.products == "exact"), state
 
 
+def _shelved(solver: Solver) -> int:
+    """The vectors that an unrolled step keeps on the host."""
+    if not solver.unrolls or getattr(solver, "on_disk", False):
+        return 0
+    return (1 + _moments(mirrors_of(solver)[1])) * solver.lower_steps // spacing_for(solver.lower_steps, 1).stretch
+
+
 def estimate(sizes: Sizes, solver: Solver, shards: int = 1, *, episodic: bool = False) -> Estimate:
     held, state = _vectors(solver, sizes.trainable, episodic=episodic)
     checkpoint = (2 + state) * sizes.trainable  # the weights, and the best ones so far
     # The best weights, those that are being validated, and the copy that the background writes.
-    host = _PROCESS_BYTES + ((3 + state) * sizes.trainable + sizes.stored) / shards
+    host = _PROCESS_BYTES + ((3 + state + _shelved(solver)) * sizes.trainable + sizes.stored) / shards
     notice = max(notice_for(checkpoint / shards / _BYTES_A_SECOND, 0.0), 120)
     return Estimate((held * sizes.trainable + sizes.frozen) / shards, host, checkpoint, sizes.stored, notice)
 
