@@ -19,7 +19,6 @@ from .problems import SharedProblem
 from .shelf import Shelf
 from .trees import Tree, map_tensors
 
-_MOST_GROWTH = 1e8  # of the derivative in y, from the last step back
 _VECTORS = 3  # in a stage of Adam's
 _FEW_LEGS, _LONG_LEG = 6, 40  # a training has no more legs than the first, unless they would be longer than the second
 _KEPT_STRETCHES, _MOST_KEPT_BYTES = 16, 2**28
@@ -80,6 +79,7 @@ class Sweep:
     """
     Attributes:
         first: The stage before the first step.
+        most_growth: Of the derivative in y, from the last step back.
         remedy: The settings that tame a derivative which blows up, in words.
     """
 
@@ -89,6 +89,7 @@ class Sweep:
     rule: Rule
     steps: int
     shelf: Shelf
+    most_growth: float
     remedy: str
 
     def __post_init__(self) -> None:
@@ -192,10 +193,10 @@ class Sweep:
     def _require_tame(self, growths: Tensor, stop: int) -> None:
         """`growths` are of the steps before `stop`, from the last one back."""
         found: Sequence[float] = growths.tolist()
-        if wild := [place for place, growth in enumerate(found) if not growth <= _MOST_GROWTH]:
+        if wild := [place for place, growth in enumerate(found) if not growth <= self.most_growth]:
             raise NonFiniteError(
                 f"The derivative through training blows up at unrolled step {stop - 1 - wild[0]} of {self.steps}, "
-                f"where it is {found[wild[0]]:.1g} times that at the end, so it is not used. {self.remedy}."
+                f"where it is {found[wild[0]]:.3g} times that at the end, so it is not used. {self.remedy}."
             )
 
 

@@ -56,7 +56,7 @@ class Selection(bl.BilevelModule):
         revision: str | None = None,
     ) -> None:
         solver = solver or bl.Unrolled(
-            1.0, 1e-3, 200, bl.Euclidean(), batch=16, restart=True, root_eps=1e-6, micro_batch=16
+            1.0, 1e-3, 200, bl.Euclidean(), batch=16, restart=True, root_eps=1e-6, micro_batch=16, most_growth=20
         )
         with bl.Checks(self) as check:
             check.that(0 < keep <= 1, f"`keep` is {keep}; give a share above 0, and up to 1.")

@@ -221,6 +221,17 @@ def test_what_cannot_be_differentiated_is_refused_with_its_remedy():
         bl.score(Hidden(solver(), normed=True), data())
 
 
+def test_the_bound_on_growth_is_the_solvers_own():
+    class Repelled(Weighted):
+        def lower_loss(self, batch):
+            return -0.5 * self.upper[0][0] * sum(weight.square().sum() for weight in self.lower.parameters())
+
+    settings = {"lower_lr": 1.0, "lower_steps": 6, "lower_mirror": bl.Euclidean()}  # each step doubles y
+    fitted(Repelled(solver(most_growth=33, **settings)))
+    with pytest.raises(bl.NonFiniteError, match="step 1 of 6, where it is 32 times"):
+        fitted(Repelled(solver(most_growth=20, **settings)))
+
+
 def test_check_takes_it():
     assert "H·v" in bl.check(Weighted(solver()), data())
 

@@ -60,6 +60,8 @@ class Unrolled(Solver):
         micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024.
         on_disk: Under a `Run`, keeps the stored states in its folder. A step that was stopped then goes on from them.
         output: Which x the run ends on: the "last", or a "random" one of its steps.
+        most_growth: How far the derivative in y may grow on its way back, before the step is refused. A noisy
+            hypergradient still serves x, but rows' scores are mostly noise past about 20.
 
     Examples:
         >>> model = tasks.Toy(bl.Unrolled(upper_lr=0.02, lower_lr=0.1, lower_steps=3))
@@ -89,13 +91,14 @@ class Unrolled(Solver):
     micro_batch: int | None = None
     on_disk: bool = False
     output: Literal["last", "random"] = "last"
+    most_growth: float = 1e8
 
     def __post_init__(self) -> None:
         if self.lower_mirror is None:
             object.__setattr__(self, "lower_mirror", TorchOptimizer("AdamW"))
         with Checks(self) as check:
             check_common(self, check)
-            check.positive(lower_lr=self.lower_lr)
+            check.positive(lower_lr=self.lower_lr, most_growth=self.most_growth)
             check.count(batch=self.batch, upper_batch=self.upper_batch)
             check.non_negative(root_eps=self.root_eps)
             check.instance(Mirror, mirror=self.mirror, lower_mirror=self.lower_mirror)
@@ -135,7 +138,9 @@ class Unrolled(Solver):
         if as_torch_optimizer(self.lower_mirror).name != "SGD":
             remedy += f", or raise `root_eps`, now {self.root_eps:g}, to {max(100 * self.root_eps, 1e-6):g}"
         shelf = problem.shelf if self.on_disk else Shelf()
-        sweep = Sweep(problem, point[0], first, self._rule(stride, first.y), self.lower_steps, shelf, remedy)
+        sweep = Sweep(
+            problem, point[0], first, self._rule(stride, first.y), self.lower_steps, shelf, self.most_growth, remedy
+        )
         return sweep.run(repr((self, stride.step, stride.factor, problem.seed, problem.rates, problem.clip)))
 
     def _rule(self, stride: Stride, like: Tensor) -> Rule:
