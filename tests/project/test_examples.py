@@ -27,6 +27,11 @@ def test_each_program_is_short_and_checked():
     assert max(lengths.values()) < 100
 
 
+@pytest.mark.parametrize("name", SHOWS)
+def test_the_page_includes_its_program(name):
+    assert f'\n--8<-- "examples/{name}.py"\n' in (FOLDER / f"{name}.md").read_text()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SHOWS)
 def test_the_program_shows_what_its_page_says(name, capsys):
