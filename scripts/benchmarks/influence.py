@@ -19,8 +19,8 @@ from .labelled_texts import by_label, write_rows
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 CLASSES, SHOTS, TARGETS = 20, 8, 4
 SUBSETS, LEFT_OUT = 30, 0.1
-# Each step size with its `root_eps`. Only the first trains the head to its end in so few steps.
-STEP_SIZES = {1e-2: 1e-4, 3e-3: 1e-6, 1e-3: 1e-6}
+# Each step size with its `root_eps`. The last pair is the `selection` config's, which needs more steps than these.
+STEP_SIZES = {1.5e-2: 1e-3, 1e-2: 1e-4, 3e-3: 1e-6, 1e-3: 1e-6}
 SOLVER = {"lower_steps": 30, "batch": 16, "micro_batch": 16, "restart": True, "lower_schedule": bl.Linear(4, 0.2)}
 
 
