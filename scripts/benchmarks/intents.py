@@ -1,6 +1,5 @@
 """BANKING77 and HWU64 from a few texts of each intent, on two threads. Every contender gets the classes' names."""
 
-import csv
 import dataclasses
 import functools
 import time
@@ -18,7 +17,7 @@ from bilevel_tasks.pretrained.backbone import DEFAULT_MODELS
 
 from . import label_peers as peers
 from .common import TUNING_SEED, Options, cell, grid, recorded, table
-from .labelled_texts import by_label, write_rows
+from .labelled_texts import by_label, read_rows, write_rows
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SETS = ("banking77", "hwu64")
@@ -32,10 +31,10 @@ class Trial:
 
     @functools.cached_property
     def labels(self) -> list[str]:
-        return sorted({label for _, label in _rows(self.support)})
+        return sorted({label for _, label in read_rows(self.support)})
 
     def read(self, path: Path) -> tuple[list[str], Tensor]:
-        texts, labels = zip(*_rows(path), strict=True)
+        texts, labels = zip(*read_rows(path), strict=True)
         return list(texts), torch.tensor([self.labels.index(label) for label in labels])
 
     def with_names(self) -> tuple[list[str], Tensor, list[str]]:
@@ -43,11 +42,6 @@ class Trial:
         texts, targets = self.read(self.support)
         classes = torch.arange(len(self.labels))
         return texts + as_texts(self.labels), torch.cat([targets, classes]), self.read(self.scored)[0]
-
-
-def _rows(path: Path) -> list[tuple[str, str]]:
-    with path.open(newline="", encoding="utf-8") as file:
-        return [(row["text"], row["label"]) for row in csv.DictReader(file)]
 
 
 @functools.cache

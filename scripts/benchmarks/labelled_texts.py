@@ -11,9 +11,13 @@ def write_rows(path: Path, rows: Any, header: tuple[str, str] = ("text", "label"
     return str(path)
 
 
+def read_rows(path: Path) -> list[tuple[str, str]]:
+    with path.open(newline="", encoding="utf-8") as file:
+        return [(row["text"], row["label"]) for row in csv.DictReader(file)]
+
+
 def by_label(path: Path) -> dict[str, list[str]]:
     texts: dict[str, list[str]] = {}
-    with path.open(newline="", encoding="utf-8") as file:
-        for row in csv.DictReader(file):
-            texts.setdefault(row["label"], []).append(row["text"])
+    for text, label in read_rows(path):
+        texts.setdefault(label, []).append(text)
     return texts

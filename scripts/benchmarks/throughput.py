@@ -13,6 +13,7 @@ import torch
 from PIL import Image
 
 from .common import Options, recorded, table
+from .labelled_texts import read_rows
 
 MODELS = {"texts": "sentence-transformers/all-MiniLM-L6-v2", "images": "timm/resnet18.a1_in1k"}
 SIZE = 64  # of the images, which is their own. So the model is quick, and the work around it shows.
@@ -22,8 +23,8 @@ COUNTS = {"texts": 100_000, "images": 20_000}
 def _sample(options: Options, kind: str, count: int) -> list:
     if kind == "images":
         return [*itertools.islice(itertools.cycle(sorted((options.data / "eurosat").glob("*/*"))), count)]
-    with (options.data / "intents/hwu64/train.csv").open(newline="", encoding="utf-8") as file:
-        return [*itertools.islice(itertools.cycle([row["text"] for row in csv.DictReader(file)]), count)]
+    texts = [text for text, _ in read_rows(options.data / "intents/hwu64/train.csv")]
+    return [*itertools.islice(itertools.cycle(texts), count)]
 
 
 def _command(options: Options, kind: str, count: int) -> dict[str, float]:
