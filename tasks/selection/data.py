@@ -100,6 +100,10 @@ class SelectionData(bl.BilevelData):
         for warning in listing.warnings:
             rank_zero_warn(warning)
 
+    def answers(self, part: str) -> list[str | int]:
+        """Of each row of a part. For an encoder they are the labels' numbers, which their spellings share."""
+        return [self.classes.get(row.answer, row.answer) for row in self.parts[part].rows]
+
     def _collated(self, samples: list[tuple[int, Encoded]]) -> dict[str, Any]:
         """`order` puts the rows of the groups back in the order of `rows`."""
         assert self._network is not None

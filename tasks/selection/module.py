@@ -13,6 +13,7 @@ import bilevel_lightning as bl
 
 from ..pretrained.masks import keep_masks_unread
 from ..text.lora import Lora
+from .choice import best_rows, ranked
 from .data import SelectionData
 from .networks import TextClassifier, network_for
 from .rows import Row
@@ -34,6 +35,8 @@ class Selection(bl.BilevelModule):
         lora: Describes the adapters. The default is `Lora()`.
         keep: The share of the rows that is written out as the best.
         revision: The model's branch, tag or commit on the hub.
+        stratify: Where the target's answers recur in the pool, as labels do, each keeps the same share of its rows.
+            Without it the lowest scores alone count, which can leave a whole label out.
 
     Attributes:
         scores: After a fit, one for each row, with NaN for those that training never drew.
@@ -54,6 +57,7 @@ class Selection(bl.BilevelModule):
         lora: Lora | None = None,
         keep: float = 0.25,
         revision: str | None = None,
+        stratify: bool = True,
     ) -> None:
         solver = solver or bl.Unrolled(
             1.0, 1e-3, 200, bl.Euclidean(), batch=16, restart=True, root_eps=1e-6, micro_batch=16, most_growth=20
@@ -69,7 +73,7 @@ class Selection(bl.BilevelModule):
         super().__init__(
             nn.ParameterDict({"sums": torch.zeros(1)}), network_for(str(pretrained), revision, lora or Lora()), solver
         )
-        self.keep, self.scores = keep, torch.zeros(0)
+        self.keep, self.stratify, self.scores = keep, stratify, torch.zeros(0)
         self._sums_before: Tensor | None = None
 
     @property
@@ -131,9 +135,10 @@ class Selection(bl.BilevelModule):
         bl.write_csv(
             folder / "scores.csv", [("row", "score", "text"), *zip(range(len(rows)), scores, starts, strict=True)]
         )
-        order = sorted((place for place, score in enumerate(scores) if not math.isnan(score)), key=scores.__getitem__)
-        selected = folder / f"selected{table.path.suffix}"
-        table.write_part(selected, set(order[: math.ceil(self.keep * len(rows))]))
+        order, selected = ranked(scores), folder / f"selected{table.path.suffix}"
+        labels = set(self.data.answers("target")) if self.stratify else set()
+        kept = best_rows(scores, math.ceil(self.keep * len(rows)), self.data.answers("train"), labels)
+        table.write_part(selected, set(kept))
         shown = min(_SHOWN_ROWS, max(len(order) // 2, 1))
         highlights = {
             title: [

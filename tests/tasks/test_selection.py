@@ -1,6 +1,7 @@
 import copy
 import csv
 import json
+import math
 import signal
 from pathlib import Path
 
@@ -17,6 +18,7 @@ import bilevel_lightning as bl
 from bilevel_lightning.engine import shelf
 from bilevel_tasks import Lora, Selection, SelectionData
 from bilevel_tasks.pretrained.masks import keep_masks_unread
+from bilevel_tasks.selection.choice import best_rows
 from bilevel_tasks.selection.networks import network_for
 from bilevel_tasks.selection.rows import Row, Turn, read_rows
 
@@ -51,7 +53,7 @@ def scores(folder):
 
 @pytest.mark.draws
 def test_wrong_labels_score_as_harmful_and_the_best_rows_keep_their_format(labelled, cli):
-    cli(*labelled, "--model.keep=0.5")
+    cli(*labelled, "--model.keep=0.5", "--model.stratify=false")
     found, texts = scores("runs/selection")
     assert found[WRONG].mean() > 0 > found[len(WRONG) :].mean()
     assert texts[-1].startswith("'=1+1")
@@ -65,6 +67,26 @@ def test_wrong_labels_score_as_harmful_and_the_best_rows_keep_their_format(label
     assert shown["The most harmful rows"][0]["row"] == found.argmax()
     assert Image.open("runs/selection/report.png").height > 200 * 2.7 * 4
     assert not Path("runs/selection/states").exists()
+
+
+def test_each_label_keeps_the_same_share_of_its_rows(labelled, cli):
+    cli(*labelled, "--model.keep=0.25")
+    (found, _), tables = scores("runs/selection"), []
+    for name in ("pool.csv", "runs/selection/selected.csv"):
+        with Path(name).open(newline="") as file:
+            tables.append(list(csv.DictReader(file, delimiter=";")))
+    for label in TOPICS:
+        given, kept = ([int(row["id"][1:]) for row in table if row["label"] == label] for table in tables)
+        assert abs(len(kept) - len(given) / 4) < 1
+        assert set(kept) == set(sorted(given, key=found.__getitem__)[: len(kept)])
+
+
+def test_a_label_whose_rows_all_score_as_harmful_is_not_left_out():
+    answers = [*"aaaa", *"bbbb", "rare", "rare", "other", "other", "b"]
+    found = [-9, -8, -7, -6, 4, 3, 2, 1, -10, 20, -11, 0, math.nan]
+    assert sorted(best_rows(found, 6, answers, {"a", "b", "rare"})) == [0, 1, 6, 7, 8, 10]
+    assert sorted(best_rows(found, 6, answers, set())) == [0, 1, 2, 3, 8, 10]
+    assert sorted(best_rows(found, 13, answers, {"a", "b"})) == [*range(12)]
 
 
 @pytest.mark.slow
