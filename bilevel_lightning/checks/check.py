@@ -61,6 +61,16 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
     passes over one batch, and one micro-batch with several. It compares the module's own precision with
     float64, a GPU with the CPU, and several workers' copies after real steps.
 
+    Its limits are these:
+
+    - A gradient that is wrong on purpose, such as a straight-through estimator's, is reported too.
+    - For episodes it checks the whole hypergradient, on three classes and with the projection's bounds off. iMAML's is
+      approximate by design, so two unrolled steps stand in for it.
+    - Dropout and batch statistics are off where micro-batches, precisions and devices are compared, and the report
+      names the statistics. For a loss that draws random numbers itself, those comparisons say `unknown`.
+    - A slow network's layers are taken several at a time, which names the place less closely.
+    - Each worker holds the whole network, whatever the strategy. Check a smaller one if it needs sharding.
+
     Args:
         model: The module as you would train it, before any sharding.
         data: Its data module.

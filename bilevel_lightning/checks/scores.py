@@ -46,6 +46,14 @@ def score(
     them, and a row that they never draw gets NaN. With any other solver it is the implicit formula at the present y, so
     train that first. It works on a copy of the module, and on the whole upper data.
 
+    It must find each row's loss inside the lower loss, and tries three ways in this order:
+
+    - If the loss has `self.by_row(losses).mean()`, it weights those losses. That has no limits.
+    - If a trial on a few rows shows that each row's loss follows from its own outputs of `self.lower`, it weights the
+      gradient of those outputs. That needs exact products.
+    - Otherwise it takes the whole loss a row at a time, which is slow. A penalty in the loss then counts towards each
+      row, dropout draws other masks than in a batch, and batch statistics are refused.
+
     Args:
         model: The module. Its x is held fixed, and need have nothing to do with the rows.
         data: Its data module.

@@ -1,4 +1,9 @@
-"""H·v and G·v from first-order gradients at y + εv."""
+"""H·v and G·v from first-order gradients at y + εv.
+
+TF32 rounds each gradient by about 10⁻³ of itself. So with `tf32` the difference is central, and ‖εv‖ = 0.02·|g|/‖∇_y
+g‖, kept between the usual length and 0.01·√max(‖y‖, 1). A trial pass then stretches that by 0.25 to 2.5 for each v, so
+that the gradient changes by a fifth of itself.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress

@@ -79,7 +79,7 @@ class Projection:
         max_cross_norm: Clips the singular values of the mixed derivative (C_gxy). Raise it if the run warns that it
             acts.
         rank: The number of Hessian products in each decomposition. More are slower and more exact. `None` takes the
-            whole Hessian, for up to 4,096 lower variables.
+            whole Hessian, for up to 4,096 lower variables and 2²⁷ entries of G.
         probes: How many of those products start from random vectors. One makes the logged eigenvalues trustworthy, and
             0 is better at a small rank.
         keep: How many directions the small steps of a period reuse, at two products each. `None` keeps all, and 1 keeps
@@ -93,7 +93,8 @@ class Projection:
         central: Whether a difference takes two passes, at y ± εq, which is more exact. The default does so in float64
             alone.
         warm: Starts each decomposition from the last solution, so that a low rank leaves no bias once the run settles.
-            It acts only in a `BilevelModule`, with a `rank` of `probes` + 2 or more.
+            Without it, a rank of k leaves the error of k steps of conjugate gradients. It acts only in a
+            `BilevelModule`, with a `rank` of `probes` + 2 or more.
         tf32: Takes a difference's gradients in TF32 on a GPU, and not in IEEE float32. To outweigh that rounding it is
             central, with a longer step that a trial pass chooses. `check` reports what that costs in accuracy.
         micro_batch: The most samples in one pass over the lower batch, if that is less than the solver's. A graph for

@@ -16,9 +16,18 @@ from .inputs import Inputs, is_setting, outline, rows, shapes
 class Episode(NamedTuple):
     """One few-shot problem: examples to learn from (the support), and others to be judged on (the queries).
 
-    Floating-point targets are regressed, and integers are class labels, of which −100 is ignored.
+    The inputs are a tensor, or a dict, a tuple or an object that holds tensors, with one row for each sample. The
+    backbone gets their parts as arguments if its `forward` takes them, and otherwise the whole. If the support and the
+    queries differ in length, a head runs the backbone on each apart. Under sharding, pad them.
 
-    The inputs are a tensor, or a dict, a tuple or an object that holds tensors, with one row for each sample.
+    Floating-point targets are regressed, and integers are class labels, flat or in a column:
+
+    - The losses get them counted from 0. In the module's result, column c scores the label c, or the columns follow the
+      sorted labels if one is negative or above 65,535.
+    - A sample with the label −100 is left out, in the support, the queries and the accuracy.
+    - A query whose class has no support is refused.
+    - Masks of integers need MAML or iMAML with `head=False`, and both losses of your own, which get flat outputs. No
+      accuracy is reported for them.
 
     Examples:
         >>> episode = bl.Episode(torch.rand(2, 5), torch.tensor([0, 1]), torch.rand(3, 5), torch.tensor([1, 1, 0]))

@@ -48,6 +48,16 @@ class EpisodicModule(SolverModule):
     query's prediction does not depend on the other queries. The paper's theorem does not cover episodes, since no lower
     variable is carried from step to step.
 
+    Of a Hugging Face output, the first of `image_embeds`, `text_embeds`, `pooler_output`, `logits` and
+    `last_hidden_state` counts, the last as its mean over the unmasked positions. A backbone that mixes its inputs even
+    in evaluation mode sees each query alone beside the support.
+
+    On a GPU, or with a `micro_batch` that you give, the episodes of a micro-batch share each pass through the backbone.
+    Each keeps its own batch statistics and dropout masks, so the run is the same to rounding. A GPU's default is up to
+    16 episodes, as many as keep their activations in a quarter of its memory. A network that `vmap` cannot take runs
+    one episode at a time, and the run says why. That is one that is compiled, has activation checkpoints, reads a value
+    to choose its path, or draws random numbers other than by dropout layers.
+
     Args:
         backbone: Maps a batch of inputs to one row of features for each, or to a Hugging Face output.
         method: How to adapt to an episode. The default is `LogisticHead()`.

@@ -50,6 +50,24 @@ class Run:
     Use it in the place of `Trainer.fit` for any run that may be stopped. Its folder is the Trainer's
     `default_root_dir`.
 
+    A checkpoint is written after each validation, at a signal and every `checkpoint_minutes`. It loads with
+    `weights_only=True`, and is written beside its place, synced and renamed. One of 32 MB or more is written in the
+    background from a copy on the host, so `last.ckpt` may be one checkpoint behind for that long.
+
+    At a signal, a long step is given up at its next pass, on all workers together, and the checkpoint is the one from
+    before it. A step is long if it has taken two seconds, or usually takes half a second.
+
+    It meets mishaps in these ways:
+
+    - A second job in the folder is refused, on any file system. After a job was killed on another node, or without
+      `flock`, the next waits 20 s to see that it is dead.
+    - If `last.ckpt` is damaged, it warns and goes on from `previous.ckpt`. A checkpoint of a newer format is refused.
+    - On a full disk the last good checkpoint stays, and training goes on. If the final one fails too, the run ends with
+      an error.
+    - The workers' variables are compared every 50 steps. If they differ, it warns, and all take the first worker's.
+    - A step that is not finite is not applied, and all workers stop.
+    - A logger that fails gives one warning, and training goes on.
+
     Args:
         monitor: The metric that chooses the best weights. The default is `val/accuracy` for episodes that classify, and
             otherwise `val/upper_loss`.

@@ -29,6 +29,24 @@ class BilevelModule(SolverModule):
     Subclass it and write the two losses. Each is a mean over its batch, and calls `self.upper` and
     `self.lower` as ordinary modules. The upper variables may enter either loss or both.
 
+    A batch's floating-point tensors get the type of the trainable parameters, also beside a frozen bfloat16 base.
+    Layers behave as follows, here and in an `EpisodicModule`:
+
+    - Buffers, such as batch norm's, advance once for each training step, by the mean over all workers. Those that are
+      boolean, not persistent or above 2²⁰ elements count as constants.
+    - With dropout, every pass over a sample within one step has the same mask.
+    - For exact products, attention, GRU, LSTM and weight norm run without the fused kernels, whose second derivative is
+      missing or wrong.
+    - Torch's activation checkpoints work, and Hugging Face's too. A reentrant one runs as a non-reentrant one.
+    - CTC, `EmbeddingBag`, `torch.compile`, a once-differentiable function and another library's reentrant checkpoint
+      have no second derivative. Exact products, MAML and ANIL stop at the first step and name it. Difference products,
+      first-order MAML and the solved heads work.
+    - A loss may change its batch in place, and each pass gets it as it was. A tensor above 256 KB is watched and not
+      copied, so do not change it, or a `TensorDataset` that is one batch, through `.data` or NumPy.
+    - Tied, frozen and unused parameters work. A parameter in both `upper` and `lower` is refused.
+    - Under `bf16-mixed` the network runs in bfloat16. The estimates, the heads, the decompositions and difference
+      products stay in float32.
+
     Args:
         upper: A module whose trainable parameters are x. `None` serves a module that is only given to `score`.
         lower: A module whose trainable parameters are y.

@@ -28,6 +28,23 @@ class Sharded(ModelParallelStrategy):
 
     Lightning's own `ModelParallelStrategy` does the same, with these defaults. A checkpoint is a folder.
 
+    It needs torch 2.13 or newer, since an older FSDP gives wrong gradients when workers use different experts.
+    Lightning refuses `precision="64-true"` here, so in Python pass `plugins=DoublePrecision()`.
+
+    One block is gathered at a time, and all other weights for the whole pass. A shared problem's x stays whole. A loss
+    may read any weight, as a penalty does. A block's weight is then gathered for that operation, so an optimizer's own
+    weight decay is cheaper. All workers must run the same blocks in the same order, and those with too few samples make
+    passes of weight 0. A hook that calls the network must run on all of them. Outside the losses the parameters are
+    `DTensor`s.
+
+    These are refused:
+
+    - Kronecker, Adafactor and other mirrors that couple the sharded coordinates. Take RMSProp, Adagrad or Adam.
+    - `Simplex` on a sharded backbone. L1, ElasticNet and Box work.
+    - MAML, iMAML, `Unrolled` and weight averaging.
+    - A parameter that was put aside before sharding, and is used in a loss. Read it from the network.
+    - Your own `fully_shard`. Give `blocks` in its place.
+
     Args:
         blocks: The modules that are gathered one at a time: names of classes, or patterns such as "layers.*". The
             default is the network's repeated blocks. With `[]` it is gathered as a whole.

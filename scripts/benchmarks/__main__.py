@@ -28,7 +28,11 @@ def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark.sh", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; the default is all")
     parser.add_argument(
-        "--data", type=Path, default=Path("data"), help="holds the data sets that docs/results.md names"
+        "--data",
+        type=Path,
+        default=Path("data"),
+        help="holds `omniglot`, `mnist`, `cifar100`, `eurosat`, `intents`, the handbook as `text`, and SmolLM2-135M as "
+        "the Hugging Face folder `smollm2`",
     )
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark"))
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))

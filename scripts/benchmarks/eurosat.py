@@ -1,4 +1,7 @@
-"""EuroSAT from a few images of each class, on two threads. The first third of each class was for choosing settings."""
+"""EuroSAT from a few images of each class, on two threads. The first third of each class was for choosing settings.
+
+The test has 224 pixels, and the settings were chosen at 112.
+"""
 
 import dataclasses
 import functools

@@ -1,6 +1,9 @@
 """Omniglot 5-way 1-shot on one thread: accuracy against training time.
 
 Each point is a whole run, whose step size falls to 0 with its budget.
+
+All contenders have the same 64-feature CNN, episode sampler, allocator settings and test episodes. The time to MAML's
+last accuracy is interpolated in log time.
 """
 
 import functools

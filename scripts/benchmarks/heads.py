@@ -1,4 +1,7 @@
-"""The implicit head against ProtoNet on CIFAR-FS at 5 shots and equal time. Only the method differs."""
+"""The implicit head against ProtoNet on CIFAR-FS at 5 shots and equal time. Only the method differs.
+
+It is the `cifar-fs-conv4` config on one thread, with 20 training ways and 5 queries a class.
+"""
 
 from datetime import timedelta
 from typing import Any

@@ -1,4 +1,8 @@
-"""A pretrained language model with all its weights trained: time and memory against plain AdamW, and a real run."""
+"""A pretrained language model with all its weights trained: time and memory against plain AdamW, and a real run.
+
+Both use torch's fused AdamW, and take their steps in turn, in one process. Memory is the peak of a process of its own,
+above what it held before it loaded the model.
+"""
 
 import itertools
 import os

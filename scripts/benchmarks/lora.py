@@ -1,4 +1,9 @@
-"""distilgpt2 with adapters: the learnt mixture against the uniform one, and its cost beside plain training."""
+"""distilgpt2 with adapters: the learnt mixture against the uniform one, and its cost beside plain training.
+
+A run has 32 steps of y on 8 windows of 16 tokens, and 4 steps of x on 33 windows. Scores are on the first 10 lines of
+the target's test text. The cost is measured as in `language`, with the config's own batches: the time on windows of 32
+tokens, and the memory on the config's 512, with one pass of each kind.
+"""
 
 import csv
 import functools

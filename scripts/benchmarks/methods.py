@@ -1,4 +1,7 @@
-"""Every few-shot method on Omniglot through the command, with one budget on two workers."""
+"""Every few-shot method on Omniglot through the command, with one budget on two workers.
+
+The test episodes have 2 queries a class.
+"""
 
 import tempfile
 from pathlib import Path

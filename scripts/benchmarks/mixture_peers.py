@@ -1,4 +1,7 @@
-"""The mixture task against Betty, at equal time on one thread. Both get the same network, batches and optimizers."""
+"""The mixture task against Betty, at equal time on one thread. Both get the same network, batches and optimizers.
+
+Betty 0.1.1 lacks `sama`, so that rule is written here.
+"""
 
 import contextlib
 import io

@@ -1,4 +1,8 @@
-"""The error of distilgpt2's Hessian products in narrower arithmetic, against exact ones in float32."""
+"""The error of distilgpt2's Hessian products in narrower arithmetic, against exact ones in float32.
+
+They are on 4 windows of 32 tokens, in the first two directions of a decomposition. TF32 is emulated by rounding the
+factors of matrix products to 10 bits. The rule for its step was chosen on another batch.
+"""
 
 import contextlib
 import sys

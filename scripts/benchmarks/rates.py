@@ -3,6 +3,8 @@
     g = mean s·½‖y − Ax‖² + ξ·y,      f = mean s·Σ log(1 + (y − 1)²) + ξ·y
 
 The samples' s average 1 and their ξ average 0, so y* = Ax and ∇F = Aᵀφ′(Ax).
+
+Each point is a run of 1/ε steps. AdaVSPAG has the theorem's schedule, and period 1 draws 1/ε samples at every step.
 """
 
 from typing import Any

@@ -1,4 +1,7 @@
-"""Millions of lower variables at rank 8: memory against the batch and the steps, and time against p."""
+"""Millions of lower variables at rank 8: memory against the batch and the steps, and time against p.
+
+It has period 3, micro-batches of 16 random 32×32 images and 50,000 sample weights as x, on one thread.
+"""
 
 from typing import Any
 

@@ -1,4 +1,9 @@
-"""Each worker's memory in a whole sharded run of the language model, and from it an estimate for larger ones."""
+"""Each worker's memory in a whole sharded run of the language model, and from it an estimate for larger ones.
+
+The estimate adds two gathered blocks and the embeddings to the measured copies. Its share of computing time takes 8,192
+tokens a pass, 400 TFLOP/s, and float32 weights that are sent without overlap, at 200 GB/s in a node of 8 and at 45
+between nodes.
+"""
 
 import json
 import math

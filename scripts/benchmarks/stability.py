@@ -1,4 +1,7 @@
-"""The bundled shared-network configs as they are, on data that they were not tuned on."""
+"""The bundled shared-network configs as they are, on data that they were not tuned on.
+
+The factor is on the standardised pixels, and the grey CIFAR-100 has ten classes of two superclasses each.
+"""
 
 import pickle
 import struct

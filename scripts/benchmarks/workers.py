@@ -1,4 +1,7 @@
-"""Two workers against one, and what each kind of step sends."""
+"""Two workers against one, and what each kind of step sends.
+
+Each worker has one thread, and the global batch stays the same.
+"""
 
 import os
 import tempfile

@@ -49,6 +49,10 @@ class ImageFolder(SplitEpisodes, Files):
 
     Either may come as `train`, `test` and perhaps `val`. Otherwise it splits the classes itself.
 
+    In a class's name all kinds of space are the same, and invisible characters count as none. Hidden files, systems'
+    folders such as `@eaDir`, thumbnail folders and files with other extensions are left out, and counted. A broken link
+    is refused if it is named as an image, and otherwise left out with a warning.
+
     Args:
         split: The shares of the classes for training, validation and test, when no files say so. Without a `val` part,
             the first two divide the training classes.

@@ -32,6 +32,10 @@ class ImageFormat:
 
     Pass it as an image data module's `image`. A `Pretrained` backbone sets its size, channels, mean and std itself.
 
+    It reads PNG, JPEG, JPEG 2000, BMP, GIF, TIFF, WebP, AVIF, TGA and PNM, with extensions in any case, and names HEIC
+    as unreadable. Of several frames the first is read, with a warning. Greyscale, palettes, CMYK and EXIF rotation are
+    converted.
+
     Args:
         size: Images are stretched to a square of this side. Time and memory grow with its square.
         channels: 1 makes the images grey, and 3 keeps their colour.
@@ -41,7 +45,8 @@ class ImageFormat:
         range: The values that are black and white in 16-bit and floating-point images. A data set's default is the
             least of 8, 10, 12, 14 and 16 bits that holds all of them, or [0, 1], or else their extremes.
         background: What transparency is laid on. "auto" is white, and black for an image that is light all over.
-        decoding: The version of these rules. A checkpoint keeps its own.
+        decoding: The version of these rules. A checkpoint keeps its own. Version 1 has no automatic range or
+            background, decodes JPEGs whole, and takes systems' folders and odd spaces in names as they stand.
 
     Examples:
         >>> tasks.ImageFolder(root="my-images", image=tasks.ImageFormat(size=32, channels=1)).image.size

@@ -89,6 +89,18 @@ class Labeller:
     ) -> "Labeller":
         """Also fits the model to the examples, if some that are held out say that this helps.
 
+        It first tunes briefly on four fifths of the examples, and labels the rest with the frozen model and with the
+        tuned one. It repeats that with other fifths until 40 examples were held out, and up to three times before it
+        concludes that tuning does not help. If it helps, it starts again on all examples. Otherwise, or if fewer than
+        two classes have three examples, it keeps the frozen model.
+
+        For texts it trains the last 6 blocks twice, and keeps the mean of the two runs' weights. AdamW lowers the
+        cross-entropy of the cosines to a learnt centre of each class, with 15% of the words left out and the classes'
+        names drawn three times as often.
+
+        For images it trains the last 4 blocks, and the head's penalty and scale. Each step solves the head on one half
+        of a batch, and follows the hypergradient of the loss on the other half, with 70% of the patches left out.
+
         Args:
             support: As in `fit`.
             backbone: As in `fit`. A `Pretrained` is changed in place, and trains what it was built to train.

@@ -34,6 +34,11 @@ class Pretrained(OnNamedBase):
     The image and text data modules take their preprocessing from it. It always runs without dropout and with its
     stored batch statistics. Checkpoints hold only what it trains, and name the rest.
 
+    A plain transformers text model gets the mean over its tokens. The frozen blocks run once for each image or text,
+    and their outputs are kept in the data module's `cache_dir`, up to its `trunk_gigabytes` for each part. Augmentation
+    prevents that for the training images. Under a head method, an evaluation embeds each image or text once, however
+    many episodes have it. For a sampler of your own, `bl.IndexedSampler` does that.
+
     Args:
         name: The model's name on the Hugging Face Hub, or its folder.
         train: "last" trains the last blocks and what follows them, "lora" adapters in those blocks, "all" everything,

@@ -15,10 +15,23 @@ from .windows import EvenWindows, MixedWindows, TargetWindows
 class TextSources(bl.BilevelData):
     """Gives `Mixture` its texts, from the folders `train`, `val` and `test`, with a file or a folder for each name.
 
-    Files are .txt, .md, .jsonl, .json or .parquet. All but the last may be compressed as .gz, .zst, .bz2 or .xz.
-
     Every name in `train` but the target is a source. The upper loss and the validation are on the
     target's `val` text. The tokenizer is the model's.
+
+    Documents are joined by newlines, with no special token between them. Each text is tokenised once into a cache,
+    which may be larger than memory. A name's text may come in these forms:
+
+    - `NAME.txt` or `NAME.md` is one document.
+    - `NAME.jsonl` has one document to a line, of up to 67 million characters. A text that is null counts as empty.
+    - `NAME.json` is the same, or one list of such records, of up to 268 million characters.
+    - `NAME.parquet` has one document to a row.
+    - A folder `NAME` gives all such files below it, in the order of their names.
+    - Text and JSON may be compressed as .gz, .zst, .bz2 or .xz. Parquet and .zst need the `text` extra.
+
+    Text is UTF-8, or UTF-16 or UTF-32 with a byte-order mark, with any line ending. A legacy code page is refused, and
+    so is a source that is shorter than a window. Other files, a `README.md`, JSON that describes a corpus and an
+    archive beside its unpacked copy are left out with a warning. Hidden ones are passed over. A run keeps to the
+    formats that were read when it began.
 
     Args:
         root: The folder of those three.

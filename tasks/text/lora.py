@@ -19,6 +19,11 @@ class Lora:
 
     Choose it for any model whose whole training would not fit, or whose checkpoints should be small.
 
+    A `Mixture`'s `model/` is then an adapter for `peft.AutoPeftModelForCausalLM`, as it is for adapters that you add
+    yourself. They are merged if the adapter alone would not give the trained model again: when other weights train too,
+    when there are several adapters, or when the base has no name. A merged model is in float32, and the first worker's
+    host must hold it.
+
     Args:
         rank: The rank of each adapter. A higher one lets it change more.
         alpha: An adapter's output is scaled by `alpha` / `rank`. The default is twice the rank.

@@ -27,7 +27,7 @@ class MAML(WholeNetwork):
         steps: The gradient steps in each episode. Memory grows with them, unless it is `first_order`.
         lr: Their size. Lower it if the loss on the queries jumps.
         head: Adds a linear head that starts each episode at zero, and so fits any number of classes. Without it the
-            backbone's outputs are the predictions, and `scale`, `normalize` and `bias` do nothing.
+            backbone's outputs are the predictions, in any shape, and `scale`, `normalize` and `bias` do nothing.
         scale: Where the learnt factor on the queries' class scores starts.
         normalize: Scales each feature vector to length 1, so that only its direction counts. Turn it off for
             regression.
@@ -154,7 +154,7 @@ class IMAML(WholeNetwork):
         lr: Their largest size. A step is shorter where the last one met more curvature than 1/lr.
         penalty: How firmly the network is held at its start (λ). Lower it to let it adapt further.
         head: Adds a linear head that starts each episode at zero, and so fits any number of classes. Without it the
-            backbone's outputs are the predictions, and `scale`, `normalize` and `bias` do nothing.
+            backbone's outputs are the predictions, in any shape, and `scale`, `normalize` and `bias` do nothing.
         scale: Where the learnt factor on the queries' class scores starts.
         normalize: Scales each feature vector to length 1, so that only its direction counts. Turn it off for
             regression.
