@@ -162,9 +162,11 @@ class TextClassifier(nn.Module):
 
     def __init__(self, name: str, revision: str | None, lora: Lora) -> None:
         super().__init__()
-        if lora != Lora(lora.rank):
-            raise bl.BilevelError(f"{name} is an encoder, of whose `lora` only `rank` can be set. Leave the rest out.")
-        self.encoder = Pretrained(name, "lora", rank=lora.rank, revision=revision)
+        if lora != Lora(lora.rank, blocks=lora.blocks):
+            raise bl.BilevelError(
+                f"{name} is an encoder, of whose `lora` only `rank` and `blocks` can be set. Leave the rest out."
+            )
+        self.encoder = Pretrained(name, "lora", blocks=lora.blocks, rank=lora.rank, revision=revision)
         self.encoder.require("texts")
         self.head = nn.Parameter(torch.zeros(1, self.encoder.embed(["a"]).shape[1]))
 

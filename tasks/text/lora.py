@@ -33,6 +33,7 @@ class Lora:
         base: The type of the frozen weights. "auto" is bfloat16 on a device that is quick at it, unless the products
             are differences, which need float32.
         merge: Makes the run's `model/` a whole model with the adapters merged in, in place of the adapters alone.
+        blocks: Only so many of the last blocks get adapters. Fewer are quicker. The default is all.
 
     Examples:
         >>> model = tasks.Mixture(pretrained="distilbert/distilgpt2", lora=tasks.Lora(rank=4, targets=["c_attn"]))
@@ -46,10 +47,11 @@ class Lora:
     dropout: float = 0.0
     base: Literal["auto", "bfloat16", "float32"] = "auto"
     merge: bool = False
+    blocks: int | None = None
 
     def __post_init__(self) -> None:
         with bl.Checks(self) as check:
-            check.count(rank=self.rank)
+            check.count(rank=self.rank, blocks=self.blocks)
             check.positive(alpha=self.rank if self.alpha is None else self.alpha)
             check.that(0 <= self.dropout < 1, f"`dropout` is {self.dropout}; give a share from 0 to below 1.")
             named = self.targets is None or (isinstance(self.targets, list | tuple) and len(self.targets) > 0)
@@ -74,7 +76,7 @@ class Lora:
         config = peft.LoraConfig(
             r=self.rank,
             lora_alpha=self.alpha or 2 * self.rank,
-            target_modules=list(self.targets) if self.targets else "all-linear",
+            target_modules=self._in_last_blocks(model) if self.blocks else list(self.targets or ()) or "all-linear",
             lora_dropout=self.dropout,
             task_type=task,
         )
@@ -83,6 +85,19 @@ class Lora:
                 return peft.get_peft_model(model, config)
         except ValueError as error:
             raise bl.BilevelError(f"LoRA cannot be added ({first_line(error)}). Give other `lora.targets`.") from None
+
+    def _in_last_blocks(self, model: nn.Module) -> list[str]:
+        """The whole names of the layers that get an adapter."""
+        ends = tuple(f".{target}" for target in self.targets or ())
+        names = [
+            name
+            for prefix, block in list(bl.repeated_blocks(model).items())[-(self.blocks or 0) :]
+            for name, layer in block.named_modules(prefix=prefix)
+            if (name.endswith(ends) if ends else is_linear(layer))
+        ]
+        if not names:
+            raise bl.BilevelError("`lora.blocks` leaves no layer for an adapter in this model. Leave it out.")
+        return names
 
 
 def has_adapters(model: nn.Module) -> bool:

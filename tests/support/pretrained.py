@@ -24,7 +24,7 @@ def write_model(folder, kind="llama", dtype=torch.float32, text="text/train/near
     tokenizer.train([text], learner)
     transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="<e>").save_pretrained(folder)
     if kind == "t5":
-        sizes = {"d_model": 8, "d_kv": 4, "d_ff": 8, "num_layers": 1, "num_heads": 2, "decoder_start_token_id": 0}
+        sizes = {"d_model": 8, "d_kv": 4, "d_ff": 8, "num_layers": 2, "num_heads": 2, "decoder_start_token_id": 0}
         transformers.T5ForConditionalGeneration(transformers.T5Config(vocab_size=301, **sizes)).save_pretrained(folder)
         return Path(folder)
     sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "max_position_embeddings": 32}

@@ -212,3 +212,17 @@ def test_rows_of_unlike_length_share_no_pass_and_keep_their_own_losses(tiny_mode
     alone = torch.cat([model.row_losses(data._collated([sample])) for sample in samples])
     assert len(batch["groups"]) > 1
     torch.testing.assert_close(model.row_losses(batch), alone, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "llama", "t5"])
+def test_adapters_can_be_kept_to_the_last_blocks(kind):
+    write_texts(Path("text"))
+    write_model("model", kind)
+    every, last = (
+        {name for name, weight in network_for("model", None, lora).named_parameters() if weight.requires_grad}
+        for lora in (Lora(), Lora(blocks=1))
+    )
+    block = {"gpt2": ".h.1.", "llama": ".layers.1.", "t5": ".decoder.block.1."}[kind]
+    assert set() < last == {name for name in every if block in name} < every
+    with pytest.raises(bl.BilevelError, match="leaves no layer"):
+        network_for("model", None, Lora(targets=["lm_head"], blocks=1))
