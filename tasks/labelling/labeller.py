@@ -96,7 +96,7 @@ class Labeller:
 
         For texts it trains the last 6 blocks twice, and keeps the mean of the two runs' weights. AdamW lowers the
         cross-entropy of the cosines to a learnt centre of each class, with 15% of the words left out and the classes'
-        names drawn three times as often.
+        names drawn three times as often. The head is fitted on the mean of each example's frozen and tuned features.
 
         For images it trains the last 4 blocks, and the head's penalty and scale. Each step solves the head on one half
         of a batch, and follows the hypergradient of the loss on the other half, with 70% of the patches left out.

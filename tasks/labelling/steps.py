@@ -33,6 +33,8 @@ class Recipe:
         dropped: The share of a text's words, or of an image's patches, that a step leaves out.
         penalty: Where the search for the tuned head's penalty starts, in multiples of a frozen head's.
         runs: How often it tunes from the start, on other batches. The mean of the runs' weights is kept.
+        frozen_share: Of the untrained features in those that the head is fitted on. Tuning draws a class's examples
+            closer together than its new rows will be, and this keeps some of their spread.
     """
 
     bilevel: bool
@@ -45,6 +47,7 @@ class Recipe:
     dropped: float = 0.0
     penalty: float = 1.0
     runs: int = 1
+    frozen_share: float = 0.0
 
     def steps_for(self, rows: int) -> int:
         return min(max(round(self.passes * rows / self.rows), self.steps[0]), self.steps[1])
@@ -67,6 +70,7 @@ RECIPES = {
         dropped=0.15,
         penalty=8,
         runs=2,
+        frozen_share=0.5,
     ),
     "images": Recipe(bilevel=True, blocks=4, lr=1.5e-4, rows=60, steps=(16, 200), passes=12, dropped=0.7),
 }

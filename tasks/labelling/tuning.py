@@ -129,7 +129,7 @@ class Tuning:
                 self._restore()
                 return estimate, None
             everything = torch.arange(len(self._frozen.targets), device="cpu")
-            rows = self._tuned_on(everything, self._recipe, "Tuning on all examples")
+            rows = self._for_the_head(self._tuned_on(everything, self._recipe, "Tuning on all examples"))
         # The rows that were tuned on lie too far apart to choose these by.
         penalty = learnt_penalty(splits, self._recipe.penalty * usual_penalty(rows.targets))
         scores = torch.cat([solved(kept, penalty)(held.features) for kept, held in splits])
@@ -141,9 +141,9 @@ class Tuning:
         scores: tuple[list[Tensor], list[Tensor]] = [], []
         for number, (kept, held) in enumerate(folds_of(frozen.targets, self._examples, self._seed), 1):
             tuned = self._tuned_on(kept, self._recipe.for_a_trial(), f"Trial {number}, with {len(held)} held out")
-            splits.append((tuned.at(kept), tuned.at(held)))
-            for found, rows in zip(scores, (frozen, tuned), strict=True):
-                found.append(solved(rows.at(kept), usual_penalty(rows.targets[kept]))(rows.features[held]))
+            splits.append((self._for_the_head(tuned).at(kept), tuned.at(held)))
+            for found, (fitted, judged) in zip(scores, [(frozen.at(kept), frozen.at(held)), splits[-1]], strict=True):
+                found.append(solved(fitted, usual_penalty(fitted.targets))(judged.features))
             targets = [held.targets for _, held in splits]
             (before, after), count = (_marks(found, targets) for found in scores), sum(map(len, targets))
             helps = _helps(before, after, count, classes)
@@ -169,6 +169,9 @@ class Tuning:
                 weight.copy_(total / recipe.runs)
             features = torch.cat([backbone(placed(sampler.inputs(batch), backbone)).cpu() for batch in batches])
         return Rows(F.normalize(features[torch.cat([*batches]).argsort()]), self._frozen.targets)
+
+    def _for_the_head(self, tuned: Rows) -> Rows:
+        return Rows(F.normalize(tuned.features.lerp(self._frozen.features, self._recipe.frozen_share)), tuned.targets)
 
     def _varied(self, places: Tensor) -> Any:
         """The inputs for a step, in which a text lacks some of its words."""
