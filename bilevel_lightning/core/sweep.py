@@ -21,7 +21,7 @@ from .trees import Tree, map_tensors
 
 _VECTORS = 3  # in a stage of Adam's
 _FEW_LEGS, _LONG_LEG = 6, 40  # a training has no more legs than the first, unless they would be longer than the second
-_KEPT_STRETCHES, _MOST_KEPT_BYTES = 16, 2**28
+_KEPT_STRETCHES, _MOST_KEPT_BYTES = 24, 2**28
 
 
 class Stage(NamedTuple):

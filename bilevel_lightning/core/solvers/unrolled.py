@@ -40,7 +40,7 @@ class Unrolled(Solver):
     stored states, so its memory grows as the root of their number. A step of x costs about four times that training.
 
     Of K steps it stores about every √K-th state on the host, and replays the stretch between two when it gets there.
-    That is about 7√K vectors of y's size with Adam. It also keeps the gradients of the last 14√K steps, up to 268 MB,
+    That is about 7√K vectors of y's size with Adam. It also keeps the gradients of the last 21√K steps, up to 268 MB,
     so that those replay without a pass. With `on_disk` it writes about six times in each direction, and more often in a
     long training.
 
