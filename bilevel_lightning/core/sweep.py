@@ -49,6 +49,16 @@ class _Adjoint(NamedTuple):
     x: Tensor
 
 
+class _End(NamedTuple):
+    """What the training leaves for the way back. `scale` is the length of the upper loss's gradient in y."""
+
+    y: Tensor
+    moments: Moments
+    upper_loss: Tensor
+    lower_loss: Tensor
+    scale: Tensor
+
+
 class Spacing(NamedTuple):
     """All are counts of steps.
 
@@ -103,11 +113,10 @@ class Sweep:
         if (stored := self._stored("adjoint")) is None:
             adjoint, end = self._forward()
         else:
-            adjoint, end = _Adjoint(*stored), self._stored("end")
-        stage, upper_loss, lower_loss, scale = end
+            adjoint, end = _Adjoint(*stored), _End(*self._stored("end"))
         for leg in reversed(_divided(range(adjoint.step), self._spacing.leg)):
-            adjoint = self._backward(adjoint, leg, scale)
-        return Derivative(adjoint.x, Stage(*stage), upper_loss, lower_loss)
+            adjoint = self._backward(adjoint, leg, end.scale)
+        return Derivative(adjoint.x, Stage(end.y, end.moments), end.upper_loss, end.lower_loss)
 
     def _identity(self, settings: object) -> Tree:
         first_loss, _ = self.problem.unrolled((self.x, self.first.y), 0)
@@ -124,7 +133,7 @@ class Sweep:
     def _stage_before(self, step: int) -> Stage:
         return Stage(*self._stored(f"stage {step}")) if step else self.first
 
-    def _forward(self) -> tuple[_Adjoint, tuple]:
+    def _forward(self) -> tuple[_Adjoint, _End]:
         reached = self._stored("reached") or 0
         stage = self._stage_before(reached)
         for leg in _divided(range(reached, self.steps), self._spacing.leg):
@@ -145,11 +154,9 @@ class Sweep:
             self._store(things)
         slope, last_losses = self.problem.upper((self.x, stage.y)), torch.stack(losses[-self._spacing.stretch :])
         scale = slope.lower.norm().clamp_min(torch.finfo(slope.lower.dtype).tiny)
-        adjoint, end = (
-            _Adjoint(self.steps, slope.lower, {}, slope.upper),
-            (tuple(stage), slope.loss, last_losses.mean(), scale),
-        )
-        self._store(downloaded({"end": end, "adjoint": tuple(adjoint)}))
+        adjoint = _Adjoint(self.steps, slope.lower, {}, slope.upper)
+        end = _End(*stage, slope.loss, last_losses.mean(), scale)
+        self._store(downloaded({"end": tuple(end), "adjoint": tuple(adjoint)}))
         return adjoint, end
 
     def _backward(self, adjoint: _Adjoint, leg: range, scale: Tensor) -> _Adjoint:
