@@ -13,7 +13,7 @@ model:
         micro_batch: 16
         restart: true
         root_eps: 1.0e-6
-        most_growth: 20
+        most_growth: 50
         on_disk: true
         mirror: {class_path: bilevel_lightning.Euclidean}
         lower_mirror: {class_path: bilevel_lightning.TorchOptimizer, init_args: {name: AdamW}}

@@ -19,6 +19,19 @@ from .networks import TextClassifier, network_for
 from .rows import Row
 
 _SHOWN_ROWS, _START = 8, 100
+_SOLVER = bl.Unrolled(
+    upper_lr=1.0,
+    lower_lr=1e-3,
+    lower_steps=200,
+    mirror=bl.Euclidean(),
+    batch=16,
+    restart=True,
+    root_eps=1e-6,
+    lower_schedule=bl.Linear(warmup=4, final=0.2),
+    micro_batch=16,
+    on_disk=True,
+    most_growth=50,
+)
 
 
 class Selection(bl.BilevelModule):
@@ -31,7 +44,7 @@ class Selection(bl.BilevelModule):
     Args:
         pretrained: A hub name or a folder: a causal language model, an encoder with a decoder, or for labels a text
             encoder.
-        solver: An `Unrolled` with `restart` and a Euclidean mirror.
+        solver: An `Unrolled` with `restart` and a Euclidean mirror. The default is the `selection` config's.
         lora: Describes the adapters. The default is `Lora()`.
         keep: The share of the rows that is written out as the best.
         revision: The model's branch, tag or commit on the hub.
@@ -59,9 +72,7 @@ class Selection(bl.BilevelModule):
         revision: str | None = None,
         stratify: bool = True,
     ) -> None:
-        solver = solver or bl.Unrolled(
-            1.0, 1e-3, 200, bl.Euclidean(), batch=16, restart=True, root_eps=1e-6, micro_batch=16, most_growth=20
-        )
+        solver = solver or _SOLVER
         with bl.Checks(self) as check:
             check.that(0 < keep <= 1, f"`keep` is {keep}; give a share above 0, and up to 1.")
             sums = type(solver.mirror) is bl.Euclidean and solver.regularizer is None and solver.schedule is None

@@ -9,6 +9,7 @@ import lightning
 import pytest
 import torch
 import transformers
+from benchmarks.common import bundled
 from PIL import Image
 from support.commands import finish, launch, results, start
 from support.files import write_texts
@@ -226,3 +227,9 @@ def test_adapters_can_be_kept_to_the_last_blocks(kind):
     assert set() < last == {name for name in every if block in name} < every
     with pytest.raises(bl.BilevelError, match="leaves no layer"):
         network_for("model", None, Lora(targets=["lm_head"], blocks=1))
+
+
+def test_the_default_solver_is_the_configs(labelled, tiny_models):
+    files = {"data.train": "pool.csv", "data.target": "target.csv"}
+    model, _ = bundled("selection", 0, files | {"model.pretrained": tiny_models["text"]})
+    assert Selection(tiny_models["text"]).solver == model.solver

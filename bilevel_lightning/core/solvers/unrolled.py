@@ -66,7 +66,7 @@ class Unrolled(Solver):
         on_disk: Under a `Run`, keeps the stored states in its folder. A step that was stopped then goes on from them.
         output: Which x the run ends on: the "last", or a "random" one of its steps.
         most_growth: How far the derivative in y may grow on its way back, before the step is refused. A noisy
-            hypergradient still serves x, but rows' scores are mostly noise past about 20.
+            hypergradient still serves x, but rows' scores are mostly noise past about 50.
 
     Examples:
         >>> model = tasks.Toy(bl.Unrolled(upper_lr=0.02, lower_lr=0.1, lower_steps=3))
