@@ -1,4 +1,8 @@
-"""BANKING77 and HWU64 from a few texts of each intent, on two threads. Every contender gets the classes' names."""
+"""BANKING77 and HWU64 from a few texts of each intent, on two threads. Every contender gets the classes' names.
+
+With `--tune`, the two peers that train first walk through their settings on HWU64's validation file. Then each
+contender's last few choices run on both validation files, and their mean decides.
+"""
 
 import dataclasses
 import functools
@@ -18,6 +22,7 @@ from bilevel_tasks.pretrained.backbone import DEFAULT_MODELS
 from . import label_peers as peers
 from .common import TUNING_SEED, Options, cell, grid, recorded, table
 from .labelled_texts import by_label, read_rows, write_rows
+from .walk import Settings, along, walked
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 SETS = ("banking77", "hwu64")
@@ -74,6 +79,43 @@ def _ours(trial: Trial, tunes: bool = True, numbers: bool = False, model: str = 
     return torch.tensor([names.index(found.label) for found in labeller.predict(trial.read(trial.scored)[0])])
 
 
+_FINE_TUNING = {"name_draws": 3, "betas": (0.7, 0.95)}
+_SETFIT = {"loss": "SupConLoss", "batch_size": 32, "num_epochs": 5, "body_learning_rate": 1e-4, "strength": 100.0}
+_TRIPLETS = [f"Batch{kind}TripletLoss" for kind in ("All", "Hard", "SemiHard", "HardSoftMargin")]
+_PAIRS = {"loss": "CosineSimilarityLoss", "num_iterations": 3, "batch_size": 16, "num_epochs": 1}
+WALKS: dict[str, tuple[Settings, list[list[Settings]]]] = {
+    "Plain fine-tuning": (
+        {},
+        along(
+            dropped=[0.1, 0.2, 0.3],
+            name_draws=[2, 3, 5],
+            betas=[(0.7, 0.95), (0.9, 0.95)],
+            scale=[5.0, 7.0, 20.0],
+            lr=[1e-4, 2e-4, 4e-4, 6e-4],
+            head_lr=[1e-4, 3e-3, 1e-2],
+            rows=[20, 80],
+            smoothing=[0.1, 0.2],
+            blocks=[3, 5],
+            passes=[3, 8, 12],
+            runs=[2, 3],
+        ),
+    ),
+    "SetFit": (
+        _SETFIT,
+        [
+            [_PAIRS | {"body_learning_rate": lr} for lr in (5e-5, 1e-4, 2e-4)],
+            [*grid(loss=_TRIPLETS), {"loss": _TRIPLETS[0], "margin": 0.5}],
+            *along(
+                batch_size=[16, 24, 48, 64, 128],
+                strength=[1.0, 10.0, 30.0, 1000.0],
+                warmup_proportion=[0.0, 0.3],
+                num_epochs=[2, 3, 8, 12],
+                body_learning_rate=[5e-5, 7e-5, 1.5e-4, 2e-4, 3e-4, 5e-4],
+            ),
+        ],
+    ),
+}
+
 # Each with its settings, the grid that they were chosen from, and whether a seed changes it.
 CONTENDERS: dict[str, tuple[Callable[..., Tensor], dict[str, Any], list[dict[str, Any]], bool]] = {
     "Frozen prototypes": (functools.partial(_frozen, peers.prototypes), {}, [], False),
@@ -87,20 +129,20 @@ CONTENDERS: dict[str, tuple[Callable[..., Tensor], dict[str, Any], list[dict[str
     "`tune`": (_ours, {}, grid(lr=[1.5e-4, 3e-4, 6e-4]), True),
     "With bilevel steps": (
         _ours,
-        {"bilevel": True, "rows": 96, "passes": 6, "lr": 2e-4},
+        {"bilevel": True, "rows": 96, "passes": 6, "lr": 2e-4, "frozen_share": 0.0},
         grid(lr=[1e-4, 2e-4, 4e-4]),
         True,
     ),
     "Plain fine-tuning": (
         functools.partial(_trained, peers.fine_tuning),
-        {"lr": 3e-4},
-        grid(lr=[1.5e-4, 3e-4, 6e-4]),
+        _FINE_TUNING | {"runs": 2, "dropped": 0.15},
+        [{}, {"dropped": 0.0}, {"dropped": 0.0, "runs": 1, "passes": 12}],
         True,
     ),
-    "SetFit, shortened": (
+    "SetFit": (
         functools.partial(_trained, peers.setfit),
-        {"num_iterations": 3, "strength": 100.0, "body_learning_rate": 1e-4},
-        grid(body_learning_rate=[5e-5, 1e-4, 2e-4]),
+        _SETFIT | {"body_learning_rate": 1.5e-4},
+        grid(body_learning_rate=[7e-5, 1e-4, 1.5e-4]),
         True,
     ),
     "SetFit at its defaults": (functools.partial(_trained, peers.setfit), {}, [], False),
@@ -143,8 +185,20 @@ def run(options: Options) -> str:
     return table(["", *(f"{data}, {shots} shots" for data, shots in columns), "Seconds, first column"], rows)
 
 
+def _validated(options: Options, name: str, settings: Settings) -> float:
+    """On HWU64, with these settings alone."""
+    folder = options.data / "intents" / "hwu64"
+    trial = Trial(folder / "5-shot.csv", folder / "val.csv", TUNING_SEED)
+    title = f"{name} hwu64 walk {dict(sorted(settings.items()))}"
+    return recorded(options, title, functools.partial(_measure, CONTENDERS[name][0], trial, settings))["accuracy"]
+
+
 def tune(options: Options) -> None:
     for name, (_, _, choices, _) in CONTENDERS.items():
-        for more in choices if options.tunes(name) else ():
+        if not options.tunes(name):
+            continue
+        if name in WALKS:
+            print(name, "is best with", walked(*WALKS[name], functools.partial(_validated, options, name))[:3])
+        for more in choices:
             for data in SETS:
                 _record(options, name, data, 5, "val", TUNING_SEED, more)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from benchmarks.fewshot import time_to
+from benchmarks.walk import along, walked
 from support.commands import ROOT, launch
 
 
@@ -20,3 +21,15 @@ def test_the_benchmark_writes_its_tables_and_plots(real_data):
     launch(arguments, [sys.executable, "-m", "benchmarks"], PYTHONPATH=f"{ROOT / 'scripts'}:{ROOT / 'tests'}")
     assert {path.name for path in Path("out").iterdir()} == {"rates.md", "rates.png", "overhead.md"}
     assert "| AdaVSPAG | -0." in Path("out/rates.md").read_text()
+
+
+def test_a_walk_keeps_each_gain_and_tries_nothing_twice():
+    tried = []
+
+    def score(settings):
+        tried.append(settings)
+        return -abs(settings["a"] - 2) - abs(settings["b"] - settings["a"])
+
+    found = walked({"a": 1, "b": 2}, along(a=[1, 2, 4], b=[1, 2, 3]), score)
+    assert found[0] == {"a": 2, "b": 2}
+    assert [(settings["a"], settings["b"]) for settings in tried] == [(1, 2), (2, 2), (4, 2), (2, 1), (2, 3)]
