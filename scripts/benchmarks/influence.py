@@ -17,11 +17,9 @@ from .common import Clock, Options, bare_trainer, recorded, table
 from .labelled_texts import by_label, write_rows
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
-CLASSES, SHOTS, TARGETS = 20, 8, 4
+CLASSES, SHOTS, TARGETS = 8, 32, 8
 SUBSETS, LEFT_OUT = 30, 0.1
-# Each step size with its `root_eps`. The last pair is the `selection` config's, which needs more steps than these.
-STEP_SIZES = {1.5e-2: 1e-3, 1e-2: 1e-4, 3e-3: 1e-6, 1e-3: 1e-6}
-SOLVER = {"lower_steps": 30, "batch": 16, "micro_batch": 16, "restart": True, "lower_schedule": bl.Linear(4, 0.2)}
+SOLVER = {"lower_lr": 1e-2, "root_eps": 1e-4, "lower_steps": 32, "batch": 16, "micro_batch": 16, "restart": True}
 
 
 class _Subset(Selection):
@@ -33,10 +31,12 @@ class _Subset(Selection):
         return (self.kept[batch["rows"]] * self.by_row(self.row_losses(batch))).mean()
 
 
-def _built(options: Options, lr: float, kept: Tensor) -> tuple[_Subset, SelectionData]:
+def _built(options: Options, kept: Tensor) -> tuple[_Subset, SelectionData]:
     folder = options.data / "intents" / "banking77"
-    train, val = by_label(folder / "10-shot.csv"), by_label(folder / "val.csv")
-    labels = random.Random(0).sample(sorted(train), CLASSES)
+    train, val = by_label(folder / "train.csv"), by_label(folder / "val.csv")
+    labels = random.Random(0).sample(
+        [name for name in sorted(train) if len(train[name]) >= SHOTS and len(val[name]) >= TARGETS], CLASSES
+    )
     files = [
         write_rows(
             options.output / f"influence-{name}.csv",
@@ -45,7 +45,7 @@ def _built(options: Options, lr: float, kept: Tensor) -> tuple[_Subset, Selectio
         for name, texts, count in (("train", train, SHOTS), ("target", val, TARGETS))
     ]
     lightning.seed_everything(0, verbose=False)
-    model = _Subset(MODEL, bl.Unrolled(lower_lr=lr, mirror=bl.Euclidean(), root_eps=STEP_SIZES[lr], **SOLVER))
+    model = _Subset(MODEL, bl.Unrolled(mirror=bl.Euclidean(), lower_schedule=bl.Linear(4, 0.2), **SOLVER))
     model.kept = kept
     return model, SelectionData(*files)
 
@@ -76,8 +76,8 @@ def _kept(seed: int) -> Tensor:
     return (order >= LEFT_OUT * len(order)).float()
 
 
-def _retrained(options: Options, lr: float, seed: int) -> float:
-    model, data = _built(options, lr, _kept(seed))
+def _retrained(options: Options, seed: int) -> float:
+    model, data = _built(options, _kept(seed))
     return upper_loss(options, trained(options, model, data), data)
 
 
@@ -86,21 +86,21 @@ PROJECTIONS = {f"Implicit, μ = {mu}": bl.Projection(mu=mu, rank=8, probes=0) fo
 PROJECTIONS |= {"Gradient similarity": SIMILARITY}
 
 
-def _scores(options: Options, lr: float, name: str) -> dict[str, Any]:
-    model, data = _built(options, lr, torch.ones(CLASSES * SHOTS))
+def _scores(options: Options, name: str) -> dict[str, Any]:
+    model, data = _built(options, torch.ones(CLASSES * SHOTS))
     clock = Clock(options.device)
     if name in PROJECTIONS:
         trained(options, model, data).solver = bl.AdaVSPAG(projection=PROJECTIONS[name], micro_batch=CLASSES * SHOTS)
     return {"scores": bl.score(model, data, accelerator=options.device).tolist(), "seconds": clock()}
 
 
-def correlation(options: Options, lr: float, name: str) -> list[str]:
+def correlation(options: Options, name: str) -> list[str]:
     """With the seconds that the scores took."""
     losses = [
-        recorded(options, f"influence {lr} subset {seed}", functools.partial(_retrained, options, lr, seed))
+        recorded(options, f"influence subset {seed}", functools.partial(_retrained, options, seed))
         for seed in range(SUBSETS)
     ]
-    found = recorded(options, f"influence {lr} {name}", functools.partial(_scores, options, lr, name))
+    found = recorded(options, f"influence {name}", functools.partial(_scores, options, name))
     if found is None or None in losses:
         return ["not measured", ""]
     predicted = torch.stack([_kept(seed) for seed in range(SUBSETS)]) @ torch.tensor(found["scores"])
@@ -108,8 +108,5 @@ def correlation(options: Options, lr: float, name: str) -> list[str]:
 
 
 def run(options: Options) -> str:
-    rows = []
-    for name in ("Through training", *PROJECTIONS):
-        correlations, seconds = zip(*(correlation(options, lr, name) for lr in STEP_SIZES), strict=True)
-        rows.append([name, *correlations, seconds[0]])
-    return table(["Rank correlation", *(f"`lower_lr` {lr}" for lr in STEP_SIZES), "Seconds, with the training"], rows)
+    rows = [[name, *correlation(options, name)] for name in ("Through training", *PROJECTIONS)]
+    return table(["", "Rank correlation", "Seconds, with the training"], rows)
