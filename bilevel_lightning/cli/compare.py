@@ -123,7 +123,9 @@ def _options(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
     parser = argparse.ArgumentParser(
         "bilevel-lightning compare",
         description=__doc__,
-        epilog="It also takes `fit`'s options, such as `--data.root` and `--trainer.devices`.",
+        epilog="It also takes `fit`'s options, such as `--data.root` and `--trainer.devices`. A run ends with the "
+        "first step past its budget, and one that is not finite counts as diverged. The search has a seed of its own. "
+        "It starts from the configs' sizes, changes one at a time by a factor, and goes on while that helps.",
         usage="%(prog)s --config TASK --solvers SOLVER [SOLVER ...] [options]",
         allow_abbrev=False,
     )

@@ -22,6 +22,12 @@ def on_meta(build: Callable[[], nn.Module]) -> nn.Module:
 
     Use it in a config, around the network's class. The module's `initialize_layer` later fills one block at a time.
 
+    In Python, build the network under `torch.device("meta")`. By default each block is made by its layers'
+    `reset_parameters`. For weights from a file, copy them in `initialize_layer(name, layer)`.
+
+    A mapped file, as Hugging Face loads safetensors, needs none of this. Set the module's `same_on_all_workers`, and
+    each worker reads only its part. Weights that the loader converts, such as fused experts, pass through memory whole.
+
     Args:
         build: Makes the network when it is called.
 

@@ -1,6 +1,8 @@
 """The bundled shared-network configs as they are, on data that they were not tuned on.
 
 The factor is on the standardised pixels, and the grey CIFAR-100 has ten classes of two superclasses each.
+
+`cleaning`'s lower loss rises by design, as its weights grow from 0.12.
 """
 
 import pickle

@@ -24,6 +24,19 @@ Support = str | Path | Mapping[str, Sequence[Any]]
 class Layout:
     """Tells a `Labeller` or a `Classifier` what the files alone do not, such as columns with unusual names.
 
+    Every table is read by these rules, also that of a data module:
+
+    - Cells are separated by commas, semicolons, tabs or bars. A text that holds one, or a line break, stands in
+      quotation marks.
+    - A title above the header, empty rows and a repeated header are passed over. In a table of one column, write an
+      empty text as `""`.
+    - Texts are in the column `text`, or else `sentence`, `utterance`, `content`, `message` or `query`, in any case.
+    - Labels are in `label`, or else `class`, `category` or `intent`.
+    - Images are in `filename`, or else `path`, `file`, `image` and the like, from the table's folder.
+    - Labels that differ only in spaces are the same. Those that differ only in case become one class in its most common
+      spelling, with a warning.
+    - A text without a label, a row with too many cells and an open quotation mark are refused, with the line.
+
     Args:
         text_column: A table's column of texts, if it has an unusual name.
         label_column: Its column of labels, if that has an unusual name.

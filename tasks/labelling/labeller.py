@@ -37,6 +37,9 @@ class Labeller:
     Every class weighs the same, however many examples it has. For texts a class's name counts as one more example of
     it, if the examples show that the names mean something.
 
+    The head's penalty follows the hypergradient of the loss on held-out examples, and its scale makes the probabilities
+    fit there. The support may have up to 200,000 examples in 5,000 classes, and the query any length.
+
     Attributes:
         labels: The classes, in the order of the head's scores.
         estimate: What `tune` has found.

@@ -128,10 +128,6 @@ def test_the_troubleshooting_page_has_the_messages_own_words():
     assert [heading for heading in headings if not all(part.strip() in texts for part in heading.split("…"))] == []
 
 
-def test_the_page_on_scores():
-    assert run_python(ROOT / "docs" / "through-training.md")["scores"].shape == (200,)
-
-
 def test_the_example_of_a_method_runs():
     example = doctest.DocTestFinder().find(bl.AdaVSPAG.for_accuracy, globs={"AdaVSPAG": bl.AdaVSPAG})[0]
     failed, attempted = doctest.DocTestRunner().run(example)

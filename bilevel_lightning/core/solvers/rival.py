@@ -22,6 +22,8 @@ from .stability import WatchedState, advise, bouncing, watch
 class Rival(Solver):
     """A rule for a shared lower network, with Euclidean steps unless it says otherwise.
 
+    One without a spectrum warns of too large a `lower_lr` when y goes to and fro in moves that no longer shrink.
+
     Args:
         upper_lr: The step size of the upper variables. Lower it if the upper loss jumps, and raise it if x hardly
             moves.
