@@ -141,7 +141,7 @@ CONTENDERS: dict[str, tuple[Callable[..., Tensor], dict[str, Any], list[dict[str
     ),
     "SetFit": (
         functools.partial(_trained, peers.setfit),
-        _SETFIT | {"body_learning_rate": 1.5e-4},
+        _SETFIT | {"body_learning_rate": 7e-5},
         grid(body_learning_rate=[7e-5, 1e-4, 1.5e-4]),
         True,
     ),
