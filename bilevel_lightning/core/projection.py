@@ -73,6 +73,9 @@ class Projection:
     Difference products never use autocast, since no step suits bfloat16's rounding. So a kernel that takes only half
     precision cannot be used, and a network that turns autocast on itself, or has narrow weights, makes them wrong.
 
+    With `keep=0` the small steps keep z = Q·S[QᵀHQ]⁻¹·Qᵀ∇_y f itself, and estimate only ∇_y g and ∇_x f − G·z, with no
+    clip of their own.
+
     Args:
         mu: The least curvature of the lower loss that is believed (μ). Raise it if the hypergradient jumps, and lower
             it for less bias. "auto" takes it from each decomposition: the size of its most negative eigenvalue, and at
@@ -100,7 +103,7 @@ class Projection:
             `BilevelModule`, with a `rank` of `probes` + 2 or more.
         tf32: Takes a difference's gradients in TF32 on a GPU, and not in IEEE float32. To outweigh that rounding it is
             central, with a longer step that a trial pass chooses. `check` reports what that costs in accuracy.
-            A deterministic run does without it.
+            That takes three passes a product, and a deterministic run does without it.
         micro_batch: The most samples in one pass over the lower batch, if that is less than the solver's. A graph for
             exact products takes about three times a plain pass's memory.
 

@@ -58,6 +58,8 @@ class EpisodicModule(SolverModule):
     one episode at a time, and the run says why. That is one that is compiled, has activation checkpoints, reads a value
     to choose its path, or draws random numbers other than by dropout layers.
 
+    Any method takes a torch optimizer, through a solver with `period=1` and a `TorchOptimizer` as its `mirror`.
+
     Args:
         backbone: Maps a batch of inputs to one row of features for each, or to a Hugging Face output.
         method: How to adapt to an episode. The default is `LogisticHead()`.

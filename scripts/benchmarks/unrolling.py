@@ -1,4 +1,7 @@
-"""One hypergradient through 400 steps of Adam on an MLP: memory, time, and agreement with `higher`'s own loop."""
+"""One hypergradient through 400 steps of Adam on an MLP: memory, time, and agreement with `higher`'s own loop.
+
+x is the weights of 256 samples. Each contender has a process of its own, with one thread.
+"""
 
 import gc
 import time

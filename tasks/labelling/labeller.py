@@ -137,6 +137,9 @@ class Labeller:
     def predict(self, query: Query, *, layout: Layout = Layout()) -> list[Any]:  # noqa: B008 (frozen)
         """For each text or image, in their order: itself, its `label` and that label's `probability`.
 
+        An empty text keeps its place, with no label and the probability 0. Texts that were cut to the model's length
+        are counted in a warning.
+
         Args:
             query: A list, a table with a column `text`, a .txt file with a text on each line, an image, or a folder.
             layout: As in `fit`.

@@ -31,6 +31,11 @@ class AdaPAG(PaperStep):
 
     A adapts to w and B to ∇_y g; the paper prints them the other way round.
 
+    An automatic `lower_lr` is 1.5/c. c is the size of the largest curvature in the projection's subspace plus the norm
+    of its residual, or 0.8 times the last c if that is more. A step is never longer than max(‖y‖, 1). Along a curvature
+    c each move of y is 1 − λc times the last. So the moves and the plain steps' gradients can show a larger c than the
+    subspace has, and the step size then follows that.
+
     Args:
         upper_lr: The step size of the upper variables (γ in the paper). Lower it if the upper loss jumps, and raise it
             if x hardly moves.
@@ -106,6 +111,11 @@ class AdaVSPAG(AdaPAG):
         eₜ = ê(xₜ) + α·(eₜ₋₁ − ê(xₜ₋₁))      for each estimate e, with ê on one small batch
 
     Batch sizes count the samples of all workers together. The other arguments are those of `AdaPAG`.
+
+    The automatic carry is the running ratio of ⟨ê(xₜ), c⟩ to ‖c‖², where c = ê(xₜ₋₁) − eₜ₋₁. That is the α of least
+    variance. It is measured on earlier steps, on the hypergradient for episodes and on the gradient in y otherwise.
+    Below 0.8 the rest of the period takes α = 0 and skips the previous point, except for one measurement in every 16
+    periods.
 
     Args:
         large_batch: The samples in the first step of each period (n in the paper). Raise it for a more exact answer.
