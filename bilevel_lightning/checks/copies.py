@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning import Trainer
 from torch import Tensor
 
 from ..core.devices import CPU, random_state
@@ -31,14 +30,6 @@ from ..training.record import Record
 def copied(module: Any) -> Any:
     """Without the state of its run."""
     return deep_copy(module, {id(module.run_record): Record(RunState(module.solver.State()))})
-
-
-def bare_trainer(steps: int, settings: dict[str, Any]) -> Trainer:
-    """With no output, no files and no validation."""
-    off: dict[str, Any] = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
-    return Trainer(max_steps=steps, limit_val_batches=0, **off | settings)
 
 
 def unbounded(projection: Projection) -> Projection:

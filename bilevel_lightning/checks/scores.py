@@ -27,8 +27,9 @@ from ..shared.module import BilevelModule
 from ..shared.rows import ROWS, RowWeights, Way
 from ..training.passes import PassProgress
 from ..training.preparation import wants_shards
-from .copies import bare_trainer, copied
+from .copies import copied
 from .slopes import relative
+from .trainers import bare_trainer
 
 _PROBED_ROWS = 3  # for each worker
 _SECONDS = 5.0  # between two lines of progress

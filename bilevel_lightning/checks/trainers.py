@@ -1,0 +1,31 @@
+"""A Trainer inside another program's call, which leaves that program's files and signals alone."""
+
+import os
+import signal
+from contextlib import suppress
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+
+
+class _CallersSignals(Callback):
+    """With Lightning's handlers, SIGTERM would wait for the step's end, and then end the program with success."""
+
+    def __init__(self) -> None:
+        self._handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1)}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for number, handler in self._handlers.items():
+            with suppress(ValueError, TypeError):  # outside the main thread, or for a handler that is not Python's
+                signal.signal(number, handler)
+
+
+def bare_trainer(steps: int, settings: dict[str, Any]) -> Trainer:
+    """With no output, no files and no validation."""
+    off: dict[str, Any] = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    off["default_root_dir"] = os.devnull  # under SLURM, Lightning resumes from any `hpc_ckpt` in its folder
+    given = settings.get("callbacks") or []
+    callbacks = [*([given] if isinstance(given, Callback) else given), _CallersSignals()]
+    return Trainer(max_steps=steps, limit_val_batches=0, **off | settings | {"callbacks": callbacks})
