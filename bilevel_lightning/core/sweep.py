@@ -6,7 +6,6 @@ derivative gives a vector v for the gradient, and H·v and G·v do the rest.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -31,6 +30,30 @@ class Stage(NamedTuple):
 
 Rule = Callable[[Stage, Tensor, int], Stage]
 """Φ, given the gradient and the step's number."""
+
+
+class Training(NamedTuple):
+    """`first` is the stage before the first step."""
+
+    first: Stage
+    rule: Rule
+    steps: int
+
+
+class GrowthLimit(NamedTuple):
+    """How many times the derivative in y may grow from the last step back, and in words the settings that tame it."""
+
+    most: float
+    remedy: str
+
+    def require(self, growths: Tensor, stop: int, steps: int) -> None:
+        """`growths` are of the steps before `stop`, from the last one back."""
+        found: Sequence[float] = growths.tolist()
+        if wild := [place for place, growth in enumerate(found) if not growth <= self.most]:
+            raise NonFiniteError(
+                f"The derivative through training blows up at unrolled step {stop - 1 - wild[0]} of {steps}, "
+                f"where it is {found[wild[0]]:.3g} times that at the end, so it is not used. {self.remedy}."
+            )
 
 
 class Derivative(NamedTuple):
@@ -84,25 +107,10 @@ def _divided(steps: range, size: int) -> list[range]:
     return [steps[first : first + size] for first in range(0, len(steps), size)]
 
 
-@dataclass
 class Sweep:
-    """
-    Attributes:
-        first: The stage before the first step.
-        most_growth: Of the derivative in y, from the last step back.
-        remedy: The settings that tame a derivative which blows up, in words.
-    """
-
-    problem: SharedProblem
-    x: Tensor
-    first: Stage
-    rule: Rule
-    steps: int
-    shelf: Shelf
-    most_growth: float
-    remedy: str
-
-    def __post_init__(self) -> None:
+    def __init__(self, problem: SharedProblem, x: Tensor, training: Training, shelf: Shelf, limit: GrowthLimit) -> None:
+        self.problem, self.x, self.shelf, self._limit = problem, x, shelf, limit
+        self.first, self.rule, self.steps = training
         self._spacing = spacing_for(self.steps, self.first.y.nbytes)
         self._gradients: dict[int, Tensor] = {}
 
@@ -168,7 +176,7 @@ class Sweep:
                 # No step comes before the first, so only x counts there.
                 lengths.append(adjoint.y.norm() * (adjoint.step > 0) + 0 * adjoint.x.sum())
         things, growths = downloaded(({"adjoint": tuple(adjoint)}, torch.stack(lengths) / scale))
-        self._require_tame(growths, leg.stop)
+        self._limit.require(growths, leg.stop, self.steps)
         self._store(things)
         for stretch in stretches:
             self.shelf.drop(f"stage {stretch.start}")
@@ -196,15 +204,6 @@ class Sweep:
         )
         image, mixed = self.problem.unrolled_products((self.x, stage.y), step, vector)
         return _Adjoint(step, in_y + image, dict(zip(moments, in_moments, strict=True)), after.x + mixed)
-
-    def _require_tame(self, growths: Tensor, stop: int) -> None:
-        """`growths` are of the steps before `stop`, from the last one back."""
-        found: Sequence[float] = growths.tolist()
-        if wild := [place for place, growth in enumerate(found) if not growth <= self.most_growth]:
-            raise NonFiniteError(
-                f"The derivative through training blows up at unrolled step {stop - 1 - wild[0]} of {self.steps}, "
-                f"where it is {found[wild[0]]:.3g} times that at the end, so it is not used. {self.remedy}."
-            )
 
 
 def _require_finite(losses: Tensor, steps: range) -> None:

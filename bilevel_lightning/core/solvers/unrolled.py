@@ -15,7 +15,7 @@ from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..shelf import Shelf
-from ..sweep import Derivative, Rule, Stage, Sweep
+from ..sweep import Derivative, GrowthLimit, Rule, Stage, Sweep, Training
 from ..vectors import Point
 from .contract import Solver, SolverState, Stride, Update, check_common
 
@@ -143,9 +143,8 @@ class Unrolled(Solver):
         if as_torch_optimizer(self.lower_mirror).name != "SGD":
             remedy += f", or raise `root_eps`, now {self.root_eps:g}, to {max(100 * self.root_eps, 1e-6):g}"
         shelf = problem.shelf if self.on_disk else Shelf()
-        sweep = Sweep(
-            problem, point[0], first, self._rule(stride, first.y), self.lower_steps, shelf, self.most_growth, remedy
-        )
+        training = Training(first, self._rule(stride, first.y), self.lower_steps)
+        sweep = Sweep(problem, point[0], training, shelf, GrowthLimit(self.most_growth, remedy))
         return sweep.run(repr((self, stride.step, stride.factor, problem.seed, problem.rates, problem.clip)))
 
     def _rule(self, stride: Stride, like: Tensor) -> Rule:
