@@ -1,5 +1,6 @@
 """A stream of episodes."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -122,6 +123,7 @@ class EpisodicData(StepData):
     def val_dataloader(self) -> Any:
         absent = self.samplers[sets_of("val", self.samplers)[0]] is None
         if absent and self.trainer is not None and self.trainer.state.fn == "fit":
+            warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")  # here it is meant
             return []
         return self._loaders("val", self.val_episodes)
 
