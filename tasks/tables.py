@@ -74,12 +74,15 @@ def lines_of(path: Path) -> Iterator[str]:
 class Table:
     """It is read anew at each pass, so it may be of any length.
 
+    Args:
+        strict: Whether a stray quotation mark is refused. In free text it may hide the rows after it.
+
     Attributes:
         empty_rows: How many the last pass has left out.
     """
 
-    def __init__(self, path: Path, columns: Sequence[Column]) -> None:
-        self.path, self.columns, self.empty_rows = path, columns, 0
+    def __init__(self, path: Path, columns: Sequence[Column], *, strict: bool = True) -> None:
+        self.path, self.columns, self.empty_rows, self._strict = path, columns, 0, strict
         self._quoting: Any = csv.QUOTE_MINIMAL
         start = "".join(itertools.islice(filter(str.strip, lines_of(path)), 1)).lstrip()
         if not start:
@@ -128,7 +131,9 @@ class Table:
 
     def _reader(self) -> Any:
         lines = itertools.islice(lines_of(self.path), self._start, None)
-        return csv.reader(lines, delimiter=self._separator, quoting=self._quoting, strict=True, skipinitialspace=True)
+        return csv.reader(
+            lines, delimiter=self._separator, quoting=self._quoting, strict=self._strict, skipinitialspace=True
+        )
 
     def _find_quoting(self) -> None:
         """Many files with tabs quote nothing, so that a quotation mark is part of the text."""

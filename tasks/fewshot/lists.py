@@ -1,10 +1,7 @@
 """Lists of file names and labels, as spreadsheets save them."""
 
-import csv
-import io
-import itertools
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,33 +12,17 @@ from .listing import Listing, canonical
 from .text_files import spellings
 
 
-def _find_header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
-    """Its index, the delimiter that it shows, and its columns. What is above it is a title."""
-    for (index, line), delimiter in itertools.product(enumerate(lines[:20]), ",;\t|"):
-        header = ["".join(filter(str.isalnum, cell)).lower() for cell in line.split(delimiter)]
-        if {"filename", "label"} <= set(header):
-            if header.count("filename") + header.count("label") > 2:
-                raise bl.BilevelError(f"The header of {path} has `filename` or `label` twice. Keep one of each.")
-            return index, delimiter, header
-    raise bl.BilevelError(f"{path} has no header with `filename` and `label`. Start it with that line.")
-
-
 def read_list(path: Path) -> list[tuple[int, str, str]]:
     """Each row's line, file name and label."""
-    lines = bl.read_text(path).split("\n")
-    start, delimiter, header = _find_header(lines, path)
-    reader = csv.reader(io.StringIO("\n".join(lines[start + 1 :])), delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    try:
-        for cells in reader:
-            row = dict(zip(header, (canonical(cell.strip()) for cell in cells), strict=False))
-            if any(row.values()):
-                if not (row.get("filename") and row.get("label")) or any(map(str.strip, cells[len(header) :])):
-                    raise csv.Error("it needs one file name and one label")
-                rows.append((start + 1 + reader.line_num, row["filename"].replace("\\", "/"), row["label"]))
-    except csv.Error as error:
-        raise bl.BilevelError(f"Line {start + 1 + reader.line_num} of {path}: {error}. Correct it.") from None
-    return rows
+    table = Table(path, [Column(["filename"]), Column(["label"])], strict=False)
+    return [(line, name, canonical(label.strip())) for line, name, label in _listed(table)]
+
+
+def _listed(table: Table) -> Iterator[tuple[int, str, str]]:
+    for line, (name, label) in table:
+        if not (name.strip() and label.strip()):
+            raise bl.BilevelError(f"Line {line} of {table.path} needs one file name and one label. Correct it.")
+        yield line, canonical(name.strip()).replace("\\", "/"), label
 
 
 class Finder:
@@ -98,16 +79,12 @@ FILE = ("filename", "path", "file", "image", "filepath", "image_path", "image_na
 
 def image_table(path: Path, file: Column, label: Column, listing: Listing) -> dict[str, list[Path]]:
     """The images that a table lists. They lie in or below its folder, or it gives their whole paths."""
-    root, rows = path.parent, []
+    root = path.parent
     if (info := root / "info.json").is_file():  # Meta-Album's, which names the columns
         with suppress(ValueError, AttributeError):
             named = json.loads(bl.read_text(info))
             file, label = file.named(named.get("image_column_name")), label.named(named.get("category_column_name"))
-    for line, (name, given) in Table(path, [file, label]):
-        if not (name.strip() and given.strip()):
-            raise bl.BilevelError(f"Line {line} of {path} needs one file name and one label. Correct it.")
-        rows.append((line, canonical(name.strip()).replace("\\", "/"), given))
-    if not rows:
+    if not (rows := list(_listed(Table(path, [file, label])))):
         raise bl.BilevelError(f"{path} lists no image. Give it a row for each.")
     folder = next((child for child in Listing().entries(root)[0] if child.name.lower() == "images"), root)
     whole = all("/" in name and (root / name).is_file() for _, name, _ in rows)  # then no folder is searched

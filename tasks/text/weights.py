@@ -1,12 +1,13 @@
 """A given mixture, from a mapping or from a `mixture.csv`."""
 
-import csv
 import math
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import bilevel_lightning as bl
+
+from ..tables import Column, Table
 
 _MAX_BYTES = 2**24
 
@@ -31,36 +32,17 @@ def shares(given: Mapping[str, float] | str | None, names: Sequence[str]) -> lis
 
 
 def _read(path: Path, names: Sequence[str]) -> dict[str, float]:
-    lines = bl.read_text(path, limit=_MAX_BYTES).split("\n")
-    for delimiter in ",;\t":
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error:
-            continue
-        for first, (_, row) in enumerate(rows):
-            if {"source", "weight"} <= set(header := [cell.casefold() for cell in row]):
-                columns = header.index("source"), header.index("weight")
-                return _weights(path, rows[first + 1 :], columns, len(header), names)
-    raise bl.BilevelError(f"{path} has no columns `source` and `weight`. Give a file like a run's mixture.csv.")
-
-
-def _weights(
-    path: Path, rows: list[tuple[int, list[str]]], columns: tuple[int, int], width: int, names: Sequence[str]
-) -> dict[str, float]:
+    bl.read_text(path, limit=_MAX_BYTES)  # refuses a file that is far too large
     weights: dict[str, float] = {}
-    for line, row in rows:
-        if not any(row):
-            continue
+    for line, cells in Table(path, [Column(["source"]), Column(["weight"])], strict=False):
+        name, number = map(str.strip, cells)
+        name = name if name in names else name.removeprefix("'")
         try:
-            name, number = (row[column] for column in columns)
-            weight = float(number.removesuffix("%").replace(",", ".")) / (100 if number.endswith("%") else 1)
-            name = name if name in names else name.removeprefix("'")
-            if any(row[width:]) or name in weights:
+            if name in weights:
                 raise ValueError
-        except (IndexError, ValueError):
+            weights[name] = float(number.removesuffix("%").replace(",", ".")) / (100 if number.endswith("%") else 1)
+        except ValueError:
             raise bl.BilevelError(
-                f"Line {line} of {path} is {row}. Give each source one row, with its name and one number."
+                f"Line {line} of {path} is {cells}. Give each source one row, with its name and one number."
             ) from None
-        weights[name] = weight
     return weights

@@ -166,6 +166,7 @@ def test_the_cache_is_mapped_reused_and_rebuilt():
         lambda text: text.replace("filename,label", '"File name", "Label"').replace(",", " , ").encode(),
         lambda text: "\n".join(",".join(line.split(",")[::-1]) for line in text.split()).encode(),
         lambda text: text.replace(".jpg", ".JPG").encode(),
+        lambda text: "\n".join('"{}" , "{}" '.format(*line.split(",")) for line in text.split()).encode(),
     ],
 )
 def test_a_split_file_as_spreadsheets_save_it(change):
@@ -180,7 +181,7 @@ def test_a_split_file_as_spreadsheets_save_it(change):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ("a.jpg,b\n", "no header"),
+        ("a.jpg,b\n", "no column `filename`"),
         ("filename,label\nnone.jpg,b\n", "Line 2 of mini/val.csv: none.jpg is not in"),
         ("filename,label\n\nn0000000300000000.jpg\n", "Line 3 .* one file name and one label"),
         ("filename,label\n" + "n0000000300000000.jpg,a\n" * 2, "Lines 2 and 3"),

@@ -124,7 +124,7 @@ def test_a_bad_text_is_explained(name, content, words, refused):
         ('--model.weights={"catalan": 1}', "'catalan', which is no source"),
         ('--model.weights={"near": -1}', "0 or more"),
         ('--model.weights={"near": 0}', "gives no source a weight"),
-        ("--model.weights=text/val/catalan.txt", "no columns `source` and `weight`"),
+        ("--model.weights=text/val/catalan.txt", "no column `source`"),
     ],
 )
 @pytest.mark.slow
