@@ -97,7 +97,7 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
         )
     # A network of mixed types may convert between its layers, also in its float64 copy.
     conversions = Replacing(INPUTS_IN_WEIGHTS_TYPE) if Survey(model).mixed_types else nullcontext()
-    with quiet(), forked_generators(), conversions:
+    with quiet(), forked_generators(), torch.inference_mode(False), conversions:
         checker = _Checker(model, data, {"accelerator": accelerator, "devices": devices} | settings)
         checker.run()
     findings = checker.findings

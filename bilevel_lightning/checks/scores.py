@@ -76,7 +76,7 @@ def score(
         raise BilevelError("`score` takes a BilevelModule with BilevelData. Episodes have no rows to score.")
     if working_dtype(model) == torch.float64:
         settings.setdefault("precision", "64-true")
-    with quiet(), forked_generators():
+    with quiet(), forked_generators(), torch.inference_mode(False):
         scorer = _Scorer(model, data, {"accelerator": accelerator, "devices": devices} | settings)
         scores, drawn = scorer.scores(scorer.way())
     if not scores.isfinite().all():

@@ -59,6 +59,7 @@ class Labeller:
     estimate: Estimate | None = None
 
     @classmethod
+    @torch.inference_mode(False)
     def fit(
         cls,
         support: Support | Examples,
@@ -80,6 +81,7 @@ class Labeller:
         return cls(model, examples.labels, fit_head(_with_names(examples, model)[1], len(examples.items)))
 
     @classmethod
+    @torch.inference_mode(False)
     def tune(
         cls,
         support: Support | Examples,

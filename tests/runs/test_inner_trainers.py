@@ -1,5 +1,6 @@
-"""`score`, `check` and `Labeller` make Trainers of their own, which must not act on the program that calls them."""
+"""`score`, `check` and `Labeller` make Trainers of their own, apart from the program that calls them."""
 
+import dataclasses
 import signal
 import sys
 from pathlib import Path
@@ -7,9 +8,12 @@ from pathlib import Path
 import pytest
 import torch
 from support.commands import finish, start
+from support.pretrained import topic_texts, write_table
 from support.problems import Backbone, NoisyData, Reweighted, blobs
 
 import bilevel_lightning as bl
+from bilevel_tasks import Labeller
+from bilevel_tasks.labelling.steps import RECIPES
 from bilevel_tasks.labelling.trainers import take_steps
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
@@ -48,6 +52,22 @@ def test_in_a_slurm_job_a_call_leaves_the_signals_and_the_checkpoints_of_the_pro
     before, *during = HANDLERS
     assert during
     assert all(handlers == before for handlers in during)
+
+
+@pytest.mark.parametrize("name", ["score", "check", "fit", "tune"])
+def test_a_call_in_inference_mode_gives_what_it_gives_outside(name, tiny_models):
+    def result():
+        torch.manual_seed(0)
+        if name in ("score", "check"):
+            found = CALLS[name]()
+            return found if name == "check" else found.tolist()
+        options = {"recipe": dataclasses.replace(RECIPES["texts"], steps=(1, 1), runs=1)} if name == "tune" else {}
+        support = write_table("support.csv", topic_texts(3))
+        return getattr(Labeller, name)(support, tiny_models["text"], **options).predict(["rain song"])
+
+    with torch.inference_mode():
+        inside = result()
+    assert inside == result()
 
 
 @pytest.mark.slow
