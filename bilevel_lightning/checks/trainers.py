@@ -28,4 +28,5 @@ def bare_trainer(steps: int, settings: dict[str, Any]) -> Trainer:
     off["default_root_dir"] = os.devnull  # under SLURM, Lightning resumes from any `hpc_ckpt` in its folder
     given = settings.get("callbacks") or []
     callbacks = [*([given] if isinstance(given, Callback) else given), _CallersSignals()]
-    return Trainer(max_steps=steps, limit_val_batches=0, **off | settings | {"callbacks": callbacks})
+    chosen: dict[str, Any] = off | settings | {"callbacks": callbacks}
+    return Trainer(max_steps=steps, limit_val_batches=0, **chosen)
