@@ -12,6 +12,14 @@ from ..engine.state import RunState
 from ..training.budget import Budget
 from ..training.requirements import callbacks_of
 
+# A line comes before its own step's validation.
+_SHOWN = {
+    "train/upper_loss": "train/upper_loss",
+    "train/plain_loss": "train/plain_loss",
+    "val/upper_loss": "earlier val/upper_loss",
+    "val/accuracy": "earlier val/accuracy",
+}
+
 
 class ProgressLines(Callback):
     def __init__(self, state: RunState, minutes: float) -> None:
@@ -26,9 +34,8 @@ class ProgressLines(Callback):
         done = Budget(trainer).progress(trainer.global_step, self._state)
         figures = metrics.results | metrics.diagnostics.latest
         self._first, self._said = self._first or (now, done), now
-        names = ("train/upper_loss", "train/plain_loss", "val/upper_loss", "val/accuracy")
         line = f"Step {trainer.global_step}" + (f" of {trainer.max_steps}" if trainer.max_steps > 0 else "")
-        line += "".join(f", {name} {figures[name]:.4g}" for name in names if name in figures)
+        line += "".join(f", {words} {figures[name]:.4g}" for name, words in _SHOWN.items() if name in figures)
         if done > self._first[1]:
             left = (now - self._first[0]) * max(1 - done, 0) / (done - self._first[1])
             line += f", about {timedelta(seconds=round(left))} left"

@@ -123,7 +123,7 @@ def test_without_a_progress_bar_the_log_has_lines(cli, caplog):
     lines = list(dict.fromkeys(line for line in caplog.messages if line.startswith("Step ")))
     assert len(lines) == 14
     assert lines[0].startswith("Step 1 of 14, train/upper_loss ")
-    assert "val/upper_loss" in lines[-1]
+    assert ", earlier val/upper_loss " in lines[-1]
     assert lines[-1].endswith("about 0:00:00 left")
 
 
