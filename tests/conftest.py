@@ -76,12 +76,14 @@ def _environment(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _isolated(_environment, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    environment, interrupt = dict(os.environ), signal.getsignal(signal.SIGINT)
+    environment = dict(os.environ)
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     torch.manual_seed(0)
     yield
     os.environ.clear()
     os.environ.update(environment)
-    signal.signal(signal.SIGINT, interrupt)
+    for number, handler in handlers.items():  # a command may end by ignoring one, as later tests' processes would then
+        signal.signal(number, handler)
 
 
 @pytest.fixture
