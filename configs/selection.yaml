@@ -3,6 +3,7 @@ model:
   class_path: bilevel_tasks.Selection
   init_args:
     pretrained: distilbert/distilgpt2
+    lora: {blocks: 2}  # adapters in more blocks make the scores noisier
     solver:
       class_path: bilevel_lightning.Unrolled
       init_args:

@@ -1,4 +1,4 @@
-"""Whether scores predict retraining: MiniLM with adapters on BANKING77, trained again on random subsets."""
+"""Whether scores predict retraining: MiniLM with adapters in all blocks, trained again on subsets of BANKING77."""
 
 import functools
 import random
@@ -11,7 +11,7 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 from bilevel_lightning.core.sweep import Stage
-from bilevel_tasks import Selection, SelectionData
+from bilevel_tasks import Lora, Selection, SelectionData
 
 from .common import Clock, Options, bare_trainer, recorded, table
 from .labelled_texts import by_label, write_rows
@@ -45,7 +45,7 @@ def _built(options: Options, kept: Tensor) -> tuple[_Subset, SelectionData]:
         for name, texts, count in (("train", train, SHOTS), ("target", val, TARGETS))
     ]
     lightning.seed_everything(0, verbose=False)
-    model = _Subset(MODEL, bl.Unrolled(mirror=bl.Euclidean(), lower_schedule=bl.Linear(4, 0.2), **SOLVER))
+    model = _Subset(MODEL, bl.Unrolled(mirror=bl.Euclidean(), lower_schedule=bl.Linear(4, 0.2), **SOLVER), Lora())
     model.kept = kept
     return model, SelectionData(*files)
 

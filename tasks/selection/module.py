@@ -19,6 +19,7 @@ from .networks import TextClassifier, network_for
 from .rows import Row
 
 _SHOWN_ROWS, _START = 8, 100
+_ADAPTERS = Lora(blocks=2)
 _SOLVER = bl.Unrolled(
     upper_lr=1.0,
     lower_lr=1e-3,
@@ -45,7 +46,8 @@ class Selection(bl.BilevelModule):
         pretrained: A hub name or a folder: a causal language model, an encoder with a decoder, or for labels a text
             encoder.
         solver: An `Unrolled` with `restart` and a Euclidean mirror. The default is the `selection` config's.
-        lora: Describes the adapters. The default is `Lora()`.
+        lora: Describes the adapters. The default is `Lora(blocks=2)`. In more blocks they are slower, and make the
+            scores noisier.
         keep: The share of the rows that is written out as the best.
         revision: The model's branch, tag or commit on the hub.
         stratify: Where the target's answers recur in the pool, as labels do, each keeps the same share of its rows.
@@ -81,9 +83,8 @@ class Selection(bl.BilevelModule):
                 "The solver must sum the scores; give `Unrolled` with `restart`, the Euclidean `mirror`, and neither "
                 "`regularizer` nor `schedule`.",
             )
-        super().__init__(
-            nn.ParameterDict({"sums": torch.zeros(1)}), network_for(str(pretrained), revision, lora or Lora()), solver
-        )
+        network = network_for(str(pretrained), revision, lora or _ADAPTERS)
+        super().__init__(nn.ParameterDict({"sums": torch.zeros(1)}), network, solver)
         self.keep, self.stratify, self.scores = keep, stratify, torch.zeros(0)
         self._sums_before: Tensor | None = None
 

@@ -96,7 +96,7 @@ class Lora:
             if (name.endswith(ends) if ends else is_linear(layer))
         ]
         if not names:
-            raise bl.BilevelError("`lora.blocks` leaves no layer for an adapter in this model. Leave it out.")
+            raise bl.BilevelError("`lora.blocks` leaves no layer for an adapter in this model. Set it to null.")
         return names
 
 

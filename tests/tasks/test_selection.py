@@ -229,7 +229,12 @@ def test_adapters_can_be_kept_to_the_last_blocks(kind):
         network_for("model", None, Lora(targets=["lm_head"], blocks=1))
 
 
-def test_the_default_solver_is_the_configs(labelled, tiny_models):
+def test_the_defaults_are_the_configs(labelled):
+    """The model has two blocks in its encoder, and two in its decoder. Setting a rank leaves the config's `blocks`."""
     files = {"data.train": "pool.csv", "data.target": "target.csv"}
-    model, _ = bundled("selection", 0, files | {"model.pretrained": tiny_models["text"]})
-    assert Selection(tiny_models["text"]).solver == model.solver
+    folder = str(write_model("model", "t5", text="pool.csv"))
+    models = Selection(folder), bundled("selection", 0, files | {"model.pretrained": folder, "model.lora.rank": 4})[0]
+    assert models[0].solver == models[1].solver
+    for model in models:
+        trained = " ".join(name for name, weight in model.lower.named_parameters() if weight.requires_grad)
+        assert ".decoder.block.0." in trained and ".decoder.block.1." in trained and ".encoder." not in trained
