@@ -23,7 +23,7 @@ _ADAPTERS = Lora(blocks=2)
 _SOLVER = bl.Unrolled(
     upper_lr=1.0,
     lower_lr=1e-3,
-    lower_steps=200,
+    lower_steps=96,
     mirror=bl.Euclidean(),
     batch=16,
     restart=True,
