@@ -9,7 +9,7 @@ model:
       init_args:
         upper_lr: 1.0
         lower_lr: 1.0e-3
-        lower_steps: 96  # so does a longer training
+        lower_steps: 96  # a longer training can turn the scores into noise
         batch: 16
         micro_batch: 16
         restart: true
