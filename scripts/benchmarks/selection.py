@@ -24,7 +24,7 @@ import bilevel_lightning as bl
 from bilevel_tasks import Lora, Pretrained, Selection, SelectionData
 from bilevel_tasks.selection.choice import best_rows
 
-from .common import TUNING_SEED, Clock, Options, cell, grid, recorded, table
+from .common import TUNING_SEED, Clock, Options, bare_trainer, cell, grid, recorded, table
 from .influence import SIMILARITY, trained, upper_loss
 from .labelled_texts import by_label, read_rows, write_rows
 
@@ -99,6 +99,12 @@ def _through_training(task: Task, steps: int) -> Tensor:
     return bl.score(*task.built(task.pool, task.target, steps), accelerator=task.options.device)
 
 
+def _mean_of_trainings(task: Task, steps: int, trainings: int) -> Tensor:
+    model, data = task.built(task.pool, task.target, steps)
+    bare_trainer(task.options.device, max_steps=trainings).fit(model, data)
+    return model.scores
+
+
 def _gradient_similarity(task: Task, steps: int) -> Tensor:
     model, data = task.built(task.pool, task.target, steps)
     trained(task.options, model, data).solver = bl.AdaVSPAG(projection=SIMILARITY, micro_batch=32)
@@ -128,9 +134,10 @@ def _random(task: Task) -> Tensor:
 # Each gives a score for each row, and has its settings and the grid that they were chosen from.
 RULES: dict[str, tuple[Callable[..., Tensor], dict[str, int], list[dict[str, int]]]] = {
     "Through training": (_through_training, {"steps": 96}, grid(steps=[32, 96])),
+    "The mean of four trainings": (_mean_of_trainings, {"steps": 96, "trainings": 4}, []),
     "A random quarter": (_random, {}, []),
     "The lowest losses": (_losses, {"steps": 32}, grid(steps=[32, 96])),
-    "Embedding similarity": (_embedding_similarity, {"nearest": 1}, grid(nearest=[1, 5])),
+    "Embedding similarity": (_embedding_similarity, {"nearest": 1}, grid(nearest=[1, 3, 5])),
     "Gradient similarity": (_gradient_similarity, {"steps": 32}, grid(steps=[32, 96])),
 }
 
