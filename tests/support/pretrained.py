@@ -11,6 +11,8 @@ import torch.nn.functional as F
 import transformers
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
+from bilevel_tasks.labelling.head import Rows
+
 from .commands import results
 
 
@@ -117,3 +119,11 @@ def write_table(path, rows, header=("text", "label"), **dialect):
 def write_many_topics(path, count=15, per_class=6):
     topics = {f"topic {number}": " ".join(WORDS[28 + 4 * number :][:4]) for number in range(count)}
     return write_table(path, topic_texts(per_class, topics=topics))
+
+
+def clouds(count, noise, seed):
+    """Features of four classes, each around an axis of its own."""
+    generator, targets = torch.Generator().manual_seed(seed), torch.arange(4).repeat(count)
+    return Rows(
+        F.normalize(torch.eye(4, 40)[targets] + noise * torch.randn(len(targets), 40, generator=generator)), targets
+    )

@@ -11,17 +11,14 @@ from unittest.mock import patch
 
 import pytest
 import torch
-import torch.nn.functional as F
-from sklearn.linear_model import LogisticRegression
 from support.commands import finish, start
 from support.files import write_classes
-from support.pretrained import TOPICS, topic_texts, write_table
-from support.references import flat_parameters, relative_error
+from support.pretrained import TOPICS, clouds, topic_texts, write_table
+from support.references import flat_parameters
 
 import bilevel_lightning as bl
 from bilevel_tasks import Labeller, Layout, Pretrained
 from bilevel_tasks.labelling.examples import read_examples
-from bilevel_tasks.labelling.head import Rows, fit_head
 from bilevel_tasks.labelling.names import as_texts, names_fit
 from bilevel_tasks.labelling.queries import Queries
 from bilevel_tasks.labelling.steps import RECIPES, plain_steps
@@ -85,23 +82,6 @@ def test_an_empty_query_keeps_its_row(name, content):
     Path(name).write_text(content)
     found = Queries(name, "texts", Layout()).labelled(lambda texts: torch.eye(2)[: len(texts)], ["x", "y"])
     assert [row[:2] for row in found] == [("one, two", "x"), ("", ""), ('"three" too', "y")]
-
-
-def clouds(count, noise, seed):
-    generator, targets = torch.Generator().manual_seed(seed), torch.arange(4).repeat(count)
-    return Rows(
-        F.normalize(torch.eye(4, 40)[targets] + noise * torch.randn(len(targets), 40, generator=generator)), targets
-    )
-
-
-def test_the_head_is_a_logistic_regression_whose_penalty_and_scale_follow_the_data():
-    rows, new = clouds(25, 0.5, 0), clouds(500, 0.5, 1)
-    head = fit_head(rows, 100)
-    reference = LogisticRegression(C=1 / (25 * head.penalty), fit_intercept=False, tol=1e-8, max_iter=5000).fit(*rows)
-    assert relative_error(head.matrix / head.scale, torch.tensor(reference.coef_).T) < 0.01
-    assert head.penalty > 2 * 0.03 / 25  # equal round clouds want class means, and so a large penalty
-    chances, choices = head(new.features).softmax(1).max(1)
-    assert abs(chances.mean() - (choices == new.targets).float().mean()) < 0.1
 
 
 def test_names_count_only_if_they_mean_something():
