@@ -1,4 +1,4 @@
-"""A logistic head on fixed features, with nothing to set.
+"""A head on fixed features, with nothing to set.
 
 Its penalty follows the hypergradient of the loss on held-out examples, and its scale makes the probabilities fit there.
 """
@@ -15,12 +15,17 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
+from .kernel import MOST_ANCHORS, Kernel
 from .trainers import take_steps
 
 FOLDS = 5
 _PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 0.03, 3e-4, 3.0  # the first is for one example of each class
+_KERNEL_REACH = 4  # a kernel's penalty stays within this factor of its start: further away it validated worse
 _SCALE = 1.5
 _STEPS, _ROWS_FOR_SCALE = 6, 150
+_MOST_ROWS_FOR_SEARCH = 20_000  # its memory grows with the rows
+_LEAST_ANCHORS_OF_A_CLASS = 4
+_LEAST_KNEE = 0.04
 
 
 class Rows(NamedTuple):
@@ -37,15 +42,21 @@ class Rows(NamedTuple):
 class Head:
     """
     Attributes:
-        matrix: (features, classes), with the scale in it.
+        matrix: (features, classes), with the scale in it. With a kernel it has a row for each anchor.
+        knee: Beyond it, scores grow only as their logarithm. A ridge regression's scores are like probabilities, and
+            the softmax wants logarithms.
     """
 
     matrix: Tensor
     penalty: float
     scale: float
+    kernel: Kernel | None = None
+    knee: float | None = None
 
     def __call__(self, features: Tensor) -> Tensor:
-        return F.normalize(features.to(self.matrix)) @ self.matrix
+        features = F.normalize(features.to(self.matrix))
+        scores = (features if self.kernel is None else self.kernel(features)) @ self.matrix
+        return scores if self.knee is None else self.knee * (scores / self.knee).asinh()
 
 
 def folds_of(targets: Tensor, examples: int, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -60,34 +71,9 @@ def folds_of(targets: Tensor, examples: int, seed: int) -> Iterator[tuple[Tensor
         yield (folds != fold).nonzero()[:, 0], (folds == fold).nonzero()[:, 0]
 
 
-def solved(rows: Rows, penalty: float, scale: float = 1.0) -> Head:
-    """Every class weighs the same."""
-    module = bl.EpisodicModule(nn.Identity(), bl.LogisticHead(penalty, scale, learn_scale=False))
-    layer = cast(nn.Linear, module.adapt(*rows).head)
-    return Head(layer.weight.detach().T.contiguous(), penalty, scale)
-
-
-def usual_penalty(targets: Tensor) -> float:
-    return max(_PENALTY / float(targets.bincount().float().mean()), _LEAST_PENALTY)
-
-
-def fit_head(rows: Rows, examples: int, seed: int = 0) -> Head:
-    """The rows from `examples` on are the classes' names."""
-    folds, penalty = list(folds_of(rows.targets, examples, seed)), usual_penalty(rows.targets)
-    if not folds:
-        return solved(rows, penalty, _SCALE)
-    penalty = learnt_penalty([(rows.at(kept), rows.at(held)) for kept, held in folds], penalty)
-    scores, targets = [], list[Tensor]()
-    for kept, held in folds:
-        if sum(map(len, targets)) < _ROWS_FOR_SCALE:
-            scores.append(solved(rows.at(kept), penalty)(rows.features[held]))
-            targets.append(rows.targets[held])
-    return solved(rows, penalty, best_scale(torch.cat(scores), torch.cat(targets)))
-
-
 def best_scale(scores: Tensor, targets: Tensor) -> float:
     """The targets are smoothed as by Platt, so that a few right answers do not make it certain."""
-    scales = torch.logspace(-2, 2, 81, device="cpu").tolist()
+    scales = torch.logspace(-2, 4, 121, device="cpu").tolist()
     return min(scales, key=lambda scale: float(_smoothed_loss(scale * scores.detach(), targets)))
 
 
@@ -95,27 +81,97 @@ def _smoothed_loss(scores: Tensor, targets: Tensor) -> Tensor:
     return F.cross_entropy(scores, targets, label_smoothing=1 / (len(targets) + 2))
 
 
+def _knee(scores: Tensor) -> float:
+    """Three times a guess's score, from those of the fitted rows. With many classes, noise sets a floor."""
+    return max(3 / scores.shape[1], _LEAST_KNEE) * float(scores.amax(1).mean())
+
+
 class _AtItsBestScale(bl.EpisodicModule):
     def upper_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return _smoothed_loss(best_scale(outputs, targets) * outputs, targets)
 
 
-def learnt_penalty(splits: Sequence[tuple[Rows, Rows]], start: float) -> float:
-    """Each split has the rows to fit on, and those that judge the fit."""
-    method = bl.LogisticHead(start, 1.0, learn_penalty=True, learn_scale=False)
-    solver = bl.AdaVSPAG(
-        upper_lr=15.0,
-        large_batch=1,
-        period=1,
-        mirror=bl.Euclidean(),
-        regularizer=bl.Box(math.log(_LEAST_PENALTY), math.log(_MOST_PENALTY)),
-        projection=bl.Projection(mu=1e-8, rank=16, probes=0),
-    )
-    module = _AtItsBestScale(nn.Identity(), method, solver)
+@dataclass(frozen=True)
+class HeadRecipe:
+    """What kind of head to fit.
 
-    def episode(_: np.random.Generator) -> bl.Episode:
-        kept, held = splits[module.solver_state.step % len(splits)]
-        return bl.Episode(*kept, *held)
+    Attributes:
+        sharpness: Of its Gaussian kernel. A larger one looks more at the nearest examples. Without one it is linear.
+        squared: Whether it is a ridge regression, and not a logistic one.
+        penalty: Where the search for its penalty starts, in multiples of what suits a linear logistic head.
+    """
 
-    take_steps(module, episode, _STEPS, torch.device("cpu"), gradient_clip_val=0.06)
-    return float(method.log_penalty.detach().exp())
+    sharpness: float | None = None
+    squared: bool = False
+    penalty: float = 1.0
+
+    def suited_to(self, targets: Tensor) -> "HeadRecipe":
+        """A linear head takes the place of a kernel that has too few anchors for so many classes."""
+        crowded = len(targets) > MOST_ANCHORS and _LEAST_ANCHORS_OF_A_CLASS * (int(targets.max()) + 1) > MOST_ANCHORS
+        return HeadRecipe() if crowded and self.sharpness else self
+
+    def fit(self, rows: Rows, examples: int, seed: int = 0) -> Head:
+        """The rows from `examples` on are the classes' names."""
+        folds = list(folds_of(rows.targets, examples, seed))
+        if not folds:
+            return self.solved(rows, scale=_SCALE)
+        penalty = self.learnt_penalty([(rows.at(kept), rows.at(held)) for kept, held in folds], rows.targets)
+        scores, targets = [], list[Tensor]()
+        for kept, held in folds:
+            if sum(map(len, targets)) < _ROWS_FOR_SCALE:
+                scores.append(self.solved(rows.at(kept), penalty)(rows.features[held]))
+                targets.append(rows.targets[held])
+        return self.solved(rows, penalty, best_scale(torch.cat(scores), torch.cat(targets)))
+
+    def solved(self, rows: Rows, penalty: float | None = None, scale: float = 1.0) -> Head:
+        """Every class weighs the same. The default penalty is the one from which the search starts."""
+        penalty, kernel = penalty or self._usual_penalty(rows.targets), self._kernel(rows)
+        basis = None if kernel is None else kernel.basis()
+        features = rows.features if kernel is None else kernel(rows.features) @ basis
+        module = bl.EpisodicModule(nn.Identity(), self._method(penalty, scale))
+        matrix = cast(nn.Linear, module.adapt(features, rows.targets).head).weight.detach().T
+        knee = _knee(features @ matrix) if self.squared else None
+        return Head((matrix if basis is None else basis @ matrix).contiguous(), penalty, scale, kernel, knee)
+
+    def learnt_penalty(self, splits: Sequence[tuple[Rows, Rows]], targets: Tensor) -> float:
+        """For a head on rows with these targets. Each split has the rows to fit on, and those that judge the fit."""
+        usual, least, most = self._usual_penalty(targets), _LEAST_PENALTY, _MOST_PENALTY
+        if len(targets) > _MOST_ROWS_FOR_SEARCH:
+            return usual
+        if self.sharpness is not None:
+            least, most = max(least, usual / _KERNEL_REACH), usual * _KERNEL_REACH
+        method = self._method(usual, 1.0, learn_penalty=True)
+        solver = bl.AdaVSPAG(
+            upper_lr=15.0,
+            large_batch=1,
+            period=1,
+            mirror=bl.Euclidean(),
+            regularizer=bl.Box(math.log(least), math.log(most)),
+            projection=bl.Projection(mu=1e-8, rank=16, probes=0),
+        )
+        module = _AtItsBestScale(nn.Identity(), method, solver)
+
+        def episode(_: np.random.Generator) -> bl.Episode:
+            kept, held = splits[module.solver_state.step % len(splits)]
+            if (kernel := self._kernel(kept)) is not None:
+                basis = kernel.basis()
+                kept, held = (Rows(kernel(rows.features) @ basis, rows.targets) for rows in (kept, held))
+            return bl.Episode(*kept, *held)
+
+        take_steps(module, episode, _STEPS, torch.device("cpu"), gradient_clip_val=0.06)
+        return float(method.log_penalty.detach().exp())
+
+    def _usual_penalty(self, targets: Tensor) -> float:
+        return max(self.penalty * _PENALTY / float(targets.bincount().float().mean()), _LEAST_PENALTY)
+
+    def _kernel(self, rows: Rows) -> Kernel | None:
+        return None if self.sharpness is None else Kernel.around(*rows, self.sharpness)
+
+    def _method(self, penalty: float, scale: float, learn_penalty: bool = False) -> bl.LogisticHead:
+        kind = bl.RidgeHead if self.squared else bl.LogisticHead
+        return kind(penalty, scale, learn_penalty, learn_scale=False, normalize=False)
+
+
+def frozen_head(kind: str, targets: Tensor) -> HeadRecipe:
+    """For the features of a model that was not tuned on the examples with these targets."""
+    return HeadRecipe()

@@ -19,7 +19,7 @@ from ..pretrained.backbone import DEFAULT_MODELS, Pretrained
 from ..progress import Progress
 from . import folder as stored
 from .examples import Examples, Layout, Support, read_examples
-from .head import Head, Rows, fit_head
+from .head import Head, Rows, frozen_head
 from .names import as_texts, names_fit
 from .queries import Queries, Query, announce
 from .steps import RECIPES, Recipe
@@ -78,7 +78,8 @@ class Labeller:
             device: The default is a GPU if there is one.
         """
         examples, model = _met(support, backbone, layout, device, {"train": "none"})
-        return cls(model, examples.labels, fit_head(_with_names(examples, model)[1], len(examples.items)))
+        _, rows = _with_names(examples, model)
+        return cls(model, examples.labels, frozen_head(model.kind, rows.targets).fit(rows, len(examples.items)))
 
     @classmethod
     @torch.inference_mode(False)
@@ -124,7 +125,7 @@ class Labeller:
             action="ignore", category=ImageWarning
         ):  # they came when the images were first read
             estimate, head = Tuning(model, items, frozen, count, model.preprocess, recipe, seed).run()
-        return cls(model, examples.labels, head or fit_head(frozen, count), estimate)
+        return cls(model, examples.labels, head or frozen_head(model.kind, frozen.targets).fit(frozen, count), estimate)
 
     @classmethod
     def load(cls, folder: str | Path, device: str | None = None) -> "Labeller":

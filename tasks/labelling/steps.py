@@ -16,7 +16,7 @@ import bilevel_lightning as bl
 
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import placed
-from .head import Rows
+from .head import HeadRecipe, Rows
 from .trainers import take_steps
 
 _TRIAL_SHARE = 0.65
@@ -31,7 +31,7 @@ class Recipe:
         steps: The fewest, and the most. Between them it follows `passes` over the examples.
         name_draws: How many times as often a class's name is drawn as an example.
         dropped: The share of a text's words, or of an image's patches, that a step leaves out.
-        penalty: Where the search for the tuned head's penalty starts, in multiples of a frozen head's.
+        head: What is fitted on the tuned features.
         runs: How often it tunes from the start, on other batches. The mean of the runs' weights is kept.
         frozen_share: Of the untrained features in those that the head is fitted on. Tuning draws a class's examples
             closer together than its new rows will be, and this keeps some of their spread.
@@ -45,7 +45,7 @@ class Recipe:
     passes: float
     name_draws: int = 1
     dropped: float = 0.0
-    penalty: float = 1.0
+    head: HeadRecipe = HeadRecipe()  # noqa: RUF009 (frozen)
     runs: int = 1
     frozen_share: float = 0.0
 
@@ -68,7 +68,7 @@ RECIPES = {
         passes=5,
         name_draws=3,
         dropped=0.15,
-        penalty=8,
+        head=HeadRecipe(penalty=8),
         runs=2,
         frozen_share=0.5,
     ),

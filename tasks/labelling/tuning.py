@@ -20,7 +20,7 @@ from ..fewshot.trunk_cache import with_cached_trunk
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import placed
 from ..progress import Progress
-from .head import Head, Rows, best_scale, folds_of, learnt_penalty, solved, usual_penalty
+from .head import Head, Rows, best_scale, folds_of, frozen_head
 from .steps import Lesson, Recipe, bilevel_steps, plain_steps
 
 _LEAST_HELD_OUT, _MOST_DOUBTFUL_FOLDS = 40, 3
@@ -104,6 +104,8 @@ class Tuning:
             recipe,
             seed,
         )
+        self._frozen_head = frozen_head(backbone.kind, frozen.targets)
+        self._head = recipe.head.suited_to(frozen.targets)
         texts = items if backbone.kind == "texts" else None
         everything = Drawing([[Member("", 0, len(items))]], None)
         self._sampler = RowSampler(everything, lambda rows: preprocess([items[row] for row in rows]), texts=texts)
@@ -131,9 +133,10 @@ class Tuning:
             everything = torch.arange(len(self._frozen.targets), device="cpu")
             rows = self._for_the_head(self._tuned_on(everything, self._recipe, "Tuning on all examples"))
         # The rows that were tuned on lie too far apart to choose these by.
-        penalty = learnt_penalty(splits, self._recipe.penalty * usual_penalty(rows.targets))
-        scores = torch.cat([solved(kept, penalty)(held.features) for kept, held in splits])
-        return estimate, solved(rows, penalty, best_scale(scores, torch.cat([held.targets for _, held in splits])))
+        penalty = self._head.learnt_penalty(splits, rows.targets)
+        scores = torch.cat([self._head.solved(kept, penalty)(held.features) for kept, held in splits])
+        scale = best_scale(scores, torch.cat([held.targets for _, held in splits]))
+        return estimate, self._head.solved(rows, penalty, scale)
 
     def _trial(self) -> tuple[Estimate, list[tuple[Rows, Rows]]]:
         """Tunes on one fold after another, until enough were held out. A doubtful loss gets further folds."""
@@ -142,8 +145,8 @@ class Tuning:
         for number, (kept, held) in enumerate(folds_of(frozen.targets, self._examples, self._seed), 1):
             tuned = self._tuned_on(kept, self._recipe.for_a_trial(), f"Trial {number}, with {len(held)} held out")
             splits.append((self._for_the_head(tuned).at(kept), tuned.at(held)))
-            for found, (fitted, judged) in zip(scores, [(frozen.at(kept), frozen.at(held)), splits[-1]], strict=True):
-                found.append(solved(fitted, usual_penalty(fitted.targets))(judged.features))
+            scores[0].append(self._frozen_head.solved(frozen.at(kept))(frozen.features[held]))
+            scores[1].append(self._head.solved(splits[-1][0])(tuned.features[held]))
             targets = [held.targets for _, held in splits]
             (before, after), count = (_marks(found, targets) for found in scores), sum(map(len, targets))
             helps = _helps(before, after, count, classes)
