@@ -25,7 +25,7 @@ _SCALE = 1.5
 _STEPS, _ROWS_FOR_SCALE = 6, 150
 _MOST_ROWS_FOR_SEARCH = 20_000  # its memory grows with the rows
 _LEAST_ANCHORS_OF_A_CLASS = 4
-_LEAST_KNEE = 0.04
+_SIZE_EXPONENT, _LEAST_KNEE = 0.2, 0.04
 
 
 class Rows(NamedTuple):
@@ -81,6 +81,12 @@ def _smoothed_loss(scores: Tensor, targets: Tensor) -> Tensor:
     return F.cross_entropy(scores, targets, label_smoothing=1 / (len(targets) + 2))
 
 
+def _evened(targets: Tensor) -> Tensor:
+    """A factor for each class's scores. Even at equal weights, a class with fewer examples scores new rows lower."""
+    sizes = targets.bincount().log()
+    return (_SIZE_EXPONENT * (sizes.mean() - sizes)).exp()
+
+
 def _knee(scores: Tensor) -> float:
     """Three times a guess's score, from those of the fitted rows. With many classes, noise sets a floor."""
     return max(3 / scores.shape[1], _LEAST_KNEE) * float(scores.amax(1).mean())
@@ -130,6 +136,7 @@ class HeadRecipe:
         features = rows.features if kernel is None else kernel(rows.features) @ basis
         module = bl.EpisodicModule(nn.Identity(), self._method(penalty, scale))
         matrix = cast(nn.Linear, module.adapt(features, rows.targets).head).weight.detach().T
+        matrix = matrix * _evened(rows.targets)
         knee = _knee(features @ matrix) if self.squared else None
         return Head((matrix if basis is None else basis @ matrix).contiguous(), penalty, scale, kernel, knee)
 

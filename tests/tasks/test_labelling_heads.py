@@ -86,3 +86,10 @@ def test_a_small_class_keeps_all_its_anchors():
     targets = torch.tensor([0] * 3000 + [1] * 3 + [2] * 2000)
     anchors = Kernel.around(F.one_hot(targets).float(), targets, 1.0).anchors
     assert anchors.sum(0).tolist() == [MOST_ANCHORS / 2 - 1, 3, MOST_ANCHORS / 2 - 2]
+
+
+@pytest.mark.parametrize("recipe", [LINEAR, LOGISTIC])
+def test_a_class_with_two_examples_is_chosen_about_as_often_as_one_with_eight(recipe):
+    rows = pairs_of_classes(8, 0)
+    head = recipe.solved(rows.at((rows.targets % 2 == 0) | (torch.arange(320) < 80)))
+    assert 0.35 < (head(pairs_of_classes(50, 1).features).argmax(1) % 2).float().mean() < 0.6
