@@ -11,9 +11,10 @@ import bilevel_lightning as bl
 from ..pretrained.backbone import Pretrained
 from ..pretrained.hub import first_line, imported, loading
 from .head import Head
+from .kernel import Kernel
 from .tuning import Estimate
 
-FORMAT = 1
+FORMAT = 2  # a head of format 1 has no kernel
 ABOUT, _HEAD, _BACKBONE = "labeller.json", "head.safetensors", "backbone"
 
 
@@ -47,7 +48,8 @@ def write(folder: Path, backbone: Pretrained, labels: list[str], head: Head, est
         folder.resolve().parent.mkdir(parents=True, exist_ok=True)
         with bl.atomic_folder(folder.resolve()) as partial:
             backbone.save(partial / _BACKBONE)
-            imported("safetensors.torch").save_file({"matrix": head.matrix}, partial / _HEAD)
+            tensors = {"matrix": head.matrix} | ({"anchors": head.kernel.anchors} if head.kernel else {})
+            imported("safetensors.torch").save_file(tensors, partial / _HEAD)
             about = {
                 "format": FORMAT,
                 "base": backbone.base.identity(),
@@ -55,6 +57,7 @@ def write(folder: Path, backbone: Pretrained, labels: list[str], head: Head, est
                 "files": _files_in(partial),
             }
             about |= {"penalty": head.penalty, "scale": head.scale, "estimate": estimate and asdict(estimate)}
+            about |= {"sharpness": head.kernel and head.kernel.sharpness, "knee": head.knee}
             about["range"] = backbone.image_range
             (partial / ABOUT).write_text(json.dumps(about, indent=2))
     except bl.BilevelError:
@@ -72,7 +75,9 @@ def read(folder: Path) -> tuple[Pretrained, list[str], Head, Estimate | None]:
             raise bl.BilevelError(
                 f"{folder} has format {about['format']}, which is newer than this package. Upgrade it."
             )
-        head = Head(imported("safetensors.torch").load_file(folder / _HEAD)["matrix"], about["penalty"], about["scale"])
+        tensors = imported("safetensors.torch").load_file(folder / _HEAD)
+        kernel = Kernel(tensors["anchors"], about["sharpness"]) if about.get("sharpness") else None
+        head = Head(tensors["matrix"], about["penalty"], about["scale"], kernel, about.get("knee"))
         backbone = Pretrained(str(folder.absolute() / _BACKBONE), train="none")
         backbone.image_range = about["range"]
         return backbone, about["labels"], head, about["estimate"] and Estimate(**about["estimate"])

@@ -11,14 +11,17 @@ from unittest.mock import patch
 
 import pytest
 import torch
+import torch.nn.functional as F
 from support.commands import finish, start
 from support.files import write_classes
 from support.pretrained import TOPICS, clouds, topic_texts, write_table
 from support.references import flat_parameters
+from support.released import FIXTURES
 
 import bilevel_lightning as bl
 from bilevel_tasks import Labeller, Layout, Pretrained
 from bilevel_tasks.labelling.examples import read_examples
+from bilevel_tasks.labelling.head import HeadRecipe, Rows
 from bilevel_tasks.labelling.names import as_texts, names_fit
 from bilevel_tasks.labelling.queries import Queries
 from bilevel_tasks.labelling.steps import RECIPES, plain_steps
@@ -125,6 +128,21 @@ def test_tune_writes_a_folder_that_needs_no_support_and_no_base(kind, cli, refus
     assert [float(row["probability"]) for row in read_labels()] == pytest.approx(
         [label[2] for label in wanted], abs=1e-4
     )
+
+
+def test_a_ridge_head_is_stored_whole(tiny_models):
+    backbone, (texts, _) = Pretrained(tiny_models["text"]), zip(*topic_texts(4), strict=True)
+    head = HeadRecipe(3.5, True).solved(Rows(F.normalize(backbone.embed(texts)), torch.arange(3).repeat(4)), scale=20)
+    labeller = Labeller(backbone, [*TOPICS], head)
+    labeller.save("tuned")
+    found, wanted = ([row.probability for row in each.predict(texts)] for each in (Labeller.load("tuned"), labeller))
+    assert found == pytest.approx(wanted, abs=1e-4)
+
+
+def test_a_folder_of_format_1_gives_the_labels_that_it_gave():
+    found = Labeller.load(FIXTURES / "tuned-format-1").predict(["some pizza", "play the radio"])
+    assert [row.label for row in found] == ["food order", "PlayMusic"]
+    assert [row.probability for row in found] == pytest.approx([0.57775, 0.62964], abs=1e-4)
 
 
 @pytest.mark.parametrize("bilevel", [False, True])
