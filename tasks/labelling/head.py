@@ -24,6 +24,7 @@ _KERNEL_REACH = 4  # a kernel's penalty stays within this factor of its start: f
 _SCALE = 1.5
 _STEPS, _ROWS_FOR_SCALE = 6, 150
 _MOST_ROWS_FOR_SEARCH = 20_000  # its memory grows with the rows
+_RIDGE_ROWS, _RIDGE_SHOTS = 512, 8  # from here on a ridge regression is as accurate, and saves much time
 _LEAST_ANCHORS_OF_A_CLASS = 4
 _SIZE_EXPONENT, _LEAST_KNEE = 0.2, 0.04
 
@@ -181,4 +182,8 @@ class HeadRecipe:
 
 def frozen_head(kind: str, targets: Tensor) -> HeadRecipe:
     """For the features of a model that was not tuned on the examples with these targets."""
-    return HeadRecipe()
+    if kind == "images":
+        return HeadRecipe()
+    if len(targets) >= max(_RIDGE_ROWS, _RIDGE_SHOTS * (int(targets.max()) + 1)):
+        return HeadRecipe(sharpness=1.5, squared=True, penalty=5).suited_to(targets)
+    return HeadRecipe(sharpness=1.0) if len(targets) <= MOST_ANCHORS else HeadRecipe()

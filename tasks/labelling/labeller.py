@@ -30,12 +30,16 @@ _MOST_CLASSES, _MOST_EXAMPLES = 5000, 200_000
 
 @dataclass
 class Labeller:
-    """Labels texts or images from a few examples, by a logistic head on a pretrained model's features.
+    """Labels texts or images from a few examples, by a head on a pretrained model's features.
 
     It is what the commands `predict` and `tune` use. `fit`, `tune` or `load` makes one.
 
-    Every class weighs the same, however many examples it has. For texts a class's name counts as one more example of
-    it, if the examples show that the names mean something.
+    For images the head is a logistic regression. For texts it has a Gaussian kernel, so that a class may have several
+    kinds of example, and is a ridge regression after tuning or with many examples. Very many classes get a linear one.
+
+    Every class weighs the same, however many examples it has, and the scores of a small class are raised to make up
+    for its size. For texts a class's name counts as one more example of it, if the examples show that the names mean
+    something.
 
     The head's penalty follows the hypergradient of the loss on held-out examples, and its scale makes the probabilities
     fit there. The support may have up to 200,000 examples in 5,000 classes, and the query any length.
@@ -44,7 +48,7 @@ class Labeller:
         labels: The classes, in the order of the head's scores.
         estimate: What `tune` has found.
         backbone: The pretrained model.
-        head: The logistic regression on its features.
+        head: What gives the classes' scores from its features.
 
     Examples:
         >>> examples = {"refund": ["give me my money back"], "weather": ["is it sunny today"]}
@@ -102,7 +106,8 @@ class Labeller:
 
         For texts it trains the last 6 blocks twice, and keeps the mean of the two runs' weights. AdamW lowers the
         cross-entropy of the cosines to a learnt centre of each class, with 15% of the words left out and the classes'
-        names drawn three times as often. The head is fitted on the mean of each example's frozen and tuned features.
+        names drawn three times as often. The head is fitted on each example's tuned features, moved a quarter of
+        the way back to its frozen ones.
 
         For images it trains the last 4 blocks, and the head's penalty and scale. Each step solves the head on one half
         of a batch, and follows the hypergradient of the loss on the other half, with 70% of the patches left out.
@@ -134,7 +139,10 @@ class Labeller:
         return cls(backbone.to(bl.usable_device(device)), labels, head, estimate)
 
     def save(self, folder: str | Path) -> None:
-        """The folder's `backbone` is the whole model, in its own library's format. Only such a folder is replaced."""
+        """The folder's `backbone` is the whole model, in its own library's format. Only such a folder is replaced.
+
+        A head with a kernel holds the features of up to 1,024 examples, so share the folder only as you would them.
+        """
         stored.write(Path(folder).expanduser(), self.backbone, self.labels, self.head, self.estimate)
 
     def predict(self, query: Query, *, layout: Layout = Layout()) -> list[Any]:  # noqa: B008 (frozen)

@@ -68,9 +68,9 @@ RECIPES = {
         passes=5,
         name_draws=3,
         dropped=0.15,
-        head=HeadRecipe(penalty=8),
+        head=HeadRecipe(sharpness=3.5, squared=True, penalty=100),
         runs=2,
-        frozen_share=0.5,
+        frozen_share=0.25,
     ),
     "images": Recipe(bilevel=True, blocks=4, lr=1.5e-4, rows=60, steps=(16, 200), passes=12, dropped=0.7),
 }

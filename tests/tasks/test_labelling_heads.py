@@ -9,8 +9,9 @@ from sklearn.metrics.pairwise import rbf_kernel
 from support.pretrained import clouds
 from support.references import relative_error
 
-from bilevel_tasks.labelling.head import HeadRecipe, Rows
+from bilevel_tasks.labelling.head import HeadRecipe, Rows, frozen_head
 from bilevel_tasks.labelling.kernel import MOST_ANCHORS, Kernel
+from bilevel_tasks.labelling.steps import RECIPES
 
 LINEAR, LOGISTIC, RIDGE = HeadRecipe(), HeadRecipe(sharpness=1.0), HeadRecipe(sharpness=1.5, squared=True, penalty=5)
 
@@ -71,7 +72,7 @@ def test_a_kernel_follows_a_class_that_has_two_opposite_kinds_of_example(recipe,
 
 def test_a_ridge_heads_probabilities_are_as_good_as_a_logistic_ones():
     rows, new = pairs_of_classes(8, 0), pairs_of_classes(50, 1)
-    heads = [recipe.fit(rows, 320) for recipe in (LINEAR, HeadRecipe(3.5, True, 100))]
+    heads = [recipe.fit(rows, 320) for recipe in (LINEAR, RECIPES["texts"].head)]
     linear, ridge = (F.cross_entropy(head(new.features), new.targets) for head in heads)
     assert ridge < 1.1 * linear
 
@@ -93,3 +94,11 @@ def test_a_class_with_two_examples_is_chosen_about_as_often_as_one_with_eight(re
     rows = pairs_of_classes(8, 0)
     head = recipe.solved(rows.at((rows.targets % 2 == 0) | (torch.arange(320) < 80)))
     assert 0.35 < (head(pairs_of_classes(50, 1).features).argmax(1) % 2).float().mean() < 0.6
+
+
+@pytest.mark.parametrize(
+    ("classes", "shots", "wanted"),
+    [(3, 100, LOGISTIC), (150, 6, LOGISTIC), (77, 11, RIDGE), (3, 50_000, RIDGE), (200, 6, LINEAR), (300, 20, LINEAR)],
+)
+def test_the_head_for_texts_suits_the_size_of_the_support(classes, shots, wanted):
+    assert frozen_head("texts", torch.arange(classes).repeat(shots)) == wanted
