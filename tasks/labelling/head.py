@@ -133,8 +133,10 @@ class HeadRecipe:
     def solved(self, rows: Rows, penalty: float | None = None, scale: float = 1.0) -> Head:
         """Every class weighs the same. The default penalty is the one from which the search starts."""
         penalty, kernel = penalty or self._usual_penalty(rows.targets), self._kernel(rows)
-        basis = None if kernel is None else kernel.basis()
-        features = rows.features if kernel is None else kernel(rows.features) @ basis
+        features, basis = rows.features, None
+        if kernel is not None:
+            basis = kernel.basis()
+            features = kernel(features) @ basis
         module = bl.EpisodicModule(nn.Identity(), self._method(penalty, scale))
         matrix = cast(nn.Linear, module.adapt(features, rows.targets).head).weight.detach().T
         matrix = matrix * _evened(rows.targets)
