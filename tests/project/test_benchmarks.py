@@ -17,9 +17,9 @@ def test_time_to_quality_interpolates_between_budgets():
 
 @pytest.mark.extended
 def test_the_benchmark_writes_its_tables_and_plots(real_data):
-    arguments = ["rates", "overhead", "--data", real_data, "--output=out", "--scale=0.02", "--seeds=1"]
+    arguments = ["rates", "calls", "--data", real_data, "--output=out", "--scale=0.02", "--seeds=1"]
     launch(arguments, [sys.executable, "-m", "benchmarks"], PYTHONPATH=f"{ROOT / 'scripts'}:{ROOT / 'tests'}")
-    assert {path.name for path in Path("out").iterdir()} == {"rates.md", "rates.png", "overhead.md"}
+    assert {path.name for path in Path("out").iterdir()} == {"rates.md", "rates.png", "calls.md"}
     assert "| AdaVSPAG | -0." in Path("out/rates.md").read_text()
 
 
