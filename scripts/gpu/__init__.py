@@ -1,0 +1,1 @@
+"""What `scripts/gpu.sh` runs: checks and timings of the project on a real device."""
