@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Lint, types, the manual, tests. Without arguments it runs the quick tests, and a slice of the others that rotates with the
-# commit. Arguments go to pytest in place of that: `-m ""` runs everything.
+# Lint, types, the manual, tests. Without arguments it runs the quick tests, and those of the others whose turn it is.
+# Arguments go to pytest in place of that: `-m ""` runs everything.
 # With `--oldest` first, it tests on the oldest torch that is supported, in an environment of its own.
 set -euo pipefail
 # Only what is imported gets compiled, and once for all the processes that tests start.
@@ -19,5 +19,5 @@ else
     NO_MKDOCS_2_WARNING=1 mkdocs build --strict
     wait
 fi
-[ $# -gt 0 ] || set -- --slice-of "$(git rev-parse HEAD 2>/dev/null || date +%j)"
+[ $# -gt 0 ] || set -- --turn "$(python tests/support/turns.py)"
 pytest --numprocesses 2 --maxschedchunk 1 "$@"

@@ -4,37 +4,42 @@ import os
 import signal
 import sys
 import warnings
-import zlib
 from pathlib import Path
 
 import pytest
 import torch
 from support.commands import Finished
+from support.turns import TURNS, turn_of
 
 from bilevel_lightning import cli as command
 from bilevel_lightning.runtime.installation import OLDEST_TORCH_FOR_SHARDS
 
-SLICES = 20
-# These take minutes each, so only `-m` runs them.
-TOO_LONG = ("resume_each_other[cpu-counts1]", "test_on_one_device[configs]", "test_the_first_ten_minutes")
-LONGEST = ("test_sharding", "test_device", "test_slurm", "test_workers", "test_sharded_runs", "test_processes")
+LONGEST = (
+    "test_gpu_script",
+    "test_tutorials",
+    "test_sharding",
+    "test_device",
+    "test_slurm",
+    "test_workers",
+    "test_sharded_runs",
+    "test_processes",
+)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slice-of", metavar="COMMIT", help=f"of the slow and extended tests, runs one in {SLICES}")
+    parser.addoption("--turn", type=int, help=f"runs the quick tests, and the others of this one of {TURNS} turns")
 
 
 def pytest_configure(config):
-    if config.option.slice_of:
+    if config.option.turn is not None:
         config.option.markexpr = ""
 
 
 def pytest_collection_modifyitems(config, items):
     """The long ones first, so that no core waits for one of them at the end. Each core starts with two tests."""
-    if commit := config.option.slice_of:
+    if (turn := config.option.turn) is not None:
         rotating = [item for item in items if item.get_closest_marker("slow") or item.get_closest_marker("extended")]
-        turn = rotating[zlib.crc32(commit.encode()) % SLICES :: SLICES]
-        resting = set(rotating) - {item for item in turn if not item.name.endswith(TOO_LONG)}
+        resting = {item for item in rotating if turn_of(item.nodeid) != turn % TURNS}
         config.hook.pytest_deselected(items=list(resting))
         items[:] = [item for item in items if item not in resting]
     long = sorted((item for item in items if item.path.stem in LONGEST), key=lambda own: LONGEST.index(own.path.stem))

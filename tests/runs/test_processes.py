@@ -24,6 +24,15 @@ from support.problems import mishap
 TWO = "--trainer.devices=2"
 
 
+def test_two_workers_stop_and_resume_bit_for_bit():
+    stopped = finish(start(tiny("episodic", "run", TWO, mishap(5, "SIGTERM", rank=1))))
+    assert stopped.status == 128 + signal.SIGTERM, stopped.output
+    assert checkpoint("run")["global_step"] == 6
+    for folder in ("run", "whole"):
+        launch(tiny("episodic", folder, TWO))
+    assert_same_run("run", "whole")
+
+
 @pytest.mark.parametrize(("kind", "name"), [("episodic", "SIGTERM"), ("shared", "SIGUSR1")])
 @pytest.mark.extended
 def test_signalled_on_one_of_two_workers_and_resumed_on_three(kind, name, cli):

@@ -1,4 +1,4 @@
-"""Trains every scenario on N real processes: `python -m support.scenarios N FOLDER [ACCELERATOR]`."""
+"""Trains every scenario on N real processes: `python -m support.scenarios N FOLDER [ACCELERATOR [NAME ...]]`."""
 
 import sys
 from pathlib import Path
@@ -83,11 +83,11 @@ class CountCollectives(lightning.Callback):
             self.calls = [event.name for event in self.profile.events() if event.name.startswith("c10d::")]
 
 
-def main(workers, folder, accelerator="cpu"):
+def main(workers, folder, accelerator="cpu", *names):
     outcomes = {}
-    for name, build in SCENARIOS.items():
+    for name in names or SCENARIOS:
         torch.manual_seed(0)
-        model, data = build()
+        model, data = SCENARIOS[name]()
         counter = CountCollectives()
         callbacks = [counter] if name in ("shared", "logistic") else []
         run = trainer(8, devices=int(workers), precision="64-true", accelerator=accelerator, callbacks=callbacks)

@@ -1,4 +1,4 @@
-"""Trains every scenario on N shards, or with 0 on none: `python -m support.shards N [ACCELERATOR [M]]`.
+"""Trains every scenario on N shards, or with 0 on none: `python -m support.shards N [ACCELERATOR [M [NAME ...]]]`.
 
 Each is also resumed in mid-period, from the checkpoint of the run on M shards.
 """
@@ -172,9 +172,9 @@ class Runs:
         }
 
 
-def main(shards, accelerator="cpu", source=None):
+def main(shards, accelerator="cpu", source=None, *names):
     runs, outcomes = Runs(int(shards), accelerator), {}
-    for name in SCENARIOS:
+    for name in names or SCENARIOS:
         saver = ModelCheckpoint(f"{shards}/{name}", "{step}", every_n_train_steps=3, save_top_k=-1)
         outcomes[name] = runs.fit(name, enable_checkpointing=True, callbacks=[saver])
         outcomes[name]["resumed"] = source and runs.fit(name, f"{source}/{name}/step=3.ckpt")["weights"]

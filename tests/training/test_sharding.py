@@ -7,25 +7,26 @@ import torch
 from support.commands import launch
 from support.shards import SCENARIOS, Runs
 
-SOURCES = {0: [], 1: [0], 2: [2], 3: [2]}  # whose checkpoints each number of shards resumes
+SOURCES = {0: "", 1: 0, 2: 2, 3: 2}  # whose checkpoints each number of shards resumes
+FEW = ("adam, recomputed", "logistic")  # which every run of the tests checks
+TWO_GPUS = pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
 
 
 @pytest.mark.parametrize(
-    ("accelerator", "counts"),
+    ("accelerator", "counts", "names"),
     [
-        ("cpu", (0, 2)),
-        pytest.param("cpu", (0, 1, 2, 3), marks=pytest.mark.extended),
-        pytest.param(
-            "cuda", (0, 1, 2), marks=pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
-        ),
+        ("cpu", (0, 2), FEW),
+        pytest.param("cpu", (0, 2), None, marks=pytest.mark.slow),
+        pytest.param("cpu", (0, 1, 2, 3), None, marks=pytest.mark.extended),
+        pytest.param("cuda", (0, 1, 2), None, marks=[pytest.mark.slow, TWO_GPUS]),
     ],
 )
-@pytest.mark.slow
-def test_none_one_two_and_three_shards_agree_and_resume_each_other(accelerator, counts):
+def test_none_one_two_and_three_shards_agree_and_resume_each_other(accelerator, counts, names):
+    names = names or SCENARIOS
     for shards in counts:
-        launch([shards, accelerator, *SOURCES[shards]], [sys.executable, "-m", "support.shards"])
+        launch([shards, accelerator, SOURCES[shards], *names], [sys.executable, "-m", "support.shards"])
     alone = torch.load("0-0.pt")
-    for name in SCENARIOS:
+    for name in names:
         wanted = alone[name]
 
         def agree(found, expected, tolerance, name=name):
@@ -35,7 +36,7 @@ def test_none_one_two_and_three_shards_agree_and_resume_each_other(accelerator, 
             first, *others = (torch.load(f"{shards}-{rank}.pt")[name] for rank in range(shards))
             for part in ("weights", "results"):
                 agree(first[part], wanted[part], 1e-7)
-            agree(first["resumed"], first["weights"], 0 if SOURCES[shards] == [shards] else 1e-7)
+            agree(first["resumed"], first["weights"], 0 if SOURCES[shards] == shards else 1e-7)
             for other in others:
                 agree(other["weights"], first["weights"], 0)
             if name == "long vectors":

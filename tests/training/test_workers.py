@@ -7,26 +7,28 @@ import torch
 from support.commands import launch
 from support.scenarios import SCENARIOS
 
+FEW = ("logistic", "shared", "lower steps", "unrolled")  # which every run of the tests checks
+TWO_GPUS = pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+
 
 @pytest.mark.parametrize(
-    ("accelerator", "backend", "counts"),
+    ("accelerator", "backend", "counts", "names"),
     [
-        ("cpu", "gloo", (1, 2)),
-        pytest.param("cpu", "gloo", (1, 3), marks=pytest.mark.extended),
-        pytest.param(
-            "cuda", "nccl", (1, 2), marks=pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
-        ),
+        ("cpu", "gloo", (1, 2), FEW),
+        pytest.param("cpu", "gloo", (1, 2), None, marks=pytest.mark.slow),
+        pytest.param("cpu", "gloo", (1, 3), None, marks=pytest.mark.extended),
+        pytest.param("cuda", "nccl", (1, 2), None, marks=[pytest.mark.slow, TWO_GPUS]),
     ],
 )
-@pytest.mark.slow
-def test_one_two_and_three_workers_agree(accelerator, backend, counts, tmp_path):
+def test_one_two_and_three_workers_agree(accelerator, backend, counts, names, tmp_path):
+    names = names or SCENARIOS
     for workers in counts:
-        launch([workers, tmp_path, accelerator], [sys.executable, "-m", "support.scenarios"])
+        launch([workers, tmp_path, accelerator, *names], [sys.executable, "-m", "support.scenarios"])
     alone = torch.load("1-0.pt")
     for workers in counts[1:]:
         ranks = [torch.load(f"{workers}-{rank}.pt") for rank in range(workers)]
         assert ranks[0]["backend"] == backend
-        for name in SCENARIOS:
+        for name in names:
             first = ranks[0][name]
             for other in ranks[1:]:
                 torch.testing.assert_close(other[name]["weights"], first["weights"], atol=0, rtol=0)
