@@ -5,16 +5,14 @@ g‖, kept between the usual length and 0.01·√max(‖y‖, 1). A trial pass t
 that the gradient changes by a fifth of itself.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .devices import is_accelerator
-from .switches import Switch, set_until_undone
+from .digits import all_digits, in_tf32
 
 _LOSS_SHARE, _LONGEST_RADIUS = 0.02, 1e-2
 _GRADIENT_SHARE, _STRETCHES = 0.2, (0.25, 2.5)
@@ -54,8 +52,8 @@ class Difference(NamedTuple):
         return (_GRADIENT_SHARE / change).nan_to_num(1).clamp(*_STRETCHES)
 
     def arithmetic(self, device: torch.device) -> AbstractContextManager[None]:
-        """Around its passes."""
-        return _in_tf32(device) if self.tf32 else all_digits(device)
+        """Around its passes. With bfloat16's digits, no ε is both above the rounding and small enough."""
+        return in_tf32(device) if self.tf32 else all_digits(device)
 
     def write(
         self,
@@ -82,44 +80,3 @@ class Difference(NamedTuple):
         add_gradients(size)
         for total in totals:
             total /= 2 * size if self.central else size
-
-
-def _set_tf32(undo: ExitStack, *, allowed: bool) -> None:
-    backends: Any = torch.backends
-    switches = (backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.matmul)
-    for switch in switches:
-        undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-    # Torch refuses a mix of its two ways to say this. The older one sets both, and fails if the newer is in use.
-    with suppress(RuntimeError):
-        undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-        torch.set_float32_matmul_precision("high" if allowed else "highest")
-    with suppress(RuntimeError):
-        set_until_undone(undo, backends.cudnn, "allow_tf32", allowed)
-    for switch in switches:
-        switch.fp32_precision = "tf32" if allowed else "ieee"
-
-
-_without_tf32, _with_tf32 = (Switch(partial(_set_tf32, allowed=allowed)) for allowed in (False, True))
-
-
-def may_use_tf32(device: torch.device) -> bool:
-    """A CPU does only where the program has asked for it. A deterministic run never does."""
-    asked = is_accelerator(device) or getattr(torch.backends.mkldnn, "matmul").fp32_precision == "tf32"  # noqa: B009
-    return asked and not torch.are_deterministic_algorithms_enabled()
-
-
-def without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    return torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext()
-
-
-@contextmanager
-def all_digits(device: torch.device) -> Iterator[None]:
-    """Turns autocast and TF32 off. With bfloat16's digits, no ε is both above the rounding and small enough."""
-    with without_autocast(device), _without_tf32:
-        yield
-
-
-@contextmanager
-def _in_tf32(device: torch.device) -> Iterator[None]:
-    with without_autocast(device), _with_tf32:
-        yield

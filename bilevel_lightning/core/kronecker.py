@@ -8,6 +8,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
+from .digits import exact_matmuls
 from .errors import Checks
 from .mirrors import Mirror, MirrorState, Move
 from .trees import Tree, map_leaves
@@ -113,7 +114,9 @@ def _stacked(trees: list[Tree]) -> Tree:
 
 def _iterate(factors: Tensor, bases: Tensor) -> Tensor:
     scales = factors.diagonal(dim1=1, dim2=2).mean(1).clamp_min(torch.finfo(factors.dtype).tiny)
-    return torch.linalg.qr(torch.baddbmm(bases, factors / scales[:, None, None], bases, beta=_DAMPING)).Q.contiguous()
+    with exact_matmuls():
+        images = torch.baddbmm(bases, factors / scales[:, None, None], bases, beta=_DAMPING)
+    return torch.linalg.qr(images).Q.contiguous()
 
 
 def _rotate(tensors: Tensor, matrices: dict[int, Tensor]) -> Tensor:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .devices import CPU
-from .differences import Difference, may_use_tf32
+from .differences import Difference
+from .digits import exact_matmuls, may_use_tf32
 from .errors import BilevelError, Checks
 from .krylov import block_krylov
 from .spaces import Space, combination, inner
@@ -207,7 +208,7 @@ class Projection:
         solution = self.solve_in_place(Subspace(basis, hessian, torch.cat(cross, -2)), upper_grad, space)
         # The part of H·z that leaves the subspace. It is H·z − h wherever the clamp is idle.
         ends = torch.stack([solution.coordinates, solution.eigenvectors[..., -1]], -2)[..., -outside.shape[-1] :]
-        leaving, doubt = ((ends @ outside) * ends).sum(-1).abs().sqrt().unbind(-1)
+        leaving, doubt = (combination(ends, outside) * ends).sum(-1).abs().sqrt().unbind(-1)
         solution.diagnostics["residual"] = ratio(leaving, space.norm(upper_grad)[..., 0])
         return solution._replace(curvature=solution.eigenvalues.abs().amax(-1) + doubt)
 
@@ -219,6 +220,10 @@ class Projection:
         self, subspace: Subspace, upper_grad: Tensor, space: Space, mu: Tensor | None = None
     ) -> Solution:
         """`solve`, which overwrites `upper_grad` with the clipped one. `mu` is an earlier solution's."""
+        with exact_matmuls():
+            return self._solved(subspace, upper_grad, space, mu)
+
+    def _solved(self, subspace: Subspace, upper_grad: Tensor, space: Space, mu: Tensor | None) -> Solution:
         length = space.norm(upper_grad)
         upper_grad *= (self.max_upper_grad / length).clamp(max=1)
         cross = subspace.cross
@@ -263,7 +268,7 @@ class Projection:
         order = (solution.coordinates @ solution.eigenvectors).abs().argsort(descending=True, stable=True)
         wanted = [solution.coordinates.unsqueeze(1), solution.eigenvectors[:, order[: self.keep - 1]]]
         kept = torch.linalg.qr(torch.cat(wanted, 1)).Q.mT
-        return Subspace(combination(kept, basis), kept @ hessian @ kept.mT, combination(kept, cross))
+        return Subspace(combination(kept, basis), inner(combination(kept, hessian), kept), combination(kept, cross))
 
 
 def _least_believed(eigenvalues: Tensor) -> Tensor:

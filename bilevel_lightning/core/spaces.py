@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .devices import uploaded
+from .digits import exact_matmuls
 from .seeds import derive_seed
 
 LONG = 2**18
@@ -47,7 +48,8 @@ def _length(lengths: list[Tensor]) -> Tensor:
 
 def inner(rows: Tensor, others: Tensor) -> Tensor:
     """The products of rows (..., a, p) with rows (..., b, p), over the coordinates that this worker holds."""
-    return _summed([_compact(left) @ _compact(right).mT for left, right in _chunks(rows, others)])
+    with exact_matmuls():
+        return _summed([_compact(left) @ _compact(right).mT for left, right in _chunks(rows, others)])
 
 
 def dot(vector: Tensor, other: Tensor) -> Tensor:
@@ -57,18 +59,19 @@ def dot(vector: Tensor, other: Tensor) -> Tensor:
 
 def combination(weights: Tensor, rows: Tensor) -> Tensor:
     """weights (..., b) · rows (..., b, p), for any p."""
-    if rows.is_cpu or rows.shape[-1] <= _chunk(rows):
-        return weights @ rows
-    combined = rows.new_empty(*weights.shape[:-1], rows.shape[-1])
-    for part, block in _chunks(combined, rows):
-        part.copy_(weights @ _compact(block))
+    with exact_matmuls():
+        if rows.is_cpu or rows.shape[-1] <= _chunk(rows):
+            return weights @ rows
+        combined = rows.new_empty(*weights.shape[:-1], rows.shape[-1])
+        for part, block in _chunks(combined, rows):
+            part.copy_(weights @ _compact(block))
     return combined
 
 
 def subtract_combination(vector: Tensor, weights: Tensor, rows: Tensor) -> None:
     """vector (..., p) −= weights (..., 1, b) · rows (..., b, p), with no temporary of that length."""
     for part, block in _chunks(vector, rows):
-        part -= (weights @ _compact(block)).squeeze(-2)
+        part -= combination(weights, _compact(block)).squeeze(-2)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,11 @@ class Switch:
         self._threads: list[int] = []  # that are inside, in the order in which they entered
         self._undos: list[ExitStack] = []
 
+    @property
+    def is_on(self) -> bool:
+        """Whether any thread is inside."""
+        return bool(self._threads)
+
     def __enter__(self) -> None:
         with self._lock, ExitStack() as undo:
             self._change(undo)

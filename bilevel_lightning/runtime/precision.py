@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor, nn
 
-from ..core.differences import all_digits, without_autocast
+from ..core.digits import all_digits, without_autocast
 
 NARROW_TYPES = (torch.bfloat16, torch.float16)
 

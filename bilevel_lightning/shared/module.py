@@ -158,4 +158,5 @@ class BilevelModule(SolverModule):
             self.metrics,
             self._bl_rows(),
         )
-        return SharedObjective(self, groups, losses, self.solver.projection, placement, metrics, self._bl_mixed)
+        mixed = self._bl_mixed and not self.solver.unrolls
+        return SharedObjective(self, groups, losses, self.solver.projection, placement, metrics, mixed)

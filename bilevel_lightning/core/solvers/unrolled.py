@@ -6,6 +6,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
+from ..digits import all_digits
 from ..errors import Checks
 from ..groups import Group
 from ..mirrors import DiagonalMirror, Mirror, TorchOptimizer
@@ -38,6 +39,8 @@ class Unrolled(Solver):
 
     Choose it when y is trained for a fixed time and does not converge, as in fine-tuning. It replays the steps from
     stored states, so its memory grows as the root of their number. A step of x costs about four times that training.
+
+    Its passes use neither autocast nor TF32, whatever the Trainer's precision, since the derivative would be noise.
 
     Of K steps it stores about every √K-th state on the host, and replays the stretch between two when it gets there.
     That is about 7√K vectors of y's size with Adam. It also keeps the gradients of the last 21√K steps, up to 268 MB,
@@ -133,7 +136,11 @@ class Unrolled(Solver):
         return Update((x, found.end.y), replace(state, mirrors=(kept, {})), logs)
 
     def derivative(self, problem: SharedProblem, point: Point, state: UnrolledState, stride: Stride) -> Derivative:
-        """Of the upper loss after the steps of y that follow `point`."""
+        """Of the upper loss after the steps of y that follow `point`. Rounding would grow from step to step."""
+        with all_digits(point[1].device):
+            return self._derivative(problem, point, state, stride)
+
+    def _derivative(self, problem: SharedProblem, point: Point, state: UnrolledState, stride: Stride) -> Derivative:
         first = Stage(point[1], state.moments)
         if self.restart:
             first = Stage(point[1] if state.start is None else state.start, {})

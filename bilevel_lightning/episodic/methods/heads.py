@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ...core.digits import exact_matmuls
 from ...core.errors import BilevelError, Checks
 from ...core.hypergradient import solve_batch
 from ...core.mirrors import TorchOptimizer
@@ -147,8 +148,11 @@ class LogisticHead(Head):
         self.log_penalty = _logarithm(penalty, learn_penalty)
         self._fixed += [] if learn_penalty else ["penalty"]
 
-    @torch.no_grad()
     def _solve(self, support: Tensor, task: Task, rows: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        with torch.no_grad(), exact_matmuls():  # under TF32 it would never meet its tolerance
+            return self._minimiser(support, task, rows)
+
+    def _minimiser(self, support: Tensor, task: Task, rows: tuple[Tensor, Tensor] | None) -> Tensor:
         support, penalty, targets = support.detach(), self.log_penalty.exp() / task.width, task.support_targets
         if task.custom_lower:
 
@@ -172,6 +176,10 @@ class LogisticHead(Head):
 
     def differentiate(self, task: Task) -> Outcome:
         support, query = self._features(task)
+        with exact_matmuls():
+            return self._implicit_outcome(support, query, task)
+
+    def _implicit_outcome(self, support: Tensor, query: Tensor, task: Task) -> Outcome:
         rows = None if task.custom_lower else weighted_targets(task.support_targets, support, task.width)
         head = self._solve(support, task, rows).requires_grad_()
         outputs = self.scaled(query @ head, task)
@@ -269,13 +277,14 @@ class ANIL(Head):
 
     def _unrolled(self, support: Tensor, task: Task) -> tuple[Tensor, Tensor]:
         start = support.new_zeros(len(support), support.shape[-1], task.width)
-        (head,), lower_loss = unroll(
-            lambda point: task.lower_loss(support @ point[0], task.support_targets),
-            [start],
-            self.steps,
-            [self.lr if self.optimizer else self.lr * task.width],
-            optimizer=self.optimizer,
-        )
+        with exact_matmuls():
+            (head,), lower_loss = unroll(
+                lambda point: task.lower_loss(support @ point[0], task.support_targets),
+                [start],
+                self.steps,
+                [self.lr if self.optimizer else self.lr * task.width],
+                optimizer=self.optimizer,
+            )
         return head, lower_loss
 
     def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
