@@ -15,6 +15,7 @@ from .runs.restore import load_model, usable_device
 from .runs.run import Run
 from .runs.signals import Preempted
 from .runtime.allocator import tune_allocator
+from .runtime.precision import autocast_type
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .storage.checkpoints import merge_checkpoint, read_checkpoint
@@ -43,6 +44,7 @@ __all__ = [
     "StagedSampler",
     "atomic_folder",
     "atomic_write",
+    "autocast_type",
     "check",
     "file_lock",
     "load_model",

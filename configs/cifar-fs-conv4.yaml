@@ -12,7 +12,6 @@ data:
     queries: 15
     train_ways: 32
 trainer:
-  precision: bf16-mixed  # on a CPU without bfloat16 instructions, give 32-true
   max_steps: 9000
   max_time: "00:00:19:00"  # the step sizes fall with whichever of the two runs out first
   val_check_interval: 1000

@@ -20,6 +20,7 @@ data:
   class_path: bilevel_tasks.Glyphs
   init_args: {train_ways: 20, train_queries: 1}
 trainer:
+  precision: auto
   max_steps: 400
   val_check_interval: 100
   check_val_every_n_epoch: null

@@ -28,6 +28,7 @@ data:
     train_queries: auto
     distortion: {shift: 0.1, mirror: 0.5, colour: 0.3, photo: true}  # for writing, set `mirror` to 0
 trainer:
+  precision: auto
   max_steps: 1500
   val_check_interval: 150
   check_val_every_n_epoch: null

@@ -25,6 +25,7 @@ data:
     flips: true
     distortion: {degrees: 5, stretch: 0.05, shift: 0.04}
 trainer:
+  precision: auto
   max_steps: 1500
   val_check_interval: 150
   check_val_every_n_epoch: null

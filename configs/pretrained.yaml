@@ -23,6 +23,7 @@ data:
     train_shots: 1
     train_queries: 1
 trainer:
+  precision: auto
   max_steps: 200
   val_check_interval: 50
   check_val_every_n_epoch: null

@@ -98,6 +98,18 @@ def float64():
     torch.set_default_dtype(torch.float32)
 
 
+@pytest.fixture
+def cpu_has_bfloat16(monkeypatch):
+    """Sets what torch says of this CPU's instructions, since CPUs differ and both kinds must be tested."""
+
+    def tell(answer):
+        monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: answer)
+        monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
+        monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: answer)
+
+    return tell
+
+
 @pytest.fixture(scope="session")
 def real_data():
     if "BILEVEL_DATA" not in os.environ:

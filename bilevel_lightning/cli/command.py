@@ -27,11 +27,13 @@ from ..runs.preparing import announce, prepare
 from ..runs.run import Run
 from ..runs.signals import SignalFlags
 from ..runs.summary import summary
-from ..storage.checkpoint_format import command_config
+from ..runtime.precision import precision_name
+from ..storage.checkpoint_format import ConfigDict, command_config
 from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.requirements import callbacks_of
+from .automatic import keep_choices, precision_for
 from .configs import as_argument, bundled_configs, compose, former_releases, normalised
 from .help import with_config
 from .keys import Keys
@@ -92,6 +94,9 @@ class _Command(LightningCLI):
             settings.trainer.max_time = (
                 f"{whole // 86400:02}:{whole // 3600 % 24:02}:{whole // 60 % 60:02}:{whole % 60:02}"
             )
+        self._stored = self._stored_run()
+        if self._stored:
+            keep_choices(settings, self._stored, trains=self.subcommand == "fit")
         dump = self._parser(self.subcommand).dump(settings, skip_unset=False)
         self._plain = {key: value for key, value in yaml.safe_load(dump).items() if key != "ckpt_path"}
         self._require_fit()
@@ -105,6 +110,15 @@ class _Command(LightningCLI):
                 given.name = given.name or self._folder.path.resolve().name
                 given.save_dir = str(self._folder.path) if given.save_dir == "." else given.save_dir
 
+    def _stored_run(self) -> ConfigDict | None:
+        """Returns the config of the run that is to go on, or to be scored. Training prefers its own folder's."""
+        folder, path = self._folder, self._settings.get("ckpt_path")
+        has_begun = any(file.exists() for file in (folder.last, folder.previous, folder.best, folder.results))
+        own = folder.read_config() if has_begun else None
+        if path is None or (own and self.subcommand == "fit"):
+            return own
+        return command_config(open_checkpoint(Path(path).expanduser(), verify=False))
+
     def _require_fit(self) -> None:
         if self._fit is None or (stored := self._folder.read_config()) is None:
             return
@@ -117,6 +131,11 @@ class _Command(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: object) -> Trainer:
         settings = vars(self.config_init[str(self.subcommand)].trainer)
+        before = self._stored and precision_name(self._stored.get("trainer", {}).get("precision"))
+        if settings["precision"] is not None and precision_name(settings["precision"]) != before:
+            settings["precision"] = self._plain["trainer"]["precision"] = precision_for(
+                self._settings.trainer, self.model
+            )
         return build_trainer(super().instantiate_trainer, settings, kwargs, known=True)
 
     def fit(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
@@ -132,7 +151,7 @@ class _Command(LightningCLI):
             _say(str(estimate_run(self.trainer, model, episodic=isinstance(model, EpisodicModule))))
             return
         if self._command == "prepare":
-            for line in prepare(model, datamodule, "fit"):
+            for line in prepare(self.trainer, model, datamodule, "fit"):
                 print(line)
             print(f"The data is ready: {datamodule.fingerprint() or 'it needs no files'}.")
             return
@@ -146,7 +165,9 @@ class _Command(LightningCLI):
         check_launch(self.trainer)
         tune_for(self.trainer, model)
         path = Path(ckpt_path or self._folder.best).expanduser()
-        announce(prepare(model, datamodule, str(self.subcommand), load_for_scoring(self.trainer, model, path)))
+        checkpoint = load_for_scoring(self.trainer, model, path)
+        announce(self.trainer, prepare(self.trainer, model, datamodule, str(self.subcommand), checkpoint))
+        del checkpoint
         callbacks_of(self.trainer).append(SignalFlags(model.run_record.state.ballot))
         getattr(self.trainer, str(self.subcommand))(model, datamodule=datamodule, verbose=False)
         _say(summary(model.run_record.results))
@@ -165,7 +186,7 @@ def _stored_config(arguments: list[str]) -> list[str]:
         return []
     config = command_config(open_checkpoint(arguments[arguments.index("--ckpt_path") + 1], verify=False)) or {}
     if config and arguments[0] != "fit":  # it may have trained on a cluster
-        config["trainer"] = {"precision": config["trainer"]["precision"]}
+        config["trainer"] = {"precision": "auto"}  # which is the stored one, if this hardware has it
     return ["--config", as_argument(config)]
 
 

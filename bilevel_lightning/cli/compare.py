@@ -22,6 +22,7 @@ from ..runs.run import Run
 from ..runtime.quiet import quiet
 from ..training.data import StepData
 from ..training.module import SolverModule
+from .automatic import precision_for
 from .configs import bundled_configs, compose, load, normalised
 from .keys import Keys
 from .parser import Parser, build_trainer, explained_by, tune_for
@@ -83,7 +84,7 @@ class Problem:
 
         def trainer(callbacks: list[Any], **fixed: Any) -> Trainer:
             given = copy.deepcopy(settings.trainer)
-            given.logger = False
+            given.logger, given.precision = False, given.precision and precision_for(given, model)
             trainer_settings = vars(self._built(type(settings)(trainer=given), "trainer"))
             listed = (
                 trainer_settings["callbacks"]

@@ -1,8 +1,9 @@
 """From settings to objects, with short errors."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
@@ -15,6 +16,7 @@ from ..runs.cluster import check_gpus
 from ..runtime.allocator import tune_allocator
 from ..training.preparation import wants_shards
 from .keys import Keys
+from .usage import COMMON
 
 
 class _ParseError(BilevelError):
@@ -33,6 +35,17 @@ def explained_by(keys: Keys) -> Iterator[None]:
 
 
 class Parser(LightningArgumentParser):
+    def add_lightning_class_args(self, lightning_class: Any, nested_key: str, *others: Any, **named: Any) -> list[str]:
+        """The Trainer's `precision` may be `auto` too."""
+        if lightning_class is not Trainer:
+            return super().add_lightning_class_args(lightning_class, nested_key, *others, **named)
+        keys = self.add_class_arguments(
+            Trainer, nested_key, fail_untyped=False, instantiate=False, sub_configs=True, skip={"precision"}
+        )
+        lightnings: Any = inspect.signature(Trainer.__init__).parameters["precision"].annotation
+        self.add_argument("--trainer.precision", type=lightnings | Literal["auto"], help=COMMON["--trainer.precision"])
+        return [*keys, "trainer.precision"]
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """jsonargparse would print all options first, and bury the cause."""
         if cause := explained_cause(ex):

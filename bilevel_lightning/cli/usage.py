@@ -22,7 +22,7 @@ COMMON = {
     "--trainer.devices": "workers on this node",
     "--trainer.accelerator": "cpu or gpu",
     "--trainer.max_steps": "the budget, or `--trainer.max_time DD:HH:MM:SS`",
-    "--trainer.precision": "32-true, 64-true or bf16-mixed",
+    "--trainer.precision": "32-true, 64-true, bf16-mixed, 16-mixed, or auto for the quickest that suits",
     "--trainer.default_root_dir": "the run folder; the default is runs/CONFIG",
     "--seed_everything": "the run's seed",
     "--ckpt_path": "a checkpoint; without `--config` its own settings are used",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..core.errors import NonFiniteError
 from ..core.groups import Rate
 from ..core.shelf import Shelf
 from ..core.solvers.contract import Solver, StepResult, mirrors_of
@@ -88,13 +89,18 @@ class StepEngine:
         If parameters may have been frozen or unfrozen since the last one, `follow_freezing` comes first.
         """
         with forked_generators(self.placement.device):
-            return self._step(batch, controls)
+            batch.convert(partial(converted, like=self.objective.groups[0][0]))
+            while True:
+                try:
+                    return self._step(batch, controls)
+                except NonFiniteError:  # which all workers meet together
+                    if self.state.loss_scale is None or not self.state.loss_scale.halve():
+                        raise
 
     def _step(self, batch: Step, controls: Controls) -> StepResult:
         state, objective, placement = self.state, self.objective, self.placement
         variables, survey = placement.variables(objective.groups), Survey(objective.layers)
         point, reduce = variables.start, StepReduce(placement.workers)
-        batch.convert(partial(converted, like=objective.groups[0][0]))
         ledger = BufferLedger(objective.layers, point[0], objective.buffer_accounts)
         count, checksums = Count(state.ballot, point[0], state.metrics.notes), list[Tensor]()
         whole = sum(not space.sharded for space in variables.spaces)
@@ -106,7 +112,8 @@ class StepEngine:
         state.metrics.notes.clear()
         try:
             with full_precision(placement.device), survey.weights_changing():
-                workspace = Workspace(state.solver.step, variables, ledger, reduce, survey, self._shelf())
+                scale = state.loss_scale.factor if state.loss_scale else 1.0
+                workspace = Workspace(state.solver.step, variables, ledger, reduce, survey, self._shelf(), scale)
                 problem = objective.problem(batch, workspace)
                 problem.rates, problem.clip = controls.rates, controls.clip
                 result = self.solver.step(
@@ -129,6 +136,8 @@ class StepEngine:
         variables.load(result.point)
         ledger.commit()
         state.solver, state.ballot.tally = result.state, tally
+        if state.loss_scale:
+            state.loss_scale.count_step()
         self._diagnose(batch, result, reduce)
         return result
 

@@ -14,7 +14,7 @@ from .variables import Groups, Variables
 
 
 class Workspace(NamedTuple):
-    """What the engine lends an objective for the step of this `number`, from 0."""
+    """What the engine lends an objective for the step of this `number`, from 0. The `loss_scale` is 1 but in float16."""
 
     number: int
     variables: Variables
@@ -22,6 +22,7 @@ class Workspace(NamedTuple):
     reduce: StepReduce
     survey: Survey
     shelf: Shelf
+    loss_scale: float = 1.0
 
 
 class Objective(Protocol):

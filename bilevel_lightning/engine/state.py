@@ -1,6 +1,6 @@
 """All that a run carries from step to step, beside the module's own parameters and buffers."""
 
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +8,7 @@ from ..core.solvers.contract import SolverState
 from ..core.vectors import Point
 from .ballot import Ballot
 from .diagnostics import Diagnostics
+from .loss_scale import LossScale
 from .metrics import Metrics
 
 
@@ -22,6 +23,7 @@ class RunState:
         trainable: The names of the parameters that the solver's state is for.
         first_trainable: Those that were trainable when the run began.
         scratch: A folder for what a long step stores, and what names the run's data. No checkpoint holds it.
+        loss_scale: Of a run in float16.
     """
 
     solver: SolverState
@@ -32,11 +34,13 @@ class RunState:
     trainable: list[str] = field(default_factory=list)
     first_trainable: list[str] = field(default_factory=list)
     scratch: tuple[Path, str] | None = None
+    loss_scale: LossScale | None = None
 
     def restart(self, solver: SolverState, trainable: list[str]) -> None:
         """For a new run, even of a trained module."""
         self.solver, self.last_iterate, self.first_trainable = solver, None, trainable
         self.metrics.diagnostics, self.ballot.tally = Diagnostics(), {}
+        self.loss_scale = None
 
     def counts(self) -> dict[str, float]:
         """The samples, the work and the time so far, under the names that they are logged by."""
@@ -49,6 +53,7 @@ class RunState:
             "time": self.ballot.tally.get("time", 0.0),
             "last_iterate": self.last_iterate,
             "trainable": (self.first_trainable, self.trainable),
+            "loss_scale": self.loss_scale and astuple(self.loss_scale),
         }
 
     def load_state_dict(self, stored: dict[str, Any], kind: type[SolverState]) -> None:
@@ -56,3 +61,4 @@ class RunState:
         self.metrics.diagnostics.load_state_dict(stored["diagnostics"])
         self.ballot.tally = {"time": stored["time"]}
         self.first_trainable, self.trainable = stored["trainable"]
+        self.loss_scale = LossScale(*scale) if (scale := stored.get("loss_scale")) else None

@@ -47,7 +47,7 @@ class Catalogue:
 
     def in_place_of(self, network: Network) -> Network:
         assert self.features is not None
-        return replace(network, backbone=self.features, mixed=False, sharded=False, batching=Batching())
+        return replace(network, backbone=self.features, mixed=None, sharded=False, batching=Batching())
 
 
 class Features(nn.Module):

@@ -161,6 +161,10 @@ class EpisodicModule(SolverModule):
         """Whether an input has the same features in every episode of an evaluation."""
         return self.method.shardable and not self.transductive
 
+    @property
+    def bears_16_bits(self) -> bool:
+        return self.method.shardable
+
     def why_not_adapt(self) -> str | None:
         """What keeps `adapt` from giving a module of its own."""
         if self.transductive:

@@ -61,7 +61,7 @@ class Network:
     survey: Survey
     ledger: BufferLedger
     dtype: torch.dtype
-    mixed: bool = False
+    mixed: torch.dtype | None = None
     weight: float = 0.0
     independent: bool = False
     twice: bool = True

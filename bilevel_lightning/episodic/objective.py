@@ -39,7 +39,7 @@ class EpisodicObjective:
     """The `Objective` in which each episode has a lower problem of its own.
 
     Attributes:
-        mixed: Whether passes use bfloat16.
+        mixed: The type that passes autocast to, if any.
         transductive: As in `EpisodicModule`.
         step: Of the run.
         catalogues: Of the evaluations whose episodes have numbers in the place of inputs.
@@ -52,7 +52,7 @@ class EpisodicObjective:
     batching: Batching
     placement: Placement
     metrics: Metrics
-    mixed: bool = False
+    mixed: torch.dtype | None = None
     transductive: bool = False
     step: int = 0
     catalogues: Mapping[str, Catalogue] = field(default_factory=dict)
@@ -73,7 +73,7 @@ class EpisodicObjective:
         )
 
     def problem(self, batch: Step, workspace: Workspace) -> EpisodicEstimator:
-        _, variables, ledger, reduce, survey, _ = workspace
+        _, variables, ledger, reduce, survey, _, loss_scale = workspace
         share, method = batch.shares["episodes"], self.maker.method
         names = ["train/upper_loss", "train/lower_loss"]
         if method.implicit:
@@ -82,7 +82,7 @@ class EpisodicObjective:
         def add(task: Task, hypergradient: Tensor, sums: Tensor, counts: bool) -> None:
             outcome = method.differentiate(task)
             with ledger.scratch():  # other libraries' checkpoints run layers again in there
-                variables.add_gradient(outcome.surrogate if counts else 0 * outcome.surrogate, [hypergradient])
+                variables.add_gradient(outcome.surrogate * (loss_scale if counts else 0), [hypergradient])
             if not counts:
                 return
             values = [outcome.upper_loss, outcome.lower_loss]
@@ -102,7 +102,7 @@ class EpisodicObjective:
                 ):
                     with self.metrics.notes.taking(recorded * len(task.seeds)):
                         add(task, hypergradient, sums, weight > 0)
-            return hypergradient.div_(share.total), sums / share.total
+            return hypergradient.div_(share.total * loss_scale), sums / share.total
 
         ledger.ride(reduce)
         return EpisodicEstimator(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..core.errors import BilevelError
+from ..runtime.precision import precision_name
 from ..storage.checkpoint_format import ConfigDict
 
 # These say where things are and how they are computed. The data's own fingerprint guards `root`.
@@ -12,7 +13,6 @@ _FREE = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch", "
 _FREE_PATHS = (".projection.tf32", ".lora.merge", ".solver.on_disk")
 _COMPARED: tuple[str, ...] = ("seed_everything", "model", "data", "run.monitor", "run.mode")
 _COMPARED += ("trainer.precision", "trainer.accumulate_grad_batches")
-_PRECISIONS = {None: "32-true", "32": "32-true", "64": "64-true", "bf16": "bf16-mixed"}
 _BUDGETS = ("max_steps", "max_epochs", "max_time")
 
 
@@ -21,7 +21,7 @@ def _setting(config: Any, key: str) -> Any:
         config = (config or {}).get(name)
     if key == "trainer.accumulate_grad_batches":
         return config or 1
-    return _PRECISIONS.get(config and str(config), config) if key == "trainer.precision" else config
+    return precision_name(config) if key == "trainer.precision" else config
 
 
 def _differences(name: str, old: object, new: object) -> Iterator[str]:

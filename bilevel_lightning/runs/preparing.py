@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_info
 
 from ..storage.checkpoint_format import CheckpointDict
@@ -17,9 +18,12 @@ def _state_in(checkpoint: CheckpointDict | None) -> dict[str, Any] | None:
     )
 
 
-def prepare(model: SolverModule, data: StepData, stage: str, checkpoint: CheckpointDict | None = None) -> list[str]:
+def prepare(
+    trainer: Trainer, model: SolverModule, data: StepData, stage: str, checkpoint: CheckpointDict | None = None
+) -> list[str]:
     """Gives the data's description. Training refuses data that has changed, and scoring warns of it."""
     state, training = _state_in(checkpoint), stage == "fit"
+    data.expect(trainer)
     data.prepare_for(model)
     if state:
         data.follow(state, training=training)
@@ -34,6 +38,5 @@ def prepare(model: SolverModule, data: StepData, stage: str, checkpoint: Checkpo
     return data.describe()
 
 
-def announce(lines: list[str]) -> None:
-    if lines:
-        rank_zero_info("\n".join(lines))
+def announce(trainer: Trainer, lines: list[str]) -> None:
+    rank_zero_info("\n".join([*lines, f"The precision is {trainer.precision}."]))

@@ -127,7 +127,8 @@ class Run:
         folder, state = RunFolder(trainer.default_root_dir), model.run_record.state
         with folder.locked() if trainer.is_global_zero else nullcontext(), ExitStack() as guards:
             start, stored, finished = starting_point(folder, trainer, model, ckpt_path)
-            announce(prepare(model, datamodule, "fit", stored))  # bad data is refused before other workers start
+            # Bad data is refused before other workers start.
+            announce(trainer, prepare(trainer, model, datamodule, "fit", stored))
             del stored
             if finished is not None:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")

@@ -9,6 +9,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
 from ..parallel.initialization import fill
+from ..runtime.precision import has_bfloat16
 from ..storage.checkpoint_format import KEY
 from ..storage.checkpoints import open_checkpoint, read_checkpoint
 from ..training.budget import budget_of
@@ -34,6 +35,12 @@ def starting_point(
     stored = found[1][KEY]["config"] if found else folder.read_config() if results else None
     config = config_of(model)
     if stored and config:
+        if stored.get("trainer", {}).get("precision") == "bf16-mixed" and not has_bfloat16(
+            trainer.strategy.root_device
+        ):
+            stored = stored | {
+                "trainer": stored["trainer"] | {"precision": trainer.precision}
+            }  # it may go on in another
         require_same_experiment(stored, config, found[0].parent if found else folder.path)
     if results is None:
         return (*found, None) if found else (None, None, None)

@@ -32,14 +32,14 @@ class PassContext:
 
     Attributes:
         layers: What is known of those that the pass may call.
-        mixed: Whether it autocasts to bfloat16.
+        mixed: The type that it autocasts to, if any.
         twice: Whether it will be differentiated twice.
         replacements: Further functions to call in the place of torch's.
     """
 
     layers: Survey
     device: torch.device
-    mixed: bool = False
+    mixed: torch.dtype | None = None
     twice: bool = False
     replacements: Replacements = field(default_factory=dict)
 

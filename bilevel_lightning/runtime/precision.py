@@ -6,8 +6,57 @@ import torch
 from torch import Tensor, nn
 
 from ..core.digits import all_digits, without_autocast
+from ..core.errors import BilevelError
 
 NARROW_TYPES = (torch.bfloat16, torch.float16)
+AUTOCAST_TYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
+_FULL_NAMES = {"None": "32-true", "32": "32-true", "64": "64-true", "bf16": "bf16-mixed", "16": "16-mixed"}
+
+
+def precision_name(precision: object) -> str:
+    """Returns the full name of any of Lightning's spellings."""
+    return _FULL_NAMES.get(str(precision), str(precision))
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether it has instructions for bfloat16. Emulating them is slower than float32, up to ten times."""
+    if device.type == "cpu":
+        has_instructions = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        return has_instructions and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    if torch.get_device_module(device) is torch.cuda:
+        return bool(torch.version.hip) or torch.cuda.get_device_capability(device) >= (8, 0)
+    return device.type != "mps"
+
+
+def chosen_precision(precision: str, device: torch.device) -> str:
+    """Resolves "auto", and refuses a precision that the device lacks."""
+    if precision == "auto":
+        return "bf16-mixed" if has_bfloat16(device) else "32-true"
+    if precision == "bf16-mixed" and not has_bfloat16(device):
+        hardware, other = ("CPU", "32-true") if device.type == "cpu" else ("GPU", "16-mixed or 32-true")
+        raise BilevelError(f"This {hardware} has no instructions for bfloat16. Use the precision {other}.")
+    if precision == "16-mixed" and device.type == "cpu":
+        raise BilevelError(f"16-mixed is for GPUs. On this CPU, use the precision {chosen_precision('auto', device)}.")
+    return precision
+
+
+def autocast_type(precision: str, device: torch.device) -> torch.dtype | None:
+    """Gives the type in which a network runs at a precision, or `None` for float32.
+
+    It raises a `BilevelError` if the device lacks that precision, and names the one to use.
+
+    Args:
+        precision: "32-true", "bf16-mixed" or "16-mixed". "auto" is bfloat16 on hardware with instructions for it, and
+            float32 elsewhere.
+        device: Where the network runs.
+
+    Examples:
+        >>> bl.autocast_type("auto", torch.device("cpu")) in (torch.bfloat16, None)
+        True
+    """
+    if (name := precision_name(precision)) not in ("auto", "32-true", *AUTOCAST_TYPES):
+        raise BilevelError(f"The precision is {precision!r}. Give auto, 32-true, bf16-mixed or 16-mixed.")
+    return AUTOCAST_TYPES.get(chosen_precision(name, device))
 
 
 def working_dtype(network: nn.Module) -> torch.dtype:
@@ -22,9 +71,9 @@ def working_like(network: nn.Module) -> Tensor:
     return torch.empty(0, dtype=working_dtype(network), device=next(network.parameters()).device)
 
 
-def mixed_precision(device: torch.device, enabled: bool) -> AbstractContextManager[object]:
-    """bfloat16 for one forward pass. Cached casts would go stale when another point is loaded."""
-    return torch.autocast(device.type, torch.bfloat16, cache_enabled=False) if enabled else nullcontext()
+def mixed_precision(device: torch.device, dtype: torch.dtype | None) -> AbstractContextManager[object]:
+    """Autocast for one forward pass. Cached casts would go stale when another point is loaded."""
+    return torch.autocast(device.type, dtype, cache_enabled=False) if dtype else nullcontext()
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:

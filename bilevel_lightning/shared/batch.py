@@ -64,7 +64,7 @@ class Batch:
                 "Exact products need a second derivative, which a sharded network does not have. "
                 'Give the solver `projection=bl.Projection(products="difference")`.'
             )
-        context = replace(self._context, twice=twice, mixed=self._context.mixed and not precise)
+        context = replace(self._context, twice=twice, mixed=None if precise else self._context.mixed)
         loss, counts = self._losses.losses[source_name(name)], self._starts_record(name)
         for index, (samples, weight) in enumerate(self._step.shares[name]):
             if weight or placement.sharded:  # otherwise its mean would be 0/0

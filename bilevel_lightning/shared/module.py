@@ -158,5 +158,5 @@ class BilevelModule(SolverModule):
             self.metrics,
             self._bl_rows(),
         )
-        mixed = self._bl_mixed and not self.solver.unrolls
+        mixed = None if self.solver.unrolls else self._bl_mixed
         return SharedObjective(self, groups, losses, self.solver.projection, placement, metrics, mixed)

@@ -28,7 +28,7 @@ _TERMS = ""  # the name of the sum that counts them, which no metric has
 
 @dataclass
 class SharedObjective:
-    """The `Objective` of one lower network that lives across steps. `mixed` is whether passes use bfloat16."""
+    """The `Objective` of one lower network that lives across steps. Its passes autocast to `mixed`, if given."""
 
     layers: nn.Module
     groups: Groups
@@ -36,7 +36,7 @@ class SharedObjective:
     projection: Projection
     placement: Placement
     metrics: Metrics
-    mixed: bool = False
+    mixed: torch.dtype | None = None
     buffer_accounts: int = 2  # a buffer follows the lower passes, or else the upper ones
 
     def problem(self, batch: Step, workspace: Workspace) -> SharedEstimator:

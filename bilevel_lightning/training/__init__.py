@@ -12,7 +12,8 @@ Where it goes around Lightning 2.6:
 - Its hooks are empty, and subclasses skip `super()`. So `overrides.py` runs ours after theirs.
 - Buffers are broadcast once, and then drift. So `BufferLedger` averages their changes.
 - Evaluation runs in inference mode, which is left for the lower solve.
-- `bf16-mixed` would autocast the whole step. Here only forward passes are autocast.
+- Mixed precision would autocast the whole step. Here only forward passes are autocast, and under `16-mixed` the step
+  scales its own losses.
 - Weights load before the change to float64. So the module converts first.
 - No sample position or random state is saved. None is needed, since both follow from the step.
 - A checkpoint cannot be written in mid-step. So the loop's counters are put back to before the step.

@@ -9,13 +9,14 @@ import torch
 from lightning import LightningDataModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn, suggested_max_num_workers
 
-from ..core.devices import is_accelerator
+from ..core.devices import CPU, is_accelerator
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
 from ..data.loader import StepLoader
 from ..data.plan import Plan
 from ..data.shares import Transfer
 from ..data.sources import SeededSource, Source
+from ..runtime.precision import AUTOCAST_TYPES
 from .attaching import accumulation
 from .overrides import complete_hooks
 from .preparation import wants_shards
@@ -38,6 +39,7 @@ class StepData(LightningDataModule):
         self.num_workers = num_workers
         self.steps_per_epoch = steps_per_epoch
         self._dtype = torch.get_default_dtype()
+        self._expected: tuple[torch.device, torch.dtype | None] = CPU, None
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -45,6 +47,16 @@ class StepData(LightningDataModule):
 
     def prepare_for(self, module: Any) -> None:
         """`Run` and the command call this before `prepare_data`, when no Trainer links the two yet."""
+
+    def expect(self, trainer: Trainer) -> None:
+        """Notes the Trainer's hardware, for work that is done before a Trainer links the data and the module."""
+        self._expected = trainer.strategy.root_device, AUTOCAST_TYPES.get(trainer.precision)
+
+    def hardware(self) -> tuple[torch.device, torch.dtype | None]:
+        """Returns the device of the passes, and the type that they autocast to, for caches of a network's outputs."""
+        if self.trainer is not None and self.trainer.state.status == "running":
+            self.expect(self.trainer)
+        return self._expected
 
     def has_test(self) -> bool:
         """Whether a run ends with a test."""

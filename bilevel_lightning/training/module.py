@@ -17,6 +17,7 @@ from ..data.sets import combined
 from ..data.shares import Step
 from ..engine.diagnostics import Diagnostics
 from ..engine.engine import Controls, StepEngine
+from ..engine.loss_scale import LossScale
 from ..engine.metrics import Metrics
 from ..engine.objective import Objective
 from ..engine.placement import Placement
@@ -26,7 +27,7 @@ from ..engine.variables import Groups, trainable_names
 from ..parallel.initialization import fill, reset
 from ..parallel.sharding.network import Shards
 from ..parallel.sharding.spreading import spread
-from ..runtime.precision import working_dtype
+from ..runtime.precision import AUTOCAST_TYPES, working_dtype
 from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
 from ..storage.descriptions import class_name, described, require_same_method
@@ -41,7 +42,7 @@ from .overrides import complete_hooks
 from .preparation import check_sharding, drop_ddp_wrapper, read_folders_too, wants_shards
 from .record import Record, config_of
 from .reporting import is_log_due, report_in_fit, step_output
-from .requirements import check_trainer, clipping, refuse_lazy_layers
+from .requirements import check_precision, check_trainer, clipping, refuse_lazy_layers
 from .strategy import Sharded, adopted
 from .transfer import TransferHooks, written_hooks
 
@@ -137,8 +138,13 @@ class SolverModule(LightningModule):
         return self.solver.micro_batch or self._BL_DEFAULT_MICRO_BATCH
 
     @property
-    def _bl_mixed(self) -> bool:
-        return self._trainer is not None and self.trainer.precision == "bf16-mixed"
+    def bears_16_bits(self) -> bool:
+        """Whether its hypergradient needs only first derivatives of the network, which 16 bits are enough for."""
+        return False
+
+    @property
+    def _bl_mixed(self) -> torch.dtype | None:
+        return None if self._trainer is None else AUTOCAST_TYPES.get(self.trainer.precision)
 
     def _apply(self, *arguments: object, **options: object) -> Any:
         super()._apply(*arguments, **options)
@@ -193,9 +199,12 @@ class SolverModule(LightningModule):
         # subclass's own `setup` or `on_fit_start` cannot hide.
         trainer, record, groups = self.trainer, self.run_record, self._bl_groups()
         check_trainer(trainer, self, groups)
+        check_precision(trainer, bears_16_bits=self.bears_16_bits)
         drop_ddp_wrapper(trainer)
         if not trainer.ckpt_path and trainer.global_step == 0:
             record.state.restart(self.solver.State(), trainable_names(self))
+        scaled = trainer.precision == "16-mixed"
+        record.state.loss_scale = (record.state.loss_scale or LossScale()) if scaled else None
         record.budget = None
         return Steps(groups, step_sizes(self.solver, self.solver.State(), 0.0))
 

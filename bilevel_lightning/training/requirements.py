@@ -11,6 +11,8 @@ from torch.nn.parameter import is_lazy
 from ..core.errors import BilevelError, Checks
 from ..engine.variables import Groups
 from ..runtime.installation import require_torch_for_shards, require_usable
+from ..runtime.notices import remark
+from ..runtime.precision import chosen_precision, has_bfloat16
 
 
 def refuse_lazy_layers(module: nn.Module) -> None:
@@ -45,10 +47,6 @@ def check_trainer(trainer: Trainer, layers: nn.Module, groups: Groups) -> None:
         trainer.gradient_clip_val = hidden
     refuse_lazy_layers(layers)
     with Checks(layers) as check:
-        check.that(
-            trainer.precision in ("32-true", "64-true", "bf16-mixed"),
-            f"Precision {trainer.precision} loses the second derivatives; use bf16-mixed or 32-true.",
-        )
         strategy, sharded = trainer.strategy, isinstance(trainer.strategy, ModelParallelStrategy)
         check.that(
             sharded
@@ -66,6 +64,21 @@ def check_trainer(trainer: Trainer, layers: nn.Module, groups: Groups) -> None:
             kinds in ({torch.float32}, {torch.float64}),
             f"The parameters are {sorted(map(str, kinds))}; make all float32, or all float64.",
         )
+
+
+def check_precision(trainer: Trainer, *, bears_16_bits: bool) -> None:
+    precision, device = trainer.precision, trainer.strategy.root_device
+    if precision not in ("32-true", "64-true", "bf16-mixed") and not (precision == "16-mixed" and bears_16_bits):
+        raise BilevelError(
+            f"Precision {precision} loses the second derivatives; use bf16-mixed or 32-true. Only the few-shot methods "
+            "that adapt a head take 16-mixed."
+        )
+    if precision == "16-mixed":  # the step scales its own losses, and Lightning's scaler would look for `.grad`
+        vars(trainer.precision_plugin)["scaler"] = None
+    elif device.type != "cpu":
+        chosen_precision(precision, device)
+    elif precision == "bf16-mixed" and not has_bfloat16(device):
+        remark("This CPU has no instructions for bfloat16, so the precision 32-true is up to ten times as quick.")
 
 
 def callbacks_of(trainer: Trainer) -> list[Callback]:

@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import torch
 from torch import nn
 
 import bilevel_lightning as bl
@@ -107,9 +106,3 @@ def has_adapters(model: nn.Module) -> bool:
 def unwrapped(model: Any) -> Any:
     """The transformers model inside a peft model."""
     return model.get_base_model() if hasattr(type(model), "get_base_model") else model
-
-
-def is_quick_at_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type != "cpu" or torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()

@@ -16,7 +16,7 @@ from ..pretrained.base import KEY, NamedBase, identity_in
 from ..pretrained.hub import checksum
 from .data import TextSources
 from .export import write_model
-from .lora import Lora, has_adapters, is_quick_at_bfloat16
+from .lora import Lora, has_adapters
 from .pretrained import is_of_transformers, next_token_scores, read_pretrained, require_fit, tokenizer_for
 from .tokens import Bytes
 from .transformer import ByteTransformer
@@ -177,7 +177,7 @@ class Mixture(bl.BilevelModule):
             return torch.float32
         if wanted is None or device is None:
             return None
-        return torch.bfloat16 if wanted == "bfloat16" or is_quick_at_bfloat16(device) else torch.float32
+        return torch.bfloat16 if wanted == "bfloat16" else bl.autocast_type("auto", device) or torch.float32
 
     def _convert(self, frozen: torch.dtype | None) -> None:
         """What trains gets at least float32. Buffers, such as the rotary frequencies, are never narrowed."""

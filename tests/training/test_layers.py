@@ -154,13 +154,6 @@ def test_bf16_runs_the_network_alone(kind, device, monkeypatch):
     assert (flat_parameters(mixed) - flat_parameters(exact)).norm() < 0.1 * (flat_parameters(exact) - before).norm()
 
 
-def test_float16_is_refused_with_the_remedy():
-    from lightning.pytorch.plugins import MixedPrecision
-
-    with pytest.raises(bl.BilevelError, match=r"16-mixed .* use bf16-mixed"):
-        trainer(plugins=[MixedPrecision("16-mixed", "cpu")]).fit(Reweighted(), datamodule=NoisyData())
-
-
 @pytest.mark.parametrize("mirror", [bl.RMSProp(), bl.Kronecker(), bl.TorchOptimizer()], ids=lambda m: type(m).__name__)
 @pytest.mark.parametrize("method", [None, bl.LogisticHead, bl.RidgeHead, bl.ANIL, bl.ProtoNet, bl.IMAML, bl.MAML])
 @pytest.mark.slow

@@ -219,7 +219,7 @@ class IMAML(WholeNetwork):
         solved, upper = _flat(weights).detach(), _flat([*learner.start, *learner.others.values()])
         size, lower_losses = solved.shape[1], []
         if task.projection.products == "difference":
-            network.twice = network.mixed = False
+            network.twice, network.mixed = False, None
 
         def lower_loss(x: Tensor, y: Tensor) -> Tensor:
             centre, rest = x.split([size, x.shape[1] - size], 1) if others else (x, x)
