@@ -83,16 +83,22 @@ def add_gradients(
     directions: Sequence[Tensor] | None = None,
     *,
     retain: bool = False,
+    written: Callable[[int], None] | None = None,
 ) -> set[int]:
-    """Adds the gradient of `roots` in each leaf to its total, and gives the numbers of the leaves that it reached."""
+    """Adds the gradient of `roots` in each leaf to its total, and gives the numbers of the leaves that it reached.
+
+    `written` may be told a leaf's number during the pass, once that total is final.
+    """
     reached, small = set[int](), dict[int, Tensor]()
 
     def add(index: int, found: Tensor) -> None:
-        if index in reached or found.is_sparse or found.numel() > _SMALL or len(leaves) <= 2:
+        if written or index in reached or found.is_sparse or found.numel() > _SMALL or len(leaves) <= 2:
             totals[index].add_(found)
         else:
             small[index] = found
         reached.add(index)
+        if written:
+            written(index)
 
     if not roots:
         return reached
@@ -100,6 +106,7 @@ def add_gradients(
     graph = nodes(*(root.grad_fn for root in roots if isinstance(root, Tensor)))
     with collecting(leaves, add), naming_missing_derivatives():
         if custom(graph):
+            written = None  # such a pass may reach a leaf twice
             with collecting(list(leaves_of(graph) - set(leaves)), lambda *_: None):
                 torch.autograd.backward(roots, directions, retain_graph=retain)
         else:

@@ -78,6 +78,9 @@ class _Function:
     def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
         return loss.requires_grad and 1 in add_gradients([loss], self._leaves, cast(Sequence[Tensor], totals))
 
+    def sum_early(self, total: Tensor) -> None:
+        pass
+
     def graph(self, loss: Tensor, lower_grad: Tensor | None) -> Curvature:
         return Curvature(loss, self._leaves[:1], self._leaves[1:])
 

@@ -53,19 +53,23 @@ class EpisodicProblem(Problem):
     """Samples that each have a lower problem of their own, so that only the hypergradient can be asked for.
 
     Attributes:
-        evaluate: This worker's part of the mean hypergradient at a point, and of the means of `names`.
+        evaluate: This worker's part of the mean hypergradient at a point, and of the means of `names`. It is told
+            whether that part goes to `total` as it is, so that the sum over the workers may begin early.
         samples: The episodes of all workers.
     """
 
-    evaluate: Callable[[Point], tuple[Tensor, Tensor]]
+    evaluate: Callable[[Point, bool], tuple[Tensor, Tensor]]
     names: Sequence[str]
     samples: int
 
     def hypergradient(self, point: Point, *, summed: bool = True) -> Sequence[Tensor]:
         """The mean hypergradient, and the means of `names`."""
-        self.evaluations += self.samples
-        hypergradient, means = self.evaluate(point)
+        hypergradient, means = self._part(point, summed)
         return self.total([hypergradient], [means]) if summed else (hypergradient, means)
+
+    def _part(self, point: Point, to_be_summed: bool = True) -> tuple[Tensor, Tensor]:
+        self.evaluations += self.samples
+        return self.evaluate(point, to_be_summed)
 
 
 def plain_name(index: int) -> str:
@@ -120,6 +124,9 @@ class SharedBatch(Protocol):
 
     def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
         """Adds the gradients in x and y to those `totals` that are given, and tells whether the loss reached y."""
+
+    def sum_early(self, total: Tensor) -> None:
+        """Says that the next passes' `total` in y will be summed as they leave it, which may then begin in the last."""
 
     def graph(self, loss: Tensor, lower_grad: Tensor | None) -> Curvature:
         """The graph of ∇_y g, whose value is added to `lower_grad`."""
@@ -194,7 +201,7 @@ class SharedProblem(Problem):
     def _lower_gradient(self, name: str, point: Point, *, twice: bool) -> tuple[Tensor, Tensor]:
         self.evaluations += self.batch.size(name)
         self.batch.load(point)
-        gradient = torch.zeros_like(point[1])
+        self.batch.sum_early(gradient := torch.zeros_like(point[1]))
         gradient, loss = self.total([gradient], [self._add_gradient(name, (None, gradient), point[0], twice=twice)])
         return loss.clone(), gradient  # a view would keep the whole message
 
@@ -249,6 +256,8 @@ class SharedProblem(Problem):
         self.evaluations += self.batch.size(name)
         self.batch.load(point)
         upper, lower = map(torch.zeros_like, point)
+        if summed:
+            self.batch.sum_early(lower)
         loss = self._add_gradient(name, (upper, lower), upper, precise=precise)
         if summed:
             lower, upper, loss = self.total([lower], [upper, loss])

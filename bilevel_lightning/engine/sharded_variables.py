@@ -9,7 +9,7 @@ from torch.distributed.tensor import DTensor
 from ..core.derivatives import collecting
 from ..core.devices import is_accelerator
 from ..core.graphs import leaves_of, nodes
-from ..parallel.collectives import all_sum
+from ..parallel.collectives import StepReduce, all_sum
 from ..parallel.sharding.network import Shards
 from ..parallel.sharding.pieces import Layout, piece_of, rows
 from .variables import Groups, Variables
@@ -45,7 +45,10 @@ class ShardedVariables(Variables):
         for parameter, first in zip(self._whole, self._first, strict=True):
             parameter.copy_(first)
 
-    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
+    def sum_early(self, total: Tensor, reduce: StepReduce) -> None:
+        """FSDP's backward pass sums it anyway."""
+
+    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None], *, last: bool = True) -> bool:
         """The last total gets the sum over the workers."""
         targets = dict(zip(*self._targets(totals), strict=True))
         parts = {parameter: torch.zeros_like(parameter) for parameter in self._whole}

@@ -11,6 +11,7 @@ from ..core.derivatives import add_gradients
 from ..core.spaces import Space
 from ..core.vectors import Point, Shapes, flatten, unflatten
 from ..data.shares import converted
+from ..parallel.collectives import StepReduce
 from ..runtime.precision import working_like
 
 Groups = Sequence[Sequence[Tensor]]
@@ -45,6 +46,7 @@ class Variables:
         with torch.no_grad():
             self.start: Point = tuple(flatten(group) for group in self._held)
         self._loaded: list[tuple[weakref.ref[Tensor], int] | None] = [_mark(vector) for vector in self.start]
+        self._summing: tuple[Tensor | None, Callable[[int], None] | None] = None, None
 
     def holds(self, point: Point) -> bool:
         return all(self._holds(group, vector) for group, vector in enumerate(point))
@@ -86,13 +88,30 @@ class Variables:
             torch.addcmul(value, shift, size, out=parameter)
         self._written(len(point) - 1)
 
-    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
-        """Adds the gradient in each group to its flat total, if any, and tells whether it reached the last group."""
+    def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None], *, last: bool = True) -> bool:
+        """Adds the gradient in each group to its flat total, if any, and tells whether it reached the last group.
+
+        The totals are complete only after the `last` of a batch's passes.
+        """
         if not loss.requires_grad:
             return False
         leaves, pieces = self._targets(totals)
-        reached = add_gradients([loss], leaves, pieces)
-        return max(reached, default=-1) >= len(leaves) - len(self.groups[-1])
+        first = len(leaves) - len(self.groups[-1])
+        total, written = self._summing if last else (None, None)
+        if last:
+            self._summing = None, None
+
+        def tell(index: int) -> None:
+            if written and index >= first:
+                written(index - first)
+
+        reached = add_gradients([loss], leaves, pieces, written=tell if written and total is totals[-1] else None)
+        return max(reached, default=-1) >= first
+
+    def sum_early(self, total: Tensor, reduce: StepReduce) -> None:
+        """Lets the sum of the last group's `total` over the workers begin during the last pass."""
+        written = reduce.begin(total, [parameter.numel() for parameter in self.groups[-1]])
+        self._summing = (total, written) if written else (None, None)
 
     def _targets(self, totals: Sequence[Tensor | None]) -> tuple[list[Tensor], list[Tensor]]:
         leaves: list[Tensor] = []

@@ -79,10 +79,12 @@ class EpisodicObjective:
         if method.implicit:
             names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
 
-        def add(task: Task, hypergradient: Tensor, sums: Tensor, counts: bool) -> None:
+        def add(task: Task, hypergradient: Tensor, sums: Tensor, counts: bool, last: bool) -> None:
             outcome = method.differentiate(task)
             with ledger.scratch():  # other libraries' checkpoints run layers again in there
-                variables.add_gradient(outcome.surrogate * (loss_scale if counts else 0), [hypergradient])
+                variables.add_gradient(
+                    outcome.surrogate * (counts * loss_scale / share.total), [hypergradient], last=last
+                )
             if not counts:
                 return
             values = [outcome.upper_loss, outcome.lower_loss]
@@ -92,17 +94,22 @@ class EpisodicObjective:
                 values += torch.stack([solution.diagnostics[name] for name in DIAGNOSTICS]).sum(1).unbind()
             sums += torch.stack(values).detach()
 
-        def evaluate(point: Point) -> tuple[Tensor, Tensor]:
+        def evaluate(point: Point, to_be_summed: bool) -> tuple[Tensor, Tensor]:
             variables.load(point)
             hypergradient, sums = torch.zeros_like(point[0]), point[0].new_zeros(len(names))
-            for episodes, weight in share:
+            if to_be_summed and loss_scale == 1:
+                variables.sum_early(hypergradient, reduce)
+            for index, (episodes, weight) in enumerate(share):
+                # The last pass of any worker, so that no other call comes between those of its backward pass.
+                left = sum(len(stack.about.seeds) for stack in episodes) if index + 1 == share.most_parts else math.inf
                 recorded = 1 / share.total if point is variables.start and weight > 0 else 0.0
                 for task in self.maker.tasks(
                     self.network(survey, ledger, recorded), episodes, derive_seed(batch.seed, "probes")
                 ):
                     with self.metrics.notes.taking(recorded * len(task.seeds)):
-                        add(task, hypergradient, sums, weight > 0)
-            return hypergradient.div_(share.total * loss_scale), sums / share.total
+                        left -= len(task.seeds)
+                        add(task, hypergradient, sums, weight > 0, not left)
+            return hypergradient if loss_scale == 1 else hypergradient.div_(loss_scale), sums / share.total
 
         ledger.ride(reduce)
         return EpisodicEstimator(

@@ -7,6 +7,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..core.vectors import flatten, unflatten
+from .buckets import Buckets
 
 Value = TypeVar("Value")
 
@@ -64,6 +65,7 @@ class StepReduce:
         self._workers = workers
         self._riders: dict[Read, Deliver] = {}
         self._regulars: dict[Read, Deliver] = {}
+        self._begun: dict[int, Buckets] = {}
         self.calls = 0
         self.bytes = 0
 
@@ -76,12 +78,30 @@ class StepReduce:
         if always:
             self._regulars[read] = deliver
 
+    def begin(self, gradient: Tensor, sizes: Sequence[int]) -> Callable[[int], None] | None:
+        """For a gradient that a later call will sum as the backward passes leave it, on every worker.
+
+        Returns what the last pass calls with each parameter's number once it is written, if that is worth it.
+        """
+        if self._workers == 1 or not _goes_apart(gradient):
+            return None
+        self._begun[id(gradient)] = buckets = Buckets(gradient, sizes)
+        return buckets.written
+
     def flush(self) -> None:
         """Sends the riders that still wait."""
         if self._riders:
             self([])
 
     def __call__(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        begun = {id(tensor): self._begun.pop(id(tensor)) for tensor in tensors if id(tensor) in self._begun}
+        for buckets in begun.values():
+            buckets.finish()
+            self.calls, self.bytes = self.calls + len(buckets.sent), self.bytes + buckets.gradient.nbytes
+        sums = iter(self._summed([tensor for tensor in tensors if id(tensor) not in begun]))
+        return [tensor if id(tensor) in begun else next(sums) for tensor in tensors]
+
+    def _summed(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         riders, self._riders = self._riders, {}
         if not all(map(_goes_apart, tensors)):
             riders |= self._regulars

@@ -35,6 +35,7 @@ class Batch:
         self._buffers: dict[str, list[Tensor]] = {}  # as each unrolled step has met them
         self._step, self._losses, self._context, self._placement, self._notes = step, losses, context, placement, notes
         number, self._variables, self._ledger, self._reduce, *_ = workspace
+        self._in_last_pass = False  # of any worker, so that no other call comes between those of its backward pass
         self._recorded: set[str] = set()
         self._used: dict[str, set[Tensor]] | None = {} if number == 0 else None  # by each loss
 
@@ -51,7 +52,10 @@ class Batch:
         self._variables.load_shifted(point, vector, size)
 
     def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
-        return self._variables.add_gradient(loss, totals)
+        return self._variables.add_gradient(loss, totals, last=self._in_last_pass)
+
+    def sum_early(self, total: Tensor) -> None:
+        self._variables.sum_early(total, self._reduce)
 
     def graph(self, loss: Tensor, lower_grad: Tensor | None) -> Curvature:
         upper, lower = self._variables.groups
@@ -69,7 +73,7 @@ class Batch:
         for index, (samples, weight) in enumerate(self._step.shares[name]):
             if weight or placement.sharded:  # otherwise its mean would be 0/0
                 seed, recorded = derive_seed(self._step.seed, name, placement.rank, index), weight if counts else 0.0
-                call = partial(loss, samples)
+                call, self._in_last_pass = partial(loss, samples), index + 1 == self.parts(name)
                 if self._losses.rows is not None and source_name(name) == "lower":
                     call = partial(self._losses.rows.weighted, call, self._step.shares[name].parts[index])
                 yield MicroBatch(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import ClassVar, NamedTuple, Protocol
 
 import torch
@@ -90,8 +89,7 @@ class EpisodicEstimator(EpisodicProblem):
         return self._estimate(self.hypergradient(point), {})
 
     def small(self, point: Point, past: Past) -> Estimate:
-        evaluate = partial(self.hypergradient, summed=False)
-        return self._estimate(*_recur(self, evaluate, point, past, ["hypergradient"], 1))
+        return self._estimate(*_recur(self, self._part, point, past, ["hypergradient"], 1))
 
     def _estimate(self, totals: Sequence[Tensor], moments: dict[str, Tensor]) -> Estimate:
         hypergradient, means = totals
