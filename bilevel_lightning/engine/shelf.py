@@ -10,7 +10,7 @@ import torch
 from ..core.errors import BilevelError
 from ..core.shelf import Shelf
 from ..core.trees import Tree, map_tensors
-from ..parallel.collectives import all_objects
+from ..parallel.collectives import first_object
 from ..parallel.replicas import digest
 from ..runtime.notices import remark
 from ..storage.checkpoint_format import DamagedCheckpointError, load_file
@@ -67,7 +67,7 @@ class FolderShelf(Shelf):
                 f"The step's states cannot be kept in {self._folder}: {error.__context__ or error}. Make room there, "
                 "or give the solver `on_disk=False`."
             )
-        result, fault = all_objects((result, fault), self._placement.workers)[0]
+        result, fault = first_object((result, fault), self._placement.workers)
         if fault is not None:
             raise BilevelError(fault)
         return result

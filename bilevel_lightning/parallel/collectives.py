@@ -19,17 +19,17 @@ def is_collective_failure(error: BaseException) -> bool:
     return isinstance(error, dist.DistError) or (isinstance(error, RuntimeError) and "gloo/" in str(error))
 
 
-def all_sum(tensors: Sequence[Tensor], workers: int) -> list[Tensor]:
+def all_sum(tensors: Sequence[Tensor], workers: int, group: dist.ProcessGroup | None = None) -> list[Tensor]:
     """Sums tensors of one type over the workers, as one flat message. A large one is summed apart, in place."""
     sums = list(tensors)
     if workers == 1:
         return sums
     small = [index for index, tensor in enumerate(sums) if not _goes_apart(tensor)]
     for tensor in filter(_goes_apart, sums):
-        dist.all_reduce(tensor)
+        dist.all_reduce(tensor, group=group)
     if small:
         flat = flatten([sums[index] for index in small])
-        dist.all_reduce(flat)
+        dist.all_reduce(flat, group=group)
         for index, found in zip(small, unflatten(flat, [sums[index].shape for index in small]), strict=True):
             sums[index] = found
     return sums
@@ -41,6 +41,14 @@ def all_objects(local: Value, workers: int, group: dist.ProcessGroup | None = No
     if workers > 1:
         dist.all_gather_object(found, local, group)
     return found
+
+
+def first_object(local: Value, workers: int) -> Value:
+    """The first worker's. No worker holds more than that one copy."""
+    found = [local]
+    if workers > 1:
+        dist.broadcast_object_list(found, 0)
+    return found[0]
 
 
 def group_on_the_host() -> dist.ProcessGroup:
