@@ -6,6 +6,7 @@ from torch import Tensor
 from .trees import Same, leaves, map_tensors
 
 CPU = torch.device("cpu")
+_HOST_BUDGET = 2**31
 
 
 def is_accelerator(device: torch.device) -> bool:
@@ -51,3 +52,9 @@ def total_memory(device: torch.device) -> int | None:
     """In bytes, for an accelerator that tells."""
     backend = torch.get_device_module(device if is_accelerator(device) else CPU)
     return backend.get_device_properties(device).total_memory if hasattr(backend, "get_device_properties") else None
+
+
+def memory_budget(device: torch.device) -> int:
+    """The bytes that one use may take by default: a quarter of a GPU. A host is shared, so there it is a fixed size."""
+    memory = total_memory(device)
+    return _HOST_BUDGET if memory is None else memory // 4

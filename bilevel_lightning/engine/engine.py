@@ -110,6 +110,8 @@ class StepEngine:
                 reduce.carry(lambda: replicas.checksum_bits(point[:whole], point[0]), checksums.append)
         state.metrics.notes.objects = survey.metric_objects
         state.metrics.notes.clear()
+        if placement.shards is not None:
+            placement.shards.transport.reset_counts()
         try:
             with full_precision(placement.device), survey.weights_changing():
                 scale = state.loss_scale.factor if state.loss_scale else 1.0
@@ -159,7 +161,11 @@ class StepEngine:
         diagnostics = self.state.metrics.diagnostics
         if result.eigenvalues is not None:
             diagnostics.eigenvalues = result.eigenvalues
-        traffic = {"system/collective_calls": reduce.calls, "system/collective_bytes": reduce.bytes}
+        senders = [reduce, *([] if self.placement.shards is None else [self.placement.shards.transport])]
+        traffic = {
+            "system/collective_calls": sum(sender.calls for sender in senders),
+            "system/collective_bytes": sum(sender.bytes for sender in senders),
+        }
         diagnostics.update(result.diagnostics | traffic, self.solver.projection)
         diagnostics.watch_loading(batch.waited)
         diagnostics.watch_workers([share.total for share in batch.shares.values()], self.placement.workers)

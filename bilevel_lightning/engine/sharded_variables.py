@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
@@ -11,7 +12,7 @@ from ..core.devices import is_accelerator
 from ..core.graphs import leaves_of, nodes
 from ..parallel.collectives import StepReduce, all_sum
 from ..parallel.sharding.network import Shards
-from ..parallel.sharding.pieces import Layout, piece_of, rows
+from ..parallel.sharding.pieces import Layout, piece_of, rows, sum_over_shards
 from .variables import Groups, Variables
 
 
@@ -32,7 +33,7 @@ class ShardedVariables(Variables):
             parts = [parameter.new_zeros(parameter.numel()) for parameter in self._whole]
             for part, piece in zip(parts, self._whole.values(), strict=True):
                 self._local_part(part).copy_(piece)
-            for parameter, values in zip(self._whole, all_sum(parts, self._shards.mesh.size()), strict=True):
+            for parameter, values in zip(self._whole, sum_over_shards(parts, self._shards.mesh), strict=True):
                 parameter.copy_(values.view_as(parameter))
 
     def _local_part(self, flat: Tensor) -> Tensor:
@@ -42,6 +43,7 @@ class ShardedVariables(Variables):
     @torch.no_grad()
     def restore(self) -> None:
         super().restore()
+        self._shards.drop_gradient()
         for parameter, first in zip(self._whole, self._first, strict=True):
             parameter.copy_(first)
 
@@ -64,11 +66,12 @@ class ShardedVariables(Variables):
 
         # On a GPU, FSDP hands gradients over on a stream of its own, and gathered weights' come on the main one.
         two_streams = is_accelerator(loss.device) and self._shards.gathered
+        self._shards.expect_backward(last=last)
         with collecting(leaves, (lambda *found: late.append(found)) if two_streams else add):
             if loss.requires_grad:
                 loss.backward()  # `autograd.grad` does not reach sharded parameters
         for found in late:
             add(*found)
-        for parameter, total in zip(parts, all_sum(list(parts.values()), self._shards.mesh.size()), strict=True):
+        for parameter, total in zip(parts, all_sum(list(parts.values()), dist.get_world_size()), strict=True):
             targets[parameter].add_(self._local_part(total.reshape(-1)))
         return reached

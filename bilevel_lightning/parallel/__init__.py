@@ -9,5 +9,6 @@ together.
 
 Under sharding, a worker's flat y is its pieces of the parameters, one after another. FSDP's calls in each pass take the
 place of the sums of vectors, and each inner product is one small all-reduce, in a `Space`. FSDP's outermost unit wraps
-a whole call of a loss, and not the network.
+a whole call of a loss, and not the network. Where several groups of workers each hold a copy, the pieces of a
+gradient are also summed over the copies, and inner products stay within one.
 """

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 from lightning import Trainer
+from lightning.pytorch.strategies import ModelParallelStrategy
 
 from ..core.mirrors import Euclidean, Mirror, TorchOptimizer
 from ..core.solvers.contract import Solver, mirrors_of
 from ..core.sweep import spacing_for
 from ..runtime.precision import working_dtype
 from ..training.module import SolverModule
-from ..training.preparation import wants_shards
+from ..training.strategy import shard_count
 from .stopping import notice_for
 
 _PROCESS_BYTES = 3e9  # of Python, torch and a GPU's libraries
@@ -108,4 +109,5 @@ def estimate_run(trainer: Trainer, model: SolverModule, *, episodic: bool) -> Es
         sum(frozen.values()),
         sum(size for name, size in frozen.items() if name in stored),
     )
-    return estimate(sizes, model.solver, trainer.world_size if wants_shards(trainer) else 1, episodic=episodic)
+    shards = shard_count(trainer.strategy) if isinstance(trainer.strategy, ModelParallelStrategy) else 1
+    return estimate(sizes, model.solver, shards, episodic=episodic)

@@ -13,6 +13,7 @@ from ..engine.variables import Groups
 from ..runtime.installation import require_torch_for_shards, require_usable
 from ..runtime.notices import remark
 from ..runtime.precision import chosen_precision, has_bfloat16
+from .strategy import shard_count
 
 
 def refuse_lazy_layers(module: nn.Module) -> None:
@@ -29,6 +30,7 @@ def require_installation(trainer: object) -> None:
         require_usable(trainer.strategy.root_device)
         if isinstance(trainer.strategy, ModelParallelStrategy):
             require_torch_for_shards()
+            shard_count(trainer.strategy)
 
 
 def hide_clipping(trainer: Any) -> None:

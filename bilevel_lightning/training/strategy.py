@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from datetime import timedelta
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
+import torch.distributed as dist
 from lightning import Trainer
 from lightning.pytorch.strategies import ModelParallelStrategy, Strategy
 from lightning.pytorch.utilities import rank_zero_warn
@@ -37,6 +39,9 @@ class Sharded(ModelParallelStrategy):
     passes of weight 0. A hook that calls the network must run on all of them. Outside the losses the parameters are
     `DTensor`s.
 
+    A pass under `bf16-mixed` gathers in bfloat16, and difference products in float32. If a whole gradient takes at most
+    an eighth of a GPU, or 1 GB on a CPU, each worker adds it up over its micro-batches, and it is summed once.
+
     These are refused:
 
     - Kronecker, Adafactor and other mirrors that couple the sharded coordinates. Take RMSProp, Adagrad or Adam.
@@ -51,6 +56,8 @@ class Sharded(ModelParallelStrategy):
         activation_checkpointing: Runs each block again in the backward pass, in place of keeping its activations.
         process_group_backend: The backend of `torch.distributed`. The default suits the device.
         timeout: How long a worker waits for the others before it gives up.
+        shards: How many neighbouring workers hold one copy of the network together. The default is all. With "node"
+            each node has a copy, and only the gradients' pieces cross between nodes, which suits a slow network.
 
     Attributes:
         fallback: The checkpoint to load if the one that is asked for turns out to be damaged.
@@ -64,9 +71,9 @@ class Sharded(ModelParallelStrategy):
 
     blocks: list[str] | None = None
     activation_checkpointing = False
+    shards: int | Literal["node"] | None = None
     fallback: Path | None = None
     fell_back = False
-    _mesh: DeviceMesh | None = None
 
     def __init__(
         self,
@@ -74,25 +81,26 @@ class Sharded(ModelParallelStrategy):
         activation_checkpointing: bool = False,
         process_group_backend: str | None = None,
         timeout: timedelta = timedelta(minutes=30),
+        shards: int | Literal["node"] | None = None,
     ) -> None:
         super().__init__(process_group_backend=process_group_backend, timeout=timeout)
         with Checks(self) as check:
             names = blocks is None or (isinstance(blocks, list | tuple) and all(isinstance(n, str) for n in blocks))
             check.that(names, f"`blocks` is {blocks!r}; give a list of names, such as ['Block'] or ['layers.*'].")
-        self.blocks, self.activation_checkpointing = blocks, activation_checkpointing
+            check.count(shards=None if shards == "node" else shards)
+        self.blocks, self.activation_checkpointing, self.shards = blocks, activation_checkpointing, shards
 
-    @property
-    def mesh(self) -> DeviceMesh:
-        """All workers in one dimension. Lightning's own mesh would keep a node's GPUs for tensor parallelism."""
-        if self._mesh is None:
-            self._mesh = DeviceMesh.from_group(
-                torch.distributed.distributed_c10d._get_default_group(), self.root_device.type
-            )
-        return self._mesh
-
-    @property
+    @cached_property
     def plan(self) -> ShardingPlan:
-        return ShardingPlan(self.mesh, self.root_device, self.blocks, self.activation_checkpointing)
+        """A collective call at first. Lightning's own mesh would keep a node's GPUs for tensor parallelism."""
+        group, replicas, count = dist.distributed_c10d._get_default_group(), None, shard_count(self)
+        if count < self.world_size:
+            ranks = torch.arange(self.world_size, device="cpu").view(-1, count)
+            group, replicas = (
+                dist.new_subgroups_by_enumeration(rows.tolist(), self._timeout)[0] for rows in (ranks, ranks.T)
+            )
+        mesh = DeviceMesh.from_group(group, self.root_device.type)
+        return ShardingPlan(mesh, self.root_device, self.blocks, self.activation_checkpointing, replicas)
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
         return Strategy.lightning_module_state_dict(self)
@@ -128,7 +136,19 @@ class Sharded(ModelParallelStrategy):
         wanted = checkpoint if only is None else {name: checkpoint[name] for name in (only, KEY)}
         if only is not None:
             wanted[KEY].pop("training", None)
-        return with_frozen(load_pieces(wanted, path, self.mesh, weights_only=weights_only), path, self.read)
+        return with_frozen(load_pieces(wanted, path, self.plan.mesh, weights_only=weights_only), path, self.read)
+
+
+def shard_count(strategy: ModelParallelStrategy) -> int:
+    """How many workers hold one copy of the network together."""
+    workers, wanted = strategy.num_nodes * strategy.num_processes, getattr(strategy, "shards", None)
+    count = strategy.num_processes if wanted == "node" else wanted or workers
+    if workers % count or count == 1 < workers:
+        raise BilevelError(
+            f"`shards` puts a copy of the network on {count} of the {workers} workers. Give a number from 2 up that "
+            "divides them, or train without sharding."
+        )
+    return count
 
 
 def adopted(trainer: Trainer) -> Sharded:

@@ -9,6 +9,7 @@ from torch.distributed.tensor import DTensor, Partial
 from torch.overrides import TorchFunctionMode
 
 from ...core.trees import leaves, map_tensors
+from .transport import Transport
 
 # What can be asked of a sharded tensor without its values.
 _DESCRIPTIONS = {"shape", "dtype", "device", "ndim", "requires_grad", "is_cpu", "is_cuda", "is_meta", "grad", "layout"}
@@ -23,9 +24,9 @@ class Gathering(TorchFunctionMode):
         used: Whether it has gathered any.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, transport: Transport) -> None:
         super().__init__()
-        self.depth, self.used = 0, False
+        self._transport, self.depth, self.used = transport, 0, False
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -37,6 +38,8 @@ class Gathering(TorchFunctionMode):
 
         def gather(weight: DTensor) -> Tensor:
             whole = _whole(weight)
+            if whole.requires_grad and self._transport.replicas is not None:
+                whole.register_hook(self._summed_over_replicas)
             sources[id(whole)] = weight
             return whole
 
@@ -44,6 +47,9 @@ class Gathering(TorchFunctionMode):
         args, kwargs = map_tensors((args, kwargs), gather, DTensor)
         with torch.autograd.graph.saved_tensors_hooks(lambda saved: sources.get(id(saved), saved).detach(), _whole):
             return func(*args, **kwargs)
+
+    def _summed_over_replicas(self, gradient: Tensor) -> Tensor:
+        return self._transport.sum_over_replicas(gradient.clone(memory_format=torch.contiguous_format))
 
 
 def _name(func: object) -> str:

@@ -15,6 +15,7 @@ from ...core.errors import BilevelError
 from ...core.trees import Tree, leaves, map_tensors
 from .gathering import Gathering
 from .pieces import sharded_like
+from .transport import Gather, ReduceScatter, Transport
 
 Result = TypeVar("Result")
 
@@ -36,18 +37,30 @@ class Shards:
     Args:
         network: Its parameters become `DTensor`s, under the same names.
         blocks: Each is gathered for its own passes, and freed after them.
-        mesh: Of all the workers.
+        mesh: Of the workers that hold one copy of it together.
         recompute: Keeps only each block's inputs for the backward pass.
+        transport: Makes the collective calls.
+        accumulates: Keeps a whole gradient on each worker between a batch's passes, and sums it once.
     """
 
-    def __init__(self, network: nn.Module, blocks: Sequence[nn.Module], mesh: DeviceMesh, recompute: bool) -> None:
-        self.mesh = mesh
+    def __init__(
+        self,
+        network: nn.Module,
+        blocks: Sequence[nn.Module],
+        mesh: DeviceMesh,
+        recompute: bool,
+        transport: Transport,
+        accumulates: bool,
+    ) -> None:
+        self.mesh, self.transport, self._accumulates = mesh, transport, accumulates
+        self._units: list[Any] = [*blocks]
         self.gathered = False  # whether the last pass read a block's weights from outside it
         self._gathering: Gathering | None = None
         self._root: Any = _Root(network)
         scalars = {weight for weight in network.parameters() if weight.ndim == 0}
         _prepare(network, scalars)
-        for unit in (*blocks, self._root):
+        self._units.append(self._root)
+        for unit in self._units:
             if recompute and unit is not self._root:
                 unit.forward = partial(_recomputed, unit.forward)
             unit.register_forward_hook(_without_views)
@@ -55,6 +68,8 @@ class Shards:
             sharded.set_gradient_divide_factor(1.0)  # the losses are weighted for a sum
             sharded.set_force_sum_reduction_for_comms(True)
             sharded.set_reduce_scatter_unused_params(True, recurse=False)  # workers may use different experts
+            sharded.set_custom_all_gather(Gather(transport))
+            sharded.set_custom_reduce_scatter(ReduceScatter(transport))
         for block in blocks:
             block.register_forward_pre_hook(partial(self._descend, 1), prepend=True)
             block.register_forward_hook(partial(self._descend, -1), always_call=True)
@@ -67,7 +82,9 @@ class Shards:
         """Calls what uses the network. All workers do so together, with a backward pass on all or on none."""
         if self._gathering is not None:
             return call()
-        gathering = self._gathering = Gathering()
+        gathering = self._gathering = Gathering(self.transport)
+        kind = self.mesh.device_type  # this holds for the pass's backward half too
+        self.transport.narrow = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.bfloat16
 
         def inside() -> Result:
             with gathering:
@@ -79,6 +96,19 @@ class Shards:
                 return self._root(inside)
         finally:
             self._gathering, self.gathered = None, gathering.used
+
+    def expect_backward(self, *, last: bool) -> None:
+        """Before each backward pass of a batch. Only the `last` must leave the gradient summed and in pieces."""
+        for unit in self._units:
+            unit.set_requires_gradient_sync(last or not self._accumulates, recurse=False)
+
+    def drop_gradient(self) -> None:
+        """Forgets what the passes of a batch have added up, after a failure."""
+        for unit in self._units:
+            for group in unit._get_fsdp_state()._fsdp_param_groups:
+                for weight in group.fsdp_params:
+                    if (whole := vars(weight).get("_unsharded_param")) is not None:
+                        whole.grad = None
 
     def refresh(self) -> None:
         """After a change of device or type, which reaches the blocks but passes the outermost unit by."""

@@ -18,6 +18,11 @@ def rows(count: int, mesh: DeviceMesh) -> range:
     return range(min(rank * width, count), min((rank + 1) * width, count))
 
 
+def sum_over_shards(tensors: Sequence[Tensor], mesh: DeviceMesh) -> list[Tensor]:
+    """Over the workers that hold one copy of the network together."""
+    return all_sum(tensors, mesh.size(), mesh.get_group())
+
+
 def piece_of(whole: Tensor, mesh: DeviceMesh) -> Tensor:
     """A copy, for which only its own rows of a mapped file are read."""
     mine = rows(len(whole), mesh)
@@ -61,7 +66,7 @@ class Layout:
             self.local_shapes.append((len(mine), *rest))
             spans.append((size + mine.start * width, size + mine.stop * width))
             size += count * width
-        self.space = Space(size, spans, lambda tensor: all_sum([tensor], mesh.size())[0])
+        self.space = Space(size, spans, lambda tensor: sum_over_shards([tensor], mesh)[0])
 
 
 def is_sharded(module: nn.Module) -> bool:

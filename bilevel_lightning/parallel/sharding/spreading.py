@@ -9,28 +9,35 @@ from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor
 
-from ...core.devices import is_accelerator
+from ...core.devices import is_accelerator, memory_budget
 from ...runtime.notices import remark
 from ..blocks import named_blocks, repeated_blocks
-from ..collectives import all_objects
+from ..collectives import all_objects, first_object
 from ..initialization import Initialize, is_on_meta, materialise
 from ..replicas import digest
 from .network import Shards, refuse_later_use
 from .pieces import piece_of
+from .transport import Transport
 
 
 class ShardingPlan(NamedTuple):
-    """`blocks` and `recompute` are `Sharded`'s `blocks` and `activation_checkpointing`."""
+    """`blocks` and `recompute` are `Sharded`'s `blocks` and `activation_checkpointing`.
+
+    Attributes:
+        mesh: Of the workers that hold one copy of the network together.
+        replicas: The workers that hold the same pieces as this one, if there are several copies.
+    """
 
     mesh: DeviceMesh
     device: torch.device
     blocks: Sequence[str] | None
     recompute: bool
+    replicas: dist.ProcessGroup | None = None
 
 
 def spread(layers: nn.Module, network: nn.Module, plan: ShardingPlan, initialize: Initialize, same: bool) -> Shards:
     """Shards `network`, which is a part of `layers`. With `same`, all workers are known to have built it alike."""
-    mesh = plan.mesh
+    mesh, workers = plan.mesh, dist.get_world_size()
     blocks = repeated_blocks(network) if plan.blocks is None else named_blocks(network, plan.blocks)
     size = sum(weight.numel() for weight in network.parameters())
     _make_equal(layers, set(network.parameters()) if same else set(), plan)
@@ -43,11 +50,12 @@ def spread(layers: nn.Module, network: nn.Module, plan: ShardingPlan, initialize
         return tensor not in names
 
     if is_on_meta(layers):
-        materialise(layers, initialize, all_objects(torch.initial_seed(), mesh.size())[0], keep)
+        materialise(layers, initialize, first_object(torch.initial_seed(), workers), keep)
     names.clear()  # so that each whole block is freed as it is sharded
     if is_accelerator(plan.device):
         pieces |= _cut_on_the_host(network, mesh)
-    shards = Shards(network, list(blocks.values()), mesh, plan.recompute)
+    accumulates = all(all_objects(_has_room_for_a_gradient(network, plan.device), workers))
+    shards = Shards(network, list(blocks.values()), mesh, plan.recompute, Transport(plan.replicas), accumulates)
     if pieces:
         network._apply(lambda tensor: torch.empty_like(tensor, device=plan.device) if tensor.is_meta else tensor)
         shards.refresh()
@@ -56,22 +64,28 @@ def spread(layers: nn.Module, network: nn.Module, plan: ShardingPlan, initialize
                 if name in pieces and isinstance(weight, DTensor):
                     weight.to_local().copy_(pieces.pop(name))
     rest = size - sum(weight.numel() for block in blocks.values() for weight in block.parameters())
+    copies = f", in {workers // mesh.size()} copies" if plan.replicas else ""
     remark(
-        f"Sharding {size:,} parameters over {mesh.size()} workers: {len(blocks)} blocks, and {rest:,} outside them, "
+        f"Sharding {size:,} parameters over {mesh.size()} workers{copies}: {len(blocks)} blocks, and {rest:,} outside them, "
         "which every pass gathers at once."
     )
     return shards
 
 
+def _has_room_for_a_gradient(network: nn.Module, device: torch.device) -> bool:
+    size = sum(weight.nbytes for weight in network.parameters() if weight.requires_grad)
+    return size <= memory_budget(device) / 2
+
+
 @torch.no_grad()
 def _make_equal(layers: nn.Module, alike: set[nn.Parameter], plan: ShardingPlan) -> None:
     """The first worker's start counts, as it does under DDP. Only what differs goes through the device."""
-    if plan.mesh.size() == 1:
+    if (workers := dist.get_world_size()) == 1:
         return
     tensors = [
         tensor for tensor in (*layers.parameters(), *layers.buffers()) if not (tensor.is_meta or tensor in alike)
     ]
-    for tensor, *digests in zip(tensors, *all_objects(list(map(digest, tensors)), plan.mesh.size()), strict=True):
+    for tensor, *digests in zip(tensors, *all_objects(list(map(digest, tensors)), workers), strict=True):
         if len(set(digests)) > 1:
             sent = tensor.detach().to(plan.device).contiguous()
             dist.broadcast(sent.view(-1).view(torch.uint8), 0)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from ...core.devices import CPU
@@ -38,7 +39,7 @@ def packed(training: CheckpointDict, solver: Solver, layout: Layout, group: int)
     others: dict[str, Tensor] = {}
     training = _converted(training, solver, group, pack, others)
     marks = {name: (tuple(tensor.shape), repr(float(tensor.double().sum()))) for name, tensor in others.items()}
-    theirs = all_objects(marks, layout.mesh.size())
+    theirs = all_objects(marks, dist.get_world_size())
     if differing := [name for name in marks if any(other[name] != marks[name] for other in theirs)]:
         raise BilevelError(
             f"`{differing[0]}` in the solver's state differs between the workers, so it cannot be stored once. "
