@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_input, conv2d_weight
 
-is_batched = torch._C._functorch.is_batchedtensor
+from ..runtime.kernels import is_batched
 
 
 class Outside(torch.autograd.Function):

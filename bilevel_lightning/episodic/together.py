@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from ..core.devices import random_state, seed_device, set_random_state
 from ..core.trees import Tree
-from ..runtime.kernels import Replacing
+from ..runtime.kernels import Replacing, is_batched
 from ..runtime.passes import is_compiled
 from ..runtime.recomputation import without_checkpoints
-from .stacked_layers import Outside, batch_norm, conv2d, is_batched
+from .stacked_layers import Outside, batch_norm, conv2d
 
 _DROPOUTS = (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d)
 

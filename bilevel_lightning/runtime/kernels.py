@@ -1,7 +1,7 @@
 """Kernels that have the derivatives which a pass needs, and dropout whose masks do not depend on the layout."""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,8 @@ from ..core.devices import is_accelerator
 from ..core.switches import Switch, set_until_undone
 
 Replacements = Mapping[Callable[..., Any], Callable[..., Any]]
+
+is_batched = torch._C._functorch.is_batchedtensor
 
 
 class Replacing(TorchFunctionMode):
@@ -39,7 +41,11 @@ unfused_attention = Switch(_choose_plain_attention)
 
 
 def _unfused(attention: Callable[..., object], *inputs: object, **named: object) -> object:
-    with unfused_attention:
+    """A frozen block before all that trains is never differentiated, and keeps the fused kernel."""
+    tensors = (part for part in (*inputs, *named.values()) if isinstance(part, Tensor))
+    # Under `vmap` a tensor does not show whether it needs a gradient.
+    is_differentiated = any(tensor.requires_grad or is_batched(tensor) for tensor in tensors)
+    with unfused_attention if is_differentiated else nullcontext():
         return attention(*inputs, **named)
 
 

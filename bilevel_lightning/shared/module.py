@@ -36,7 +36,7 @@ class BilevelModule(SolverModule):
       boolean, not persistent or above 2²⁰ elements count as constants.
     - With dropout, every pass over a sample within one step has the same mask.
     - For exact products, attention, GRU, LSTM and weight norm run without the fused kernels, whose second derivative is
-      missing or wrong.
+      missing or wrong. Attention in frozen blocks before all that trains stays fused.
     - Torch's activation checkpoints work, and Hugging Face's too. A reentrant one runs as a non-reentrant one.
     - CTC, `EmbeddingBag`, `torch.compile`, a once-differentiable function and another library's reentrant checkpoint
       have no second derivative. Exact products, MAML and ANIL stop at the first step and name it. Difference products,

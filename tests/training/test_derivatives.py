@@ -210,3 +210,18 @@ def test_losses_that_leave_no_hypergradient_are_named():
     )
     with pytest.warns(UserWarning, match="Neither loss of the first step depends on the upper variables"):
         moves(model, data)
+
+
+def test_attention_stays_fused_in_frozen_blocks_before_those_that_train():
+    class Attending(nn.Linear):
+        def forward(self, inputs):
+            tokens = super().forward(inputs).view(-1, 1, 3, 2)
+            return F.scaled_dot_product_attention(tokens, tokens, tokens).flatten(1)
+
+    frozen, trained, frozen_later = (Attending(6, 6).requires_grad_(trains) for trains in (False, True, False))
+    model = Reweighted(bl.Unrolled(lower_steps=1), nn.Sequential(frozen, trained, frozen_later, nn.Linear(6, 3)))
+    with torch.profiler.profile() as profile:
+        trainer(1, limit_val_batches=0).fit(model, datamodule=NoisyData())
+    counts = {event.key.rpartition("product_")[2]: event.count for event in profile.key_averages()}
+    # The upper loss's pass is fused throughout, and of each other pass the first block.
+    assert counts["flash_attention_for_cpu"] == 3 + counts["attention_math"] / 2
