@@ -11,7 +11,7 @@ from torch.utils.data import IterableDataset, TensorDataset, default_collate, ge
 
 from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
-from ..runtime.randomness import forked_generators, reseed
+from ..runtime.randomness import forked_generators, generator_states, reseed
 from .sources import Source, seed_of_batch
 
 _KEPT_BYTES = 2**21
@@ -32,6 +32,7 @@ class DatasetSource(Source):
         if len(dataset) == 0:
             raise BilevelError(f"The {name} data set is empty. Give it at least one sample.")
         self.dataset, self._collate, self._reshuffle = dataset, collate, reshuffle
+        self._reads_batches = _reads_batches(dataset)
         self._copies: dict[int, tuple[Tensor, Tensor, tuple[int, int]]] = {}
 
     def __len__(self) -> int:
@@ -57,15 +58,25 @@ class DatasetSource(Source):
                 else tensor.index_select(0, index.to(tensor.device))
                 for place, tensor in enumerate(self.dataset.tensors)
             ]
-        samples = []
         with forked_generators():
-            for key in keys.tolist():
-                reseed(derive_seed(seed, key))
-                samples.append(self.dataset[key])
+            samples = self._samples(keys.tolist(), seed)
             if self._collate is None:
                 return default_collate(samples)
             reseed(seed_of_batch(seed, "collate", keys))
             return self._collate(samples)
+
+    def _samples(self, keys: list[int], seed: int) -> list[Any]:
+        """A data set that draws random numbers is read row by row, so that no sample depends on those beside it."""
+        if self._reads_batches:
+            before, samples = generator_states(), self.dataset.__getitems__(keys)
+            if generator_states() == before:
+                return samples
+            self._reads_batches = False
+        samples = []
+        for key in keys:
+            reseed(derive_seed(seed, key))
+            samples.append(self.dataset[key])
+        return samples
 
     def _whole(self, place: int, tensor: Tensor) -> Tensor:
         """One copy serves every step, until a loss changes it or someone changes the data set."""
@@ -74,6 +85,12 @@ class DatasetSource(Source):
             copy = tensor.clone(memory_format=torch.contiguous_format)
             self._copies[place] = tensor, copy, (tensor._version, copy._version)
         return copy
+
+
+def _reads_batches(dataset: object) -> bool:
+    """Whether it has a `__getitems__` that does not pass over a subclass's own `__getitem__`."""
+    owner = next(vars(kind) for kind in type(dataset).__mro__ if vars(kind).keys() & {"__getitem__", "__getitems__"})
+    return owner.get("__getitems__") is not None
 
 
 def _is_worth_keeping(tensor: Tensor) -> bool:

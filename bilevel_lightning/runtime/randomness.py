@@ -5,6 +5,7 @@ import random
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,6 +48,13 @@ def forked_generators(device: torch.device = CPU) -> Iterator[None]:
             np.random.set_state(numpy)
             for place, state in states.items():
                 set_random_state(place, state)
+
+
+def generator_states(device: torch.device = CPU) -> tuple[object, ...]:
+    """Returns a value that changes whenever one of the generators is drawn from."""
+    numpy: Any = np.random.get_state()
+    torchs = [random_state(place).numpy().tobytes() for place in dict.fromkeys((CPU, device))]
+    return random.getstate(), numpy[1].tobytes(), *numpy[2:], *torchs
 
 
 @contextmanager

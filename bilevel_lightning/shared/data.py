@@ -22,7 +22,8 @@ class BilevelData(StepData):
     The data sets are map-style, and a batch may be nested in any way. A `Source` with a length may stand in the place
     of any of them. Each worker reads only its part of a batch.
 
-    Random numbers in a data set or a `collate_fn` follow the step.
+    Random numbers in a data set or a `collate_fn` follow the step. A data set with `__getitems__` is read a micro-batch
+    at a time, unless it draws some.
 
     Args:
         lower: The samples for the lower loss, which are usually the training data.

@@ -9,6 +9,7 @@ from torch import nn
 
 import bilevel_lightning as bl
 from bilevel_lightning.data import shares
+from bilevel_lightning.data.datasets import DatasetSource
 
 
 class Centred(nn.Linear):
@@ -100,3 +101,25 @@ def test_a_whole_set_is_copied_once_until_a_loss_or_its_owner_changes_it():
     trainer(6, limit_val_batches=0).fit(model, datamodule=bl.BilevelData(dataset(inputs), dataset(torch.ones(1))))
     assert [value for _, value in seen] == [1, 1, 1, 2, 2, 2]
     assert seen[4][0] is seen[5][0] is not inputs
+
+
+def test_a_data_set_is_read_in_batches_unless_it_draws_random_numbers():
+    class Rows(torch.utils.data.Dataset):
+        noise, single = 0.0, 0
+
+        def __len__(self):
+            return 9
+
+        def __getitem__(self, place):
+            self.single += 1
+            return self.__getitems__([place])[0]
+
+        def __getitems__(self, places):
+            return [place + (self.noise * torch.rand(()) if self.noise else torch.zeros(())) for place in places]
+
+    def load(rows, *keys):
+        return DatasetSource(rows, "lower", None, False).load(np.array(keys), 0).tolist()
+
+    assert load(rows := Rows(), 3, 1) == [3, 1] and rows.single == 0
+    rows.noise = 0.5
+    assert load(rows, 3, 1) == load(rows, 3) + load(rows, 1) != [3, 1]
