@@ -7,4 +7,4 @@ model:
       init_args:
         lower_lr: 1.0e-3
         large_batch: 11
-        projection: {products: exact, micro_batch: 1}
+        projection: {products: exact}

@@ -9,7 +9,7 @@ model:
         large_batch: 22
         lower_steps: 16
         plain_batch: 22
-        micro_batch: 4
+        micro_batch: auto
         projection: {mu: 1.0, tf32: true}
 data:
   init_args: {context: 512}

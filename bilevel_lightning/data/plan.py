@@ -36,6 +36,8 @@ class Plan:
     lockstep: bool = False
     set_name: str | None = None
     accumulation: int = 1
+    lower_micro_batch: int | None = None
+    for_gpu: bool = False
 
     def __getitem__(self, index: int) -> Step:
         step = Step(derive_seed(self.seed, index), {})
@@ -55,7 +57,10 @@ class Plan:
                 continue
             with host_defaults(self.dtype):
                 step.shares[name].hold(
-                    self.sources[source_name(name)], sizes[source_name(name)], more=source_name(name) == "plain"
+                    self.sources[source_name(name)],
+                    sizes[source_name(name)],
+                    more=source_name(name) == "plain",
+                    for_gpu=self.for_gpu,
                 )
         return step
 
@@ -78,14 +83,14 @@ class Plan:
             elif (count := self.solver.batch_size(index, upper=name == "upper")) != 0:
                 position = self.solver.drawn_before(index, upper=name == "upper")
                 keys, most = self._drawn(source, count, position, stream)
-                yield name, keys, min(most, self.solver.projection.micro_batch or most) if name == "lower" else most
+                yield name, keys, min(most, self.lower_micro_batch or most) if name == "lower" else most
 
     def _unrolled(self, source: Source, solver: Solver, index: int, seed: int) -> Iterator[tuple[str, np.ndarray, int]]:
         count, steps = solver.batch_size(index), solver.lower_steps
         for number in range(steps):
             if number == 0 or count is not None:  # the whole set's keys serve every step
                 keys, most = self._drawn(source, count, (index * steps + number) * (count or 0), seed)
-            yield unrolled_name(number), keys, min(most, solver.projection.micro_batch or most)
+            yield unrolled_name(number), keys, min(most, self.lower_micro_batch or most)
 
     def _drawn(self, source: Source, count: int | None, position: int, seed: int) -> tuple[np.ndarray, int]:
         if count is None or self.accumulation == 1:

@@ -15,6 +15,7 @@ from .sources import Source, seed_of_batch
 
 # A share holds this much at most. The rest of a larger one is read again at each pass.
 _HELD_BYTES = 32 * 2**20
+_AHEAD_FACTOR = 8  # for a GPU, which would be idle while its step reads
 _HELD_TENSORS = 256  # each costs a file descriptor on its way from a loader process
 _COPIED_BYTES = 2**18
 
@@ -46,8 +47,9 @@ class Share:
         self.read: Callable[[np.ndarray, int], Any] | None = None
         self._convert: Callable[[Tensor], Tensor] | None = None
         self._transfer: Transfer | None = None
-        self.before_pass: list[Callable[[], None]] = []
+        self.before_pass: Callable[[], None] | None = None
         self.most_parts = max(most_parts, len(parts))  # of any worker
+        self._is_halved = False
 
     def fill(self, count: int, keys: np.ndarray) -> None:
         """Adds micro-batches of weight 0 until there are `count`."""
@@ -55,13 +57,21 @@ class Share:
             self.parts.append(keys)
             self.sizes.append(0)
 
-    def hold(self, source: Source, sizes: list[int], *, more: bool) -> None:
+    def halve(self) -> None:
+        """Cuts each micro-batch in two, once. They are read again."""
+        if not self._is_halved:
+            self.parts = [half for keys in self.parts for half in np.array_split(keys, min(len(keys), 2))]
+            self.sizes, self.most_parts = [len(keys) for keys in self.parts], len(self.parts)
+            self.held, self.weights, self._is_halved = [], [], True
+
+    def hold(self, source: Source, sizes: list[int], *, more: bool, for_gpu: bool = False) -> None:
         """Loads micro-batches while there is room. `sizes` has those of the tensors that count against it.
 
         With `more`, another share will count against the same room.
         """
+        room = _HELD_BYTES * (_AHEAD_FACTOR if for_gpu else 1)
         for keys in self.parts:
-            if len(sizes) >= _HELD_TENSORS or (self.held and sum(sizes) >= _HELD_BYTES):
+            if len(sizes) >= _HELD_TENSORS or (self.held and sum(sizes) >= room):
                 break
             self.held.append(source.load(keys, self.seed))
             if more or len(self.held) < len(self.parts):
@@ -80,10 +90,15 @@ class Share:
     def __iter__(self) -> Iterator[tuple[Any, float]]:
         """A loss may change the batch that it gets: the next pass gets it as it was."""
         for index in range(self.most_parts):
-            for call in self.before_pass:
-                call()
+            if self.before_pass is not None:
+                self.before_pass()
             if index < len(self.parts):
                 yield self.batch(index), self.weights[index] if self.weights else self.sizes[index] / self.total
+
+    def first_sample(self) -> Any:
+        """Returns it as a batch of its own."""
+        assert self.read is not None
+        return self._arrived(self.read(self.parts[0][:1], self.seed), 0)
 
     def batch(self, index: int) -> Any:
         lent = self._lent.get(index, ())
@@ -115,6 +130,8 @@ class Step(Leaf):
         self.set_index = 0
         self.index = 0  # in the run, or in an evaluation
         self.transfer: Transfer | None = None
+        self._watchers: list[Callable[[], None]] = []
+        self._passes = self._repeated = 0
 
     def __len__(self) -> int:
         """This worker's samples."""
@@ -129,8 +146,21 @@ class Step(Leaf):
 
     def watch(self, before_pass: Callable[[], None]) -> None:
         """It is called before each micro-batch, and as often on every worker."""
+        self._watchers.append(before_pass)
         for share in self.shares.values():
-            share.before_pass.append(before_pass)
+            share.before_pass = self._before_pass
+
+    def repeat(self) -> None:
+        """For a worker that starts the step again alone. Its watchers do not hear of the same passes twice."""
+        self._repeated = self._passes
+
+    def _before_pass(self) -> None:
+        if self._repeated:
+            self._repeated -= 1
+            return
+        self._passes += 1
+        for watcher in self._watchers:
+            watcher()
 
     def pin_memory(self) -> "Step":
         for share in self.shares.values():

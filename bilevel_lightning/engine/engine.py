@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..core.errors import NonFiniteError
+from ..core.errors import BilevelError, NonFiniteError
 from ..core.groups import Rate
 from ..core.shelf import Shelf
 from ..core.solvers.contract import Solver, StepResult, mirrors_of
@@ -91,16 +92,33 @@ class StepEngine:
         with forked_generators(self.placement.device):
             batch.convert(partial(converted, like=self.objective.groups[0][0]))
             while True:
+                reduce = StepReduce(self.placement.workers)
                 try:
-                    return self._step(batch, controls)
+                    return self._step(batch, controls, reduce)
                 except NonFiniteError:  # which all workers meet together
                     if self.state.loss_scale is None or not self.state.loss_scale.halve():
                         raise
+                    continue
+                except torch.OutOfMemoryError as error:
+                    cause = str(error)
+                self._halve(batch, reduce, cause)  # out here, where the failed pass's tensors are free
 
-    def _step(self, batch: Step, controls: Controls) -> StepResult:
+    def _halve(self, batch: Step, reduce: StepReduce, cause: str) -> None:
+        """The other workers wait in the step's first all-reduce meanwhile, so this one must not have begun it."""
+        choice = self.state.choice_for(self.solver)
+        if choice.halved or (self.placement.workers > 1 and reduce.has_begun) or not self.objective.may_halve(batch):
+            raise _out_of_memory(batch, cause, halved=choice.halved)
+        self.state.micro_batch = choice._replace(halved=True)
+        batch.repeat()
+        warn(
+            "The device's memory ran out, so each pass takes half as many samples from now on. The result stays the "
+            "same. Lower the solver's `micro_batch` to start so."
+        )
+
+    def _step(self, batch: Step, controls: Controls, reduce: StepReduce) -> StepResult:
         state, objective, placement = self.state, self.objective, self.placement
         variables, survey = placement.variables(objective.groups), Survey(objective.layers)
-        point, reduce = variables.start, StepReduce(placement.workers)
+        point, halved = variables.start, state.choice_for(self.solver).halved
         ledger = BufferLedger(objective.layers, point[0], objective.buffer_accounts)
         count, checksums = Count(state.ballot, point[0], state.metrics.notes), list[Tensor]()
         whole = sum(not space.sharded for space in variables.spaces)
@@ -115,7 +133,9 @@ class StepEngine:
         try:
             with full_precision(placement.device), survey.weights_changing():
                 scale = state.loss_scale.factor if state.loss_scale else 1.0
-                workspace = Workspace(state.solver.step, variables, ledger, reduce, survey, self._shelf(), scale)
+                workspace = Workspace(
+                    state.solver.step, variables, ledger, reduce, survey, self._shelf(), scale, halved
+                )
                 problem = objective.problem(batch, workspace)
                 problem.rates, problem.clip = controls.rates, controls.clip
                 result = self.solver.step(
@@ -183,7 +203,10 @@ class StepEngine:
         """Adds this worker's share of a batch to the sums of the "val" or "test" `part`."""
         batch.convert(converter_for(self.objective.layers))
         self.state.metrics.notes.objects = Survey(self.objective.layers).metric_objects
-        self.objective.evaluate(batch, part)
+        try:
+            self.objective.evaluate(batch, part)
+        except torch.OutOfMemoryError as error:
+            raise _out_of_memory(batch, str(error)) from None
         self.state.metrics.diagnostics.start_clock()
 
     def scores(self, part: str) -> dict[str, float]:
@@ -191,3 +214,12 @@ class StepEngine:
         metrics = self.state.metrics
         scores = self.objective.scores(metrics.totals(self.placement), part)
         return scores | metrics.evaluation_notes(part, self.placement.workers)
+
+
+def _out_of_memory(batch: Step, cause: str, *, halved: bool = False) -> BilevelError:
+    most = max((len(keys) for share in batch.shares.values() for keys in share.parts), default=1)
+    remedy = f"Lower the solver's `micro_batch`, which now gives passes of up to {most}"
+    if most == 1:
+        remedy = "A `micro_batch` is one sample already, so make the samples or the network smaller, or shard it"
+    also = ", also with passes of half the size" if halved else ""
+    return BilevelError(f"The device's memory ran out{also}. {remedy}. Torch says: {cause.partition(' GPU ')[0][:200]}")

@@ -14,7 +14,13 @@ from .variables import Groups, Variables
 
 
 class Workspace(NamedTuple):
-    """What the engine lends an objective for the step of this `number`, from 0. The `loss_scale` is 1 but in float16."""
+    """What the engine lends an objective for one step.
+
+    Attributes:
+        number: Of the step, from 0.
+        loss_scale: It is 1, except in float16.
+        halved: Whether each pass is to take half as many samples, since the memory ran out.
+    """
 
     number: int
     variables: Variables
@@ -23,6 +29,7 @@ class Workspace(NamedTuple):
     survey: Survey
     shelf: Shelf
     loss_scale: float = 1.0
+    halved: bool = False
 
 
 class Objective(Protocol):
@@ -39,6 +46,9 @@ class Objective(Protocol):
     buffer_accounts: int
 
     def problem(self, batch: Step, workspace: Workspace) -> Problem: ...
+
+    def may_halve(self, batch: Step) -> bool:
+        """Whether this worker alone can take the batch in passes of half the size, with the same result."""
 
     def evaluate(self, batch: Step, part: str) -> None:
         """Adds this worker's share of the "val" or "test" `part` to the metrics' sums."""

@@ -2,14 +2,27 @@
 
 from dataclasses import astuple, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..core.solvers.contract import SolverState
+from ..core.solvers.contract import Solver, SolverState
 from ..core.vectors import Point
 from .ballot import Ballot
 from .diagnostics import Diagnostics
 from .loss_scale import LossScale
 from .metrics import Metrics
+
+
+class MicroBatchChoice(NamedTuple):
+    """What a run has made of the solver's `micro_batch`. It holds for as long as that `setting` stays.
+
+    Attributes:
+        size: The number that stands for "auto".
+        halved: Whether the device's memory ran out, so that each micro-batch is taken in two passes.
+    """
+
+    setting: int | str | None = None
+    size: int | None = None
+    halved: bool = False
 
 
 @dataclass
@@ -35,12 +48,18 @@ class RunState:
     first_trainable: list[str] = field(default_factory=list)
     scratch: tuple[Path, str] | None = None
     loss_scale: LossScale | None = None
+    micro_batch: MicroBatchChoice = field(default_factory=MicroBatchChoice)
 
     def restart(self, solver: SolverState, trainable: list[str]) -> None:
         """For a new run, even of a trained module."""
         self.solver, self.last_iterate, self.first_trainable = solver, None, trainable
         self.metrics.diagnostics, self.ballot.tally = Diagnostics(), {}
-        self.loss_scale = None
+        self.loss_scale, self.micro_batch = None, MicroBatchChoice()
+
+    def choice_for(self, solver: Solver) -> MicroBatchChoice:
+        return (
+            self.micro_batch if self.micro_batch.setting == solver.micro_batch else MicroBatchChoice(solver.micro_batch)
+        )
 
     def counts(self) -> dict[str, float]:
         """The samples, the work and the time so far, under the names that they are logged by."""
@@ -54,6 +73,7 @@ class RunState:
             "last_iterate": self.last_iterate,
             "trainable": (self.first_trainable, self.trainable),
             "loss_scale": self.loss_scale and astuple(self.loss_scale),
+            "micro_batch": tuple(self.micro_batch),
         }
 
     def load_state_dict(self, stored: dict[str, Any], kind: type[SolverState]) -> None:
@@ -62,3 +82,4 @@ class RunState:
         self.ballot.tally = {"time": stored["time"]}
         self.first_trainable, self.trainable = stored["trainable"]
         self.loss_scale = LossScale(*scale) if (scale := stored.get("loss_scale")) else None
+        self.micro_batch = MicroBatchChoice(*stored.get("micro_batch", ()))

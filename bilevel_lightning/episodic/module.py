@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..core.devices import total_memory
+from ..core.devices import memory_budget
 from ..core.errors import BilevelError, Checks
-from ..core.solvers.contract import Solver
+from ..core.solvers.contract import Solver, fixed_micro_batch
 from ..core.solvers.paper import AdaVSPAG
 from ..data.sets import sets_of
 from ..engine.metrics import Metrics
@@ -33,7 +33,7 @@ from .methods.losses import episode_loss, query_loss, support_loss
 from .network import Batching
 from .objective import EpisodicObjective
 from .outputs import warn_of_other_pooling
-from .sizing import GPU_MICRO_BATCH
+from .sizing import CPU_MICRO_BATCH, GPU_MICRO_BATCH
 from .tasks import EpisodeLosses, TaskMaker
 from .weights import load_weights
 
@@ -75,7 +75,6 @@ class EpisodicModule(SolverModule):
         tensor([1])
     """
 
-    _BL_DEFAULT_MICRO_BATCH = 2
     _BL_DATA = EpisodicData
 
     def __init__(
@@ -181,7 +180,7 @@ class EpisodicModule(SolverModule):
     def configure_model(self) -> None:
         super().configure_model()
         on_gpu = self._trainer is not None and self.trainer.strategy.root_device.type != "cpu"
-        self._bl_batching = Batching(together=on_gpu or self.solver.micro_batch is not None)
+        self._bl_batching = Batching(together=on_gpu or fixed_micro_batch(self.solver) is not None)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.state.solver.step == 0:
@@ -237,9 +236,7 @@ class EpisodicModule(SolverModule):
         """Under sharding it is 1, so that all workers make the same passes whatever their episodes' shapes."""
         if self._bl_shards is not None:
             return 1
-        return self.solver.micro_batch or (
-            self._BL_DEFAULT_MICRO_BATCH if self.device.type == "cpu" else GPU_MICRO_BATCH
-        )
+        return fixed_micro_batch(self.solver) or (CPU_MICRO_BATCH if self.device.type == "cpu" else GPU_MICRO_BATCH)
 
     def _bl_objective(self, groups: Groups, placement: Placement, metrics: Metrics) -> EpisodicObjective:
         lower, upper = self.lower_loss, self.upper_loss
@@ -250,7 +247,9 @@ class EpisodicModule(SolverModule):
             metrics.notes,
             converter_for(self),
             getattr(getattr(self._trainer, "datamodule", None), "samplers", {}),
-            None if self.solver.micro_batch else total_memory(placement.device),
+            None
+            if fixed_micro_batch(self.solver) or placement.device.type == "cpu"
+            else memory_budget(placement.device),
         )
         return EpisodicObjective(
             layers=self,

@@ -100,6 +100,8 @@ class Network:
         if len(seeds) > 1 and self.batching.together and not large:
             try:
                 return self._in_one_pass(inputs, seeds, parameters or {}, inner)
+            except torch.OutOfMemoryError:
+                raise
             except Exception as error:  # if the fault is the network's, the loop raises it again
                 self.batching.together, cause = False, str(error).partition("\n")[0][:150]
             looped = self.each(inputs, seeds, parameters, inner=inner)

@@ -73,7 +73,7 @@ class EpisodicObjective:
         )
 
     def problem(self, batch: Step, workspace: Workspace) -> EpisodicEstimator:
-        _, variables, ledger, reduce, survey, _, loss_scale = workspace
+        _, variables, ledger, reduce, survey, _, loss_scale, self.maker.halved = workspace
         share, method = batch.shares["episodes"], self.maker.method
         names = ["train/upper_loss", "train/lower_loss"]
         if method.implicit:
@@ -115,6 +115,10 @@ class EpisodicObjective:
         return EpisodicEstimator(
             evaluate=evaluate, names=names, reduce=reduce, spaces=variables.spaces, samples=share.total
         )
+
+    def may_halve(self, batch: Step) -> bool:
+        """Each episode is seeded and normalised alone."""
+        return any(len(keys) > 1 for keys in batch.shares["episodes"].parts)
 
     @contextmanager
     def test_network(self) -> Iterator[Network]:

@@ -8,8 +8,7 @@ from torch import Tensor
 from .inputs import tensors
 from .methods.base import Method, Task
 
-GPU_MICRO_BATCH = 16
-_SHARE = 1 / 4  # of the memory, which leaves room for the backward pass and the solver
+CPU_MICRO_BATCH, GPU_MICRO_BATCH = 2, 16
 
 
 def episodes_that_fit(method: Method, task: Task, memory: int) -> int:
@@ -28,4 +27,4 @@ def episodes_that_fit(method: Method, task: Task, memory: int) -> int:
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
             method.differentiate(replace(task, network=replace(task.network, weight=0.0)))
         batching.bytes_per_number = max(sum(storages.values()), 1) / numbers
-    return max(int(_SHARE * memory / (batching.bytes_per_number * numbers)), 1)
+    return max(int(memory / (batching.bytes_per_number * numbers)), 1)

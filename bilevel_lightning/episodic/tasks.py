@@ -41,7 +41,8 @@ class TaskMaker:
     Attributes:
         convert: Takes a tensor to the parameters' device and type.
         samplers: By their part, such as "train" or "val/NAME", for those that finish their inputs on the device.
-        memory: The bytes of a device that a task's size is to follow. Without it a stack stays whole.
+        memory: The bytes that a task's activations may take. Without it a stack stays whole.
+        halved: Whether a task takes half of the episodes that it would.
     """
 
     method: Method
@@ -51,6 +52,7 @@ class TaskMaker:
     convert: Callable[[Tensor], Tensor]
     samplers: Mapping[str, Any]
     memory: int | None = None
+    halved: bool = False
 
     def finished(self, stacks: Sequence[Stack], part: str) -> Iterator[Stack]:
         for stack in stacks:
@@ -62,7 +64,8 @@ class TaskMaker:
 
     def tasks(self, network: Network, stacks: Sequence[Stack], seed: int) -> Iterator[Task]:
         for stack in self.finished(stacks, "train"):
-            for piece in stack.split(self._at_once(network, stack)):
+            count = min(self._at_once(network, stack), len(stack.about.seeds))
+            for piece in stack.split(-(-count // 2) if self.halved else count):
                 yield self._task(network, piece, seed)
 
     def _at_once(self, network: Network, stack: Stack) -> int:

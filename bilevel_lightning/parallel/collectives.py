@@ -96,6 +96,11 @@ class StepReduce:
         self._begun[id(gradient)] = buckets = Buckets(gradient, sizes)
         return buckets.written
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether anything has been sent."""
+        return self.calls > 0 or any(buckets.sent for buckets in self._begun.values())
+
     def flush(self) -> None:
         """Sends the riders that still wait."""
         if self._riders:

@@ -1,16 +1,19 @@
 """Two data sets, one for each loss of a shared lower network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from torch.utils.data import Dataset
 
 from ..core.errors import BilevelError
 from ..data.datasets import DatasetSource
 from ..data.loader import StepLoader
+from ..data.plan import Plan
 from ..data.sets import by_part, sets_of
+from ..data.shares import Share, Step
 from ..data.signatures import Signature, agree, signature_of
-from ..data.sources import Source
+from ..data.sources import SeededSource, Source
 from ..runtime.randomness import host_defaults
 from ..training.data import StepData, one_or_several
 from ..training.overrides import is_overridden
@@ -90,6 +93,15 @@ class BilevelData(StepData):
                 "The lower data is a `Source`, whose keys need be no rows. To score them, give a data set."
             )
         return len(source)
+
+    def trial_step(self, sizes: Sequence[int]) -> tuple[str, Step]:
+        """Returns the name of a loss, and a step with micro-batches of these sizes for it, the same on every worker."""
+        name = "lower" if "lower" in self._sources else next(iter(self._sources))
+        kind, source = "lower" if name == "lower" else "upper", SeededSource(self._source(name))
+        keys = source.draw(max(sizes), 0, 0)
+        share = Share(len(keys), [keys[np.arange(size) % len(keys)] for size in sizes], 0)
+        share.read = Plan({kind: source}, 0, 0, 1, 1, self._dtype).reader(kind)
+        return kind, Step(0, {kind: share})
 
     def has_test(self) -> bool:
         return sets_of("test", self._sources)[0] in self._sources

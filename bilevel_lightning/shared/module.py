@@ -9,8 +9,9 @@ from ..core.solvers.contract import Solver
 from ..core.solvers.paper import AdaVSPAG
 from ..engine.metrics import Metrics
 from ..engine.placement import Placement
-from ..engine.variables import Groups, trainable
+from ..engine.variables import Groups, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
+from ..runtime.notices import remark
 from ..training.module import SolverModule
 from ..training.overrides import is_overridden
 from ..training.requirements import refuse_lazy_layers
@@ -18,6 +19,9 @@ from .data import BilevelData
 from .losses import SharedLosses
 from .objective import SharedObjective
 from .rows import ROWS, RowWeights
+from .sizing import GRAPH_COST, TRIAL_SAMPLES, Trials
+
+_MICRO_BATCH = 1024  # the default, and the most that "auto" takes
 
 
 class BilevelModule(SolverModule):
@@ -65,7 +69,6 @@ class BilevelModule(SolverModule):
         0.5
     """
 
-    _BL_DEFAULT_MICRO_BATCH = 1024
     _BL_DATA = BilevelData
 
     def __init__(self, upper: nn.Module | None, lower: nn.Module, solver: Solver | None = None) -> None:
@@ -120,6 +123,31 @@ class BilevelModule(SolverModule):
         """
         rows = self._bl_rows()
         return losses if rows is None else rows.by_row(losses)
+
+    @property
+    def micro_batch(self) -> int:
+        if (setting := self.solver.micro_batch) == "auto":
+            return self.run_record.state.choice_for(self.solver).size or TRIAL_SAMPLES[-1]
+        return setting or _MICRO_BATCH
+
+    @property
+    def lower_micro_batch(self) -> int | None:
+        projection = self.solver.projection
+        if self.solver.micro_batch == "auto" and projection.products == "exact" and projection.micro_batch is None:
+            return max(self.micro_batch // GRAPH_COST, 1)
+        return projection.micro_batch
+
+    def choose_micro_batch(self, data: BilevelData) -> None:
+        state = self.run_record.state
+        if (choice := state.choice_for(self.solver)).setting != "auto" or choice.size is not None:
+            return
+        kind, step = data.trial_step(TRIAL_SAMPLES)
+        self._apply_batch_transfer_handler(step).convert(converter_for(self))
+        trials = Trials(self, self._bl_placement(), state.metrics.notes, self._bl_mixed)
+        loss = self.lower_loss if kind == "lower" else self.upper_loss
+        size = min(trials.samples_that_fit(loss, *(batch for batch, _ in step.shares[kind])), _MICRO_BATCH)
+        state.micro_batch = choice._replace(size=size)
+        remark(f"The `micro_batch` that suits the device's memory is {size:,}.")
 
     def _bl_rows(self) -> RowWeights | None:
         return cast(RowWeights | None, self._modules.get(ROWS))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..core.derivatives import require_scalar
 from ..core.errors import BilevelError
+from ..core.problems import source_name
 from ..core.projection import Projection
 from ..core.seeds import derive_seed
 from ..core.solvers.estimators import SharedEstimator
@@ -22,6 +23,7 @@ from ..runtime.randomness import reseed
 from ..runtime.survey import Survey
 from .batch import Batch
 from .losses import SharedLosses
+from .sizing import Trials
 
 _TERMS = ""  # the name of the sum that counts them, which no metric has
 
@@ -41,6 +43,8 @@ class SharedObjective:
 
     def problem(self, batch: Step, workspace: Workspace) -> SharedEstimator:
         _, y = workspace.variables.start
+        for share in batch.shares.values() if workspace.halved else ():
+            share.halve()
         if self.losses.terms:
             reseed(batch.seed, self.placement.device)
         self.losses.weigh(batch, workspace.reduce, y)
@@ -54,6 +58,17 @@ class SharedObjective:
             workers=self.placement.workers,
             difference=self.projection.difference(y.dtype, y.device),
             shelf=workspace.shelf,
+        )
+
+    def may_halve(self, batch: Step) -> bool:
+        """Several workers would have to agree on it, since they all walk through a batch equally often."""
+        if self.placement.workers > 1 or all(len(keys) < 2 for share in batch.shares.values() for keys in share.parts):
+            return False
+        trials = Trials(self.layers, self.placement, self.metrics.notes, self.mixed)
+        shares = {source_name(name): share for name, share in batch.shares.items()}
+        return not any(
+            trials.depends_on_micro_batch(self.losses.losses[kind], share.first_sample())
+            for kind, share in shares.items()
         )
 
     def evaluate(self, batch: Step, part: str) -> None:

@@ -143,8 +143,10 @@ class StepData(LightningDataModule):
             name: source if type(source).__module__.startswith("bilevel_lightning.") else SeededSource(source)
             for name, source in sources.items()
         }
+        module.choose_micro_batch(self)
         plan = Plan(sources, seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype)
-        plan.lockstep = wants_shards(trainer)
+        plan.lockstep, plan.for_gpu = wants_shards(trainer), is_accelerator(trainer.strategy.root_device)
+        plan.lower_micro_batch = module.lower_micro_batch
         return plan
 
     def _loader(self, plan: Plan, length: int, start: Callable[[], int]) -> StepLoader:

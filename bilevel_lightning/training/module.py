@@ -73,7 +73,6 @@ class SolverModule(LightningModule):
     starts_trained = False
 
     _bl_shards: Shards | None = None
-    _BL_DEFAULT_MICRO_BATCH: int
     _BL_DATA: type
 
     def __init__(self, solver: Solver) -> None:
@@ -135,7 +134,16 @@ class SolverModule(LightningModule):
 
     @property
     def micro_batch(self) -> int:
-        return self.solver.micro_batch or self._BL_DEFAULT_MICRO_BATCH
+        """The most samples that a worker takes in one pass."""
+        raise NotImplementedError
+
+    @property
+    def lower_micro_batch(self) -> int | None:
+        """The same for the lower batch, on which the products are taken, where that is less."""
+        return self.solver.projection.micro_batch
+
+    def choose_micro_batch(self, data: Any) -> None:
+        """The data module calls this before it plans a loader, for a `micro_batch` that must be measured."""
 
     @property
     def bears_16_bits(self) -> bool:

@@ -120,6 +120,7 @@ def test_a_data_set_is_read_in_batches_unless_it_draws_random_numbers():
     def load(rows, *keys):
         return DatasetSource(rows, "lower", None, False).load(np.array(keys), 0).tolist()
 
-    assert load(rows := Rows(), 3, 1) == [3, 1] and rows.single == 0
+    rows = Rows()
+    assert load(rows, 3, 1) == [3, 1] and rows.single == 0
     rows.noise = 0.5
     assert load(rows, 3, 1) == load(rows, 3) + load(rows, 1) != [3, 1]

@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 import transformers
+from support.problems import NoisyData, Reweighted, trainer
 from support.steps import METHODS, built, moves
 from torch import nn
 from torch.autograd.function import once_differentiable

@@ -189,7 +189,7 @@ class Solver(ABC):
     momentum: float = 0.0
     groups: list[Group] | None = None
     lower_steps: int = 1
-    micro_batch: int | None = None
+    micro_batch: int | Literal["auto"] | None = None
     output: Literal["last", "random"] = "last"
 
     def __init_subclass__(cls, **options: object) -> None:
@@ -264,7 +264,7 @@ class Solver(ABC):
 
 def check_common(solver: Solver, check: Checks) -> None:
     check.positive(upper_lr=solver.upper_lr)
-    check.count(lower_steps=solver.lower_steps or 0, micro_batch=solver.micro_batch)
+    check.count(lower_steps=solver.lower_steps or 0, micro_batch=fixed_micro_batch(solver))
     check.instance(Projection, projection=solver.projection)
     check.instance(Regularizer, regularizer=solver.regularizer)
     groups = solver.groups or []
@@ -272,6 +272,10 @@ def check_common(solver: Solver, check: Checks) -> None:
     check.that(listed, f"`groups` is {groups!r}; give a list of `bl.Group`.")
     check.instance(Schedule, schedule=solver.schedule)
     check.that(solver.output in ("last", "random"), f'`output` is {solver.output!r}; give "last" or "random".')
+
+
+def fixed_micro_batch(solver: Solver) -> int | None:
+    return None if solver.micro_batch == "auto" else solver.micro_batch
 
 
 def schedule_factor(solver: Solver, step: int, progress: float) -> float:

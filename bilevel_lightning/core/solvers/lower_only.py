@@ -1,14 +1,14 @@
 """Plain training, as a baseline with the same batches, logs and checkpoints."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from ..errors import Checks
 from ..groups import Group
 from ..mirrors import Mirror
 from ..schedules import Schedule
 from ..vectors import Point
-from .contract import Solver, SolverState, Stride, Update, mirrors_of
+from .contract import Solver, SolverState, Stride, Update, fixed_micro_batch, mirrors_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +24,8 @@ class LowerOnly(Solver):
         groups: Gives some parameters a step size or a weight decay of their own.
         lower_steps: The steps of y in each of Lightning's steps. Give the number of the solver that you compare with.
         plain_batch: The samples of all workers in each of them. `None` is the whole data.
-        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024.
+        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024,
+            and "auto" follows the device's memory.
 
     Examples:
         >>> model = tasks.Toy(bl.LowerOnly(lower_lr=0.2, lower_mirror=bl.Euclidean()), x=0.25)
@@ -39,7 +40,7 @@ class LowerOnly(Solver):
     groups: list[Group] | None = None
     lower_steps: int = 1
     plain_batch: int | None = None
-    micro_batch: int | None = None
+    micro_batch: int | Literal["auto"] | None = None
 
     upper_lr = 0.0
     shardable = True
@@ -47,7 +48,7 @@ class LowerOnly(Solver):
     def __post_init__(self) -> None:
         with Checks(self) as check:
             check.positive(lower_lr=self.lower_lr)
-            check.count(lower_steps=self.lower_steps, plain_batch=self.plain_batch, micro_batch=self.micro_batch)
+            check.count(lower_steps=self.lower_steps, plain_batch=self.plain_batch, micro_batch=fixed_micro_batch(self))
             check.instance(Mirror, lower_mirror=self.lower_mirror)
             check.instance(Schedule, schedule=self.schedule)
 

@@ -53,7 +53,8 @@ class AdaPAG(PaperStep):
         lower_steps: The steps of y for each step of x. The paper has 1. The others are ordinary training steps on fresh
             batches, which are much cheaper. Raise it if y lags behind x.
         micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024
-            samples. For episodes it is 2 on a CPU, and on a GPU as many as fit.
+            samples. "auto" takes as many as fit in a quarter of a GPU, or in 2 GB on a CPU, and a quarter of those for
+            exact products. A resumed run keeps that number. For episodes it is the default, and is 2 on a CPU.
         output: Which x the run ends on: the "last", or a "random" one of its steps, which is what the paper's theorems
             are about.
 
@@ -74,7 +75,7 @@ class AdaPAG(PaperStep):
     momentum: float = 0.0
     groups: list[Group] | None = None
     lower_steps: int = 1
-    micro_batch: int | None = None
+    micro_batch: int | Literal["auto"] | None = None
     output: Literal["last", "random"] = "last"
 
     def __post_init__(self) -> None:

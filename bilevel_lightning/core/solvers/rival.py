@@ -37,7 +37,8 @@ class Rival(Solver):
         groups: Gives some parameters a step size or a weight decay of their own.
         lower_steps: The steps of y for each step of x. All but one are ordinary training steps. Raise it if y lags
             behind x.
-        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024.
+        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024,
+            and "auto" follows the device's memory.
         output: Which x the run ends on: the "last", or a "random" one of its steps, which is what the paper's theorems
             are about.
     """
@@ -54,7 +55,7 @@ class Rival(Solver):
     schedule: Schedule | None = None
     groups: list[Group] | None = None
     lower_steps: int = 1
-    micro_batch: int | None = None
+    micro_batch: int | Literal["auto"] | None = None
     output: Literal["last", "random"] = "last"
 
     mirror = lower_mirror = Euclidean()

@@ -65,7 +65,8 @@ class Unrolled(Solver):
         regularizer: A penalty or a constraint on x (h in the paper), such as `L1` or `Box`. The default is none.
         groups: Gives some parameters a step size or a weight decay of their own.
         projection: Only its kind of `products` and its `micro_batch` count. With differences it is no longer exact.
-        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024.
+        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024,
+            and "auto" follows the device's memory.
         on_disk: Under a `Run`, keeps the stored states in its folder. A step that was stopped then goes on from them.
         output: Which x the run ends on: the "last", or a "random" one of its steps.
         most_growth: How far the derivative in y may grow on its way back, before the step is refused. A noisy
@@ -96,7 +97,7 @@ class Unrolled(Solver):
     regularizer: Regularizer | None = None
     groups: list[Group] | None = None
     projection: Projection = field(default_factory=Projection)
-    micro_batch: int | None = None
+    micro_batch: int | Literal["auto"] | None = None
     on_disk: bool = False
     output: Literal["last", "random"] = "last"
     most_growth: float = 1e8

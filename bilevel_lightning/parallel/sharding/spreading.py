@@ -66,8 +66,8 @@ def spread(layers: nn.Module, network: nn.Module, plan: ShardingPlan, initialize
     rest = size - sum(weight.numel() for block in blocks.values() for weight in block.parameters())
     copies = f", in {workers // mesh.size()} copies" if plan.replicas else ""
     remark(
-        f"Sharding {size:,} parameters over {mesh.size()} workers{copies}: {len(blocks)} blocks, and {rest:,} outside them, "
-        "which every pass gathers at once."
+        f"Sharding {size:,} parameters over {mesh.size()} workers{copies}: {len(blocks)} blocks, and {rest:,} "
+        "outside them, which every pass gathers at once."
     )
     return shards
 
