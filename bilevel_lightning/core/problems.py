@@ -223,7 +223,7 @@ class SharedProblem(Problem):
             curvature = self.curvature(point, summed=False)
             for rows in chunks:
                 images, cross[rows] = curvature.products(basis[rows], summed=False)
-                hessian[rows] = inner(images, basis)
+                hessian[rows] = inner(images, basis) / self.spaces[1].copies
                 del images
             return curvature.loss, curvature.gradient, hessian, cross
 

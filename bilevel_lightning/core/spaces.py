@@ -82,11 +82,13 @@ class Space:
         size: The coordinates of all workers together.
         spans: The ranges of them that are held here, in order. `None` is all.
         total: Sums a tensor over the workers that share the coordinates.
+        copies: How many such groups of workers there are, each with all coordinates.
     """
 
     size: int
     spans: Sequence[tuple[int, int]] | None = None
     total: Callable[[Tensor], Tensor] = lambda tensor: tensor
+    copies: int = 1
 
     @property
     def sharded(self) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
@@ -66,7 +67,8 @@ class Layout:
             self.local_shapes.append((len(mine), *rest))
             spans.append((size + mine.start * width, size + mine.stop * width))
             size += count * width
-        self.space = Space(size, spans, lambda tensor: sum_over_shards([tensor], mesh)[0])
+        copies = dist.get_world_size() // mesh.size()
+        self.space = Space(size, spans, lambda tensor: sum_over_shards([tensor], mesh)[0], copies)
 
 
 def is_sharded(module: nn.Module) -> bool:
