@@ -38,9 +38,13 @@ class Buckets:
             self._unwritten.pop()
         self._send_from(len(self._unwritten))
 
-    def finish(self) -> None:
-        """Sends the rest, and waits for all. On a GPU only the stream waits."""
+    def send_the_rest(self) -> None:
+        """After the last pass, and before any other collective call."""
         self._send_from(0)
+
+    def finish(self) -> None:
+        """Waits for all. On a GPU only the stream waits."""
+        self.send_the_rest()
         for work in filter(None, self.sent):
             work.wait()
 

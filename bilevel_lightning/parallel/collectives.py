@@ -93,6 +93,8 @@ class StepReduce:
         """
         if self._workers == 1 or not _goes_apart(gradient):
             return None
+        for earlier in self._begun.values():
+            earlier.send_the_rest()
         self._begun[id(gradient)] = buckets = Buckets(gradient, sizes)
         return buckets.written
 
