@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch.profiler import profile
 
+import bilevel_lightning as bl
+
 from .common import Clock
 
 Action = Callable[[], object]
@@ -43,11 +45,20 @@ class Contest:
     compiles: bool = True
     wait_for_quiet: Action = field(default=lambda: None)
 
-    def variants(self) -> list[Variant]:
-        has_bfloat16 = self.device == "cpu" or torch.cuda.is_bf16_supported(including_emulation=False)
-        return [
-            Variant(compiled, narrow) for compiled in {False, self.compiles} for narrow in {False, bool(has_bfloat16)}
-        ]
+    def loops(self, build: Callable[[Variant], dict[str, Action]]) -> dict[str, Action]:
+        """Builds the loops of each variant. A type that takes twice the time eagerly is not worth compiling."""
+        has_bfloat16 = bl.autocast_type("auto", torch.device(self.device)) is not None
+        eager = {narrow: build(Variant(False, narrow)) for narrow in {False, has_bfloat16}}
+        times = {narrow: min(map(self._warm_time, loops.values())) for narrow, loops in eager.items()}
+        kept = [narrow for narrow in eager if times[narrow] < 2 * min(times.values())]
+        compiled = [build(Variant(True, narrow)) for narrow in kept if self.compiles]
+        return {
+            name: loop for loops in (*(eager[narrow] for narrow in kept), *compiled) for name, loop in loops.items()
+        }
+
+    def _warm_time(self, loop: Action) -> float:
+        first = self.timed(loop)
+        return first if first > 2 else self.timed(loop)
 
     def timed(self, action: Action) -> float:
         clock = Clock(self.device)

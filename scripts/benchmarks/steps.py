@@ -34,6 +34,7 @@ Loop = Callable[[int], None]
 """Takes a bare step on so many episodes or windows."""
 
 _QUICK_STEP = 0.5  # seconds, below which a whole period is spent on warming up
+_SLOW_STEP = 20.0  # above which one step is enough for that, on a CPU
 
 
 def _stepper(weights: list[Tensor], losses: Callable[[int], Sequence[Callable[[], Tensor]]]) -> Loop:
@@ -95,7 +96,8 @@ class Race(lightning.Callback):
     timing: ClassVar[Timing]
 
     def __init__(self) -> None:
-        self._times: list[tuple[float, float]] = []
+        self._times: list[tuple[float, float, float]] = []  # ours, the bare one, and that of a plain step
+        self._plain_began = 0.0
         self._clock, self._loop, self._name = Clock(self.contest.device), None, ""
         self._profiler: profile | None = None
 
@@ -103,31 +105,45 @@ class Race(lightning.Callback):
         ours, solver, step = self._clock(), model.solver, trainer.global_step
         if self._profiler is not None:
             self._profiler.stop()
-            own, bare = np.mean(self._times, 0)
+            own, bare, plain = np.mean(self._times, 0)
             profiled = costliest(self._profiler, self.contest.device)
-            Race.timing = Timing(own, bare, self._name, f"{trainer.precision}, {len(self._times)} steps", profiled)
+            note = f"{trainer.precision}, {len(self._times)} steps"
+            note += f"; a plain step alone takes {plain / bare:.2f}" if solver.lower_steps > 1 else ""
+            Race.timing = Timing(own, bare, self._name, note, profiled)
             raise _Timed
         if self._loop is not None:
-            bare = self.contest.timed(partial(self._loop, solver.batch_size(step - 1)))
-            self._times.append((ours / solver.lower_steps, bare))
-            spent = solver.lower_steps * sum(own for own, _ in self._times)
+            loop = partial(self._loop, solver.batch_size(step - 1))
+            bare = np.mean([self.contest.timed(loop) for _ in range(min(solver.lower_steps, 4))])
+            plain = (ours - self._plain_began) / max(solver.lower_steps - 1, 1)
+            self._times.append((ours / solver.lower_steps, bare, plain))
+            spent = solver.lower_steps * sum(own for own, *_ in self._times)
             if len(self._times) % solver.period == 0 and (spent > self.contest.seconds or step > trainer.max_steps / 2):
                 self._profiler = profile()
                 self._profiler.start()
-        elif step > (1 if ours > _QUICK_STEP else solver.period + 1):
+        elif (ours > _SLOW_STEP and self.contest.device == "cpu") or step > (
+            2 if ours > _QUICK_STEP else solver.period + 1
+        ):
             self._choose(model, trainer.datamodule, solver.batch_size(1))
-        self._clock = Clock(self.contest.device)
+        self._clock, self._plain_began = Clock(self.contest.device), 0.0
 
     def _choose(self, model: Any, data: Any, count: int) -> None:
-        loops = {}
-        for variant in self.contest.variants():
-            if isinstance(model, bl.EpisodicModule):
-                for at_once in {count} if variant.compiled else {1, count}:
-                    loops[f"{variant}, {at_once} at once"] = _episodic_loop(model, data, variant, at_once)
-            else:
-                loops[str(variant)] = language_loop(model, data, variant)
-        self._name = self.contest.quickest({name: partial(loop, count) for name, loop in loops.items()})
-        self._loop = loops[self._name]
+        def build(variant: Variant) -> dict[str, Any]:
+            if not isinstance(model, bl.EpisodicModule):
+                return {str(variant): partial(language_loop(model, data, variant), count)}
+            return {
+                f"{variant}, {at_once} at once": partial(_episodic_loop(model, data, variant, at_once), count)
+                for at_once in ({count} if variant.compiled else {1, count})
+            }
+
+        loops: dict[str, Any] = self.contest.loops(build)
+        self._name = self.contest.quickest(loops)
+        self._loop = loops[self._name].func
+        if model.solver.lower_steps > 1:
+            model.plain_loss = partial(self._noting_the_first, model.plain_loss)
+
+    def _noting_the_first(self, plain_loss: Callable[[Any], Tensor], batch: Any) -> Tensor:
+        self._plain_began = self._plain_began or self._clock()
+        return plain_loss(batch)
 
 
 def command(*arguments: object) -> None:

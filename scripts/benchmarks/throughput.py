@@ -86,7 +86,7 @@ def timing_of(model: str, items: list[Any], contest: Contest) -> Timing:
     backbone, are_texts = labeller.backbone, isinstance(items[0], str)
     batches = [backbone.preprocess([items[place] for place in places]) for places in batches_of(items)]
     batches = mapped(lambda part: part.to(contest.device), batches)
-    loops = {str(variant): _bare(backbone, batches, variant) for variant in contest.variants()}
+    loops = contest.loops(lambda variant: {str(variant): _bare(backbone, batches, variant)})
     with tempfile.TemporaryDirectory() as folder:
         ours = partial(labeller.predict, _write_queries(Path(folder, "query.csv"), items) if are_texts else items)
         ours()
