@@ -13,3 +13,5 @@ model:
         projection: {mu: 1.0, tf32: true}
 data:
   init_args: {context: 512}
+trainer:
+  precision: auto

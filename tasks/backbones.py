@@ -25,6 +25,11 @@ class _Convolutional(nn.Module):
         self.blocks = nn.Sequential(*blocks)
         self.to(memory_format=torch.channels_last)
 
+    @property
+    def takes_episodes_as_one_batch(self) -> bool:
+        """It holds unless a subclass or another kind of layer has been put in."""
+        return {type(layer) for layer in self.modules()} <= _ROW_BY_ROW
+
     def forward(self, images: Tensor) -> Tensor:
         if images.ndim != 4 or images.shape[1] != self.channels or min(images.shape[2:]) < 16:
             raise bl.BilevelError(
@@ -113,6 +118,10 @@ class ResNet12(_Convolutional):
     ) -> None:
         blocks = [_Residual(inputs, outputs, norm) for inputs, outputs in itertools.pairwise((channels, *widths))]
         super().__init__(channels, [*blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten()])
+
+
+_ROW_BY_ROW = {Conv4, ResNet12, _Residual, nn.Sequential, nn.Conv2d, nn.BatchNorm2d, nn.GroupNorm, nn.Flatten}
+_ROW_BY_ROW |= {nn.MaxPool2d, nn.AdaptiveAvgPool2d, nn.ReLU, nn.LeakyReLU}
 
 
 class Torchvision(nn.Module):

@@ -34,4 +34,6 @@ def keep_choices(settings: Any, stored: ConfigDict, *, trains: bool) -> None:
 def precision_for(trainer: Any, model: SolverModule) -> str:
     """Returns the precision of a new run with these settings of the Trainer, or refuses one that the hardware lacks."""
     wanted = precision_name(trainer.precision)
-    return chosen_precision("32-true" if wanted == "auto" and not model.bears_16_bits else wanted, _device_of(trainer))
+    return chosen_precision(
+        "32-true" if wanted == "auto" and not model.bears(torch.bfloat16) else wanted, _device_of(trainer)
+    )

@@ -80,7 +80,7 @@ class StepEngine:
         state, names = self.state, trainable_names(self.objective.layers)
         if names != state.trainable and (step := state.solver.step):
             counts = {name: getattr(state.solver, name) for name in ("step", "samples", "evaluations", "products")}
-            state.solver = self.solver.State(began=step, **counts)
+            state.solver, state.compiled = self.solver.State(began=step, **counts), None
             remark(f"The trainable parameters changed after step {step}. The solver's running means start afresh.")
         state.trainable = names
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..core.solvers.contract import Solver, SolverState
 from ..core.vectors import Point
+from ..runtime.compilation import Choice, Compiler
 from .ballot import Ballot
 from .diagnostics import Diagnostics
 from .loss_scale import LossScale
@@ -37,6 +38,9 @@ class RunState:
         first_trainable: Those that were trainable when the run began.
         scratch: A folder for what a long step stores, and what names the run's data. No checkpoint holds it.
         loss_scale: Of a run in float16.
+        micro_batch: What was chosen for the memory.
+        compiled: The passes that the run compiles, once it has chosen.
+        compiler: Runs them. No checkpoint holds it.
     """
 
     solver: SolverState
@@ -49,12 +53,14 @@ class RunState:
     scratch: tuple[Path, str] | None = None
     loss_scale: LossScale | None = None
     micro_batch: MicroBatchChoice = field(default_factory=MicroBatchChoice)
+    compiled: Choice | None = None
+    compiler: Compiler = field(default_factory=Compiler)
 
     def restart(self, solver: SolverState, trainable: list[str]) -> None:
         """For a new run, even of a trained module."""
         self.solver, self.last_iterate, self.first_trainable = solver, None, trainable
         self.metrics.diagnostics, self.ballot.tally = Diagnostics(), {}
-        self.loss_scale, self.micro_batch = None, MicroBatchChoice()
+        self.loss_scale, self.micro_batch, self.compiled = None, MicroBatchChoice(), None
 
     def choice_for(self, solver: Solver) -> MicroBatchChoice:
         return (
@@ -74,6 +80,7 @@ class RunState:
             "trainable": (self.first_trainable, self.trainable),
             "loss_scale": self.loss_scale and astuple(self.loss_scale),
             "micro_batch": tuple(self.micro_batch),
+            "compiled": self.compiled,
         }
 
     def load_state_dict(self, stored: dict[str, Any], kind: type[SolverState]) -> None:
@@ -83,3 +90,4 @@ class RunState:
         self.first_trainable, self.trainable = stored["trainable"]
         self.loss_scale = LossScale(*scale) if (scale := stored.get("loss_scale")) else None
         self.micro_batch = MicroBatchChoice(*stored.get("micro_batch", ()))
+        self.compiled = stored.get("compiled")

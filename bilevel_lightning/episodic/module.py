@@ -55,8 +55,11 @@ class EpisodicModule(SolverModule):
     On a GPU, or with a `micro_batch` that you give, the episodes of a micro-batch share each pass through the backbone.
     Each keeps its own batch statistics and dropout masks, so the run is the same to rounding. A GPU's default is up to
     16 episodes, as many as keep their activations in a quarter of its memory. A network that `vmap` cannot take runs
-    one episode at a time, and the run says why. That is one that is compiled, has activation checkpoints, reads a value
-    to choose its path, or draws random numbers other than by dropout layers.
+    one episode at a time, and the run says why. That is one that you have compiled, has activation checkpoints,
+    reads a value to choose its path, or draws random numbers other than by dropout layers.
+
+    A backbone whose attribute `takes_episodes_as_one_batch` is true needs no `vmap` under a head method. That promises
+    that it draws no random numbers, and that its rows meet only in torch's batch norm. The bundled ones have it.
 
     Any method takes a torch optimizer, through a solver with `period=1` and a `TorchOptimizer` as its `mirror`.
 
@@ -160,8 +163,7 @@ class EpisodicModule(SolverModule):
         """Whether an input has the same features in every episode of an evaluation."""
         return self.method.shardable and not self.transductive
 
-    @property
-    def bears_16_bits(self) -> bool:
+    def bears(self, dtype: torch.dtype) -> bool:
         return self.method.shardable
 
     def why_not_adapt(self) -> str | None:
@@ -263,4 +265,5 @@ class EpisodicModule(SolverModule):
             transductive=self.transductive,
             step=self.run_record.state.solver.step,
             catalogues=getattr(getattr(self._trainer, "datamodule", None), "catalogues", {}),
+            compiler=self.run_record.state.compiler if self.method.shardable else None,
         )

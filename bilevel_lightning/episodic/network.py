@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -11,17 +11,20 @@ from torch.nn.utils.stateless import _reparametrize_module
 
 from ..core.errors import BilevelError
 from ..engine.buffers import BufferLedger
+from ..runtime.compilation import Compiler, shapes_of
 from ..runtime.kernels import DENSE_GRADIENTS, MASKS_IN_INDEX_ORDER, Replacements
 from ..runtime.notices import remark
 from ..runtime.passes import PassContext
 from ..runtime.precision import mixed_precision
 from ..runtime.survey import Survey
+from .folding import folded_layers
 from .inputs import Inputs, beside, mapped, rows, shapes, spreads, tensors, with_tensors
 from .outputs import embed
 from .stacks import joined
 from .together import together
 
 _EVALUATION_CHUNK = 256
+_PASS = "backbone"
 
 Weights = Mapping[str, Tensor]
 
@@ -31,7 +34,7 @@ class Batching:
     """What a module has found out about its backbone.
 
     Attributes:
-        together: Whether a stack's episodes share a pass.
+        together: Whether a stack's episodes share a pass under `vmap`.
         bytes_per_number: What training keeps for each number of an episode's inputs.
         loss_forms: The shapes in which the user's losses take its outputs.
         mixing: The weights that were last probed, and whether an output then depended on other inputs.
@@ -55,6 +58,8 @@ class Network:
         flat: Whether a sample's outputs become one flat row.
         mixes_inputs: Whether outputs must be independent, and the backbone does not make them so.
         company: For such a backbone, the inputs beside which it sees each query alone.
+        compiler: Runs the training passes that need only first derivatives of the backbone's own weights.
+        episodes: How many are folded into the batch of a call.
     """
 
     backbone: nn.Module
@@ -70,6 +75,8 @@ class Network:
     flat: bool = True
     mixes_inputs: bool = False
     company: Inputs = None
+    compiler: Compiler | None = None
+    episodes: int = 1
 
     def __call__(self, inputs: Inputs, seed: int, parameters: Weights | None = None, *, inner: bool = False) -> Tensor:
         """One row of outputs for each input.
@@ -97,7 +104,11 @@ class Network:
     ) -> Tensor:
         """The same for a stack. The inputs, the parameters and the result have a first dimension for its episodes."""
         large = self.independent and tensors(inputs)[0].shape[1] > _EVALUATION_CHUNK
-        if len(seeds) > 1 and self.batching.together and not large:
+        shared = len(seeds) > 1 and not large
+        if shared and parameters is None and getattr(self.backbone, "takes_episodes_as_one_batch", False):
+            return self._folded(inputs, seeds)
+        compiles = self.compiler is not None and self.compiler.compiles(_PASS, shapes_of(inputs))
+        if shared and self.batching.together and not compiles:
             try:
                 return self._in_one_pass(inputs, seeds, parameters or {}, inner)
             except torch.OutOfMemoryError:
@@ -115,6 +126,10 @@ class Network:
             outputs.append(self(episode[0], seed, episode[1] or None, inner=inner))
         return joined(*outputs)
 
+    def _folded(self, inputs: Inputs, seeds: Sequence[int]) -> Tensor:
+        folded = replace(self, episodes=len(seeds), weight=self.weight * len(seeds))
+        return folded(mapped(lambda part: part.flatten(0, 1), inputs), seeds[0]).unflatten(0, (len(seeds), -1))
+
     def _in_one_pass(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
         device, ledger = tensors(inputs)[0].device, self.ledger
         replacements = DENSE_GRADIENTS if self.survey.sparse else {}
@@ -127,7 +142,8 @@ class Network:
 
         # In evaluation the episodes share the statistics, and a network that changes them cannot be batched.
         copies = [] if self.independent else ledger.copies(len(seeds))
-        with mixed_precision(device, self.mixed):
+        watch = self.compiler.observing(_PASS, shapes_of(inputs), len(seeds)) if self.compiler else nullcontext()
+        with mixed_precision(device, self.mixed), watch:
             outputs, ends = together(self.backbone, call, seeds, device, tensors(inputs), dict(parameters), copies)
         ledger.record(ends, 0.0 if inner else self.weight)
         return outputs
@@ -142,9 +158,11 @@ class Network:
         return torch.cat([self._forward(beside(self.company, inputs, row))[-1:] for row in range(count)])
 
     def _replacements(self, parameters: Weights | None) -> Replacements:
-        return (
-            {**MASKS_IN_INDEX_ORDER, **DENSE_GRADIENTS} if parameters and self.survey.sparse else MASKS_IN_INDEX_ORDER
-        )
+        return {
+            **MASKS_IN_INDEX_ORDER,
+            **(DENSE_GRADIENTS if parameters and self.survey.sparse else {}),
+            **(folded_layers(self.episodes) if self.episodes > 1 else {}),
+        }
 
     def _with(self, parameters: Weights | None) -> AbstractContextManager[object]:
         """What `functional_call` does, as a context that a recomputation can enter too."""
@@ -152,4 +170,8 @@ class Network:
 
     def _forward(self, inputs: Inputs) -> Tensor:
         copies = mapped(Tensor.clone, inputs)  # which it may change
-        return embed(self.backbone, copies, spreads(self.backbone, inputs), self.flat).to(self.dtype)
+        arguments = self.backbone, copies, spreads(self.backbone, inputs), self.flat
+        if self.compiler is None:
+            return embed(*arguments).to(self.dtype)
+        form = shapes_of(mapped(lambda part: part.unflatten(0, (self.episodes, -1)), inputs))
+        return self.compiler.run(_PASS, form, embed, *arguments).to(self.dtype)

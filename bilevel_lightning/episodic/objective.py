@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from ..engine.metrics import Metrics
 from ..engine.objective import Workspace
 from ..engine.placement import Placement
 from ..engine.variables import Groups
+from ..runtime.compilation import Compiler
 from ..runtime.modes import modes_kept
 from ..runtime.passes import evaluating
 from ..runtime.precision import working_like
@@ -43,6 +44,7 @@ class EpisodicObjective:
         transductive: As in `EpisodicModule`.
         step: Of the run.
         catalogues: Of the evaluations whose episodes have numbers in the place of inputs.
+        compiler: For the training passes, if they can be compiled.
     """
 
     layers: nn.Module
@@ -56,6 +58,7 @@ class EpisodicObjective:
     transductive: bool = False
     step: int = 0
     catalogues: Mapping[str, Catalogue] = field(default_factory=dict)
+    compiler: Compiler | None = None
     buffer_accounts: int = 1
 
     def network(self, survey: Survey, ledger: BufferLedger, weight: float = 0.0, independent: bool = False) -> Network:
@@ -103,9 +106,8 @@ class EpisodicObjective:
                 # The last pass of any worker, so that no other call comes between those of its backward pass.
                 left = sum(len(stack.about.seeds) for stack in episodes) if index + 1 == share.most_parts else math.inf
                 recorded = 1 / share.total if point is variables.start and weight > 0 else 0.0
-                for task in self.maker.tasks(
-                    self.network(survey, ledger, recorded), episodes, derive_seed(batch.seed, "probes")
-                ):
+                network = replace(self.network(survey, ledger, recorded), compiler=self.compiler)
+                for task in self.maker.tasks(network, episodes, derive_seed(batch.seed, "probes")):
                     with self.metrics.notes.taking(recorded * len(task.seeds)):
                         left -= len(task.seeds)
                         add(task, hypergradient, sums, weight > 0, not left)

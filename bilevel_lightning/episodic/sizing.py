@@ -25,6 +25,6 @@ def episodes_that_fit(method: Method, task: Task, memory: int) -> int:
             return tensor.detach()
 
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-            method.differentiate(replace(task, network=replace(task.network, weight=0.0)))
+            method.differentiate(replace(task, network=replace(task.network, weight=0.0, compiler=None)))
         batching.bytes_per_number = max(sum(storages.values()), 1) / numbers
     return max(int(memory / (batching.bytes_per_number * numbers)), 1)

@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_input, conv2d_weight
 
-from ..runtime.kernels import is_batched
+from ..runtime.kernels import Replacements, is_batched
+from .folding import normalised_by_episode
 
 
 class Outside(torch.autograd.Function):
@@ -38,27 +39,16 @@ def batch_norm(
     momentum: float = 0.1,
     eps: float = 1e-5,
 ) -> Any:
-    """An episode's batch norm is a group norm with a group for each channel. `vmap`'s own rule copies twice."""
+    """`vmap`'s own rule copies twice."""
     batched = [part is not None and is_batched(part) for part in (input, running_mean, running_var, weight, bias)]
-    count = input.numel() // input.shape[1]
-    if (
-        not training
-        or batched != [True, True, True, False, False]
-        or count < 2
-        or torch.is_autocast_enabled(input.device.type)
-    ):
+    if not training or batched != [True, True, True, False, False] or input.numel() < 2 * input.shape[1]:
         return F.batch_norm(input, running_mean, running_var, weight, bias, training, momentum, eps)
 
-    def normalised(stack: Tensor, means: Tensor, variances: Tensor) -> Tensor:
-        last, (episodes, _, channels, *_) = stack.movedim(2, -1), stack.shape
-        rows = last.reshape(episodes, count, 1, channels).movedim(-1, 1)
-        # That layout is quicker on a CPU, but torch 2.9 crashes on its backward pass if only the weights need one.
-        quick = rows.is_cpu and (rows.requires_grad or not torch.is_grad_enabled())
-        rows = rows.contiguous(memory_format=torch.channels_last if quick else torch.contiguous_format)
-        outputs, mean, inverse = torch.native_group_norm(rows, weight, bias, episodes, channels, count, channels, eps)
-        means.lerp_(mean.detach(), momentum)
-        variances.mul_(1 - momentum).add_(inverse.detach().pow(-2).sub_(eps), alpha=momentum * count / (count - 1))
-        return outputs.movedim(1, -1).reshape(last.shape).movedim(-1, 2)
+    def normalised(stack: Tensor, running_means: Tensor, running_variances: Tensor) -> Tensor:
+        outputs, means, variances = normalised_by_episode(len(stack), stack.flatten(0, 1), weight, bias, eps)
+        running_means.lerp_(means, momentum)
+        running_variances.lerp_(variances, momentum)
+        return outputs.unflatten(0, stack.shape[:2])
 
     return Outside.apply(normalised, input, running_mean, running_var)
 
@@ -116,3 +106,13 @@ def conv2d(
 
     outputs: Any = Outside.apply(convolved, input, weight)
     return outputs if bias is None else outputs + bias.to(outputs.dtype)[:, None, None]
+
+
+def adaptive_avg_pool2d(input: Tensor, output_size: Any) -> Tensor:
+    """`vmap` has no rule for the mean over all positions in the channels-last layout."""
+    if output_size in (1, (1, 1), [1, 1]):
+        return input.mean((-2, -1), keepdim=True)
+    return F.adaptive_avg_pool2d(input, output_size)
+
+
+RULES: Replacements = {F.batch_norm: batch_norm, F.conv2d: conv2d, F.adaptive_avg_pool2d: adaptive_avg_pool2d}

@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from ..core.devices import random_state, seed_device, set_random_state
 from ..core.trees import Tree
+from ..runtime.compilation import is_compiled
 from ..runtime.kernels import Replacing, is_batched
-from ..runtime.passes import is_compiled
 from ..runtime.recomputation import without_checkpoints
-from .stacked_layers import Outside, batch_norm, conv2d
+from .stacked_layers import RULES, Outside
 
 _DROPOUTS = (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d)
 
@@ -70,7 +70,7 @@ def together(
 
     def one(episode: Tensor, *parts: Tree) -> Tree:
         replacements: dict[Any, Any] = {dropout: partial(dropouts, dropout, episode) for dropout in _DROPOUTS}
-        with Replacing(replacements | {F.batch_norm: batch_norm, F.conv2d: conv2d}):
+        with Replacing(replacements | RULES):
             return call(*parts)
 
     with without_checkpoints(), warnings.catch_warnings():

@@ -79,6 +79,8 @@ class Run:
         progress_minutes: The time between two lines of progress, when the output is no terminal or has no bar.
         notice_seconds: How long before a job's end its scheduler sends the signal. The run warns if a checkpoint takes
             longer. The default is 120 under SLURM, as `scripts/slurm.sbatch` has it.
+        compile: Turns `torch.compile` on or off for the passes that need only first derivatives. The default is the
+            module's `use_compile`, which compiles on a GPU where that pays back within the run.
 
     Examples:
         >>> quiet = {"enable_checkpointing": False, "enable_model_summary": False}
@@ -95,6 +97,7 @@ class Run:
     wandb_seconds: float = 30.0
     progress_minutes: float = 1.0
     notice_seconds: float | None = None
+    compile: bool | None = None
 
     def __post_init__(self) -> None:
         with Checks(self) as check:
@@ -121,6 +124,8 @@ class Run:
             Preempted: After a signal, once the checkpoint is written.
         """
         check_launch(trainer)
+        if self.compile is not None:
+            model.use_compile = self.compile
         if getattr(trainer, "fast_dev_run", False):  # a trial must not leave a finished run behind
             trainer.fit(model, datamodule=datamodule)
             return model.run_record.results

@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field
 
 import torch
-from torch import nn
 
 from ..core.devices import is_accelerator
 from .kernels import (
@@ -20,10 +19,6 @@ from .precision import full_precision, mixed_precision
 from .randomness import forked_generators, reseed
 from .recomputation import Context, recomputing_in
 from .survey import Survey
-
-
-def is_compiled(layer: nn.Module) -> bool:
-    return hasattr(layer, "_orig_mod") or layer._compiled_call_impl is not None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A step's samples and the user's losses, as the core's `SharedBatch`."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -21,6 +21,8 @@ from ..runtime.notices import warn
 from ..runtime.passes import PassContext
 from .losses import SharedLosses
 
+Compiling = Callable[[str], AbstractContextManager[object]]
+
 
 class Batch:
     def __init__(
@@ -31,7 +33,9 @@ class Batch:
         workspace: Workspace,
         placement: Placement,
         notes: Notes,
+        compiling: Compiling,
     ) -> None:
+        self._compiling = compiling
         self._buffers: dict[str, list[Tensor]] = {}  # as each unrolled step has met them
         self._step, self._losses, self._context, self._placement, self._notes = step, losses, context, placement, notes
         number, self._variables, self._ledger, self._reduce, *_ = workspace
@@ -103,7 +107,12 @@ class Batch:
     @contextmanager
     def _forward(self, context: PassContext, seed: int, weight: float, name: str) -> Iterator[None]:
         scratch = partial(self._ledger.scratch, start=self._buffers.get(name))
-        with context.forward(seed, scratch(weight, int(name == "upper")), scratch), self._notes.taking(weight):
+        compiling = nullcontext() if context.twice else self._compiling(source_name(name))
+        with (
+            context.forward(seed, scratch(weight, int(name == "upper")), scratch),
+            self._notes.taking(weight),
+            compiling,
+        ):
             yield
 
     def _backward(self, name: str | None, loss: Tensor) -> AbstractContextManager[None]:

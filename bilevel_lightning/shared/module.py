@@ -1,7 +1,10 @@
 """The module for one lower network that lives across steps: the paper's setting."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
+import torch
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
@@ -149,6 +152,16 @@ class BilevelModule(SolverModule):
         state.micro_batch = choice._replace(size=size)
         remark(f"The `micro_batch` that suits the device's memory is {size:,}.")
 
+    def compiled(self, function: Callable[..., Any], *inputs: Any) -> Any:
+        """Calls `function` inside a loss, as one compiled graph wherever `self.lower` alone would be compiled.
+
+        Use it to fuse the network with what follows it, such as a cross-entropy over a large vocabulary.
+        """
+        return self.run_record.state.compiler.in_loss(function, *inputs)
+
+    def bears(self, dtype: torch.dtype) -> bool:
+        return dtype == torch.bfloat16 and not self.solver.unrolls
+
     def _bl_rows(self) -> RowWeights | None:
         return cast(RowWeights | None, self._modules.get(ROWS))
 
@@ -186,5 +199,6 @@ class BilevelModule(SolverModule):
             self.metrics,
             self._bl_rows(),
         )
+        compiling = partial(self.run_record.state.compiler.within, network=self.lower)
         mixed = None if self.solver.unrolls else self._bl_mixed
-        return SharedObjective(self, groups, losses, self.solver.projection, placement, metrics, mixed)
+        return SharedObjective(self, groups, losses, self.solver.projection, placement, metrics, mixed, compiling)

@@ -1,5 +1,6 @@
 """A shared problem as the engine takes it."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,7 +22,7 @@ from ..runtime.passes import PassContext, evaluating
 from ..runtime.precision import mixed_precision
 from ..runtime.randomness import reseed
 from ..runtime.survey import Survey
-from .batch import Batch
+from .batch import Batch, Compiling
 from .losses import SharedLosses
 from .sizing import Trials
 
@@ -30,7 +31,12 @@ _TERMS = ""  # the name of the sum that counts them, which no metric has
 
 @dataclass
 class SharedObjective:
-    """The `Objective` of one lower network that lives across steps. Its passes autocast to `mixed`, if given."""
+    """The `Objective` of one lower network that lives across steps.
+
+    Attributes:
+        mixed: The type that passes autocast to, if any.
+        compiling: Gives the context of a pass that may be compiled, from that pass's name.
+    """
 
     layers: nn.Module
     groups: Groups
@@ -39,6 +45,7 @@ class SharedObjective:
     placement: Placement
     metrics: Metrics
     mixed: torch.dtype | None = None
+    compiling: Compiling = nullcontext
     buffer_accounts: int = 2  # a buffer follows the lower passes, or else the upper ones
 
     def problem(self, batch: Step, workspace: Workspace) -> SharedEstimator:
@@ -52,7 +59,7 @@ class SharedObjective:
         return SharedEstimator(
             reduce=workspace.reduce,
             spaces=workspace.variables.spaces,
-            batch=Batch(batch, self.losses, context, workspace, self.placement, self.metrics.notes),
+            batch=Batch(batch, self.losses, context, workspace, self.placement, self.metrics.notes, self.compiling),
             projection=self.projection,
             seed=derive_seed(batch.seed, "probes"),
             workers=self.placement.workers,

@@ -17,6 +17,11 @@ class Budget:
         """The largest share of any of the run's bounds. It is the same on every worker."""
         return max(step / self._steps, state.ballot.tally.get("time", 0.0), state.spent)
 
+    def steps_at_most(self) -> float:
+        """A bound of time counts as steps of a twentieth of a second. No clock is read, so runs agree on it."""
+        seconds = self._timer and self._timer._duration
+        return min(self._steps, 20 * seconds if seconds else float("inf"))
+
     def time_spent(self) -> float:
         """The share of `max_time`, by this worker's clock."""
         remaining = self._timer.time_remaining() if self._timer else None

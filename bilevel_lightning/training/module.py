@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import torch
 from lightning import LightningModule, Trainer
@@ -15,6 +15,7 @@ from ..core.errors import BilevelError, Checks
 from ..core.solvers.contract import Solver, SolverState, step_sizes
 from ..data.sets import combined
 from ..data.shares import Step
+from ..engine.compiling import prepare_compiler, settle_compiler
 from ..engine.diagnostics import Diagnostics
 from ..engine.engine import Controls, StepEngine
 from ..engine.loss_scale import LossScale
@@ -67,10 +68,14 @@ class SolverModule(LightningModule):
             does not compare them, and so reads only each worker's own part of mapped weights.
         starts_trained: Whether its starting weights are worth something. A `Run` then also tests those, and lets
             validation choose a point between them and the trained ones. A `Pretrained` backbone sets it.
+        use_compile: Whether `torch.compile` takes the training passes that need only first derivatives, from the second
+            step on. "auto" does so on a GPU where that pays back within the run, and a resumed run keeps its choice.
+            A sharded network, and one whose inputs change their shape, run eagerly.
     """
 
     same_on_all_workers = False
     starts_trained = False
+    use_compile: bool | Literal["auto"] = "auto"
 
     _bl_shards: Shards | None = None
     _BL_DATA: type
@@ -145,10 +150,9 @@ class SolverModule(LightningModule):
     def choose_micro_batch(self, data: Any) -> None:
         """The data module calls this before it plans a loader, for a `micro_batch` that must be measured."""
 
-    @property
-    def bears_16_bits(self) -> bool:
-        """Whether its hypergradient needs only first derivatives of the network, which 16 bits are enough for."""
-        return False
+    def bears(self, dtype: torch.dtype) -> bool:
+        """Whether its hypergradient keeps enough digits when the network runs in this 16-bit type."""
+        raise NotImplementedError
 
     @property
     def _bl_mixed(self) -> torch.dtype | None:
@@ -207,7 +211,7 @@ class SolverModule(LightningModule):
         # subclass's own `setup` or `on_fit_start` cannot hide.
         trainer, record, groups = self.trainer, self.run_record, self._bl_groups()
         check_trainer(trainer, self, groups)
-        check_precision(trainer, bears_16_bits=self.bears_16_bits)
+        check_precision(trainer, bears_float16=self.bears(torch.float16))
         drop_ddp_wrapper(trainer)
         if not trainer.ckpt_path and trainer.global_step == 0:
             record.state.restart(self.solver.State(), trainable_names(self))
@@ -248,10 +252,12 @@ class SolverModule(LightningModule):
             record.budget, record.stored_groups = Budget(trainer), []
             engine.begin()
         engine.follow_freezing()
+        prepare_compiler(state, self.use_compile, engine.placement)
         progress = record.budget.progress(self.global_step, state)
         steps.show(step_sizes(self.solver, state.solver, progress), groups)  # for groups that callbacks have added
         state.ballot.votes["time"] = record.budget.time_spent() if trainer.is_global_zero else 0.0
         engine.step(batch, Controls(progress, steps.rates(self, self.solver, groups), clipping(trainer)))
+        settle_compiler(state, self.use_compile, engine.placement, record.budget.steps_at_most())
         cast(Steps, self.optimizers()).step()  # by which Lightning counts
         steps.show(step_sizes(self.solver, state.solver, record.budget.progress(self.global_step, state)), groups)
         if self.global_step == trainer.max_steps:

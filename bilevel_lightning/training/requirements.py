@@ -68,9 +68,9 @@ def check_trainer(trainer: Trainer, layers: nn.Module, groups: Groups) -> None:
         )
 
 
-def check_precision(trainer: Trainer, *, bears_16_bits: bool) -> None:
+def check_precision(trainer: Trainer, *, bears_float16: bool) -> None:
     precision, device = trainer.precision, trainer.strategy.root_device
-    if precision not in ("32-true", "64-true", "bf16-mixed") and not (precision == "16-mixed" and bears_16_bits):
+    if precision not in ("32-true", "64-true", "bf16-mixed") and not (precision == "16-mixed" and bears_float16):
         raise BilevelError(
             f"Precision {precision} loses the second derivatives; use bf16-mixed or 32-true. Only the few-shot methods "
             "that adapt a head take 16-mixed."

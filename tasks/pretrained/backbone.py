@@ -145,10 +145,16 @@ class Pretrained(OnNamedBase):
             weight.requires_grad_(weight in trained)
         return trunk
 
+    @property
+    def takes_episodes_as_one_batch(self) -> bool:
+        """Its model always evaluates. But each episode draws its own `patches`."""
+        return type(self) is Pretrained and not (self.training and self.patches < 1 and self.takes_any_patches)
+
     def forward(self, inputs: Any) -> Tensor:
         """One row of features for each of the inputs that `preprocess` gives."""
         if isinstance(inputs, Mapping) and TRUNK in inputs:
-            if not self.has_fixed_trunk():
+            # A run takes an eager step after each change of what is frozen.
+            if not torch.compiler.is_compiling() and not self.has_fixed_trunk():
                 raise bl.BilevelError(
                     f"The frozen part of {self.name} was unfrozen or changed after its outputs were cached. Give the "
                     "data module `trunk_gigabytes=0`."

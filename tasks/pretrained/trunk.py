@@ -3,9 +3,9 @@
 It knows no architecture. The blocks are found as sharding finds them, and what depends on what by autograd's graph.
 """
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,14 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
-_given: ContextVar[Tensor | None] = ContextVar("the trunk's output", default=None)
+
+class _Given(threading.local):
+    """The trunk's output in this thread. `torch.compile` cannot follow a `ContextVar`."""
+
+    output: Tensor | None = None
+
+
+_given = _Given()
 
 
 def blocks_in_order(network: nn.Module, run: Callable[[], Tensor]) -> list[nn.Module]:
@@ -72,11 +79,11 @@ def output_of(block: nn.Module, run: Callable[[], Tensor]) -> Any:
 
 @contextmanager
 def trunk_given(output: Tensor) -> Iterator[None]:
-    token = _given.set(output)
+    outer, _given.output = _given.output, output
     try:
         yield
     finally:
-        _given.reset(token)
+        _given.output = outer
 
 
 def make_skippable(trunk: Sequence[nn.Module], run: Callable[[], Tensor], run_from: Callable[[Tensor], Tensor]) -> bool:
@@ -102,7 +109,7 @@ def trunk_output(trunk: Sequence[nn.Module], run: Callable[[], Tensor]) -> Tenso
 
 def _skipping(block: nn.Module, last: bool, others: int | None, *arguments: Any, **named: Any) -> Any:
     """`others` counts what a block returns beside its output, if it returns a tuple."""
-    if torch.compiler.is_compiling() or (given := _given.get()) is None:
+    if (given := _given.output) is None:
         return type(block).forward(block, *arguments, **named)
     output = given if last else [*arguments, *named.values()][0]
     return output if others is None else (output, *[None] * others)

@@ -201,6 +201,9 @@ class Mixture(bl.BilevelModule):
 
     def _losses(self, tokens: Tensor) -> Tensor:
         """Summed over each window."""
+        return self.compiled(self._window_losses, tokens)
+
+    def _window_losses(self, tokens: Tensor) -> Tensor:
         inputs = tokens[:, :-1].clamp_min(0)
         scores = next_token_scores(self.lower, inputs) if self._of_transformers else self.lower(inputs)
         scores = scores.float() if scores.itemsize < 4 else scores

@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 import bilevel_lightning as bl
@@ -99,7 +100,11 @@ def _is_causal(model: Any) -> bool:
 
 def next_token_scores(model: Any, tokens: Tensor) -> Tensor:
     """Without a cache, transformers waits for the device in each pass, to see whether sequences are packed."""
-    if tokens.is_cpu or "cache" not in inspect.signature(type(unwrapped(model)).forward).parameters:
+    if (
+        tokens.is_cpu
+        or torch.compiler.is_compiling()
+        or "cache" not in inspect.signature(type(unwrapped(model)).forward).parameters
+    ):
         return model(input_ids=tokens, use_cache=False).logits
     import transformers
 

@@ -16,7 +16,7 @@ from bilevel_lightning.episodic.sizing import episodes_that_fit
 from bilevel_lightning.episodic.stacks import stacked
 from bilevel_lightning.runtime.survey import Survey
 from bilevel_lightning.training.data import spare_cores
-from bilevel_tasks import Conv4, Distortion
+from bilevel_tasks import Conv4, Distortion, ResNet12
 
 METHODS = {
     "logistic": bl.LogisticHead,
@@ -157,7 +157,7 @@ def test_the_episodes_that_fit_follow_what_a_pass_keeps():
         return episodes_that_fit(method, *objective.maker.tasks(network, stacked([(pictures(None, 32), 0)]), 0), memory)
 
     first_layer = 15 * 16 * 32 * 32 * 4  # bytes of its output, which the pooling keeps
-    assert 10 < fit(bl.LogisticHead(), 4 * 40 * first_layer) < 40
+    assert 10 < fit(bl.LogisticHead(), 40 * first_layer) < 40
     assert fit(bl.MAML(8), 2**28) < fit(bl.MAML(1), 2**28) / 2
     assert fit(bl.LogisticHead(), 1) == 1
 
@@ -166,3 +166,24 @@ def test_the_episodes_that_fit_follow_what_a_pass_keeps():
 def test_a_slurm_tasks_loaders_leave_it_a_core(cores, loaders, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", cores)
     assert spare_cores(8) == loaders
+
+
+@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
+@pytest.mark.parametrize("wrapped", [False, True], ids=["as one batch", "under vmap"])
+def test_the_bundled_resnet_takes_a_stack_in_one_pass(wrapped, precision):
+    def pictures(rng):
+        images, labels = torch.from_numpy(rng.normal(size=(8, 3, 16, 16))), torch.arange(4) % 2
+        return bl.Episode(images[:4], labels, images[4:], labels)
+
+    def stepped(micro_batch):
+        torch.manual_seed(0)
+        network, passes = ResNet12(widths=(4, 4, 4, 4)), []
+        network.register_forward_pre_hook(lambda *_: passes.append(1))
+        solver = bl.AdaVSPAG(large_batch=3, period=1, micro_batch=micro_batch, mirror=bl.Euclidean())
+        model = bl.EpisodicModule(nn.Sequential(network) if wrapped else network, bl.ProtoNet(), solver)
+        trainer(1, precision=precision).fit(model, datamodule=bl.EpisodicData(pictures))
+        return model.state_dict(), len(passes)
+
+    (found, passes), (wanted, _) = stepped(3), stepped(1)
+    assert passes == 1
+    torch.testing.assert_close(found, wanted, atol=1e-12 if precision == "64-true" else 1e-2, rtol=0)

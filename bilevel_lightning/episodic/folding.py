@@ -1,0 +1,93 @@
+"""Several episodes as one plain batch, for a backbone whose rows meet only in batch norm.
+
+It takes none of `vmap`'s copies, and compiles to one graph.
+"""
+
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..runtime.kernels import Replacements
+
+
+def folded_layers(episodes: int) -> Replacements:
+    return {F.batch_norm: partial(_batch_norm, episodes)}
+
+
+def _batch_norm(
+    episodes: int,
+    input: Tensor,
+    running_mean: Tensor | None,
+    running_var: Tensor | None,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Tensor:
+    """Each episode has its own statistics. The running ones move by the mean of the episodes' moves."""
+    if not training:
+        return F.batch_norm(input, running_mean, running_var, weight, bias, training, momentum, eps)
+    outputs, means, variances = normalised_by_episode(episodes, input, weight, bias, eps)
+    if running_mean is not None and running_var is not None:
+        running_mean.lerp_(means.mean(0), momentum)
+        running_var.lerp_(variances.mean(0), momentum)
+    return outputs
+
+
+Normalised = tuple[Tensor, Tensor, Tensor]
+"""The outputs, and each episode's means and unbiased variances, without a graph."""
+
+
+def normalised_by_episode(
+    episodes: int, input: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float
+) -> Normalised:
+    """Batch norm on a batch that holds so many episodes of one size, one after another."""
+    if torch.compiler.is_compiling():
+        return _in_plain_operations(episodes, input, weight, bias, eps)
+    # Group norm has no quick kernel for 16-bit inputs under float32 weights. Torch's own refuses a single value.
+    one_by_one = torch.is_autocast_enabled(input.device.type) or input.numel() < 2 * episodes * input.shape[1]
+    return (_one_by_one if one_by_one else _as_group_norm)(episodes, input, weight, bias, eps)
+
+
+def _wide(tensor: Tensor) -> torch.dtype:
+    return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def _one_by_one(episodes: int, input: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float) -> Normalised:
+    means, variances = input.new_zeros(2, episodes, input.shape[1], dtype=_wide(input))
+    rows = zip(input.chunk(episodes), means, variances, strict=True)
+    # `data`, since the rows share a version, and each call's change would spoil the earlier ones' graphs.
+    outputs = [
+        F.batch_norm(part, mean.data, variance.data, weight, bias, True, 1.0, eps) for part, mean, variance in rows
+    ]
+    return torch.cat(outputs), means, variances
+
+
+def _as_group_norm(episodes: int, input: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float) -> Normalised:
+    """An episode's batch norm is a group norm with a group for each channel, which takes one call for all."""
+    last, channels = input.movedim(1, -1), input.shape[1]
+    count = input.numel() // (episodes * channels)
+    rows = last.reshape(episodes, count, 1, channels).movedim(-1, 1)
+    # That layout is quicker on a CPU, but torch 2.9 crashes on its backward pass if only the weights need one.
+    quick = rows.is_cpu and (rows.requires_grad or not torch.is_grad_enabled())
+    rows = rows.contiguous(memory_format=torch.channels_last if quick else torch.contiguous_format)
+    outputs, means, inverses = torch.native_group_norm(rows, weight, bias, episodes, channels, count, channels, eps)
+    variances = inverses.detach().pow(-2).sub_(eps).mul_(count / (count - 1))
+    return outputs.movedim(1, -1).reshape(last.shape).movedim(-1, 1), means.detach(), variances
+
+
+def _in_plain_operations(
+    episodes: int, input: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float
+) -> Normalised:
+    """They fuse with the layers around them."""
+    last = input.movedim(1, -1)
+    rows = last.reshape(episodes, -1, input.shape[1]).to(_wide(input))
+    variances, means = torch.var_mean(rows, 1, correction=0)
+    outputs = (rows - means[:, None]) * (variances[:, None] + eps).rsqrt()
+    outputs = outputs if weight is None else outputs * weight
+    outputs = outputs if bias is None else outputs + bias
+    unbiased = variances.detach() * (rows.shape[1] / (rows.shape[1] - 1))
+    return outputs.to(input.dtype).view(last.shape).movedim(-1, 1), means.detach(), unbiased
