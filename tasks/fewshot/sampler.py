@@ -49,12 +49,12 @@ class ClassSampler(bl.StagedSampler):
         self.draws, self.class_names = 0 if self.augment else self.distortion.draws, self.drawing.class_names
 
     def raw(self, rng: np.random.Generator) -> bl.Episode:
-        picks, parts = self.drawing(rng), []
-        for _, view, rows, _ in picks:
-            pixels = self.pixels.read(rows)
-            parts.append(np.rot90(pixels[..., ::-1] if view >= 4 else pixels, view, (2, 3)) if view else pixels)
-        order, targets, split = arranged(picks)
-        pixels = np.concatenate(parts)[order]
+        order, targets, split = arranged(picks := self.drawing(rng))
+        pixels = self.pixels.read(np.concatenate([pick.rows for pick in picks])[order])
+        views = np.array([pick.view for pick in picks])[targets.numpy()]
+        for view in set(views.tolist()) - {0}:
+            chosen = pixels[views == view]
+            pixels[views == view] = np.rot90(chosen[..., ::-1] if view >= 4 else chosen, view, (2, 3))
         images = self.distortion(unit_range(pixels)) if self.augment else torch.from_numpy(pixels)
         for transform in self.augment:
             images = torch.stack([transform(image) for image in images])
