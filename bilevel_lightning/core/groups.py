@@ -77,11 +77,13 @@ def step_at_rates(
         point, state = (
             mirror.overwrite(move._replace(point=start.clone()), state) if overwrite else mirror.step(move, state)
         )
-    for new, old, (factor, decay) in zip(
-        unflatten(point, move.shapes), unflatten(start, move.shapes), rates, strict=True
-    ):
+    alike: dict[Rate, list[tuple[Tensor, Tensor]]] = {}
+    for new, old, rate in zip(unflatten(point, move.shapes), unflatten(start, move.shapes), rates, strict=True):
+        alike.setdefault(rate, []).append((new, old))
+    for (factor, decay), pairs in alike.items():  # parameters of one rate share each call
+        news, olds = map(list, zip(*pairs, strict=True))
         if factor != 1:
-            torch.lerp(old, new, factor, out=new)
+            torch._foreach_lerp_(news, olds, 1 - factor)
         if decay:
-            new.add_(old, alpha=-move.lr * factor * decay)
+            torch._foreach_add_(news, olds, alpha=-move.lr * factor * decay)
     return point if regularizer is None else regularizer.prox(point, steps), state

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .devices import CPU
 from .errors import BilevelError, Checks
 from .regularizers import Regularizer
 from .spaces import Space
@@ -19,6 +18,9 @@ from .trees import KeyPath, map_nodes, map_tensors
 from .vectors import Shapes, unflatten
 
 MirrorState = dict[str, Any]
+
+_FUSED = (torch.optim.Adam, torch.optim.AdamW)
+_IMPLEMENTATIONS = {"fused", "foreach", "capturable", "differentiable"}
 
 
 class Move(NamedTuple):
@@ -141,11 +143,10 @@ class RMSProp(DiagonalMirror):
             check.positive(rho=self.rho)
 
     def diagonal(self, gradient: Tensor, state: MirrorState, step: int) -> tuple[Tensor, MirrorState]:
-        squares = gradient.square().mul_(1 - self.decay)
-        if state:
-            squares.add_(state["squares"], alpha=self.decay)
-        root = (squares / (1 - self.decay ** (step + 1))).sqrt_() if self.debias else squares.sqrt()
-        return root.add_(self.rho), {"squares": squares}
+        squares = self.decay * state["squares"] if state else torch.zeros_like(gradient)
+        root = squares.addcmul_(gradient, gradient, value=1 - self.decay).sqrt()
+        scale = (1 - self.decay ** (step + 1)) ** -0.5 if self.debias else 1
+        return torch.add(root.new_full((), self.rho), root, alpha=scale, out=root), {"squares": squares}
 
 
 @dataclass(frozen=True)
@@ -202,7 +203,8 @@ class TorchOptimizer(Mirror):
 
     Args:
         name: The name of a class in `torch.optim`, or the import path of another.
-        options: Its arguments, other than `params` and `lr`. The step size is the solver's.
+        options: Its arguments, other than `params` and `lr`. The step size is the solver's. Adam and AdamW take
+            their fused kernel, unless these choose another.
 
     Examples:
         >>> optimizer = bl.TorchOptimizer("SGD", {"momentum": 0.5})
@@ -229,7 +231,9 @@ class TorchOptimizer(Mirror):
 
     def _build(self, parameters: list[Tensor], lr: float) -> torch.optim.Optimizer:
         kind = pkgutil.resolve_name(self.name if "." in self.name else f"torch.optim:{self.name}")
-        return kind(parameters, lr=lr, **self.options)
+        may_fuse = kind in _FUSED and parameters[0].device.type in ("cpu", "cuda")
+        fused = {"fused": True} if may_fuse and not self.options.keys() & _IMPLEMENTATIONS else {}
+        return kind(parameters, lr=lr, **fused, **self.options)
 
     def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
         # Other optimizers may write to the gradient.
@@ -243,10 +247,13 @@ class TorchOptimizer(Mirror):
         """Most optimizers count their steps on the host, and would wait for a count that is on the device."""
         if not state:
             return state
-        on_host = {key for key, tensor in self.sample_state(device).items() if tensor.is_cpu}
+        sample = self.sample_state(device)
 
         def place(value: object, keys: KeyPath) -> Tensor | None:
-            return value.to(CPU if keys[-1] in on_host else device) if isinstance(value, Tensor) else None
+            if not isinstance(value, Tensor):
+                return None
+            like = sample.get(str(keys[-1]))
+            return value.to(device) if like is None else value.to(like if keys[-1] == "step" else like.device)
 
         return map_nodes(place, state)
 
