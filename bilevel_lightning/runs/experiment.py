@@ -10,7 +10,7 @@ from ..storage.checkpoint_format import ConfigDict
 
 # These say where things are and how they are computed. The data's own fingerprint guards `root`.
 _FREE = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch", "products", "trunk_gigabytes"}
-_FREE_PATHS = (".projection.tf32", ".lora.merge", ".solver.on_disk")
+_FREE_PATHS = (".projection.tf32", ".lora.merge", ".solver.on_disk", ".image.decoding")  # a checkpoint keeps its own
 _COMPARED: tuple[str, ...] = ("seed_everything", "model", "data", "run.monitor", "run.mode")
 _COMPARED += ("trainer.precision", "trainer.accumulate_grad_batches")
 _BUDGETS = ("max_steps", "max_epochs", "max_time")

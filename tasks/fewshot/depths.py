@@ -82,6 +82,6 @@ def summarised(lines: list[str]) -> Iterator[None]:
         else:
             warnings.warn(warning.message, stacklevel=1)
     lines += [
-        files[0] + (f", like {len(files) - 1:,} others," if len(files) > 1 else "") + f" {cause}"
+        min(files) + (f", like {len(files) - 1:,} others," if len(files) > 1 else "") + f" {cause}"
         for cause, files in names.items()
     ]

@@ -8,6 +8,7 @@ from typing import Any, cast
 import bilevel_lightning as bl
 
 from ..tables import Column
+from ..threads import in_threads
 from .cache import Classes
 from .depths import Range
 from .episodes import ImageEpisodes
@@ -40,8 +41,9 @@ class Files(ImageEpisodes):
         return self.image.range_of(itertools.chain(*self._classes.values()))
 
     def _decode(self) -> Classes:
+        images = in_threads(self.image.read, itertools.chain(*self._classes.values()))
         for name, files in self._classes.items():
-            yield name, map(self.image.read, files)
+            yield name, itertools.islice(images, len(files))
 
 
 class ImageFolder(SplitEpisodes, Files):

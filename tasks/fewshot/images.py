@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import math
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -18,11 +19,13 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
+from ..threads import in_threads
 from .depths import ImageWarning, Range, as_bytes, covering, deep_values, is_deep
 
 MAX_PIXELS = 300_000_000
-_WHOLE_PIXELS = 50_000_000  # up to which `decodes_whole` reads a JPEG at its full size
+_WHOLE_PIXELS = 50_000_000  # up to which a JPEG may be decoded at its full size
 _LIGHT = 200
+_pillow_lock = threading.Lock()
 _MAY_BE_DEEP = {".png", ".apng", ".tif", ".tiff", ".pgm", ".pnm", ".pfm", ".jp2", ".j2k"}
 
 
@@ -46,7 +49,8 @@ class ImageFormat:
             least of 8, 10, 12, 14 and 16 bits that holds all of them, or [0, 1], or else their extremes.
         background: What transparency is laid on. "auto" is white, and black for an image that is light all over.
         decoding: The version of these rules. A checkpoint keeps its own. Version 1 has no automatic range or
-            background, decodes JPEGs whole, and takes systems' folders and odd spaces in names as they stand.
+            background, decodes JPEGs whole, and takes systems' folders and odd spaces in names as they stand. Version 2
+            decodes them whole for a `Pretrained` backbone, where 3 stops at 1.5 times its size or more.
 
     Examples:
         >>> tasks.ImageFolder(root="my-images", image=tasks.ImageFormat(size=32, channels=1)).image.size
@@ -60,7 +64,7 @@ class ImageFormat:
     std: tuple[float, ...] = (1.0,)
     range: tuple[float, float] | None = None
     background: Literal["auto", "white", "black"] = "auto"
-    decoding: Literal[1, 2] = 2
+    decoding: Literal[1, 2, 3] = 3
 
     @classmethod
     def stored(cls, entry: dict[str, Any]) -> "ImageFormat":
@@ -88,8 +92,8 @@ class ImageFormat:
         with _opened(source, name) as image:
             if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
                 warnings.warn(ImageWarning(name, "has several frames, and only the first is read."), stacklevel=1)
-            if not self.decodes_whole() or image.width * image.height > _WHOLE_PIXELS:
-                image.draft(None, (4 * self.size, 4 * self.size))  # a JPEG decodes at up to an eighth of its size
+            if side := self.decoded_side() or (4 * self.size if image.width * image.height > _WHOLE_PIXELS else None):
+                image.draft(None, (side, side))  # a JPEG decodes at up to an eighth of its size
             if image.mode == "RGB" and self.decoding > 1 and is_deep(image):
                 return self.convert(
                     Image.fromarray(as_bytes(deep_values(image, partial(_open, source)), self.range, name))
@@ -128,11 +132,18 @@ class ImageFormat:
 
     def tensors(self, images: Iterable[Image.Image | str | Path]) -> Tensor:
         """What the backbone sees of them."""
-        pixels = [self.convert(one) if isinstance(one, Image.Image) else self.read(Path(one)) for one in images]
-        return self.standardise(unit_range(np.stack(pixels)))
+        return self.standardise(unit_range(np.stack(list(in_threads(self._pixels, images)))))
 
-    def decodes_whole(self) -> bool:
-        return self.decoding < 2
+    def _pixels(self, image: Image.Image | str | Path) -> np.ndarray:
+        if not isinstance(image, Image.Image):
+            return self.read(Path(image))
+        with _pillow_lock:  # it may stand in the list twice, and is decoded at its first use
+            image.load()
+        return self.convert(image)
+
+    def decoded_side(self) -> int | None:
+        """Returns the least side at which a JPEG is decoded before it is resized, or `None` for its full size."""
+        return None if self.decoding < 2 else 4 * self.size
 
     def resized(self, image: Image.Image) -> np.ndarray:
         pixels = np.asarray(image.resize((self.size, self.size), Image.Resampling.LANCZOS))
@@ -164,11 +175,12 @@ class ImageFormat:
 
 
 def _open(source: Path | bytes) -> Image.Image:
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # Pillow's is below what phones make
-    try:
-        return Image.open(io.BytesIO(source) if isinstance(source, bytes) else source)
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
+    with _pillow_lock:
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # Pillow's is below what phones make
+        try:
+            return Image.open(io.BytesIO(source) if isinstance(source, bytes) else source)
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
 
 
 @contextmanager

@@ -35,8 +35,9 @@ class ModelFormat(ImageFormat):
     recipe: str = ""
     from_bytes: bool = False
 
-    def decodes_whole(self) -> bool:
-        return True
+    def decoded_side(self) -> int | None:
+        """Most models first resize to about 1.15 times their side. A JPEG below three times it is decoded whole."""
+        return None if self.decoding < 3 else 3 * self.size // 2
 
     def resized(self, image: Image.Image) -> np.ndarray:
         assert self.resize is not None
@@ -51,7 +52,8 @@ class ModelFormat(ImageFormat):
 
     def reading_like(self, other: ImageFormat) -> "ModelFormat":
         """With what `other` says of the files themselves."""
-        return replace(self, invert=other.invert, range=other.range, background=other.background)
+        decoding: Any = max(other.decoding, 2)
+        return replace(self, invert=other.invert, range=other.range, background=other.background, decoding=decoding)
 
 
 class ImageModel:
