@@ -30,6 +30,12 @@ def parsed(command: str, arguments: Sequence[str]) -> argparse.Namespace:
     add("--size", type=int, help="the side of the images that the backbone sees, in place of its own")
     add("--prompt", help="stands before each text, for a backbone that wants one")
     add("--device", help="the default is a GPU if there is one")
+    add(
+        "--precision",
+        default="auto",
+        choices=("auto", "32-true", "bf16-mixed", "16-mixed"),
+        help="of the backbone; auto is bfloat16 on hardware with instructions for it, or that of a stored model",
+    )
     options = parser.parse_args(arguments, argparse.Namespace(command=command))
     if getattr(options, "seed", 0) < 0:
         parser.error("give `--seed` a number from 0 up")

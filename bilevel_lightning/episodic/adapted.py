@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..core.digits import without_autocast
 from ..runtime.copying import deep_copy
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
 from ..runtime.survey import Survey
@@ -57,7 +58,8 @@ class Adapted(nn.Module):
             outputs = self._embedded(inputs)
         if self.head is not None:
             outputs = outputs.to(self.head.weight.dtype)
-            outputs = self.head(F.normalize(outputs, dim=-1) if self.normalize else outputs)
+            with without_autocast(outputs.device):
+                outputs = self.head(F.normalize(outputs, dim=-1) if self.normalize else outputs)
         return by_label(outputs if self.columns is None else outputs[:, self.columns], self.labels)
 
     def _embedded(self, inputs: Inputs) -> Tensor:

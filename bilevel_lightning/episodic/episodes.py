@@ -70,7 +70,7 @@ class StagedSampler(ABC):
         """On the host. The inputs are tensors, such as images as bytes, of one shape in the support and the queries."""
 
     @abstractmethod
-    def finish(self, inputs: Tensor, uniform: Tensor) -> Tensor:
+    def finish(self, inputs: Tensor, uniform: Tensor) -> Inputs:
         """Each input's result must depend only on itself and on its row of `uniform`, which is in [0, 1)."""
 
     def uniform(self, episode: Episode) -> Tensor:
@@ -79,7 +79,7 @@ class StagedSampler(ABC):
     def __call__(self, rng: np.random.Generator) -> Episode:
         support, targets, query, wanted = episode = self.raw(rng)
         inputs = self.finish(torch.cat([support, query]), self.uniform(episode))
-        return Episode(inputs[: len(support)], targets, inputs[len(support) :], wanted)
+        return Episode(rows(inputs, slice(len(support))), targets, rows(inputs, slice(len(support), None)), wanted)
 
 
 class IndexedSampler(ABC):

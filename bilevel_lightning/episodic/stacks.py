@@ -50,7 +50,8 @@ class Stack(NamedTuple):
         assert self.uniform is not None
         support, targets, query, wanted = self.episodes
         inputs = sampler.finish(torch.cat([support, query], 1).flatten(0, 1), self.uniform.flatten(0, 1).float())
-        support, query = inputs.unflatten(0, (len(support), -1)).split([support.shape[1], query.shape[1]], 1)
+        inputs, shots = mapped(lambda part: part.unflatten(0, (len(support), -1)), inputs), support.shape[1]
+        support, query = (rows(inputs, (slice(None), span)) for span in (slice(shots), slice(shots, None)))
         return Stack(Episode(support, targets, query, wanted), self.about)
 
 

@@ -26,7 +26,7 @@ from torch.profiler import profile
 
 from bilevel_lightning.episodic.inputs import mapped
 from bilevel_tasks import Labeller, Pretrained
-from bilevel_tasks.pretrained.batches import batches_of
+from bilevel_tasks.pretrained.batches import prepared_batches
 
 from .common import Options, in_new_process, recorded, table
 from .labelled_texts import read_rows
@@ -84,7 +84,7 @@ def timing_of(model: str, items: list[Any], contest: Contest) -> Timing:
     """Gives the seconds for one of the `items`, which are texts or the files of images."""
     labeller = Labeller.fit({"one": items[:1], "other": items[1:2]}, model, device=contest.device)
     backbone, are_texts = labeller.backbone, isinstance(items[0], str)
-    batches = [backbone.preprocess([items[place] for place in places]) for places in batches_of(items)]
+    batches = [batch for _, batch in prepared_batches(backbone.preprocess, items, torch.device(contest.device))]
     batches = mapped(lambda part: part.to(contest.device), batches)
     loops = contest.loops(lambda variant: {str(variant): _bare(backbone, batches, variant)})
     with tempfile.TemporaryDirectory() as folder:

@@ -15,7 +15,7 @@ from ..pretrained.backbone import Pretrained, pretrained_in
 from .forms import Drawing, Form, Member
 from .listing import Listing
 from .sampler import RowSampler
-from .trunk_cache import with_cached_trunk
+from .trunk_cache import ResidentTrunk, TrunkCache, with_cached_trunk
 
 PARTS = ("train", "val", "test")
 _AUTO = Form(ways=20, shots=3, queries=3)  # the most that "auto" takes
@@ -173,18 +173,19 @@ class ClassEpisodes(bl.EpisodicData):
         shots = max(min(shots, examples // 2 if auto[2] else examples - queries), 1) if auto[1] else shots
         return Form(ways, shots, max(min(queries, examples - shots), 1) if auto[2] else queries)
 
-    def _with_trunk(self, sampler: RowSampler) -> RowSampler:
+    def _with_trunk(self, sampler: RowSampler, part: str) -> RowSampler | ResidentTrunk:
         """Each is kept, since the backbone may be sharded by the next `setup`."""
         if self.pretrained is None or not self._is_backbone or not self.pretrained.has_fixed_trunk():
             return sampler
-        key = digest([self.store.checksum, sampler.drawing.rows().tolist()])
+        device, autocast = hardware = self.hardware()
+        key = digest([self.store.checksum, sampler.drawing.rows().tolist(), str(autocast)])
         if key not in self._with_trunks:
             folder, most = cache_folder(self.cache_dir), 1e9 * self.trunk_gigabytes
-            running = self.trainer is not None and self.trainer.state.status == "running"
-            device = self.trainer.strategy.root_device if self.trainer and running else bl.usable_device(None)
             self._with_trunks[key] = with_cached_trunk(
-                sampler, self.pretrained, folder, self.store.checksum, most, device
+                sampler, self.pretrained, folder, self.store.checksum, most, hardware
             )
+        if part == "train" and isinstance(cache := self._with_trunks[key].cached, TrunkCache) and cache.fits_on(device):
+            return ResidentTrunk(sampler, cache)
         return replace(sampler, cached=self._with_trunks[key].cached)
 
     def describe(self) -> list[str]:

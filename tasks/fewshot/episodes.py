@@ -19,6 +19,7 @@ from .forms import Drawing
 from .images import ImageFormat
 from .listing import Listing
 from .sampler import ClassSampler, Pixels, RowSampler
+from .trunk_cache import ResidentTrunk
 
 
 class ImageEpisodes(ClassEpisodes):
@@ -107,12 +108,12 @@ class ImageEpisodes(ClassEpisodes):
     def _views(self, part: str) -> int:
         return 8 if self.flips and part == "train" else 4 if self.turns else 1
 
-    def _sampler(self, drawing: Drawing, part: str) -> ClassSampler | RowSampler:
+    def _sampler(self, drawing: Drawing, part: str) -> ClassSampler | RowSampler | ResidentTrunk:
         pixels = Pixels(self.store, self.image, resizes=self._stored_image is not self.image)
         distortion, augment = (self.distortion, self.augment) if part == "train" else (Distortion(), [])
         if self.pretrained is None or drawing.views > 1 or distortion.draws or augment:
             return ClassSampler(drawing, pixels, distortion, augment)
-        return self._with_trunk(RowSampler(drawing, pixels))
+        return self._with_trunk(RowSampler(drawing, pixels), part)
 
     def _remarks(self) -> list[str]:
         span = self.image.range

@@ -20,6 +20,7 @@ from .listing import Listing
 from .sampler import RowSampler
 from .splits import SplitEpisodes, part_folders, part_tables, paths_of
 from .text_files import LABEL, TEXT, read_classes
+from .trunk_cache import ResidentTrunk
 
 
 @dataclass
@@ -101,9 +102,9 @@ class TextEpisodes(SplitEpisodes):
             raise bl.BilevelError("TextEpisodes takes its tokenizer from the backbone. Make that a `Pretrained`.")
         return self.pretrained
 
-    def _sampler(self, drawing: Drawing, part: str) -> RowSampler:
+    def _sampler(self, drawing: Drawing, part: str) -> RowSampler | ResidentTrunk:
         texts = self.store.texts
-        return self._with_trunk(RowSampler(drawing, Tokens(texts, self._backbone().preprocess), texts=texts))
+        return self._with_trunk(RowSampler(drawing, Tokens(texts, self._backbone().preprocess), texts=texts), part)
 
     def _remarks(self) -> list[str]:
         return self._backbone().remarks_on_cut(self._backbone().count_cut(self.store.texts))

@@ -1,6 +1,6 @@
 """The outputs of a pretrained model's frozen trunk, computed once, in a file that all workers of a node map."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -10,13 +10,18 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
+import bilevel_lightning as bl
+
 from ..caches import cached, digest
 from ..pretrained.backbone import TRUNK, Pretrained
-from ..pretrained.batches import placed
+from ..pretrained.batches import inferring, placed
 from ..progress import Progress
+from ..threads import in_threads
 from .sampler import RowSampler
 
 _VERSION = 1
+_SHARE_OF_A_GPU = 0.25  # of its memory, which a cache may take there
+_UPLOADED_BYTES = 2**28  # at a time, so that the host never holds a second copy of the file
 
 
 @dataclass
@@ -26,6 +31,7 @@ class TrunkCache:
     Attributes:
         spans: For each row of the store, its first entry and their number.
         shape: Of the file.
+        dtype: Of the file, which is that of the passes.
     """
 
     path: Path
@@ -33,35 +39,85 @@ class TrunkCache:
     spans: dict[int, tuple[int, int]]
     shape: tuple[int, ...]
     by_token: bool
+    dtype: torch.dtype
+    _on_device: Tensor | None = field(default=None, repr=False)
 
     @cached_property
     def _entries(self) -> np.ndarray:
-        return np.asarray(np.memmap(self.path, np.float32, "r", shape=self.shape))
+        """As integers, since NumPy has no bfloat16."""
+        return np.asarray(np.memmap(self.path, f"i{self.dtype.itemsize}", "r", shape=self.shape))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_entries"}
+        return {name: value for name, value in vars(self).items() if name != "_entries"} | {"_on_device": None}
 
     def __call__(self, rows: np.ndarray) -> dict[str, Tensor]:
         spans = (self.spans[row] for row in rows.tolist())
-        entries = torch.from_numpy(np.concatenate([self._entries[start : start + count] for start, count in spans]))
+        entries = np.concatenate([self._entries[start : start + count] for start, count in spans])
+        hidden = torch.from_numpy(entries).view(self.dtype)
         if not self.by_token:
-            return {TRUNK: entries}
+            return {TRUNK: hidden}
         tokens = self.sampler.plain(rows)
-        padded = entries.new_zeros(*tokens["attention_mask"].shape, *entries.shape[1:])
-        padded[tokens["attention_mask"].bool()] = entries
+        padded = hidden.new_zeros(*tokens["attention_mask"].shape, *hidden.shape[1:])
+        padded[tokens["attention_mask"].bool()] = hidden
         return tokens | {TRUNK: padded}
+
+    def fits_on(self, device: torch.device) -> bool:
+        """Texts stay on the host, where their small entries are padded."""
+        if device.type == "cpu" or self.by_token:
+            return False
+        backend = torch.get_device_module(device)
+        memory = backend.get_device_properties(device).total_memory if hasattr(backend, "get_device_properties") else 0
+        return self._entries.nbytes <= _SHARE_OF_A_GPU * memory
+
+    def gathered(self, entries: Tensor) -> Tensor:
+        """Takes these entries from a copy of the file on their own device, which the first call makes."""
+        if entries.is_cpu:
+            return torch.from_numpy(self._entries[entries.numpy()]).view(self.dtype)
+        if self._on_device is None or self._on_device.device != entries.device:
+            self._on_device = torch.empty(self.shape, dtype=self.dtype, device=entries.device)
+            count = max(_UPLOADED_BYTES // self._entries[0].nbytes, 1)
+            for start in range(0, len(self._entries), count):
+                part = torch.from_numpy(self._entries[start : start + count].copy())
+                self._on_device[start : start + count] = part.view(self.dtype)
+        return self._on_device[entries]
+
+
+@dataclass
+class ResidentTrunk(bl.StagedSampler):
+    """Training episodes from a cache that is held on the device, so that only the images' numbers travel."""
+
+    sampler: RowSampler
+    cache: TrunkCache
+
+    def raw(self, rng: np.random.Generator) -> bl.Episode:
+        support, targets, query, wanted = self.sampler.indices(rng)
+        support, query = (
+            torch.tensor([self.cache.spans[row][0] for row in rows.tolist()], device="cpu") for rows in (support, query)
+        )
+        return bl.Episode(support, targets, query, wanted)
+
+    def finish(self, inputs: Tensor, uniform: Tensor) -> dict[str, Tensor]:
+        return {TRUNK: self.cache.gathered(inputs)}
 
 
 def with_cached_trunk(
-    sampler: RowSampler, backbone: Pretrained, folder: Path, name: str, most_bytes: float, device: torch.device
+    sampler: RowSampler,
+    backbone: Pretrained,
+    folder: Path,
+    name: str,
+    most_bytes: float,
+    hardware: tuple[torch.device, torch.dtype | None],
 ) -> RowSampler:
-    """`sampler` as it is where the trunk trains, or its outputs would take more than `most_bytes`."""
+    """`sampler` as it is where the trunk trains, or its outputs would take more than `most_bytes`.
+
+    The `hardware` is the device of the passes, and the type that they autocast to.
+    """
     if not backbone.has_fixed_trunk() or not most_bytes:
         return sampler
-    rows = sampler.drawing.rows()
-    sample = rows[:: max(len(rows) // 16, 1)][:16]
-    entries, _, by_token = _entries(backbone, sampler.plain(sample))
-    if (size := entries.nbytes * len(rows) / len(sample)) > most_bytes:
+    (device, autocast), rows = hardware, sampler.drawing.rows()
+    dtype, sample = autocast or torch.float32, rows[:: max(len(rows) // 16, 1)][:16]
+    entries, _, by_token = _entries(backbone, sampler.plain(sample), None)
+    if (size := entries.numel() * dtype.itemsize * len(rows) / len(sample)) > most_bytes:
         rank_zero_info(
             f"The frozen blocks' outputs would take {size / 1e9:.1f} GB, so they are computed at each use. A larger "
             "`data.trunk_gigabytes` or a smaller `size` of the backbone is quicker."
@@ -69,31 +125,34 @@ def with_cached_trunk(
         return sampler
 
     def write(file: BinaryIO) -> dict[str, Any]:
-        order, counts, home = [], [], next(backbone.parameters()).device
-        batches = sampler.batches(torch.from_numpy(rows))
+        counts, home = [], next(backbone.parameters()).device
+        batches = [batch.numpy() for batch in sampler.batches(torch.from_numpy(rows))]
         try:
             backbone.to(device)
             with Progress(f"Running the frozen blocks on {len(rows):,} {backbone.kind}", len(rows)) as progress:
-                for batch in batches:
-                    found, lengths, _ = _entries(backbone, sampler.plain(batch.numpy()))
-                    file.write(found.numpy().data)
-                    order += batch.tolist()
+                for inputs in (
+                    map(sampler.plain, batches) if device.type == "cpu" else in_threads(sampler.plain, batches, 1)
+                ):
+                    found, lengths, _ = _entries(backbone, inputs, autocast)
+                    file.write(found.view(torch.uint8).numpy().data)
                     counts += lengths
-                    progress.advance(len(batch))
+                    progress.advance(len(lengths))
         finally:
             backbone.to(home)
-        return {"rows": order, "counts": counts}
+        return {"rows": np.concatenate(batches).tolist(), "counts": counts}
 
-    path = folder / f"{digest([name, backbone.trunk_identity(), rows.tolist()])}.trunk"
+    identity = [name, backbone.trunk_identity(), rows.tolist(), *([str(autocast)] if autocast else [])]
+    path = folder / f"{digest(identity)}.trunk"
     index = cached(path, _VERSION, [], write)
     starts = np.cumsum([0, *index["counts"]]).tolist()
     spans = dict(zip(index["rows"], zip(starts, index["counts"], strict=False), strict=True))
-    return replace(sampler, cached=TrunkCache(path, sampler, spans, (starts[-1], *entries.shape[1:]), by_token))
+    return replace(sampler, cached=TrunkCache(path, sampler, spans, (starts[-1], *entries.shape[1:]), by_token, dtype))
 
 
-def _entries(backbone: Pretrained, inputs: Any) -> tuple[Tensor, list[int], bool]:
+def _entries(backbone: Pretrained, inputs: Any, autocast: torch.dtype | None) -> tuple[Tensor, list[int], bool]:
     """Also how many each row has, and whether they are tokens."""
-    hidden = backbone.trunk(placed(inputs, backbone)).float().cpu()
+    with inferring(backbone, autocast):
+        hidden = backbone.trunk(placed(inputs, backbone)).to(autocast or torch.float32).cpu()
     if isinstance(inputs, Tensor) or hidden.ndim == 2:
         return hidden.contiguous(), [1] * len(hidden), False
     mask = inputs["attention_mask"].bool()

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
+import torch
 from torch import Tensor
 
 import bilevel_lightning as bl
@@ -14,7 +15,7 @@ from ..fewshot.depths import summarised
 from ..fewshot.images import ImageFormat
 from ..fewshot.listing import Nested
 from ..pretrained.backbone import Pretrained, pretrained_in
-from ..pretrained.batches import placed
+from ..pretrained.batches import autocasting, placed
 from .examples import Examples, Layout, Support, read_examples
 from .queries import Queries, Query, announce
 
@@ -30,6 +31,7 @@ class Classifier:
     Args:
         module: The trained module.
         image: The image format that it was trained on, or `None` for texts.
+        autocast: The 16-bit type in which the backbone takes the queries, if any.
 
     Examples:
         >>> classifier = tasks.Classifier(bl.EpisodicModule(nn.Flatten()), tasks.ImageFormat(size=16))
@@ -39,10 +41,14 @@ class Classifier:
 
     module: bl.EpisodicModule
     image: ImageFormat | None
+    autocast: torch.dtype | None = None
 
     @classmethod
-    def from_checkpoint(cls, path: str | Path, device: str | None = None) -> "Classifier":
-        """Loads a checkpoint of the command. The default device is a GPU if there is one."""
+    def from_checkpoint(cls, path: str | Path, device: str | None = None, precision: str = "auto") -> "Classifier":
+        """Loads a checkpoint of the command. The default device is a GPU if there is one.
+
+        The `precision` "auto" is bfloat16 for a run that trained in 16 bits, on hardware with instructions for it.
+        """
         checkpoint = bl.read_checkpoint(path)
         states = [entry for entry in checkpoint.values() if isinstance(entry, dict) and "fingerprint" in entry]
         if not states or not states[0].keys() & {"image_format", "split"}:
@@ -50,10 +56,13 @@ class Classifier:
                 f"{path} is no few-shot image classifier, nor one of texts. Give a checkpoint of such a run."
             )
         module = bl.load_model(checkpoint, device)
+        autocast = bl.autocast_type(precision, module.device)
+        if precision == "auto" and "16" not in str(checkpoint["bilevel_lightning"]["config"]["trainer"]["precision"]):
+            autocast = None
         if "image_format" not in states[0]:
-            return cls(module, None)
+            return cls(module, None, autocast)
         image, pretrained = ImageFormat.stored(states[0]["image_format"]), pretrained_in(module)
-        return cls(module, image if pretrained is None else pretrained.image_format(image))
+        return cls(module, image if pretrained is None else pretrained.image_format(image), autocast)
 
     @property
     def kind(self) -> str:
@@ -82,7 +91,8 @@ class Classifier:
         def scores(items: list[Any]) -> Tensor:
             nonlocal cut
             cut += pretrained.count_cut(items) if pretrained else 0
-            return adapted(placed(self._inputs(items), module))
+            with autocasting(module, self.autocast):
+                return adapted(placed(self._inputs(items), module))
 
         # A transductive module normalises over all its queries, so they cannot be split.
         yield from queries.labelled(scores, examples.labels, queries.count if module.transductive else size)

@@ -7,9 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
+from lightning.pytorch.utilities import rank_zero_info
+
 import bilevel_lightning as bl
 
 from ..pretrained.backbone import Pretrained
+from ..pretrained.batches import PRECISIONS
 from . import folder as stored
 from .classifier import Classifier
 from .examples import Examples, Layout, read_examples
@@ -34,7 +38,8 @@ def _tune(options: Namespace, layout: Layout) -> None:
     stored.require_replaceable(output := options.output.expanduser())
     examples = read_examples(options.support, layout)
     backbone = _backbone(options, examples, blocks=RECIPES[examples.kind].blocks)
-    labeller = Labeller.tune(examples, backbone, device=options.device, seed=options.seed)
+    labeller = Labeller.tune(examples, backbone, device=options.device, precision=options.precision, seed=options.seed)
+    _say_precision(labeller.backbone.autocast)
     labeller.save(output)
     print(labeller.estimate)
     print(f"It is in {output}. Label with it by `predict --ckpt_path {shlex.quote(str(output))} --query FILE`.")
@@ -64,14 +69,19 @@ def _labels(options: Namespace, layout: Layout) -> tuple[Queries, Iterator[Any],
     if options.ckpt_path is None:
         examples = read_examples(options.support, layout)
         queries = Queries(options.query, examples.kind, layout)
-        labeller = Labeller.fit(examples, _backbone(options, examples, train="none"), device=options.device)
+        labeller = Labeller.fit(
+            examples, _backbone(options, examples, train="none"), device=options.device, precision=options.precision
+        )
     elif (Path(options.ckpt_path).expanduser() / stored.ABOUT).exists():
-        labeller = Labeller.load(options.ckpt_path, options.device)
+        labeller = Labeller.load(options.ckpt_path, options.device, options.precision)
         queries = Queries(options.query, labeller.backbone.kind, layout)
         if options.support is not None:
-            labeller = Labeller.fit(options.support, labeller.backbone, layout=layout, device=options.device)
+            backbone, precision = labeller.backbone, PRECISIONS[labeller.backbone.autocast]
+            labeller = Labeller.fit(
+                options.support, backbone, layout=layout, device=options.device, precision=precision
+            )
     else:
-        classifier = Classifier.from_checkpoint(options.ckpt_path, options.device)
+        classifier = Classifier.from_checkpoint(options.ckpt_path, options.device, options.precision)
         if options.support is None:
             raise bl.BilevelError(
                 f"{options.ckpt_path} is a meta-trained model, which knows no classes. Give `--support`."
@@ -80,5 +90,11 @@ def _labels(options: Namespace, layout: Layout) -> tuple[Queries, Iterator[Any],
             read_examples(options.support, layout, classifier.kind),
             Queries(options.query, classifier.kind, layout),
         )
+        _say_precision(classifier.autocast)
         return queries, classifier.stream(examples, queries), " (transductive)" * classifier.module.transductive
+    _say_precision(labeller.backbone.autocast)
     return queries, labeller.stream(queries), ""
+
+
+def _say_precision(autocast: torch.dtype | None) -> None:
+    rank_zero_info(f"The precision is {PRECISIONS[autocast]}.")

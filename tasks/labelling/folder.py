@@ -9,6 +9,7 @@ from pathlib import Path
 import bilevel_lightning as bl
 
 from ..pretrained.backbone import Pretrained
+from ..pretrained.batches import PRECISIONS
 from ..pretrained.hub import first_line, imported, loading
 from .head import Head
 from .kernel import Kernel
@@ -58,7 +59,7 @@ def write(folder: Path, backbone: Pretrained, labels: list[str], head: Head, est
             }
             about |= {"penalty": head.penalty, "scale": head.scale, "estimate": estimate and asdict(estimate)}
             about |= {"sharpness": head.kernel and head.kernel.sharpness, "knee": head.knee}
-            about["range"] = backbone.image_range
+            about |= {"range": backbone.image_range, "precision": PRECISIONS[backbone.autocast]}
             (partial / ABOUT).write_text(json.dumps(about, indent=2))
     except bl.BilevelError:
         raise
@@ -80,4 +81,5 @@ def read(folder: Path) -> tuple[Pretrained, list[str], Head, Estimate | None]:
         head = Head(tensors["matrix"], about["penalty"], about["scale"], kernel, about.get("knee"))
         backbone = Pretrained(str(folder.absolute() / _BACKBONE), train="none")
         backbone.image_range = about["range"]
+        backbone.autocast = {name: dtype for dtype, name in PRECISIONS.items()}[about.get("precision", "32-true")]
         return backbone, about["labels"], head, about["estimate"] and Estimate(**about["estimate"])

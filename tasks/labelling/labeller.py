@@ -71,6 +71,7 @@ class Labeller:
         *,
         layout: Layout = Layout(),  # noqa: B008 (frozen)
         device: str | None = None,
+        precision: str = "auto",
     ) -> "Labeller":
         """Fits the head alone, which takes seconds. The model stays as it is.
 
@@ -80,8 +81,10 @@ class Labeller:
             backbone: A hub's name or a folder. The default suits the kind of the examples.
             layout: Columns with unusual names.
             device: The default is a GPU if there is one.
+            precision: Of the model's passes: "32-true", "bf16-mixed", or on a GPU "16-mixed". "auto" is bfloat16 on
+                hardware with instructions for it. The head is fitted in float32.
         """
-        examples, model = _met(support, backbone, layout, device, {"train": "none"})
+        examples, model = _met(support, backbone, layout, device, precision, {"train": "none"})
         _, rows = _with_names(examples, model)
         return cls(model, examples.labels, frozen_head(model.kind, rows.targets).fit(rows, len(examples.items)))
 
@@ -94,6 +97,7 @@ class Labeller:
         *,
         layout: Layout = Layout(),  # noqa: B008 (frozen)
         device: str | None = None,
+        precision: str = "auto",
         seed: int = 0,
         recipe: Recipe | None = None,
     ) -> "Labeller":
@@ -117,12 +121,13 @@ class Labeller:
             backbone: As in `fit`. A `Pretrained` is changed in place, and trains what it was built to train.
             layout: As in `fit`.
             device: As in `fit`.
+            precision: As in `fit`.
             seed: Of the held-out examples and the batches.
             recipe: For benchmarks. The default is the one that measured best for the kind of the examples.
         """
         examples = support if isinstance(support, Examples) else read_examples(support, layout)
         recipe = recipe or RECIPES[examples.kind]
-        examples, model = _met(examples, backbone, layout, device, {"blocks": recipe.blocks})
+        examples, model = _met(examples, backbone, layout, device, precision, {"blocks": recipe.blocks})
         if not any(weight.requires_grad for weight in model.parameters()):
             raise bl.BilevelError("The backbone has nothing to train. Give it another `train`, or use `fit`.")
         (items, frozen), count = _with_names(examples, model), len(examples.items)
@@ -133,10 +138,18 @@ class Labeller:
         return cls(model, examples.labels, head or frozen_head(model.kind, frozen.targets).fit(frozen, count), estimate)
 
     @classmethod
-    def load(cls, folder: str | Path, device: str | None = None) -> "Labeller":
-        """From a folder that `save` or the command `tune` has written. It needs no network."""
+    def load(cls, folder: str | Path, device: str | None = None, precision: str = "auto") -> "Labeller":
+        """From a folder that `save` or the command `tune` has written. It needs no network.
+
+        With the `precision` "auto" it keeps the one that it was made in, where the hardware has that.
+        """
         backbone, labels, head, estimate = stored.read(Path(folder).expanduser())
-        return cls(backbone.to(bl.usable_device(device)), labels, head, estimate)
+        place = bl.usable_device(device)
+        if precision != "auto":
+            backbone.autocast = bl.autocast_type(precision, place)
+        elif backbone.autocast == torch.bfloat16 or place.type == "cpu":
+            backbone.autocast = backbone.autocast and bl.autocast_type("auto", place)
+        return cls(backbone.to(place), labels, head, estimate)
 
     def save(self, folder: str | Path) -> None:
         """The folder's `backbone` is the whole model, in its own library's format. Only such a folder is replaced.
@@ -174,10 +187,12 @@ def _met(
     backbone: str | Pretrained | None,
     layout: Layout,
     device: str | None,
+    precision: str,
     options: dict[str, Any],
 ) -> tuple[Examples, Pretrained]:
     """The files are read first, since their faults are the quicker to find."""
     place, kind = bl.usable_device(device), getattr(backbone, "kind", None)
+    autocast = bl.autocast_type(precision, place)
     examples = support if isinstance(support, Examples) else read_examples(support, layout, kind)
     if len(examples.labels) > _MOST_CLASSES or len(examples.items) > _MOST_EXAMPLES:
         raise bl.BilevelError(
@@ -187,6 +202,7 @@ def _met(
     if not isinstance(backbone, Pretrained):
         backbone = Pretrained(backbone or default_model(examples.kind), **options)
     backbone.require(examples.kind)
+    backbone.autocast = autocast
     return examples, backbone.to(place)
 
 

@@ -20,7 +20,7 @@ from .examples import Layout, existing, has_column
 Query = str | Path | Sequence[Any]
 """A file or a folder, or a list of texts or of images."""
 
-_AT_ONCE = {"texts": 4096, "images": 256}
+_AT_ONCE = {"texts": 4096, "images": 2048}
 
 
 class Label(NamedTuple):

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 import bilevel_lightning as bl
 
 from ..pretrained.backbone import Pretrained
-from ..pretrained.batches import placed
+from ..pretrained.batches import PRECISIONS, autocasting, placed
 from .head import HeadRecipe, Rows
 from .trainers import take_steps
 
@@ -109,6 +109,7 @@ def plain_steps(backbone: Pretrained, lesson: Lesson, recipe: Recipe) -> None:
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min((step + 1) / _WARMUP, 1 - 0.9 * step / steps)
     )
+    scaler = torch.amp.GradScaler(centres.device.type, enabled=backbone.autocast == torch.float16)
     balance, size = placed(len(targets) / len(sums) / targets.bincount(), backbone), min(recipe.rows, len(targets))
     draws = torch.where(lesson.places < lesson.examples, 1, recipe.name_draws)
     order = _shuffled(np.arange(len(targets)).repeat(draws.numpy()), lesson.seed)
@@ -117,10 +118,12 @@ def plain_steps(backbone: Pretrained, lesson: Lesson, recipe: Recipe) -> None:
         if lesson.lengths is not None:  # texts of about one length share a pass
             batch = batch[lesson.lengths[lesson.places[batch]].argsort()]
         for part in filter(len, batch.tensor_split([size // 2, 5 * size // 6] if size > 24 else 1)):
-            found = F.normalize(backbone(placed(lesson.inputs(lesson.places[part]), backbone)))
+            with autocasting(backbone, backbone.autocast):
+                found = F.normalize(backbone(placed(lesson.inputs(lesson.places[part]), backbone)).float())
             scores, wanted = _COSINE_SCALE * found @ F.normalize(centres).T, placed(targets[part], backbone)
-            (F.cross_entropy(scores, wanted, balance, reduction="sum") / size).backward()
-        optimizer.step()
+            scaler.scale(F.cross_entropy(scores, wanted, balance, reduction="sum") / size).backward()
+        scaler.step(optimizer)
+        scaler.update()
         optimizer.zero_grad()
         schedule.step()
         lesson.advance()
@@ -161,4 +164,6 @@ def bilevel_steps(backbone: Pretrained, lesson: Lesson, recipe: Recipe) -> None:
     module = bl.EpisodicModule(backbone, bl.LogisticHead(0.03, 2.0, learn_penalty=True), solver)
     counter = LambdaCallback(on_train_batch_end=lambda *_: lesson.advance())
     device, steps = next(backbone.parameters()).device, recipe.steps_for(len(targets))
-    take_steps(module, episode, steps, device, lesson.seed, callbacks=[counter])
+    take_steps(
+        module, episode, steps, device, lesson.seed, callbacks=[counter], precision=PRECISIONS[backbone.autocast]
+    )

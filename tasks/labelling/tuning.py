@@ -18,7 +18,7 @@ from ..fewshot.forms import Drawing, Member
 from ..fewshot.sampler import RowSampler
 from ..fewshot.trunk_cache import with_cached_trunk
 from ..pretrained.backbone import Pretrained
-from ..pretrained.batches import placed
+from ..pretrained.batches import inferring, placed
 from ..progress import Progress
 from .head import Head, Rows, best_scale, folds_of, frozen_head
 from .steps import Lesson, Recipe, bilevel_steps, plain_steps
@@ -124,7 +124,12 @@ class Tuning:
             if self._sampler.texts is None:  # texts change from step to step
                 device = next(self._backbone.parameters()).device
                 self._sampler = with_cached_trunk(
-                    self._sampler, self._backbone, Path(scratch), "", _MOST_TRUNK_BYTES, device
+                    self._sampler,
+                    self._backbone,
+                    Path(scratch),
+                    "",
+                    _MOST_TRUNK_BYTES,
+                    (device, self._backbone.autocast),
                 )
             estimate, splits = self._trial()
             if not estimate.tuned:
@@ -170,7 +175,8 @@ class Tuning:
         with torch.no_grad():
             for weight, total in zip(self._start, sums, strict=True):
                 weight.copy_(total / recipe.runs)
-            features = torch.cat([backbone(placed(sampler.inputs(batch), backbone)).cpu() for batch in batches])
+        with inferring(backbone, backbone.autocast):
+            features = torch.cat([backbone(placed(sampler.inputs(batch), backbone)).float() for batch in batches]).cpu()
         return Rows(F.normalize(features[torch.cat([*batches]).argsort()]), self._frozen.targets)
 
     def _for_the_head(self, tuned: Rows) -> Rows:

@@ -37,7 +37,8 @@ class Pretrained(OnNamedBase):
     A plain transformers text model gets the mean over its tokens. The frozen blocks run once for each image or text,
     and their outputs are kept in the data module's `cache_dir`, up to its `trunk_gigabytes` for each part. Augmentation
     prevents that for the training images. Under a head method, an evaluation embeds each image or text once, however
-    many episodes have it. For a sampler of your own, `bl.IndexedSampler` does that.
+    many episodes have it. For a sampler of your own, `bl.IndexedSampler` does that. Under mixed precision those
+    outputs have 16 bits, and a GPU holds those of the training images if they take a quarter of its memory or less.
 
     Args:
         name: The model's name on the Hugging Face Hub, or its folder.
@@ -58,6 +59,7 @@ class Pretrained(OnNamedBase):
         kind: "images" or "texts".
         revision: The commit that was loaded, or `None` for a folder.
         takes_any_patches: Whether `patches` acts on this model.
+        autocast: The 16-bit type in which `embed` runs the model, or `None`, which it is at first, for float32.
         image_range: The values that `preprocess` takes as black and white in images of more than 8 bits.
 
     Examples:
@@ -67,6 +69,7 @@ class Pretrained(OnNamedBase):
     """
 
     starts_trained = True
+    autocast: torch.dtype | None = None
 
     def __init__(
         self,
@@ -208,7 +211,7 @@ class Pretrained(OnNamedBase):
 
     def embed(self, items: Sequence[Any], advance: Callable[[int], None] | None = None) -> Tensor:
         """The features of any number of texts or images, in their order and on the CPU. `advance` counts them."""
-        return embedded(self, self.preprocess, items, advance)
+        return embedded(self, self.preprocess, items, advance, self.autocast)
 
     def read_like(self, items: Sequence[Any]) -> None:
         """Sets `image_range` to suit these files, if they have more than 8 bits and it is not set yet."""
