@@ -41,11 +41,9 @@ def _padded(rows: Sequence[Sequence[int]], value: int, side: Any = "right") -> T
     return pad_sequence([torch.tensor(row, device="cpu") for row in rows], True, value, side)
 
 
-def _row_losses(scores: Tensor, targets: Tensor) -> Tensor:
-    """The mean over each row's own scored tokens."""
-    scores = scores.float() if scores.itemsize < 4 else scores
-    losses = F.cross_entropy(scores.flatten(0, 1), targets.flatten(), reduction="none", ignore_index=_UNSCORED)
-    return losses.view_as(targets).sum(1) / (targets != _UNSCORED).sum(1)
+def _with_scored(targets: Tensor) -> dict[str, Tensor]:
+    """Adds the flat places of the tokens that count, which a pass could not find without a wait for the device."""
+    return {"targets": targets, "scored": (targets.flatten() != _UNSCORED).nonzero()[:, 0]}
 
 
 class _LanguageModel(OnNamedBase):
@@ -64,6 +62,23 @@ class _LanguageModel(OnNamedBase):
 
     def _tokens(self, text: str) -> list[int]:
         return self.tokenizer.encode(text).tolist()
+
+    def _row_losses(self, targets: Tensor, scored: Tensor, **inputs: Any) -> Tensor:
+        """The mean over each row's own scored tokens. The last layer, which is the largest, takes only those."""
+        picked = []
+
+        def scored_alone(values: Tensor) -> Tensor:
+            picked.append(True)
+            return values[:, -targets.shape[1] :].flatten(0, 1).index_select(0, scored)[None]
+
+        last_layer = unwrapped(self.model).get_output_embeddings() or nn.Identity()
+        with last_layer.register_forward_pre_hook(lambda _, hidden: scored_alone(*hidden)):
+            scores = self.model(**inputs, use_cache=False).logits
+        scores = (scores if picked else scored_alone(scores))[0]  # a model may read that layer's weight itself
+        scores = scores.float() if scores.itemsize < 4 else scores
+        losses = F.cross_entropy(scores, targets.flatten()[scored], reduction="none")
+        by_place = losses.new_zeros(targets.numel()).index_copy(0, scored, losses)
+        return by_place.view_as(targets).sum(1) / (targets != _UNSCORED).sum(1)
 
 
 class CausalModel(_LanguageModel):
@@ -122,15 +137,14 @@ class CausalModel(_LanguageModel):
         return {
             "input_ids": _padded([row.inputs for row in rows], 0, "left"),
             "attention_mask": mask,
-            "targets": targets[:, first:],
+            **_with_scored(targets[:, first:]),
         }
 
-    def forward(self, input_ids: Tensor, attention_mask: Tensor, targets: Tensor) -> Tensor:
+    def forward(self, input_ids: Tensor, attention_mask: Tensor, targets: Tensor, scored: Tensor) -> Tensor:
         takes = inspect.signature(type(unwrapped(self.model)).forward).parameters
         options = {"position_ids": (attention_mask.cumsum(1) - 1).clamp_min(0), "logits_to_keep": targets.shape[1]}
         options = {name: value for name, value in options.items() if name in takes}
-        scores = self.model(input_ids=input_ids, attention_mask=attention_mask, use_cache=False, **options).logits
-        return _row_losses(scores[:, -targets.shape[1] :], targets)
+        return self._row_losses(targets, scored, input_ids=input_ids, attention_mask=attention_mask, **options)
 
 
 class EncoderDecoder(_LanguageModel):
@@ -147,12 +161,12 @@ class EncoderDecoder(_LanguageModel):
             "input_ids": _padded([row.inputs for row in rows], 0),
             "attention_mask": _padded([[1] * len(row.inputs) for row in rows], 0),
         }
-        return inputs | {"targets": _padded([row.targets for row in rows], _UNSCORED)}
+        return inputs | _with_scored(_padded([row.targets for row in rows], _UNSCORED))
 
-    def forward(self, targets: Tensor, **inputs: Tensor) -> Tensor:
+    def forward(self, targets: Tensor, scored: Tensor, **inputs: Tensor) -> Tensor:
         start = torch.full_like(targets[:, :1], self.model.config.decoder_start_token_id)
         before = torch.cat([start, targets[:, :-1].clamp_min(0)], 1)
-        return _row_losses(self.model(**inputs, decoder_input_ids=before, use_cache=False).logits, targets)
+        return self._row_losses(targets, scored, **inputs, decoder_input_ids=before)
 
 
 class TextClassifier(nn.Module):
