@@ -51,9 +51,17 @@ def read_pretrained(
     if missing := sorted(report["missing_keys"]):
         raise bl.BilevelError(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}. {_REMEDY}.")
     require_fit(model, tokenizer, name)
+    _fuse_activations(model)
     # An adapter's folder names its base by this.
     model.name_or_path = model.config.name_or_path = name if location.revision else str(location.folder.absolute())
     return model.train(), tokenizer, location.revision
+
+
+def _fuse_activations(model: nn.Module) -> None:
+    """GPT-2 and T5 spell the tanh form of GELU out in eight operations, for which torch has one kernel."""
+    spelt_out = imported("transformers.activations", "text").NewGELUActivation
+    for name in [name for name, layer in model.named_modules() if type(layer) is spelt_out]:
+        model.set_submodule(name, nn.GELU("tanh"))
 
 
 def read_tokenizer(name: str, location: Location) -> PretrainedTokenizer:
