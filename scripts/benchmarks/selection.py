@@ -117,7 +117,7 @@ def _losses(task: Task, steps: int) -> Tensor:
     network = trained(task.options, model, data).lower
     rows = [network.encode(row, data.length, {}) for row in data.parts["train"].rows]
     with torch.no_grad():
-        return torch.cat([network(**network.collate(rows[first : first + 16])) for first in range(0, len(rows), 16)])
+        return torch.cat([network([network.collate(rows[first : first + 16])]) for first in range(0, len(rows), 16)])
 
 
 def _embedding_similarity(task: Task, nearest: int) -> Tensor:

@@ -16,7 +16,8 @@ from ..fewshot.text_files import spellings
 from .networks import Encoded, Network, TextClassifier
 from .rows import Rows, read_rows
 
-_WORTH_A_PASS = 0.35  # the padding that a further pass must save, as a share of the batch's tokens
+# The padding that a further pass must save, as a share of the batch's tokens. A small pass leaves most of a GPU idle.
+_WORTH_A_PASS_ON_A_CPU, _WORTH_A_PASS_ON_A_GPU = 0.08, 0.35
 
 
 class SelectionData(bl.BilevelData):
@@ -108,7 +109,8 @@ class SelectionData(bl.BilevelData):
         """`order` puts the rows of the groups back in the order of `rows`."""
         assert self._network is not None
         places, rows = zip(*samples, strict=True)
-        groups = _of_like_length([len(row.inputs) for row in rows])
+        worth = _WORTH_A_PASS_ON_A_CPU if self.hardware()[0].type == "cpu" else _WORTH_A_PASS_ON_A_GPU
+        groups = _of_like_length([len(row.inputs) for row in rows], worth)
         return {
             "rows": torch.tensor(places, device="cpu"),
             "groups": [self._network.collate([rows[place] for place in group]) for group in groups],
@@ -127,13 +129,13 @@ class SelectionData(bl.BilevelData):
         return lines
 
 
-def _of_like_length(lengths: list[int]) -> list[list[int]]:
+def _of_like_length(lengths: list[int], worth_a_pass: float) -> list[list[int]]:
     """Divides rows among passes, since one long row would otherwise make most of a batch padding."""
     longest_first = sorted(range(len(lengths)), key=lambda place: -lengths[place])
     groups: list[list[int]] = []
     for done, place in enumerate(longest_first):
         saved = (lengths[groups[-1][0]] - lengths[place]) * (len(lengths) - done) if groups else math.inf
-        if saved > _WORTH_A_PASS * sum(lengths):
+        if saved > worth_a_pass * sum(lengths):
             groups.append([])
         groups[-1].append(place)
     return groups

@@ -119,7 +119,7 @@ class Selection(bl.BilevelModule):
 
     def row_losses(self, batch: dict[str, Any]) -> Tensor:
         """The loss of each row in a batch of `SelectionData`."""
-        return torch.cat([self.lower(**inputs) for inputs in batch["groups"]])[batch["order"]]
+        return self.lower(batch["groups"])[batch["order"]]
 
     def on_train_batch_start(self, *_: object) -> None:
         self._sums_before = self.upper.sums.detach().clone()

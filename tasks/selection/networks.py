@@ -4,6 +4,7 @@ import inspect
 import itertools
 import operator
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +23,9 @@ from .rows import Row, Turn
 
 _UNSCORED = -100
 _SCALE = 10.0  # on features of length 1
+
+Group = dict[str, Tensor]
+"""Rows of about one length, as a network's `collate` has padded them."""
 
 
 class Encoded(NamedTuple):
@@ -46,6 +50,14 @@ def _with_scored(targets: Tensor) -> dict[str, Tensor]:
     return {"targets": targets, "scored": (targets.flatten() != _UNSCORED).nonzero()[:, 0]}
 
 
+def _scored_alone(values: Tensor, group: Group) -> Tensor:
+    return values[:, -group["targets"].shape[1] :].flatten(0, 1).index_select(0, group["scored"])
+
+
+class _Stopped(Exception):
+    pass
+
+
 class _LanguageModel(OnNamedBase):
     with_encoder = False
 
@@ -63,22 +75,42 @@ class _LanguageModel(OnNamedBase):
     def _tokens(self, text: str) -> list[int]:
         return self.tokenizer.encode(text).tolist()
 
-    def _row_losses(self, targets: Tensor, scored: Tensor, **inputs: Any) -> Tensor:
-        """The mean over each row's own scored tokens. The last layer, which is the largest, takes only those."""
-        picked = []
-
-        def scored_alone(values: Tensor) -> Tensor:
-            picked.append(True)
-            return values[:, -targets.shape[1] :].flatten(0, 1).index_select(0, scored)[None]
-
-        last_layer = unwrapped(self.model).get_output_embeddings() or nn.Identity()
-        with last_layer.register_forward_pre_hook(lambda _, hidden: scored_alone(*hidden)):
-            scores = self.model(**inputs, use_cache=False).logits
-        scores = (scores if picked else scored_alone(scores))[0]  # a model may read that layer's weight itself
+    def forward(self, groups: Sequence[Group]) -> Tensor:
+        """Gives each row's mean loss over its own scored tokens, one group of rows after another."""
+        scores = self._scores(groups)
         scores = scores.float() if scores.itemsize < 4 else scores
-        losses = F.cross_entropy(scores, targets.flatten()[scored], reduction="none")
-        by_place = losses.new_zeros(targets.numel()).index_copy(0, scored, losses)
-        return by_place.view_as(targets).sum(1) / (targets != _UNSCORED).sum(1)
+        wanted = torch.cat([group["targets"].flatten()[group["scored"]] for group in groups])
+        losses = F.cross_entropy(scores, wanted, reduction="none").split([len(group["scored"]) for group in groups])
+        means = []
+        for group, own in zip(groups, losses, strict=True):
+            targets = group["targets"]
+            by_place = own.new_zeros(targets.numel()).index_copy(0, group["scored"], own).view_as(targets)
+            means.append(by_place.sum(1) / (targets != _UNSCORED).sum(1))
+        return torch.cat(means)
+
+    def _scores(self, groups: Sequence[Group]) -> Tensor:
+        """The last layer is the largest, so it runs once, on the scored tokens of all groups.
+
+        The other groups' passes stop before it. What the model does to its scores afterwards thus reaches them all.
+        """
+        hidden: list[Tensor] = []
+
+        def before_last_layer(_: nn.Module, inputs: tuple[Tensor]) -> Tensor:
+            hidden.append(_scored_alone(inputs[0], groups[len(hidden)]))
+            if len(hidden) < len(groups):
+                raise _Stopped
+            return torch.cat(hidden)[None]
+
+        last_layer, scores = unwrapped(self.model).get_output_embeddings() or nn.Identity(), []
+        with last_layer.register_forward_pre_hook(before_last_layer):
+            for group in groups:
+                with suppress(_Stopped):
+                    scores.append(self.model(**self._inputs(group), use_cache=False).logits)
+        # A model may read that layer's weight itself, and never call it.
+        return scores[0][0] if hidden else torch.cat(list(map(_scored_alone, scores, groups)))
+
+    def _inputs(self, group: Group) -> dict[str, Any]:
+        raise NotImplementedError
 
 
 class CausalModel(_LanguageModel):
@@ -140,11 +172,11 @@ class CausalModel(_LanguageModel):
             **_with_scored(targets[:, first:]),
         }
 
-    def forward(self, input_ids: Tensor, attention_mask: Tensor, targets: Tensor, scored: Tensor) -> Tensor:
-        takes = inspect.signature(type(unwrapped(self.model)).forward).parameters
-        options = {"position_ids": (attention_mask.cumsum(1) - 1).clamp_min(0), "logits_to_keep": targets.shape[1]}
+    def _inputs(self, group: Group) -> dict[str, Any]:
+        takes, mask = inspect.signature(type(unwrapped(self.model)).forward).parameters, group["attention_mask"]
+        options = {"position_ids": (mask.cumsum(1) - 1).clamp_min(0), "logits_to_keep": group["targets"].shape[1]}
         options = {name: value for name, value in options.items() if name in takes}
-        return self._row_losses(targets, scored, input_ids=input_ids, attention_mask=attention_mask, **options)
+        return {"input_ids": group["input_ids"], "attention_mask": mask, **options}
 
 
 class EncoderDecoder(_LanguageModel):
@@ -163,10 +195,10 @@ class EncoderDecoder(_LanguageModel):
         }
         return inputs | _with_scored(_padded([row.targets for row in rows], _UNSCORED))
 
-    def forward(self, targets: Tensor, scored: Tensor, **inputs: Tensor) -> Tensor:
-        start = torch.full_like(targets[:, :1], self.model.config.decoder_start_token_id)
-        before = torch.cat([start, targets[:, :-1].clamp_min(0)], 1)
-        return self._row_losses(targets, scored, **inputs, decoder_input_ids=before)
+    def _inputs(self, group: Group) -> dict[str, Any]:
+        start = torch.full_like(group["targets"][:, :1], self.model.config.decoder_start_token_id)
+        before = torch.cat([start, group["targets"][:, :-1].clamp_min(0)], 1)
+        return {"input_ids": group["input_ids"], "attention_mask": group["attention_mask"], "decoder_input_ids": before}
 
 
 class TextClassifier(nn.Module):
@@ -199,8 +231,10 @@ class TextClassifier(nn.Module):
         targets = torch.tensor([row.targets for row in rows], device="cpu")
         return self.encoder.preprocess([row.inputs for row in rows]) | {"targets": targets}
 
-    def forward(self, targets: Tensor, **inputs: Tensor) -> Tensor:
-        return F.cross_entropy(_SCALE * F.normalize(self.encoder(inputs)) @ self.head.T, targets, reduction="none")
+    def forward(self, groups: Sequence[Group]) -> Tensor:
+        features = torch.cat([self.encoder({key: group[key] for key in group if key != "targets"}) for group in groups])
+        targets = torch.cat([group["targets"] for group in groups])
+        return F.cross_entropy(_SCALE * F.normalize(features) @ self.head.T, targets, reduction="none")
 
 
 Network = CausalModel | EncoderDecoder | TextClassifier

@@ -124,7 +124,7 @@ def test_a_rows_loss_is_the_librarys_own_on_its_answer_whatever_the_padding(kind
     reference = copy.deepcopy(network.model)
     keep_masks_unread(network)
     rows = [network.encode(Row([Turn("user", prompt), Turn("assistant", answer)]), 32, {}) for prompt, answer in pairs]
-    for found, (prompt, answer) in zip(network(**network.collate(rows)), pairs, strict=True):
+    for found, (prompt, answer) in zip(network([network.collate(rows)]), pairs, strict=True):
         before = tokenizer.encode(
             {"gpt2": f"<e>{prompt}\n", "llama": f"<e>u:{prompt}<e>a:", "t5": f"{prompt}<e>"}[kind]
         )
