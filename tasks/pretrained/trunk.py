@@ -49,13 +49,13 @@ def weights_after(block: nn.Module, run: Callable[[], Tensor]) -> set[Tensor]:
     before: set[Tensor] = set()
 
     def note(_: nn.Module, __: object, output: Any) -> None:
-        before.update(weights_behind(_first(output)))
+        before.update(weights_behind(first_output(output)))
 
     with block.register_forward_hook(note):
         return weights_behind(run()) - before
 
 
-def _first(output: Any) -> Tensor:
+def first_output(output: Any) -> Tensor:
     return output[0] if isinstance(output, tuple | list) else output
 
 
@@ -94,7 +94,7 @@ def make_skippable(trunk: Sequence[nn.Module], run: Callable[[], Tensor], run_fr
         for block in trunk:
             vars(block)["forward"] = partial(_skipping, block, block is trunk[-1], others)
         try:
-            if torch.allclose(run_from(_first(output)), wanted, rtol=1e-4, atol=1e-5):
+            if torch.allclose(run_from(first_output(output)), wanted, rtol=1e-4, atol=1e-5):
                 return True
         except (RuntimeError, ValueError, TypeError, IndexError, AttributeError, AssertionError):
             pass  # as where layers between the blocks change the shape
@@ -104,7 +104,7 @@ def make_skippable(trunk: Sequence[nn.Module], run: Callable[[], Tensor], run_fr
 
 
 def trunk_output(trunk: Sequence[nn.Module], run: Callable[[], Tensor]) -> Tensor:
-    return _first(output_of(trunk[-1], run))
+    return first_output(output_of(trunk[-1], run))
 
 
 def _skipping(block: nn.Module, last: bool, others: int | None, *arguments: Any, **named: Any) -> Any:

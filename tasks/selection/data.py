@@ -106,13 +106,14 @@ class SelectionData(bl.BilevelData):
         return [self.classes.get(row.answer, row.answer) for row in self.parts[part].rows]
 
     def _collated(self, samples: list[tuple[int, Encoded]]) -> dict[str, Any]:
-        """`order` puts the rows of the groups back in the order of `rows`."""
+        """`order` puts the rows of the groups back in the order of `rows`, and `key` names those on the host."""
         assert self._network is not None
         places, rows = zip(*samples, strict=True)
         worth = _WORTH_A_PASS_ON_A_CPU if self.hardware()[0].type == "cpu" else _WORTH_A_PASS_ON_A_GPU
         groups = _of_like_length([len(row.inputs) for row in rows], worth)
         return {
             "rows": torch.tensor(places, device="cpu"),
+            "key": repr(places),
             "groups": [self._network.collate([rows[place] for place in group]) for group in groups],
             "order": torch.tensor([place for group in groups for place in group], device="cpu").argsort(),
         }

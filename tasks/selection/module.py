@@ -117,21 +117,24 @@ class Selection(bl.BilevelModule):
         self._make_room(len(state_dict.get(f"{prefix}upper.sums", self.upper.sums)))
         super()._load_from_state_dict(state_dict, prefix, *others)
 
-    def row_losses(self, batch: dict[str, Any]) -> Tensor:
-        """The loss of each row in a batch of `SelectionData`."""
-        return self.lower(batch["groups"])[batch["order"]]
+    def row_losses(self, batch: dict[str, Any], key: str | None = None) -> Tensor:
+        """The loss of each row in a batch of `SelectionData`. Calls with one `key` share the frozen blocks' outputs."""
+        return self.lower(batch["groups"], key)[batch["order"]]
 
     def on_train_batch_start(self, *_: object) -> None:
         self._sums_before = self.upper.sums.detach().clone()
+        self.lower.trunk.clear()
 
     def on_train_batch_end(self, *_: object) -> None:
         self._sums_before = None
+        self.lower.trunk.clear()
 
     def lower_loss(self, batch: dict[str, Any]) -> Tensor:
         """A row's weight is 1, plus how far its sum has moved within this step."""
         before = self.upper.sums.detach() if self._sums_before is None else self._sums_before
         weights = 1 + (self.upper.sums - before)[batch["rows"]]
-        return (weights * self.by_row(self.row_losses(batch))).mean()
+        key = None if self._sums_before is None else batch["key"]  # within a step alone
+        return (weights * self.by_row(self.row_losses(batch, key))).mean()
 
     def upper_loss(self, batch: dict[str, Any]) -> Tensor:
         return self.row_losses(batch).mean()

@@ -5,6 +5,7 @@ import itertools
 import operator
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ from ..pretrained.hub import checksum, first_line, imported, locate
 from ..text.lora import Lora, unwrapped
 from ..text.pretrained import read_pretrained
 from .rows import Row, Turn
+from .trunk_memory import TrunkMemory
 
 _UNSCORED = -100
 _SCALE = 10.0  # on features of length 1
@@ -71,13 +73,19 @@ class _LanguageModel(OnNamedBase):
         self.longest = getattr(model.config, "max_position_embeddings", None)
         end = self.tokenizer.inner.eos_token_id
         self._end = [] if end is None else [end]
+        tokens = torch.arange(1, 7, device="cpu").view(2, 3)
+        example = {"input_ids": tokens, "attention_mask": torch.ones_like(tokens), "targets": tokens}
+        self.trunk = TrunkMemory(self.model, lambda: self.model(**self._inputs(example), use_cache=False).logits)
 
     def _tokens(self, text: str) -> list[int]:
         return self.tokenizer.encode(text).tolist()
 
-    def forward(self, groups: Sequence[Group]) -> Tensor:
-        """Gives each row's mean loss over its own scored tokens, one group of rows after another."""
-        scores = self._scores(groups)
+    def forward(self, groups: Sequence[Group], key: str | None = None) -> Tensor:
+        """Gives each row's mean loss over its own scored tokens, one group of rows after another.
+
+        A later call with the same `key` must have the same groups, and takes the frozen blocks' outputs from this one.
+        """
+        scores = self._scores(groups, key)
         scores = scores.float() if scores.itemsize < 4 else scores
         wanted = torch.cat([group["targets"].flatten()[group["scored"]] for group in groups])
         losses = F.cross_entropy(scores, wanted, reduction="none").split([len(group["scored"]) for group in groups])
@@ -88,7 +96,7 @@ class _LanguageModel(OnNamedBase):
             means.append(by_place.sum(1) / (targets != _UNSCORED).sum(1))
         return torch.cat(means)
 
-    def _scores(self, groups: Sequence[Group]) -> Tensor:
+    def _scores(self, groups: Sequence[Group], key: str | None) -> Tensor:
         """The last layer is the largest, so it runs once, on the scored tokens of all groups.
 
         The other groups' passes stop before it. What the model does to its scores afterwards thus reaches them all.
@@ -103,8 +111,8 @@ class _LanguageModel(OnNamedBase):
 
         last_layer, scores = unwrapped(self.model).get_output_embeddings() or nn.Identity(), []
         with last_layer.register_forward_pre_hook(before_last_layer):
-            for group in groups:
-                with suppress(_Stopped):
+            for place, group in enumerate(groups):
+                with suppress(_Stopped), self.trunk.recalling(key and (key, place)):
                     scores.append(self.model(**self._inputs(group), use_cache=False).logits)
         # A model may read that layer's weight itself, and never call it.
         return scores[0][0] if hidden else torch.cat(list(map(_scored_alone, scores, groups)))
@@ -215,6 +223,7 @@ class TextClassifier(nn.Module):
         self.encoder = Pretrained(name, "lora", blocks=lora.blocks, rank=lora.rank, revision=revision)
         self.encoder.require("texts")
         self.head = nn.Parameter(torch.zeros(1, self.encoder.embed(["a"]).shape[1]))
+        self.trunk = TrunkMemory(self.encoder, partial(self.encoder, self.encoder.library.example()))
 
     def make_room(self, classes: int) -> None:
         if len(self.head) != classes:
@@ -231,8 +240,13 @@ class TextClassifier(nn.Module):
         targets = torch.tensor([row.targets for row in rows], device="cpu")
         return self.encoder.preprocess([row.inputs for row in rows]) | {"targets": targets}
 
-    def forward(self, groups: Sequence[Group]) -> Tensor:
-        features = torch.cat([self.encoder({key: group[key] for key in group if key != "targets"}) for group in groups])
+    def forward(self, groups: Sequence[Group], key: str | None = None) -> Tensor:
+        """As a language model's."""
+        parts = []
+        for place, group in enumerate(groups):
+            with self.trunk.recalling(key and (key, place)):
+                parts.append(self.encoder({name: part for name, part in group.items() if name != "targets"}))
+        features = torch.cat(parts)
         targets = torch.cat([group["targets"] for group in groups])
         return F.cross_entropy(_SCALE * F.normalize(features) @ self.head.T, targets, reduction="none")
 

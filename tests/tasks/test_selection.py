@@ -238,3 +238,23 @@ def test_the_defaults_are_the_configs(labelled):
     for model in models:
         trained = " ".join(name for name, weight in model.lower.named_parameters() if weight.requires_grad)
         assert ".decoder.block.0." in trained and ".decoder.block.1." in trained and ".encoder." not in trained
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "t5", "encoder"])
+def test_the_frozen_blocks_run_once_for_each_batch_and_change_no_score(kind, tiny_models, monkeypatch):
+    table = write_table("rows.csv", topic_texts(4))
+    name = tiny_models["text"] if kind == "encoder" else write_model("model", kind, text="rows.csv")
+
+    def scored():
+        torch.manual_seed(0)
+        solver = bl.Unrolled(1.0, lower_lr=0.01, lower_steps=3, mirror=bl.Euclidean(), batch=4, restart=True)
+        model, calls = Selection(name, solver, Lora(blocks=1)), []
+        first = next(iter(bl.repeated_blocks(model.lower).values()))
+        next(first.children()).register_forward_hook(lambda *_: calls.append(1))
+        trainer(1, limit_val_batches=0).fit(model, SelectionData(table, table, length=16))
+        return model.scores, len(calls)
+
+    found, calls = scored()
+    monkeypatch.setattr("bilevel_tasks.selection.trunk_memory._MOST_BYTES", 0)
+    wanted, all_calls = scored()
+    assert torch.equal(found, wanted) and (kind == "t5" or calls < 0.7 * all_calls)

@@ -1,0 +1,54 @@
+"""The frozen blocks' outputs from a training's way forward, kept for the derivative's way back."""
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from itertools import takewhile
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..pretrained.trunk import blocks_in_order, first_output, make_skippable, trunk_given
+
+_MOST_BYTES = 2**30  # past which the rest is computed again
+
+
+class TrunkMemory:
+    """It is idle for a network whose later blocks need more of the earlier ones than their output.
+
+    Args:
+        network: Its blocks before the first that trains are the trunk. They must draw no random numbers.
+        run: Calls the network on an example.
+    """
+
+    def __init__(self, network: nn.Module, run: Callable[[], Tensor]) -> None:
+        def is_frozen(block: nn.Module) -> bool:
+            return not any(weight.requires_grad for weight in block.parameters())
+
+        def run_from(hidden: Tensor) -> Tensor:
+            with trunk_given(hidden):
+                return run()
+
+        trunk = list(takewhile(is_frozen, blocks_in_order(network, run)))
+        self._last_block = trunk[-1] if trunk and make_skippable(trunk, run, run_from) else None
+        self._outputs: dict[Hashable, Tensor] = {}
+        self._bytes = 0
+
+    def clear(self) -> None:
+        self._outputs, self._bytes = {}, 0
+
+    @contextmanager
+    def recalling(self, key: Hashable | None) -> Iterator[None]:
+        """Around one pass on the inputs that `key` names. With `None` nothing is kept."""
+
+        def keep(_: nn.Module, __: object, output: Any) -> None:
+            if not (hidden := first_output(output)).requires_grad and self._bytes + hidden.nbytes <= _MOST_BYTES:
+                self._outputs[key], self._bytes = hidden.clone(), self._bytes + hidden.nbytes
+
+        if key is None or self._last_block is None:
+            yield
+        elif key in self._outputs:
+            with trunk_given(self._outputs[key].clone()):  # a block may change its input in place
+                yield
+        else:
+            with self._last_block.register_forward_hook(keep):
+                yield
