@@ -210,8 +210,8 @@ class SolverModule(LightningModule):
         # Lightning calls this once a fit, after the device is set: the place for checks that a
         # subclass's own `setup` or `on_fit_start` cannot hide.
         trainer, record, groups = self.trainer, self.run_record, self._bl_groups()
-        check_trainer(trainer, self, groups)
         check_precision(trainer, bears_float16=self.bears(torch.float16))
+        check_trainer(trainer, self, groups)
         drop_ddp_wrapper(trainer)
         if not trainer.ckpt_path and trainer.global_step == 0:
             record.state.restart(self.solver.State(), trainable_names(self))

@@ -151,7 +151,7 @@ def run_solver(solver, gradient, steps, seed=0, size=200):
     points, state = [(torch.zeros(size),)], solver.State()
     for step in range(steps):
         estimator = EpisodicEstimator(
-            evaluate=lambda at, step=step: (gradient(at[0], step), torch.zeros(0)),
+            evaluate=lambda at, _, step=step: (gradient(at[0], step), torch.zeros(0)),
             names=[],
             reduce=list,
             spaces=[Space(size)],

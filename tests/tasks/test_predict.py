@@ -69,7 +69,7 @@ def test_bad_input_is_named_and_the_old_labels_stay(cli, refused):
 
 def test_predict_on_files_is_the_test_on_the_same_episode(cli):
     train(cli)
-    classifier = Classifier.from_checkpoint("alone.ckpt", "cpu")
+    classifier = Classifier.from_checkpoint("alone.ckpt", "cpu", precision="32-true")
     data = ImageFolder(root=str(write_classes(Path("all"), list("abcdefghij"))), image=classifier.image, cache_dir="c")
     data.prepare_data()
     pixels = classifier.image.standardise(torch.tensor(data.store.pixels) / 255).view(10, 4, 3, 20, 20)

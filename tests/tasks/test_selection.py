@@ -14,6 +14,7 @@ from PIL import Image
 from support.commands import finish, launch, results, start
 from support.files import write_texts
 from support.pretrained import TOPICS, topic_texts, write_model, write_table
+from support.problems import trainer
 
 import bilevel_lightning as bl
 from bilevel_lightning.engine import shelf
