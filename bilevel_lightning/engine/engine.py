@@ -181,7 +181,7 @@ class StepEngine:
         diagnostics = self.state.metrics.diagnostics
         if result.eigenvalues is not None:
             diagnostics.eigenvalues = result.eigenvalues
-        senders = [reduce, *([] if self.placement.shards is None else [self.placement.shards.transport])]
+        senders: list[Any] = [reduce, *([] if self.placement.shards is None else [self.placement.shards.transport])]
         traffic = {
             "system/collective_calls": sum(sender.calls for sender in senders),
             "system/collective_bytes": sum(sender.bytes for sender in senders),

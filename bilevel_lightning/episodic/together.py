@@ -70,7 +70,7 @@ def together(
 
     def one(episode: Tensor, *parts: Tree) -> Tree:
         replacements: dict[Any, Any] = {dropout: partial(dropouts, dropout, episode) for dropout in _DROPOUTS}
-        with Replacing(replacements | RULES):
+        with Replacing({**replacements, **RULES}):
             return call(*parts)
 
     with without_checkpoints(), warnings.catch_warnings():

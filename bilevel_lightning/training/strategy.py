@@ -93,7 +93,9 @@ class Sharded(ModelParallelStrategy):
     @cached_property
     def plan(self) -> ShardingPlan:
         """A collective call at first. Lightning's own mesh would keep a node's GPUs for tensor parallelism."""
-        group, replicas, count = dist.distributed_c10d._get_default_group(), None, shard_count(self)
+        group: Any = dist.distributed_c10d._get_default_group()
+        replicas: Any = None
+        count = shard_count(self)
         if count < self.world_size:
             ranks = torch.arange(self.world_size, device="cpu").view(-1, count)
             group, replicas = (
