@@ -84,6 +84,9 @@ RELEASES = {
         "meta-sgd": lambda: episodic(bl.MAML(2, learn_lr=True), partly_frozen(), momentum=0.5),
     },
 }
+RELEASES["603410b"] = RELEASES["037168d"] | {
+    "protonet-in-pairs": lambda: episodic(bl.ProtoNet(), micro_batch=2, mirror=bl.Kronecker(refresh=3, rho=1e-3))
+}
 
 
 def fit(build, steps, start=None, saver=None):
