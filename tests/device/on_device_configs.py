@@ -7,12 +7,14 @@ from pathlib import Path
 import pytest
 import torch
 import transformers
+from support.commands import assert_same_run
 from support.configs import METHODS, arguments
 from support.files import write_classes, write_texts
 from support.pretrained import topic_texts, write_model, write_table
 
 from bilevel_lightning.cli.configs import bundled_configs
 from bilevel_tasks import Labeller
+from bilevel_tasks.fewshot.trunk_cache import TrunkCache
 from bilevel_tasks.labelling.steps import RECIPES
 from bilevel_tasks.text.pretrained import next_token_scores
 from device.runs import Waits
@@ -67,3 +69,14 @@ def test_tuning_and_labelling_are_as_on_the_cpu(kind, tiny_models):
         return [found.probability for found in Labeller.load(device, device).predict(support)]
 
     assert labelled("sim") == pytest.approx(labelled("cpu"), abs=1e-2)
+
+
+def test_a_cache_on_the_device_gives_the_run_of_one_on_the_host(cli, request, monkeypatch):
+    words = ["--config=pretrained", *arguments("pretrained", request), "--trainer.max_steps=2"]
+    uploads, gathered = [], TrunkCache.gathered
+    monkeypatch.setattr(TrunkCache, "gathered", lambda own, rows: uploads.append(rows.device) or gathered(own, rows))
+    for folder, fits in (("host", False), ("device", True)):
+        monkeypatch.setattr(TrunkCache, "fits_on", lambda *_, fits=fits: fits)
+        cli("fit", *words, f"--trainer.default_root_dir={folder}")
+        assert {device.type for device in uploads} == ({"sim"} if fits else set())
+    assert_same_run("host", "device")

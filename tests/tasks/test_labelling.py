@@ -203,3 +203,22 @@ def test_a_real_model_labels_by_meaning_and_by_the_classes_names():
 def test_a_hub_name_is_the_first_thing_that_a_new_process_loads(name, words):
     program = f"from bilevel_tasks.pretrained.hub import locate; print(*locate({name!r}, None).folder.iterdir())"
     assert words in finish(start(["-c", program], [sys.executable])).output
+
+
+def test_bfloat16_labels_as_float32_does_and_a_stored_model_keeps_its_precision(tiny_models, cpu_has_bfloat16):
+    cpu_has_bfloat16(True)
+    support = write_table("a.csv", topic_texts(4))
+
+    def probabilities(labeller):
+        return [found.probability for found in labeller.predict(support)]
+
+    found = {}
+    for precision in ("32-true", "auto"):
+        labeller = Labeller.fit(support, tiny_models["text"], device="cpu", precision=precision)
+        labeller.save(precision)
+        found[precision] = probabilities(labeller)
+        assert probabilities(Labeller.load(precision, "cpu")) == pytest.approx(found[precision], abs=1e-6)
+    assert found["auto"] == pytest.approx(found["32-true"], abs=0.03)
+    assert found["auto"] != pytest.approx(found["32-true"], abs=1e-5)
+    cpu_has_bfloat16(False)
+    assert probabilities(Labeller.load("auto", "cpu")) == pytest.approx(found["auto"], abs=0.03)

@@ -1,5 +1,6 @@
 """`Pretrained`: its library's own features, its cut, and what it stores."""
 
+import dataclasses
 import http.server
 import json
 import shutil
@@ -174,3 +175,12 @@ def test_patches_are_left_out_only_in_training_and_only_where_any_subset_serves(
     wanted, inputs = backbone(pixels), {"trunk": backbone.trunk(pixels)} if backbone.has_fixed_trunk() else pixels
     assert backbone.takes_any_patches == acts != torch.allclose(backbone(inputs), wanted, atol=1e-5)
     torch.testing.assert_close(backbone.eval()(inputs), wanted)
+
+
+@pytest.mark.parametrize("decoding", [2, 3])
+def test_a_large_jpeg_is_decoded_at_a_reduced_size_unless_the_format_is_older(decoding, tiny_models):
+    pictures()[0].resize((1600, 1200), Image.Resampling.BICUBIC).save("large.jpg", quality=95)
+    image = dataclasses.replace(Pretrained(tiny_models["image"]).library.image, decoding=decoding)
+    with Image.open("large.jpg") as whole:
+        gap = np.abs(image.read(Path("large.jpg")).astype(float) - image.convert(whole)).mean()
+    assert gap == 0 if decoding == 2 else 0 < gap < 2
