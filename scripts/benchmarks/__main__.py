@@ -13,7 +13,7 @@ PARTS = (
     "vpbgd",
     "stability",
     "methods",
-    "overhead",
+    "steps",
     "workers",
     "memory",
     "resnet",
@@ -21,7 +21,7 @@ PARTS = (
 )
 PARTS += ("calls", "cifar", "heads", "mixture", "mixture_peers", "language", "shards")
 PARTS += ("dinov2", "intents", "eurosat", "throughput", "lora", "products", "saves", "unrolling", "influence")
-PARTS += ("selection", "steps")
+PARTS += ("selection", "traffic")
 
 
 def main() -> None:

@@ -6,6 +6,10 @@ It is the `cifar-fs-conv4` config on one thread, with 20 training ways and 5 que
 from datetime import timedelta
 from typing import Any
 
+import torch
+
+import bilevel_lightning as bl
+
 from .cifar import CONFIG
 from .common import TUNING_SEED, Options, bare_trainer, bundled, grid, spread, table
 
@@ -28,7 +32,8 @@ def _accuracy(options: Options, name: str, settings: dict[str, Any], seed: int, 
     overrides = {"data.root": options.data / "cifar100", "model.method": name} | _ONE_WORKER
     overrides |= {f"data.{part}_episodes": max(round(1000 * min(options.scale, 1)), 2), "data.queries": 5}
     model, data = bundled(CONFIG, seed, overrides | {f"model.{key}": value for key, value in settings.items()})
-    trainer = bare_trainer(options.device, max_time=timedelta(seconds=SECONDS * options.scale), precision="bf16-mixed")
+    precision = "bf16-mixed" if bl.autocast_type("auto", torch.device(options.device)) else "32-true"
+    trainer = bare_trainer(options.device, max_time=timedelta(seconds=SECONDS * options.scale), precision=precision)
     trainer.fit(model, datamodule=data)
     trainer.limit_val_batches = 1.0
     (trainer.test if part == "test" else trainer.validate)(model, datamodule=data, verbose=False)

@@ -1,23 +1,25 @@
 """A pretrained language model with all its weights trained: time and memory against plain AdamW, and a real run.
 
-Both use torch's fused AdamW, and take their steps in turn, in one process. Memory is the peak of a process of its own,
-above what it held before it loaded the model.
+The time is measured as in `steps`, against the quickest bare loop. Memory is the peak of a process of its own, above
+what it held before it loaded the model, with both in float32.
 """
 
 import itertools
 import os
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import lightning
 import numpy as np
 import torch
 
 from bilevel_lightning.runtime.allocator import tune_allocator
 
-from .common import Clock, Options, bare_trainer, bundled, fit_command, in_new_process, table
+from . import steps
+from .common import Options, bare_trainer, bundled, fit_command, in_new_process, recorded, table
+from .loops import HEADER, Timing
 
 CONFIG, MODEL = "mixture-pretrained", "smollm2"
 # 256 tokens a pass, which a CPU can afford.
@@ -81,33 +83,6 @@ def memory(options: Options, build: Build, bare: bool) -> float:
     return above_idle(torch.device(options.device))
 
 
-def seconds(options: Options, build: Build, steps_of_x: int = 2) -> tuple[float, float]:
-    """Of the last step of x. The bare loop takes its steps between ours, so that a drift in speed meets both."""
-    _, model, data = _prepared(options, build)
-    steps, plain_loss = _bare_steps(options, *build(options)), model.plain_loss
-    next(steps)
-    ends, bare, clock, passes = [], [], Clock(options.device), itertools.count()
-    parts = -(-model.solver.plain_batch // model.solver.micro_batch)
-
-    def after_a_bare_step(batch: Any) -> torch.Tensor:
-        with clock.paused():
-            if len(ends) == steps_of_x and next(passes) % parts == 0:
-                own = Clock(options.device)
-                next(steps)
-                bare.append(own())
-        return plain_loss(batch)
-
-    class Note(lightning.Callback):
-        def on_train_batch_end(self, *_: Any) -> None:
-            ends.append(clock())
-
-        on_train_start = on_train_batch_end
-
-    model.plain_loss = after_a_bare_step
-    bare_trainer(options.device, max_steps=steps_of_x, callbacks=[Note()]).fit(model, datamodule=data)
-    return float(np.mean(bare)), (ends[-1] - ends[-2]) / model.solver.lower_steps
-
-
 def _start(options: Options, root: Path) -> float:
     torch.set_num_threads(os.cpu_count() or 1)
     model, data = bundled(CONFIG, 0, settings(options, root))
@@ -115,11 +90,13 @@ def _start(options: Options, root: Path) -> float:
 
 
 def run(options: Options) -> str:
-    peaks = [in_new_process(memory, options, _built, bare) for bare in (True, False)]
-    plain, ours = zip(in_new_process(seconds, options, _built), peaks, strict=True)
-    rows = [[name, f"{time:.2f}", f"{peak:,.0f}"] for name, (time, peak) in (("AdamW", plain), ("AdaVSPAG", ours))]
-    rows.append(["Ratio", *(f"{own / other:.2f}" for own, other in zip(ours, plain, strict=True))])
-    cost = table(["", "Seconds for each step of y", "Peak MB above idle"], rows)
+    timed = partial(in_new_process, steps.on_all_cores, [CONFIG], settings(options), options.device, 0.0)
+    timing = recorded(options, "language time", timed)
+    cost = table(HEADER, [["A step of y", *Timing(*timing).cells()]] if timing else [])
+    if options.only:
+        return cost
+    bare, ours = (in_new_process(memory, options, _built, bare) for bare in (True, False))
+    cost += f"\n\nThe peak is {ours:,.0f} MB above idle against AdamW's {bare:,.0f}, or {ours / bare:.2f}×."
     print(cost, flush=True)
     os.environ["OMP_NUM_THREADS"] = "1"
     with tempfile.TemporaryDirectory() as folder:

@@ -1,8 +1,8 @@
-"""distilgpt2 with adapters: the learnt mixture against the uniform one, and its cost beside plain training.
+"""distilgpt2 with adapters: the learnt mixture against the uniform one, and its memory beside plain training.
 
 A run has 32 steps of y on 8 windows of 16 tokens, and 4 steps of x on 33 windows. Scores are on the first 10 lines of
-the target's test text. The cost is measured as in `language`, with the config's own batches: the time on windows of 32
-tokens, and the memory on the config's 512, with one pass of each kind.
+the target's test text. The memory is measured as in `language`, on the config's windows of 512 tokens, with one pass of
+each kind. `steps` has the time.
 """
 
 import csv
@@ -38,13 +38,10 @@ def _built(settings: dict[str, Any], options: Options) -> tuple[Any, Any]:
     return bundled(CONFIG, 0, {"data.root": options.data / "text", "model.pretrained": MODEL} | settings, "lora")
 
 
-def _cost(options: Options) -> list[float]:
-    """The time has the config's batches with short windows. The memory has its windows, and a pass of each kind."""
-    timed = functools.partial(_built, {"data.context": 32})
-    passes = {"large_batch": 1, "plain_batch": 4, "lower_steps": 2}
+def _peaks(options: Options) -> list[float]:
+    passes = {"large_batch": 1, "plain_batch": 4, "micro_batch": 4, "lower_steps": 2}
     held = functools.partial(_built, {f"model.solver.{key}": value for key, value in passes.items()})
-    peaks = [in_new_process(language.memory, options, held, bare) for bare in (True, False)]
-    return [*in_new_process(language.seconds, options, timed, 1), *peaks]
+    return [in_new_process(language.memory, options, held, bare) for bare in (True, False)]
 
 
 def score(options: Options, target: str, seed: int, learn: bool) -> Any:
@@ -61,10 +58,7 @@ def run(options: Options) -> str:
         largest = ", ".join(record["largest"] for record in learnt if record)
         rows.append([target, cell(learnt, "bits", 3), cell(uniform, "bits", 3), largest, cell(learnt[:1], "megabytes")])
     text = table(["Test bits per byte", "Learnt", "Uniform", "Largest source", "`last.ckpt` (MB)"], rows)
-    if cost := recorded(options, "lora cost", functools.partial(_cost, options)):
-        rows = [
-            [name, f"{cost[place]:.2f}", f"{cost[2 + place]:,.0f}"] for place, name in enumerate(("AdamW", "AdaVSPAG"))
-        ]
-        rows.append(["Ratio", f"{cost[1] / cost[0]:.2f}", f"{cost[3] / cost[2]:.2f}"])
-        text += "\n\n" + table(["", "Seconds for each step of y", "Peak MB above idle"], rows)
+    if peaks := recorded(options, "lora memory", functools.partial(_peaks, options)):
+        bare, ours = peaks
+        text += f"\n\nThe peak is {ours:,.0f} MB above idle against AdamW's {bare:,.0f}, or {ours / bare:.2f}×."
     return text

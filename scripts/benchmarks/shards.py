@@ -37,6 +37,7 @@ def _peak(options: Options, shards: int) -> float:
         settings = language.settings(options, language.shortened(options, Path(folder, "text"), 3))
         settings |= {"trainer.max_steps": 2, "trainer.val_check_interval": 1, "model.solver.lower_steps": 2}
         settings |= {"trainer.accelerator": options.device, "trainer.devices": max(shards, 1)}
+        settings["trainer.precision"] = "32-true"
         settings["trainer.callbacks"] = [
             {"class_path": "benchmarks.footprint.Footprint", "init_args": {"folder": folder}}
         ]

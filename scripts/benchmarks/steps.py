@@ -176,7 +176,7 @@ def _jobs(options: Options) -> dict[str, tuple[list[str], dict[str, Any]]]:
     }
 
 
-def _on_all_cores(configs: list[str], settings: dict[str, Any], device: str, seconds: float) -> Timing:
+def on_all_cores(configs: list[str], settings: dict[str, Any], device: str, seconds: float) -> Timing:
     torch.set_num_threads(os.cpu_count() or 1)
     return timing_of(configs, settings, Contest(device, seconds))
 
@@ -184,7 +184,7 @@ def _on_all_cores(configs: list[str], settings: dict[str, Any], device: str, sec
 def run(options: Options) -> str:
     rows = []
     for name, job in _jobs(options).items():
-        measure = partial(in_new_process, _on_all_cores, *job, options.device, 20 * options.scale)
+        measure = partial(in_new_process, on_all_cores, *job, options.device, 20 * options.scale)
         if found := recorded(options, f"steps of {name}.", measure):
             rows.append([f"`{name}`", *Timing(*found).cells()])
     return table(HEADER, rows)
