@@ -58,6 +58,7 @@ nav:
       - own-problem.md
       - through-training.md
       - mixtures.md
+      - speed.md
       - large-models.md
       - clusters.md
       - tuning.md
