@@ -3,6 +3,7 @@
 import csv
 import io
 import pickle
+import string
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,7 +62,7 @@ class Inputs:
         sizes = {"size": {"shortest_edge": side * 8 // 7}, "crop_size": {"height": side, "width": side}}
         transformers.BitImageProcessor(**sizes).save_pretrained(vision)
 
-        tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *_WORDS]
+        tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *string.ascii_lowercase, *_WORDS]
         transformers.BertTokenizer(vocab={token: place for place, token in enumerate(tokens)}).save_pretrained(encoder)
         small = _TINY if self.small else {"hidden_size": 384, "num_hidden_layers": 6}
         config = transformers.BertConfig(intermediate_size=4 * small["hidden_size"], **small)

@@ -44,7 +44,8 @@ def test_a_finished_run_prints_its_scores_only_for_its_own_data(cli, refused):
 
 @pytest.mark.slow
 def test_a_checkpoint_keeps_its_split(cli):
-    wanted = score(cli(*FIT, f"--data.root={write_classes(Path('pictures'), NAMES)}").output)
+    root = write_classes(Path("pictures"), NAMES)
+    wanted = score(cli(*FIT, f"--data.root={root}", "--trainer.precision=32-true").output)
     test = ["test", "--ckpt_path=runs/images/best.ckpt"]
     with pytest.warns(UserWarning, match="split is kept"):
         assert score(cli(*test, "--data.split_seed=3").output) == wanted
