@@ -14,8 +14,9 @@ from .devices import is_accelerator
 from .switches import Switch, set_until_undone
 
 _get, _set = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
-_GENERAL, _CUDA = ("generic", "all"), ("cuda", "all")
-_MATMULS = ("cuda", "matmul"), ("mkldnn", "matmul")
+_GPU: str = vars(torch.backends.cudnn.conv)["backend"]  # the tree's name for cuBLAS and cuDNN
+_GENERAL, _CUDA = ("generic", "all"), (_GPU, "all")
+_MATMULS = (_GPU, "matmul"), ("mkldnn", "matmul")
 
 
 def _own_value(setting: tuple[str, str]) -> str:
@@ -44,7 +45,7 @@ def _set_cudnn(undo: ExitStack, *, tf32: bool) -> None:
     wanted = "tf32" if tf32 else "ieee"
     undo.callback(_set, *_CUDA, _own_value(_CUDA))
     _set(*_CUDA, wanted)
-    for setting in (("cuda", "conv"), ("cuda", "rnn")):
+    for setting in ((_GPU, "conv"), (_GPU, "rnn")):
         if (own := _get(*setting)) != wanted:
             undo.callback(_set, *setting, own)
             _set(*setting, wanted)
