@@ -4,7 +4,8 @@ The bare loop has a copy of the same network, fused AdamW, and as many inputs, w
 cached trunk it gets the cached outputs too. Our time is all from one step's end to the next, with drawing, augmenting
 and logging. The two take their steps in turn, so that a drift in the machine's speed meets both.
 
-For `lora` the unit is a step of y, and our time includes its share of the hypergradient.
+For `lora` the unit is a step of y, and our time includes its share of the hypergradient. A CPU takes it on
+windows of 128 tokens, and `cifar-fs` with a quarter of its batches, which raises the share of our fixed costs.
 """
 
 import copy
@@ -165,12 +166,13 @@ def timing_of(configs: Sequence[str], settings: dict[str, Any], contest: Contest
 
 def _jobs(options: Options) -> dict[str, tuple[list[str], dict[str, Any]]]:
     cifar = {"data.root": options.data / "cifar100"}
+    quarter = {"model.solver.large_batch": 4, "model.solver.small_batch": 2}
     few = {f"data.{part}_per_class": 6 for part in ("train", "val", "test")}
     language = {"data.root": options.data / "text", "model.pretrained": "distilbert/distilgpt2"}
     return {
         "omniglot": (["omniglot"], {"data.root": options.data / "omniglot"}),
         "cifar-fs-conv4": (["cifar-fs-conv4"], cifar),
-        "cifar-fs": (["cifar-fs"], cifar),
+        "cifar-fs": (["cifar-fs"], cifar | (quarter if options.device == "cpu" else {})),
         "pretrained": (["pretrained"], {"data": "bilevel_tasks.CifarFS"} | cifar | few),
         "lora": (["mixture-pretrained", "lora"], language | ({"data.context": 128} if options.device == "cpu" else {})),
     }
