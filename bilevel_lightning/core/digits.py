@@ -14,7 +14,8 @@ from .devices import is_accelerator
 from .switches import Switch, set_until_undone
 
 _get, _set = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
-_GPU: str = vars(torch.backends.cudnn.conv)["backend"]  # the tree's name for cuBLAS and cuDNN
+# The tree's name for the backend of cuBLAS and cuDNN.
+_GPU: str = torch.backends.cudnn.conv.backend  # type: ignore[attr-defined]
 _GENERAL, _CUDA = ("generic", "all"), (_GPU, "all")
 _MATMULS = (_GPU, "matmul"), ("mkldnn", "matmul")
 
