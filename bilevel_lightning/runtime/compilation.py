@@ -98,7 +98,7 @@ class Compiler:
         return Compiler, ()
 
     def compiles(self, name: str, shapes: str) -> bool:
-        return bool(self.choice) and not self._has_failed and (self.choice or {}).get(name) == shapes
+        return not self._has_failed and (self.choice or {}).get(name) == shapes
 
     def run(self, name: str, shapes: str, function: Callable[..., Any], *inputs: Any, **named: Any) -> Any:
         """Calls `function`, eagerly or compiled. It is the pass of this `name`, on inputs of these `shapes`."""

@@ -53,13 +53,12 @@ class Shards:
         accumulates: bool,
     ) -> None:
         self.mesh, self.transport, self._accumulates = mesh, transport, accumulates
-        self._units: list[Any] = [*blocks]
         self.gathered = False  # whether the last pass read a block's weights from outside it
         self._gathering: Gathering | None = None
         self._root: Any = _Root(network)
         scalars = {weight for weight in network.parameters() if weight.ndim == 0}
         _prepare(network, scalars)
-        self._units.append(self._root)
+        self._units: list[Any] = [*blocks, self._root]
         for unit in self._units:
             if recompute and unit is not self._root:
                 unit.forward = partial(_recomputed, unit.forward)
