@@ -11,6 +11,8 @@ from torch import Tensor
 
 from ..runtime.kernels import Replacements
 
+_LARGE_EPISODE = 2**13  # From this many activations on, a CPU gains more by batch norm's kernel than by fewer calls.
+
 
 def folded_layers(episodes: int) -> Replacements:
     return {F.batch_norm: partial(_batch_norm, episodes)}
@@ -49,7 +51,8 @@ def normalised_by_episode(
         return _in_plain_operations(episodes, input, weight, bias, eps)
     # Group norm has no quick kernel for 16-bit inputs under float32 weights. Torch's own refuses a single value.
     one_by_one = torch.is_autocast_enabled(input.device.type) or input.numel() < 2 * episodes * input.shape[1]
-    return (_one_by_one if one_by_one else _as_group_norm)(episodes, input, weight, bias, eps)
+    large_on_cpu = input.is_cpu and input.numel() >= _LARGE_EPISODE * episodes
+    return (_one_by_one if one_by_one or large_on_cpu else _as_group_norm)(episodes, input, weight, bias, eps)
 
 
 def _wide(tensor: Tensor) -> torch.dtype:

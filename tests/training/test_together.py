@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import bilevel_lightning as bl
 from bilevel_lightning.engine.buffers import BufferLedger
+from bilevel_lightning.episodic.folding import normalised_by_episode
 from bilevel_lightning.episodic.sizing import episodes_that_fit
 from bilevel_lightning.episodic.stacks import stacked
 from bilevel_lightning.runtime.survey import Survey
@@ -187,3 +188,20 @@ def test_the_bundled_resnet_takes_a_stack_in_one_pass(wrapped, precision):
     (found, passes), (wanted, _) = stepped(3), stepped(1)
     assert passes == 1
     torch.testing.assert_close(found, wanted, atol=1e-12 if precision == "64-true" else 1e-2, rtol=0)
+
+
+@pytest.mark.parametrize("side", [2, 16], ids=["as a group norm", "episode by episode"])
+def test_a_folded_batch_norm_equals_one_for_each_episode(side):
+    generator = torch.Generator().manual_seed(0)
+    inputs, weight, bias, towards = (
+        torch.randn(shape, generator=generator, dtype=torch.float64, requires_grad=True)
+        for shape in ((18, 8, side, side), 8, 8, (18, 8, side, side))
+    )
+    outputs, means, variances = normalised_by_episode(3, inputs, weight, bias, 1e-5)
+    episodes = inputs.unflatten(0, (3, 6))
+    variance, mean = torch.var_mean(episodes, (1, 3, 4), correction=0, keepdim=True)
+    standardised = ((episodes - mean) / (variance + 1e-5).sqrt()).flatten(0, 1)
+    expected = standardised * weight[:, None, None] + bias[:, None, None]
+    torch.testing.assert_close((outputs, means, variances), (expected, mean.squeeze(), episodes.var((1, 3, 4))))
+    gradients = [torch.autograd.grad(found, (inputs, weight, bias), towards) for found in (outputs, expected)]
+    torch.testing.assert_close(*gradients)
