@@ -21,7 +21,7 @@ PARTS = (
 )
 PARTS += ("calls", "cifar", "heads", "mixture", "mixture_peers", "language", "shards")
 PARTS += ("dinov2", "intents", "eurosat", "throughput", "lora", "products", "saves", "unrolling", "influence")
-PARTS += ("selection", "traffic")
+PARTS += ("selection", "scoring", "traffic")
 
 
 def main() -> None:
@@ -31,8 +31,8 @@ def main() -> None:
         "--data",
         type=Path,
         default=Path("data"),
-        help="holds `omniglot`, `mnist`, `cifar100`, `eurosat`, `intents`, the handbook as `text`, and SmolLM2-135M as "
-        "the Hugging Face folder `smollm2`",
+        help="holds `omniglot`, `mnist`, `cifar100`, `eurosat`, `intents`, `instructions`, the handbook as `text`, "
+        "and SmolLM2-135M as the Hugging Face folder `smollm2`",
     )
     parser.add_argument("--output", type=Path, default=Path("runs/benchmark"))
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
