@@ -10,7 +10,7 @@ from lightning import Trainer
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.errors import BilevelError
-from ..core.solvers.rival import Rival
+from ..core.solvers.baseline import Rival
 from ..core.solvers.unrolled import Unrolled
 from ..engine.variables import trainable
 from ..episodic.data import EpisodicData

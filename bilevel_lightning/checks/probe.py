@@ -12,9 +12,8 @@ from torch import Tensor
 from ..core.problems import SharedProblem
 from ..core.projection import Projection
 from ..core.seeds import host_generator
-from ..core.solvers.contract import Solver, Stride, Update
-from ..core.spaces import dot
-from ..core.vectors import Point, unflatten
+from ..core.solvers.base import Solver, Stride, Update
+from ..core.vectors import Point, dot, unflatten
 from .slopes import TOLERANCE, Layer, against_differences, direction, layers_of, relative
 
 _SECONDS = 8.0  # for the finite differences of one gradient, if all is well

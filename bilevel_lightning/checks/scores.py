@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.errors import BilevelError, NonFiniteError
-from ..core.solvers.contract import Solver, Stride, Update
+from ..core.solvers.base import Solver, Stride, Update
 from ..core.solvers.unrolled import Unrolled, UnrolledState
 from ..core.trees import map_tensors
 from ..core.vectors import Point

@@ -9,11 +9,11 @@ from .problems import SharedProblem
 from .projection import Projection
 from .regularizers import L1, Box, ElasticNet, Regularizer, Simplex
 from .schedules import Constant, Cosine, Linear, Schedule
-from .solvers.contract import Solver, SolverState, Stride, Update
+from .solvers.adavspag import AdaPAG, AdaVSPAG
+from .solvers.base import Solver, SolverState, Stride, Update
 from .solvers.damped import MGBiO, MSGBiO, VRBiAdam, VRMSGBiO
 from .solvers.galet import GALET
 from .solvers.lower_only import LowerOnly
-from .solvers.paper import AdaPAG, AdaVSPAG
 from .solvers.unrolled import Unrolled
 from .solvers.value_gaps import BOME, VPBGD
 

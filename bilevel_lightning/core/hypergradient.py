@@ -13,8 +13,7 @@ from .errors import BilevelError
 from .problems import MicroBatch, SharedProblem
 from .projection import Projection, Solution
 from .seeds import host_generator
-from .spaces import Space
-from .vectors import Point
+from .vectors import Point, Space
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 

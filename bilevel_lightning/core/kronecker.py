@@ -8,9 +8,9 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from .digits import exact_matmuls
 from .errors import Checks
 from .mirrors import Mirror, MirrorState, Move
+from .precision import exact_matmuls
 from .trees import Tree, map_leaves
 from .vectors import flatten, unflatten
 

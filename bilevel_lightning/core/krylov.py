@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .spaces import LONG, Space, subtract_combination
+from .vectors import LONG, Space, subtract_combination
 
 
 class Krylov(NamedTuple):

@@ -13,9 +13,8 @@ from torch import Tensor
 
 from .errors import BilevelError, Checks
 from .regularizers import Regularizer
-from .spaces import Space
 from .trees import KeyPath, map_nodes, map_tensors
-from .vectors import Shapes, unflatten
+from .vectors import Shapes, Space, unflatten
 
 MirrorState = dict[str, Any]
 

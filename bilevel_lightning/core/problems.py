@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from .derivatives import Curvature, require_dependence, require_scalar
-from .differences import Difference
+from .finite_differences import Difference
 from .groups import Rate
 from .projection import Projection
-from .shelf import Shelf
-from .spaces import Space, inner
-from .vectors import Point, Reduce
+from .unrolling.state_store import Shelf
+from .vectors import Point, Reduce, Space, inner
 
 _IMAGE_ELEMENTS = 2**22  # of the Hessian products that `restricted` holds at once
 

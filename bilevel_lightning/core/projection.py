@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from .devices import CPU
-from .differences import Difference
-from .digits import exact_matmuls, may_use_tf32
 from .errors import BilevelError, Checks
+from .finite_differences import Difference
 from .krylov import block_krylov
-from .spaces import Space, combination, inner
-from .vectors import ratio
+from .precision import exact_matmuls, may_use_tf32
+from .vectors import Space, combination, inner, ratio
 
 MAX_DENSE_LOWER = 4096
 MAX_DENSE_CROSS = 2**27

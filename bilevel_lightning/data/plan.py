@@ -10,7 +10,7 @@ import torch
 
 from ..core.problems import plain_name, source_name, unrolled_name
 from ..core.seeds import derive_seed
-from ..core.solvers.contract import Solver
+from ..core.solvers.base import Solver
 from ..runtime.randomness import host_defaults
 from .shares import Share, Step
 from .sources import Source

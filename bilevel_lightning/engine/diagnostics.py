@@ -12,8 +12,8 @@ import torch
 
 from ..core.devices import is_accelerator
 from ..core.projection import Projection
-from ..core.solvers.contract import SolverState
-from ..core.solvers.stability import STABLE_LR
+from ..core.solvers.base import SolverState
+from ..core.solvers.stability.oscillation import STABLE_LR
 from ..runtime.notices import warn
 
 PATIENCE = 100

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..core.errors import BilevelError, NonFiniteError
 from ..core.groups import Rate
-from ..core.shelf import Shelf
-from ..core.solvers.contract import Solver, StepResult, mirrors_of
+from ..core.solvers.base import Solver, StepResult, mirrors_of
 from ..core.trees import map_tensors
+from ..core.unrolling.state_store import Shelf
 from ..data.shares import Step, converted
 from ..parallel import replicas
 from ..parallel.collectives import StepReduce

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor, nn
 
 from ..core.problems import Problem
-from ..core.shelf import Shelf
+from ..core.unrolling.state_store import Shelf
 from ..data.shares import Step
 from ..parallel.collectives import StepReduce
 from ..runtime.survey import Survey

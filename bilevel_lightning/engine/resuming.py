@@ -6,8 +6,8 @@ from typing import Any
 from torch import nn
 
 from ..core.errors import BilevelError
-from ..core.solvers.contract import Solver
-from ..core.solvers.rival import Rival
+from ..core.solvers.base import Solver
+from ..core.solvers.baseline import Rival
 from ..parallel.sharding.pieces import Layout
 from ..parallel.sharding.state import packed, unpacked
 from .engine import StepEngine

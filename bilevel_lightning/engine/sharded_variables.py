@@ -7,9 +7,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import DTensor
 
-from ..core.derivatives import collecting
+from ..core.derivatives import collecting, leaves_of, nodes
 from ..core.devices import is_accelerator
-from ..core.graphs import leaves_of, nodes
 from ..parallel.collectives import StepReduce, all_sum
 from ..parallel.sharding.network import Shards
 from ..parallel.sharding.pieces import Layout, piece_of, rows, sum_over_shards

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from ..core.errors import BilevelError
-from ..core.shelf import Shelf
 from ..core.trees import Tree, map_tensors
+from ..core.unrolling.state_store import Shelf
 from ..parallel.collectives import first_object
 from ..parallel.replicas import digest
 from ..runtime.notices import remark

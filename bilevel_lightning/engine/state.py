@@ -4,7 +4,7 @@ from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..core.solvers.contract import Solver, SolverState
+from ..core.solvers.base import Solver, SolverState
 from ..core.vectors import Point
 from ..runtime.compilation import Choice, Compiler
 from .ballot import Ballot

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.derivatives import add_gradients
-from ..core.spaces import Space
-from ..core.vectors import Point, Shapes, flatten, unflatten
+from ..core.vectors import Point, Shapes, Space, flatten, unflatten
 from ..data.shares import converted
 from ..parallel.collectives import StepReduce
 from ..runtime.precision import working_like

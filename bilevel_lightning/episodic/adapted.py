@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..core.digits import without_autocast
+from ..core.precision import without_autocast
 from ..runtime.copying import deep_copy
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
 from ..runtime.survey import Survey

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..core.devices import memory_budget
 from ..core.errors import BilevelError, Checks
-from ..core.solvers.contract import Solver, fixed_micro_batch
-from ..core.solvers.paper import AdaVSPAG
+from ..core.solvers.adavspag import AdaVSPAG
+from ..core.solvers.base import Solver, fixed_micro_batch
 from ..data.sets import sets_of
 from ..engine.metrics import Metrics
 from ..engine.placement import Placement

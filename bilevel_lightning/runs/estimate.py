@@ -6,8 +6,8 @@ from lightning import Trainer
 from lightning.pytorch.strategies import ModelParallelStrategy
 
 from ..core.mirrors import Euclidean, Mirror, TorchOptimizer
-from ..core.solvers.contract import Solver, mirrors_of
-from ..core.sweep import spacing_for
+from ..core.solvers.base import Solver, mirrors_of
+from ..core.unrolling.reverse_pass import spacing_for
 from ..runtime.precision import working_dtype
 from ..training.module import SolverModule
 from ..training.strategy import shard_count

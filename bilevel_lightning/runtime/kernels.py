@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core.devices import is_accelerator
-from ..core.switches import Switch, set_until_undone
+from ..core.global_settings import Switch, set_until_undone
 
 Replacements = Mapping[Callable[..., Any], Callable[..., Any]]
 

@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor, nn
 
-from ..core.digits import all_digits, without_autocast
 from ..core.errors import BilevelError
+from ..core.precision import all_digits, without_autocast
 
 NARROW_TYPES = (torch.bfloat16, torch.float16)
 AUTOCAST_TYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import torch.utils.checkpoint as checkpoints
 
-from ..core.switches import Switch, set_until_undone
+from ..core.global_settings import Switch, set_until_undone
 
 Context = Callable[[], AbstractContextManager[object]]
 

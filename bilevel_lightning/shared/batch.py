@@ -7,9 +7,8 @@ from functools import partial
 
 from torch import Tensor
 
-from ..core.derivatives import Curvature
+from ..core.derivatives import Curvature, leaves_of, nodes
 from ..core.errors import BilevelError
-from ..core.graphs import leaves_of, nodes
 from ..core.problems import MicroBatch, source_name
 from ..core.seeds import derive_seed
 from ..core.vectors import Point

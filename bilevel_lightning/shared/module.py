@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
-from ..core.solvers.contract import Solver
-from ..core.solvers.paper import AdaVSPAG
+from ..core.solvers.adavspag import AdaVSPAG
+from ..core.solvers.base import Solver
 from ..engine.metrics import Metrics
 from ..engine.placement import Placement
 from ..engine.variables import Groups, converter_for, trainable

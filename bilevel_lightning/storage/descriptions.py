@@ -12,7 +12,7 @@ from ..core.mirrors import Mirror
 from ..core.projection import Projection
 from ..core.regularizers import Regularizer
 from ..core.schedules import Schedule
-from ..core.solvers.contract import Solver
+from ..core.solvers.base import Solver
 from ..core.trees import KeyPath, Tree, map_nodes, nodes_of
 
 _CLASS = "__class__"

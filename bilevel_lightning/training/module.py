@@ -12,7 +12,7 @@ from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
-from ..core.solvers.contract import Solver, SolverState, step_sizes
+from ..core.solvers.base import Solver, SolverState, step_sizes
 from ..data.sets import combined
 from ..data.shares import Step
 from ..engine.compiling import prepare_compiler, settle_compiler

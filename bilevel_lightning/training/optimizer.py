@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError
 from ..core.groups import Rate, rates_by_name
-from ..core.solvers.contract import Solver
+from ..core.solvers.base import Solver
 from ..engine.variables import Groups
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from lightning import Callback, Trainer
 
 from ..core.problems import source_name
-from ..core.sweep import spacing_for
+from ..core.unrolling.reverse_pass import spacing_for
 from ..data.shares import Step
 from ..engine.variables import trainable
 

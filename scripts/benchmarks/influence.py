@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 from torch import Tensor
 
 import bilevel_lightning as bl
-from bilevel_lightning.core.sweep import Stage
+from bilevel_lightning.core.unrolling.reverse_pass import Stage
 from bilevel_tasks import Lora, Selection, SelectionData
 
 from .common import Clock, Options, bare_trainer, recorded, table

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 import bilevel_lightning as bl
-from bilevel_lightning.core.digits import all_digits
+from bilevel_lightning.core.precision import all_digits
 
 from .common import Options, bare_trainer, bundled, table
 

@@ -3,7 +3,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from bilevel_lightning.core.krylov import block_krylov
-from bilevel_lightning.core.spaces import LONG, Space
+from bilevel_lightning.core.vectors import LONG, Space
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 import bilevel_lightning as bl
 from bilevel_lightning.core.mirrors import Move
 from bilevel_lightning.core.solvers.estimators import EpisodicEstimator
-from bilevel_lightning.core.spaces import Space
+from bilevel_lightning.core.vectors import Space
 
 pytestmark = pytest.mark.usefixtures("float64")
 

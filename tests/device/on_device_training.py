@@ -11,7 +11,7 @@ from support.shards import ADAM, SAMPLES, differences
 from torch import nn
 
 import bilevel_lightning as bl
-from bilevel_lightning.core import spaces
+from bilevel_lightning.core import vectors as spaces
 from device import simulated
 from device.runs import Waits, assert_as_on_the_cpu, trained
 

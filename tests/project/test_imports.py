@@ -80,7 +80,7 @@ def test_imports_point_down_and_form_no_circle():
         ("engine/state.py", "import bilevel_lightning as bl", "state imports bilevel_lightning"),
         ("engine/state.py", "from lightning import Trainer", "state imports lightning"),
         ("shared/data.py", "from ..episodic.data import EpisodicData", "data imports bilevel_lightning.episodic"),
-        ("core/spaces.py", "def late():\n    from . import krylov", "a circle"),
+        ("core/vectors.py", "def late():\n    from . import krylov", "a circle"),
         ("engine/state.py", "if TYPE_CHECKING:\n    from .engine import StepEngine", "a circle"),
     ],
 )

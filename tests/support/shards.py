@@ -15,7 +15,7 @@ from torch import nn
 from torch.distributed.tensor import DTensor
 
 import bilevel_lightning as bl
-from bilevel_lightning.core.spaces import LONG
+from bilevel_lightning.core.vectors import LONG
 from bilevel_tasks import Conv4, NoData, Toy
 
 from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, blobs, padded_tokens, trainer

@@ -16,7 +16,7 @@ from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
 import bilevel_lightning as bl
-from bilevel_lightning.core.digits import all_digits
+from bilevel_lightning.core.precision import all_digits
 
 
 class Products(bl.Solver):

@@ -11,7 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import bilevel_lightning as bl
-from bilevel_lightning.core import problems, spaces
+from bilevel_lightning.core import problems
+from bilevel_lightning.core import vectors as spaces
 
 
 class Peak(TorchDispatchMode):

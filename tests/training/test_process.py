@@ -10,7 +10,7 @@ import torch.utils.checkpoint as checkpoints
 from support.problems import Backbone, Blobs, NoisyData, Reweighted, trainer
 
 import bilevel_lightning as bl
-from bilevel_lightning.core.switches import Switch, set_until_undone
+from bilevel_lightning.core.global_settings import Switch, set_until_undone
 
 
 def seen_of_torch():

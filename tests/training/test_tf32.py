@@ -10,7 +10,7 @@ from support.rounding import TenBitMantissas
 from torch import nn
 
 import bilevel_lightning as bl
-from bilevel_lightning.core.digits import all_digits
+from bilevel_lightning.core.precision import all_digits
 
 SWITCH_AFTERWARDS = """
 import torch, bilevel_lightning as bl

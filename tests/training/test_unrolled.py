@@ -11,8 +11,8 @@ from torch.func import functional_call
 from torch.utils.data import TensorDataset
 
 import bilevel_lightning as bl
-from bilevel_lightning.core import sweep
-from bilevel_lightning.core.optimizers import DifferentiableOptimizer
+from bilevel_lightning.core.unrolling import reverse_pass as sweep
+from bilevel_lightning.core.unrolling.optimizers import DifferentiableOptimizer
 
 pytestmark = pytest.mark.usefixtures("float64")
 ROWS = 12

@@ -12,10 +12,10 @@ from ..mirrors import Mirror, RMSProp
 from ..problems import SharedProblem
 from ..seeds import derive_seed, host_generator
 from ..vectors import Point, ratio
-from .contract import SolverState, Stride, Update
+from .base import SolverState, Stride, Update
+from .baseline import Rival, descend, logs
 from .estimators import Estimate, Memory, Past, SharedEstimator
-from .rival import Rival, descend, logs
-from .stability import WatchedState
+from .stability.oscillation import WatchedState
 
 _FIRST_ORDER = ("direct", "upper_grad", "lower_grad")
 _POWER_STEPS, _MARGIN = 8, 1.25  # for an L that sets itself

@@ -10,10 +10,9 @@ from torch import Tensor
 from ..problems import EpisodicProblem, Problem, SharedProblem
 from ..projection import Solution, Subspace
 from ..seeds import host_generator
-from ..spaces import combination
-from ..vectors import Point
-from .contract import Solver, SolverState, Stride, Update
-from .stability import AUTO_SHARE, WatchedState, advise, bouncing, is_euclidean, watch
+from ..vectors import Point, combination
+from .base import Solver, SolverState, Stride, Update
+from .stability.oscillation import AUTO_SHARE, WatchedState, advise, bouncing, is_euclidean, watch
 
 Memory = dict[str, Tensor]
 

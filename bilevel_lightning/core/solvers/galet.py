@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from ..errors import Checks
 from ..problems import SharedProblem
 from ..vectors import Point, ratio
-from .contract import Stride, Update
-from .rival import Rival, logs
-from .stability import WatchedState
+from .base import Stride, Update
+from .baseline import Rival, logs
+from .stability.oscillation import WatchedState
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from ..groups import Group
 from ..mirrors import Mirror
 from ..schedules import Schedule
 from ..vectors import Point
-from .contract import Solver, SolverState, Stride, Update, fixed_micro_batch, mirrors_of
+from .base import Solver, SolverState, Stride, Update, fixed_micro_batch, mirrors_of
 
 
 @dataclass(frozen=True, kw_only=True)

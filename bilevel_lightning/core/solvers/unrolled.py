@@ -6,19 +6,19 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from ..digits import all_digits
 from ..errors import Checks
 from ..groups import Group
 from ..mirrors import DiagonalMirror, Mirror, TorchOptimizer
-from ..optimizers import DifferentiableOptimizer, Moments, as_torch_optimizer
+from ..precision import all_digits
 from ..problems import SharedProblem
 from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
-from ..shelf import Shelf
-from ..sweep import Derivative, GrowthLimit, Rule, Stage, Sweep, Training
+from ..unrolling.optimizers import DifferentiableOptimizer, Moments, as_torch_optimizer
+from ..unrolling.reverse_pass import Derivative, GrowthLimit, Rule, Stage, Sweep, Training
+from ..unrolling.state_store import Shelf
 from ..vectors import Point
-from .contract import Solver, SolverState, Stride, Update, check_common
+from .base import Solver, SolverState, Stride, Update, check_common
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from torch import Tensor
 from ..errors import Checks
 from ..problems import SharedProblem
 from ..vectors import Point, ratio
-from .contract import SolverState, Stride, Update
-from .rival import Rival, descend, logs, scaled
-from .stability import WatchedState
+from .base import SolverState, Stride, Update
+from .baseline import Rival, descend, logs, scaled
+from .stability.oscillation import WatchedState
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,14 +11,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...core.digits import exact_matmuls
 from ...core.errors import BilevelError, Checks
 from ...core.hypergradient import solve_batch
 from ...core.mirrors import TorchOptimizer
-from ...core.optimizers import as_torch_optimizer
+from ...core.precision import exact_matmuls
 from ...core.projection import Solution
 from ...core.seeds import host_generator
-from ...core.spaces import Space
+from ...core.unrolling.optimizers import as_torch_optimizer
+from ...core.vectors import Space
 from ..inputs import mapped, shapes
 from .base import Adaptation, Method, Outcome, Task
 from .head_products import HeadProducts

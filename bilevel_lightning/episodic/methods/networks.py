@@ -11,7 +11,7 @@ from ...core.derivatives import partials
 from ...core.errors import Checks
 from ...core.hypergradient import solve_batch
 from ...core.mirrors import TorchOptimizer
-from ...core.optimizers import as_torch_optimizer
+from ...core.unrolling.optimizers import as_torch_optimizer
 from ...runtime.precision import working_like
 from .base import Outcome, Task
 from .learner import Learner, WholeNetwork

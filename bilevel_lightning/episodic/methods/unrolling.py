@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ...core.derivatives import partials, require_second_derivatives
-from ...core.graphs import leaves_of, naming_missing_derivatives, nodes
+from ...core.derivatives import leaves_of, naming_missing_derivatives, nodes, partials, require_second_derivatives
 from ...core.mirrors import Mirror
-from ...core.optimizers import DifferentiableOptimizer, Moments
+from ...core.unrolling.optimizers import DifferentiableOptimizer, Moments
 
 
 def unroll(

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor, Shard
 
-from ...core.spaces import Space
+from ...core.vectors import Space
 from ..collectives import all_sum
 
 

@@ -6,9 +6,9 @@ from torch import Tensor
 from ...core.errors import Checks
 from ...core.mirrors import Euclidean, Mirror, MirrorState, Move, TorchOptimizer
 from ...core.regularizers import Regularizer
-from ...core.solvers.contract import Solver, mirrors_of
-from ...core.spaces import Space
+from ...core.solvers.base import Solver, mirrors_of
 from ...core.trees import map_tensors
+from ...core.vectors import Space
 
 
 def check_solver(check: Checks, solver: Solver, group: int) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ...core.devices import CPU
 from ...core.errors import BilevelError
 from ...core.mirrors import Mirror, MirrorState, TorchOptimizer
-from ...core.solvers.contract import Solver, SolverState, mirrors_of
+from ...core.solvers.base import Solver, SolverState, mirrors_of
 from ...core.trees import KeyPath, map_nodes
 from ...storage.checkpoint_folder import JOINED
 from ...storage.checkpoint_format import CheckpointDict

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .trees import Tree
+from ..trees import Tree
 
 
 class Shelf:

@@ -10,9 +10,9 @@ from ..mirrors import DiagonalMirror, Mirror
 from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
-from .contract import check_common, mirrors_of
+from .base import check_common, mirrors_of
 from .estimators import PaperState, PaperStep, Past
-from .stability import is_euclidean
+from .stability.oscillation import is_euclidean
 
 # A carry that sets itself: the value below which it saves the second pass, and how many periods lie between two
 # measurements while it is below. That pass doubles a step's cost, and carried errors do not average out as fresh

@@ -13,9 +13,9 @@ from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..vectors import Point
-from .contract import Solver, SolverState, Stride, Update, check_common
+from .base import Solver, SolverState, Stride, Update, check_common
 from .estimators import SharedEstimator
-from .stability import WatchedState, advise, bouncing, watch
+from .stability.oscillation import WatchedState, advise, bouncing, watch
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .digits import all_digits, in_tf32
+from .precision import all_digits, in_tf32
 
 _LOSS_SHARE, _LONGEST_RADIUS = 0.02, 1e-2
 _GRADIENT_SHARE, _STRETCHES = 0.2, (0.25, 2.5)

@@ -7,9 +7,9 @@ from typing import ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from ..mirrors import Euclidean
-from ..spaces import Space, dot
-from .contract import Solver, SolverState, mirrors_of
+from ...mirrors import Euclidean
+from ...vectors import Space, dot
+from ..base import Solver, SolverState, mirrors_of
 
 STABLE_LR = "stable_lower_lr"
 """The diagnostic that a step with an unstable `lower_lr` has: a value to try."""

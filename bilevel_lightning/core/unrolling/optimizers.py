@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .errors import BilevelError
-from .mirrors import Adagrad, Euclidean, Mirror, RMSProp, TorchOptimizer
+from ..errors import BilevelError
+from ..mirrors import Adagrad, Euclidean, Mirror, RMSProp, TorchOptimizer
 
 Moments = dict[str, Any]
 """What an optimizer keeps for one tensor: tensors like it, and a count of steps. It starts as `{}`."""

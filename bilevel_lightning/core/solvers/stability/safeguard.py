@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from .spaces import Space, dot
-from .vectors import ratio
+from ...vectors import Space, dot, ratio
 
 
 class Brake:

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ..brake import Brake
 from ..errors import Checks, NonFiniteError
 from ..groups import Group, step_at_rates
 from ..mirrors import Mirror, MirrorState, Move, RMSProp
@@ -19,6 +18,7 @@ from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..seeds import derive_seed
 from ..vectors import Point, Shapes
+from .stability.safeguard import Brake
 
 _LEAST_FACTOR = 1e-8
 

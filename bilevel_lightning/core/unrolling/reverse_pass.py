@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .devices import downloaded, uploaded
-from .errors import NonFiniteError
+from ..devices import downloaded, uploaded
+from ..errors import NonFiniteError
+from ..problems import SharedProblem
+from ..trees import Tree, map_tensors
 from .optimizers import Moments
-from .problems import SharedProblem
-from .shelf import Shelf
-from .trees import Tree, map_tensors
+from .state_store import Shelf
 
 _VECTORS = 3  # in a stage of Adam's
 _FEW_LEGS, _LONG_LEG = 6, 40  # a training has no more legs than the first, unless they would be longer than the second

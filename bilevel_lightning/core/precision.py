@@ -11,7 +11,7 @@ from functools import partial
 import torch
 
 from .devices import is_accelerator
-from .switches import Switch, set_until_undone
+from .global_settings import Switch, set_until_undone
 
 _get, _set = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
 # The tree's name for the backend of cuBLAS and cuDNN.
