@@ -17,12 +17,12 @@ from ..episodic.data import EpisodicData
 from ..episodic.module import EpisodicModule
 from ..parallel.collectives import all_objects
 from ..parallel.replicas import digest
-from ..parallel.sharding.pieces import is_sharded
+from ..parallel.sharding.local_shards import is_sharded
+from ..runtime.forward import Survey
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
+from ..runtime.logging import quiet
 from ..runtime.precision import working_dtype
-from ..runtime.quiet import quiet
 from ..runtime.randomness import forked_generators
-from ..runtime.survey import Survey
 from ..shared.data import BilevelData
 from ..shared.module import BilevelModule
 from ..training.data import StepData

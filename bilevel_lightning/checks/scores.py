@@ -16,12 +16,11 @@ from ..core.solvers.unrolled import Unrolled, UnrolledState
 from ..core.trees import map_tensors
 from ..core.vectors import Point
 from ..parallel.collectives import all_objects
-from ..parallel.sharding.pieces import is_sharded
-from ..runtime.notices import warn
+from ..parallel.sharding.local_shards import is_sharded
+from ..runtime.forward import Survey
+from ..runtime.logging import quiet, warn
 from ..runtime.precision import working_dtype
-from ..runtime.quiet import quiet
 from ..runtime.randomness import forked_generators
-from ..runtime.survey import Survey
 from ..shared.data import BilevelData
 from ..shared.module import BilevelModule
 from ..shared.rows import ROWS, RowWeights, Way

@@ -19,7 +19,7 @@ from ..runs.comparison import standings
 from ..runs.comparison.search import Contender, Sizes, compare
 from ..runs.comparison.trials import Curve, Terms, run_trial
 from ..runs.run import Run
-from ..runtime.quiet import quiet
+from ..runtime.logging import quiet
 from ..training.data import StepData
 from ..training.module import SolverModule
 from .automatic import precision_for

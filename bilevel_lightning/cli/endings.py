@@ -18,7 +18,7 @@ from ..core.errors import BilevelError, NonFiniteError
 from ..parallel.collectives import is_collective_failure
 from ..runs.cluster import explain_failure
 from ..runs.signals import Preempted
-from ..runtime.notices import is_first_worker
+from ..runtime.logging import is_first_worker
 from .parser import explained_cause
 
 

@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader
 
 from ..core.errors import BilevelError
 from ..runtime.randomness import host_defaults
-from .plan import Plan
-from .shares import Step
+from .batches import Step
+from .sampler import Plan
 
 
 class StepLoader:

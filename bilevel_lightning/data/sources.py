@@ -1,13 +1,22 @@
-"""Where samples come from."""
+"""Where samples come from.
 
+A map-style data set as a source of samples.
+"""
+
+import functools
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import IterableDataset, TensorDataset, default_collate, get_worker_info
 
+from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
-from ..runtime.randomness import seeded
+from ..runtime.randomness import forked_generators, generator_states, reseed, seeded
 
 
 class Source(ABC):
@@ -59,3 +68,88 @@ class SeededSource(Source):
     def load(self, keys: np.ndarray, seed: int) -> Any:
         with seeded(seed_of_batch(seed, "load", keys)):
             return self._source.load(keys, seed)
+
+
+_KEPT_BYTES = 2**21
+
+
+@functools.lru_cache(maxsize=4)
+def _shuffled(size: int, seed: int, epoch: int) -> np.ndarray:
+    return np.random.default_rng([seed, epoch]).permutation(size)
+
+
+class DatasetSource(Source):
+    def __init__(self, dataset: Any, name: str, collate: Callable[[list[Any]], Any] | None, reshuffle: bool) -> None:
+        if isinstance(dataset, IterableDataset) or not all(hasattr(dataset, n) for n in ("__len__", "__getitem__")):
+            raise BilevelError(
+                f"The {name} data is a {type(dataset).__name__}. Give a map-style data set, one with "
+                "`__len__` and `__getitem__`, and no DataLoader around it."
+            )
+        if len(dataset) == 0:
+            raise BilevelError(f"The {name} data set is empty. Give it at least one sample.")
+        self.dataset, self._collate, self._reshuffle = dataset, collate, reshuffle
+        self._reads_batches = _reads_batches(dataset)
+        self._copies: dict[int, tuple[Tensor, Tensor, tuple[int, int]]] = {}
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
+        size = len(self.dataset)
+        if count is None or count >= size:
+            return np.arange(size)
+        if not self._reshuffle:
+            return np.random.default_rng([seed, position]).choice(size, count, replace=False)
+        epoch, start = divmod(position, size)
+        keys = _shuffled(size, seed, epoch)[start : start + count]
+        return keys if len(keys) == count else np.append(keys, _shuffled(size, seed, epoch + 1)[: count - len(keys)])
+
+    def load(self, keys: np.ndarray, seed: int) -> Any:
+        if type(self.dataset) is TensorDataset and self._collate is None:
+            index = torch.from_numpy(keys)
+            whole = len(keys) == len(self) and np.array_equal(keys, np.arange(len(keys)))
+            return [
+                self._whole(place, tensor)
+                if whole and _is_worth_keeping(tensor)
+                else tensor.index_select(0, index.to(tensor.device))
+                for place, tensor in enumerate(self.dataset.tensors)
+            ]
+        with forked_generators():
+            samples = self._samples(keys.tolist(), seed)
+            if self._collate is None:
+                return default_collate(samples)
+            reseed(seed_of_batch(seed, "collate", keys))
+            return self._collate(samples)
+
+    def _samples(self, keys: list[int], seed: int) -> list[Any]:
+        """A data set that draws random numbers is read row by row, so that no sample depends on those beside it."""
+        if self._reads_batches:
+            before, samples = generator_states(), self.dataset.__getitems__(keys)
+            if generator_states() == before:
+                return samples
+            self._reads_batches = False
+        samples = []
+        for key in keys:
+            reseed(derive_seed(seed, key))
+            samples.append(self.dataset[key])
+        return samples
+
+    def _whole(self, place: int, tensor: Tensor) -> Tensor:
+        """One copy serves every step, until a loss changes it or someone changes the data set."""
+        source, copy, versions = self._copies.get(place, (None, tensor, None))
+        if source is not tensor or versions != (tensor._version, copy._version):
+            copy = tensor.clone(memory_format=torch.contiguous_format)
+            self._copies[place] = tensor, copy, (tensor._version, copy._version)
+        return copy
+
+
+def _reads_batches(dataset: object) -> bool:
+    """Whether it has a `__getitems__` that does not pass over a subclass's own `__getitem__`."""
+    owner = next(vars(kind) for kind in type(dataset).__mro__ if vars(kind).keys() & {"__getitem__", "__getitems__"})
+    return owner.get("__getitems__") is not None
+
+
+def _is_worth_keeping(tensor: Tensor) -> bool:
+    """Not in a loader process, whose copy would be shared with a step that may still change it."""
+    watched = not (tensor.is_inference() or torch.is_inference_mode_enabled() or tensor.requires_grad)
+    return watched and tensor.nbytes >= _KEPT_BYTES and get_worker_info() is None

@@ -14,7 +14,7 @@ from ..core.devices import is_accelerator
 from ..core.projection import Projection
 from ..core.solvers.base import SolverState
 from ..core.solvers.stability.oscillation import STABLE_LR
-from ..runtime.notices import warn
+from ..runtime.logging import warn
 
 PATIENCE = 100
 _DOMINANT = 0.9

@@ -13,13 +13,13 @@ from ..core.groups import Rate
 from ..core.solvers.base import Solver, StepResult, mirrors_of
 from ..core.trees import map_tensors
 from ..core.unrolling.state_store import Shelf
-from ..data.shares import Step, converted
+from ..data.batches import Step, converted
 from ..parallel import replicas
 from ..parallel.collectives import StepReduce
-from ..runtime.notices import remark, warn
+from ..runtime.forward import Survey
+from ..runtime.logging import remark, warn
 from ..runtime.precision import full_precision
 from ..runtime.randomness import forked_generators
-from ..runtime.survey import Survey
 from .ballot import Count
 from .buffers import BufferLedger
 from .objective import Objective, Workspace

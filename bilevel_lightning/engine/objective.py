@@ -6,9 +6,9 @@ from torch import Tensor, nn
 
 from ..core.problems import Problem
 from ..core.unrolling.state_store import Shelf
-from ..data.shares import Step
+from ..data.batches import Step
 from ..parallel.collectives import StepReduce
-from ..runtime.survey import Survey
+from ..runtime.forward import Survey
 from .buffers import BufferLedger
 from .variables import Groups, Variables
 

@@ -8,8 +8,8 @@ from torch import nn
 from ..core.errors import BilevelError
 from ..core.solvers.base import Solver
 from ..core.solvers.baseline import Rival
-from ..parallel.sharding.pieces import Layout
-from ..parallel.sharding.state import packed, unpacked
+from ..parallel.sharding.checkpointing import packed, unpacked
+from ..parallel.sharding.local_shards import Layout
 from .engine import StepEngine
 from .variables import Groups, trainable_names
 

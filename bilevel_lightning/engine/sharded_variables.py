@@ -10,8 +10,8 @@ from torch.distributed.tensor import DTensor
 from ..core.derivatives import collecting, leaves_of, nodes
 from ..core.devices import is_accelerator
 from ..parallel.collectives import StepReduce, all_sum
+from ..parallel.sharding.local_shards import Layout, piece_of, rows, sum_over_shards
 from ..parallel.sharding.network import Shards
-from ..parallel.sharding.pieces import Layout, piece_of, rows, sum_over_shards
 from .variables import Groups, Variables
 
 

@@ -12,7 +12,7 @@ from ..core.trees import Tree, map_tensors
 from ..core.unrolling.state_store import Shelf
 from ..parallel.collectives import first_object
 from ..parallel.replicas import digest
-from ..runtime.notices import remark
+from ..runtime.logging import remark
 from ..storage.checkpoint_format import DamagedCheckpointError, load_file
 from ..storage.files import atomic_write, remove
 from .placement import Placement

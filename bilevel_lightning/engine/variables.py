@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..core.derivatives import add_gradients
 from ..core.vectors import Point, Shapes, Space, flatten, unflatten
-from ..data.shares import converted
+from ..data.batches import converted
 from ..parallel.collectives import StepReduce
 from ..runtime.precision import working_like
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from ..core.precision import without_autocast
 from ..runtime.copying import deep_copy
+from ..runtime.forward import Survey
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
-from ..runtime.survey import Survey
 from .inputs import Inputs, beside, mapped, spreads, tensors
 from .labels import by_label
 from .methods.base import Adaptation

@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from ..core.derivatives import require_scalar
 from ..core.errors import BilevelError
 from ..engine.notes import Notes
-from ..runtime.notices import warn
+from ..runtime.logging import warn
 from ..runtime.randomness import reseed
 from .methods.losses import are_arrays
 

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
+from ..data.batches import Transfer
+from ..data.evaluation_sets import by_part, sets_of
 from ..data.loader import StepLoader
-from ..data.sets import by_part, sets_of
-from ..data.shares import Transfer
 from ..data.sources import Source
 from ..runtime.randomness import forked_generators, host_defaults, reseed
 from ..training.data import StepData, evaluation_seed, one_or_several

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from ..runtime.notices import remark
+from ..runtime.logging import remark
 from .episodes import Episode
 from .inputs import mapped, rows, shapes, tensors
 from .network import Network

@@ -12,7 +12,7 @@ from ..core.devices import memory_budget
 from ..core.errors import BilevelError, Checks
 from ..core.solvers.adavspag import AdaVSPAG
 from ..core.solvers.base import Solver, fixed_micro_batch
-from ..data.sets import sets_of
+from ..data.evaluation_sets import sets_of
 from ..engine.metrics import Metrics
 from ..engine.placement import Placement
 from ..engine.resuming import restore_freezing

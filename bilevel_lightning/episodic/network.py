@@ -12,11 +12,10 @@ from torch.nn.utils.stateless import _reparametrize_module
 from ..core.errors import BilevelError
 from ..engine.buffers import BufferLedger
 from ..runtime.compilation import Compiler, shapes_of
+from ..runtime.forward import PassContext, Survey
 from ..runtime.kernels import DENSE_GRADIENTS, MASKS_IN_INDEX_ORDER, Replacements
-from ..runtime.notices import remark
-from ..runtime.passes import PassContext
+from ..runtime.logging import remark
 from ..runtime.precision import mixed_precision
-from ..runtime.survey import Survey
 from .folding import folded_layers
 from .inputs import Inputs, beside, mapped, rows, shapes, spreads, tensors, with_tensors
 from .outputs import embed

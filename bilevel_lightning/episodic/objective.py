@@ -13,17 +13,15 @@ from ..core.projection import DIAGNOSTICS
 from ..core.seeds import derive_seed
 from ..core.solvers.estimators import EpisodicEstimator
 from ..core.vectors import Point
-from ..data.shares import Step
+from ..data.batches import Step
 from ..engine.buffers import BufferLedger
 from ..engine.metrics import Metrics
 from ..engine.objective import Workspace
 from ..engine.placement import Placement
 from ..engine.variables import Groups
 from ..runtime.compilation import Compiler
-from ..runtime.modes import modes_kept
-from ..runtime.passes import evaluating
+from ..runtime.forward import Survey, evaluating, modes_kept
 from ..runtime.precision import working_like
-from ..runtime.survey import Survey
 from .catalogue import Catalogue
 from .episodes import Episode
 from .inputs import Inputs, mapped, rows

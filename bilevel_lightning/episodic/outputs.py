@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError
 from ..core.trees import branches
-from ..runtime.notices import warn
+from ..runtime.logging import warn
 from .inputs import Inputs, tensors
 
 _FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")

@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError
 from ..storage.checkpoint_format import KEY
-from ..storage.checkpoints import read_checkpoint
-from ..storage.frozen import with_frozen
+from ..storage.checkpoints import read_checkpoint, with_frozen
 
 
 def load_weights(backbone: nn.Module, path: str) -> None:

@@ -13,9 +13,8 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..engine.state import RunState
-from ..storage.checkpoints import open_checkpoint
+from ..storage.checkpoints import frozen_file, open_checkpoint
 from ..storage.files import atomic_write, read_text
-from ..storage.frozen import frozen_file
 from ..training.record import config_of
 from .folder import RunFolder
 from .guard import guard

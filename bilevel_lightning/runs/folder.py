@@ -13,9 +13,8 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
 from ..storage.checkpoint_format import ConfigDict, DamagedCheckpointError
-from ..storage.checkpoints import open_checkpoint
+from ..storage.checkpoints import PATTERN, open_checkpoint
 from ..storage.files import atomic_write, read_text
-from ..storage.frozen import PATTERN
 from .config_files import read_file
 from .lease import lease
 

@@ -11,7 +11,7 @@ from torch import nn
 
 from ..core.errors import BilevelError
 from ..engine.state import RunState
-from ..parallel.sharding.pieces import sharded_like
+from ..parallel.sharding.local_shards import sharded_like
 from ..storage.checkpoint_format import CheckpointDict
 from ..training.checkpoint_io import CheckpointIO
 from ..training.record import config_of

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from ..core.errors import BilevelError
 from ..engine.state import RunState
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict
-from ..storage.frozen import without_frozen
+from ..storage.checkpoints import without_frozen
 from ..training.checkpoint_io import Recipient
 from ..training.preparation import wants_shards
 from .folder import RunFolder

@@ -16,7 +16,7 @@ import torch.distributed as dist
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
-from ..data.shares import Step
+from ..data.batches import Step
 from ..engine.ballot import Ballot
 from ..parallel.collectives import all_objects, group_on_the_host
 from .keeper import Keeper

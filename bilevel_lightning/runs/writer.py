@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 from ..parallel.collectives import group_on_the_host
-from ..parallel.sharding.storing import save_pieces
+from ..parallel.sharding.checkpointing import save_pieces
 from ..storage.checkpoint_format import CheckpointDict, CheckpointWriteError
 from ..storage.files import atomic_write
 

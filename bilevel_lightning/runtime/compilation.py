@@ -3,6 +3,8 @@
 A run's first step is eager, and counts what its passes compute. The choice follows from those counts and the budget,
 never from a clock, and checkpoints hold it. Only passes whose inputs keep one shape are compiled, each size of batch
 on its own. So a resumed run has the kernels of an unbroken one, in whatever order it meets them.
+
+How much a forward pass computes, counted as it runs. The counts are the same on every machine.
 """
 
 import hashlib
@@ -20,10 +22,31 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from ..core.trees import leaves
-from .notices import remark
-from .workload import Workload
+from .logging import remark
+
+
+class Workload(TorchFunctionMode):
+    """Counts what this thread's calls of torch produce. Views and changes in place produce nothing.
+
+    Attributes:
+        calls: Those that gave a new tensor.
+        bytes: The size of all such tensors. A backward pass needs only some of them, so it bounds the activations.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls = self.bytes = 0
+
+    def __torch_function__(self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        is_new = isinstance(result, Tensor) and result._base is None and not (args and result is args[0])
+        if is_new and result.layout == torch.strided:
+            self.calls, self.bytes = self.calls + 1, self.bytes + result.numel() * result.itemsize
+        return result
+
 
 Choice = dict[str, str]
 """The passes that a run compiles, by their names, each with the shapes of its inputs."""

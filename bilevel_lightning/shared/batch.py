@@ -12,12 +12,12 @@ from ..core.errors import BilevelError
 from ..core.problems import MicroBatch, source_name
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
-from ..data.shares import Step
+from ..data.batches import Step
 from ..engine.notes import Notes
 from ..engine.objective import Workspace
 from ..engine.placement import Placement
-from ..runtime.notices import warn
-from ..runtime.passes import PassContext
+from ..runtime.forward import PassContext
+from ..runtime.logging import warn
 from .losses import SharedLosses
 
 Compiling = Callable[[str], AbstractContextManager[object]]

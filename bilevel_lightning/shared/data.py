@@ -7,13 +7,12 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from ..core.errors import BilevelError
-from ..data.datasets import DatasetSource
+from ..data.batches import Share, Step
+from ..data.evaluation_sets import by_part, sets_of
 from ..data.loader import StepLoader
-from ..data.plan import Plan
-from ..data.sets import by_part, sets_of
-from ..data.shares import Share, Step
+from ..data.sampler import Plan
 from ..data.signatures import Signature, agree, signature_of
-from ..data.sources import SeededSource, Source
+from ..data.sources import DatasetSource, SeededSource, Source
 from ..runtime.randomness import host_defaults
 from ..training.data import StepData, one_or_several
 from ..training.overrides import is_overridden

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.errors import BilevelError
 from ..core.problems import source_name
-from ..data.shares import Share, Step
+from ..data.batches import Share, Step
 from ..parallel.collectives import StepReduce
 from .rows import RowWeights
 

@@ -14,7 +14,7 @@ from ..engine.metrics import Metrics
 from ..engine.placement import Placement
 from ..engine.variables import Groups, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
-from ..runtime.notices import remark
+from ..runtime.logging import remark
 from ..training.module import SolverModule
 from ..training.overrides import is_overridden
 from ..training.requirements import refuse_lazy_layers

@@ -13,15 +13,14 @@ from ..core.problems import source_name
 from ..core.projection import Projection
 from ..core.seeds import derive_seed
 from ..core.solvers.estimators import SharedEstimator
-from ..data.shares import Share, Step
+from ..data.batches import Share, Step
 from ..engine.metrics import Metrics
 from ..engine.objective import Workspace
 from ..engine.placement import Placement
 from ..engine.variables import Groups
-from ..runtime.passes import PassContext, evaluating
+from ..runtime.forward import PassContext, Survey, evaluating
 from ..runtime.precision import mixed_precision
 from ..runtime.randomness import reseed
-from ..runtime.survey import Survey
 from .batch import Batch, Compiling
 from .losses import SharedLosses
 from .sizing import Trials

@@ -13,11 +13,10 @@ from ..engine.buffers import BufferLedger
 from ..engine.notes import Notes
 from ..engine.placement import Placement
 from ..parallel.collectives import all_objects
-from ..runtime.passes import PassContext, evaluating
+from ..runtime.compilation import Workload
+from ..runtime.forward import PassContext, Survey, evaluating
 from ..runtime.precision import mixed_precision, working_like
 from ..runtime.randomness import generator_states
-from ..runtime.survey import Survey
-from ..runtime.workload import Workload
 
 TRIAL_SAMPLES = 2, 4
 GRAPH_COST = 4  # the memory of a graph for exact products, in plain passes

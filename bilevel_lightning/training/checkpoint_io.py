@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..storage.checkpoint_format import CheckpointDict
-from ..storage.checkpoints import read_checkpoint
-from ..storage.frozen import with_frozen
+from ..storage.checkpoints import read_checkpoint, with_frozen
 
 
 class Recipient(NamedTuple):

@@ -12,9 +12,9 @@ from lightning.pytorch.utilities import rank_zero_warn, suggested_max_num_worker
 from ..core.devices import CPU, is_accelerator
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
+from ..data.batches import Transfer
 from ..data.loader import StepLoader
-from ..data.plan import Plan
-from ..data.shares import Transfer
+from ..data.sampler import Plan
 from ..data.sources import SeededSource, Source
 from ..runtime.precision import AUTOCAST_TYPES
 from .attaching import accumulation

@@ -8,7 +8,7 @@ import functools
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from ..runtime.modes import acts_on_mode_change, change_modes, flags_made_real, modes_of, set_flags
+from ..runtime.forward import acts_on_mode_change, change_modes, flags_made_real, modes_of, set_flags
 from .overrides import Hook
 
 _HOOKS = ("on_validation_model_eval", "on_test_model_eval", "on_predict_model_eval")

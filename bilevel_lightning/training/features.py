@@ -8,7 +8,7 @@ import inspect
 from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
 
 from ..core.errors import BilevelError
-from ..runtime.notices import warn
+from ..runtime.logging import warn
 from .overrides import is_ours
 from .requirements import callbacks_of
 

@@ -10,11 +10,10 @@ from typing import Any
 from lightning.fabric.utilities.cloud_io import _load
 
 from ..core.errors import BilevelError
-from ..runtime.notices import warn
+from ..runtime.logging import warn
 from ..storage.checkpoint_format import CheckpointDict, command_config
-from ..storage.checkpoints import merge_checkpoint, open_checkpoint
+from ..storage.checkpoints import frozen_file, merge_checkpoint, open_checkpoint
 from ..storage.descriptions import rebuilt
-from ..storage.frozen import frozen_file
 from .hyperparameters import described_hyperparameters
 
 

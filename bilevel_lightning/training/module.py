@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
 from ..core.solvers.base import Solver, SolverState, step_sizes
-from ..data.sets import combined
-from ..data.shares import Step
+from ..data.batches import Step
+from ..data.evaluation_sets import combined
 from ..engine.compiling import prepare_compiler, settle_compiler
 from ..engine.diagnostics import Diagnostics
 from ..engine.engine import Controls, StepEngine
@@ -27,7 +27,7 @@ from ..engine.state import RunState
 from ..engine.variables import Groups, trainable_names
 from ..parallel.initialization import fill, reset
 from ..parallel.sharding.network import Shards
-from ..parallel.sharding.spreading import spread
+from ..parallel.sharding.parallelize import spread
 from ..runtime.precision import AUTOCAST_TYPES, working_dtype
 from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry

@@ -9,7 +9,7 @@ from lightning import Callback, Trainer
 
 from ..core.problems import source_name
 from ..core.unrolling.reverse_pass import spacing_for
-from ..data.shares import Step
+from ..data.batches import Step
 from ..engine.variables import trainable
 
 

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..core.errors import Checks
-from ..parallel.sharding.pieces import is_sharded
+from ..parallel.sharding.local_shards import is_sharded
 from .checkpoint_io import CheckpointIO
 from .requirements import callbacks_of
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..core.trees import leaves
 from ..engine.state import RunState
-from ..runtime.modes import Modes
+from ..runtime.forward import Modes
 from ..storage.checkpoint_format import ConfigDict
 from ..storage.descriptions import is_plain
 from .budget import Budget

@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 from ..core.errors import BilevelError, Checks
 from ..engine.variables import Groups
 from ..runtime.installation import require_torch_for_shards, require_usable
-from ..runtime.notices import remark
+from ..runtime.logging import remark
 from ..runtime.precision import chosen_precision, has_bfloat16
 from .strategy import shard_count
 

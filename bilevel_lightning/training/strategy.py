@@ -14,11 +14,10 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch.distributed.device_mesh import DeviceMesh
 
 from ..core.errors import BilevelError, Checks
-from ..parallel.sharding.spreading import ShardingPlan
-from ..parallel.sharding.storing import load_pieces, save_pieces
+from ..parallel.sharding.checkpointing import load_pieces, save_pieces
+from ..parallel.sharding.parallelize import ShardingPlan
 from ..storage.checkpoint_format import KEY, CheckpointDict, DamagedCheckpointError
-from ..storage.checkpoints import open_checkpoint
-from ..storage.frozen import with_frozen
+from ..storage.checkpoints import open_checkpoint, with_frozen
 from .checkpoint_io import Recipient
 
 

@@ -11,7 +11,8 @@ from torch.distributed.tensor import DTensor
 
 import bilevel_lightning as bl
 from bilevel_lightning.core import devices
-from bilevel_lightning.parallel import buckets, collectives
+from bilevel_lightning.parallel import collectives
+from bilevel_lightning.parallel import collectives as buckets
 
 from .problems import Blobs, NoisyData, Reweighted, trainer
 from .shards import SCENARIOS

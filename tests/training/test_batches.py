@@ -8,8 +8,8 @@ from support.steps import METHODS, built, moves
 from torch import nn
 
 import bilevel_lightning as bl
-from bilevel_lightning.data import shares
-from bilevel_lightning.data.datasets import DatasetSource
+from bilevel_lightning.data import batches as shares
+from bilevel_lightning.data.sources import DatasetSource
 
 
 class Centred(nn.Linear):

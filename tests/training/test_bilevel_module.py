@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel_lightning as bl
 from bilevel_lightning.core import problems
-from bilevel_lightning.data import shares
+from bilevel_lightning.data import batches as shares
 from bilevel_tasks import NoData, Toy
 
 SIZES = {"large_batch": 17, "small_batch": 5, "period": 3}

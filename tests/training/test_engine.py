@@ -16,8 +16,8 @@ PROGRAM = """
 import sys, torch
 from torch import nn
 from bilevel_lightning import AdaVSPAG
-from bilevel_lightning.data.datasets import DatasetSource
-from bilevel_lightning.data.plan import Plan
+from bilevel_lightning.data.sources import DatasetSource
+from bilevel_lightning.data.sampler import Plan
 from bilevel_lightning.engine.engine import StepEngine
 from bilevel_lightning.engine.placement import Placement
 from bilevel_lightning.engine.state import RunState

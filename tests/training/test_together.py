@@ -15,7 +15,7 @@ from bilevel_lightning.engine.buffers import BufferLedger
 from bilevel_lightning.episodic.folding import normalised_by_episode
 from bilevel_lightning.episodic.sizing import episodes_that_fit
 from bilevel_lightning.episodic.stacks import stacked
-from bilevel_lightning.runtime.survey import Survey
+from bilevel_lightning.runtime.forward import Survey
 from bilevel_lightning.training.data import spare_cores
 from bilevel_tasks import Conv4, Distortion, ResNet12
 

@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from ...core.errors import BilevelError
 from ...core.trees import Tree, leaves, map_tensors
 from .gathering import Gathering
-from .pieces import sharded_like
+from .local_shards import sharded_like
 from .transport import Gather, ReduceScatter, Transport
 
 Result = TypeVar("Result")

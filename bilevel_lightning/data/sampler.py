@@ -12,7 +12,7 @@ from ..core.problems import plain_name, source_name, unrolled_name
 from ..core.seeds import derive_seed
 from ..core.solvers.base import Solver
 from ..runtime.randomness import host_defaults
-from .shares import Share, Step
+from .batches import Share, Step
 from .sources import Source
 
 

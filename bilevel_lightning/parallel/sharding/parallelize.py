@@ -10,13 +10,13 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.tensor import DTensor
 
 from ...core.devices import is_accelerator, memory_budget
-from ...runtime.notices import remark
+from ...runtime.logging import remark
 from ..blocks import named_blocks, repeated_blocks
 from ..collectives import all_objects, first_object
 from ..initialization import Initialize, is_on_meta, materialise
 from ..replicas import digest
+from .local_shards import piece_of
 from .network import Shards, refuse_later_use
-from .pieces import piece_of
 from .transport import Transport
 
 
