@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..core.devices import CPU, random_state
 from ..core.projection import Projection
-from ..engine.state import RunState
+from ..engine.state.run_state import RunState
 from ..episodic.episodes import Episode, EpisodeSampler, checked
 from ..episodic.inputs import rows, tensors
 from ..episodic.labels import labelled

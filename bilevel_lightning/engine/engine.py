@@ -1,4 +1,7 @@
-"""The order of a training step, and its commit or rollback."""
+"""The order of a training step, and its commit or rollback.
+
+When a run chooses which passes to compile. `runtime/compilation.py` says how.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,18 +18,18 @@ from ..core.trees import map_tensors
 from ..core.unrolling.state_store import Shelf
 from ..data.batches import Step, converted
 from ..parallel import replicas
-from ..parallel.collectives import StepReduce
+from ..parallel.collectives import StepReduce, all_objects
+from ..runtime.compilation import choose
 from ..runtime.forward import Survey
 from ..runtime.logging import remark, warn
 from ..runtime.precision import full_precision
 from ..runtime.randomness import forked_generators
-from .ballot import Count
 from .buffers import BufferLedger
 from .objective import Objective, Workspace
-from .placement import Placement
-from .shelf import FolderShelf
-from .state import RunState
-from .variables import converter_for, trainable_names
+from .state.flags import Count
+from .state.folder_store import FolderShelf
+from .state.run_state import RunState
+from .variables import Placement, converter_for, trainable_names
 
 
 class Controls(NamedTuple):
@@ -223,3 +226,25 @@ def _out_of_memory(batch: Step, cause: str, *, halved: bool = False) -> BilevelE
         remedy = "A `micro_batch` is one sample already, so make the samples or the network smaller, or shard it"
     also = ", also with passes of half the size" if halved else ""
     return BilevelError(f"The device's memory ran out{also}. {remedy}. Torch says: {cause.partition(' GPU ')[0][:200]}")
+
+
+def _may_compile(wanted: bool | str, placement: Placement) -> bool:
+    """On a CPU torch's own kernels measured quicker. A GPU tunes compiled ones by the clock, so they may vary."""
+    if wanted == "auto":
+        on_gpu = torch.get_device_module(placement.device) is torch.cuda
+        wanted = on_gpu and not torch.are_deterministic_algorithms_enabled()
+    return bool(wanted) and not placement.sharded
+
+
+def prepare_compiler(state: RunState, wanted: bool | str, placement: Placement) -> None:
+    """Before a step."""
+    state.compiler.choice = state.compiled if _may_compile(wanted, placement) else {}
+    state.compiler.observed.clear()
+
+
+def settle_compiler(state: RunState, wanted: bool | str, placement: Placement, steps: float) -> None:
+    """After a step of a run of so many `steps`. It is a collective call in the one that was observed."""
+    if state.compiler.choice is None:
+        observed = all_objects(dict(state.compiler.observed), placement.workers)
+        state.compiled = choose(observed, steps - state.solver.step if wanted == "auto" else None)
+    state.compiler.choice = {}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError
-from ..engine.placement import Placement
+from ..engine.variables import Placement
 from ..parallel.collectives import all_objects
 from .episodes import Episode, IndexedSampler
 from .inputs import mapped

@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..core.derivatives import require_scalar
 from ..core.errors import BilevelError
-from ..engine.notes import Notes
+from ..engine.metrics import Notes
 from ..runtime.logging import warn
 from ..runtime.randomness import reseed
 from .methods.losses import are_arrays

@@ -14,9 +14,8 @@ from ..core.solvers.adavspag import AdaVSPAG
 from ..core.solvers.base import Solver, fixed_micro_batch
 from ..data.evaluation_sets import sets_of
 from ..engine.metrics import Metrics
-from ..engine.placement import Placement
-from ..engine.resuming import restore_freezing
-from ..engine.variables import Groups, converter_for, trainable
+from ..engine.state.resume import restore_freezing
+from ..engine.variables import Groups, Placement, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
 from ..storage.checkpoint_format import CheckpointDict, package_entry
 from ..training.evaluation_modes import modes_as_flagged

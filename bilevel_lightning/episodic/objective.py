@@ -17,8 +17,7 @@ from ..data.batches import Step
 from ..engine.buffers import BufferLedger
 from ..engine.metrics import Metrics
 from ..engine.objective import Workspace
-from ..engine.placement import Placement
-from ..engine.variables import Groups
+from ..engine.variables import Groups, Placement
 from ..runtime.compilation import Compiler
 from ..runtime.forward import Survey, evaluating, modes_kept
 from ..runtime.precision import working_like

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core.devices import uploaded
 from ..core.errors import BilevelError
 from ..core.projection import Projection
-from ..engine.notes import Notes
+from ..engine.metrics import Notes
 from ..runtime.randomness import reseed
 from .custom_losses import Loss, SummedLoss
 from .episodes import Episode

@@ -12,7 +12,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_warn
 
-from ..engine.state import RunState
+from ..engine.state.run_state import RunState
 from ..storage.checkpoints import frozen_file, open_checkpoint
 from ..storage.files import atomic_write, read_text
 from ..training.record import config_of

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch import nn
 
 from ..core.errors import BilevelError
-from ..engine.state import RunState
+from ..engine.state.run_state import RunState
 from ..parallel.sharding.local_shards import sharded_like
 from ..storage.checkpoint_format import CheckpointDict
 from ..training.checkpoint_io import CheckpointIO

@@ -8,7 +8,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
 from lightning.pytorch.utilities import rank_zero_info
 
-from ..engine.state import RunState
+from ..engine.state.run_state import RunState
 from ..training.budget import Budget
 from ..training.requirements import callbacks_of
 

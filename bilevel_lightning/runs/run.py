@@ -15,7 +15,7 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_info
 
 from ..core.errors import BilevelError, Checks
-from ..engine.state import RunState
+from ..engine.state.run_state import RunState
 from ..storage.files import remove
 from ..training.budget import budget_of
 from ..training.data import StepData

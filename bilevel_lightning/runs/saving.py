@@ -10,7 +10,7 @@ from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ..core.errors import BilevelError
-from ..engine.state import RunState
+from ..engine.state.run_state import RunState
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict
 from ..storage.checkpoints import without_frozen
 from ..training.checkpoint_io import Recipient

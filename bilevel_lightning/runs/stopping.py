@@ -17,7 +17,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from ..data.batches import Step
-from ..engine.ballot import Ballot
+from ..engine.state.flags import Ballot
 from ..parallel.collectives import all_objects, group_on_the_host
 from .keeper import Keeper
 from .signals import SIGNALS, Preempted, agreed_signal

@@ -13,9 +13,9 @@ from ..core.problems import MicroBatch, source_name
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
 from ..data.batches import Step
-from ..engine.notes import Notes
+from ..engine.metrics import Notes
 from ..engine.objective import Workspace
-from ..engine.placement import Placement
+from ..engine.variables import Placement
 from ..runtime.forward import PassContext
 from ..runtime.logging import warn
 from .losses import SharedLosses

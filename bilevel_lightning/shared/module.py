@@ -11,8 +11,7 @@ from ..core.errors import BilevelError, Checks
 from ..core.solvers.adavspag import AdaVSPAG
 from ..core.solvers.base import Solver
 from ..engine.metrics import Metrics
-from ..engine.placement import Placement
-from ..engine.variables import Groups, converter_for, trainable
+from ..engine.variables import Groups, Placement, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
 from ..runtime.logging import remark
 from ..training.module import SolverModule

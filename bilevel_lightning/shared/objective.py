@@ -16,8 +16,7 @@ from ..core.solvers.estimators import SharedEstimator
 from ..data.batches import Share, Step
 from ..engine.metrics import Metrics
 from ..engine.objective import Workspace
-from ..engine.placement import Placement
-from ..engine.variables import Groups
+from ..engine.variables import Groups, Placement
 from ..runtime.forward import PassContext, Survey, evaluating
 from ..runtime.precision import mixed_precision
 from ..runtime.randomness import reseed

@@ -10,8 +10,8 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.devices import memory_budget
 from ..engine.buffers import BufferLedger
-from ..engine.notes import Notes
-from ..engine.placement import Placement
+from ..engine.metrics import Notes
+from ..engine.variables import Placement
 from ..parallel.collectives import all_objects
 from ..runtime.compilation import Workload
 from ..runtime.forward import PassContext, Survey, evaluating

@@ -3,7 +3,7 @@
 from lightning import Trainer
 from lightning.pytorch.callbacks import Timer
 
-from ..engine.state import RunState
+from ..engine.state.run_state import RunState
 from .requirements import callbacks_of
 
 

@@ -15,16 +15,13 @@ from ..core.errors import BilevelError, Checks
 from ..core.solvers.base import Solver, SolverState, step_sizes
 from ..data.batches import Step
 from ..data.evaluation_sets import combined
-from ..engine.compiling import prepare_compiler, settle_compiler
 from ..engine.diagnostics import Diagnostics
-from ..engine.engine import Controls, StepEngine
-from ..engine.loss_scale import LossScale
+from ..engine.engine import Controls, StepEngine, prepare_compiler, settle_compiler
 from ..engine.metrics import Metrics
 from ..engine.objective import Objective
-from ..engine.placement import Placement
-from ..engine.resuming import restore_freezing, resume, training_entry
-from ..engine.state import RunState
-from ..engine.variables import Groups, trainable_names
+from ..engine.state.resume import restore_freezing, resume, training_entry
+from ..engine.state.run_state import LossScale, RunState
+from ..engine.variables import Groups, Placement, trainable_names
 from ..parallel.initialization import fill, reset
 from ..parallel.sharding.network import Shards
 from ..parallel.sharding.parallelize import spread

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..core.trees import leaves
-from ..engine.state import RunState
+from ..engine.state.run_state import RunState
 from ..runtime.forward import Modes
 from ..storage.checkpoint_format import ConfigDict
 from ..storage.descriptions import is_plain

@@ -4,7 +4,7 @@ import torch
 from lightning import Trainer
 from torch import Tensor
 
-from ..engine.state import RunState
+from ..engine.state.run_state import RunState
 
 
 def report_in_fit(trainer: Trainer, state: RunState, metrics: dict[str, float]) -> None:

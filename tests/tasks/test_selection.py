@@ -17,7 +17,7 @@ from support.pretrained import TOPICS, topic_texts, write_model, write_table
 from support.problems import trainer
 
 import bilevel_lightning as bl
-from bilevel_lightning.engine import shelf
+from bilevel_lightning.engine.state import folder_store as shelf
 from bilevel_tasks import Lora, Selection, SelectionData
 from bilevel_tasks.pretrained.masks import keep_masks_unread
 from bilevel_tasks.selection.choice import best_rows

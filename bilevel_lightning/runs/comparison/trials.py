@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from lightning import Callback, LightningModule, Trainer
 
 from ...core.errors import BilevelError, Checks, NonFiniteError
-from ...engine.state import RunState
+from ...engine.state.run_state import RunState
 from ...training.data import StepData
 from ...training.module import SolverModule
 from ..monitoring import monitored

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..core.devices import uploaded
-from .notes import Notes
+from ...core.devices import uploaded
+from ..metrics import Notes
 
 
 @dataclass

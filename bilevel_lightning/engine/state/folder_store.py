@@ -7,15 +7,15 @@ from typing import Any
 
 import torch
 
-from ..core.errors import BilevelError
-from ..core.trees import Tree, map_tensors
-from ..core.unrolling.state_store import Shelf
-from ..parallel.collectives import first_object
-from ..parallel.replicas import digest
-from ..runtime.logging import remark
-from ..storage.checkpoint_format import DamagedCheckpointError, load_file
-from ..storage.files import atomic_write, remove
-from .placement import Placement
+from ...core.errors import BilevelError
+from ...core.trees import Tree, map_tensors
+from ...core.unrolling.state_store import Shelf
+from ...parallel.collectives import first_object
+from ...parallel.replicas import digest
+from ...runtime.logging import remark
+from ...storage.checkpoint_format import DamagedCheckpointError, load_file
+from ...storage.files import atomic_write, remove
+from ..variables import Placement
 
 _IDENTITY = "identity"
 

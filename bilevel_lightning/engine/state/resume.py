@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import nn
 
-from ..core.errors import BilevelError
-from ..core.solvers.base import Solver
-from ..core.solvers.baseline import Rival
-from ..parallel.sharding.checkpointing import packed, unpacked
-from ..parallel.sharding.local_shards import Layout
-from .engine import StepEngine
-from .variables import Groups, trainable_names
+from ...core.errors import BilevelError
+from ...core.solvers.base import Solver
+from ...core.solvers.baseline import Rival
+from ...parallel.sharding.checkpointing import packed, unpacked
+from ...parallel.sharding.local_shards import Layout
+from ..engine import StepEngine
+from ..variables import Groups, trainable_names
 
 Entry = dict[str, Any]
 
