@@ -23,7 +23,7 @@ from ..episodic.methods.learner import Learner
 from ..episodic.methods.networks import IMAML, MAML
 from ..episodic.module import EpisodicModule
 from ..runtime.copying import deep_copy
-from ..training.overrides import is_overridden
+from ..training.lightning_patches import is_overridden
 from ..training.record import Record
 
 

@@ -24,8 +24,8 @@ from ..runtime.randomness import forked_generators
 from ..shared.data import BilevelData
 from ..shared.module import BilevelModule
 from ..shared.rows import ROWS, RowWeights, Way
-from ..training.passes import PassProgress
-from ..training.preparation import wants_shards
+from ..training.progress import PassProgress
+from ..training.requirements import wants_shards
 from .copies import copied
 from .slopes import relative
 from .trainers import bare_trainer

@@ -31,8 +31,8 @@ from ..runtime.precision import precision_name
 from ..storage.checkpoint_format import ConfigDict, command_config
 from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
+from ..training.lightning_patches import callbacks_of
 from ..training.module import SolverModule
-from ..training.requirements import callbacks_of
 from .automatic import keep_choices, precision_for
 from .configs import as_argument, bundled_configs, compose, former_releases, normalised
 from .help import with_config

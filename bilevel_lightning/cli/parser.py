@@ -14,7 +14,7 @@ from torch import nn
 from ..core.errors import BilevelError
 from ..runs.cluster import check_gpus
 from ..runtime.allocator import tune_allocator
-from ..training.preparation import wants_shards
+from ..training.requirements import wants_shards
 from .keys import Keys
 from .usage import COMMON
 

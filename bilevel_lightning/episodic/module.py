@@ -18,9 +18,8 @@ from ..engine.state.resume import restore_freezing
 from ..engine.variables import Groups, Placement, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
 from ..storage.checkpoint_format import CheckpointDict, package_entry
-from ..training.evaluation_modes import modes_as_flagged
+from ..training.lightning_patches import is_overridden, modes_as_flagged
 from ..training.module import SolverModule
-from ..training.overrides import is_overridden
 from .adapted import Adapted
 from .data import EpisodicData
 from .episodes import Episode

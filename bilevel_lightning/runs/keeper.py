@@ -13,7 +13,7 @@ from ..core.errors import BilevelError
 from ..engine.state.run_state import RunState
 from ..parallel.sharding.local_shards import sharded_like
 from ..storage.checkpoint_format import CheckpointDict
-from ..training.checkpoint_io import CheckpointIO
+from ..training.checkpointing import CheckpointIO
 from ..training.record import config_of
 from .folder import RunFolder
 from .monitoring import TRAINING_GROUPS, monitored

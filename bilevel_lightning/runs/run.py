@@ -17,13 +17,12 @@ from lightning.pytorch.utilities import rank_zero_info
 from ..core.errors import BilevelError, Checks
 from ..engine.state.run_state import RunState
 from ..storage.files import remove
-from ..training.budget import budget_of
 from ..training.data import StepData
+from ..training.lightning_patches import callbacks_of
 from ..training.module import SolverModule
-from ..training.passes import PassProgress
-from ..training.preparation import wants_shards
+from ..training.progress import PassProgress, budget_of
 from ..training.record import Record
-from ..training.requirements import callbacks_of
+from ..training.requirements import wants_shards
 from ..training.strategy import adopted
 from .cluster import check_launch
 from .concluding import final_results, save_pictures

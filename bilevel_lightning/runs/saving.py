@@ -13,8 +13,8 @@ from ..core.errors import BilevelError
 from ..engine.state.run_state import RunState
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict
 from ..storage.checkpoints import without_frozen
-from ..training.checkpoint_io import Recipient
-from ..training.preparation import wants_shards
+from ..training.checkpointing import Recipient
+from ..training.requirements import wants_shards
 from .folder import RunFolder
 from .snapshots import FrozenWeights, bytes_in, snapshot
 from .writer import Order, Writer

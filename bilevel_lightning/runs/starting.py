@@ -12,10 +12,10 @@ from ..parallel.initialization import fill
 from ..runtime.precision import has_bfloat16
 from ..storage.checkpoint_format import KEY
 from ..storage.checkpoints import open_checkpoint, read_checkpoint
-from ..training.budget import budget_of
 from ..training.module import SolverModule
-from ..training.preparation import wants_shards
+from ..training.progress import budget_of
 from ..training.record import config_of
+from ..training.requirements import wants_shards
 from .experiment import has_larger_budget, require_same_experiment
 from .folder import RunFolder
 

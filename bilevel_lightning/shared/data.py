@@ -15,7 +15,7 @@ from ..data.signatures import Signature, agree, signature_of
 from ..data.sources import DatasetSource, SeededSource, Source
 from ..runtime.randomness import host_defaults
 from ..training.data import StepData, one_or_several
-from ..training.overrides import is_overridden
+from ..training.lightning_patches import is_overridden
 
 
 class BilevelData(StepData):

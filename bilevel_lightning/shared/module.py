@@ -14,8 +14,8 @@ from ..engine.metrics import Metrics
 from ..engine.variables import Groups, Placement, converter_for, trainable
 from ..parallel.sharding.requirements import check_solver
 from ..runtime.logging import remark
+from ..training.lightning_patches import is_overridden
 from ..training.module import SolverModule
-from ..training.overrides import is_overridden
 from ..training.requirements import refuse_lazy_layers
 from .data import BilevelData
 from .losses import SharedLosses

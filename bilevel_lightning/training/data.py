@@ -17,9 +17,8 @@ from ..data.loader import StepLoader
 from ..data.sampler import Plan
 from ..data.sources import SeededSource, Source
 from ..runtime.precision import AUTOCAST_TYPES
-from .attaching import accumulation
-from .overrides import complete_hooks
-from .preparation import wants_shards
+from .lightning_patches import accumulation, complete_hooks
+from .requirements import wants_shards
 
 _STEPS_PER_EPOCH = 100
 _EVALUATION_SEED = 0

@@ -29,18 +29,20 @@ from ..runtime.precision import AUTOCAST_TYPES, working_dtype
 from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
 from ..storage.descriptions import class_name, described, require_same_method
-from .attaching import attach
-from .budget import Budget
-from .evaluation_modes import change_flags_alone, modes_as_flagged
-from .features import refuse_unworkable
-from .hyperparameters import describe_hyperparameters
-from .loading import as_file, parts_in_config, stored_arguments
+from .checkpointing import as_file, describe_hyperparameters, parts_in_config, read_folders_too, stored_arguments
+from .lightning_patches import change_flags_alone, clipping, complete_hooks, drop_ddp_wrapper, modes_as_flagged
 from .optimizer import Steps, steps_of
-from .overrides import complete_hooks
-from .preparation import check_sharding, drop_ddp_wrapper, read_folders_too, wants_shards
+from .progress import Budget, is_log_due, report_in_fit, step_output
 from .record import Record, config_of
-from .reporting import is_log_due, report_in_fit, step_output
-from .requirements import check_precision, check_trainer, clipping, refuse_lazy_layers
+from .requirements import (
+    attach,
+    check_precision,
+    check_sharding,
+    check_trainer,
+    refuse_lazy_layers,
+    refuse_unworkable,
+    wants_shards,
+)
 from .strategy import Sharded, adopted
 from .transfer import TransferHooks, written_hooks
 

@@ -11,7 +11,7 @@ from ..engine.state.run_state import RunState
 from ..runtime.forward import Modes
 from ..storage.checkpoint_format import ConfigDict
 from ..storage.descriptions import is_plain
-from .budget import Budget
+from .progress import Budget
 
 
 def _forwarded(path: str) -> Any:

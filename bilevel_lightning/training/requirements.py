@@ -1,18 +1,41 @@
-"""What a module needs of its Trainer."""
+"""What a module needs of its Trainer.
 
+Those of Lightning's features that cannot work here, each with what to use in its place.
+
+docs/lightning.md has the whole table, and a test holds it against Lightning's source.
+
+A network made ready to train under a Trainer's strategy.
+"""
+
+import inspect
+from functools import partial
 from typing import Any
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch import callbacks
+from lightning.pytorch.callbacks import RichProgressBar, WeightAveraging
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, SingleDeviceStrategy
 from torch import nn
 from torch.nn.parameter import is_lazy
 
 from ..core.errors import BilevelError, Checks
 from ..engine.variables import Groups
+from ..parallel.sharding.local_shards import is_sharded
 from ..runtime.installation import require_torch_for_shards, require_usable
-from ..runtime.logging import remark
+from ..runtime.logging import remark, warn
 from ..runtime.precision import chosen_precision, has_bfloat16
+from .lightning_patches import (
+    _Accumulation,
+    _add,
+    _bar_title,
+    _no_warning,
+    _OutputRule,
+    callbacks_of,
+    hide_clipping,
+    is_ours,
+    take_turns,
+)
 from .strategy import shard_count
 
 
@@ -31,17 +54,6 @@ def require_installation(trainer: object) -> None:
         if isinstance(trainer.strategy, ModelParallelStrategy):
             require_torch_for_shards()
             shard_count(trainer.strategy)
-
-
-def hide_clipping(trainer: Any) -> None:
-    """Lightning refuses to clip for a module that takes its own steps. The solver does it, so it is not told."""
-    if getattr(trainer, "gradient_clip_val", None) and trainer.state.fn == "fit":
-        trainer._hidden_clip, trainer.gradient_clip_val = trainer.gradient_clip_val, None
-
-
-def clipping(trainer: Trainer) -> tuple[float, str] | None:
-    bound = trainer.gradient_clip_val or getattr(trainer, "_hidden_clip", None)
-    return (bound, "value" if trainer.gradient_clip_algorithm == "value" else "norm") if bound else None
 
 
 def check_trainer(trainer: Trainer, layers: nn.Module, groups: Groups) -> None:
@@ -83,6 +95,94 @@ def check_precision(trainer: Trainer, *, bears_float16: bool) -> None:
         remark("This CPU has no instructions for bfloat16, so the precision 32-true is up to ten times as quick.")
 
 
-def callbacks_of(trainer: Trainer) -> list[Callback]:
-    """The list itself, which Lightning sets from outside the class."""
-    return vars(trainer)["callbacks"]
+REFUSED_CALLBACKS: dict[type, str] = {
+    callbacks.StochasticWeightAveraging: "Use `WeightAveraging` or `EMAWeightAveraging`",
+    callbacks.GradientAccumulationScheduler: "Set the solver's batch sizes, and `micro_batch` for the memory",
+    callbacks.BatchSizeFinder: "The solver sets the batch sizes, and its `micro_batch` the memory",
+    callbacks.LearningRateFinder: "`bilevel-lightning compare` searches step sizes",
+}
+_GRADIENTS = "No gradient is kept in `.grad`. Clip with `gradient_clip_val`, and read the norms under `solver/`"
+_STEP = "Give the solver a `mirror` or a `regularizer`, or act after a step in `on_train_batch_end`"
+REFUSED_HOOKS = {
+    "backward": _GRADIENTS,
+    "on_before_backward": _GRADIENTS,
+    "on_after_backward": _GRADIENTS,
+    "on_before_optimizer_step": _GRADIENTS,
+    "configure_gradient_clipping": _GRADIENTS,
+    "on_before_zero_grad": _STEP,
+    "optimizer_step": _STEP,
+    "optimizer_zero_grad": _STEP,
+    "lr_scheduler_step": "Give the solver a `schedule`",
+}
+
+
+def refuse_unworkable(trainer: Trainer, module: LightningModule) -> None:
+    """Before a fit."""
+    kind = type(module)
+    if vars(trainer)["overfit_batches"]:
+        raise BilevelError(
+            "`overfit_batches` cannot repeat batches that the solver draws. Give the data module a few samples alone."
+        )
+    for name, remedy in REFUSED_HOOKS.items():
+        if getattr(kind, name) is not getattr(LightningModule, name):
+            raise BilevelError(
+                f"`{kind.__name__}.{name}` would do nothing, since the solver takes the steps. {remedy}."
+            )
+    _require_our_step(kind)
+    for callback in callbacks_of(trainer):
+        _check_callback(callback)
+
+
+def _require_our_step(kind: type) -> None:
+    """Only a method that can be seen not to reach ours is refused."""
+    owner = next(base for base in kind.__mro__ if "training_step" in vars(base))
+    code = getattr(inspect.unwrap(vars(owner)["training_step"]), "__code__", None)
+    if not is_ours(owner) and code and not code.co_freevars and {"training_step", "super"}.isdisjoint(code.co_names):
+        raise BilevelError(
+            f"`{kind.__name__}.training_step` takes the place of the solver's step. Write `lower_loss` and "
+            "`upper_loss`, and if you keep it, return `super().training_step(batch, batch_idx)`."
+        )
+
+
+def _check_callback(callback: Callback) -> None:
+    kind = type(callback)
+    for refused, remedy in REFUSED_CALLBACKS.items():
+        if isinstance(callback, refused):
+            raise BilevelError(f"{refused.__name__} needs an optimizer that takes the steps itself. {remedy}.")
+    for name, remedy in REFUSED_HOOKS.items():
+        written = vars(callback).get(name, getattr(kind, name, None))
+        if written is not getattr(Callback, name, None) and not written.__module__.startswith("lightning."):
+            warn(f"`{kind.__name__}.{name}` does nothing, since the solver takes the steps. {remedy}.")
+
+
+def wants_shards(trainer: Trainer) -> bool:
+    return isinstance(trainer.strategy, ModelParallelStrategy)
+
+
+def check_sharding(check: Checks, trainer: Trainer, layers: nn.Module) -> None:
+    check.that(
+        not any(isinstance(callback, WeightAveraging) for callback in callbacks_of(trainer)),
+        "Weight averaging keeps a whole copy of the network on each worker; leave it out, or train without sharding.",
+    )
+    check.that(
+        not is_sharded(layers),
+        "It has sharded parameters already; leave `fully_shard` out, and give `bl.Sharded` the `blocks`.",
+    )
+
+
+def attach(trainer: Trainer, module: Any) -> None:
+    take_turns(trainer)
+    require_installation(trainer)
+    if trainer.state.fn != "fit":
+        return
+    refuse_unworkable(trainer, module)
+    hide_clipping(trainer)
+    if module.starts_trained:  # whose layers are in evaluation mode on purpose
+        vars(trainer.fit_loop)["_warn_if_modules_in_eval_mode"] = _no_warning
+    if trainer.accumulate_grad_batches != 1:
+        _add(trainer, _Accumulation(trainer))
+    if module.solver.output == "random":
+        _add(trainer, _OutputRule())
+    bar: Any = trainer.progress_bar_callback
+    if getattr(type(bar), "_get_train_description", None) is RichProgressBar._get_train_description:
+        bar._get_train_description = partial(_bar_title, bar)

@@ -18,7 +18,7 @@ from ..parallel.sharding.checkpointing import load_pieces, save_pieces
 from ..parallel.sharding.parallelize import ShardingPlan
 from ..storage.checkpoint_format import KEY, CheckpointDict, DamagedCheckpointError
 from ..storage.checkpoints import open_checkpoint, with_frozen
-from .checkpoint_io import Recipient
+from .checkpointing import Recipient
 
 
 class Sharded(ModelParallelStrategy):

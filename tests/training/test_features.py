@@ -18,7 +18,7 @@ from torch import nn
 from torchmetrics.aggregation import SumMetric
 
 import bilevel_lightning as bl
-from bilevel_lightning.training.features import REFUSED_CALLBACKS, REFUSED_HOOKS
+from bilevel_lightning.training.requirements import REFUSED_CALLBACKS, REFUSED_HOOKS
 
 TABLE = (Path(__file__).parents[2] / "docs" / "lightning.md").read_text()
 

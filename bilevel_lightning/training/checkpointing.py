@@ -1,20 +1,73 @@
-"""What `load_from_checkpoint` needs beyond Lightning's own: folders of shards, and the command's parts."""
+"""Lightning's plugin for checkpoints that are more than one file.
+
+What `save_hyperparameters()` has collected, in a form that loads without running code.
+
+What `load_from_checkpoint` needs beyond Lightning's own: folders of shards, and the command's parts.
+"""
 
 import inspect
+import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
 
+import numpy as np
+from lightning import LightningDataModule, LightningModule, Trainer
 from lightning.fabric.utilities.cloud_io import _load
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..core.errors import BilevelError
 from ..runtime.logging import warn
 from ..storage.checkpoint_format import CheckpointDict, command_config
-from ..storage.checkpoints import frozen_file, merge_checkpoint, open_checkpoint
-from ..storage.descriptions import rebuilt
-from .hyperparameters import described_hyperparameters
+from ..storage.checkpoints import frozen_file, merge_checkpoint, open_checkpoint, read_checkpoint, with_frozen
+from ..storage.descriptions import described, is_describable, is_description, is_plain, rebuilt
+
+
+class Recipient(NamedTuple):
+    """As the `storage_options` of `Trainer.save_checkpoint`, it gets the checkpoint, and nothing is written."""
+
+    take: Callable[[CheckpointDict], object]
+
+
+class CheckpointIO(TorchCheckpointIO):
+    """Also reads the folder of a sharded run, and frozen weights that are stored apart."""
+
+    def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> CheckpointDict:
+        if os.path.isdir(path):
+            return read_checkpoint(path)
+        return with_frozen(super().load_checkpoint(path, *arguments, **options), path, read_checkpoint)
+
+    def save_checkpoint(self, checkpoint: CheckpointDict, path: Any, storage_options: Any = None) -> None:
+        if isinstance(storage_options, Recipient):
+            storage_options.take(checkpoint)
+        else:
+            super().save_checkpoint(checkpoint, path, storage_options)
+
+
+_KEYS = (LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, LightningDataModule.CHECKPOINT_HYPER_PARAMS_KEY)
+
+
+def describe_hyperparameters(checkpoint: CheckpointDict, *, plain_only: bool) -> None:
+    """Solvers, methods and their parts become descriptions. With `plain_only`, other objects are left out."""
+    for key in checkpoint.keys() & set(_KEYS):
+        if type(checkpoint[key]) is dict or plain_only:
+            values = {name: _stored(value, plain_only) for name, value in checkpoint[key].items()}
+            checkpoint[key] = {name: value for name, value in values.items() if not plain_only or is_plain(value)}
+            checkpoint.pop(f"{key.removesuffix('hyper_parameters')}hparams_type", None)
+
+
+def _stored(value: object, plain_only: bool) -> object:
+    if plain_only and isinstance(value, PurePath):
+        return str(value)
+    if plain_only and isinstance(value, np.generic):
+        return value.item()
+    return described(value) if is_describable(value) else value
+
+
+def described_hyperparameters(checkpoint: CheckpointDict) -> dict[str, Any]:
+    return {name: value for name, value in checkpoint.get(_KEYS[0], {}).items() if is_description(value)}
 
 
 @contextmanager
@@ -74,3 +127,8 @@ def stored_arguments(
                 raise BilevelError(message) from None
             warn(f"{message} It matters only for further training.")
     return found
+
+
+def read_folders_too(trainer: Trainer) -> None:
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = CheckpointIO()

@@ -1,0 +1,111 @@
+"""How much of a fit's steps and time is spent.
+
+Numbers on their way to the loggers, the progress bar and the callbacks.
+
+How far a long step has come, by the passes that it has made.
+"""
+
+import sys
+import time
+from datetime import timedelta
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Timer
+from torch import Tensor
+
+from ..core.problems import source_name
+from ..core.unrolling.reverse_pass import spacing_for
+from ..data.batches import Step
+from ..engine.state.run_state import RunState
+from ..engine.variables import trainable
+from .lightning_patches import callbacks_of
+
+
+class Budget:
+    def __init__(self, trainer: Trainer) -> None:
+        self._timer = next((callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)), None)
+        total = trainer.estimated_stepping_batches
+        self._steps = total if total > 0 else float("inf")
+
+    def progress(self, step: int, state: RunState) -> float:
+        """The largest share of any of the run's bounds. It is the same on every worker."""
+        return max(step / self._steps, state.ballot.tally.get("time", 0.0), state.spent)
+
+    def steps_at_most(self) -> float:
+        """A bound of time counts as steps of a twentieth of a second. No clock is read, so runs agree on it."""
+        seconds = self._timer and self._timer._duration
+        return min(self._steps, 20 * seconds if seconds else float("inf"))
+
+    def time_spent(self) -> float:
+        """The share of `max_time`, by this worker's clock."""
+        remaining = self._timer.time_remaining() if self._timer else None
+        if self._timer is None or remaining is None:
+            return 0.0
+        elapsed = self._timer.time_elapsed()
+        return elapsed / max(elapsed + remaining, 1e-9)
+
+
+def budget_of(trainer: Trainer) -> dict[str, float | None]:
+    """The bounds of a fit, as plain numbers."""
+    timers = [callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)]
+    seconds = timers[0]._duration if timers else None
+    return {"max_steps": trainer.max_steps, "max_epochs": trainer.max_epochs, "max_time": seconds}
+
+
+def report_in_fit(trainer: Trainer, state: RunState, metrics: dict[str, float]) -> None:
+    """Past Lightning's `log`, which costs more than a small step, and would round the counts to float32."""
+    metrics = metrics | state.counts()
+    state.metrics.results.update(metrics)
+    tensors = torch.tensor([*metrics.values()], dtype=torch.float64, device="cpu")
+    trainer.callback_metrics.update(zip(metrics, tensors, strict=True))
+    loss = "train/upper_loss" if "train/upper_loss" in metrics else "train/plain_loss"
+    score = "val/accuracy" if "val/accuracy" in metrics else "val/upper_loss"
+    shown = (loss, score, *state.metrics.notes.shown)
+    trainer.progress_bar_metrics.update({name: metrics[name] for name in shown if name in metrics})
+    for logger in trainer.loggers:
+        logger.log_metrics(metrics, step=state.solver.step)
+
+
+def is_log_due(trainer: Trainer) -> bool:
+    step, interval = trainer.global_step, vars(trainer)["log_every_n_steps"]
+    return step in (1, trainer.max_steps) or (interval > 0 and step % interval == 0)
+
+
+def step_output(state: RunState) -> dict[str, Tensor]:
+    """What callbacks get as a step's `outputs`."""
+    latest = state.metrics.diagnostics.latest
+    loss = latest.get("train/upper_loss", latest.get("train/plain_loss"))
+    return {} if loss is None else {"loss": torch.tensor(loss, dtype=torch.float64, device="cpu")}
+
+
+class PassProgress(Callback):
+    """A line every so many `seconds`."""
+
+    def __init__(self, seconds: float, what: str = "This step") -> None:
+        self._seconds, self._what = seconds, what
+        self._done = self._total = 0
+        self._began = self._said = 0.0
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: object, batch_idx: int) -> None:
+        if not isinstance(batch, Step) or not trainer.is_global_zero:
+            return
+        solver, parts = pl_module.solver, {"lower": 0, "upper": 0, "plain": 0}
+        for name, share in batch.shares.items():
+            parts[source_name(name)] += share.most_parts
+        steps, rank = solver.lower_steps, solver.projection.rank or 1
+        walks: float = 1 + rank * (parts["lower"] > 1)
+        if solver.unrolls:  # its steps are taken, replayed but for the last ones, and differentiated
+            size = sum(weight.nbytes for weight in trainable(pl_module.lower))
+            walks = 3 - spacing_for(steps, size).kept / steps
+        self._done, self._total = 0, round(walks * parts["lower"]) + parts["upper"] + parts["plain"]
+        self._began = self._said = time.monotonic()
+        batch.watch(self._advance)
+
+    def _advance(self) -> None:
+        done, now, self._done = self._done, time.monotonic(), self._done + 1
+        if done and now - self._said >= self._seconds:
+            left = timedelta(seconds=round((now - self._began) * max(self._total - done, 0) / done))
+            print(f"{self._what}: {min(done / self._total, 0.99):.0%}, about {left} left", file=sys.stderr, flush=True)
+            self._said = now
