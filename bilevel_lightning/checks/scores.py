@@ -23,7 +23,7 @@ from ..runtime.precision import working_dtype
 from ..runtime.randomness import forked_generators
 from ..shared.data import BilevelData
 from ..shared.module import BilevelModule
-from ..shared.rows import ROWS, RowWeights, Way
+from ..shared.row_weights import ROWS, RowWeights, Way
 from ..training.progress import PassProgress
 from ..training.requirements import wants_shards
 from .copies import copied

@@ -10,10 +10,10 @@ from ..core.precision import without_autocast
 from ..runtime.copying import deep_copy
 from ..runtime.forward import Survey
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
+from .backbone import embed
 from .inputs import Inputs, beside, mapped, spreads, tensors
 from .labels import by_label
 from .methods.base import Adaptation
-from .outputs import embed
 
 
 class Adapted(nn.Module):

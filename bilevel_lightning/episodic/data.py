@@ -17,9 +17,9 @@ from ..data.sources import Source
 from ..runtime.randomness import forked_generators, host_defaults, reseed
 from ..training.data import StepData, evaluation_seed, one_or_several
 from ..training.transfer import written_hooks
-from .catalogue import Catalogue
+from .batching.stacks import Stack, stacked
 from .episodes import Episode, EpisodeSampler, IndexedSampler, StagedSampler, checked
-from .stacks import Stack, stacked
+from .feature_cache import Catalogue
 
 Samplers = EpisodeSampler | Sequence[EpisodeSampler] | Mapping[str, EpisodeSampler] | None
 

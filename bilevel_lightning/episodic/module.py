@@ -21,6 +21,8 @@ from ..storage.checkpoint_format import CheckpointDict, package_entry
 from ..training.lightning_patches import is_overridden, modes_as_flagged
 from ..training.module import SolverModule
 from .adapted import Adapted
+from .backbone import Batching, load_weights, warn_of_other_pooling
+from .batching.sizing import CPU_MICRO_BATCH, GPU_MICRO_BATCH
 from .data import EpisodicData
 from .episodes import Episode
 from .inputs import Inputs, rows
@@ -28,12 +30,8 @@ from .labels import by_label, labelled
 from .methods.base import Method
 from .methods.heads import LogisticHead
 from .methods.losses import episode_loss, query_loss, support_loss
-from .network import Batching
 from .objective import EpisodicObjective
-from .outputs import warn_of_other_pooling
-from .sizing import CPU_MICRO_BATCH, GPU_MICRO_BATCH
 from .tasks import EpisodeLosses, TaskMaker
-from .weights import load_weights
 
 
 class EpisodicModule(SolverModule):

@@ -21,14 +21,13 @@ from ..engine.variables import Groups, Placement
 from ..runtime.compilation import Compiler
 from ..runtime.forward import Survey, evaluating, modes_kept
 from ..runtime.precision import working_like
-from .catalogue import Catalogue
+from .backbone import Batching, Network, with_queries_apart
+from .batching.stacks import Stack, stacked
 from .episodes import Episode
+from .feature_cache import Catalogue
 from .inputs import Inputs, mapped, rows
 from .methods.base import Task
 from .methods.losses import class_scores
-from .mixing import with_queries_apart
-from .network import Batching, Network
-from .stacks import Stack, stacked
 from .tasks import TaskMaker
 
 

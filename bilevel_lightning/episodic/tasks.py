@@ -13,17 +13,16 @@ from ..core.errors import BilevelError
 from ..core.projection import Projection
 from ..engine.metrics import Notes
 from ..runtime.randomness import reseed
-from .custom_losses import Loss, SummedLoss
+from .backbone import Network
+from .batching.sizing import episodes_that_fit
+from .batching.stacks import Stack
 from .episodes import Episode
 from .inputs import mapped, rows
 from .labels import require_taught
 from .methods.base import Method, Task
 from .methods.heads import Head
 from .methods.learner import WholeNetwork
-from .methods.losses import are_arrays, query_loss, support_loss
-from .network import Network
-from .sizing import episodes_that_fit
-from .stacks import Stack
+from .methods.losses import Loss, SummedLoss, are_arrays, query_loss, support_loss
 
 
 class EpisodeLosses(NamedTuple):

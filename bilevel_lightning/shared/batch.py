@@ -1,10 +1,16 @@
-"""A step's samples and the user's losses, as the core's `SharedBatch`."""
+"""A step's samples and the user's losses, as the core's `SharedBatch`.
 
-from collections.abc import Callable, Iterator, Sequence
+A shared problem's losses, and how much each micro-batch of theirs weighs.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..core.derivatives import Curvature, leaves_of, nodes
@@ -12,13 +18,55 @@ from ..core.errors import BilevelError
 from ..core.problems import MicroBatch, source_name
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
-from ..data.batches import Step
+from ..data.batches import Share, Step
 from ..engine.metrics import Notes
 from ..engine.objective import Workspace
 from ..engine.variables import Placement
+from ..parallel.collectives import StepReduce
 from ..runtime.forward import PassContext
 from ..runtime.logging import warn
-from .losses import SharedLosses
+from .row_weights import RowWeights
+
+
+class SharedLosses(NamedTuple):
+    """
+    Attributes:
+        losses: The "lower", the "upper" and the "plain" one. Each maps a batch to its mean.
+        terms: For those that average something other than samples, what counts that in a batch.
+        metrics: Further means of an evaluation's batch.
+        rows: Weights on the lower data's rows, while those are scored.
+    """
+
+    losses: Mapping[str, Callable[[Any], Tensor]]
+    terms: Mapping[str, Callable[[Any], float | Tensor | None]] = {}
+    metrics: Callable[[Any], Mapping[str, Tensor]] = lambda batch: {}
+    rows: RowWeights | None = None
+
+    def count_terms(self, share: Share, kind: str) -> list[float]:
+        """For each of this worker's micro-batches."""
+        counts: list[float] = list(share.sizes)
+        if kind not in self.terms:
+            return counts
+        for index, size in enumerate(share.sizes):
+            if size and (given := self.terms[kind](share.batch(index))) is not None:
+                number = torch.as_tensor(given)
+                counts[index] = float(number) if number.numel() == 1 else math.nan
+                if not 0 <= counts[index] < math.inf:
+                    raise BilevelError(
+                        f"`{kind}_terms` gave {given!r}. Return one count for the whole batch, 0 or more."
+                    )
+        return counts
+
+    def weigh(self, step: Step, reduce: StepReduce, like: Tensor) -> None:
+        """Sets the weights of the step's micro-batches. It takes one small all-reduce, if any loss counts terms."""
+        shares = {name: share for name, share in step.shares.items() if source_name(name) in self.terms}
+        if not shares:
+            return
+        counts = [self.count_terms(share, source_name(name)) for name, share in shares.items()]
+        (totals,) = reduce([like.new_tensor([sum(local) for local in counts])])
+        for share, local, total in zip(shares.values(), counts, totals.tolist(), strict=True):
+            share.weights = [count / (total or 1) for count in local]
+
 
 Compiling = Callable[[str], AbstractContextManager[object]]
 

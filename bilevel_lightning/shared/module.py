@@ -17,10 +17,10 @@ from ..runtime.logging import remark
 from ..training.lightning_patches import is_overridden
 from ..training.module import SolverModule
 from ..training.requirements import refuse_lazy_layers
+from .batch import SharedLosses
 from .data import BilevelData
-from .losses import SharedLosses
 from .objective import SharedObjective
-from .rows import ROWS, RowWeights
+from .row_weights import ROWS, RowWeights
 from .sizing import GRAPH_COST, TRIAL_SAMPLES, Trials
 
 _MICRO_BATCH = 1024  # the default, and the most that "auto" takes

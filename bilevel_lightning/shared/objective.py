@@ -20,8 +20,7 @@ from ..engine.variables import Groups, Placement
 from ..runtime.forward import PassContext, Survey, evaluating
 from ..runtime.precision import mixed_precision
 from ..runtime.randomness import reseed
-from .batch import Batch, Compiling
-from .losses import SharedLosses
+from .batch import Batch, Compiling, SharedLosses
 from .sizing import Trials
 
 _TERMS = ""  # the name of the sum that counts them, which no metric has

@@ -21,7 +21,7 @@ from bilevel_lightning.data.sampler import Plan
 from bilevel_lightning.engine.engine import StepEngine
 from bilevel_lightning.engine.variables import Placement
 from bilevel_lightning.engine.state import RunState
-from bilevel_lightning.shared.losses import SharedLosses
+from bilevel_lightning.shared.batch import SharedLosses
 from bilevel_lightning.shared.objective import SharedObjective
 
 x, y, rows = torch.load("start.pt")

@@ -12,9 +12,9 @@ from torch.utils.checkpoint import checkpoint
 
 import bilevel_lightning as bl
 from bilevel_lightning.engine.buffers import BufferLedger
-from bilevel_lightning.episodic.folding import normalised_by_episode
-from bilevel_lightning.episodic.sizing import episodes_that_fit
-from bilevel_lightning.episodic.stacks import stacked
+from bilevel_lightning.episodic.batching.folding import normalised_by_episode
+from bilevel_lightning.episodic.batching.sizing import episodes_that_fit
+from bilevel_lightning.episodic.batching.stacks import stacked
 from bilevel_lightning.runtime.forward import Survey
 from bilevel_lightning.training.data import spare_cores
 from bilevel_tasks import Conv4, Distortion, ResNet12

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from ...core.projection import Projection, Solution
 from ...storage.descriptions import Described
-from ..custom_losses import SummedLoss
+from ..backbone import Network
 from ..episodes import Episode
 from ..inputs import rows
-from ..network import Network
+from .losses import SummedLoss
 
 
 @dataclass

@@ -21,8 +21,7 @@ from ...core.unrolling.optimizers import as_torch_optimizer
 from ...core.vectors import Space
 from ..inputs import mapped, shapes
 from .base import Adaptation, Method, Outcome, Task
-from .head_products import HeadProducts
-from .head_solvers import fit_any, fit_logistic, ridge_operator
+from .head_solvers import HeadProducts, fit_any, fit_logistic, ridge_operator
 from .losses import target_matrix, weighted_targets
 from .unrolling import unroll
 

@@ -1,12 +1,25 @@
-"""The default losses of an episode. Leading dimensions are episodes, and are averaged."""
+"""The default losses of an episode. Leading dimensions are episodes, and are averaged.
 
-from collections.abc import Callable
+A user's loss of one episode, as a sum over a stack's episodes.
+"""
+
+import itertools
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
+from ...core.derivatives import require_scalar
 from ...core.errors import BilevelError
+from ...engine.metrics import Notes
+from ...runtime.logging import warn
+from ...runtime.randomness import reseed
 
 
 def target_matrix(targets: Tensor, like: Tensor, width: int) -> Tensor:
@@ -69,3 +82,103 @@ def _array_loss(outputs: Tensor, targets: Tensor) -> Tensor:
             f"of the shape {tuple(targets.shape)}. Write `lower_loss` and `upper_loss` for them."
         )
     return F.cross_entropy(class_scores(outputs.movedim(1, -1)).flatten(0, -2), targets.flatten().long())
+
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+Form = Callable[[Tensor, Tensor], Tensor]
+"""Gives one episode's outputs the shape that a loss takes. It also gets the targets."""
+
+
+def _flat(outputs: Tensor, _: Tensor) -> Tensor:
+    return outputs.reshape(len(outputs), -1)
+
+
+def _as_given(outputs: Tensor, _: Tensor) -> Tensor:
+    return outputs
+
+
+def _like_targets(outputs: Tensor, targets: Tensor) -> Tensor:
+    return outputs.reshape(targets.shape)
+
+
+@dataclass(frozen=True)
+class SummedLoss:
+    """An episode's loss draws the same random numbers at each call, and gets copies, which it may change.
+
+    Attributes:
+        kind: "lower" or "upper".
+        seeds: Of the episodes.
+        column: Whether the loss gets labels as a column, as they came.
+        forms: What has been found out about the shapes that losses take.
+    """
+
+    loss: Loss
+    kind: str
+    seeds: Sequence[int]
+    column: bool
+    notes: Notes
+    forms: dict[Hashable, Form]
+
+    def of_episode(self, index: int) -> "SummedLoss":
+        return replace(self, seeds=self.seeds[index : index + 1])
+
+    def __call__(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        targets = targets[..., None] if self.column else targets
+        form, losses = self._form(outputs[0], targets[0]), []
+        with self.notes.attempt(self.kind):
+            for found, wanted, seed in zip(outputs, targets, itertools.cycle(self.seeds)):
+                reseed(seed + 2 + (self.kind == "upper"), found.device)  # the network's passes have the two before
+                losses.append(require_scalar(self.loss(form(found, wanted).clone(), wanted.clone()), self.kind))
+        total = torch.stack(losses)
+        if outputs.requires_grad and not total.requires_grad:
+            raise BilevelError(f"The {self.kind} loss does not depend on `outputs`. Compute it from them.")
+        return total.sum()
+
+    def _form(self, outputs: Tensor, targets: Tensor) -> Form:
+        """A loss may be written for flat rows, for the backbone's own shape, or for that of the targets."""
+        tokens = outputs.ndim == 3 and are_arrays(targets) and outputs.shape[:2] == targets.shape
+        forms: list[Form] = [_as_given, _flat] if tokens else [_flat, _as_given]
+        forms += [_like_targets] if outputs.numel() == targets.numel() else []
+        by_shape = {form(outputs, targets).shape: form for form in reversed(forms)}
+        forms = [form for form in forms if form in by_shape.values()]
+        if len(forms) == 1:
+            return forms[0]
+        key = self.kind, getattr(self.loss, "__qualname__", ""), outputs.ndim, targets.ndim, len(outputs) > 1, *forms
+        if key not in self.forms:
+            self.forms[key] = self._fitting(forms, outputs, targets)
+        return self.forms[key]
+
+    def _fitting(self, forms: list[Form], outputs: Tensor, targets: Tensor) -> Form:
+        values: dict[Form, Tensor] = {}
+        crossing = []
+        for form in forms:
+            watch, trial = _Broadcasts(len(outputs)), form(outputs, targets).detach().clone().requires_grad_()
+            reseed(self.seeds[0], outputs.device)
+            quiet = warnings.catch_warnings(action="ignore")
+            with suppress(Exception), self.notes.taking(0), torch.enable_grad(), quiet, watch:
+                values[form] = require_scalar(self.loss(trial.clone(), targets.clone()), self.kind).detach()
+            crossing += [form] if watch.crossed else []
+        # If none works, the real call raises the loss's own error, on the shape that the backbone gave.
+        first, *others = [form for form in values if form not in crossing] or [*values] or [_as_given]
+        if _as_given in others and not torch.allclose(values[first], values[_as_given], rtol=1e-3, equal_nan=True):
+            warn(
+                f"The {self.kind} loss gives different values for outputs of the shape {tuple(outputs.shape)} and for "
+                "flat rows, which it gets. Reshape them in its first line to the shape that it means."
+            )
+        return first
+
+
+class _Broadcasts(TorchFunctionMode):
+    """Notices when a column meets a flat vector, which pairs each sample with every other."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._count, self.crossed = count, False
+
+    def __torch_function__(self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None) -> Any:
+        result, count = func(*args, **(kwargs or {})), self._count
+        shapes = {tuple(value.shape) for value in (*args, *(kwargs or {}).values()) if isinstance(value, Tensor)}
+        if count > 1 and {(count, 1), (count,)} <= shapes:
+            square = isinstance(result, Tensor) and result.shape == (count, count)
+            self.crossed |= square or getattr(func, "__name__", "").endswith("_loss")
+        return result

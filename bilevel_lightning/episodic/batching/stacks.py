@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.trees import Leaf
-from .episodes import Episode, StagedSampler
-from .inputs import mapped, rows, shapes, tensors
-from .labels import Labelled, labelled
+from ...core.trees import Leaf
+from ..episodes import Episode, StagedSampler
+from ..inputs import mapped, rows, shapes, tensors
+from ..labels import Labelled, labelled
 
 
 @dataclass

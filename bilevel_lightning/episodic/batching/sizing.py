@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .inputs import tensors
-from .methods.base import Method, Task
+from ..inputs import tensors
+from ..methods.base import Method, Task
 
 CPU_MICRO_BATCH, GPU_MICRO_BATCH = 2, 16
 

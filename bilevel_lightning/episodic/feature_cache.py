@@ -9,10 +9,9 @@ from torch import Tensor, nn
 from ..core.errors import BilevelError
 from ..engine.variables import Placement
 from ..parallel.collectives import all_objects
+from .backbone import Batching, Network, with_queries_apart
 from .episodes import Episode, IndexedSampler
 from .inputs import mapped
-from .mixing import with_queries_apart
-from .network import Batching, Network
 
 
 @dataclass

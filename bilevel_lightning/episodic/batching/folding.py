@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..runtime.kernels import Replacements
+from ...runtime.kernels import Replacements
 
 _LARGE_EPISODE = 2**13  # From this many activations on, a CPU gains more by batch norm's kernel than by fewer calls.
 

@@ -1,0 +1,347 @@
+"""The backbone as the methods call it: on one episode, or on a stack of them.
+
+What comes out of a backbone: a tensor, or a Hugging Face output whose positions are pooled.
+
+Whether a backbone's output for one input depends on the others, judged by how it behaves.
+
+A backbone's starting weights, from a file.
+"""
+
+import inspect
+import zipfile
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.nn.utils.stateless import _reparametrize_module
+
+from ..core.errors import BilevelError
+from ..core.trees import branches
+from ..engine.buffers import BufferLedger
+from ..runtime.compilation import Compiler, shapes_of
+from ..runtime.forward import PassContext, Survey
+from ..runtime.kernels import DENSE_GRADIENTS, MASKS_IN_INDEX_ORDER, Replacements
+from ..runtime.logging import remark, warn
+from ..runtime.precision import mixed_precision
+from ..storage.checkpoint_format import KEY
+from ..storage.checkpoints import read_checkpoint, with_frozen
+from .batching.folding import folded_layers
+from .batching.stacks import joined
+from .batching.vmap import together
+from .episodes import Episode
+from .inputs import Inputs, beside, mapped, rows, shapes, spreads, tensors, with_tensors
+
+_FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
+
+
+def embed(backbone: nn.Module, inputs: Inputs, spread: bool, flat: bool = True) -> Tensor:
+    """One row for each sample. Unless it is to be `flat`, a row keeps the shape that the backbone gave it."""
+    if not spread:
+        outputs = backbone(inputs)
+    else:
+        outputs = backbone(**inputs) if isinstance(inputs, Mapping) else backbone(*inputs)
+    if isinstance(outputs, Mapping):
+        outputs = _features(backbone, outputs, _by_name(backbone, inputs, spread), flat)
+    count = tensors(inputs)[0].shape[0]
+    if not isinstance(outputs, Tensor) or outputs.shape[:1] != (count,):
+        found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+        raise BilevelError(
+            f"For {count} inputs the backbone returned {found}. Wrap it so that it returns one tensor, with one row "
+            f"for each input, or a mapping with one of {', '.join(_FEATURES)}."
+        )
+    return outputs.reshape(count, -1) if flat else outputs
+
+
+def warn_of_other_pooling(backbone: nn.Module) -> None:
+    """For a plain model whose features, as `embed` takes them, are not those that its makers use."""
+    config, kind = vars(backbone).get("config"), type(backbone).__name__
+    if getattr(config, "name_or_path", ""):  # of transformers, and loaded from somewhere
+        if hasattr(getattr(backbone, "pooler", None), "dense"):
+            found = "its `pooler_output`, which serves a pretraining task or is not trained at all"
+        elif "Classification" in kind:
+            found = "its class scores"
+        else:
+            return
+    elif "pretrained_cfg" in vars(backbone) and vars(backbone).get("num_classes"):  # of timm
+        found = "its class scores"
+    else:
+        return
+    warn(f"The features of this {kind} are {found}. `bilevel_tasks.Pretrained(NAME)` brings the model's own pooling.")
+
+
+def _by_name(backbone: nn.Module, inputs: Inputs, spread: bool) -> Mapping[Any, Any]:
+    if spread and not isinstance(inputs, Mapping):
+        return inspect.signature(backbone.forward).bind(*inputs).arguments
+    return branches(inputs) or {}
+
+
+def _features(backbone: nn.Module, outputs: Mapping[str, Any], inputs: Mapping[Any, Any], flat: bool) -> Any:
+    name = next((name for name in _FEATURES if outputs.get(name) is not None), None)
+    if name is None:
+        return outputs
+    features = outputs[name]
+    if name == "logits" and features.ndim == 3 and flat:
+        raise BilevelError(
+            "The backbone gives logits for each token. Use its base model, such as `AutoModel`'s, or predict with "
+            "them through MAML or IMAML with `head=False`."
+        )
+    if name != "last_hidden_state" or features.ndim < 3:
+        return features
+    if features.ndim > 3:  # channels, then positions
+        return features.flatten(2).mean(2)
+    decoded = "encoder_last_hidden_state" in outputs
+    if (mask := inputs.get("decoder_attention_mask" if decoded else "attention_mask")) is None:
+        return features.mean(1)
+    if mask.shape != features.shape[:2]:
+        mask = _mask_of_outputs(backbone, mask, features.shape[1])
+    features = features.to(torch.promote_types(features.dtype, torch.float32))
+    return (features * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp_min(1)
+
+
+def _mask_of_outputs(backbone: nn.Module, mask: Tensor, length: int) -> Tensor:
+    """By the model's own rule, where the outputs have other positions than the inputs."""
+    for layer in backbone.modules() if mask.ndim == 2 else ():
+        if hasattr(type(layer), "_get_feat_extract_output_lengths"):  # frames of sound
+            frames = cast(Any, layer)._get_feat_extract_output_lengths(mask.sum(1).long())
+            return torch.arange(length, device=mask.device) < frames[:, None]
+        if hasattr(type(layer), "active_peft_config"):  # a learnt prompt stands before the text
+            prompt = getattr(layer.active_peft_config, "num_virtual_tokens", None)
+            if prompt == length - mask.shape[1]:
+                return F.pad(mask, (prompt, 0))
+    if mask.bool().all():
+        return mask.new_ones(len(mask), length)
+    raise BilevelError(
+        f"The `attention_mask` has the shape {tuple(mask.shape)}, and the backbone's outputs have {length} positions, "
+        "so the mask does not say which of them are padding. Wrap the backbone so that it pools them itself."
+    )
+
+
+_EVALUATION_CHUNK = 256
+_PASS = "backbone"
+
+Weights = Mapping[str, Tensor]
+
+
+@dataclass
+class Batching:
+    """What a module has found out about its backbone.
+
+    Attributes:
+        together: Whether a stack's episodes share a pass under `vmap`.
+        bytes_per_number: What training keeps for each number of an episode's inputs.
+        loss_forms: The shapes in which the user's losses take its outputs.
+        mixing: The weights that were last probed, and whether an output then depended on other inputs.
+    """
+
+    together: bool = False
+    bytes_per_number: float | None = None
+    loss_forms: dict[Hashable, Any] = field(default_factory=dict)
+    mixing: tuple[Hashable, bool] | None = None
+
+
+@dataclass
+class Network:
+    """The backbone, with replayed dropout, guarded buffers and the Trainer's precision.
+
+    Attributes:
+        weight: One episode's part in the running statistics, or 0 when they must stay.
+        independent: Whether an output depends on its own input alone, so that inputs may be split.
+        twice: Whether an inner pass needs second derivatives.
+        sharded: Whether all workers must make the same passes.
+        flat: Whether a sample's outputs become one flat row.
+        mixes_inputs: Whether outputs must be independent, and the backbone does not make them so.
+        company: For such a backbone, the inputs beside which it sees each query alone.
+        compiler: Runs the training passes that need only first derivatives of the backbone's own weights.
+        episodes: How many are folded into the batch of a call.
+    """
+
+    backbone: nn.Module
+    survey: Survey
+    ledger: BufferLedger
+    dtype: torch.dtype
+    mixed: torch.dtype | None = None
+    weight: float = 0.0
+    independent: bool = False
+    twice: bool = True
+    sharded: bool = False
+    batching: Batching = field(default_factory=Batching)
+    flat: bool = True
+    mixes_inputs: bool = False
+    company: Inputs = None
+    compiler: Compiler | None = None
+    episodes: int = 1
+
+    def __call__(self, inputs: Inputs, seed: int, parameters: Weights | None = None, *, inner: bool = False) -> Tensor:
+        """One row of outputs for each input.
+
+        An `inner` pass belongs to a lower problem: it moves no statistics, and can be differentiated `twice`.
+        """
+        count, device = len(first := tensors(inputs)[0]), first.device
+        passes = PassContext(self.survey, device, self.mixed, inner and self.twice, self._replacements(parameters))
+
+        @contextmanager
+        def holding(weight: float) -> Iterator[None]:
+            with self.ledger.scratch(weight), self._with(parameters):
+                yield
+
+        with passes.forward(seed, holding(0.0 if inner else self.weight), lambda: holding(0.0)):
+            if self.company is not None and not inner:
+                return self._one_by_one(inputs, count)
+            if count <= _EVALUATION_CHUNK or not self.independent or self.sharded or self.mixes_inputs:
+                return self._forward(inputs)
+            chunks = (slice(start, start + _EVALUATION_CHUNK) for start in range(0, count, _EVALUATION_CHUNK))
+            return torch.cat([self._forward(rows(inputs, chunk)) for chunk in chunks])
+
+    def each(
+        self, inputs: Inputs, seeds: Sequence[int], parameters: Weights | None = None, *, inner: bool = False
+    ) -> Tensor:
+        """The same for a stack. The inputs, the parameters and the result have a first dimension for its episodes."""
+        large = self.independent and tensors(inputs)[0].shape[1] > _EVALUATION_CHUNK
+        shared = len(seeds) > 1 and not large
+        if shared and parameters is None and getattr(self.backbone, "takes_episodes_as_one_batch", False):
+            return self._folded(inputs, seeds)
+        compiles = self.compiler is not None and self.compiler.compiles(_PASS, shapes_of(inputs))
+        if shared and self.batching.together and not compiles:
+            try:
+                return self._in_one_pass(inputs, seeds, parameters or {}, inner)
+            except torch.OutOfMemoryError:
+                raise
+            except Exception as error:  # if the fault is the network's, the loop raises it again
+                self.batching.together, cause = False, str(error).partition("\n")[0][:150]
+            looped = self.each(inputs, seeds, parameters, inner=inner)
+            remark(f"The backbone takes one episode at a time, since it cannot be batched: {cause}")
+            return looped
+        outputs = []
+        for index, seed in enumerate(seeds):
+            episode = mapped(
+                lambda part, i=index: part[i] if len(part) > 1 else part.squeeze(0), (inputs, parameters or {})
+            )
+            outputs.append(self(episode[0], seed, episode[1] or None, inner=inner))
+        return joined(*outputs)
+
+    def _folded(self, inputs: Inputs, seeds: Sequence[int]) -> Tensor:
+        folded = replace(self, episodes=len(seeds), weight=self.weight * len(seeds))
+        return folded(mapped(lambda part: part.flatten(0, 1), inputs), seeds[0]).unflatten(0, (len(seeds), -1))
+
+    def _in_one_pass(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
+        device, ledger = tensors(inputs)[0].device, self.ledger
+        replacements = DENSE_GRADIENTS if self.survey.sparse else {}
+        passes = PassContext(self.survey, device, twice=inner and self.twice, replacements=replacements)
+        self.survey.before_pass()
+
+        def call(episode: list[Tensor], weights: Weights, buffers: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+            with ledger.holding(buffers) if buffers else ledger.scratch(), self._with(weights), passes.kernels():
+                return self._forward(with_tensors(inputs, episode)), ledger.present() if buffers else []
+
+        # In evaluation the episodes share the statistics, and a network that changes them cannot be batched.
+        copies = [] if self.independent else ledger.copies(len(seeds))
+        watch = self.compiler.observing(_PASS, shapes_of(inputs), len(seeds)) if self.compiler else nullcontext()
+        with mixed_precision(device, self.mixed), watch:
+            outputs, ends = together(self.backbone, call, seeds, device, tensors(inputs), dict(parameters), copies)
+        ledger.record(ends, 0.0 if inner else self.weight)
+        return outputs
+
+    def _one_by_one(self, inputs: Inputs, count: int) -> Tensor:
+        if self.sharded or shapes(self.company, 1) != shapes(inputs, 1):
+            cause = "it is sharded" if self.sharded else "the support and the queries differ in shape"
+            raise BilevelError(
+                f"The backbone's output for one input depends on the others in its batch, and {cause}, so queries "
+                "cannot be kept apart. Use layers that take each input alone in evaluation, or set `transductive`."
+            )
+        return torch.cat([self._forward(beside(self.company, inputs, row))[-1:] for row in range(count)])
+
+    def _replacements(self, parameters: Weights | None) -> Replacements:
+        return {
+            **MASKS_IN_INDEX_ORDER,
+            **(DENSE_GRADIENTS if parameters and self.survey.sparse else {}),
+            **(folded_layers(self.episodes) if self.episodes > 1 else {}),
+        }
+
+    def _with(self, parameters: Weights | None) -> AbstractContextManager[object]:
+        """What `functional_call` does, as a context that a recomputation can enter too."""
+        return _reparametrize_module(self.backbone, dict(parameters), True) if parameters else nullcontext()
+
+    def _forward(self, inputs: Inputs) -> Tensor:
+        copies = mapped(Tensor.clone, inputs)  # which it may change
+        arguments = self.backbone, copies, spreads(self.backbone, inputs), self.flat
+        if self.compiler is None:
+            return embed(*arguments).to(self.dtype)
+        form = shapes_of(mapped(lambda part: part.unflatten(0, (self.episodes, -1)), inputs))
+        return self.compiler.run(_PASS, form, embed, *arguments).to(self.dtype)
+
+
+_ROWS = 6
+_TOLERANCE = 1e-5
+
+
+def with_queries_apart(network: Network, episode: Episode, step: int) -> Network:
+    """`network`, told whether it mixes its inputs. The answer is kept for as long as the weights stay."""
+    weights = [weight for weight in network.backbone.parameters() if not weight.is_inference()]
+    # Sharded workers must all decide alike whether to make these passes.
+    moment = id(network.backbone), step, 0 if network.sharded else sum(weight._version for weight in weights)
+    known = network.batching.mixing
+    if known is not None and known[0] == moment:
+        return replace(network, mixes_inputs=known[1])
+    support, query = episode.support_inputs, episode.query_inputs
+    if shapes(support, 1) == shapes(query, 1):
+        inputs = mapped(lambda first, second: torch.cat([first[: _ROWS // 2], second[-_ROWS // 2 :]]), support, query)
+    else:
+        inputs = rows(max(support, query, key=lambda part: len(tensors(part)[0])), slice(_ROWS))
+    copies = mapped(lambda part: part[:1].expand_as(part).contiguous(), inputs)
+    among_others, among_copies = (replace(network, flat=False)(batch, 0)[0] for batch in (inputs, copies))
+    mixes = bool((among_others - among_copies).norm() > _tolerance(network) * among_others.norm())
+    if mixes and not (known and known[1]):
+        remark(
+            "The backbone's output for one input depends on the others in its batch. So each query is evaluated "
+            "alone beside the support, which is slow. `transductive` lets queries see each other."
+        )
+    if network.sharded or not all(map(torch.equal, tensors(inputs), tensors(copies))):
+        network.batching.mixing = moment, mixes
+    return replace(network, mixes_inputs=mixes)
+
+
+def _tolerance(network: Network) -> float:
+    """Above rounding, which may depend on the other rows where experts group them."""
+    narrow = network.mixed or network.survey.mixed_types
+    return 1000 * _TOLERANCE if narrow else _TOLERANCE
+
+
+def load_weights(backbone: nn.Module, path: str) -> None:
+    """Loads a state dict, or the backbone of a checkpoint. Entries for a removed classifier are passed over."""
+    if Path(path).expanduser().is_dir():
+        raise BilevelError(f"{path} is a folder. If it is a sharded checkpoint, use `bilevel-lightning merge` first.")
+    try:
+        file = Path(path).expanduser()
+        # Mapped, so that a worker of a sharded run reads only its own part.
+        stored = torch.load(file, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(file))
+    except Exception as error:  # torch.load has no narrower type for a file that is not its own
+        raise BilevelError(
+            f"The weights in {path} cannot be read ({str(error).splitlines()[0] if str(error) else 'empty'}). "
+            "Give a file written by `torch.save(model.state_dict(), ...)`."
+        ) from None
+    if isinstance(stored, dict) and isinstance(stored.get("state_dict"), dict):
+        stored = with_frozen(stored, file, read_checkpoint)
+        prefix = "backbone." if KEY in stored else ""
+        stored = {name.removeprefix(prefix): value for name, value in stored["state_dict"].items()}
+    weights = stored if isinstance(stored, dict) else {}
+    # DDP saves under "module.", and a wrapper around a torchvision model holds it under "model.".
+    bare = {str(name).removeprefix("module."): value for name, value in weights.items()}
+    weights = {f"model.{name}": value for name, value in bare.items()} | bare | weights
+    wanted = backbone.state_dict()
+    faults = [
+        name
+        for name, value in wanted.items()
+        if not name.endswith("num_batches_tracked")
+        and not (isinstance(weights.get(name), Tensor) and weights[name].shape == value.shape)
+    ]
+    if faults:
+        raise BilevelError(
+            f"{path} lacks {len(faults)} of the backbone's weights, or has them in another shape: "
+            f"{', '.join(faults[:3])}. Give weights of the same architecture."
+        )
+    backbone.load_state_dict({name: weights.get(name, value) for name, value in wanted.items()})

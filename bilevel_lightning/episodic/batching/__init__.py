@@ -1,0 +1,1 @@
+"""Several episodes in one pass of a network."""
