@@ -1,7 +1,6 @@
 """The public names of the layers that need Lightning."""
 
 from .checks.check import CheckError, check
-from .checks.scores import score
 from .data.sources import Source
 from .episodic.data import EpisodicData
 from .episodic.episodes import Episode, IndexedSampler, StagedSampler
@@ -11,11 +10,12 @@ from .episodic.methods.networks import IMAML, MAML
 from .episodic.module import EpisodicModule
 from .parallel.blocks import repeated_blocks
 from .parallel.initialization import on_meta
+from .runs.preemption.signals import Preempted
 from .runs.restore import load_model, usable_device
 from .runs.run import Run
-from .runs.signals import Preempted
 from .runtime.allocator import tune_allocator
 from .runtime.precision import autocast_type
+from .scoring import score
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .storage.checkpoints import merge_checkpoint, read_checkpoint

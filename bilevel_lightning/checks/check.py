@@ -29,8 +29,8 @@ from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.requirements import require_installation
 from .copies import copied, make_exact, note_random_numbers, unbounded, with_small_episodes
+from .finite_differences import relative
 from .probe import PRODUCTS, Findings, Probe, worst_layers
-from .slopes import relative
 from .trainers import bare_trainer
 
 _SAMPLES, _CLASSES = 7, 3  # for each worker, and in an episode

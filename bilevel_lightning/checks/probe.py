@@ -14,7 +14,7 @@ from ..core.projection import Projection
 from ..core.seeds import host_generator
 from ..core.solvers.base import Solver, Stride, Update
 from ..core.vectors import Point, dot, unflatten
-from .slopes import TOLERANCE, Layer, against_differences, direction, layers_of, relative
+from .finite_differences import TOLERANCE, Layer, against_differences, direction, layers_of, relative
 
 _SECONDS = 8.0  # for the finite differences of one gradient, if all is well
 _MOST_LAYERS = 24

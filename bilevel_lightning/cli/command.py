@@ -19,14 +19,13 @@ from ..checks.check import check
 from ..core.errors import BilevelError
 from ..episodic.module import EpisodicModule
 from ..runs.cluster import check_launch
-from ..runs.dashboard import wandb_run_id
-from ..runs.estimate import estimate_run
-from ..runs.experiment import changes_between, same_keys
 from ..runs.folder import RunFolder
-from ..runs.preparing import announce, prepare
+from ..runs.loggers.wandb_logger import wandb_run_id
+from ..runs.monitoring import summary
+from ..runs.preemption.signals import SignalFlags
+from ..runs.resources import estimate_run
+from ..runs.resume import announce, changes_between, prepare, same_keys
 from ..runs.run import Run
-from ..runs.signals import SignalFlags
-from ..runs.summary import summary
 from ..runtime.precision import precision_name
 from ..storage.checkpoint_format import ConfigDict, command_config
 from ..storage.checkpoints import open_checkpoint

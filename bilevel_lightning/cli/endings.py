@@ -17,7 +17,7 @@ from ..checks.check import CheckError
 from ..core.errors import BilevelError, NonFiniteError
 from ..parallel.collectives import is_collective_failure
 from ..runs.cluster import explain_failure
-from ..runs.signals import Preempted
+from ..runs.preemption.signals import Preempted
 from ..runtime.logging import is_first_worker
 from .parser import explained_cause
 

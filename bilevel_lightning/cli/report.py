@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..runs.folder import RunFolder
-from ..runs.summary import summary
+from ..runs.monitoring import summary
 
 
 def main(arguments: Sequence[str]) -> None:

@@ -1,22 +1,75 @@
-"""The files of a run folder, and the state that they show."""
+"""The files of a run folder, and the state that they show.
+
+One job to a folder, on file systems whose `flock` is missing or stops at the node.
+"""
 
 import json
 import math
+import secrets
 import shutil
+import socket
+import threading
+import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
-from lightning.pytorch.utilities import rank_zero_warn
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
 from ..core.errors import BilevelError
 from ..storage.checkpoint_format import ConfigDict, DamagedCheckpointError
 from ..storage.checkpoints import PATTERN, open_checkpoint
-from ..storage.files import atomic_write, read_text
+from ..storage.files import atomic_write, file_lock, read_text
 from .config_files import read_file
-from .lease import lease
+
+BEAT_SECONDS = 5.0
+_MISSED_BEATS = 4
+
+
+@contextmanager
+def lease(folder: Path) -> Iterator[None]:
+    """The holder rewrites a file at every beat. One that stands still is a dead job's, whatever the clocks say.
+
+    Raises:
+        BlockingIOError: When another job holds it.
+    """
+    path, stop = folder / ".owner", threading.Event()
+    with file_lock(folder / ".lock", wait=False) as locked:
+        host = socket.gethostname()
+        if (found := _read(path)) and not (locked and found.split()[0] == host):  # on this node the lock tells
+            rank_zero_info(f"{folder} was last held by {found.split()[0]}. Waiting to see whether that job still runs.")
+            for _ in range(10 * _MISSED_BEATS):
+                time.sleep(BEAT_SECONDS / 10)
+                if _read(path) not in (found, ""):
+                    raise BlockingIOError
+        mark = f"{host} {secrets.token_hex(8)}"
+        path.write_text(f"{mark} 0")
+        if not _read(path).startswith(mark):  # two that started together
+            raise BlockingIOError
+
+        def beat() -> None:
+            while not stop.wait(BEAT_SECONDS):
+                with suppress(OSError), path.open("r+") as file:  # in place, so that it is never seen empty
+                    file.write(f"{mark} {time.monotonic_ns()}")
+
+        thread = threading.Thread(target=beat, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join()
+            with suppress(OSError):
+                path.unlink()
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace").strip()
+    except FileNotFoundError:
+        return ""
 
 
 class RunFolder:

@@ -1,4 +1,7 @@
-"""The metric by which weights, or solvers, are judged."""
+"""The metric by which weights, or solvers, are judged.
+
+Results in words.
+"""
 
 import re
 from collections.abc import Mapping
@@ -58,3 +61,24 @@ def monitored(results: Mapping[str, float], name: str | None, mode: str | None, 
         known = ", ".join(name for name in results if not name.startswith(TRAINING_GROUPS))
         raise BilevelError(f"`{setting}` is {name!r}, which is not reported. Choose from {known}.")
     return name, 1 if direction(name, mode, setting) == "min" else -1
+
+
+def summary(results: Mapping[str, float]) -> str:
+    """The scores among `results`, one a line, with their 95% intervals."""
+    lines = []
+    for name, value in sorted(results.items()):
+        part, _, kind = name.rpartition("/")
+        if (
+            value is None
+            or name.startswith(("progress/", "system/"))
+            or kind.endswith(("_ci95", "episodes", "transductive"))
+        ):
+            continue
+        form = ".2%" if kind == "accuracy" else ".6g" if value == round(value) else ".4g"
+        line = f"{name}: {value:{form}}"
+        if results.get(f"{name}_ci95") is not None:
+            notes = ", transductive" if results[f"{part}/transductive"] else ""
+            spread = format(results[f"{name}_ci95"], ".2%" if kind == "accuracy" else ".2g")
+            line += f" ± {spread} (95% interval, {results[f'{part}/episodes']:.0f} episodes{notes})"
+        lines.append(line)
+    return "\n".join(lines)

@@ -15,9 +15,8 @@ from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
 
 from ..core.errors import BilevelError
 from .folder import RunFolder
-from .history import read_history
-from .monitoring import TRAINING_GROUPS
-from .summary import summary
+from .loggers.csv_logger import read_history
+from .monitoring import TRAINING_GROUPS, summary
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

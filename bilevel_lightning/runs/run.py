@@ -24,20 +24,19 @@ from ..training.progress import PassProgress, budget_of
 from ..training.record import Record
 from ..training.requirements import wants_shards
 from ..training.strategy import adopted
+from .checkpointing.callback import Keeper
+from .checkpointing.saver import Saver
 from .cluster import check_launch
-from .concluding import final_results, save_pictures
-from .dashboard import Dashboard
+from .finalize import final_results, save_pictures
 from .folder import RunFolder
-from .guard import guarded
-from .history import HistoryLogger
-from .keeper import Keeper
+from .loggers.console import show_progress
+from .loggers.csv_logger import HistoryLogger
+from .loggers.guard import guarded
+from .loggers.wandb_logger import Dashboard
 from .monitoring import direction
-from .preparing import announce, prepare
-from .progress import show_progress
-from .saving import Saver
-from .signals import Preempted, SignalFlags, handlers_kept, requeue
-from .starting import load_best, starting_point
-from .stopping import NOTICE_SECONDS, Timekeeper
+from .preemption.callback import NOTICE_SECONDS, Timekeeper
+from .preemption.signals import Preempted, SignalFlags, handlers_kept, requeue
+from .resume import announce, load_best, prepare, starting_point
 
 _LAST_UPLOAD_SECONDS = 3600
 

@@ -12,7 +12,7 @@ from torch.utils.data import TensorDataset
 
 import bilevel_lightning as bl
 from bilevel_lightning.engine.diagnostics import peak_memory_mb
-from bilevel_lightning.runs import saving
+from bilevel_lightning.runs.checkpointing import saver as saving
 
 from .common import Options, in_new_process, spread, table
 

@@ -16,8 +16,8 @@ import numpy as np
 from safetensors import safe_open
 
 import bilevel_lightning as bl
-from bilevel_lightning.runs.estimate import Sizes
-from bilevel_lightning.runs.estimate import estimate as estimate_of
+from bilevel_lightning.runs.resources import Sizes
+from bilevel_lightning.runs.resources import estimate as estimate_of
 
 from . import language
 from .common import Options, fit_command, table

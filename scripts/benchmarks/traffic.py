@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from bilevel_lightning.runs.history import read_history
+from bilevel_lightning.runs.loggers.csv_logger import read_history
 
 from .common import Options, bundled, fit_command, table
 from .language import shortened

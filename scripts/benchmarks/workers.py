@@ -10,7 +10,7 @@ from typing import Any
 
 import lightning
 
-from bilevel_lightning.runs.history import read_history
+from bilevel_lightning.runs.loggers.csv_logger import read_history
 
 from . import resnet
 from .common import Options, bare_trainer, bundled, fit_command, spread, table

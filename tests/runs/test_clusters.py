@@ -18,7 +18,7 @@ from torch import nn
 
 import bilevel_lightning as bl
 from bilevel_lightning.engine import diagnostics
-from bilevel_lightning.runs import lease
+from bilevel_lightning.runs import folder as lease
 from bilevel_lightning.runs.folder import RunFolder
 from bilevel_tasks import caches
 

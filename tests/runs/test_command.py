@@ -9,7 +9,7 @@ from PIL import Image
 from support.commands import CONFIGS, finish, launch, results, start, tiny
 
 from bilevel_lightning.runs.config_files import read_file
-from bilevel_lightning.runs.history import HistoryLogger, read_history
+from bilevel_lightning.runs.loggers.csv_logger import HistoryLogger, read_history
 
 CLEAN = "base: toy\n# μ\nmodel:\n  init_args:\n    solver:\n      init_args:\n        upper_lr: 0.001\n"
 

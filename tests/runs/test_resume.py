@@ -12,7 +12,7 @@ from support.problems import Backbone, Blobs, mishap, trainer
 
 import bilevel_lightning as bl
 from bilevel_lightning.runs.folder import RunFolder
-from bilevel_lightning.runs.history import read_history
+from bilevel_lightning.runs.loggers.csv_logger import read_history
 
 KINDS = ["episodic", "shared"]
 

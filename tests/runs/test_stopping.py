@@ -12,7 +12,8 @@ import torch
 from support.commands import CONFIGS, ROOT, assert_same_run, checkpoint, finish, launch, start, tiny
 from support.problems import mishap, slow_passes
 
-from bilevel_lightning.runs import saving, stopping
+from bilevel_lightning.runs.checkpointing import saver as saving
+from bilevel_lightning.runs.preemption import callback as stopping
 
 EPOCHS = "--trainer.limit_train_batches=4", "--trainer.val_check_interval=2", "--trainer.check_val_every_n_epoch=1"
 

@@ -12,7 +12,7 @@ from support.pretrained import assert_exported, bits_per_byte, write_model
 from support.problems import mishap
 
 import bilevel_lightning as bl
-from bilevel_lightning.runs.history import read_history
+from bilevel_lightning.runs.loggers.csv_logger import read_history
 from bilevel_tasks import ByteTransformer
 
 BATCHES = "--model.solver.large_batch=6", "--model.solver.plain_batch=7", "--model.solver.lower_steps=3"

@@ -16,10 +16,10 @@ import torch.distributed as dist
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
-from ..data.batches import Step
-from ..engine.state.flags import Ballot
-from ..parallel.collectives import all_objects, group_on_the_host
-from .keeper import Keeper
+from ...data.batches import Step
+from ...engine.state.flags import Ballot
+from ...parallel.collectives import all_objects, group_on_the_host
+from ..checkpointing.callback import Keeper
 from .signals import SIGNALS, Preempted, agreed_signal
 
 NOTICE_SECONDS = 120.0  # that `scripts/slurm.sbatch` asks for

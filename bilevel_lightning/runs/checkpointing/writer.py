@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 import torch.distributed as dist
 
-from ..parallel.collectives import group_on_the_host
-from ..parallel.sharding.checkpointing import save_pieces
-from ..storage.checkpoint_format import CheckpointDict, CheckpointWriteError
-from ..storage.files import atomic_write
+from ...parallel.collectives import group_on_the_host
+from ...parallel.sharding.checkpointing import save_pieces
+from ...storage.checkpoint_format import CheckpointDict, CheckpointWriteError
+from ...storage.files import atomic_write
 
 
 class Order(NamedTuple):

@@ -10,25 +10,25 @@ import torch
 from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..core.errors import BilevelError, NonFiniteError
-from ..core.solvers.base import Solver, Stride, Update
-from ..core.solvers.unrolled import Unrolled, UnrolledState
-from ..core.trees import map_tensors
-from ..core.vectors import Point
-from ..parallel.collectives import all_objects
-from ..parallel.sharding.local_shards import is_sharded
-from ..runtime.forward import Survey
-from ..runtime.logging import quiet, warn
-from ..runtime.precision import working_dtype
-from ..runtime.randomness import forked_generators
-from ..shared.data import BilevelData
-from ..shared.module import BilevelModule
-from ..shared.row_weights import ROWS, RowWeights, Way
-from ..training.progress import PassProgress
-from ..training.requirements import wants_shards
-from .copies import copied
-from .slopes import relative
-from .trainers import bare_trainer
+from .checks.copies import copied
+from .checks.finite_differences import relative
+from .checks.trainers import bare_trainer
+from .core.errors import BilevelError, NonFiniteError
+from .core.solvers.base import Solver, Stride, Update
+from .core.solvers.unrolled import Unrolled, UnrolledState
+from .core.trees import map_tensors
+from .core.vectors import Point
+from .parallel.collectives import all_objects
+from .parallel.sharding.local_shards import is_sharded
+from .runtime.forward import Survey
+from .runtime.logging import quiet, warn
+from .runtime.precision import working_dtype
+from .runtime.randomness import forked_generators
+from .shared.data import BilevelData
+from .shared.module import BilevelModule
+from .shared.row_weights import ROWS, RowWeights, Way
+from .training.progress import PassProgress
+from .training.requirements import wants_shards
 
 _PROBED_ROWS = 3  # for each worker
 _SECONDS = 5.0  # between two lines of progress

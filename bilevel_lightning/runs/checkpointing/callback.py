@@ -9,16 +9,16 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from torch import nn
 
-from ..core.errors import BilevelError
-from ..engine.state.run_state import RunState
-from ..parallel.sharding.local_shards import sharded_like
-from ..storage.checkpoint_format import CheckpointDict
-from ..training.checkpointing import CheckpointIO
-from ..training.record import config_of
-from .folder import RunFolder
-from .monitoring import TRAINING_GROUPS, monitored
-from .saving import Saver
-from .signals import Preempted, agreed_signal
+from ...core.errors import BilevelError
+from ...engine.state.run_state import RunState
+from ...parallel.sharding.local_shards import sharded_like
+from ...storage.checkpoint_format import CheckpointDict
+from ...training.checkpointing import CheckpointIO
+from ...training.record import config_of
+from ..folder import RunFolder
+from ..monitoring import TRAINING_GROUPS, monitored
+from ..preemption.signals import Preempted, agreed_signal
+from .saver import Saver
 
 
 class Keeper(Checkpoint):

@@ -11,7 +11,7 @@ from ..core.unrolling.reverse_pass import spacing_for
 from ..runtime.precision import working_dtype
 from ..training.module import SolverModule
 from ..training.strategy import shard_count
-from .stopping import notice_for
+from .preemption.callback import notice_for
 
 _PROCESS_BYTES = 3e9  # of Python, torch and a GPU's libraries
 _BYTES_A_SECOND = 5e8  # that one worker writes

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
-from ..engine.state.flags import Ballot
+from ...engine.state.flags import Ballot
 
 # The first of these that any worker got decides how the run ends.
 SIGNALS = (signal.SIGINT, signal.SIGUSR1, signal.SIGTERM)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 
-from ..core.trees import Tree, leaves, map_leaves
-from ..parallel.collectives import all_objects
-from ..parallel.replicas import digest
-from ..storage.checkpoints import PATTERN
+from ...core.trees import Tree, leaves, map_leaves
+from ...parallel.collectives import all_objects
+from ...parallel.replicas import digest
+from ...storage.checkpoints import PATTERN
 
 _LEAST_FROZEN_BYTES = 2**17  # fewer are not worth a second file
 

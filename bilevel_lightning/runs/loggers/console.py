@@ -8,9 +8,9 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
 from lightning.pytorch.utilities import rank_zero_info
 
-from ..engine.state.run_state import RunState
-from ..training.lightning_patches import callbacks_of
-from ..training.progress import Budget
+from ...engine.state.run_state import RunState
+from ...training.lightning_patches import callbacks_of
+from ...training.progress import Budget
 
 # A line comes before its own step's validation.
 _SHOWN = {

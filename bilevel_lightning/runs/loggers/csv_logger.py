@@ -8,8 +8,8 @@ from typing import Any
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
-from ..core.errors import BilevelError
-from ..storage.files import read_text, write_csv
+from ...core.errors import BilevelError
+from ...storage.files import read_text, write_csv
 
 
 class HistoryLogger(Logger):

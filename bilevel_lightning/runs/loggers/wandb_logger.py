@@ -12,11 +12,11 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_warn
 
-from ..engine.state.run_state import RunState
-from ..storage.checkpoints import frozen_file, open_checkpoint
-from ..storage.files import atomic_write, read_text
-from ..training.record import config_of
-from .folder import RunFolder
+from ...engine.state.run_state import RunState
+from ...storage.checkpoints import frozen_file, open_checkpoint
+from ...storage.files import atomic_write, read_text
+from ...training.record import config_of
+from ..folder import RunFolder
 from .guard import guard
 
 _AXES = {"by_samples": "progress/samples", "by_time": "progress/seconds"}

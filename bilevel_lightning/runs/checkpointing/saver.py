@@ -9,13 +9,13 @@ from typing import Any
 from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
-from ..core.errors import BilevelError
-from ..engine.state.run_state import RunState
-from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict
-from ..storage.checkpoints import without_frozen
-from ..training.checkpointing import Recipient
-from ..training.requirements import wants_shards
-from .folder import RunFolder
+from ...core.errors import BilevelError
+from ...engine.state.run_state import RunState
+from ...storage.checkpoint_format import FORMAT, KEY, CheckpointDict
+from ...storage.checkpoints import without_frozen
+from ...training.checkpointing import Recipient
+from ...training.requirements import wants_shards
+from ..folder import RunFolder
 from .snapshots import FrozenWeights, bytes_in, snapshot
 from .writer import Order, Writer
 
