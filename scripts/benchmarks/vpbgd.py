@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 import bilevel_lightning as bl
-from bilevel_tasks.idx import read_part
+from bilevel_tasks.supervised.idx import read_part
 
 from .common import Options, bare_trainer, table
 

@@ -12,10 +12,10 @@ from PIL import Image
 
 import bilevel_lightning as bl
 
-from .cache import Classes
+from ..io.cache import Classes
+from ..io.images import ImageFormat
+from ..io.pickles import unpickle
 from .episodes import ImageEpisodes
-from .images import ImageFormat
-from .pickles import unpickle
 
 _FILES = ("meta", "train", "test")
 _FOLDER = "cifar-100-python"

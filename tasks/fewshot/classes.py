@@ -10,10 +10,10 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 import bilevel_lightning as bl
 
-from ..caches import cache_folder, digest
+from ..io.cache import cache_folder, digest
+from ..io.listing import Listing
 from ..pretrained.backbone import Pretrained, pretrained_in
-from .forms import Drawing, Form, Member
-from .listing import Listing
+from .episode_spec import Drawing, Form, Member
 from .sampler import RowSampler
 from .trunk_cache import ResidentTrunk, TrunkCache, with_cached_trunk
 

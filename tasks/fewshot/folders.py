@@ -7,15 +7,14 @@ from typing import Any, cast
 
 import bilevel_lightning as bl
 
-from ..tables import Column
-from ..threads import in_threads
-from .cache import Classes
-from .depths import Range
+from ..io.cache import Classes
+from ..io.images import Range
+from ..io.listing import Listing, Nested, require_folder
+from ..io.records.labelled import FILE, LABEL, image_table
+from ..io.records.tables import Column
+from ..io.threads import in_threads
 from .episodes import ImageEpisodes
-from .listing import Listing, Nested, require_folder
-from .lists import FILE, image_table
 from .splits import SplitEpisodes, part_folders, part_tables, paths_of
-from .text_files import LABEL
 
 
 class Files(ImageEpisodes):

@@ -12,10 +12,10 @@ import torch.nn.functional as F
 from matplotlib.ft2font import FT2Font
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
-from .cache import Classes
+from ..io.cache import Classes
+from ..io.images import ImageFormat, unit_range
 from .distortion import Distortion
 from .episodes import ImageEpisodes
-from .images import ImageFormat, unit_range
 
 _LEAST_FACES = 4
 _DRAWINGS = 20

@@ -11,12 +11,12 @@ from PIL import Image
 
 import bilevel_lightning as bl
 
-from .cache import Classes
+from ..io.cache import Classes
+from ..io.listing import require_folder
+from ..io.pickles import unpickle
+from ..io.records.labelled import Finder, listed_classes, read_list, skip_unlisted
 from .classes import PARTS
 from .folders import Files
-from .listing import require_folder
-from .lists import Finder, listed_classes, read_list, skip_unlisted
-from .pickles import unpickle
 from .splits import PART_NAMES, joined, part_folders
 
 _PICKLE = re.compile(r".*?(train_phase_train|(?<!train_phase_)(?:train|validation|val|test))\.(?:pkl|pickle)", re.I)

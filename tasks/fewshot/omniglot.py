@@ -15,10 +15,10 @@ import numpy as np
 
 import bilevel_lightning as bl
 
-from .cache import Classes
+from ..io.cache import Classes
+from ..io.images import ImageFormat
+from ..io.listing import Listing, is_image, is_litter
 from .episodes import ImageEpisodes
-from .images import ImageFormat
-from .listing import Listing, is_image, is_litter
 
 _CHARACTERS = {"images_background": 964, "images_evaluation": 659}
 _DRAWINGS = 20

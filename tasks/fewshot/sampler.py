@@ -11,11 +11,11 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
+from ..io.cache import ImageStore
+from ..io.images import ImageFormat, unit_range
 from ..pretrained.batches import batches_of
-from .cache import ImageStore
 from .distortion import Distortion
-from .forms import Drawing, arranged
-from .images import ImageFormat, unit_range
+from .episode_spec import Drawing, arranged
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 
 import bilevel_lightning as bl
 
-from ..tables import SUFFIXES
+from ..io.listing import Listing
+from ..io.records.tables import SUFFIXES
 from .classes import PARTS, ClassEpisodes
-from .listing import Listing
 
 PART_NAMES = {"train": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
 PART_NAMES |= {"training": "train", "testing": "test"}

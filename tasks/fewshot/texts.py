@@ -12,14 +12,14 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from ..caches import digest
+from ..io.cache import digest
+from ..io.listing import Listing
+from ..io.records.labelled import LABEL, TEXT, read_classes
+from ..io.records.tables import Column
 from ..pretrained.backbone import Pretrained
-from ..tables import Column
-from .forms import Drawing
-from .listing import Listing
+from .episode_spec import Drawing
 from .sampler import RowSampler
 from .splits import SplitEpisodes, part_folders, part_tables, paths_of
-from .text_files import LABEL, TEXT, read_classes
 from .trunk_cache import ResidentTrunk
 
 

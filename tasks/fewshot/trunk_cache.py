@@ -12,11 +12,11 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from ..caches import cached, digest
+from ..io.cache import cached, digest
+from ..io.threads import in_threads
 from ..pretrained.backbone import TRUNK, Pretrained
 from ..pretrained.batches import inferring, placed
 from ..progress import Progress
-from ..threads import in_threads
 from .sampler import RowSampler
 
 _VERSION = 1

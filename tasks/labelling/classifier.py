@@ -11,9 +11,8 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from ..fewshot.depths import summarised
-from ..fewshot.images import ImageFormat
-from ..fewshot.listing import Nested
+from ..io.images import ImageFormat, summarised
+from ..io.listing import Nested
 from ..pretrained.backbone import Pretrained, pretrained_in
 from ..pretrained.batches import autocasting, placed
 from .examples import Examples, Layout, Support, read_examples

@@ -11,10 +11,9 @@ from torch import Tensor
 import bilevel_lightning as bl
 
 from ..fewshot.folders import table_of
-from ..fewshot.listing import Listing, Nested, is_image
-from ..fewshot.lists import FILE, image_table
-from ..fewshot.text_files import LABEL, TEXT, read_classes, text_files
-from ..tables import Column, MissingColumnError, Table
+from ..io.listing import Listing, Nested, is_image
+from ..io.records.labelled import FILE, LABEL, TEXT, image_table, read_classes, text_files
+from ..io.records.tables import Column, MissingColumnError, Table
 
 Support = str | Path | Mapping[str, Sequence[Any]]
 """A folder of class folders, a table, or each label's texts or images. An image is a `Path`, or one of Pillow's."""

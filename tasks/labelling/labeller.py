@@ -13,8 +13,8 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from ..fewshot.depths import ImageWarning, summarised
-from ..fewshot.listing import Listing
+from ..io.images import ImageWarning, summarised
+from ..io.listing import Listing
 from ..pretrained.backbone import DEFAULT_MODELS, Pretrained
 from ..progress import Progress
 from . import folder as stored

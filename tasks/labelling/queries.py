@@ -10,11 +10,11 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from ..fewshot.depths import summarised
-from ..fewshot.listing import Listing, is_image
-from ..fewshot.text_files import text_files
+from ..io.images import summarised
+from ..io.listing import Listing, is_image
+from ..io.records.labelled import text_files
+from ..io.records.tables import SUFFIXES, Table, lines_of
 from ..progress import Progress
-from ..tables import SUFFIXES, Table, lines_of
 from .examples import Layout, existing, has_column
 
 Query = str | Path | Sequence[Any]

@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
-from ..fewshot.forms import Drawing, Member
+from ..fewshot.episode_spec import Drawing, Member
 from ..fewshot.sampler import RowSampler
 from ..fewshot.trunk_cache import with_cached_trunk
 from ..pretrained.backbone import Pretrained

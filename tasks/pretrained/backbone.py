@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
-from ..fewshot.images import ImageFormat
-from .adapters import add_adapters, merge_adapters
+from ..io.images import ImageFormat
 from .base import NamedBase, OnNamedBase
 from .batches import embedded
 from .hub import Location, checksum, loading, locate, quiet_libraries, refuse_remote_code
 from .image_models import ImageModel, TimmModel, TransformersModel
+from .lora import add_adapters, merge_adapters
 from .patches import is_order_free, some_patches
 from .text_models import TextModel
 from .trunk import blocks_in_order, make_skippable, trunk_given, trunk_output, weights_after, weights_behind

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
-from ..threads import in_threads
+from ..io.threads import in_threads
 
 _IMAGES = 32
 _TEXTS, _LETTERS = 128, 8192  # the most in one batch, which is padded to its longest text

@@ -1,7 +1,6 @@
 """From a model's name to a folder on this machine, and the faults of loading it in plain words."""
 
 import errno
-import importlib
 import json
 import sys
 import zlib
@@ -15,6 +14,7 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
+from ..extras import imported
 from ..quiet import errors_only
 
 _DESCRIPTIONS = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken"]
@@ -36,15 +36,6 @@ class Location(NamedTuple):
             return json.loads(bl.read_text(self.folder / name)) if (self.folder / name).is_file() else {}
         except json.JSONDecodeError as error:
             raise bl.BilevelError(f"{self.folder / name} is damaged ({error}). Save or download it again.") from None
-
-
-def imported(module: str, extra: str = "pretrained") -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise bl.BilevelError(
-            f"This needs the `{extra}` extra ({error}). Run `pip install '.[{extra}]'` in the project."
-        ) from None
 
 
 def locate(name: str, revision: str | None = None, extra: str = "pretrained") -> Location:

@@ -15,8 +15,9 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from ..fewshot.images import ImageFormat
-from .hub import Location, imported, loading
+from ..extras import imported
+from ..io.images import ImageFormat
+from .hub import Location, loading
 
 Resize = Callable[[Image.Image], Tensor]
 

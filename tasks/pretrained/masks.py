@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import nn
 
+from ..extras import imported
 from ..quiet import errors_only
-from .hub import imported
 
 _NAME = "sdpa_with_unread_masks"
 

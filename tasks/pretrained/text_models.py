@@ -9,7 +9,8 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from .hub import Location, imported, loading
+from ..extras import imported
+from .hub import Location, loading
 
 _PROBES = ["A short text.", "Another text, which has some more words than the first."]
 

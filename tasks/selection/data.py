@@ -10,9 +10,9 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 import bilevel_lightning as bl
 
-from ..caches import digest
-from ..fewshot.listing import Listing
-from ..fewshot.text_files import spellings
+from ..io.cache import digest
+from ..io.listing import Listing
+from ..io.records.labelled import spellings
 from .networks import Encoded, Network, TextClassifier
 from .rows import Rows, read_rows
 

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
+from ..pretrained.lora import Lora
 from ..pretrained.masks import keep_masks_unread
-from ..text.lora import Lora
 from .choice import best_rows, ranked
 from .data import SelectionData
 from .networks import TextClassifier, network_for

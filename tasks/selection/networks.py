@@ -15,13 +15,14 @@ from torch.nn.utils.rnn import pad_sequence
 
 import bilevel_lightning as bl
 
+from ..extras import imported
 from ..pretrained.backbone import Pretrained
 from ..pretrained.base import NamedBase, OnNamedBase
-from ..pretrained.hub import checksum, first_line, imported, locate
-from ..text.lora import Lora, unwrapped
-from ..text.pretrained import read_pretrained
+from ..pretrained.causal_lm import read_pretrained
+from ..pretrained.hub import checksum, first_line, locate
+from ..pretrained.lora import Lora, unwrapped
 from .rows import Row, Turn
-from .trunk_memory import TrunkMemory
+from .trunk_cache import TrunkMemory
 
 _UNSCORED = -100
 _SCALE = 10.0  # on features of length 1

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import bilevel_lightning as bl
 
-from ..fewshot.text_files import LABEL, TEXT
-from ..tables import Column, MissingColumnError, Table
+from ..io.records.labelled import LABEL, TEXT
+from ..io.records.tables import Column, MissingColumnError, Table
 
 MOST_ROWS = 1_000_000
 _ROLES = {"human": "user", "gpt": "assistant"}  # as ShareGPT's files have them

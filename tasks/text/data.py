@@ -6,9 +6,10 @@ from typing import Any
 
 import bilevel_lightning as bl
 
-from ..caches import cache_folder, digest
+from ..io.cache import cache_folder, digest
+from ..pretrained.causal_lm import Bytes, Tokenizer
 from .sources import named_texts
-from .tokens import Bytes, Tokenizer, Tokens, tokenised
+from .tokens import Tokens, tokenised
 from .windows import EvenWindows, MixedWindows, TargetWindows
 
 

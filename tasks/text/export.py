@@ -12,8 +12,9 @@ from torch.distributed.tensor import DTensor
 
 import bilevel_lightning as bl
 
-from ..pretrained.hub import imported, quiet_libraries
-from .lora import has_adapters, unwrapped
+from ..extras import imported
+from ..pretrained.hub import quiet_libraries
+from ..pretrained.lora import has_adapters, unwrapped
 
 _FILE_BYTES = 2**26, 2**32  # the least and the most in one file of weights, from shards
 

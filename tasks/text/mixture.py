@@ -13,12 +13,18 @@ from torch import Tensor, nn
 import bilevel_lightning as bl
 
 from ..pretrained.base import KEY, NamedBase, identity_in
+from ..pretrained.causal_lm import (
+    Bytes,
+    is_of_transformers,
+    next_token_scores,
+    read_pretrained,
+    require_fit,
+    tokenizer_for,
+)
 from ..pretrained.hub import checksum
+from ..pretrained.lora import Lora, has_adapters
 from .data import TextSources
 from .export import write_model
-from .lora import Lora, has_adapters
-from .pretrained import is_of_transformers, next_token_scores, read_pretrained, require_fit, tokenizer_for
-from .tokens import Bytes
 from .transformer import ByteTransformer
 from .weights import shares
 from .windows import PADDING

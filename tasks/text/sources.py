@@ -8,7 +8,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 import bilevel_lightning as bl
 
-from .documents import SUFFIXES, documents, is_metadata, name_and_suffix
+from ..io.records.documents import SUFFIXES, documents, is_metadata, name_and_suffix
 
 _FIRST_SUFFIXES = (".txt", ".jsonl")
 _MOST_NAMED = 20

@@ -5,37 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO, Protocol
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..caches import cached, digest
+from ..io.cache import cached, digest
+from ..pretrained.causal_lm import Tokenizer
 from .sources import pieces
 
 _VERSION = 1  # raise it when the same files give other tokens
-
-
-class Tokenizer(Protocol):
-    """Attributes:
-    identity: Differs between two tokenizers that give other tokens.
-    size: Of the vocabulary.
-    start: The token before a text's first one.
-    """
-
-    identity: str
-    size: int
-    start: int
-
-    def encode(self, text: str) -> np.ndarray: ...
-
-
-class Bytes:
-    """UTF-8 bytes as tokens."""
-
-    identity, size, start = "bytes", 256, ord("\n")
-
-    def encode(self, text: str) -> np.ndarray:
-        return np.frombuffer(text.encode(), np.uint8)
 
 
 @dataclass

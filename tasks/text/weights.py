@@ -7,7 +7,7 @@ from pathlib import Path
 
 import bilevel_lightning as bl
 
-from ..tables import Column, Table
+from ..io.records.tables import Column, Table
 
 _MAX_BYTES = 2**24
 

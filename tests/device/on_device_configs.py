@@ -16,7 +16,7 @@ from bilevel_lightning.cli.configs import bundled_configs
 from bilevel_tasks import Labeller
 from bilevel_tasks.fewshot.trunk_cache import TrunkCache
 from bilevel_tasks.labelling.steps import RECIPES
-from bilevel_tasks.text.pretrained import next_token_scores
+from bilevel_tasks.pretrained.causal_lm import next_token_scores
 from device.runs import Waits
 
 

@@ -20,7 +20,7 @@ import bilevel_lightning as bl
 from bilevel_lightning.engine import diagnostics
 from bilevel_lightning.runs import folder as lease
 from bilevel_lightning.runs.folder import RunFolder
-from bilevel_tasks import caches
+from bilevel_tasks.io import cache as caches
 
 
 @pytest.mark.slow

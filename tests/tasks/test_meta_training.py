@@ -16,7 +16,7 @@ from support.references import flat_parameters
 
 import bilevel_lightning as bl
 from bilevel_tasks import Classifier, ImageFolder, Pretrained, TextEpisodes
-from bilevel_tasks.fewshot.forms import Drawing, Member, arranged
+from bilevel_tasks.fewshot.episode_spec import Drawing, Member, arranged
 
 FORM = {"ways": 2, "queries": 2, "val_episodes": 6, "test_episodes": 9, "cache_dir": "cache"}
 

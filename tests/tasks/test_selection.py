@@ -256,6 +256,6 @@ def test_the_frozen_blocks_run_once_for_each_batch_and_change_no_score(kind, tin
         return model.scores, len(calls)
 
     found, calls = scored()
-    monkeypatch.setattr("bilevel_tasks.selection.trunk_memory._MOST_BYTES", 0)
+    monkeypatch.setattr("bilevel_tasks.selection.trunk_cache._MOST_BYTES", 0)
     wanted, all_calls = scored()
     assert torch.equal(found, wanted) and (kind == "t5" or calls < 0.7 * all_calls)

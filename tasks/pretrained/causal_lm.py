@@ -1,7 +1,7 @@
 """Causal language models from the Hugging Face Hub or a folder."""
 
 import inspect
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -9,10 +9,34 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
-from ..caches import digest
-from ..pretrained.hub import Location, imported, loading, locate, refuse_remote_code
+from ..extras import imported
+from ..io.cache import digest
+from .hub import Location, loading, locate, refuse_remote_code
 from .lora import unwrapped
-from .tokens import Bytes, Tokenizer
+
+
+class Tokenizer(Protocol):
+    """Attributes:
+    identity: Differs between two tokenizers that give other tokens.
+    size: Of the vocabulary.
+    start: The token before a text's first one.
+    """
+
+    identity: str
+    size: int
+    start: int
+
+    def encode(self, text: str) -> np.ndarray: ...
+
+
+class Bytes:
+    """UTF-8 bytes as tokens."""
+
+    identity, size, start = "bytes", 256, ord("\n")
+
+    def encode(self, text: str) -> np.ndarray:
+        return np.frombuffer(text.encode(), np.uint8)
+
 
 _PROBE = "A text, with 12 digits,\n  spaces and àccents."
 _REMEDY = "Give a hub name, or a folder that `save_pretrained` wrote for a model and its tokenizer"

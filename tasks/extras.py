@@ -1,0 +1,15 @@
+"""Imports of the libraries that only an extra installs."""
+
+import importlib
+from typing import Any
+
+import bilevel_lightning as bl
+
+
+def imported(module: str, extra: str = "pretrained") -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise bl.BilevelError(
+            f"This needs the `{extra}` extra ({error}). Run `pip install '.[{extra}]'` in the project."
+        ) from None

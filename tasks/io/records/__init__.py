@@ -1,0 +1,1 @@
+"""Rows of tables, documents of corpora, and items with labels."""

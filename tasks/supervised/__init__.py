@@ -1,0 +1,1 @@
+"""Bilevel problems around one classifier: data cleaning, class weights and weight decay."""
