@@ -12,7 +12,6 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from .checks.copies import copied
 from .checks.finite_differences import relative
-from .checks.trainers import bare_trainer
 from .core.errors import BilevelError, NonFiniteError
 from .core.solvers.base import Solver, Stride, Update
 from .core.solvers.unrolled import Unrolled, UnrolledState
@@ -29,6 +28,7 @@ from .shared.module import BilevelModule
 from .shared.row_weights import ROWS, RowWeights, Way
 from .training.progress import PassProgress
 from .training.requirements import wants_shards
+from .training.silent_trainer import bare_trainer
 
 _PROBED_ROWS = 3  # for each worker
 _SECONDS = 5.0  # between two lines of progress

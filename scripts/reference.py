@@ -11,8 +11,7 @@ import bilevel_lightning as bl
 import bilevel_tasks
 from bilevel_lightning.cli import dispatch
 from bilevel_lightning.cli.configs import bundled_configs, load
-from bilevel_lightning.cli.help import shown
-from bilevel_lightning.cli.keys import descriptions, parameters
+from bilevel_lightning.cli.keys import descriptions, parameters, shown
 from bilevel_lightning.cli.usage import COMMANDS, COMMON
 
 FOLDER = Path(__file__).parents[1] / "docs" / "reference"

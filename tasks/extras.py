@@ -13,3 +13,7 @@ def imported(module: str, extra: str = "pretrained") -> Any:
         raise bl.BilevelError(
             f"This needs the `{extra}` extra ({error}). Run `pip install '.[{extra}]'` in the project."
         ) from None
+
+
+def first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__

@@ -28,10 +28,10 @@ from ..shared.module import BilevelModule
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.requirements import require_installation
+from ..training.silent_trainer import bare_trainer
 from .copies import copied, make_exact, note_random_numbers, unbounded, with_small_episodes
 from .finite_differences import relative
 from .probe import PRODUCTS, Findings, Probe, worst_layers
-from .trainers import bare_trainer
 
 _SAMPLES, _CLASSES = 7, 3  # for each worker, and in an episode
 _ROUNDING = 1e-5  # of float64, with room for layers that compute in float32

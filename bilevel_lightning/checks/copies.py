@@ -15,9 +15,8 @@ from torch import Tensor
 from ..core.devices import CPU, random_state
 from ..core.projection import Projection
 from ..engine.state.run_state import RunState
-from ..episodic.episodes import Episode, EpisodeSampler, checked
+from ..episodic.episodes import Episode, EpisodeSampler, checked, labelled
 from ..episodic.inputs import rows, tensors
-from ..episodic.labels import labelled
 from ..episodic.methods.base import Outcome, Task
 from ..episodic.methods.learner import Learner
 from ..episodic.methods.networks import IMAML, MAML

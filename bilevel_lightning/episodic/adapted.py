@@ -11,8 +11,8 @@ from ..runtime.copying import deep_copy
 from ..runtime.forward import Survey
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
 from .backbone import embed
+from .episodes import by_label
 from .inputs import Inputs, beside, mapped, spreads, tensors
-from .labels import by_label
 from .methods.base import Adaptation
 
 

@@ -12,11 +12,10 @@ from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
 from ..data.batches import Transfer
 from ..data.evaluation_sets import by_part, sets_of
-from ..data.loader import StepLoader
+from ..data.sampler import StepLoader
 from ..data.sources import Source
 from ..runtime.randomness import forked_generators, host_defaults, reseed
-from ..training.data import StepData, evaluation_seed, one_or_several
-from ..training.transfer import written_hooks
+from ..training.data import StepData, evaluation_seed, one_or_several, written_hooks
 from .batching.stacks import Stack, stacked
 from .episodes import Episode, EpisodeSampler, IndexedSampler, StagedSampler, checked
 from .feature_cache import Catalogue

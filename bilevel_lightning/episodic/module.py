@@ -16,7 +16,7 @@ from ..data.evaluation_sets import sets_of
 from ..engine.metrics import Metrics
 from ..engine.state.resume import restore_freezing
 from ..engine.variables import Groups, Placement, converter_for, trainable
-from ..parallel.sharding.requirements import check_solver
+from ..parallel.sharding.parallelize import check_solver
 from ..storage.checkpoint_format import CheckpointDict, package_entry
 from ..training.lightning_patches import is_overridden, modes_as_flagged
 from ..training.module import SolverModule
@@ -24,14 +24,13 @@ from .adapted import Adapted
 from .backbone import Batching, load_weights, warn_of_other_pooling
 from .batching.sizing import CPU_MICRO_BATCH, GPU_MICRO_BATCH
 from .data import EpisodicData
-from .episodes import Episode
+from .episodes import Episode, by_label, labelled
 from .inputs import Inputs, rows
-from .labels import by_label, labelled
 from .methods.base import Method
 from .methods.heads import LogisticHead
 from .methods.losses import episode_loss, query_loss, support_loss
 from .objective import EpisodicObjective
-from .tasks import EpisodeLosses, TaskMaker
+from .stack_problems import EpisodeLosses, TaskMaker
 
 
 class EpisodicModule(SolverModule):

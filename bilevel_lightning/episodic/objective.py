@@ -28,7 +28,7 @@ from .feature_cache import Catalogue
 from .inputs import Inputs, mapped, rows
 from .methods.base import Task
 from .methods.losses import class_scores
-from .tasks import TaskMaker
+from .stack_problems import TaskMaker
 
 
 @dataclass

@@ -9,8 +9,7 @@ from torch.utils.data import Dataset
 from ..core.errors import BilevelError
 from ..data.batches import Share, Step
 from ..data.evaluation_sets import by_part, sets_of
-from ..data.loader import StepLoader
-from ..data.sampler import Plan
+from ..data.sampler import Plan, StepLoader
 from ..data.signatures import Signature, agree, signature_of
 from ..data.sources import DatasetSource, SeededSource, Source
 from ..runtime.randomness import host_defaults

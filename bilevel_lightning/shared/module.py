@@ -12,7 +12,7 @@ from ..core.solvers.adavspag import AdaVSPAG
 from ..core.solvers.base import Solver
 from ..engine.metrics import Metrics
 from ..engine.variables import Groups, Placement, converter_for, trainable
-from ..parallel.sharding.requirements import check_solver
+from ..parallel.sharding.parallelize import check_solver
 from ..runtime.logging import remark
 from ..training.lightning_patches import is_overridden
 from ..training.module import SolverModule

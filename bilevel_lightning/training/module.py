@@ -30,6 +30,7 @@ from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
 from ..storage.descriptions import class_name, described, require_same_method
 from .checkpointing import as_file, describe_hyperparameters, parts_in_config, read_folders_too, stored_arguments
+from .data import TransferHooks, written_hooks
 from .lightning_patches import change_flags_alone, clipping, complete_hooks, drop_ddp_wrapper, modes_as_flagged
 from .optimizer import Steps, steps_of
 from .progress import Budget, is_log_due, report_in_fit, step_output
@@ -44,7 +45,6 @@ from .requirements import (
     wants_shards,
 )
 from .strategy import Sharded, adopted
-from .transfer import TransferHooks, written_hooks
 
 # It is meant for modules whose `configure_model` shards, and `check_sharding` refuses that case.
 warnings.filterwarnings("ignore", "You're using the WeightAveraging callback with a model that overrides")

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import bilevel_lightning as bl
 
-from ..extras import imported
+from ..extras import first_line, imported
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import PRECISIONS
-from ..pretrained.hub import first_line, loading
+from ..pretrained.hub import loading
 from .head import Head
 from .kernel import Kernel
 from .tuning import Estimate

@@ -14,7 +14,7 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from ..extras import imported
+from ..extras import first_line, imported
 from ..quiet import errors_only
 
 _DESCRIPTIONS = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken"]
@@ -91,10 +91,6 @@ def _explained(error: BaseException, name: str, revision: str | None) -> str:
         f"{name} is not in this machine's cache, and the Hugging Face Hub cannot be reached ({first_line(cause)}). "
         f"Connect, or run `hf download {name} --local-dir FOLDER` elsewhere and give that folder."
     )
-
-
-def first_line(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__
 
 
 def refuse_remote_code(name: str, location: Location) -> None:

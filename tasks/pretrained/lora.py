@@ -12,8 +12,7 @@ from torch import nn
 
 import bilevel_lightning as bl
 
-from ..extras import imported
-from .hub import first_line
+from ..extras import first_line, imported
 
 
 def is_linear(layer: nn.Module) -> bool:

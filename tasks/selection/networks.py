@@ -15,11 +15,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 import bilevel_lightning as bl
 
-from ..extras import imported
+from ..extras import first_line, imported
 from ..pretrained.backbone import Pretrained
 from ..pretrained.base import NamedBase, OnNamedBase
 from ..pretrained.causal_lm import read_pretrained
-from ..pretrained.hub import checksum, first_line, locate
+from ..pretrained.hub import checksum, locate
 from ..pretrained.lora import Lora, unwrapped
 from .rows import Row, Turn
 from .trunk_cache import TrunkMemory

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from ...core.trees import Leaf
-from ..episodes import Episode, StagedSampler
+from ..episodes import Episode, Labelled, StagedSampler, labelled
 from ..inputs import mapped, rows, shapes, tensors
-from ..labels import Labelled, labelled
 
 
 @dataclass

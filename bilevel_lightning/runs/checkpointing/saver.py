@@ -16,8 +16,7 @@ from ...storage.checkpoints import without_frozen
 from ...training.checkpointing import Recipient
 from ...training.requirements import wants_shards
 from ..folder import RunFolder
-from .snapshots import FrozenWeights, bytes_in, snapshot
-from .writer import Order, Writer
+from .writer import FrozenWeights, Order, Writer, bytes_in, snapshot
 
 BACKGROUND_BYTES = 2**25  # a smaller checkpoint is written before training goes on
 

@@ -9,8 +9,7 @@ from typing import Any
 
 import bilevel_lightning as bl
 
-from ...extras import imported
-from ...pretrained.hub import first_line
+from ...extras import first_line, imported
 
 MAX_LINE = 2**26  # characters in one line of a JSONL file
 _MAX_JSON = 2**28  # characters in a file that is one JSON value

@@ -16,9 +16,8 @@ from ..runtime.randomness import reseed
 from .backbone import Network
 from .batching.sizing import episodes_that_fit
 from .batching.stacks import Stack
-from .episodes import Episode
+from .episodes import Episode, require_taught
 from .inputs import mapped, rows
-from .labels import require_taught
 from .methods.base import Method, Task
 from .methods.heads import Head
 from .methods.learner import WholeNetwork
