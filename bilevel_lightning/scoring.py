@@ -19,7 +19,7 @@ from .core.trees import map_tensors
 from .core.vectors import Point
 from .parallel.collectives import all_objects
 from .parallel.sharding.local_shards import is_sharded
-from .runtime.forward import Survey
+from .runtime.forward import ModuleTraits
 from .runtime.logging import quiet, warn
 from .runtime.precision import working_dtype
 from .runtime.randomness import forked_generators
@@ -177,7 +177,7 @@ class _Scorer:
         if any(all_objects(self._ask(together, "outputs", frozen=True).is_marked, self._trainer.world_size)):
             return "marked"
         self._ask(apart, "single", frozen=True)
-        tolerance = 0.05 if "16" in str(self._trainer.precision) or Survey(self._model).mixed_types else 1e-3
+        tolerance = 0.05 if "16" in str(self._trainer.precision) or ModuleTraits(self._model).mixed_types else 1e-3
         is_mean, follows = (relative(*pair) < tolerance for pair in zip(together.answer, apart.answer, strict=True))
         if is_mean and follows and solver.projection.products == "exact":
             return "outputs"

@@ -10,7 +10,7 @@ from lightning import Trainer
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.errors import BilevelError
-from ..core.solvers.baseline import Rival
+from ..core.solvers.baseline import BaselineSolver
 from ..core.solvers.unrolled import Unrolled
 from ..engine.variables import trainable
 from ..episodic.data import EpisodicData
@@ -18,7 +18,7 @@ from ..episodic.module import EpisodicModule
 from ..parallel.collectives import all_objects
 from ..parallel.replicas import digest
 from ..parallel.sharding.local_shards import is_sharded
-from ..runtime.forward import Survey
+from ..runtime.forward import ModuleTraits
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
 from ..runtime.logging import quiet
 from ..runtime.precision import working_dtype
@@ -96,7 +96,7 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
             "`check` takes a BilevelModule with BilevelData, or an EpisodicModule with EpisodicData, before sharding."
         )
     # A network of mixed types may convert between its layers, also in its float64 copy.
-    conversions = Replacing(INPUTS_IN_WEIGHTS_TYPE) if Survey(model).mixed_types else nullcontext()
+    conversions = Replacing(INPUTS_IN_WEIGHTS_TYPE) if ModuleTraits(model).mixed_types else nullcontext()
     with quiet(), forked_generators(), torch.inference_mode(False), conversions:
         checker = _Checker(model, data, {"accelerator": accelerator, "devices": devices} | settings)
         checker.run()
@@ -235,7 +235,7 @@ class _Checker:
         sizes = {"large_batch": self._many, "small_batch": self._many, "plain_batch": self._many}
         if hasattr(module.solver, "large_batch"):
             module.solver = replace(module.solver, **sizes)
-        elif isinstance(module.solver, Rival | Unrolled):
+        elif isinstance(module.solver, BaselineSolver | Unrolled):
             module.solver = replace(module.solver, batch=self._many)
         self._trainer(_REAL_STEPS, precision=self._precision).fit(module, datamodule=self._data)
         digests = {

@@ -15,9 +15,9 @@ from torch import Tensor
 from ..core.devices import CPU, random_state
 from ..core.projection import Projection
 from ..engine.state.run_state import RunState
-from ..episodic.episodes import Episode, EpisodeSampler, checked, labelled
+from ..episodic.episodes import Episode, EpisodeFunction, checked, labelled
 from ..episodic.inputs import rows, tensors
-from ..episodic.methods.base import Outcome, Task
+from ..episodic.methods.base import MethodResult, StackProblem
 from ..episodic.methods.learner import Learner
 from ..episodic.methods.networks import IMAML, MAML
 from ..episodic.module import EpisodicModule
@@ -41,7 +41,7 @@ def unbounded(projection: Projection) -> Projection:
 class _FirstOrder(MAML):
     """No inner step, and a fixed head: only the network's first derivatives."""
 
-    def differentiate(self, task: Task) -> Outcome:
+    def differentiate(self, task: StackProblem) -> MethodResult:
         learner = Learner(task, self)
         weights = list(learner.start)
         if self.head:
@@ -49,7 +49,7 @@ class _FirstOrder(MAML):
             weights[-1] = head + torch.arange(head[0].numel(), device=head.device).to(head).sin().view_as(head[0]) / 20
         outputs = self.scaled(learner.query_outputs(weights), task)
         loss = task.upper_loss(outputs, task.query_targets) + learner.support_loss(weights)
-        return Outcome(loss, outputs, loss, loss)
+        return MethodResult(loss, outputs, loss, loss)
 
 
 def make_exact(module: Any) -> None:
@@ -69,7 +69,7 @@ def with_small_episodes(data: Any, classes: int | None) -> Any:
     return data
 
 
-def _small(sampler: EpisodeSampler, classes: int | None, rng: np.random.Generator) -> Episode:
+def _small(sampler: EpisodeFunction, classes: int | None, rng: np.random.Generator) -> Episode:
     """Up to two support samples and one query for each of some classes."""
     labelled_episode = labelled(checked(sampler(rng)))
     support, targets, query, wanted = labelled_episode.episode

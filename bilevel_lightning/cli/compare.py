@@ -31,7 +31,7 @@ OWN = "own"
 _say = rank_zero_only(partial(print, flush=True))
 
 
-class Problem:
+class ComparedProblem:
     """Configs and flags, from which each trial gets a new module. Trials of one seed share their data."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
@@ -151,7 +151,7 @@ def main(arguments: Sequence[str]) -> None:
     options, others = _options(arguments)
     if not {"--config", "-c"} & set(normalised(others)):
         raise BilevelError("`compare` needs `--config`, with a task such as `cleaning`, or your own file.")
-    problem = Problem(others)
+    problem = ComparedProblem(others)
     solvers = [
         name for given in options.solvers for name in ([given] if Path(given).is_file() else given.split(",")) if name
     ]

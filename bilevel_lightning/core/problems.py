@@ -13,7 +13,7 @@ from .derivatives import Curvature, require_dependence, require_scalar
 from .finite_differences import Difference
 from .groups import Rate
 from .projection import Projection
-from .unrolling.state_store import Shelf
+from .unrolling.state_store import StateStore
 from .vectors import Point, Reduce, Space, inner
 
 _IMAGE_ELEMENTS = 2**22  # of the Hessian products that `restricted` holds at once
@@ -167,7 +167,7 @@ class SharedProblem(Problem):
     seed: int
     workers: int = 1
     difference: Difference | None = None
-    shelf: Shelf = field(default_factory=Shelf)
+    shelf: StateStore = field(default_factory=StateStore)
 
     def upper(self, point: Point, *, summed: bool = True) -> Slope:
         """Gives the upper `loss`, and its gradients in x and y as `upper` and `lower`."""

@@ -33,7 +33,7 @@ def converted(tensor: Tensor, like: Tensor) -> Tensor:
         return tensor.to(like.device, dtype, non_blocking=is_accelerator(like.device), copy=tensor.is_inference())
 
 
-class Share:
+class RankBatch:
     """One worker's part of a batch. It iterates over micro-batches, each with its part of the whole."""
 
     def __init__(self, total: int, parts: list[np.ndarray], seed: int, most_parts: int = 0) -> None:
@@ -119,10 +119,10 @@ def _lend(values: Tensor | np.ndarray, lent: list[tuple[Tensor, int]]) -> Tensor
     return values
 
 
-class Step(Leaf):
+class StepBatch(Leaf):
     """What Lightning passes as a batch: this worker's share of each source."""
 
-    def __init__(self, seed: int, shares: dict[str, Share]) -> None:
+    def __init__(self, seed: int, shares: dict[str, RankBatch]) -> None:
         self.seed = seed
         self.shares = shares
         self.waited = 0.0  # seconds, for it to be loaded
@@ -162,7 +162,7 @@ class Step(Leaf):
         for watcher in self._watchers:
             watcher()
 
-    def pin_memory(self) -> "Step":
+    def pin_memory(self) -> "StepBatch":
         for share in self.shares.values():
             share.held = [map_tensors(batch, Tensor.pin_memory) for batch in share.held]
         return self

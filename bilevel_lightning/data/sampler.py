@@ -22,13 +22,13 @@ from ..core.problems import plain_name, source_name, unrolled_name
 from ..core.seeds import derive_seed
 from ..core.solvers.base import Solver
 from ..runtime.randomness import host_defaults
-from .batches import Share, Step
+from .batches import RankBatch, StepBatch
 from .sources import Source
 
 
 @dataclass
-class Plan:
-    """Step t's `Step`, for one rank. It can be sent to loader processes.
+class StepSampler:
+    """Step t's `StepBatch`, for one rank. It can be sent to loader processes.
 
     In training `solver` gives the size of each random batch. Without it, the steps walk once
     through `count` samples in order, one micro-batch for each rank. With `lockstep` all ranks get as many
@@ -49,8 +49,8 @@ class Plan:
     lower_micro_batch: int | None = None
     for_gpu: bool = False
 
-    def __getitem__(self, index: int) -> Step:
-        step = Step(derive_seed(self.seed, index), {})
+    def __getitem__(self, index: int) -> StepBatch:
+        step = StepBatch(derive_seed(self.seed, index), {})
         step.set_name, step.index = self.set_name, index
         sizes: defaultdict[str, list[int]] = defaultdict(list)
         for name, keys, micro_batch in self._batches(index):
@@ -58,7 +58,7 @@ class Plan:
             # Even micro-batches, so that batch norm never gets a remainder of one sample.
             parts = np.array_split(mine, -(-len(mine) // micro_batch)) if len(mine) else []
             most = -(-len(keys) // (self.workers * micro_batch))
-            step.shares[name] = Share(
+            step.shares[name] = RankBatch(
                 len(keys), parts, derive_seed(step.seed, name) if self.solver else self.seed, most
             )
             if self.lockstep:  # two samples, which batch norm needs
@@ -119,14 +119,14 @@ class Plan:
 class StepLoader:
     """`length` steps of a plan from the step that `start` names. Every rank gets as many."""
 
-    def __init__(self, plan: Plan, length: int, start: Callable[[], int], num_workers: int, pin: bool) -> None:
+    def __init__(self, plan: StepSampler, length: int, start: Callable[[], int], num_workers: int, pin: bool) -> None:
         self._plan, self._length, self._start = plan, length, start
         self._num_workers, self._pin = num_workers, pin
 
     def __len__(self) -> int:
         return self._length
 
-    def __iter__(self) -> Iterator[Step]:
+    def __iter__(self) -> Iterator[StepBatch]:
         start = self._start()
         indices = range(start, start + self._length)
         steps = self._in_processes(indices) if self._num_workers else (self._plan[index] for index in indices)
@@ -138,7 +138,7 @@ class StepLoader:
             yield step
             asked = time.perf_counter()
 
-    def _in_processes(self, indices: range) -> Iterator[Step]:
+    def _in_processes(self, indices: range) -> Iterator[StepBatch]:
         plan: Any = self._plan
         with host_defaults(self._plan.dtype):
             loader = DataLoader(

@@ -12,7 +12,7 @@ from ..parallel.collectives import StepReduce
 MAX_TRACKED_ELEMENTS = 2**20
 
 
-class BufferLedger:
+class BufferTracker:
     """Runs each forward pass on copies of the buffers, and keeps the weighted mean of chosen changes.
 
     Buffers that are boolean, not persistent, or above `MAX_TRACKED_ELEMENTS` count as constants.
@@ -85,7 +85,7 @@ class BufferLedger:
             for child, name in places:
                 child._buffers[name] = tensor
 
-    def ride(self, reduce: StepReduce) -> None:
+    def attach_to_all_reduce(self, reduce: StepReduce) -> None:
         """Lets the next all-reduce sum the changes that are recorded until then."""
         if self._owners:
             reduce.carry(self._take, self._receive)

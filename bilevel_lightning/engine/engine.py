@@ -15,19 +15,19 @@ from ..core.errors import BilevelError, NonFiniteError
 from ..core.groups import Rate
 from ..core.solvers.base import Solver, StepResult, mirrors_of
 from ..core.trees import map_tensors
-from ..core.unrolling.state_store import Shelf
-from ..data.batches import Step, converted
+from ..core.unrolling.state_store import StateStore
+from ..data.batches import StepBatch, converted
 from ..parallel import replicas
 from ..parallel.collectives import StepReduce, all_objects
 from ..runtime.compilation import choose
-from ..runtime.forward import Survey
+from ..runtime.forward import ModuleTraits
 from ..runtime.logging import remark, warn
 from ..runtime.precision import full_precision
 from ..runtime.randomness import forked_generators
-from .buffers import BufferLedger
+from .buffers import BufferTracker
 from .objective import Objective, Workspace
-from .state.flags import Count
-from .state.folder_store import FolderShelf
+from .state.flags import FlagReducer
+from .state.folder_store import FolderStateStore
 from .state.run_state import RunState
 from .variables import Placement, converter_for, trainable_names
 
@@ -87,7 +87,7 @@ class StepEngine:
             remark(f"The trainable parameters changed after step {step}. The solver's running means start afresh.")
         state.trainable = names
 
-    def step(self, batch: Step, controls: Controls = Controls()) -> StepResult:  # noqa: B008 (it is immutable)
+    def step(self, batch: StepBatch, controls: Controls = Controls()) -> StepResult:  # noqa: B008 (it is immutable)
         """Only a step that succeeds changes the parameters, the buffers and the state.
 
         If parameters may have been frozen or unfrozen since the last one, `follow_freezing` comes first.
@@ -106,7 +106,7 @@ class StepEngine:
                     cause = str(error)
                 self._halve(batch, reduce, cause)  # out here, where the failed pass's tensors are free
 
-    def _halve(self, batch: Step, reduce: StepReduce, cause: str) -> None:
+    def _halve(self, batch: StepBatch, reduce: StepReduce, cause: str) -> None:
         """The other workers wait in the step's first all-reduce meanwhile, so this one must not have begun it."""
         choice = self.state.choice_for(self.solver)
         if choice.halved or (self.placement.workers > 1 and reduce.has_begun) or not self.objective.may_halve(batch):
@@ -118,12 +118,12 @@ class StepEngine:
             "same. Lower the solver's `micro_batch` to start so."
         )
 
-    def _step(self, batch: Step, controls: Controls, reduce: StepReduce) -> StepResult:
+    def _step(self, batch: StepBatch, controls: Controls, reduce: StepReduce) -> StepResult:
         state, objective, placement = self.state, self.objective, self.placement
-        variables, survey = placement.variables(objective.groups), Survey(objective.layers)
+        variables, survey = placement.variables(objective.groups), ModuleTraits(objective.layers)
         point, halved = variables.start, state.choice_for(self.solver).halved
-        ledger = BufferLedger(objective.layers, point[0], objective.buffer_accounts)
-        count, checksums = Count(state.ballot, point[0], state.metrics.notes), list[Tensor]()
+        ledger = BufferTracker(objective.layers, point[0], objective.buffer_accounts)
+        count, checksums = FlagReducer(state.ballot, point[0], state.metrics.notes), list[Tensor]()
         whole = sum(not space.sharded for space in variables.spaces)
         if placement.workers > 1:
             reduce.carry(count.read, count.receive, always=True)
@@ -166,8 +166,8 @@ class StepEngine:
         self._diagnose(batch, result, reduce)
         return result
 
-    def _shelf(self) -> Shelf:
-        return Shelf() if self.state.scratch is None else FolderShelf(*self.state.scratch, self.placement)
+    def _shelf(self) -> StateStore:
+        return StateStore() if self.state.scratch is None else FolderStateStore(*self.state.scratch, self.placement)
 
     def _realigned(self, result: StepResult, whole: int) -> StepResult:
         warn(
@@ -180,7 +180,7 @@ class StepEngine:
         state = replicas.first_workers(result.state, device) if whole == len(point) else result.state
         return result._replace(point=point, state=state)
 
-    def _diagnose(self, batch: Step, result: StepResult, reduce: StepReduce) -> None:
+    def _diagnose(self, batch: StepBatch, result: StepResult, reduce: StepReduce) -> None:
         diagnostics = self.state.metrics.diagnostics
         if result.eigenvalues is not None:
             diagnostics.eigenvalues = result.eigenvalues
@@ -202,10 +202,10 @@ class StepEngine:
         metrics.notes.in_training.update(notes)
         return metrics.diagnostics.latest | notes
 
-    def evaluate(self, batch: Step, part: str) -> None:
+    def evaluate(self, batch: StepBatch, part: str) -> None:
         """Adds this worker's share of a batch to the sums of the "val" or "test" `part`."""
         batch.convert(converter_for(self.objective.layers))
-        self.state.metrics.notes.objects = Survey(self.objective.layers).metric_objects
+        self.state.metrics.notes.objects = ModuleTraits(self.objective.layers).metric_objects
         try:
             self.objective.evaluate(batch, part)
         except torch.OutOfMemoryError as error:
@@ -219,7 +219,7 @@ class StepEngine:
         return scores | metrics.evaluation_notes(part, self.placement.workers)
 
 
-def _out_of_memory(batch: Step, cause: str, *, halved: bool = False) -> BilevelError:
+def _out_of_memory(batch: StepBatch, cause: str, *, halved: bool = False) -> BilevelError:
     most = max((len(keys) for share in batch.shares.values() for keys in share.parts), default=1)
     remedy = f"Lower the solver's `micro_batch`, which now gives passes of up to {most}"
     if most == 1:

@@ -60,7 +60,7 @@ def computed(metric: Any, name: str) -> float:
     return float(value)
 
 
-class Notes:
+class LossLogger:
     """Each name's mean over the samples of all workers, from the passes at the current point.
 
     Attributes:
@@ -86,7 +86,7 @@ class Notes:
         return self._calls is not None
 
     @contextmanager
-    def taking(self, weight: float) -> Iterator[None]:
+    def recording(self, weight: float) -> Iterator[None]:
         """Around the losses of samples that weigh `weight`, which is 0 for a pass that does not count."""
         calls: dict[str, list[Any]] = defaultdict(list)
         outer, self._calls = self._calls, calls
@@ -162,7 +162,7 @@ class Metrics:
     """
 
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
-    notes: Notes = field(default_factory=Notes)
+    notes: LossLogger = field(default_factory=LossLogger)
     results: dict[str, float] = field(default_factory=dict)
     sets: dict[str, dict[str, float]] = field(default_factory=dict)
     _sums: dict[str, Tensor] = field(default_factory=dict)

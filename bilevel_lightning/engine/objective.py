@@ -5,11 +5,11 @@ from typing import NamedTuple, Protocol
 from torch import Tensor, nn
 
 from ..core.problems import Problem
-from ..core.unrolling.state_store import Shelf
-from ..data.batches import Step
+from ..core.unrolling.state_store import StateStore
+from ..data.batches import StepBatch
 from ..parallel.collectives import StepReduce
-from ..runtime.forward import Survey
-from .buffers import BufferLedger
+from ..runtime.forward import ModuleTraits
+from .buffers import BufferTracker
 from .variables import Groups, Variables
 
 
@@ -24,10 +24,10 @@ class Workspace(NamedTuple):
 
     number: int
     variables: Variables
-    ledger: BufferLedger
+    ledger: BufferTracker
     reduce: StepReduce
-    survey: Survey
-    shelf: Shelf
+    survey: ModuleTraits
+    shelf: StateStore
     loss_scale: float = 1.0
     halved: bool = False
 
@@ -38,19 +38,19 @@ class Objective(Protocol):
     Attributes:
         layers: Holds every parameter and buffer that the losses read, under the names that checkpoints use.
         groups: The upper parameters, and the lower ones where they live across steps.
-        buffer_accounts: As in `BufferLedger`.
+        buffer_accounts: As in `BufferTracker`.
     """
 
     layers: nn.Module
     groups: Groups
     buffer_accounts: int
 
-    def problem(self, batch: Step, workspace: Workspace) -> Problem: ...
+    def problem(self, batch: StepBatch, workspace: Workspace) -> Problem: ...
 
-    def may_halve(self, batch: Step) -> bool:
+    def may_halve(self, batch: StepBatch) -> bool:
         """Whether this worker alone can take the batch in passes of half the size, with the same result."""
 
-    def evaluate(self, batch: Step, part: str) -> None:
+    def evaluate(self, batch: StepBatch, part: str) -> None:
         """Adds this worker's share of the "val" or "test" `part` to the metrics' sums."""
 
     def scores(self, totals: dict[str, Tensor], part: str) -> dict[str, float]:

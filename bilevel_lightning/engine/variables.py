@@ -21,7 +21,7 @@ from ..core.devices import CPU, is_accelerator
 from ..core.vectors import Point, Shapes, Space, flatten, unflatten
 from ..data.batches import converted
 from ..parallel.collectives import StepReduce, all_sum
-from ..parallel.sharding.local_shards import Layout, piece_of, rows, sum_over_shards
+from ..parallel.sharding.local_shards import ShardLayout, piece_of, rows, sum_over_shards
 from ..parallel.sharding.network import Shards
 from ..runtime.precision import working_like
 
@@ -149,7 +149,7 @@ class ShardedVariables(Variables):
             self._whole = {p: piece for p, piece in zip(groups[-1], pieces, strict=True) if not isinstance(p, DTensor)}
             self._first = [parameter.clone() for parameter in self._whole]
         super().__init__(groups, [*groups[:-1], pieces])
-        self.spaces[-1] = Layout(groups[-1], mesh).space
+        self.spaces[-1] = ShardLayout(groups[-1], mesh).space
 
     def _written(self, group: int) -> None:
         if self._whole and group == len(self.groups) - 1:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..core.precision import without_autocast
 from ..runtime.copying import deep_copy
-from ..runtime.forward import Survey
+from ..runtime.forward import ModuleTraits
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
 from .backbone import embed
 from .episodes import by_label
@@ -41,7 +41,7 @@ class Adapted(nn.Module):
         self.spread, self.columns, self.head = spreads(backbone, example), adaptation.columns, None
         self.flat = adaptation.flat
         self.company = company if company is None else mapped(Tensor.clone, company)
-        self.mixed_types = Survey(backbone).mixed_types
+        self.mixed_types = ModuleTraits(backbone).mixed_types
         self.backbone.train()  # so that no merged update and no cache outlives the weights that it came from
         with torch.no_grad():
             for name, value in adaptation.weights.items():

@@ -22,9 +22,9 @@ from torch.nn.utils.stateless import _reparametrize_module
 
 from ..core.errors import BilevelError
 from ..core.trees import branches
-from ..engine.buffers import BufferLedger
+from ..engine.buffers import BufferTracker
 from ..runtime.compilation import Compiler, shapes_of
-from ..runtime.forward import PassContext, Survey
+from ..runtime.forward import ModuleTraits, PassContext
 from ..runtime.kernels import DENSE_GRADIENTS, MASKS_IN_INDEX_ORDER, Replacements
 from ..runtime.logging import remark, warn
 from ..runtime.precision import mixed_precision
@@ -32,7 +32,7 @@ from ..storage.checkpoint_format import KEY
 from ..storage.checkpoints import read_checkpoint, with_frozen
 from .batching.folding import folded_layers
 from .batching.stacks import joined
-from .batching.vmap import together
+from .batching.vmap import vmap_episodes
 from .episodes import Episode
 from .inputs import Inputs, beside, mapped, rows, shapes, spreads, tensors, with_tensors
 
@@ -161,8 +161,8 @@ class Network:
     """
 
     backbone: nn.Module
-    survey: Survey
-    ledger: BufferLedger
+    survey: ModuleTraits
+    ledger: BufferTracker
     dtype: torch.dtype
     mixed: torch.dtype | None = None
     weight: float = 0.0
@@ -242,7 +242,7 @@ class Network:
         copies = [] if self.independent else ledger.copies(len(seeds))
         watch = self.compiler.observing(_PASS, shapes_of(inputs), len(seeds)) if self.compiler else nullcontext()
         with mixed_precision(device, self.mixed), watch:
-            outputs, ends = together(self.backbone, call, seeds, device, tensors(inputs), dict(parameters), copies)
+            outputs, ends = vmap_episodes(self.backbone, call, seeds, device, tensors(inputs), dict(parameters), copies)
         ledger.record(ends, 0.0 if inner else self.weight)
         return outputs
 

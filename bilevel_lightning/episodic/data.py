@@ -17,14 +17,14 @@ from ..data.sources import Source
 from ..runtime.randomness import forked_generators, host_defaults, reseed
 from ..training.data import StepData, evaluation_seed, one_or_several, written_hooks
 from .batching.stacks import Stack, stacked
-from .episodes import Episode, EpisodeSampler, IndexedSampler, StagedSampler, checked
-from .feature_cache import Catalogue
+from .episodes import Episode, EpisodeFunction, IndexedSampler, StagedSampler, checked
+from .feature_cache import FeatureCache
 
-Samplers = EpisodeSampler | Sequence[EpisodeSampler] | Mapping[str, EpisodeSampler] | None
+Samplers = EpisodeFunction | Sequence[EpisodeFunction] | Mapping[str, EpisodeFunction] | None
 
 
 class _Episodes(Source):
-    def __init__(self, sampler: EpisodeSampler, stacks: bool) -> None:
+    def __init__(self, sampler: EpisodeFunction, stacks: bool) -> None:
         """Without `stacks` it gives each episode as it was drawn, with its seed."""
         self._sampler, self._stacks = sampler, stacks
 
@@ -80,7 +80,7 @@ class EpisodicData(StepData):
 
     def __init__(
         self,
-        train: EpisodeSampler | None = None,
+        train: EpisodeFunction | None = None,
         val: Samplers = None,
         test: Samplers = None,
         *,
@@ -96,7 +96,7 @@ class EpisodicData(StepData):
             check.count(val_episodes=val_episodes, test_episodes=test_episodes)
             for name, sampler in self.samplers.items():
                 check.that(sampler is None or callable(sampler), f"`{name}` must map a generator to an Episode.")
-        self.catalogues: dict[str, Catalogue] = {}
+        self.catalogues: dict[str, FeatureCache] = {}
         self.val_episodes, self.test_episodes = val_episodes, test_episodes
 
     def _source(self, name: str) -> _Episodes:
@@ -145,5 +145,5 @@ class EpisodicData(StepData):
         with host_defaults(self._dtype):
             episodes = _Episodes(sampler.indices, stacks=False).load(np.arange(count), evaluation_seed(key))
         indices = torch.cat([part for episode, _ in episodes for part in episode[::2]]).unique()
-        self.catalogues[key] = Catalogue(sampler, indices)
+        self.catalogues[key] = FeatureCache(sampler, indices)
         return _Episodes(sampler.indices, stacks=True)

@@ -44,7 +44,7 @@ class Episode(NamedTuple):
     query_targets: Tensor
 
 
-EpisodeSampler = Callable[[np.random.Generator], Episode]
+EpisodeFunction = Callable[[np.random.Generator], Episode]
 
 
 class StagedSampler(ABC):

@@ -15,7 +15,7 @@ from .inputs import mapped
 
 
 @dataclass
-class Catalogue:
+class FeatureCache:
     """
     Attributes:
         indices: All that the episodes have, ascending.

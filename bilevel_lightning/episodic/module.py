@@ -30,7 +30,7 @@ from .methods.base import Method
 from .methods.heads import LogisticHead
 from .methods.losses import episode_loss, query_loss, support_loss
 from .objective import EpisodicObjective
-from .stack_problems import EpisodeLosses, TaskMaker
+from .stack_problems import EpisodeLosses, StackProblemFactory
 
 
 class EpisodicModule(SolverModule):
@@ -237,7 +237,7 @@ class EpisodicModule(SolverModule):
 
     def _bl_objective(self, groups: Groups, placement: Placement, metrics: Metrics) -> EpisodicObjective:
         lower, upper = self.lower_loss, self.upper_loss
-        maker = TaskMaker(
+        maker = StackProblemFactory(
             self.method,
             EpisodeLosses(lower, upper, is_overridden(lower, EpisodicModule), is_overridden(upper, EpisodicModule)),
             self.solver.projection,

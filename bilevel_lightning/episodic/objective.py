@@ -13,22 +13,22 @@ from ..core.projection import DIAGNOSTICS
 from ..core.seeds import derive_seed
 from ..core.solvers.estimators import EpisodicEstimator
 from ..core.vectors import Point
-from ..data.batches import Step
-from ..engine.buffers import BufferLedger
+from ..data.batches import StepBatch
+from ..engine.buffers import BufferTracker
 from ..engine.metrics import Metrics
 from ..engine.objective import Workspace
 from ..engine.variables import Groups, Placement
 from ..runtime.compilation import Compiler
-from ..runtime.forward import Survey, evaluating, modes_kept
+from ..runtime.forward import ModuleTraits, evaluating, modes_kept
 from ..runtime.precision import working_like
 from .backbone import Batching, Network, with_queries_apart
 from .batching.stacks import Stack, stacked
 from .episodes import Episode
-from .feature_cache import Catalogue
+from .feature_cache import FeatureCache
 from .inputs import Inputs, mapped, rows
-from .methods.base import Task
+from .methods.base import StackProblem
 from .methods.losses import class_scores
-from .stack_problems import TaskMaker
+from .stack_problems import StackProblemFactory
 
 
 @dataclass
@@ -46,18 +46,20 @@ class EpisodicObjective:
     layers: nn.Module
     groups: Groups
     backbone: nn.Module
-    maker: TaskMaker
+    maker: StackProblemFactory
     batching: Batching
     placement: Placement
     metrics: Metrics
     mixed: torch.dtype | None = None
     transductive: bool = False
     step: int = 0
-    catalogues: Mapping[str, Catalogue] = field(default_factory=dict)
+    catalogues: Mapping[str, FeatureCache] = field(default_factory=dict)
     compiler: Compiler | None = None
     buffer_accounts: int = 1
 
-    def network(self, survey: Survey, ledger: BufferLedger, weight: float = 0.0, independent: bool = False) -> Network:
+    def network(
+        self, survey: ModuleTraits, ledger: BufferTracker, weight: float = 0.0, independent: bool = False
+    ) -> Network:
         sharded = self.placement.sharded
         return Network(
             self.backbone,
@@ -71,14 +73,14 @@ class EpisodicObjective:
             batching=self.batching,
         )
 
-    def problem(self, batch: Step, workspace: Workspace) -> EpisodicEstimator:
+    def problem(self, batch: StepBatch, workspace: Workspace) -> EpisodicEstimator:
         _, variables, ledger, reduce, survey, _, loss_scale, self.maker.halved = workspace
         share, method = batch.shares["episodes"], self.maker.method
         names = ["train/upper_loss", "train/lower_loss"]
         if method.implicit:
             names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
 
-        def add(task: Task, hypergradient: Tensor, sums: Tensor, counts: bool, last: bool) -> None:
+        def add(task: StackProblem, hypergradient: Tensor, sums: Tensor, counts: bool, last: bool) -> None:
             outcome = method.differentiate(task)
             with ledger.scratch():  # other libraries' checkpoints run layers again in there
                 variables.add_gradient(
@@ -104,17 +106,17 @@ class EpisodicObjective:
                 recorded = 1 / share.total if point is variables.start and weight > 0 else 0.0
                 network = replace(self.network(survey, ledger, recorded), compiler=self.compiler)
                 for task in self.maker.tasks(network, episodes, derive_seed(batch.seed, "probes")):
-                    with self.metrics.notes.taking(recorded * len(task.seeds)):
+                    with self.metrics.notes.recording(recorded * len(task.seeds)):
                         left -= len(task.seeds)
                         add(task, hypergradient, sums, weight > 0, not left)
             return hypergradient if loss_scale == 1 else hypergradient.div_(loss_scale), sums / share.total
 
-        ledger.ride(reduce)
+        ledger.attach_to_all_reduce(reduce)
         return EpisodicEstimator(
             evaluate=evaluate, names=names, reduce=reduce, spaces=variables.spaces, samples=share.total
         )
 
-    def may_halve(self, batch: Step) -> bool:
+    def may_halve(self, batch: StepBatch) -> bool:
         """Each episode is seeded and normalised alone."""
         return any(len(keys) > 1 for keys in batch.shares["episodes"].parts)
 
@@ -126,23 +128,23 @@ class EpisodicObjective:
             for layer in self.backbone.modules() if self.transductive else ():
                 if isinstance(layer, _BatchNorm):
                     layer.train()
-            survey, ledger = Survey(self.layers), BufferLedger(self.layers, working_like(self.layers), 1)
+            survey, ledger = ModuleTraits(self.layers), BufferTracker(self.layers, working_like(self.layers), 1)
             # A shardable method runs the network with its own weights alone.
             with nullcontext() if self.maker.method.shardable else survey.weights_changing():
                 yield self.network(survey, ledger, independent=not self.transductive)
 
-    def task_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> Task:
+    def task_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> StackProblem:
         """Of one episode whose queries have no targets."""
         support, targets, query = mapped(self.maker.convert, (support, targets, query))
         return next(self._test_tasks(network, stacked([(Episode(support, targets, query, targets[:0]), 0)]), "test"))
 
-    def _test_tasks(self, network: Network, stacks: Sequence[Stack], part: str) -> Iterator[Task]:
+    def _test_tasks(self, network: Network, stacks: Sequence[Stack], part: str) -> Iterator[StackProblem]:
         for stack in self.maker.finished(stacks, part):
             if not self.transductive:
                 network = with_queries_apart(network, rows(stack.episodes, 0), self.step)
             yield from self.maker.tasks(network, [stack], 0)
 
-    def evaluate(self, batch: Step, part: str) -> None:
+    def evaluate(self, batch: StepBatch, part: str) -> None:
         part = part if batch.set_name is None else f"{part}/{batch.set_name}"
         with self.test_network() as network:
             if (catalogue := self.catalogues.get(part)) is not None and batch.index == 0:
@@ -153,15 +155,15 @@ class EpisodicObjective:
                 else:
                     tasks = self.maker.tasks(catalogue.in_place_of(network), episodes, 0)
                 for task in tasks:
-                    with self.metrics.notes.taking(0):  # what the lower loss logs is of no query
+                    with self.metrics.notes.recording(0):  # what the lower loss logs is of no query
                         predictions = self.maker.method.predict(task)
                     if weight:
                         self._add_scores(task, predictions)
 
-    def _add_scores(self, task: Task, predictions: Tensor) -> None:
+    def _add_scores(self, task: StackProblem, predictions: Tensor) -> None:
         """Each score's count, sum and sum of squares."""
         for index, (outputs, targets) in enumerate(zip(predictions, task.query_targets, strict=True)):
-            with self.metrics.notes.taking(1):
+            with self.metrics.notes.recording(1):
                 scores = {"upper_loss": task.upper_loss_of(index)(outputs[None], targets[None]).double().reshape(())}
             if task.labels:
                 outputs = outputs.reshape(len(outputs), -1)

@@ -11,15 +11,15 @@ from torch import Tensor
 from ..core.devices import uploaded
 from ..core.errors import BilevelError
 from ..core.projection import Projection
-from ..engine.metrics import Notes
+from ..engine.metrics import LossLogger
 from ..runtime.randomness import reseed
 from .backbone import Network
 from .batching.sizing import episodes_that_fit
 from .batching.stacks import Stack
 from .episodes import Episode, require_taught
 from .inputs import mapped, rows
-from .methods.base import Method, Task
-from .methods.heads import Head
+from .methods.base import Method, StackProblem
+from .methods.heads import HeadMethod
 from .methods.learner import WholeNetwork
 from .methods.losses import Loss, SummedLoss, are_arrays, query_loss, support_loss
 
@@ -34,7 +34,7 @@ class EpisodeLosses(NamedTuple):
 
 
 @dataclass
-class TaskMaker:
+class StackProblemFactory:
     """
     Attributes:
         convert: Takes a tensor to the parameters' device and type.
@@ -46,7 +46,7 @@ class TaskMaker:
     method: Method
     losses: EpisodeLosses
     projection: Projection
-    notes: Notes
+    notes: LossLogger
     convert: Callable[[Tensor], Tensor]
     samplers: Mapping[str, Any]
     memory: int | None = None
@@ -60,7 +60,7 @@ class TaskMaker:
                 stack = stack._replace(episodes=mapped(self.convert, stack.episodes))
             yield stack
 
-    def tasks(self, network: Network, stacks: Sequence[Stack], seed: int) -> Iterator[Task]:
+    def tasks(self, network: Network, stacks: Sequence[Stack], seed: int) -> Iterator[StackProblem]:
         for stack in self.finished(stacks, "train"):
             count = min(self._at_once(network, stack), len(stack.about.seeds))
             for piece in stack.split(-(-count // 2) if self.halved else count):
@@ -77,10 +77,10 @@ class TaskMaker:
                 return 1
         if self.memory is None:
             return len(labels)
-        with self.notes.taking(0):  # a pass that only measures
+        with self.notes.recording(0):  # a pass that only measures
             return episodes_that_fit(method, self._task(network, stack.split(1)[0], 0), self.memory)
 
-    def _task(self, network: Network, stack: Stack, seed: int) -> Task:
+    def _task(self, network: Network, stack: Stack, seed: int) -> StackProblem:
         about, episodes, losses = stack.about, stack.episodes, self.losses
         headless = isinstance(self.method, WholeNetwork) and not self.method.head
         company = rows(episodes.support_inputs, 0) if network.mixes_inputs else None
@@ -98,7 +98,7 @@ class TaskMaker:
 
         lower = summed("lower", losses.lower, losses.custom_lower, partial(support_loss, squared=self.method.squared))
         upper = summed("upper", losses.upper, losses.custom_upper, query_loss)
-        task = Task(
+        task = StackProblem(
             network, episodes, about.seeds, width, lower, upper, losses.custom_lower, self.projection, seed, labels
         )
         if arrays and not headless:
@@ -128,14 +128,14 @@ class TaskMaker:
             targets, wanted = given[targets], given[wanted]
         return Episode(support, targets, query, wanted), width, tuple(columns) if named else ()
 
-    def _check_arrays(self, task: Task) -> None:
+    def _check_arrays(self, task: StackProblem) -> None:
         """Under a head, integer targets with several numbers for each sample get one output for each number."""
         targets, cause = task.support_targets, ""
         if self.losses.custom_lower and self.losses.custom_upper:
-            if not isinstance(self.method, Head):
+            if not isinstance(self.method, HeadMethod):
                 return
             try:
-                with self.notes.taking(0):
+                with self.notes.recording(0):
                     outputs = targets.new_zeros(*targets.shape[:2], task.width, dtype=task.network.dtype)
                     task.lower_loss(outputs, targets)
                 return

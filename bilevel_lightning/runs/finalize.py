@@ -18,11 +18,11 @@ from ..core.errors import BilevelError
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.record import Record
-from .checkpointing.callback import Keeper
+from .checkpointing.callback import RunCheckpoint
 from .folder import RunFolder
 
 
-def final_results(trainer: Trainer, model: SolverModule, data: StepData, keeper: Keeper) -> dict[str, float]:
+def final_results(trainer: Trainer, model: SolverModule, data: StepData, keeper: RunCheckpoint) -> dict[str, float]:
     """Leaves the best weights in the module and in `best.ckpt`."""
     record = model.run_record
     results = record.progress() | {"progress/steps": record.solver_state.step}
@@ -50,7 +50,7 @@ def final_results(trainer: Trainer, model: SolverModule, data: StepData, keeper:
     return results
 
 
-def _settle_best(trainer: Trainer, model: SolverModule, data: StepData, keeper: Keeper) -> None:
+def _settle_best(trainer: Trainer, model: SolverModule, data: StepData, keeper: RunCheckpoint) -> None:
     """Where validation has not chosen the best weights, they are the module's present ones."""
     record = model.run_record
     if model.solver.output == "random":
@@ -88,7 +88,7 @@ def save_pictures(folder: RunFolder, model: SolverModule, results: dict[str, flo
 _SHARES = (0.75, 0.5, 0.25)
 
 
-def choose_blend(trainer: Trainer, model: SolverModule, data: StepData, keeper: Keeper) -> float:
+def choose_blend(trainer: Trainer, model: SolverModule, data: StepData, keeper: RunCheckpoint) -> float:
     """Makes the blend that validates best the keeper's best, and gives the trained weights' share in it."""
     best, start, record = keeper.best, keeper.start, model.run_record
     assert best is not None and start is not None

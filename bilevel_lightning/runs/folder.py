@@ -29,7 +29,7 @@ _MISSED_BEATS = 4
 
 
 @contextmanager
-def lease(folder: Path) -> Iterator[None]:
+def heartbeat_lock(folder: Path) -> Iterator[None]:
     """The holder rewrites a file at every beat. One that stands still is a dead job's, whatever the clocks say.
 
     Raises:
@@ -94,7 +94,7 @@ class RunFolder:
         with ExitStack() as stack:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(lease(self.path))
+                stack.enter_context(heartbeat_lock(self.path))
             except BlockingIOError:
                 raise BilevelError(
                     f"Another job is writing to {self.path}. Wait for it, or set another `--trainer.default_root_dir`."

@@ -31,7 +31,7 @@ class Sizes(NamedTuple):
     stored: float = 0.0
 
 
-class Estimate(NamedTuple):
+class ResourceEstimate(NamedTuple):
     """In bytes, and without activations. `device` and `host` are for each worker."""
 
     device: float
@@ -87,16 +87,16 @@ def _shelved(solver: Solver) -> int:
     return (1 + _moments(mirrors_of(solver)[1])) * solver.lower_steps // spacing_for(solver.lower_steps, 1).stretch
 
 
-def estimate(sizes: Sizes, solver: Solver, shards: int = 1, *, episodic: bool = False) -> Estimate:
+def estimate(sizes: Sizes, solver: Solver, shards: int = 1, *, episodic: bool = False) -> ResourceEstimate:
     held, state = _vectors(solver, sizes.trainable, episodic=episodic)
     checkpoint = (2 + state) * sizes.trainable  # the weights, and the best ones so far
     # The best weights, those that are being validated, and the copy that the background writes.
     host = _PROCESS_BYTES + ((3 + state + _shelved(solver)) * sizes.trainable + sizes.stored) / shards
     notice = max(notice_for(checkpoint / shards / _BYTES_A_SECOND, 0.0), 120)
-    return Estimate((held * sizes.trainable + sizes.frozen) / shards, host, checkpoint, sizes.stored, notice)
+    return ResourceEstimate((held * sizes.trainable + sizes.frozen) / shards, host, checkpoint, sizes.stored, notice)
 
 
-def estimate_run(trainer: Trainer, model: SolverModule, *, episodic: bool) -> Estimate:
+def estimate_run(trainer: Trainer, model: SolverModule, *, episodic: bool) -> ResourceEstimate:
     width = 8 if trainer.precision == "64-true" else working_dtype(model).itemsize
     dtype, stored = model.frozen_dtype(trainer.strategy.root_device), model.state_dict().keys()
     frozen = {

@@ -24,6 +24,7 @@ from ..training.module import SolverModule
 from ..training.progress import budget_of
 from ..training.record import config_of
 from ..training.requirements import wants_shards
+from .checkpointing.callback import STATE_KEY
 from .folder import RunFolder
 
 # These say where things are and how they are computed. The data's own fingerprint guards `root`.
@@ -118,7 +119,7 @@ def starting_point(
         return (*found, None) if found else (None, None, None)
     if stored and model.run_record.config:
         longer = has_larger_budget(folder.read_config() or stored, model.run_record.config)
-    elif found and (budget := found[1].get("callbacks", {}).get("Keeper", {}).get("budget")):
+    elif found and (budget := found[1].get("callbacks", {}).get(STATE_KEY, {}).get("budget")):
         longer = has_larger_budget({"trainer": budget}, {"trainer": budget_of(trainer)})
     else:
         longer = trainer.max_steps > results["progress/steps"]

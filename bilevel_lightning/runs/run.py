@@ -24,7 +24,7 @@ from ..training.progress import PassProgress, budget_of
 from ..training.record import Record
 from ..training.requirements import wants_shards
 from ..training.strategy import adopted
-from .checkpointing.callback import Keeper
+from .checkpointing.callback import RunCheckpoint
 from .checkpointing.saver import Saver
 from .cluster import check_launch
 from .finalize import final_results, save_pictures
@@ -32,9 +32,9 @@ from .folder import RunFolder
 from .loggers.console import show_progress
 from .loggers.csv_logger import HistoryLogger
 from .loggers.guard import guarded
-from .loggers.wandb_logger import Dashboard
+from .loggers.wandb_logger import WandbCallback
 from .monitoring import direction
-from .preemption.callback import NOTICE_SECONDS, Timekeeper
+from .preemption.callback import NOTICE_SECONDS, PreemptionCallback
 from .preemption.signals import Preempted, SignalFlags, handlers_kept, requeue
 from .resume import announce, load_best, prepare, starting_point
 
@@ -146,7 +146,7 @@ class Run:
                 callbacks_of(trainer).append(PassProgress(60 * self.progress_minutes))
             saver = guards.enter_context(closing(Saver(trainer, folder, state)))
             mode = self._mode(resumes=start is not None)
-            keeper = Keeper(folder, state, saver, self.monitor, mode, self.checkpoint_minutes)
+            keeper = RunCheckpoint(folder, state, saver, self.monitor, mode, self.checkpoint_minutes)
             keeper.resumes, saver.last_is_whole = start is not None, start != folder.previous
             keeper.budget = budget_of(trainer)
             if wants_shards(trainer) and start == folder.last:
@@ -175,7 +175,7 @@ class Run:
         model: SolverModule,
         folder: RunFolder,
         results: dict[str, float],
-        dashboards: list[Dashboard],
+        dashboards: list[WandbCallback],
     ) -> None:
         """The results are written last, since they mark the run as finished."""
         if trainer.is_global_zero:
@@ -191,19 +191,21 @@ class Run:
             with tempfile.TemporaryDirectory() as scratch:
                 model.save_outputs(Path(scratch))
 
-    def _equip(self, trainer: Trainer, state: RunState, keeper: Keeper, guards: ExitStack) -> list[Dashboard]:
+    def _equip(
+        self, trainer: Trainer, state: RunState, keeper: RunCheckpoint, guards: ExitStack
+    ) -> list[WandbCallback]:
         folder = keeper.folder
         # The user's own comes first, and so stays the module's `logger`.
         loggers = [*trainer.loggers, HistoryLogger(folder.history)]
         trainer.loggers = [guards.enter_context(guarded(logger)) for logger in loggers]
         dashboards = [
-            Dashboard(logger, folder, state)
+            WandbCallback(logger, folder, state)
             for logger in trainer.loggers
             if isinstance(logger, WandbLogger) and trainer.is_global_zero
         ]
         keeper.saver.listeners = [dashboard.saved for dashboard in dashboards]
         notice = NOTICE_SECONDS if self.notice_seconds is None and "SLURM_JOB_ID" in os.environ else self.notice_seconds
-        timekeeper = Timekeeper(keeper, state.ballot, notice, self.wandb_seconds if dashboards else 0.0)
+        timekeeper = PreemptionCallback(keeper, state.ballot, notice, self.wandb_seconds if dashboards else 0.0)
         callbacks_of(trainer).extend([SignalFlags(state.ballot), *dashboards, timekeeper, keeper])
         return dashboards
 

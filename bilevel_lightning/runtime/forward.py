@@ -112,7 +112,7 @@ def _tensor_names(layer: nn.Module) -> set[str]:
     return {name for name, value in (vars(layer) | layer._buffers).items() if isinstance(value, Tensor)}
 
 
-class Survey:
+class ModuleTraits:
     """It holds for one step, or one batch of an evaluation.
 
     Attributes:
@@ -179,7 +179,7 @@ class PassContext:
         replacements: Further functions to call in the place of torch's.
     """
 
-    layers: Survey
+    layers: ModuleTraits
     device: torch.device
     mixed: torch.dtype | None = None
     twice: bool = False

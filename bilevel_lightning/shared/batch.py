@@ -18,8 +18,8 @@ from ..core.errors import BilevelError
 from ..core.problems import MicroBatch, source_name
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
-from ..data.batches import Share, Step
-from ..engine.metrics import Notes
+from ..data.batches import RankBatch, StepBatch
+from ..engine.metrics import LossLogger
 from ..engine.objective import Workspace
 from ..engine.variables import Placement
 from ..parallel.collectives import StepReduce
@@ -42,7 +42,7 @@ class SharedLosses(NamedTuple):
     metrics: Callable[[Any], Mapping[str, Tensor]] = lambda batch: {}
     rows: RowWeights | None = None
 
-    def count_terms(self, share: Share, kind: str) -> list[float]:
+    def count_terms(self, share: RankBatch, kind: str) -> list[float]:
         """For each of this worker's micro-batches."""
         counts: list[float] = list(share.sizes)
         if kind not in self.terms:
@@ -57,7 +57,7 @@ class SharedLosses(NamedTuple):
                     )
         return counts
 
-    def weigh(self, step: Step, reduce: StepReduce, like: Tensor) -> None:
+    def weigh(self, step: StepBatch, reduce: StepReduce, like: Tensor) -> None:
         """Sets the weights of the step's micro-batches. It takes one small all-reduce, if any loss counts terms."""
         shares = {name: share for name, share in step.shares.items() if source_name(name) in self.terms}
         if not shares:
@@ -74,12 +74,12 @@ Compiling = Callable[[str], AbstractContextManager[object]]
 class Batch:
     def __init__(
         self,
-        step: Step,
+        step: StepBatch,
         losses: SharedLosses,
         context: PassContext,
         workspace: Workspace,
         placement: Placement,
-        notes: Notes,
+        notes: LossLogger,
         compiling: Compiling,
     ) -> None:
         self._compiling = compiling
@@ -148,7 +148,7 @@ class Batch:
         if name in self._recorded or not (further or self._variables.holds(current)):
             return False
         self._recorded.add(name)
-        self._ledger.ride(self._reduce)
+        self._ledger.attach_to_all_reduce(self._reduce)
         return True
 
     @contextmanager
@@ -157,7 +157,7 @@ class Batch:
         compiling = nullcontext() if context.twice else self._compiling(source_name(name))
         with (
             context.forward(seed, scratch(weight, int(name == "upper")), scratch),
-            self._notes.taking(weight),
+            self._notes.recording(weight),
             compiling,
         ):
             yield

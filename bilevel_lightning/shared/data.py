@@ -7,9 +7,9 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from ..core.errors import BilevelError
-from ..data.batches import Share, Step
+from ..data.batches import RankBatch, StepBatch
 from ..data.evaluation_sets import by_part, sets_of
-from ..data.sampler import Plan, StepLoader
+from ..data.sampler import StepLoader, StepSampler
 from ..data.signatures import Signature, agree, signature_of
 from ..data.sources import DatasetSource, SeededSource, Source
 from ..runtime.randomness import host_defaults
@@ -92,14 +92,14 @@ class BilevelData(StepData):
             )
         return len(source)
 
-    def trial_step(self, sizes: Sequence[int]) -> tuple[str, Step]:
+    def trial_step(self, sizes: Sequence[int]) -> tuple[str, StepBatch]:
         """Returns the name of a loss, and a step with micro-batches of these sizes for it, the same on every worker."""
         name = "lower" if "lower" in self._sources else next(iter(self._sources))
         kind, source = "lower" if name == "lower" else "upper", SeededSource(self._source(name))
         keys = source.draw(max(sizes), 0, 0)
-        share = Share(len(keys), [keys[np.arange(size) % len(keys)] for size in sizes], 0)
-        share.read = Plan({kind: source}, 0, 0, 1, 1, self._dtype).reader(kind)
-        return kind, Step(0, {kind: share})
+        share = RankBatch(len(keys), [keys[np.arange(size) % len(keys)] for size in sizes], 0)
+        share.read = StepSampler({kind: source}, 0, 0, 1, 1, self._dtype).reader(kind)
+        return kind, StepBatch(0, {kind: share})
 
     def has_test(self) -> bool:
         return sets_of("test", self._sources)[0] in self._sources

@@ -13,11 +13,11 @@ from ..core.problems import source_name
 from ..core.projection import Projection
 from ..core.seeds import derive_seed
 from ..core.solvers.estimators import SharedEstimator
-from ..data.batches import Share, Step
+from ..data.batches import RankBatch, StepBatch
 from ..engine.metrics import Metrics
 from ..engine.objective import Workspace
 from ..engine.variables import Groups, Placement
-from ..runtime.forward import PassContext, Survey, evaluating
+from ..runtime.forward import ModuleTraits, PassContext, evaluating
 from ..runtime.precision import mixed_precision
 from ..runtime.randomness import reseed
 from .batch import Batch, Compiling, SharedLosses
@@ -45,7 +45,7 @@ class SharedObjective:
     compiling: Compiling = nullcontext
     buffer_accounts: int = 2  # a buffer follows the lower passes, or else the upper ones
 
-    def problem(self, batch: Step, workspace: Workspace) -> SharedEstimator:
+    def problem(self, batch: StepBatch, workspace: Workspace) -> SharedEstimator:
         _, y = workspace.variables.start
         for share in batch.shares.values() if workspace.halved else ():
             share.halve()
@@ -64,7 +64,7 @@ class SharedObjective:
             shelf=workspace.shelf,
         )
 
-    def may_halve(self, batch: Step) -> bool:
+    def may_halve(self, batch: StepBatch) -> bool:
         """Several workers would have to agree on it, since they all walk through a batch equally often."""
         if self.placement.workers > 1 or all(len(keys) < 2 for share in batch.shares.values() for keys in share.parts):
             return False
@@ -75,20 +75,20 @@ class SharedObjective:
             for kind, share in shares.items()
         )
 
-    def evaluate(self, batch: Step, part: str) -> None:
+    def evaluate(self, batch: StepBatch, part: str) -> None:
         share, device = batch.shares["upper"], self.placement.device
-        kernels = PassContext(Survey(self.layers), device).kernels()
+        kernels = PassContext(ModuleTraits(self.layers), device).kernels()
         with evaluating(device), mixed_precision(device, self.mixed), kernels:
             reseed(batch.seed, device)
             for index, terms in enumerate(self.losses.count_terms(share, "upper")):
                 reseed(batch.seed, device)
-                with self.metrics.notes.taking(terms):
+                with self.metrics.notes.recording(terms):
                     means = self.placement.with_weights(partial(self._means, share, index))()
                 if terms:
                     for name, mean in means.items():
                         self.metrics.add(name, terms * mean.double().reshape(()))
 
-    def _means(self, share: Share, index: int) -> dict[str, Tensor]:
+    def _means(self, share: RankBatch, index: int) -> dict[str, Tensor]:
         loss = require_scalar(self.losses.losses["upper"](share.batch(index)), "upper")
         return {"upper_loss": loss, _TERMS: torch.ones_like(loss), **self.losses.metrics(share.batch(index))}
 

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.devices import memory_budget
-from ..engine.buffers import BufferLedger
-from ..engine.metrics import Notes
+from ..engine.buffers import BufferTracker
+from ..engine.metrics import LossLogger
 from ..engine.variables import Placement
 from ..parallel.collectives import all_objects
 from ..runtime.compilation import Workload
-from ..runtime.forward import PassContext, Survey, evaluating
+from ..runtime.forward import ModuleTraits, PassContext, evaluating
 from ..runtime.precision import mixed_precision, working_like
 from ..runtime.randomness import generator_states
 
@@ -30,7 +30,7 @@ class Trials:
 
     layers: nn.Module
     placement: Placement
-    notes: Notes
+    notes: LossLogger
     mixed: torch.dtype | None
 
     def samples_that_fit(self, loss: Loss, fewer: Any, more: Any) -> int:
@@ -47,10 +47,10 @@ class Trials:
 
     def _pass(self, loss: Loss, batch: Any) -> tuple[int, bool]:
         """Returns the bytes that it produces, and whether it draws random numbers."""
-        device, survey, workload = self.placement.device, Survey(self.layers), Workload()
-        ledger, self.notes.objects = BufferLedger(self.layers, working_like(self.layers), 1), survey.metric_objects
+        device, survey, workload = self.placement.device, ModuleTraits(self.layers), Workload()
+        ledger, self.notes.objects = BufferTracker(self.layers, working_like(self.layers), 1), survey.metric_objects
         with evaluating(device), mixed_precision(device, self.mixed), PassContext(survey, device).kernels():
             before = generator_states(device)
-            with ledger.scratch(), self.notes.taking(0), workload:
+            with ledger.scratch(), self.notes.recording(0), workload:
                 self.placement.with_weights(lambda: loss(batch))()
             return workload.bytes, generator_states(device) != before

@@ -68,7 +68,7 @@ class _MarkingFileSystem(FileSystem):
         self._marks[Path(new_path).name] = self._marks.pop(Path(path).name)
 
 
-class Writer(dcp.FileSystemWriter):
+class ShardWriter(dcp.FileSystemWriter):
     """
     Attributes:
         marks: The size and the CRC of each file that this worker has written, so that none is read again.
@@ -98,7 +98,7 @@ class _IndexUnpickler(pickle.Unpickler):
         raise pickle.UnpicklingError(f"its index names {module}.{name}")
 
 
-class Reader(dcp.FileSystemReader):
+class ShardReader(dcp.FileSystemReader):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         try:
@@ -187,5 +187,5 @@ def joined(outline: CheckpointDict, folder: Path, allocate: Allocate) -> Checkpo
     checkpoint = map_nodes(make, outline)
     if tensors:
         with warnings.catch_warnings(action="ignore"):  # that it loads in one process
-            dcp.load(tensors, storage_reader=Reader(folder), no_dist=True)
+            dcp.load(tensors, storage_reader=ShardReader(folder), no_dist=True)
     return checkpoint

@@ -6,11 +6,11 @@ Where it goes around Lightning 2.6:
   starts the processes and owns the group.
 - `global_step` counts optimizer steps. So `Steps` is stepped once a step, and shows the step sizes.
 - Manual optimization refuses `gradient_clip_val` and `accumulate_grad_batches`. So their values are hidden, the solver
-  clips, and the `Plan` multiplies the batches.
+  clips, and the `StepSampler` multiplies the batches.
 - After an evaluation only the `training` flags are put back. So layers' own `eval()` and `train()` are called around
   each batch.
 - Its hooks are empty, and subclasses skip `super()`. So `overrides.py` runs ours after theirs.
-- Buffers are broadcast once, and then drift. So `BufferLedger` averages their changes.
+- Buffers are broadcast once, and then drift. So `BufferTracker` averages their changes.
 - Evaluation runs in inference mode, which is left for the lower solve.
 - Mixed precision would autocast the whole step. Here only forward passes are autocast, and under `16-mixed` the step
   scales its own losses.

@@ -20,7 +20,7 @@ from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
 from ..core.trees import map_tensors
 from ..data.batches import Transfer
-from ..data.sampler import Plan, StepLoader
+from ..data.sampler import StepLoader, StepSampler
 from ..data.sources import SeededSource, Source
 from ..runtime.precision import AUTOCAST_TYPES
 from ..runtime.randomness import seeded
@@ -174,7 +174,7 @@ class StepData(LightningDataModule):
         plan.count, plan.set_name = count, key.partition("/")[2] or None
         return self._loader(plan, -(-count // (plan.micro_batch * plan.workers)), lambda: 0)
 
-    def _plan(self, sources: Mapping[str, Source], seed: int) -> Plan:
+    def _plan(self, sources: Mapping[str, Source], seed: int) -> StepSampler:
         trainer: Any = self.trainer
         if not isinstance(trainer, Trainer) or not hasattr(trainer.lightning_module, "solver"):
             raise BilevelError(
@@ -187,12 +187,12 @@ class StepData(LightningDataModule):
             for name, source in sources.items()
         }
         module.choose_micro_batch(self)
-        plan = Plan(sources, seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype)
+        plan = StepSampler(sources, seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype)
         plan.lockstep, plan.for_gpu = wants_shards(trainer), is_accelerator(trainer.strategy.root_device)
         plan.lower_micro_batch = module.lower_micro_batch
         return plan
 
-    def _loader(self, plan: Plan, length: int, start: Callable[[], int]) -> StepLoader:
+    def _loader(self, plan: StepSampler, length: int, start: Callable[[], int]) -> StepLoader:
         pin = self.trainer is not None and is_accelerator(self.trainer.strategy.root_device)
         workers = self.num_workers
         if workers is None:  # on a CPU they would take its time from the training

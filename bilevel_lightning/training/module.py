@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
 from ..core.solvers.base import Solver, SolverState, step_sizes
-from ..data.batches import Step
+from ..data.batches import StepBatch
 from ..data.evaluation_sets import combined
 from ..engine.diagnostics import Diagnostics
 from ..engine.engine import Controls, StepEngine, prepare_compiler, settle_compiler
@@ -220,20 +220,20 @@ class SolverModule(LightningModule):
         return Steps(groups, step_sizes(self.solver, self.solver.State(), 0.0))
 
     def _bl_require_step(self, batch: object) -> None:
-        if not isinstance(batch, Step) or not isinstance(getattr(self.trainer, "datamodule", None), self._BL_DATA):
+        if not isinstance(batch, StepBatch) or not isinstance(getattr(self.trainer, "datamodule", None), self._BL_DATA):
             raise BilevelError(
                 f"{type(self).__name__} draws its own batches, and cannot use other loaders. "
                 f"Pass `datamodule={self._BL_DATA.__name__}(...)`."
             )
 
     def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
-        return batch if isinstance(batch, Step) else super()._on_before_batch_transfer(batch, dataloader_idx)
+        return batch if isinstance(batch, StepBatch) else super()._on_before_batch_transfer(batch, dataloader_idx)
 
     def _apply_batch_transfer_handler(
         self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
     ) -> Any:
         """The engine moves a step's micro-batches, some of which it reads only later."""
-        if not isinstance(batch, Step):
+        if not isinstance(batch, StepBatch):
             return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
         batch.set_index = dataloader_idx
         if written := written_hooks(self.trainer):
@@ -242,7 +242,7 @@ class SolverModule(LightningModule):
             batch.transfer = vars(self.trainer)["datamodule"]._transferring(hooks)
         return batch
 
-    def training_step(self, batch: Step, batch_idx: int) -> Any:
+    def training_step(self, batch: StepBatch, batch_idx: int) -> Any:
         self._bl_require_step(batch)
         trainer, record, engine = self.trainer, self.run_record, self._bl_engine()
         steps, state, groups = steps_of(trainer), engine.state, engine.objective.groups
@@ -289,14 +289,14 @@ class SolverModule(LightningModule):
                 named["batch_size"] = 1  # Lightning would look for it in the batch, which is a whole step
             super().log(name, value, prog_bar, *options, **named)
 
-    def validation_step(self, batch: Step, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def validation_step(self, batch: StepBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
         limits = self.trainer.num_sanity_val_batches if self.trainer.sanity_checking else self.trainer.num_val_batches
         self._bl_evaluate(batch, "val", batch_idx, limits)
 
-    def test_step(self, batch: Step, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def test_step(self, batch: StepBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._bl_evaluate(batch, "test", batch_idx, self.trainer.num_test_batches)
 
-    def _bl_evaluate(self, batch: Step, part: str, index: int, limits: Sequence[float]) -> None:
+    def _bl_evaluate(self, batch: StepBatch, part: str, index: int, limits: Sequence[float]) -> None:
         """It starts and ends here and not in the epoch's hooks, which a subclass may write without calling ours."""
         self._bl_require_step(batch)
         engine, metrics = self._bl_engine(trains=False), self.run_record.state.metrics

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..core.problems import source_name
 from ..core.unrolling.reverse_pass import spacing_for
-from ..data.batches import Step
+from ..data.batches import StepBatch
 from ..engine.state.run_state import RunState
 from ..engine.variables import trainable
 from .lightning_patches import callbacks_of
@@ -89,7 +89,7 @@ class PassProgress(Callback):
         self._began = self._said = 0.0
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: object, batch_idx: int) -> None:
-        if not isinstance(batch, Step) or not trainer.is_global_zero:
+        if not isinstance(batch, StepBatch) or not trainer.is_global_zero:
             return
         solver, parts = pl_module.solver, {"lower": 0, "upper": 0, "plain": 0}
         for name, share in batch.shares.items():

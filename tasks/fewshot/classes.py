@@ -13,12 +13,12 @@ import bilevel_lightning as bl
 from ..io.cache import cache_folder, digest
 from ..io.listing import Listing
 from ..pretrained.backbone import Pretrained, pretrained_in
-from .episode_spec import Drawing, Form, Member
+from .episode_spec import EpisodeSampler, EpisodeSpec, Member
 from .sampler import RowSampler
 from .trunk_cache import ResidentTrunk, TrunkCache, with_cached_trunk
 
 PARTS = ("train", "val", "test")
-_AUTO = Form(ways=20, shots=3, queries=3)  # the most that "auto" takes
+_AUTO = EpisodeSpec(ways=20, shots=3, queries=3)  # the most that "auto" takes
 
 
 class ClassEpisodes(bl.EpisodicData):
@@ -73,10 +73,12 @@ class ClassEpisodes(bl.EpisodicData):
                 least=2, train_per_class=train_per_class, val_per_class=val_per_class, test_per_class=test_per_class
             )
             check.non_negative(trunk_gigabytes=trunk_gigabytes)
-        self.form, self.varying = Form(ways, shots, queries), varying
+        self.form, self.varying = EpisodeSpec(ways, shots, queries), varying
         self.train_ways, self._train_sizes = train_ways, list(given.values())
         pairs = zip(self._train_sizes, _AUTO, self.form, strict=True)
-        self.train_form = Form(*(most if wanted == "auto" else wanted or default for wanted, most, default in pairs))
+        self.train_form = EpisodeSpec(
+            *(most if wanted == "auto" else wanted or default for wanted, most, default in pairs)
+        )
         self._per_class = {"train": train_per_class, "val": val_per_class, "test": test_per_class}
         self.trunk_gigabytes, self.cache_dir = trunk_gigabytes, cache_dir
         self.listing = Listing()
@@ -131,7 +133,7 @@ class ClassEpisodes(bl.EpisodicData):
     def _views(self, part: str) -> int:
         return 1
 
-    def _sampler(self, drawing: Drawing, part: str) -> Any:
+    def _sampler(self, drawing: EpisodeSampler, part: str) -> Any:
         raise NotImplementedError
 
     def setup(self, stage: str) -> None:
@@ -143,14 +145,14 @@ class ClassEpisodes(bl.EpisodicData):
             sets = self._by_set(part)
             groups = {f"{part}/{name}": [sets[name]] for name in sets}
             for key, group in ({part: [*sets.values()]} if part == "train" or len(sets) == 1 else groups).items():
-                self.samplers[key] = self._sampler(Drawing(group, form, self._views(part)), part)
+                self.samplers[key] = self._sampler(EpisodeSampler(group, form, self._views(part)), part)
 
-    def _checked_form(self, part: str, check: bl.Checks) -> Form | None:
+    def _checked_form(self, part: str, check: bl.Checks) -> EpisodeSpec | None:
         members, classes = [*itertools.chain(*self._by_set(part).values())], self._fewest(part) * self._views(part)
         if part == "train":
             self.train_form = self._fitted(classes, min((member.size for member in members), default=2))
         form, prefix = (self.train_form, "train_") if part == "train" else (self.form, "")
-        form, where = Form(2, 1, 1) if self.varying else form, " in one data set" if self._set_of else ""
+        form, where = EpisodeSpec(2, 1, 1) if self.varying else form, " in one data set" if self._set_of else ""
         check.that(
             form.ways <= classes,
             f"`{prefix}ways` is {form.ways}, but the {part} part has {classes} classes{where}; "
@@ -166,12 +168,12 @@ class ClassEpisodes(bl.EpisodicData):
         )
         return None if self.varying else form
 
-    def _fitted(self, classes: int, examples: int) -> Form:
+    def _fitted(self, classes: int, examples: int) -> EpisodeSpec:
         """The training form, with what is "auto" lowered to the data."""
         (ways, shots, queries), auto = self.train_form, [size == "auto" for size in self._train_sizes]
         ways = max(min(ways, classes), 2) if auto[0] else ways
         shots = max(min(shots, examples // 2 if auto[2] else examples - queries), 1) if auto[1] else shots
-        return Form(ways, shots, max(min(queries, examples - shots), 1) if auto[2] else queries)
+        return EpisodeSpec(ways, shots, max(min(queries, examples - shots), 1) if auto[2] else queries)
 
     def _with_trunk(self, sampler: RowSampler, part: str) -> RowSampler | ResidentTrunk:
         """Each is kept, since the backbone may be sharded by the next `setup`."""

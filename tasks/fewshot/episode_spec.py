@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 
-class Form(NamedTuple):
+class EpisodeSpec(NamedTuple):
     ways: int
     shots: int
     queries: int
@@ -35,7 +35,7 @@ class Member(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Drawing:
+class EpisodeSampler:
     """
     Attributes:
         sets: The classes of each data set. An episode comes from one of them, and each is as likely.
@@ -44,7 +44,7 @@ class Drawing:
     """
 
     sets: Sequence[Sequence[Member]]
-    form: Form | None
+    form: EpisodeSpec | None
     views: int = 1
 
     def __call__(self, rng: np.random.Generator) -> list[Pick]:

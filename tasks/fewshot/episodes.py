@@ -21,7 +21,7 @@ from ..pretrained.backbone import Pretrained
 from ..pretrained.image_models import ModelFormat
 from .classes import ClassEpisodes
 from .distortion import Distortion
-from .episode_spec import Drawing
+from .episode_spec import EpisodeSampler
 from .sampler import ClassSampler, Pixels, RowSampler
 from .trunk_cache import ResidentTrunk
 
@@ -112,7 +112,7 @@ class ImageEpisodes(ClassEpisodes):
     def _views(self, part: str) -> int:
         return 8 if self.flips and part == "train" else 4 if self.turns else 1
 
-    def _sampler(self, drawing: Drawing, part: str) -> ClassSampler | RowSampler | ResidentTrunk:
+    def _sampler(self, drawing: EpisodeSampler, part: str) -> ClassSampler | RowSampler | ResidentTrunk:
         pixels = Pixels(self.store, self.image, resizes=self._stored_image is not self.image)
         distortion, augment = (self.distortion, self.augment) if part == "train" else (Distortion(), [])
         if self.pretrained is None or drawing.views > 1 or distortion.draws or augment:

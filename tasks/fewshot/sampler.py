@@ -15,7 +15,7 @@ from ..io.cache import ImageStore
 from ..io.images import ImageFormat, unit_range
 from ..pretrained.batches import batches_of
 from .distortion import Distortion
-from .episode_spec import Drawing, arranged
+from .episode_spec import EpisodeSampler, arranged
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Pixels:
 class ClassSampler(bl.StagedSampler):
     """Its images are distorted and standardised on the training device."""
 
-    drawing: Drawing
+    drawing: EpisodeSampler
     pixels: Pixels
     distortion: Distortion
     augment: Sequence[nn.Module]
@@ -75,7 +75,7 @@ class RowSampler(bl.IndexedSampler):
         texts: The rows themselves, if they are texts.
     """
 
-    drawing: Drawing
+    drawing: EpisodeSampler
     plain: Callable[[np.ndarray], Any]
     cached: Callable[[np.ndarray], Any] | None = None
     texts: Sequence[str] | None = None

@@ -17,7 +17,7 @@ from ..io.listing import Listing
 from ..io.records.labelled import LABEL, TEXT, read_classes
 from ..io.records.tables import Column
 from ..pretrained.backbone import Pretrained
-from .episode_spec import Drawing
+from .episode_spec import EpisodeSampler
 from .sampler import RowSampler
 from .splits import SplitEpisodes, part_folders, part_tables, paths_of
 from .trunk_cache import ResidentTrunk
@@ -34,7 +34,7 @@ class TextStore:
 
 
 @dataclass(frozen=True)
-class Tokens:
+class TextTokenizer:
     texts: Sequence[str]
     tokenize: Callable[[Sequence[str]], dict[str, Tensor]]
 
@@ -102,9 +102,11 @@ class TextEpisodes(SplitEpisodes):
             raise bl.BilevelError("TextEpisodes takes its tokenizer from the backbone. Make that a `Pretrained`.")
         return self.pretrained
 
-    def _sampler(self, drawing: Drawing, part: str) -> RowSampler | ResidentTrunk:
+    def _sampler(self, drawing: EpisodeSampler, part: str) -> RowSampler | ResidentTrunk:
         texts = self.store.texts
-        return self._with_trunk(RowSampler(drawing, Tokens(texts, self._backbone().preprocess), texts=texts), part)
+        return self._with_trunk(
+            RowSampler(drawing, TextTokenizer(texts, self._backbone().preprocess), texts=texts), part
+        )
 
     def _remarks(self) -> list[str]:
         return self._backbone().remarks_on_cut(self._backbone().count_cut(self.store.texts))

@@ -12,9 +12,9 @@ from ..extras import first_line, imported
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import PRECISIONS
 from ..pretrained.hub import loading
-from .head import Head
+from .head import FittedHead
 from .kernel import Kernel
-from .tuning import Estimate
+from .tuning import AccuracyEstimate
 
 FORMAT = 2  # a head of format 1 has no kernel
 ABOUT, _HEAD, _BACKBONE = "labeller.json", "head.safetensors", "backbone"
@@ -44,7 +44,9 @@ def _files_in(folder: Path) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in files if path.name != ".DS_Store")
 
 
-def write(folder: Path, backbone: Pretrained, labels: list[str], head: Head, estimate: Estimate | None) -> None:
+def write(
+    folder: Path, backbone: Pretrained, labels: list[str], head: FittedHead, estimate: AccuracyEstimate | None
+) -> None:
     require_replaceable(folder)
     try:
         folder.resolve().parent.mkdir(parents=True, exist_ok=True)
@@ -68,7 +70,7 @@ def write(folder: Path, backbone: Pretrained, labels: list[str], head: Head, est
         raise bl.BilevelError(f"{folder} cannot be written: {first_line(error)}. Choose another `--output`.") from None
 
 
-def read(folder: Path) -> tuple[Pretrained, list[str], Head, Estimate | None]:
+def read(folder: Path) -> tuple[Pretrained, list[str], FittedHead, AccuracyEstimate | None]:
     if not (folder / ABOUT).is_file():
         raise bl.BilevelError(f"{folder} has no {ABOUT}. Give a folder that `tune` has written.")
     with loading(str(folder), "result of `tune`", "Run `tune` again"):
@@ -79,8 +81,8 @@ def read(folder: Path) -> tuple[Pretrained, list[str], Head, Estimate | None]:
             )
         tensors = imported("safetensors.torch").load_file(folder / _HEAD)
         kernel = Kernel(tensors["anchors"], about["sharpness"]) if about.get("sharpness") else None
-        head = Head(tensors["matrix"], about["penalty"], about["scale"], kernel, about.get("knee"))
+        head = FittedHead(tensors["matrix"], about["penalty"], about["scale"], kernel, about.get("knee"))
         backbone = Pretrained(str(folder.absolute() / _BACKBONE), train="none")
         backbone.image_range = about["range"]
         backbone.autocast = {name: dtype for dtype, name in PRECISIONS.items()}[about.get("precision", "32-true")]
-        return backbone, about["labels"], head, about["estimate"] and Estimate(**about["estimate"])
+        return backbone, about["labels"], head, about["estimate"] and AccuracyEstimate(**about["estimate"])

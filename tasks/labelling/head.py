@@ -29,18 +29,18 @@ _LEAST_ANCHORS_OF_A_CLASS = 4
 _SIZE_EXPONENT, _LEAST_KNEE = 0.2, 0.04
 
 
-class Rows(NamedTuple):
+class LabelledFeatures(NamedTuple):
     """Features of length 1, and their classes."""
 
     features: Tensor
     targets: Tensor
 
-    def at(self, places: Tensor) -> "Rows":
-        return Rows(self.features[places], self.targets[places])
+    def at(self, places: Tensor) -> "LabelledFeatures":
+        return LabelledFeatures(self.features[places], self.targets[places])
 
 
 @dataclass(frozen=True)
-class Head:
+class FittedHead:
     """
     Attributes:
         matrix: (features, classes), with the scale in it. With a kernel it has a row for each anchor.
@@ -117,7 +117,7 @@ class HeadRecipe:
         crowded = len(targets) > MOST_ANCHORS and _LEAST_ANCHORS_OF_A_CLASS * (int(targets.max()) + 1) > MOST_ANCHORS
         return HeadRecipe() if crowded and self.sharpness else self
 
-    def fit(self, rows: Rows, examples: int, seed: int = 0) -> Head:
+    def fit(self, rows: LabelledFeatures, examples: int, seed: int = 0) -> FittedHead:
         """The rows from `examples` on are the classes' names."""
         folds = list(folds_of(rows.targets, examples, seed))
         if not folds:
@@ -130,7 +130,7 @@ class HeadRecipe:
                 targets.append(rows.targets[held])
         return self.solved(rows, penalty, best_scale(torch.cat(scores), torch.cat(targets)))
 
-    def solved(self, rows: Rows, penalty: float | None = None, scale: float = 1.0) -> Head:
+    def solved(self, rows: LabelledFeatures, penalty: float | None = None, scale: float = 1.0) -> FittedHead:
         """Every class weighs the same. The default penalty is the one from which the search starts."""
         penalty, kernel = penalty or self._usual_penalty(rows.targets), self._kernel(rows)
         features, basis = rows.features, None
@@ -141,9 +141,9 @@ class HeadRecipe:
         matrix = cast(nn.Linear, module.adapt(features, rows.targets).head).weight.detach().T
         matrix = matrix * _evened(rows.targets)
         knee = _knee(features @ matrix) if self.squared else None
-        return Head((matrix if basis is None else basis @ matrix).contiguous(), penalty, scale, kernel, knee)
+        return FittedHead((matrix if basis is None else basis @ matrix).contiguous(), penalty, scale, kernel, knee)
 
-    def learnt_penalty(self, splits: Sequence[tuple[Rows, Rows]], targets: Tensor) -> float:
+    def learnt_penalty(self, splits: Sequence[tuple[LabelledFeatures, LabelledFeatures]], targets: Tensor) -> float:
         """For a head on rows with these targets. Each split has the rows to fit on, and those that judge the fit."""
         usual, least, most = self._usual_penalty(targets), _LEAST_PENALTY, _MOST_PENALTY
         if len(targets) > _MOST_ROWS_FOR_SEARCH:
@@ -165,7 +165,7 @@ class HeadRecipe:
             kept, held = splits[module.solver_state.step % len(splits)]
             if (kernel := self._kernel(kept)) is not None:
                 basis = kernel.basis()
-                kept, held = (Rows(kernel(rows.features) @ basis, rows.targets) for rows in (kept, held))
+                kept, held = (LabelledFeatures(kernel(rows.features) @ basis, rows.targets) for rows in (kept, held))
             return bl.Episode(*kept, *held)
 
         take_steps(module, episode, _STEPS, torch.device("cpu"), gradient_clip_val=0.06)
@@ -174,7 +174,7 @@ class HeadRecipe:
     def _usual_penalty(self, targets: Tensor) -> float:
         return max(self.penalty * _PENALTY / float(targets.bincount().float().mean()), _LEAST_PENALTY)
 
-    def _kernel(self, rows: Rows) -> Kernel | None:
+    def _kernel(self, rows: LabelledFeatures) -> Kernel | None:
         return None if self.sharpness is None else Kernel.around(*rows, self.sharpness)
 
     def _method(self, penalty: float, scale: float, learn_penalty: bool = False) -> bl.LogisticHead:

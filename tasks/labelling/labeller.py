@@ -19,11 +19,11 @@ from ..pretrained.backbone import DEFAULT_MODELS, Pretrained
 from ..progress import Progress
 from . import folder as stored
 from .examples import Examples, Layout, Support, read_examples
-from .head import Head, Rows, frozen_head
+from .head import FittedHead, LabelledFeatures, frozen_head
 from .names import as_texts, names_fit
 from .queries import Queries, Query, announce
 from .steps import RECIPES, Recipe
-from .tuning import Estimate, Tuning
+from .tuning import AccuracyEstimate, Tuning
 
 _MOST_CLASSES, _MOST_EXAMPLES = 5000, 200_000
 
@@ -59,8 +59,8 @@ class Labeller:
 
     backbone: Pretrained
     labels: list[str]
-    head: Head
-    estimate: Estimate | None = None
+    head: FittedHead
+    estimate: AccuracyEstimate | None = None
 
     @classmethod
     @torch.inference_mode(False)
@@ -211,17 +211,20 @@ def default_model(kind: str) -> str:
     return DEFAULT_MODELS[kind]
 
 
-def _with_names(examples: Examples, model: Pretrained) -> tuple[list[Any], Rows]:
+def _with_names(examples: Examples, model: Pretrained) -> tuple[list[Any], LabelledFeatures]:
     """The examples, and after them the classes' names if those mean something."""
     items, listing = examples.items, examples.listing
     model.read_like(items)
     with summarised(listing.warnings), Progress(f"Reading {len(items):,} examples", len(items)) as progress:
-        rows = Rows(F.normalize(model.embed(items, progress.advance).float()), examples.targets)
+        rows = LabelledFeatures(F.normalize(model.embed(items, progress.advance).float()), examples.targets)
     remarks = model.remarks_on_cut(model.count_cut(items), "example")
     texts = as_texts(examples.labels) if examples.kind == "texts" else None
     if texts and names_fit(names := F.normalize(model.embed(texts).float()), rows):
         classes = torch.arange(len(texts), device="cpu")
-        items, rows = items + texts, Rows(torch.cat([rows.features, names]), torch.cat([rows.targets, classes]))
+        items, rows = (
+            items + texts,
+            LabelledFeatures(torch.cat([rows.features, names]), torch.cat([rows.targets, classes])),
+        )
         remarks.append("The labels fit their texts, so each counts as one more example.")
     announce(listing, remarks)
     return items, rows

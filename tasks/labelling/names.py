@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .head import Rows
+from .head import LabelledFeatures
 
 _LEAST_FIT = 0.7
 
@@ -18,7 +18,7 @@ def as_texts(labels: Sequence[str]) -> list[str] | None:
     return texts if len(words) > len(labels) / 2 and len(words) > 1 else None
 
 
-def names_fit(names: Tensor, rows: Rows) -> bool:
+def names_fit(names: Tensor, rows: LabelledFeatures) -> bool:
     """Whether a name is nearer to its own class's texts than to the others, in most comparisons."""
     nearness = rows.features @ names.T
     nearness = nearness - nearness.mean(0)

@@ -16,7 +16,7 @@ import bilevel_lightning as bl
 
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import PRECISIONS, autocasting, placed
-from .head import HeadRecipe, Rows
+from .head import HeadRecipe, LabelledFeatures
 from .trainers import take_steps
 
 _TRIAL_SHARE = 0.65
@@ -78,7 +78,7 @@ _COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4
 
 
 @dataclass(frozen=True)
-class Lesson:
+class FinetuneData:
     """
     Attributes:
         places: Of the rows that may be learnt from.
@@ -90,7 +90,7 @@ class Lesson:
     """
 
     places: Tensor
-    frozen: Rows
+    frozen: LabelledFeatures
     examples: int
     inputs: Callable[[Tensor], Any]
     lengths: Tensor | None
@@ -98,7 +98,7 @@ class Lesson:
     advance: Callable[[], None]
 
 
-def plain_steps(backbone: Pretrained, lesson: Lesson, recipe: Recipe) -> None:
+def plain_steps(backbone: Pretrained, lesson: FinetuneData, recipe: Recipe) -> None:
     """AdamW on the cosines to a learnt centre of each class."""
     (features, targets), steps = lesson.frozen, recipe.steps_for(len(lesson.places))
     sums = features.new_zeros(int(targets.max()) + 1, features.shape[1]).index_add_(0, targets, features)
@@ -135,7 +135,7 @@ def _shuffled(rows: np.ndarray, seed: int) -> Iterator[int]:
         yield from rng.permutation(rows).tolist()
 
 
-def bilevel_steps(backbone: Pretrained, lesson: Lesson, recipe: Recipe) -> None:
+def bilevel_steps(backbone: Pretrained, lesson: FinetuneData, recipe: Recipe) -> None:
     """The head's penalty and scale are upper variables too."""
     targets = lesson.frozen.targets
     members = [rows for label in targets.unique() if len(rows := lesson.places[targets == label]) > 1]

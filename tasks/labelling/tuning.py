@@ -14,21 +14,21 @@ import torch.nn.functional as F
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
-from ..fewshot.episode_spec import Drawing, Member
+from ..fewshot.episode_spec import EpisodeSampler, Member
 from ..fewshot.sampler import RowSampler
 from ..fewshot.trunk_cache import with_cached_trunk
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import inferring, placed
 from ..progress import Progress
-from .head import Head, Rows, best_scale, folds_of, frozen_head
-from .steps import Lesson, Recipe, bilevel_steps, plain_steps
+from .head import FittedHead, LabelledFeatures, best_scale, folds_of, frozen_head
+from .steps import FinetuneData, Recipe, bilevel_steps, plain_steps
 
 _LEAST_HELD_OUT, _MOST_DOUBTFUL_FOLDS = 40, 3
 _MOST_TRUNK_BYTES = 4e9
 
 
 @dataclass(frozen=True)
-class Estimate:
+class AccuracyEstimate:
     """What `tune` has found, from examples that the tuning did not see.
 
     Attributes:
@@ -91,7 +91,7 @@ class Tuning:
         self,
         backbone: Pretrained,
         items: Sequence[Any],
-        frozen: Rows,
+        frozen: LabelledFeatures,
         examples: int,
         preprocess: Callable[[list[Any]], Any],
         recipe: Recipe,
@@ -107,16 +107,16 @@ class Tuning:
         self._frozen_head = frozen_head(backbone.kind, frozen.targets)
         self._head = recipe.head.suited_to(frozen.targets)
         texts = items if backbone.kind == "texts" else None
-        everything = Drawing([[Member("", 0, len(items))]], None)
+        everything = EpisodeSampler([[Member("", 0, len(items))]], None)
         self._sampler = RowSampler(everything, lambda rows: preprocess([items[row] for row in rows]), texts=texts)
         self._lengths = None if texts is None else torch.tensor([*map(len, texts)], device="cpu")
         self._preprocess, self._rng = preprocess, np.random.default_rng(seed)
         self._start = {weight: weight.detach().clone() for weight in backbone.parameters() if weight.requires_grad}
 
-    def run(self) -> tuple[Estimate, Head | None]:
+    def run(self) -> tuple[AccuracyEstimate, FittedHead | None]:
         """Without a head the backbone is as it was."""
         if int((self._frozen.targets.bincount() >= 3).sum()) < 2:
-            return Estimate(), None
+            return AccuracyEstimate(), None
         with tempfile.TemporaryDirectory() as scratch, ExitStack() as undo:
             undo.callback(setattr, self._backbone, "patches", self._backbone.patches)
             undo.callback(self._backbone.train, self._backbone.training)
@@ -143,7 +143,7 @@ class Tuning:
         scale = best_scale(scores, torch.cat([held.targets for _, held in splits]))
         return estimate, self._head.solved(rows, penalty, scale)
 
-    def _trial(self) -> tuple[Estimate, list[tuple[Rows, Rows]]]:
+    def _trial(self) -> tuple[AccuracyEstimate, list[tuple[LabelledFeatures, LabelledFeatures]]]:
         """Tunes on one fold after another, until enough were held out. A doubtful loss gets further folds."""
         frozen, splits, classes = self._frozen, [], int(self._frozen.targets.max()) + 1
         scores: tuple[list[Tensor], list[Tensor]] = [], []
@@ -157,9 +157,9 @@ class Tuning:
             helps = _helps(before, after, count, classes)
             if count >= _LEAST_HELD_OUT and (helps or before.right == count or number >= _MOST_DOUBTFUL_FOLDS):
                 break
-        return Estimate(before.right / count, after.right / count, count, helps), splits
+        return AccuracyEstimate(before.right / count, after.right / count, count, helps), splits
 
-    def _tuned_on(self, places: Tensor, recipe: Recipe, what: str) -> Rows:
+    def _tuned_on(self, places: Tensor, recipe: Recipe, what: str) -> LabelledFeatures:
         """Tunes from the start, and gives all rows. Going on from a trial's weights validated worse."""
         backbone, sampler, steps = self._backbone, self._sampler, recipe.runs * recipe.steps_for(len(places))
         frozen, sums = self._frozen.at(places), [torch.zeros_like(weight) for weight in self._start]
@@ -168,7 +168,9 @@ class Tuning:
             for run in range(recipe.runs):
                 self._restore()
                 seed = self._seed * recipe.runs + run
-                lesson = Lesson(places, frozen, self._examples, self._varied, self._lengths, seed, progress.advance)
+                lesson = FinetuneData(
+                    places, frozen, self._examples, self._varied, self._lengths, seed, progress.advance
+                )
                 (bilevel_steps if recipe.bilevel else plain_steps)(backbone, lesson, recipe)
                 torch._foreach_add_(sums, [weight.detach() for weight in self._start])
         batches = sampler.batches(torch.arange(len(self._frozen.targets), device="cpu"))
@@ -177,10 +179,12 @@ class Tuning:
                 weight.copy_(total / recipe.runs)
         with inferring(backbone, backbone.autocast):
             features = torch.cat([backbone(placed(sampler.inputs(batch), backbone)).float() for batch in batches]).cpu()
-        return Rows(F.normalize(features[torch.cat([*batches]).argsort()]), self._frozen.targets)
+        return LabelledFeatures(F.normalize(features[torch.cat([*batches]).argsort()]), self._frozen.targets)
 
-    def _for_the_head(self, tuned: Rows) -> Rows:
-        return Rows(F.normalize(tuned.features.lerp(self._frozen.features, self._recipe.frozen_share)), tuned.targets)
+    def _for_the_head(self, tuned: LabelledFeatures) -> LabelledFeatures:
+        return LabelledFeatures(
+            F.normalize(tuned.features.lerp(self._frozen.features, self._recipe.frozen_share)), tuned.targets
+        )
 
     def _varied(self, places: Tensor) -> Any:
         """The inputs for a step, in which a text lacks some of its words."""

@@ -14,7 +14,7 @@ from ..io.cache import digest
 from ..io.listing import Listing
 from ..io.records.labelled import spellings
 from .networks import Encoded, Network, TextClassifier
-from .rows import Rows, read_rows
+from .rows import RowFile, read_rows
 
 # The padding that a further pass must save, as a share of the batch's tokens. A small pass leaves most of a GPU idle.
 _WORTH_A_PASS_ON_A_CPU, _WORTH_A_PASS_ON_A_GPU = 0.08, 0.35
@@ -58,7 +58,7 @@ class SelectionData(bl.BilevelData):
         paths = {"train": train, "target": target, "test": test}
         self._paths = {name: Path(path).expanduser() for name, path in paths.items() if path is not None}
         self.length = length
-        self.parts: dict[str, Rows] = {}
+        self.parts: dict[str, RowFile] = {}
         self.classes: dict[str, int] = {}
         self._network: Network | None = None
         self._encoded: dict[str, list[Encoded]] = {}

@@ -61,7 +61,7 @@ _FORMS: Sequence[tuple[str, Sequence[Column], Callable[..., Row]]] = (
 )
 
 
-class Rows(NamedTuple):
+class RowFile(NamedTuple):
     """`kind` is "chats", "prompts" or "labels"."""
 
     table: Table
@@ -69,7 +69,7 @@ class Rows(NamedTuple):
     rows: list[Row]
 
 
-def read_rows(path: Path, setting: str) -> Rows:
+def read_rows(path: Path, setting: str) -> RowFile:
     kind, table, build = _form_of(path, setting)
     rows = []
     for line, cells in table:
@@ -87,7 +87,7 @@ def read_rows(path: Path, setting: str) -> Rows:
             raise bl.BilevelError(f"{path} has more than {MOST_ROWS:,} rows. Score it in parts.")
     if not rows:
         raise bl.BilevelError(f"{path} is empty. Give `{setting}` a file with at least one row.")
-    return Rows(table, kind, rows)
+    return RowFile(table, kind, rows)
 
 
 def _form_of(path: Path, setting: str) -> tuple[str, Table, Callable[..., Row]]:

@@ -11,7 +11,7 @@ from torch.func import functional_call
 from torch.utils.data import TensorDataset
 
 import bilevel_lightning as bl
-from bilevel_lightning.core.unrolling import reverse_pass as sweep
+from bilevel_lightning.core.unrolling import reverse_pass
 from bilevel_lightning.core.unrolling.optimizers import DifferentiableOptimizer
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -115,7 +115,9 @@ def fitted(model, steps=1, **settings):
 @pytest.mark.filterwarnings("ignore:The .grad attribute")
 @pytest.mark.parametrize(("batch", "dropout", "normed"), [(None, False, False), (5, True, False), (5, False, True)])
 def test_the_step_and_the_scores_are_the_derivative_through_torchs_adamw(batch, dropout, normed, monkeypatch):
-    monkeypatch.setattr(sweep, "_MOST_KEPT_BYTES", 2500)  # so that some gradients are kept, and others taken again
+    monkeypatch.setattr(
+        reverse_pass, "_MOST_KEPT_BYTES", 2500
+    )  # so that some gradients are kept, and others taken again
     model = Weighted(solver(batch=batch), dropout, normed)
     start, scores = copy.deepcopy(model), bl.score(model, data())
     torch.testing.assert_close(model.state_dict(), start.state_dict(), rtol=0, atol=0)

@@ -11,7 +11,7 @@ from support.shards import ADAM, SAMPLES, differences
 from torch import nn
 
 import bilevel_lightning as bl
-from bilevel_lightning.core import vectors as spaces
+from bilevel_lightning.core import vectors
 from device import simulated
 from device.runs import Waits, assert_as_on_the_cpu, trained
 
@@ -96,8 +96,8 @@ def test_vectors_longer_than_blas_counts(monkeypatch):
     monkeypatch.setattr(simulated.backend, "longest", 80)
     with pytest.raises(RuntimeError, match="sizes and strides up to 80"):
         trained(build, "sim")
-    monkeypatch.setattr(spaces, "_LONGEST_STRIDE", 80)
-    monkeypatch.setattr(spaces, "_DEVICE_CHUNK", 20)
+    monkeypatch.setattr(vectors, "_LONGEST_STRIDE", 80)
+    monkeypatch.setattr(vectors, "_DEVICE_CHUNK", 20)
     assert_as_on_the_cpu(build)
 
 

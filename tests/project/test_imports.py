@@ -81,7 +81,7 @@ def test_imports_point_down_and_form_no_circle():
         ("engine/state/run_state.py", "from lightning import Trainer", "state imports lightning"),
         ("shared/data.py", "from ..episodic.data import EpisodicData", "data imports bilevel_lightning.episodic"),
         ("core/vectors.py", "def late():\n    from . import krylov", "a circle"),
-        ("engine/state/run_state.py", "if TYPE_CHECKING:\n    from .engine import StepEngine", "a circle"),
+        ("engine/state/run_state.py", "if TYPE_CHECKING:\n    from ..engine import StepEngine", "a circle"),
     ],
 )
 @pytest.mark.slow

@@ -18,7 +18,7 @@ from torch import nn
 
 import bilevel_lightning as bl
 from bilevel_lightning.engine import diagnostics
-from bilevel_lightning.runs import folder as lease
+from bilevel_lightning.runs import folder
 from bilevel_lightning.runs.folder import RunFolder
 from bilevel_tasks.io import cache as caches
 
@@ -56,7 +56,7 @@ def _no_flock(monkeypatch):
         raise OSError(38, "Function not implemented")
 
     monkeypatch.setattr("fcntl.flock", flock)
-    monkeypatch.setattr(lease, "BEAT_SECONDS", 0.2)
+    monkeypatch.setattr(folder, "BEAT_SECONDS", 0.2)
 
 
 @pytest.mark.usefixtures("_no_flock")

@@ -12,8 +12,8 @@ import torch
 from support.commands import CONFIGS, ROOT, assert_same_run, checkpoint, finish, launch, start, tiny
 from support.problems import mishap, slow_passes
 
-from bilevel_lightning.runs.checkpointing import saver as saving
-from bilevel_lightning.runs.preemption import callback as stopping
+from bilevel_lightning.runs.checkpointing import saver
+from bilevel_lightning.runs.preemption import callback
 
 EPOCHS = "--trainer.limit_train_batches=4", "--trainer.val_check_interval=2", "--trainer.check_val_every_n_epoch=1"
 
@@ -33,7 +33,7 @@ def test_a_step_that_is_given_up_leaves_no_trace(kind, more, cli, monkeypatch):
         "--model.solver.micro_batch=1" if kind == "episodic" else "--seed_everything=0",
     )
     cli(*tiny(kind, "whole", *more))
-    monkeypatch.setattr(stopping, "_LONG_WAIT", 0.0)  # every step is long
+    monkeypatch.setattr(callback, "_LONG_WAIT", 0.0)  # every step is long
     # In mid-period, before a validation, after one, as the first of a start, and the last.
     for number, step in enumerate((3, 4, 5, 5, 8)):
         stopped = cli(*tiny(kind, "broken", *more, slow_passes(0, step, marker=f"marker-{number}")), ok=False)
@@ -85,7 +85,7 @@ class Gate(lightning.Callback):
 def test_training_goes_on_during_a_write_and_does_not_change_it(cli, monkeypatch):
     cli(*tiny("shared", "early", mishap(4, "SIGTERM")), ok=False)
     save = torch.save
-    monkeypatch.setattr(saving, "BACKGROUND_BYTES", 0)
+    monkeypatch.setattr(saver, "BACKGROUND_BYTES", 0)
     monkeypatch.setattr(torch, "save", lambda *given: Gate.opened.wait(60) and save(*given))
     monkeypatch.setitem(sys.modules, "gate", sys.modules[__name__])
     cli(*tiny("shared", "run", "--trainer.callbacks+=gate.Gate", mishap(8, "SIGTERM", marker="second")), ok=False)
@@ -98,7 +98,7 @@ def test_training_goes_on_during_a_write_and_does_not_change_it(cli, monkeypatch
 
 @pytest.mark.slow
 def test_a_full_disk_in_the_background_is_told_and_keeps_the_last_checkpoint(cli, refused, monkeypatch):
-    monkeypatch.setattr(saving, "BACKGROUND_BYTES", 0)
+    monkeypatch.setattr(saver, "BACKGROUND_BYTES", 0)
     cli(*tiny("shared", "run", mishap(6, "SIGTERM")), ok=False)
     good, limits = Path("run/last.ckpt").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (len(good) // 2, limits[1]))

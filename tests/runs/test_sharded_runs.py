@@ -85,7 +85,7 @@ def test_merge_refuses_what_it_cannot_do(cli, refused):
 
 
 def test_a_folders_index_runs_no_code():
-    from bilevel_lightning.storage.checkpoint_folder import Reader
+    from bilevel_lightning.storage.checkpoint_folder import ShardReader
 
     class Calls:
         def __reduce__(self):
@@ -93,7 +93,7 @@ def test_a_folders_index_runs_no_code():
 
     (stopped_at("run") / ".metadata").write_bytes(pickle.dumps(Calls()))
     with pytest.raises(bl.BilevelError, match=r"its index names builtins\.print"):
-        Reader(Path("run/last.ckpt"))
+        ShardReader(Path("run/last.ckpt"))
 
 
 @pytest.mark.extended

@@ -8,7 +8,7 @@ from support.steps import METHODS, built, moves
 from torch import nn
 
 import bilevel_lightning as bl
-from bilevel_lightning.data import batches as shares
+from bilevel_lightning.data import batches
 from bilevel_lightning.data.sources import DatasetSource
 
 
@@ -30,7 +30,7 @@ class Scored(Reweighted):
 @pytest.mark.parametrize("copied", [0, 2**18], ids=["large", "small"])
 @pytest.mark.parametrize("kind", METHODS)
 def test_a_network_may_change_its_input(kind, copied, monkeypatch):
-    monkeypatch.setattr(shares, "_COPIED_BYTES", copied)
+    monkeypatch.setattr(batches, "_COPIED_BYTES", copied)
     episode, found = blobs(np.random.default_rng(0)), []
     for in_place in (False, True):
         model, data = built(kind, Centred(in_place), upper_lr=0.1, period=2, small_batch=3, micro_batch=2)

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 import transformers
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
-from bilevel_tasks.labelling.head import Rows
+from bilevel_tasks.labelling.head import LabelledFeatures
 
 from .commands import results
 
@@ -124,6 +124,6 @@ def write_many_topics(path, count=15, per_class=6):
 def clouds(count, noise, seed):
     """Features of four classes, each around an axis of its own."""
     generator, targets = torch.Generator().manual_seed(seed), torch.arange(4).repeat(count)
-    return Rows(
+    return LabelledFeatures(
         F.normalize(torch.eye(4, 40)[targets] + noise * torch.randn(len(targets), 40, generator=generator)), targets
     )

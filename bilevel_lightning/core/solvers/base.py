@@ -18,7 +18,7 @@ from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..seeds import derive_seed
 from ..vectors import Point, Shapes
-from .stability.safeguard import Brake
+from .stability.safeguard import StepSizeSafeguard
 
 _LEAST_FACTOR = 1e-8
 
@@ -302,7 +302,7 @@ def _with_plain_steps(update: Update, problem: Any, stride: Stride) -> Update:
     stride = replace(stride, lower_lr=stride.solver.lower_lr_at(update.state))
     (x, y), (upper_state, lower_state), losses = update.point, update.state.mirrors, []
     update = update._replace(point=(), state=replace(update.state, mirrors=()))
-    brake = Brake(problem.spaces[1]) if stride.solver.lower_lr == "auto" else None
+    brake = StepSizeSafeguard(problem.spaces[1]) if stride.solver.lower_lr == "auto" else None
     for index in range(count):
         loss, gradient = problem.plain((x, y), index)
         gradient = brake(gradient) if brake else gradient

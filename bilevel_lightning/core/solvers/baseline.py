@@ -19,7 +19,7 @@ from .stability.oscillation import WatchedState, advise, bouncing, watch
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rival(Solver):
+class BaselineSolver(Solver):
     """A rule for a shared lower network, with Euclidean steps unless it says otherwise.
 
     One without a spectrum warns of too large a `lower_lr` when y goes to and fro in moves that no longer shrink.

@@ -13,8 +13,8 @@ from ..problems import SharedProblem
 from ..seeds import derive_seed, host_generator
 from ..vectors import Point, ratio
 from .base import SolverState, Stride, Update
-from .baseline import Rival, descend, logs
-from .estimators import Estimate, Memory, Past, SharedEstimator
+from .baseline import BaselineSolver, descend, logs
+from .estimators import GradientEstimate, Memory, Past, SharedEstimator
 from .stability.oscillation import WatchedState
 
 _FIRST_ORDER = ("direct", "upper_grad", "lower_grad")
@@ -37,7 +37,7 @@ def _damped(point: Point, moved: Point, damping: float) -> Point:
     return tuple(before.lerp(after, damping) for before, after in zip(point, moved, strict=True))
 
 
-def _follow(estimate: Estimate, point: Point, state: WatchedState, stride: Stride, damping: float) -> Update:
+def _follow(estimate: GradientEstimate, point: Point, state: WatchedState, stride: Stride, damping: float) -> Update:
     diagnostics = {name: value for name, value in estimate.diagnostics.items() if "/" in name}
     diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
     moved = _damped(point, descend(stride, point, *estimate.gradients), damping)
@@ -45,7 +45,7 @@ def _follow(estimate: Estimate, point: Point, state: WatchedState, stride: Strid
 
 
 @dataclass(frozen=True, kw_only=True)
-class MGBiO(Rival):
+class MGBiO(BaselineSolver):
     """A rival from Huang (2023), which is `AdaPAG` with damped steps in the place of adaptive ones.
 
     Choose it to see what the adaptive steps add. With w the hypergradient and v the lower gradient, a step is
@@ -77,7 +77,7 @@ class MGBiO(Rival):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Falling(Rival):
+class _Falling(BaselineSolver):
     """The rivals whose steps shrink along the run.
 
     Args:

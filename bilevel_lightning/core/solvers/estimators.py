@@ -30,7 +30,7 @@ class Past(NamedTuple):
 
 
 @dataclass
-class Estimate:
+class GradientEstimate:
     """One step's gradients. Every worker holds the same one."""
 
     gradients: Point  # (w, v) or (w,)
@@ -43,9 +43,9 @@ class Estimate:
 class Estimator(Protocol):
     """A problem that also gives the paper's estimates."""
 
-    def large(self, point: Point, guess: Tensor | None = None) -> Estimate: ...
+    def large(self, point: Point, guess: Tensor | None = None) -> GradientEstimate: ...
 
-    def small(self, point: Point, past: Past) -> Estimate: ...
+    def small(self, point: Point, past: Past) -> GradientEstimate: ...
 
 
 def _recur(
@@ -84,16 +84,16 @@ def _recur(
 class EpisodicEstimator(EpisodicProblem):
     """The recursion on w."""
 
-    def large(self, point: Point, guess: Tensor | None = None) -> Estimate:
+    def large(self, point: Point, guess: Tensor | None = None) -> GradientEstimate:
         return self._estimate(self.hypergradient(point), {})
 
-    def small(self, point: Point, past: Past) -> Estimate:
+    def small(self, point: Point, past: Past) -> GradientEstimate:
         return self._estimate(*_recur(self, self._part, point, past, ["hypergradient"], 1))
 
-    def _estimate(self, totals: Sequence[Tensor], moments: dict[str, Tensor]) -> Estimate:
+    def _estimate(self, totals: Sequence[Tensor], moments: dict[str, Tensor]) -> GradientEstimate:
         hypergradient, means = totals
         diagnostics = dict(zip(self.names, means, strict=True)) | moments
-        return Estimate((hypergradient,), {"hypergradient": hypergradient}, diagnostics)
+        return GradientEstimate((hypergradient,), {"hypergradient": hypergradient}, diagnostics)
 
 
 class SharedEstimator(SharedProblem):
@@ -102,7 +102,7 @@ class SharedEstimator(SharedProblem):
     Workers average first and project afterwards: the mean of their own solutions is another number.
     """
 
-    def large(self, point: Point, guess: Tensor | None = None) -> Estimate:
+    def large(self, point: Point, guess: Tensor | None = None) -> GradientEstimate:
         upper_loss, direct, upper_grad = self.upper(point, summed=False)
         curvature = self.curvature(point, summed=False)
         upper_grad, direct, upper_loss = curvature.total([upper_grad], [direct, upper_loss])
@@ -120,7 +120,7 @@ class SharedEstimator(SharedProblem):
         estimate.eigenvalues, estimate.curvature = solution.eigenvalues, solution.curvature
         return estimate
 
-    def small(self, point: Point, past: Past) -> Estimate:
+    def small(self, point: Point, past: Past) -> GradientEstimate:
         if self.projection.keep == 0:
             return self._with_the_same_solution(point, past)
         basis, names = past.memory["basis"], ("lower_grad", "upper_grad", "direct", "hessian", "cross")
@@ -135,7 +135,7 @@ class SharedEstimator(SharedProblem):
         estimate.memory |= {name: value for name, value in past.memory.items() if name == "guess"}
         return estimate
 
-    def _with_the_same_solution(self, point: Point, past: Past) -> Estimate:
+    def _with_the_same_solution(self, point: Point, past: Past) -> GradientEstimate:
         """The recursion on v and on w = u − G·z."""
         solved, names = past.memory["guess"], ("lower_grad", "hypergradient")
 
@@ -146,7 +146,7 @@ class SharedEstimator(SharedProblem):
 
         (lower_grad, hypergradient, *losses), moments = _recur(self, evaluate, point, past, names, 1)
         memory = {"lower_grad": lower_grad, "hypergradient": hypergradient, "guess": solved}
-        return Estimate((hypergradient, lower_grad), memory, self._logs(lower_grad, *losses) | moments)
+        return GradientEstimate((hypergradient, lower_grad), memory, self._logs(lower_grad, *losses) | moments)
 
     def _logs(self, lower_grad: Tensor, lower_loss: Tensor, upper_loss: Tensor) -> dict[str, Tensor]:
         norm = self.spaces[1].norm(lower_grad)[0]
@@ -159,13 +159,15 @@ class SharedEstimator(SharedProblem):
 
     def _estimate(
         self, solution: Solution, direct: Tensor, lower_grad: Tensor, lower_loss: Tensor, upper_loss: Tensor
-    ) -> Estimate:
+    ) -> GradientEstimate:
         memory = {"direct": direct, "lower_grad": lower_grad, "upper_grad": solution.upper_grad}
         diagnostics = self._logs(lower_grad, lower_loss, upper_loss)
         diagnostics |= {f"projection/{name}": value for name, value in solution.diagnostics.items()}
         if solution.mu is not None:
             memory["mu"], diagnostics["projection/mu"] = solution.mu, solution.mu[0]
-        return Estimate((direct - solution.correction, lower_grad), memory | solution.subspace._asdict(), diagnostics)
+        return GradientEstimate(
+            (direct - solution.correction, lower_grad), memory | solution.subspace._asdict(), diagnostics
+        )
 
 
 @dataclass(frozen=True)
@@ -255,7 +257,7 @@ class PaperStep(Solver):
 Solver._paper_step = PaperStep
 
 
-def _with_lower_lr(state: PaperState, estimate: Estimate, length: Tensor) -> PaperState:
+def _with_lower_lr(state: PaperState, estimate: GradientEstimate, length: Tensor) -> PaperState:
     """Where the loss is flat, a step is still no longer than y itself, or than 1."""
     assert estimate.curvature is not None
     steepness = estimate.diagnostics["solver/lower_grad_norm"] / length.clamp_min(1)

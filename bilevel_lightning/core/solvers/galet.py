@@ -6,12 +6,12 @@ from ..errors import Checks
 from ..problems import SharedProblem
 from ..vectors import Point, ratio
 from .base import Stride, Update
-from .baseline import Rival, logs
+from .baseline import BaselineSolver, logs
 from .stability.oscillation import WatchedState
 
 
 @dataclass(frozen=True, kw_only=True)
-class GALET(Rival):
+class GALET(BaselineSolver):
     """A rival from Xiao, Lu and Chen (2023), which finds the hypergradient by least squares.
 
     Choose it for a small problem whose lower Hessian is singular. y takes N steps. Then, from s = 0,

@@ -15,8 +15,8 @@ from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..unrolling.optimizers import DifferentiableOptimizer, Moments, as_torch_optimizer
-from ..unrolling.reverse_pass import Derivative, GrowthLimit, Rule, Stage, Sweep, Training
-from ..unrolling.state_store import Shelf
+from ..unrolling.reverse_pass import Derivative, GrowthLimit, ReversePass, Rule, Stage, Training
+from ..unrolling.state_store import StateStore
 from ..vectors import Point
 from .base import Solver, SolverState, Stride, Update, check_common
 
@@ -150,9 +150,9 @@ class Unrolled(Solver):
         remedy = f"Lower `lower_lr`, now {self.lower_lr:g}, or `lower_steps`"
         if as_torch_optimizer(self.lower_mirror).name != "SGD":
             remedy += f", or raise `root_eps`, now {self.root_eps:g}, to {max(100 * self.root_eps, 1e-6):g}"
-        shelf = problem.shelf if self.on_disk else Shelf()
+        shelf = problem.shelf if self.on_disk else StateStore()
         training = Training(first, self._rule(stride, first.y), self.lower_steps)
-        sweep = Sweep(problem, point[0], training, shelf, GrowthLimit(self.most_growth, remedy))
+        sweep = ReversePass(problem, point[0], training, shelf, GrowthLimit(self.most_growth, remedy))
         return sweep.run(repr((self, stride.step, stride.factor, problem.seed, problem.rates, problem.clip)))
 
     def _rule(self, stride: Stride, like: Tensor) -> Rule:

@@ -9,12 +9,12 @@ from ..errors import Checks
 from ..problems import SharedProblem
 from ..vectors import Point, ratio
 from .base import SolverState, Stride, Update
-from .baseline import Rival, descend, logs, scaled
+from .baseline import BaselineSolver, descend, logs, scaled
 from .stability.oscillation import WatchedState
 
 
 @dataclass(frozen=True, kw_only=True)
-class BOME(Rival):
+class BOME(BaselineSolver):
     """A rival from Liu et al. (2022), which needs only first derivatives.
 
     Choose it for losses that have no second derivative. It descends the upper loss while it closes the gap q = g(x, y)
@@ -68,7 +68,7 @@ class PenaltyState(WatchedState):
 
 
 @dataclass(frozen=True, kw_only=True)
-class VPBGD(Rival):
+class VPBGD(BaselineSolver):
     """A rival from Shen and Chen (2023), which needs only first derivatives. With a `batch` it is V-PBSGD.
 
     Choose it for cheap steps when a rough answer will do. It adds to the upper loss a rising penalty on the gap q =

@@ -16,7 +16,7 @@ from ..errors import NonFiniteError
 from ..problems import SharedProblem
 from ..trees import Tree, map_tensors
 from .optimizers import Moments
-from .state_store import Shelf
+from .state_store import StateStore
 
 _VECTORS = 3  # in a stage of Adam's
 _FEW_LEGS, _LONG_LEG = 6, 40  # a training has no more legs than the first, unless they would be longer than the second
@@ -107,8 +107,10 @@ def _divided(steps: range, size: int) -> list[range]:
     return [steps[first : first + size] for first in range(0, len(steps), size)]
 
 
-class Sweep:
-    def __init__(self, problem: SharedProblem, x: Tensor, training: Training, shelf: Shelf, limit: GrowthLimit) -> None:
+class ReversePass:
+    def __init__(
+        self, problem: SharedProblem, x: Tensor, training: Training, shelf: StateStore, limit: GrowthLimit
+    ) -> None:
         self.problem, self.x, self.shelf, self._limit = problem, x, shelf, limit
         self.first, self.rule, self.steps = training
         self._spacing = spacing_for(self.steps, self.first.y.nbytes)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ..trees import Tree
 
 
-class Shelf:
+class StateStore:
     """This one is in memory. Another may outlast the process, and then all workers make each call together."""
 
     def __init__(self) -> None:

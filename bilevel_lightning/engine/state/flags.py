@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ...core.devices import uploaded
-from ..metrics import Notes
+from ..metrics import LossLogger
 
 
 @dataclass
-class Ballot:
+class SyncedFlags:
     """
     Attributes:
         votes: This worker's, such as a signal or the time spent. All workers set the same keys.
@@ -21,10 +21,10 @@ class Ballot:
     tally: dict[str, float] = field(default_factory=dict)
 
 
-class Count:
+class FlagReducer:
     """One step's count. Every all-reduce carries the votes anew, so a signal in mid-step is known at its end."""
 
-    def __init__(self, ballot: Ballot, like: Tensor, notes: Notes) -> None:
+    def __init__(self, ballot: SyncedFlags, like: Tensor, notes: LossLogger) -> None:
         self._ballot, self._like, self._notes = ballot, like, notes
         self._names = list(self._votes())
         self._cast: tuple[list[float], Tensor] | None = None

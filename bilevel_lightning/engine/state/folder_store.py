@@ -9,7 +9,7 @@ import torch
 
 from ...core.errors import BilevelError
 from ...core.trees import Tree, map_tensors
-from ...core.unrolling.state_store import Shelf
+from ...core.unrolling.state_store import StateStore
 from ...parallel.collectives import first_object
 from ...parallel.replicas import digest
 from ...runtime.logging import remark
@@ -20,7 +20,7 @@ from ..variables import Placement
 _IDENTITY = "identity"
 
 
-class FolderShelf(Shelf):
+class FolderStateStore(StateStore):
     """Only the first worker touches the folder, and hands on what it reads. `data` names the run's data."""
 
     def __init__(self, folder: Path, data: str, placement: Placement) -> None:

@@ -7,9 +7,9 @@ from torch import nn
 
 from ...core.errors import BilevelError
 from ...core.solvers.base import Solver
-from ...core.solvers.baseline import Rival
+from ...core.solvers.baseline import BaselineSolver
 from ...parallel.sharding.checkpointing import packed, unpacked
-from ...parallel.sharding.local_shards import Layout
+from ...parallel.sharding.local_shards import ShardLayout
 from ..engine import StepEngine
 from ..variables import Groups, trainable_names
 
@@ -27,11 +27,11 @@ def _layout(solver: Solver, groups: Groups) -> Entry:
     }
 
 
-def _resharded(engine: StepEngine, entry: Entry, convert: Callable[[Entry, Solver, Layout, int], Entry]) -> Entry:
+def _resharded(engine: StepEngine, entry: Entry, convert: Callable[[Entry, Solver, ShardLayout, int], Entry]) -> Entry:
     if (shards := engine.placement.shards) is None:
         return entry
     groups = engine.objective.groups
-    return convert(entry, engine.solver, Layout(groups[-1], shards.mesh), len(groups) - 1)
+    return convert(entry, engine.solver, ShardLayout(groups[-1], shards.mesh), len(groups) - 1)
 
 
 def training_entry(engine: StepEngine) -> Entry:
@@ -54,7 +54,9 @@ def resume(engine: StepEngine, entry: Entry, solver_name: str) -> None:
     solver, names = engine.solver, trainable_names(engine.objective.layers)
     entry, now = {"trainable": (names, names)} | entry, type(solver).__name__
     # The rivals' states have the same fields with other meanings.
-    if not entry["solver"].keys() <= vars(solver.State()).keys() or (isinstance(solver, Rival) and solver_name != now):
+    if not entry["solver"].keys() <= vars(solver.State()).keys() or (
+        isinstance(solver, BaselineSolver) and solver_name != now
+    ):
         raise BilevelError(
             f"The checkpoint has the solver {solver_name}, and this module has {now}. Resume with the same solver, or "
             "load only its `state_dict` and start a new run."

@@ -12,7 +12,7 @@ from ...core.vectors import Point
 from ...runtime.compilation import Choice, Compiler
 from ..diagnostics import Diagnostics
 from ..metrics import Metrics
-from .flags import Ballot
+from .flags import SyncedFlags
 
 _GROWTH_INTERVAL = 2000  # steps
 
@@ -74,7 +74,7 @@ class RunState:
 
     solver: SolverState
     metrics: Metrics = field(default_factory=Metrics)
-    ballot: Ballot = field(default_factory=Ballot)
+    ballot: SyncedFlags = field(default_factory=SyncedFlags)
     spent: float = 0.0
     last_iterate: Point | None = None
     trainable: list[str] = field(default_factory=list)

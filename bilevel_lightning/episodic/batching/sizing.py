@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ..inputs import tensors
-from ..methods.base import Method, Task
+from ..methods.base import Method, StackProblem
 
 CPU_MICRO_BATCH, GPU_MICRO_BATCH = 2, 16
 
 
-def episodes_that_fit(method: Method, task: Task, memory: int) -> int:
+def episodes_that_fit(method: Method, task: StackProblem, memory: int) -> int:
     """From a task of one episode. The first call measures what a training pass keeps, and drops that pass."""
     batching, numbers = task.network.batching, sum(part.numel() for part in tensors(task.stack[::2]))
     if batching.bytes_per_number is None:

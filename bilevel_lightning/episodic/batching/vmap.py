@@ -171,7 +171,7 @@ def _host_generators() -> tuple[Any, ...]:
     return random.getstate(), state[1].tobytes(), *state[2:]
 
 
-def together(
+def vmap_episodes(
     network: nn.Module, call: Callable[..., Tree], seeds: Sequence[int], device: torch.device, *arguments: Tree
 ) -> Tree:
     """`call` on each episode's part of the arguments. It raises wherever a loop might give another result."""

@@ -15,7 +15,7 @@ from .losses import SummedLoss
 
 
 @dataclass
-class Task:
+class StackProblem:
     """Episodes of one shape, and the module's losses.
 
     The losses take outputs (episodes, samples, width) and targets, and sum the episodes' means.
@@ -63,7 +63,7 @@ class Task:
         return not self.support_targets.is_floating_point()
 
 
-class Outcome(NamedTuple):
+class MethodResult(NamedTuple):
     """A method's training pass over a task. The losses are sums over its episodes."""
 
     surrogate: Tensor  # its gradient in the upper variables is the sum of the hypergradients
@@ -124,13 +124,13 @@ class Method(Described, nn.Module):
     def make_room(self, state_dict: Mapping[str, Any], prefix: str) -> None:
         """Gives it those of such parameters that a checkpoint has under `prefix`."""
 
-    def adaptation(self, task: Task) -> Adaptation:
+    def adaptation(self, task: StackProblem) -> Adaptation:
         """For a task of one episode without queries: what `predict` would apply to them."""
         raise NotImplementedError
 
-    def predict(self, task: Task) -> Tensor:
+    def predict(self, task: StackProblem) -> Tensor:
         """The outputs for the queries, after adapting to the support. It never reads query targets."""
         raise NotImplementedError
 
-    def differentiate(self, task: Task) -> Outcome:
+    def differentiate(self, task: StackProblem) -> MethodResult:
         raise NotImplementedError

@@ -124,11 +124,11 @@ def minimise_rows(losses: Callable[[Tensor], Tensor], start: Tensor, tolerance: 
 
     point, rounding = start, 100 * torch.finfo(start.dtype).eps
     value, gradient = evaluate(point)
-    moves = turns = start.new_zeros(len(start), HISTORY, start.shape[1])
+    s_history = y_history = start.new_zeros(len(start), HISTORY, start.shape[1])
     scale, length = gradient.abs().sum(1, keepdim=True).clamp_min(1).reciprocal(), torch.ones_like(value)
     going = gradient.abs().amax(1, keepdim=True) > tolerance
     for number in range(1, _MOST_TRIALS + 1):
-        move = -length * _inverse_hessian_times(gradient, moves, turns, scale)
+        move = -length * _inverse_hessian_times(gradient, s_history, y_history, scale)
         tried_value, tried_gradient = evaluate(point + move)
         turn = tried_gradient - gradient
         slope, bend = _dots(gradient, move), _dots(turn, move)
@@ -138,9 +138,9 @@ def minimise_rows(losses: Callable[[Tensor], Tensor], start: Tensor, tolerance: 
         point = torch.where(suits, point + move, point)
         value, gradient = torch.where(suits, tried_value, value), torch.where(suits, tried_gradient, gradient)
         learns = suits & (bend > 0)
-        moves, turns = (
+        s_history, y_history = (
             torch.cat([history[:, 1:], torch.where(learns, latest * bend.rsqrt(), 0)[:, None]], 1)
-            for history, latest in ((moves, move), (turns, turn))
+            for history, latest in ((s_history, move), (y_history, turn))
         )
         scale = torch.where(learns, bend / _dots(turn, turn), torch.where(suits, 2 * scale, scale))
         length = torch.where(suits, 1, length * (-slope / bend).nan_to_num(0).clamp(0.1, 0.5))
@@ -155,13 +155,13 @@ def _dots(rows: Tensor, others: Tensor) -> Tensor:
     return (rows * others).sum(1, keepdim=True)
 
 
-def _inverse_hessian_times(gradient: Tensor, moves: Tensor, turns: Tensor, scale: Tensor) -> Tensor:
+def _inverse_hessian_times(gradient: Tensor, s_history: Tensor, y_history: Tensor, scale: Tensor) -> Tensor:
     """The two loops of L-BFGS as two triangular solves. Each move's product with its turn is 1, or both are 0."""
-    overlaps, column = moves @ turns.mT, gradient[..., None]
-    first = torch.linalg.solve_triangular(overlaps, moves @ column, upper=True, unitriangular=True)
-    middle = scale[..., None] * (column - turns.mT @ first)
-    second = torch.linalg.solve_triangular(overlaps.mT, first - turns @ middle, upper=False, unitriangular=True)
-    return (middle + moves.mT @ second)[..., 0]
+    overlaps, column = s_history @ y_history.mT, gradient[..., None]
+    first = torch.linalg.solve_triangular(overlaps, s_history @ column, upper=True, unitriangular=True)
+    middle = scale[..., None] * (column - y_history.mT @ first)
+    second = torch.linalg.solve_triangular(overlaps.mT, first - y_history @ middle, upper=False, unitriangular=True)
+    return (middle + s_history.mT @ second)[..., 0]
 
 
 class HeadProducts:
@@ -197,10 +197,10 @@ class HeadProducts:
         mixed = []
         for vector, image in zip(vectors.unbind(1), images, strict=True):
             direction = vector.reshape(self._head.shape)
-            moves = self._features @ direction
+            logit_changes = self._features @ direction
             if self._chances is not None:
-                moves -= (self._chances * moves).sum(-1, keepdim=True)
-            bent = moves.mul_(self._scales)
+                logit_changes -= (self._chances * logit_changes).sum(-1, keepdim=True)
+            bent = logit_changes.mul_(self._scales)
             torch.addcmul((self._features.mT @ bent).flatten(1), vector, self._penalty, out=image)
             row = (bent @ self._head.mT).baddbmm_(self._slopes, direction.mT).flatten(1)
             if self._learnt:

@@ -20,7 +20,7 @@ from ...core.seeds import host_generator
 from ...core.unrolling.optimizers import as_torch_optimizer
 from ...core.vectors import Space
 from ..inputs import mapped, shapes
-from .base import Adaptation, Method, Outcome, Task
+from .base import Adaptation, Method, MethodResult, StackProblem
 from .head_solvers import HeadProducts, fit_any, fit_logistic, ridge_operator
 from .losses import target_matrix, weighted_targets
 from .unrolling import unroll
@@ -30,7 +30,7 @@ def _logarithm(value: float, learn: bool) -> nn.Parameter:
     return nn.Parameter(torch.tensor(math.log(value)), requires_grad=learn)
 
 
-def _embedded(task: Task) -> Tensor:
+def _embedded(task: StackProblem) -> Tensor:
     """One pass over the episodes, or two if support and queries differ in shape, as padded texts may."""
     network, (support, _, query, _) = task.network, task.stack
     if shapes(support, 2) == shapes(query, 2):
@@ -48,7 +48,7 @@ def _embedded(task: Task) -> Tensor:
     return torch.cat([first, second], 1)
 
 
-class Head(Method):
+class HeadMethod(Method):
     """What goes into a head, and a scale on the queries' class scores."""
 
     shardable = True
@@ -76,7 +76,7 @@ class Head(Method):
         arguments, named = self._built_with
         return name in inspect.signature(type(self).__init__).bind(self, *arguments, **named).arguments
 
-    def _features(self, task: Task) -> tuple[Tensor, Tensor]:
+    def _features(self, task: StackProblem) -> tuple[Tensor, Tensor]:
         """Of the support and the queries."""
         features, shots = self.prepared(_embedded(task)), task.support_targets.shape[1]
         support, query = features.split([shots, features.shape[1] - shots], 1)
@@ -87,10 +87,10 @@ class Head(Method):
             features = F.normalize(features, dim=-1)
         return F.pad(features, (0, 1), value=1.0) if self.bias else features
 
-    def scaled(self, outputs: Tensor, task: Task) -> Tensor:
+    def scaled(self, outputs: Tensor, task: StackProblem) -> Tensor:
         return outputs * self.log_scale.exp() if task.classifies else outputs
 
-    def linear(self, matrix: Tensor, task: Task, offset: Tensor | None = None) -> Adaptation:
+    def linear(self, matrix: Tensor, task: StackProblem, offset: Tensor | None = None) -> Adaptation:
         """Of one head on `prepared` features, before the scale."""
         if self.bias:
             matrix, offset = matrix[:-1], matrix[-1]
@@ -99,7 +99,7 @@ class Head(Method):
         )
 
 
-class LogisticHead(Head):
+class LogisticHead(HeadMethod):
     """The default method, which fits a logistic regression to the backbone's features in each episode.
 
     Choose it for classification unless you have a reason not to. The head W is solved exactly on the features φ:
@@ -147,11 +147,11 @@ class LogisticHead(Head):
         self.log_penalty = _logarithm(penalty, learn_penalty)
         self._fixed += [] if learn_penalty else ["penalty"]
 
-    def _solve(self, support: Tensor, task: Task, rows: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    def _solve(self, support: Tensor, task: StackProblem, rows: tuple[Tensor, Tensor] | None = None) -> Tensor:
         with torch.no_grad(), exact_matmuls():  # under TF32 it would never meet its tolerance
             return self._minimiser(support, task, rows)
 
-    def _minimiser(self, support: Tensor, task: Task, rows: tuple[Tensor, Tensor] | None) -> Tensor:
+    def _minimiser(self, support: Tensor, task: StackProblem, rows: tuple[Tensor, Tensor] | None) -> Tensor:
         support, penalty, targets = support.detach(), self.log_penalty.exp() / task.width, task.support_targets
         if task.custom_lower:
 
@@ -166,19 +166,19 @@ class LogisticHead(Head):
             return ridge_operator(support, weights, penalty) @ wanted
         return fit_logistic(support, wanted, weights, penalty)
 
-    def predict(self, task: Task) -> Tensor:
+    def predict(self, task: StackProblem) -> Tensor:
         support, query = self._features(task)
         return self.scaled(query @ self._solve(support, task), task)
 
-    def adaptation(self, task: Task) -> Adaptation:
+    def adaptation(self, task: StackProblem) -> Adaptation:
         return self.linear(self._solve(self._features(task)[0], task)[0], task)
 
-    def differentiate(self, task: Task) -> Outcome:
+    def differentiate(self, task: StackProblem) -> MethodResult:
         support, query = self._features(task)
         with exact_matmuls():
             return self._implicit_outcome(support, query, task)
 
-    def _implicit_outcome(self, support: Tensor, query: Tensor, task: Task) -> Outcome:
+    def _implicit_outcome(self, support: Tensor, query: Tensor, task: StackProblem) -> MethodResult:
         rows = None if task.custom_lower else weighted_targets(task.support_targets, support, task.width)
         head = self._solve(support, task, rows).requires_grad_()
         outputs = self.scaled(query @ head, task)
@@ -191,11 +191,13 @@ class LogisticHead(Head):
             solution, lower_loss = self._by_autograd(inputs, support.shape, head, upper_grad.flatten(1), task)
         else:
             solution, lower_loss = self._in_closed_form(support, head, rows, upper_grad.flatten(1), task)
-        return Outcome(upper_loss - (inputs * solution.correction).sum(), outputs, upper_loss, lower_loss, solution)
+        return MethodResult(
+            upper_loss - (inputs * solution.correction).sum(), outputs, upper_loss, lower_loss, solution
+        )
 
     @torch.no_grad()
     def _in_closed_form(
-        self, support: Tensor, head: Tensor, rows: tuple[Tensor, Tensor], upper_grad: Tensor, task: Task
+        self, support: Tensor, head: Tensor, rows: tuple[Tensor, Tensor], upper_grad: Tensor, task: StackProblem
     ) -> tuple[Solution, Tensor]:
         penalty, size = self.log_penalty.exp() / task.width, upper_grad.shape[1]
         task.projection.check_size(support[0].numel(), size)
@@ -205,7 +207,7 @@ class LogisticHead(Head):
         return task.projection.decompose_in_place(products.write, upper_grad, generator, Space(size)), products.loss
 
     def _by_autograd(
-        self, inputs: Tensor, shape: torch.Size, head: Tensor, upper_grad: Tensor, task: Task
+        self, inputs: Tensor, shape: torch.Size, head: Tensor, upper_grad: Tensor, task: StackProblem
     ) -> tuple[Solution, Tensor]:
         size, lower_losses = shape[1:].numel(), []
 
@@ -235,7 +237,7 @@ class RidgeHead(LogisticHead):
     squared = True
 
 
-class ANIL(Head):
+class ANIL(HeadMethod):
     """A method that adapts a linear head by a few gradient steps, and differentiates through them.
 
     Choose it as a baseline. `LogisticHead` solves the same head exactly, at about the same cost.
@@ -274,7 +276,7 @@ class ANIL(Head):
         self.steps, self.lr = steps, lr
         self.optimizer = None if optimizer is None else as_torch_optimizer(optimizer)
 
-    def _unrolled(self, support: Tensor, task: Task) -> tuple[Tensor, Tensor]:
+    def _unrolled(self, support: Tensor, task: StackProblem) -> tuple[Tensor, Tensor]:
         start = support.new_zeros(len(support), support.shape[-1], task.width)
         with exact_matmuls():
             (head,), lower_loss = unroll(
@@ -286,24 +288,24 @@ class ANIL(Head):
             )
         return head, lower_loss
 
-    def _adapt(self, task: Task) -> tuple[Tensor, Tensor]:
+    def _adapt(self, task: StackProblem) -> tuple[Tensor, Tensor]:
         support, query = self._features(task)
         head, lower_loss = self._unrolled(support, task)
         return self.scaled(query @ head, task), lower_loss
 
-    def adaptation(self, task: Task) -> Adaptation:
+    def adaptation(self, task: StackProblem) -> Adaptation:
         return self.linear(self._unrolled(self._features(task)[0], task)[0][0], task)
 
-    def predict(self, task: Task) -> Tensor:
+    def predict(self, task: StackProblem) -> Tensor:
         return self._adapt(task)[0]
 
-    def differentiate(self, task: Task) -> Outcome:
+    def differentiate(self, task: StackProblem) -> MethodResult:
         outputs, lower_loss = self._adapt(task)
         upper_loss = task.upper_loss(outputs, task.query_targets)
-        return Outcome(upper_loss, outputs, upper_loss, lower_loss)
+        return MethodResult(upper_loss, outputs, upper_loss, lower_loss)
 
 
-class ProtoNet(Head):
+class ProtoNet(HeadMethod):
     """A method that gives a query the class whose mean features are nearest, as prototypical networks do.
 
     Choose it as a strong and cheap baseline for classification. It has no lower problem to solve.
@@ -323,7 +325,7 @@ class ProtoNet(Head):
     def __init__(self, scale: float = 3.0, learn_scale: bool = True, normalize: bool = True) -> None:
         super().__init__(scale, learn_scale, normalize, bias=False)
 
-    def _linear(self, support: Tensor, task: Task) -> tuple[Tensor, Tensor]:
+    def _linear(self, support: Tensor, task: StackProblem) -> tuple[Tensor, Tensor]:
         """A query's own length is the same for every class, and is left out."""
         if not task.classifies or task.custom_lower:
             raise BilevelError("ProtoNet only classifies, and has no lower loss. Use RidgeHead, ANIL, IMAML or MAML.")
@@ -331,16 +333,16 @@ class ProtoNet(Head):
         prototypes = members.mT @ support / members.sum(1).clamp_min(1).unsqueeze(-1)
         return 2 * prototypes.mT, -prototypes.square().sum(-1).unsqueeze(1)
 
-    def predict(self, task: Task) -> Tensor:
+    def predict(self, task: StackProblem) -> Tensor:
         support, query = self._features(task)
         matrix, offset = self._linear(support, task)
         return self.scaled(query @ matrix + offset, task)
 
-    def adaptation(self, task: Task) -> Adaptation:
+    def adaptation(self, task: StackProblem) -> Adaptation:
         matrix, offset = self._linear(self._features(task)[0], task)
         return self.linear(matrix[0], task, offset[0, 0])
 
-    def differentiate(self, task: Task) -> Outcome:
+    def differentiate(self, task: StackProblem) -> MethodResult:
         outputs = self.predict(task)
         upper_loss = task.upper_loss(outputs, task.query_targets)
-        return Outcome(upper_loss, outputs, upper_loss, torch.zeros_like(upper_loss))
+        return MethodResult(upper_loss, outputs, upper_loss, torch.zeros_like(upper_loss))

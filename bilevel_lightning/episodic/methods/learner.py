@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from ...core.derivatives import hides
 from ...core.errors import BilevelError, Checks
 from ..inputs import Inputs, rows
-from .base import Adaptation, Task
-from .heads import Head
+from .base import Adaptation, StackProblem
+from .heads import HeadMethod
 
 
-class WholeNetwork(Head):
+class WholeNetwork(HeadMethod):
     batched = False
     shardable = False
 
@@ -44,11 +44,11 @@ class WholeNetwork(Head):
     def inner_solution(self, learner: "Learner") -> Sequence[Tensor]:
         raise NotImplementedError
 
-    def predict(self, task: Task) -> Tensor:
+    def predict(self, task: StackProblem) -> Tensor:
         learner = Learner(task, self)
         return self.scaled(learner.query_outputs(self.inner_solution(learner)), task)
 
-    def adaptation(self, task: Task) -> Adaptation:
+    def adaptation(self, task: StackProblem) -> Adaptation:
         learner = Learner(task, self)
         weights = [weight[0] for weight in self.inner_solution(learner)]
         head = self.linear(weights[-1] * task.width**0.5, task) if self.head else Adaptation({})
@@ -68,7 +68,7 @@ class Learner:
         others: The trainable weights that do not adapt.
     """
 
-    def __init__(self, task: Task, method: WholeNetwork) -> None:
+    def __init__(self, task: StackProblem, method: WholeNetwork) -> None:
         self._task, self._method, count = task, method, len(task.seeds)
         named = {
             name: weight.expand(count, *weight.shape) if count > 1 else weight.unsqueeze(0)

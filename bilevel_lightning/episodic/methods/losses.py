@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from ...core.derivatives import require_scalar
 from ...core.errors import BilevelError
-from ...engine.metrics import Notes
+from ...engine.metrics import LossLogger
 from ...runtime.logging import warn
 from ...runtime.randomness import reseed
 
@@ -85,7 +85,7 @@ def _array_loss(outputs: Tensor, targets: Tensor) -> Tensor:
 
 
 Loss = Callable[[Tensor, Tensor], Tensor]
-Form = Callable[[Tensor, Tensor], Tensor]
+EpisodeSpec = Callable[[Tensor, Tensor], Tensor]
 """Gives one episode's outputs the shape that a loss takes. It also gets the targets."""
 
 
@@ -116,8 +116,8 @@ class SummedLoss:
     kind: str
     seeds: Sequence[int]
     column: bool
-    notes: Notes
-    forms: dict[Hashable, Form]
+    notes: LossLogger
+    forms: dict[Hashable, EpisodeSpec]
 
     def of_episode(self, index: int) -> "SummedLoss":
         return replace(self, seeds=self.seeds[index : index + 1])
@@ -134,10 +134,10 @@ class SummedLoss:
             raise BilevelError(f"The {self.kind} loss does not depend on `outputs`. Compute it from them.")
         return total.sum()
 
-    def _form(self, outputs: Tensor, targets: Tensor) -> Form:
+    def _form(self, outputs: Tensor, targets: Tensor) -> EpisodeSpec:
         """A loss may be written for flat rows, for the backbone's own shape, or for that of the targets."""
         tokens = outputs.ndim == 3 and are_arrays(targets) and outputs.shape[:2] == targets.shape
-        forms: list[Form] = [_as_given, _flat] if tokens else [_flat, _as_given]
+        forms: list[EpisodeSpec] = [_as_given, _flat] if tokens else [_flat, _as_given]
         forms += [_like_targets] if outputs.numel() == targets.numel() else []
         by_shape = {form(outputs, targets).shape: form for form in reversed(forms)}
         forms = [form for form in forms if form in by_shape.values()]
@@ -148,14 +148,14 @@ class SummedLoss:
             self.forms[key] = self._fitting(forms, outputs, targets)
         return self.forms[key]
 
-    def _fitting(self, forms: list[Form], outputs: Tensor, targets: Tensor) -> Form:
-        values: dict[Form, Tensor] = {}
+    def _fitting(self, forms: list[EpisodeSpec], outputs: Tensor, targets: Tensor) -> EpisodeSpec:
+        values: dict[EpisodeSpec, Tensor] = {}
         crossing = []
         for form in forms:
             watch, trial = _Broadcasts(len(outputs)), form(outputs, targets).detach().clone().requires_grad_()
             reseed(self.seeds[0], outputs.device)
             quiet = warnings.catch_warnings(action="ignore")
-            with suppress(Exception), self.notes.taking(0), torch.enable_grad(), quiet, watch:
+            with suppress(Exception), self.notes.recording(0), torch.enable_grad(), quiet, watch:
                 values[form] = require_scalar(self.loss(trial.clone(), targets.clone()), self.kind).detach()
             crossing += [form] if watch.crossed else []
         # If none works, the real call raises the loss's own error, on the shape that the backbone gave.

@@ -13,7 +13,7 @@ from ...core.hypergradient import solve_batch
 from ...core.mirrors import TorchOptimizer
 from ...core.unrolling.optimizers import as_torch_optimizer
 from ...runtime.precision import working_like
-from .base import Outcome, Task
+from .base import MethodResult, StackProblem
 from .learner import Learner, WholeNetwork
 from .unrolling import unroll
 
@@ -114,14 +114,14 @@ class MAML(WholeNetwork):
     def inner_solution(self, learner: Learner) -> Sequence[Tensor]:
         return self._unrolled(learner)[0]
 
-    def differentiate(self, task: Task) -> Outcome:
+    def differentiate(self, task: StackProblem) -> MethodResult:
         learner = Learner(replace(task, network=replace(task.network, twice=not self.first_order)), self)
         weights, lower_loss = self._unrolled(learner)
         outputs = self.scaled(learner.query_outputs(weights), task)
         if self.first_order:
             learner.require_reach(outputs, learner.names)
         upper_loss = task.upper_loss(outputs, task.query_targets)
-        return Outcome(upper_loss, outputs, upper_loss, lower_loss)
+        return MethodResult(upper_loss, outputs, upper_loss, lower_loss)
 
 
 def _key(name: str) -> str:
@@ -204,7 +204,7 @@ class IMAML(WholeNetwork):
             point = point.addcmul(slope, -lr).lerp_(centre, 1 - 1 / (1 + lr * self.penalty))
         return [view.detach() for view in _parts(point, learner.start)]
 
-    def differentiate(self, task: Task) -> Outcome:
+    def differentiate(self, task: StackProblem) -> MethodResult:
         network = replace(task.network)
         learner = Learner(replace(task, network=network), self)
         weights = [weight.requires_grad_() for weight in self.inner_solution(learner)]
@@ -236,4 +236,4 @@ class IMAML(WholeNetwork):
         hypergradient = torch.cat(
             [-solution.correction[:, :size] * used, slopes[:, size:] - solution.correction[:, size:]], 1
         )
-        return Outcome(upper_loss + (upper * hypergradient).sum(), outputs, upper_loss, lower_losses[0], solution)
+        return MethodResult(upper_loss + (upper * hypergradient).sum(), outputs, upper_loss, lower_losses[0], solution)

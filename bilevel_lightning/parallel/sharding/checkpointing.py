@@ -26,13 +26,13 @@ from ...storage.checkpoint_folder import JOINED
 from ...storage.checkpoint_format import CheckpointDict, CheckpointWriteError, DamagedCheckpointError, verify_file
 from ...storage.files import partial_of, put_in_place, remove, sync
 from ..collectives import all_objects
-from .local_shards import Layout, distributed, piece_of, rows
+from .local_shards import ShardLayout, distributed, piece_of, rows
 
 _Convert = Callable[[Any, int | None], Any]
 """Gets a vector of the sharded space and `None`, or what belongs to one parameter and that one's number."""
 
 
-def packed(training: CheckpointDict, solver: Solver, layout: Layout, group: int) -> CheckpointDict:
+def packed(training: CheckpointDict, solver: Solver, layout: ShardLayout, group: int) -> CheckpointDict:
     """A checkpoint's training entry, with the vectors of the sharded `group` as distributed tensors."""
 
     def pack(local: Tensor, index: int | None) -> CheckpointDict:
@@ -59,7 +59,7 @@ def packed(training: CheckpointDict, solver: Solver, layout: Layout, group: int)
     return training
 
 
-def unpacked(training: CheckpointDict, solver: Solver, layout: Layout, group: int) -> CheckpointDict:
+def unpacked(training: CheckpointDict, solver: Solver, layout: ShardLayout, group: int) -> CheckpointDict:
     """The same with this worker's flat pieces, from a sharded checkpoint or an ordinary one."""
 
     def unpack(stored: Any, index: int | None) -> Tensor:
@@ -147,7 +147,7 @@ def save_pieces(
 ) -> None:
     """The folder takes the place of `path` only once it is whole and on the disk."""
     partial, first = partial_of(path), dist.get_rank() == 0
-    (outline, tensors), writer = folders.outlined(checkpoint), folders.Writer(partial)
+    (outline, tensors), writer = folders.outlined(checkpoint), folders.ShardWriter(partial)
 
     def begin() -> None:
         remove(partial)
@@ -195,5 +195,5 @@ def load_pieces(checkpoint: CheckpointDict, path: Path, mesh: DeviceMesh, *, wei
 
     checkpoint = folders.filled(checkpoint, allocate)
     if tensors:
-        dcp.load(tensors, storage_reader=folders.Reader(path))
+        dcp.load(tensors, storage_reader=folders.ShardReader(path))
     return checkpoint

@@ -48,7 +48,7 @@ def sharded_like(weights: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[
     }
 
 
-class Layout:
+class ShardLayout:
     """Which coordinates of some parameters this worker answers for.
 
     A parameter that every worker holds whole is cut too, as a flat vector. So each coordinate has one owner.

@@ -20,8 +20,11 @@ from ..monitoring import TRAINING_GROUPS, monitored
 from ..preemption.signals import Preempted, agreed_signal
 from .saver import Saver
 
+STATE_KEY = "Keeper"
+"""The key of the callback's state in every stored checkpoint, so it must not change."""
 
-class Keeper(Checkpoint):
+
+class RunCheckpoint(Checkpoint):
     """Saves after each validation, on a timer and at a signal: always between two steps.
 
     The best weights are part of its state, so that `last.ckpt` alone is enough to go on.
@@ -41,6 +44,10 @@ class Keeper(Checkpoint):
         self._first_step, self._saved_at = 0, time.monotonic()
         self._waited = self._start_is_written = False
         self._sharded: Any = None  # the module, when its checkpoint is loaded after the fit has started
+
+    @property
+    def state_key(self) -> str:
+        return STATE_KEY
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best, "budget": self.budget, "validated_later": self.validated_later, "start": self.start}

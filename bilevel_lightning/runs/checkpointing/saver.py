@@ -16,7 +16,7 @@ from ...storage.checkpoints import without_frozen
 from ...training.checkpointing import Recipient
 from ...training.requirements import wants_shards
 from ..folder import RunFolder
-from .writer import FrozenWeights, Order, Writer, bytes_in, snapshot
+from .writer import CheckpointWriter, FrozenWeights, WriteRequest, bytes_in, snapshot
 
 BACKGROUND_BYTES = 2**25  # a smaller checkpoint is written before training goes on
 
@@ -33,7 +33,7 @@ class Saver:
 
     def __init__(self, trainer: Trainer, folder: RunFolder, state: RunState) -> None:
         self._trainer, self._folder, self._state = trainer, folder, state
-        self._writer = Writer(sharded=wants_shards(trainer))
+        self._writer = CheckpointWriter(sharded=wants_shards(trainer))
         self._ordered: list[tuple[Path, int, float]] = []  # with the step, and how long training was held up
         self.last_is_whole, self.saved_step, self.seconds = True, -1, 0.0
         self.listeners: list[Callable[[Path], None]] = []
@@ -89,7 +89,7 @@ class Saver:
         if not waits:  # a solver never alters a state that it has given out
             checkpoint = snapshot(checkpoint, settled=[kept, vars(self._state.solver)])
         keep_as = folder.previous if path == folder.last and self.last_is_whole else None
-        self._writer.submit(Order(path, checkpoint, keep_as, apart))
+        self._writer.submit(WriteRequest(path, checkpoint, keep_as, apart))
         return waits
 
     def finish(self, *, required: bool = False) -> None:

@@ -104,7 +104,7 @@ def _equal(weight: object, kept: Tensor) -> bool:
     return weight is kept or torch.equal(_local(weight).cpu(), _local(kept))
 
 
-class Order(NamedTuple):
+class WriteRequest(NamedTuple):
     """
     Attributes:
         keep_as: Where the checkpoint goes that it replaces.
@@ -117,20 +117,20 @@ class Order(NamedTuple):
     frozen: tuple[Path, CheckpointDict] | None = None
 
 
-class Outcome(NamedTuple):
+class WriteResult(NamedTuple):
     error: str | None
     seconds: float
 
 
-class Writer:
+class CheckpointWriter:
     """Under sharding every worker has one, and gives it the same orders. Otherwise only the first does."""
 
     def __init__(self, *, sharded: bool) -> None:
         self._sharded, self._thread = sharded, ThreadPoolExecutor(1, "checkpoints")
         self._group: dist.ProcessGroup | None = None
-        self._pending: deque[Future[Outcome]] = deque()
+        self._pending: deque[Future[WriteResult]] = deque()
 
-    def submit(self, order: Order) -> None:
+    def submit(self, order: WriteRequest) -> None:
         """Nothing may change its tensors any more."""
         if self._sharded and self._group is None:  # the training's own is busy, and may not reach the host
             self._group = group_on_the_host()
@@ -139,7 +139,7 @@ class Writer:
     def is_idle(self) -> bool:
         return all(future.done() for future in self._pending)
 
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[WriteResult]:
         """Of all orders since the last call. It waits for them."""
         return [self._pending.popleft().result() for _ in range(len(self._pending))]
 
@@ -147,7 +147,7 @@ class Writer:
         """What was ordered is still written, unless that needs workers which may be gone."""
         self._thread.shutdown(wait=not self._sharded, cancel_futures=self._sharded)
 
-    def _carry_out(self, order: Order) -> Outcome:
+    def _carry_out(self, order: WriteRequest) -> WriteResult:
         began = time.monotonic()
         try:
             if order.frozen is not None and not self._is_there(order.frozen[0]):
@@ -155,8 +155,8 @@ class Writer:
                 began = time.monotonic()  # no later save takes that time
             self._write(order.path, order.checkpoint, order.keep_as)
         except CheckpointWriteError as failure:
-            return Outcome(failure.cause, time.monotonic() - began)
-        return Outcome(None, time.monotonic() - began)
+            return WriteResult(failure.cause, time.monotonic() - began)
+        return WriteResult(None, time.monotonic() - began)
 
     def _is_there(self, path: Path) -> bool:
         """By the first worker, since a network's file system may show the others a late picture."""

@@ -30,7 +30,7 @@ def wandb_run_id(folder: RunFolder) -> str:
     return os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4)
 
 
-class Dashboard(Callback):
+class WandbCallback(Callback):
     """Add it on the first worker only. It makes no collective call."""
 
     def __init__(self, logger: WandbLogger, folder: RunFolder, state: RunState) -> None:

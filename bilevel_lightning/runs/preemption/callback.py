@@ -16,10 +16,10 @@ import torch.distributed as dist
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
-from ...data.batches import Step
-from ...engine.state.flags import Ballot
+from ...data.batches import StepBatch
+from ...engine.state.flags import SyncedFlags
 from ...parallel.collectives import all_objects, group_on_the_host
-from ..checkpointing.callback import Keeper
+from ..checkpointing.callback import RunCheckpoint
 from .signals import SIGNALS, Preempted, agreed_signal
 
 NOTICE_SECONDS = 120.0  # that `scripts/slurm.sbatch` asks for
@@ -51,7 +51,7 @@ def notice_for(save: float, validation: float) -> int:
     return 30 * math.ceil((_MARGIN * (2 * save + validation) + 30) / 30)
 
 
-class Timekeeper(Callback):
+class PreemptionCallback(Callback):
     """Measures steps and validations, and asks before each pass of a long step whether to give it up.
 
     Args:
@@ -61,7 +61,7 @@ class Timekeeper(Callback):
         closing: Those that the loggers may take after the last checkpoint.
     """
 
-    def __init__(self, keeper: Keeper, ballot: Ballot, notice: float | None, closing: float) -> None:
+    def __init__(self, keeper: RunCheckpoint, ballot: SyncedFlags, notice: float | None, closing: float) -> None:
         self._keeper, self._ballot, self._notice, self._closing = keeper, ballot, notice, closing
         self._steps: deque[float] = deque(maxlen=_REMEMBERED_STEPS)
         self._validation = self._began = 0.0
@@ -81,7 +81,7 @@ class Timekeeper(Callback):
         self._began = time.monotonic()
         # Several workers need a message for each question, which short steps are spared.
         asks = trainer.world_size == 1 or self._ballot.tally.get("long steps", 1.0)
-        if asks and isinstance(batch, Step):
+        if asks and isinstance(batch, StepBatch):
             batch.watch(partial(self._ask, trainer))
         if self._end is not None and self._steps and not self._ballot.votes[signal.SIGUSR1.name]:
             self._stop_before(self._end, trainer)

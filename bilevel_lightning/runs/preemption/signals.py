@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
-from ...engine.state.flags import Ballot
+from ...engine.state.flags import SyncedFlags
 
 # The first of these that any worker got decides how the run ends.
 SIGNALS = (signal.SIGINT, signal.SIGUSR1, signal.SIGTERM)
@@ -41,7 +41,7 @@ class Preempted(SystemExit):
 class SignalFlags(Callback):
     """Puts each signal on the ballot, so that all workers know of it by the end of the step."""
 
-    def __init__(self, ballot: Ballot) -> None:
+    def __init__(self, ballot: SyncedFlags) -> None:
         self._ballot = ballot
         self._mask: set[int | signal.Signals] = set()
 

@@ -16,7 +16,7 @@ from support.references import flat_parameters
 
 import bilevel_lightning as bl
 from bilevel_tasks import Classifier, ImageFolder, Pretrained, TextEpisodes
-from bilevel_tasks.fewshot.episode_spec import Drawing, Member, arranged
+from bilevel_tasks.fewshot.episode_spec import EpisodeSampler, Member, arranged
 
 FORM = {"ways": 2, "queries": 2, "val_episodes": 6, "test_episodes": 9, "cache_dir": "cache"}
 
@@ -96,7 +96,7 @@ def test_two_workers_end_as_one_does(config, more, cli, request):
 def test_varying_episodes_follow_meta_datasets_rule():
     sizes = [4, 9, 30, 200, 600] * 14
     members = [Member(str(size), sum(sizes[:index]), size) for index, size in enumerate(sizes)]
-    episodes = [Drawing([members], None)(np.random.default_rng(seed)) for seed in range(300)]
+    episodes = [EpisodeSampler([members], None)(np.random.default_rng(seed)) for seed in range(300)]
     assert {len(picks) for picks in episodes} == set(range(5, 51))
     assert 470 < max(sum(pick.shots for pick in picks) for picks in episodes) <= 500
     for picks in episodes:

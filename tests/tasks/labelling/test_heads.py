@@ -9,7 +9,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 from support.pretrained import clouds
 from support.references import relative_error
 
-from bilevel_tasks.labelling.head import HeadRecipe, Rows, frozen_head
+from bilevel_tasks.labelling.head import HeadRecipe, LabelledFeatures, frozen_head
 from bilevel_tasks.labelling.kernel import MOST_ANCHORS, Kernel
 from bilevel_tasks.labelling.steps import RECIPES
 
@@ -25,7 +25,7 @@ def pairs_of_classes(count, seed):
     generator, targets, axes = torch.Generator().manual_seed(seed), torch.arange(40).repeat(count), torch.eye(40, 64)
     sizes = 0.3 * torch.rand(len(targets), 1, generator=generator)
     noise = sizes * torch.randn(len(targets), 64, generator=generator)
-    return Rows(F.normalize(axes[targets] + 0.7 * axes[targets ^ 1] + noise), targets)
+    return LabelledFeatures(F.normalize(axes[targets] + 0.7 * axes[targets ^ 1] + noise), targets)
 
 
 def gamma(rows, sharpness):
@@ -64,7 +64,9 @@ def test_a_ridge_head_with_a_kernel_is_scikit_learns_below_its_knee():
 @pytest.mark.parametrize(("recipe", "count"), [(LOGISTIC, 20), (RIDGE, 300)])  # the second has more rows than anchors
 def test_a_kernel_follows_a_class_that_has_two_opposite_kinds_of_example(recipe, count):
     def mirrored(rows):
-        return Rows(rows.features * torch.tensor([1, -1]).repeat_interleave(len(rows.targets) // 2)[:, None], rows[1])
+        return LabelledFeatures(
+            rows.features * torch.tensor([1, -1]).repeat_interleave(len(rows.targets) // 2)[:, None], rows[1]
+        )
 
     rows, new = mirrored(clouds(count, 0.05, 0)), mirrored(clouds(100, 0.05, 1))
     assert accuracy(recipe.solved(rows), new) > 0.95 and accuracy(LINEAR.solved(rows), new) < 0.6
@@ -79,7 +81,7 @@ def test_a_ridge_heads_probabilities_are_as_good_as_a_logistic_ones():
 
 @pytest.mark.parametrize("recipe", [LOGISTIC, RIDGE])
 def test_examples_that_are_all_alike_give_even_probabilities(recipe):
-    rows = Rows(F.normalize(torch.ones(12, 8)), torch.arange(3).repeat(4))
+    rows = LabelledFeatures(F.normalize(torch.ones(12, 8)), torch.arange(3).repeat(4))
     assert recipe.fit(rows, 12)(torch.eye(8)).softmax(1) == pytest.approx(torch.full((8, 3), 1 / 3), abs=0.01)
 
 

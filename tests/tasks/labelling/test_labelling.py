@@ -21,7 +21,7 @@ from support.released import FIXTURES
 import bilevel_lightning as bl
 from bilevel_tasks import Labeller, Layout, Pretrained
 from bilevel_tasks.labelling.examples import read_examples
-from bilevel_tasks.labelling.head import Rows
+from bilevel_tasks.labelling.head import LabelledFeatures
 from bilevel_tasks.labelling.names import as_texts, names_fit
 from bilevel_tasks.labelling.queries import Queries
 from bilevel_tasks.labelling.steps import RECIPES, plain_steps
@@ -132,7 +132,9 @@ def test_tune_writes_a_folder_that_needs_no_support_and_no_base(kind, cli, refus
 
 def test_a_ridge_head_is_stored_whole(tiny_models):
     backbone, (texts, _) = Pretrained(tiny_models["text"]), zip(*topic_texts(4), strict=True)
-    head = RECIPES["texts"].head.solved(Rows(F.normalize(backbone.embed(texts)), torch.arange(3).repeat(4)), scale=20)
+    head = RECIPES["texts"].head.solved(
+        LabelledFeatures(F.normalize(backbone.embed(texts)), torch.arange(3).repeat(4)), scale=20
+    )
     labeller = Labeller(backbone, [*TOPICS], head)
     labeller.save("tuned")
     found, wanted = ([row.probability for row in each.predict(texts)] for each in (Labeller.load("tuned"), labeller))

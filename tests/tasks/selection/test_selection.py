@@ -17,7 +17,7 @@ from support.pretrained import TOPICS, topic_texts, write_model, write_table
 from support.problems import trainer
 
 import bilevel_lightning as bl
-from bilevel_lightning.engine.state import folder_store as shelf
+from bilevel_lightning.engine.state import folder_store
 from bilevel_tasks import Lora, Selection, SelectionData
 from bilevel_tasks.pretrained.masks import keep_masks_unread
 from bilevel_tasks.selection.choice import best_rows
@@ -190,8 +190,8 @@ def test_bad_input_is_refused_early(labelled, refused, monkeypatch):
     assert "line 2 of open.jsonl has no answer" in refused(*labelled, "--data.train=open.jsonl")
     write_lines("open.jsonl", [{"prompt": "a", "answer": "b"}])
     assert "an encoder, which writes no answers" in refused(*labelled, "--data.train=open.jsonl")
-    full = shelf.shutil.disk_usage(".")._replace(free=10)
-    monkeypatch.setattr(shelf.shutil, "disk_usage", lambda _: full)
+    full = folder_store.shutil.disk_usage(".")._replace(free=10)
+    monkeypatch.setattr(folder_store.shutil, "disk_usage", lambda _: full)
     assert "0 MB are free. Make room there, or give the solver `on_disk=False`" in refused(*labelled)
 
 

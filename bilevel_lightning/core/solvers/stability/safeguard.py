@@ -6,7 +6,7 @@ from torch import Tensor
 from ...vectors import Space, dot, ratio
 
 
-class Brake:
+class StepSizeSafeguard:
     """Along a curvature c each gradient is 1 − λc times the last. Below −1, it shortens the steps to 1/c."""
 
     def __init__(self, space: Space) -> None:
