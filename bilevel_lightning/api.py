@@ -14,6 +14,7 @@ from .runs.preemption.signals import Preempted
 from .runs.restore import load_model, usable_device
 from .runs.run import Run
 from .runtime.allocator import tune_allocator
+from .runtime.logging import quiet
 from .runtime.precision import autocast_type
 from .scoring import score
 from .shared.data import BilevelData
@@ -50,6 +51,7 @@ __all__ = [
     "load_model",
     "merge_checkpoint",
     "on_meta",
+    "quiet",
     "read_checkpoint",
     "read_text",
     "repeated_blocks",

@@ -6,12 +6,13 @@ Silence, for commands that run many Trainers.
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from lightning_utilities.core.rank_zero import rank_zero_only
 
 # Lightning's, so that whoever silences its remarks silences ours too.
 _LOGGER = logging.getLogger("lightning.pytorch.utilities.rank_zero")
+_LIGHTNING_LOGGERS = "lightning.pytorch", "lightning.fabric", _LOGGER.name
 
 
 def is_first_worker() -> bool:
@@ -29,17 +30,22 @@ def remark(message: str) -> None:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    loggers = [
-        logging.getLogger(name)
-        for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero")
-    ]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
+def quiet(*loggers: str) -> Iterator[None]:
+    """Lets other libraries log only errors, and gives their loggers their own levels back afterwards.
+
+    Args:
+        *loggers: The names of the loggers. Without any, it quiets Lightning's loggers and Python's warnings.
+
+    Examples:
+        >>> import logging
+        >>> with bl.quiet("transformers"):
+        ...     logging.getLogger("transformers").isEnabledFor(logging.WARNING)
+        False
+    """
+    with ExitStack() as undo:
+        if not loggers:
+            undo.enter_context(warnings.catch_warnings(action="ignore"))
+        for logger in map(logging.getLogger, loggers or _LIGHTNING_LOGGERS):
+            undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        yield

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -14,8 +13,6 @@ from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 import bilevel_lightning as bl
-
-from ..quiet import errors_only
 
 
 def take_steps(
@@ -37,10 +34,7 @@ def take_steps(
         with suppress(ValueError, TypeError):  # outside the main thread, or for a handler that is not Python's
             signal.signal(signal.SIGTERM, callers_handler)
 
-    with (
-        errors_only("lightning.pytorch", "lightning.pytorch.utilities.rank_zero"),
-        warnings.catch_warnings(action="ignore"),
-    ):
+    with bl.quiet():
         trainer = Trainer(
             accelerator=device.type,
             devices=[device.index] if device.index else 1,

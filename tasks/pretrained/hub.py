@@ -15,7 +15,6 @@ from torch import Tensor
 import bilevel_lightning as bl
 
 from ..extras import first_line, imported
-from ..quiet import errors_only
 
 _DESCRIPTIONS = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken"]
 _OTHER_FORMATS = ["onnx/*", "openvino/*", "coreml/*", "original/*", "*.fp16.*", "consolidated*", "open_clip_*"]
@@ -108,7 +107,7 @@ def quiet_libraries() -> Iterator[None]:
     """Their bars, and their report of unused weights, which is a page long."""
     if (transformers := sys.modules.get("transformers")) is not None:
         transformers.utils.logging.disable_progress_bar()
-    with errors_only("transformers", "sentence_transformers", "timm"):
+    with bl.quiet("transformers", "sentence_transformers", "timm"):
         yield
 
 

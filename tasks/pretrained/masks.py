@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import nn
 
+import bilevel_lightning as bl
+
 from ..extras import imported
-from ..quiet import errors_only
 
 _NAME = "sdpa_with_unread_masks"
 
@@ -18,7 +19,7 @@ def keep_masks_unread(network: nn.Module) -> None:
     transformers = imported("transformers")
     transformers.AttentionInterface.register(_NAME, transformers.AttentionInterface()["sdpa"])
     transformers.AttentionMaskInterface.register(_NAME, _unread_mask)
-    with errors_only("transformers"):  # an older architecture keeps its own attention, and says so
+    with bl.quiet("transformers"):  # an older architecture keeps its own attention, and says so
         for model in network.modules():
             if isinstance(model, transformers.PreTrainedModel) and model.config._attn_implementation == "sdpa":
                 model.set_attn_implementation(_NAME)
