@@ -16,6 +16,7 @@ from .runs.run import Run
 from .runtime.allocator import tune_allocator
 from .runtime.logging import quiet
 from .runtime.precision import autocast_type
+from .runtime.progress import progress_bar
 from .scoring import score
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
@@ -51,6 +52,7 @@ __all__ = [
     "load_model",
     "merge_checkpoint",
     "on_meta",
+    "progress_bar",
     "quiet",
     "read_checkpoint",
     "read_text",

@@ -16,7 +16,6 @@ from ..io.cache import cached, digest
 from ..io.threads import in_threads
 from ..pretrained.backbone import TRUNK, Pretrained
 from ..pretrained.batches import inferring, placed
-from ..progress import Progress
 from .sampler import RowSampler
 
 _VERSION = 1
@@ -129,14 +128,14 @@ def with_cached_trunk(
         batches = [batch.numpy() for batch in sampler.batches(torch.from_numpy(rows))]
         try:
             backbone.to(device)
-            with Progress(f"Running the frozen blocks on {len(rows):,} {backbone.kind}", len(rows)) as progress:
+            with bl.progress_bar(f"Running the frozen blocks on {len(rows):,} {backbone.kind}", len(rows)) as progress:
                 for inputs in (
                     map(sampler.plain, batches) if device.type == "cpu" else in_threads(sampler.plain, batches, 1)
                 ):
                     found, lengths, _ = _entries(backbone, inputs, autocast)
                     file.write(found.view(torch.uint8).numpy().data)
                     counts += lengths
-                    progress.advance(len(lengths))
+                    progress.update(len(lengths))
         finally:
             backbone.to(home)
         return {"rows": np.concatenate(batches).tolist(), "counts": counts}

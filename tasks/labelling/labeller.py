@@ -16,7 +16,6 @@ import bilevel_lightning as bl
 from ..io.images import ImageWarning, summarised
 from ..io.listing import Listing
 from ..pretrained.backbone import DEFAULT_MODELS, Pretrained
-from ..progress import Progress
 from . import folder as stored
 from .examples import Examples, Layout, Support, read_examples
 from .head import FittedHead, LabelledFeatures, frozen_head
@@ -215,8 +214,8 @@ def _with_names(examples: Examples, model: Pretrained) -> tuple[list[Any], Label
     """The examples, and after them the classes' names if those mean something."""
     items, listing = examples.items, examples.listing
     model.read_like(items)
-    with summarised(listing.warnings), Progress(f"Reading {len(items):,} examples", len(items)) as progress:
-        rows = LabelledFeatures(F.normalize(model.embed(items, progress.advance).float()), examples.targets)
+    with summarised(listing.warnings), bl.progress_bar(f"Reading {len(items):,} examples", len(items)) as progress:
+        rows = LabelledFeatures(F.normalize(model.embed(items, progress.update).float()), examples.targets)
     remarks = model.remarks_on_cut(model.count_cut(items), "example")
     texts = as_texts(examples.labels) if examples.kind == "texts" else None
     if texts and names_fit(names := F.normalize(model.embed(texts).float()), rows):

@@ -14,7 +14,6 @@ from ..io.images import summarised
 from ..io.listing import Listing, is_image
 from ..io.records.labelled import text_files
 from ..io.records.tables import SUFFIXES, Table, lines_of
-from ..progress import Progress
 from .examples import Layout, existing, has_column
 
 Query = str | Path | Sequence[Any]
@@ -88,7 +87,7 @@ class Queries:
         self, scores_of: Callable[[list[Any]], Tensor], labels: Sequence[str], at_once: int | None = None
     ) -> Iterator[Any]:
         items, form = iter(self._items()), TextLabel if self.kind == "texts" else Label
-        with Progress(f"Labelling {self.count:,} {self.kind}", self.count) as progress:
+        with bl.progress_bar(f"Labelling {self.count:,} {self.kind}", self.count) as progress:
             while part := list(itertools.islice(items, at_once or _AT_ONCE[self.kind])):
                 filled = [item for item in part if not _is_empty(item)]
                 found: Iterator[tuple[float, int]] = iter(())
@@ -102,7 +101,7 @@ class Queries:
                 for item in part:
                     probability, choice = (0.0, None) if _is_empty(item) else next(found)
                     yield form(item, "" if choice is None else labels[choice], probability)
-                progress.advance(len(part))
+                progress.update(len(part))
         announce(self.listing, self.remarks)
 
 

@@ -14,12 +14,13 @@ import torch.nn.functional as F
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
+import bilevel_lightning as bl
+
 from ..fewshot.episode_spec import EpisodeSampler, Member
 from ..fewshot.sampler import RowSampler
 from ..fewshot.trunk_cache import with_cached_trunk
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import inferring, placed
-from ..progress import Progress
 from .head import FittedHead, LabelledFeatures, best_scale, folds_of, frozen_head
 from .steps import FinetuneData, Recipe, bilevel_steps, plain_steps
 
@@ -164,12 +165,12 @@ class Tuning:
         backbone, sampler, steps = self._backbone, self._sampler, recipe.runs * recipe.steps_for(len(places))
         frozen, sums = self._frozen.at(places), [torch.zeros_like(weight) for weight in self._start]
         rank_zero_info(f"{what}: {steps} steps")
-        with Progress(what, steps) as progress, torch.enable_grad():
+        with bl.progress_bar(what, steps) as progress, torch.enable_grad():
             for run in range(recipe.runs):
                 self._restore()
                 seed = self._seed * recipe.runs + run
                 lesson = FinetuneData(
-                    places, frozen, self._examples, self._varied, self._lengths, seed, progress.advance
+                    places, frozen, self._examples, self._varied, self._lengths, seed, progress.update
                 )
                 (bilevel_steps if recipe.bilevel else plain_steps)(backbone, lesson, recipe)
                 torch._foreach_add_(sums, [weight.detach() for weight in self._start])
