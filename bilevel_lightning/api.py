@@ -22,6 +22,7 @@ from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .storage.checkpoints import merge_checkpoint, read_checkpoint
 from .storage.files import atomic_folder, atomic_write, file_lock, read_text, stream_text, write_csv
+from .training.silent_trainer import silent_trainer
 from .training.strategy import Sharded
 
 __all__ = [
@@ -58,6 +59,7 @@ __all__ = [
     "read_text",
     "repeated_blocks",
     "score",
+    "silent_trainer",
     "stream_text",
     "tune_allocator",
     "usable_device",

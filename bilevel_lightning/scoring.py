@@ -28,7 +28,7 @@ from .shared.module import BilevelModule
 from .shared.row_weights import ROWS, RowWeights, Way
 from .training.progress import PassProgress
 from .training.requirements import wants_shards
-from .training.silent_trainer import bare_trainer
+from .training.silent_trainer import silent_trainer
 
 _PROBED_ROWS = 3  # for each worker
 _SECONDS = 5.0  # between two lines of progress
@@ -150,7 +150,7 @@ class _Gradients(_Question):
 class _Scorer:
     def __init__(self, model: BilevelModule, data: BilevelData, settings: dict[str, Any]) -> None:
         self._model, self._settings = model, settings
-        self._trainer = trainer = bare_trainer(1, settings)
+        self._trainer = trainer = silent_trainer(1, **settings)
         if is_sharded(model) or wants_shards(trainer):
             raise BilevelError("`score` needs the whole network on each worker. Load it without sharding.")
         data.prepare_for(model)
@@ -165,7 +165,7 @@ class _Scorer:
         module.solver, rows = question, RowWeights(self._count, module.lower, way, working_dtype(module))
         module.add_module(ROWS, rows)
         question.weights = rows
-        bare_trainer(1, self._settings | {"callbacks": list(callbacks)}).fit(
+        silent_trainer(1, **self._settings | {"callbacks": list(callbacks)}).fit(
             module.eval() if frozen else module, datamodule=self._data
         )
         return rows

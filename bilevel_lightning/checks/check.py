@@ -28,7 +28,7 @@ from ..shared.module import BilevelModule
 from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.requirements import require_installation
-from ..training.silent_trainer import bare_trainer
+from ..training.silent_trainer import silent_trainer
 from .copies import copied, make_exact, note_random_numbers, unbounded, with_small_episodes
 from .finite_differences import relative
 from .probe import PRODUCTS, Findings, Probe, worst_layers
@@ -133,7 +133,7 @@ class _Checker:
         self._many = (2 if self._episodic else _SAMPLES) * self._workers
 
     def _trainer(self, steps: int, **settings: Any) -> Trainer:
-        return bare_trainer(steps, self._settings | settings)
+        return silent_trainer(steps, **self._settings | settings)
 
     def _ask(
         self, samples: int, *, frozen: bool = False, trainer: dict[str, Any] | None = None, **settings: Any

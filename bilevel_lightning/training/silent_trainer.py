@@ -20,8 +20,22 @@ class _CallersSignals(Callback):
                 signal.signal(number, handler)
 
 
-def bare_trainer(steps: int, settings: dict[str, Any]) -> Trainer:
-    """With no output, no files and no validation."""
+def silent_trainer(steps: int, **settings: Any) -> Trainer:
+    """Returns a Trainer for a few steps inside another program's call.
+
+    It draws no bar, writes no file and does not validate. The program keeps its own signal handlers, and a SLURM job's
+    checkpoints are not resumed. Use it inside `quiet()` to silence Lightning's remarks too.
+
+    Args:
+        steps: The Trainer's `max_steps`.
+        **settings: Further arguments of the Trainer.
+
+    Examples:
+        >>> trainer = bl.silent_trainer(2, accelerator="cpu")
+        >>> trainer.fit(tasks.Toy(), tasks.NoData())
+        >>> trainer.global_step
+        2
+    """
     off: dict[str, Any] = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
