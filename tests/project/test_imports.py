@@ -1,4 +1,4 @@
-"""Imports point down and form no circle, also under `TYPE_CHECKING` and inside functions."""
+"""Imports point down and form no cycle, also under `TYPE_CHECKING` and inside functions."""
 
 import ast
 import graphlib
@@ -11,23 +11,37 @@ import pytest
 from support.commands import ROOT
 
 PACKAGE = "bilevel_lightning"
-FLOORS = [
-    {"core"},
-    {"runtime", "storage"},
-    {"data", "parallel"},
-    {"engine"},
-    {"training"},
-    {"shared", "episodic"},
-    {"runs", "checks"},
-    {"api"},
-    {"cli"},
-    {"__init__", "__main__"},
-]
-HEIGHTS = {part: height for height, floor in enumerate(FLOORS) for part in floor}
+LAYERS = {
+    PACKAGE: [
+        {"core"},
+        {"runtime", "storage"},
+        {"data", "parallel"},
+        {"engine"},
+        {"training"},
+        {"shared", "episodic"},
+        {"runs", "checks"},
+        {"scoring"},
+        {"api"},
+        {"cli"},
+        {"__init__", "__main__"},
+    ],
+    "tasks": [
+        {"extras"},
+        {"io", "backbones"},
+        {"pretrained"},
+        {"fewshot", "text", "selection", "supervised", "sinusoid", "toy"},
+        {"labelling"},
+        {"__init__"},
+    ],
+}
+HEIGHTS = {
+    package: {part: height for height, layer in enumerate(layers) for part in layer}
+    for package, layers in LAYERS.items()
+}
 
 
 def imports_of(root, folder):
-    """Each file's module, with all the modules that it imports."""
+    """Maps each file's module to all the modules that it imports."""
     found = {}
     for path in (root / folder).rglob("*.py"):
         parts = path.relative_to(root).with_suffix("").parts
@@ -45,49 +59,53 @@ def imports_of(root, folder):
     return found
 
 
+def is_allowed(module, name):
+    package, home, *_ = module.split(".")
+    top, part, *_ = [*name.split("."), "__init__"]
+    heights = HEIGHTS[package]
+    if top == package:
+        return part == home or heights[part] < heights[home]
+    if package == "tasks":
+        return name == PACKAGE or top not in (PACKAGE, "bilevel_tasks")
+    if home == "core":
+        knows_higher = module == f"{PACKAGE}.core.unrolling.optimizers"
+        return top in {"torch", *sys.stdlib_module_names} or (top == "higher" and knows_higher)
+    return top not in ("bilevel_tasks", "tasks") and (top != "lightning" or heights[home] >= heights["training"])
+
+
 def faults_in(root):
-    graph, faults = imports_of(root, PACKAGE), []
-    for module, names in graph.items():
-        home = module.split(".")[1]
-        for name in names:
-            top, part, *_ = [*name.split("."), "__init__"]
-            upward = top == PACKAGE and part != home and HEIGHTS[part] >= HEIGHTS[home]
-            lightning = top == "lightning" and HEIGHTS[home] < HEIGHTS["training"]
-            foreign = home == "core" and top not in {PACKAGE, "torch", *sys.stdlib_module_names}
-            foreign = foreign and (module, top) != (
-                f"{PACKAGE}.core.optimizers",
-                "higher",
-            )  # the one file that knows it
-            if upward or lightning or foreign or top in ("bilevel_tasks", "tasks"):
-                faults.append(f"{module} imports {name}")
+    graph = imports_of(root, PACKAGE) | imports_of(root, "tasks")
+    faults = [f"{module} imports {name}" for module in graph for name in graph[module] if not is_allowed(module, name)]
     try:
-        graphlib.TopologicalSorter(graph | imports_of(root, "tasks")).prepare()
+        graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as error:
-        faults.append(f"a circle: {error.args[1]}")
+        faults.append(f"a cycle: {error.args[1]}")
     return faults
 
 
-def test_imports_point_down_and_form_no_circle():
+def test_imports_point_down_and_form_no_cycle():
     assert faults_in(ROOT) == []
-    used = {name for names in imports_of(ROOT, "tasks").values() for name in names}
-    assert {name for name in used if name.startswith(PACKAGE)} == {PACKAGE}
 
 
 @pytest.mark.parametrize(
     ("file", "line", "words"),
     [
-        ("engine/state/run_state.py", "from .. import runs", "state imports bilevel_lightning.runs"),
-        ("engine/state/run_state.py", "import bilevel_lightning as bl", "state imports bilevel_lightning"),
-        ("engine/state/run_state.py", "from lightning import Trainer", "state imports lightning"),
-        ("shared/data.py", "from ..episodic.data import EpisodicData", "data imports bilevel_lightning.episodic"),
-        ("core/vectors.py", "def late():\n    from . import krylov", "a circle"),
-        ("engine/state/run_state.py", "if TYPE_CHECKING:\n    from ..engine import StepEngine", "a circle"),
+        (f"{PACKAGE}/engine/buffers.py", "from .. import runs", "buffers imports bilevel_lightning.runs"),
+        (f"{PACKAGE}/engine/buffers.py", "import bilevel_lightning as bl", "buffers imports bilevel_lightning"),
+        (f"{PACKAGE}/engine/buffers.py", "from lightning import Trainer", "buffers imports lightning"),
+        (f"{PACKAGE}/shared/data.py", "from ..episodic import data", "data imports bilevel_lightning.episodic"),
+        (f"{PACKAGE}/core/vectors.py", "def late():\n    from . import krylov", "a cycle"),
+        (f"{PACKAGE}/engine/buffers.py", "if TYPE_CHECKING:\n    from .engine import StepEngine", "a cycle"),
+        ("tasks/pretrained/hub.py", "from ..fewshot import splits", "hub imports tasks.fewshot.splits"),
+        ("tasks/selection/rows.py", "from ..text import tokens", "rows imports tasks.text.tokens"),
+        ("tasks/toy.py", "from bilevel_lightning.core import seeds", "toy imports bilevel_lightning.core.seeds"),
     ],
 )
 @pytest.mark.slow
 def test_a_planted_import_is_found(file, line, words, tmp_path):
-    shutil.copytree(ROOT / PACKAGE, tmp_path / PACKAGE, ignore=shutil.ignore_patterns("__pycache__"))
-    with (tmp_path / PACKAGE / file).open("a") as source:
+    for package in LAYERS:
+        shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("__pycache__"))
+    with (tmp_path / file).open("a") as source:
         source.write(line)
     assert words in " ".join(faults_in(tmp_path))
 
