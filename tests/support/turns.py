@@ -11,6 +11,7 @@ LONG = (
     "resume_each_other[cpu-counts2-None]",
     "test_on_one_device[configs]",
     "test_the_first_ten_minutes",
+    "as_long_as_the_notice[--config=sharded]",
     "test_every_check_of_the_gpu_script_passes_on_a_cpu",
 )
 TURNS = SHORT_TURNS + len(LONG)
