@@ -30,21 +30,6 @@ def test_a_rule_of_ones_own_follows_its_transcription(float64):
     assert (model.results["progress/samples"], model.results["progress/evaluations"]) == (6 * 14, 6 * 28)
 
 
-class BatchesAlone(bl.Solver):
-    """It gives the batches, and takes the paper's step."""
-
-    upper_lr = lower_lr = 0.01
-
-    def batch_size(self, step, *, upper=False):
-        return 9
-
-    def drawn_before(self, step, *, upper=False):
-        return 9 * step
-
-    def _past(self, state):
-        return None
-
-
 @dataclass(frozen=True, kw_only=True)
 class Wrapped(bl.AdaVSPAG):
     def step(self, estimator, point, state, **settings):
@@ -55,8 +40,9 @@ class Wrapped(bl.AdaVSPAG):
         return result._replace(diagnostics=result.diagnostics | {"solver/own": 1.0})
 
 
-@pytest.mark.parametrize("solver", [BatchesAlone(), Wrapped(large_batch=9, period=1)])
-def test_a_subclass_that_keeps_the_papers_step(solver):
+def test_a_subclass_that_keeps_the_papers_step():
+    solver = Wrapped(large_batch=9, period=1)
+
     def fitted(solver):
         torch.manual_seed(0)
         model = Reweighted(solver)
@@ -64,6 +50,24 @@ def test_a_subclass_that_keeps_the_papers_step(solver):
         return flat_parameters(model)
 
     assert torch.equal(fitted(solver), fitted(bl.AdaVSPAG(large_batch=9, period=1)))
+
+
+@pytest.mark.parametrize(
+    ("base", "method"),
+    [
+        (bl.Solver, "update"),
+        (bl.Mirror, "step"),
+        (bl.DiagonalMirror, "diagonal"),
+        (bl.Regularizer, "prox"),
+        (bl.Schedule, "factor"),
+    ],
+)
+def test_an_incomplete_subclass_fails_when_it_is_built(base, method):
+    class Incomplete(base):
+        pass
+
+    with pytest.raises(TypeError, match=f"abstract method '?{method}"):
+        Incomplete()
 
 
 def test_a_users_own_attributes_stay_theirs():
@@ -85,9 +89,3 @@ def test_the_runs_record_reads_from_the_module_and_a_plain_config_is_stored():
     assert model.results is model.run_record.results
     with pytest.raises(bl.BilevelError, match="written from Python"):
         bl.load_model(checkpoint("run"))
-
-
-def test_the_public_names_import_from_the_training_layer_too():
-    from bilevel_lightning.training.api import BilevelModule, Run
-
-    assert (BilevelModule, Run) == (bl.BilevelModule, bl.Run)

@@ -177,7 +177,6 @@ class Solver(ABC):
     shardable: ClassVar[bool] = False
     episodic: ClassVar[bool] = True
     unrolls: ClassVar[bool] = False
-    _paper_step: ClassVar[type["Solver"]]  # set where that rule is written
 
     upper_lr: float
     lower_lr: Any
@@ -191,13 +190,6 @@ class Solver(ABC):
     lower_steps: int = 1
     micro_batch: int | Literal["auto"] | None = None
     output: Literal["last", "random"] = "last"
-
-    def __init_subclass__(cls, **options: object) -> None:
-        """A subclass may write `_past` in place of `update`, and then takes the paper's step."""
-        super().__init_subclass__(**options)
-        if hasattr(cls, "_past") and cls.update is Solver.update:
-            for name in ("State", "shardable", "update", "settle"):
-                setattr(cls, name, vars(cls._paper_step)[name])
 
     @abstractmethod
     def update(self, problem: Any, point: Point, state: Any, stride: Stride) -> Update:

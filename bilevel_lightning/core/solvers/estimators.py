@@ -254,9 +254,6 @@ class PaperStep(Solver):
         return None
 
 
-Solver._paper_step = PaperStep
-
-
 def _with_lower_lr(state: PaperState, estimate: GradientEstimate, length: Tensor) -> PaperState:
     """Where the loss is flat, a step is still no longer than y itself, or than 1."""
     assert estimate.curvature is not None
