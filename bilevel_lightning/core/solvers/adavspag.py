@@ -1,8 +1,11 @@
 """AdaPAG and AdaVSPAG, the paper's two methods."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
 
 from ..errors import Checks
 from ..groups import Group
@@ -10,19 +13,44 @@ from ..mirrors import DiagonalMirror, Mirror
 from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
-from .base import check_common, mirrors_of
-from .estimators import PaperState, PaperStep, Past
-from .stability.oscillation import is_euclidean
+from ..vectors import Point
+from .base import Solver, SolverState, Stride, Update, check_common, mirrors_of
+from .estimators import Estimator, GradientEstimate, Memory, Past
+from .stability.oscillation import AUTO_SHARE, WatchedState, advise, bouncing, is_euclidean, watch
 
 # A carry that sets itself: the value below which it saves the second pass, and how many periods lie between two
 # measurements while it is below. That pass doubles a step's cost, and carried errors do not average out as fresh
 # ones do, so only a high carry pays.
 _CARRY_FLOOR = 0.8
 _CARRY_PROBE_PERIODS = 16
+_CARRY_DECAY = 0.9  # how fast a carry that sets itself forgets
+_CURVATURE_DECAY = 0.8  # at each large step
+_KEPT = ("basis", "mu")  # of a large step, for small steps that carry nothing else
+
+
+@dataclass(frozen=True)
+class PaperState(WatchedState):
+    """The estimates that a small step corrects, and the running means."""
+
+    VECTORS: ClassVar = {
+        **WatchedState.VECTORS,
+        **{"hypergradient": 0, "momentum": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1, "guess": 1},
+    }
+    POINTS: ClassVar = ("output", "previous")
+
+    memory: Memory = field(default_factory=dict)
+    previous: Point | None = None  # where those estimates were taken
+    momentum: Tensor | None = None
+    covariance: float = 0.0  # the automatic carry is the ratio of these two
+    variance: float = 0.0
+    anchored: bool = True  # whether every step since the large batch has carried something over
+    lower_lr: float = 0.0  # the automatic one
+    curvature: float = 0.0  # the largest that recent spectra have shown
+    hidden_curvature: float = 0.0  # one that only the moves of y have shown
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdaPAG(PaperStep):
+class AdaPAG(Solver):
     """The paper's Algorithm 1, which follows the projected hypergradient on the whole data with adaptive steps.
 
     Choose it when a pass over all the data is cheap, and otherwise `AdaVSPAG`. With w the hypergradient, a step is
@@ -65,6 +93,9 @@ class AdaPAG(PaperStep):
         0.58
     """
 
+    State: ClassVar[type[SolverState]] = PaperState
+    shardable: ClassVar[bool] = True
+
     upper_lr: float = 1e-2
     lower_lr: float | Literal["auto"] = 1e-2
     projection: Projection = field(default_factory=Projection)
@@ -101,6 +132,62 @@ class AdaPAG(PaperStep):
 
     def lower_lr_at(self, state: PaperState) -> float:
         return state.lower_lr if self.lower_lr == "auto" else self.lower_lr
+
+    def update(self, problem: Estimator, point: Point, state: PaperState, stride: Stride) -> Update:
+        past = self._past(state) if stride.step else None
+        estimate = problem.large(point, state.memory.get("guess")) if past is None else problem.small(point, past)
+        # What the next step will not need is let go before the mirrors take memory of their own.
+        goes_on = self._past(replace(state, step=state.step + 1)) is not None
+        carries = goes_on and getattr(self, "carry", 1.0) != 0
+        kept = ("guess", *_KEPT) if goes_on else ("guess",)
+        estimate.memory = {name: value for name, value in estimate.memory.items() if carries or name in kept}
+        direction = hypergradient = stride.clipped(estimate.gradients[0], 0)
+        if self.momentum:
+            weight = (1 - self.momentum) / (1 - self.momentum ** (stride.step + 1))  # a debiased running mean
+            direction = hypergradient if state.momentum is None else state.momentum.lerp(hypergradient, weight)
+        results = [stride.upper(point[0], hypergradient, direction, state.mirrors[0])]
+        diagnostics: dict[str, Tensor | float] = {**estimate.diagnostics}
+        if len(point) == 2:
+            space = stride.problem.spaces[1]
+            if self.lower_lr == "auto" and estimate.curvature is not None:
+                state = _with_lower_lr(state, estimate, space.norm(point[1])[0])
+                stride = replace(stride, lower_lr=state.lower_lr)
+            results.append(stride.lower(point[1], estimate.gradients[1], state.mirrors[1]))
+            if is_euclidean(self):
+                state, moves = watch(state, point[1], results[1][0], space)
+                diagnostics |= moves
+        moved, mirrors = zip(*results, strict=True)
+        diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
+        if past is not None:
+            diagnostics["solver/carry"] = past.carry
+        state = replace(
+            state,
+            mirrors=mirrors,
+            momentum=direction if self.momentum else state.momentum,
+            memory=estimate.memory,
+            previous=point if carries else None,
+            anchored=past is None or past.carry > 0,
+        )
+        return Update(moved, state, diagnostics, estimate.eigenvalues, fresh=True)
+
+    def settle(self, state: PaperState, diagnostics: dict[str, float]) -> PaperState:
+        if "covariance" in diagnostics:
+            state = replace(
+                state,
+                covariance=_CARRY_DECAY * state.covariance + diagnostics.pop("covariance"),
+                variance=_CARRY_DECAY * state.variance + diagnostics.pop("variance"),
+            )
+        state, excess = bouncing(state, diagnostics)
+        if self.lower_lr != "auto":
+            advise(self, diagnostics, excess)
+        elif excess is not None:
+            curvature = excess / diagnostics["solver/lower_lr"]
+            state = replace(state, hidden_curvature=curvature, lower_lr=AUTO_SHARE / curvature)
+        return state
+
+    def _past(self, state: PaperState) -> Past | None:
+        """What this step takes over, or `None` when it starts afresh."""
+        return None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,3 +277,13 @@ class AdaVSPAG(AdaPAG):
             return Past(state.memory, state.previous, carry)
         measure = state.step % (_CARRY_PROBE_PERIODS * self.period) == 1
         return Past(state.memory, state.previous if measure else None, 0.0)
+
+
+def _with_lower_lr(state: PaperState, estimate: GradientEstimate, length: Tensor) -> PaperState:
+    """Where the loss is flat, a step is still no longer than y itself, or than 1."""
+    assert estimate.curvature is not None
+    steepness = estimate.diagnostics["solver/lower_grad_norm"] / length.clamp_min(1)
+    measured, least = torch.stack([estimate.curvature, steepness]).tolist()
+    curvature = max(_CURVATURE_DECAY * state.curvature, measured)
+    bound = max(curvature, state.hidden_curvature, AUTO_SHARE * least)
+    return replace(state, curvature=curvature, lower_lr=AUTO_SHARE / bound if bound else 0.0)

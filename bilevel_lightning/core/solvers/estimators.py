@@ -1,24 +1,17 @@
 """The paper's step: the large and small batch recursion, on five estimates or on w itself, and what follows it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
 from ..problems import EpisodicProblem, Problem, SharedProblem
 from ..projection import Solution, Subspace
 from ..seeds import host_generator
 from ..vectors import Point, combination
-from .base import Solver, SolverState, Stride, Update
-from .stability.oscillation import AUTO_SHARE, WatchedState, advise, bouncing, is_euclidean, watch
 
 Memory = dict[str, Tensor]
-
-_CARRY_DECAY = 0.9  # how fast a carry that sets itself forgets
-_CURVATURE_DECAY = 0.8  # at each large step
-_KEPT = ("basis", "mu")  # of a large step, for small steps that carry nothing else
 
 
 class Past(NamedTuple):
@@ -168,97 +161,3 @@ class SharedEstimator(SharedProblem):
         return GradientEstimate(
             (direct - solution.correction, lower_grad), memory | solution.subspace._asdict(), diagnostics
         )
-
-
-@dataclass(frozen=True)
-class PaperState(WatchedState):
-    """The estimates that a small step corrects, and the running means."""
-
-    VECTORS: ClassVar = {
-        **WatchedState.VECTORS,
-        **{"hypergradient": 0, "momentum": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1, "guess": 1},
-    }
-    POINTS: ClassVar = ("output", "previous")
-
-    memory: Memory = field(default_factory=dict)
-    previous: Point | None = None  # where those estimates were taken
-    momentum: Tensor | None = None
-    covariance: float = 0.0  # the automatic carry is the ratio of these two
-    variance: float = 0.0
-    anchored: bool = True  # whether every step since the large batch has carried something over
-    lower_lr: float = 0.0  # the automatic one
-    curvature: float = 0.0  # the largest that recent spectra have shown
-    hidden_curvature: float = 0.0  # one that only the moves of y have shown
-
-
-class PaperStep(Solver):
-    """The rule of AdaPAG and AdaVSPAG, which differ only in their batches and in `_past`."""
-
-    State: ClassVar[type[SolverState]] = PaperState
-    shardable: ClassVar[bool] = True
-
-    def update(self, problem: Estimator, point: Point, state: PaperState, stride: Stride) -> Update:
-        past = self._past(state) if stride.step else None
-        estimate = problem.large(point, state.memory.get("guess")) if past is None else problem.small(point, past)
-        # What the next step will not need is let go before the mirrors take memory of their own.
-        goes_on = self._past(replace(state, step=state.step + 1)) is not None
-        carries = goes_on and getattr(self, "carry", 1.0) != 0
-        kept = ("guess", *_KEPT) if goes_on else ("guess",)
-        estimate.memory = {name: value for name, value in estimate.memory.items() if carries or name in kept}
-        direction = hypergradient = stride.clipped(estimate.gradients[0], 0)
-        if self.momentum:
-            weight = (1 - self.momentum) / (1 - self.momentum ** (stride.step + 1))  # a debiased running mean
-            direction = hypergradient if state.momentum is None else state.momentum.lerp(hypergradient, weight)
-        results = [stride.upper(point[0], hypergradient, direction, state.mirrors[0])]
-        diagnostics: dict[str, Tensor | float] = {**estimate.diagnostics}
-        if len(point) == 2:
-            space = stride.problem.spaces[1]
-            if self.lower_lr == "auto" and estimate.curvature is not None:
-                state = _with_lower_lr(state, estimate, space.norm(point[1])[0])
-                stride = replace(stride, lower_lr=state.lower_lr)
-            results.append(stride.lower(point[1], estimate.gradients[1], state.mirrors[1]))
-            if is_euclidean(self):
-                state, moves = watch(state, point[1], results[1][0], space)
-                diagnostics |= moves
-        moved, mirrors = zip(*results, strict=True)
-        diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
-        if past is not None:
-            diagnostics["solver/carry"] = past.carry
-        state = replace(
-            state,
-            mirrors=mirrors,
-            momentum=direction if self.momentum else state.momentum,
-            memory=estimate.memory,
-            previous=point if carries else None,
-            anchored=past is None or past.carry > 0,
-        )
-        return Update(moved, state, diagnostics, estimate.eigenvalues, fresh=True)
-
-    def settle(self, state: PaperState, diagnostics: dict[str, float]) -> PaperState:
-        if "covariance" in diagnostics:
-            state = replace(
-                state,
-                covariance=_CARRY_DECAY * state.covariance + diagnostics.pop("covariance"),
-                variance=_CARRY_DECAY * state.variance + diagnostics.pop("variance"),
-            )
-        state, excess = bouncing(state, diagnostics)
-        if self.lower_lr != "auto":
-            advise(self, diagnostics, excess)
-        elif excess is not None:
-            curvature = excess / diagnostics["solver/lower_lr"]
-            state = replace(state, hidden_curvature=curvature, lower_lr=AUTO_SHARE / curvature)
-        return state
-
-    def _past(self, state: PaperState) -> Past | None:
-        """What this step takes over, or `None` when it starts afresh."""
-        return None
-
-
-def _with_lower_lr(state: PaperState, estimate: GradientEstimate, length: Tensor) -> PaperState:
-    """Where the loss is flat, a step is still no longer than y itself, or than 1."""
-    assert estimate.curvature is not None
-    steepness = estimate.diagnostics["solver/lower_grad_norm"] / length.clamp_min(1)
-    measured, least = torch.stack([estimate.curvature, steepness]).tolist()
-    curvature = max(_CURVATURE_DECAY * state.curvature, measured)
-    bound = max(curvature, state.hidden_curvature, AUTO_SHARE * least)
-    return replace(state, curvature=curvature, lower_lr=AUTO_SHARE / bound if bound else 0.0)
