@@ -1,5 +1,6 @@
 """What a solver may ask of one step's samples: gradients and products, at points of its choice."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
@@ -295,7 +296,7 @@ class SharedProblem(Problem):
         return total
 
 
-class LowerCurvature:
+class LowerCurvature(ABC):
     """Products with H = ∇²_yy g and G = ∇²_xy g at one point. Its leading dimensions are independent problems.
 
     Attributes:
@@ -331,8 +332,9 @@ class LowerCurvature:
                     image.copy_(found)
         return mixed
 
+    @abstractmethod
     def _write(self, vectors: Tensor, images: Sequence[Tensor], mixed: Tensor) -> None:
-        raise NotImplementedError
+        """Writes this rank's terms of H·v into `images`, and those of G·v into `mixed`, which holds zeros."""
 
 
 class _ExactCurvature(LowerCurvature):

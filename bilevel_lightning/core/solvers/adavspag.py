@@ -138,7 +138,7 @@ class AdaPAG(Solver):
         estimate = problem.large(point, state.memory.get("guess")) if past is None else problem.small(point, past)
         # What the next step will not need is let go before the mirrors take memory of their own.
         goes_on = self._past(replace(state, step=state.step + 1)) is not None
-        carries = goes_on and getattr(self, "carry", 1.0) != 0
+        carries = goes_on and self.carry != 0
         kept = ("guess", *_KEPT) if goes_on else ("guess",)
         estimate.memory = {name: value for name, value in estimate.memory.items() if carries or name in kept}
         direction = hypergradient = stride.clipped(estimate.gradients[0], 0)

@@ -159,6 +159,8 @@ class Solver(ABC):
         shardable: Whether it takes all inner products through the problem's `spaces`.
         episodic: Whether it can take an `EpisodicProblem`.
         unrolls: Whether it gets a lower batch for each of its `lower_steps`, in the place of one for the step.
+        period: The number of steps after which it renews its estimates. A run resumes only with the same value.
+        carry: How much of the last estimate's error a step corrects, as in `AdaVSPAG`. The default is 0.
 
     Examples:
         >>> class Alternating(bl.Solver):  # it ignores that y follows x
@@ -188,6 +190,8 @@ class Solver(ABC):
     momentum: float = 0.0
     groups: list[Group] | None = None
     lower_steps: int = 1
+    period: int = 1
+    carry: float | Literal["auto"] = 0.0
     micro_batch: int | Literal["auto"] | None = None
     output: Literal["last", "random"] = "last"
 
