@@ -25,6 +25,8 @@ from .episode_spec import EpisodeSampler
 from .sampler import ClassSampler, Pixels, RowSampler
 from .trunk_cache import ResidentTrunk
 
+_REMEDY = "`bilevel_tasks.Pretrained(NAME)` as the backbone brings the model's own preprocessing and pooling"
+
 
 class ImageEpisodes(ClassEpisodes):
     """Episodes of images, decoded once into a cache.
@@ -125,9 +127,6 @@ class ImageEpisodes(ClassEpisodes):
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"image_format": self.image.entry()}
-
-
-_REMEDY = "`bilevel_tasks.Pretrained(NAME)` as the backbone brings the model's own preprocessing and pooling"
 
 
 def warn_of_other_preprocessing(backbone: nn.Module, image: ImageFormat, pretrained: Pretrained | None) -> None:

@@ -4,19 +4,20 @@ Its penalty follows the hypergradient of the loss on held-out examples, and its 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from lightning import Callback
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
 from .kernel import MOST_ANCHORS, Kernel
-from .trainers import take_steps
 
 FOLDS = 5
 _PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 0.03, 3e-4, 3.0  # the first is for one example of each class
@@ -91,6 +92,29 @@ def _evened(targets: Tensor) -> Tensor:
 def _knee(scores: Tensor) -> float:
     """Three times a guess's score, from those of the fitted rows. With many classes, noise sets a floor."""
     return max(3 / scores.shape[1], _LEAST_KNEE) * float(scores.amax(1).mean())
+
+
+def take_steps(
+    module: bl.EpisodicModule,
+    sampler: Callable[[np.random.Generator], bl.Episode],
+    steps: int,
+    device: torch.device,
+    seed: int = 0,
+    callbacks: Sequence[Callback] = (),
+    **settings: Any,
+) -> None:
+    with bl.quiet():
+        trainer = bl.silent_trainer(
+            steps,
+            accelerator=device.type,
+            devices=[device.index] if device.index else 1,
+            plugins=[LightningEnvironment()],  # one process, also inside a cluster's job
+            callbacks=callbacks,
+            **settings,
+        )
+        trainer.fit(module, datamodule=bl.EpisodicData(sampler, seed=seed))
+    module.to(device)
+    module.trainer = None
 
 
 class _AtItsBestScale(bl.EpisodicModule):

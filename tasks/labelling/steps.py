@@ -16,10 +16,10 @@ import bilevel_lightning as bl
 
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import PRECISIONS, autocasting, placed
-from .head import HeadRecipe, LabelledFeatures
-from .trainers import take_steps
+from .head import HeadRecipe, LabelledFeatures, take_steps
 
 _TRIAL_SHARE = 0.65
+_COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,6 @@ RECIPES = {
     ),
     "images": Recipe(bilevel=True, blocks=4, lr=1.5e-4, rows=60, steps=(16, 200), passes=12, dropped=0.7),
 }
-_COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4
 
 
 @dataclass(frozen=True)

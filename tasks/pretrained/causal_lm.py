@@ -14,6 +14,10 @@ from ..io.cache import digest
 from .hub import Location, loading, locate, refuse_remote_code
 from .lora import unwrapped
 
+_PROBE = "A text, with 12 digits,\n  spaces and àccents."
+_REMEDY = "Give a hub name, or a folder that `save_pretrained` wrote for a model and its tokenizer"
+_LOCAL = {"local_files_only": True, "trust_remote_code": False}
+
 
 class Tokenizer(Protocol):
     """Attributes:
@@ -36,11 +40,6 @@ class Bytes:
 
     def encode(self, text: str) -> np.ndarray:
         return np.frombuffer(text.encode(), np.uint8)
-
-
-_PROBE = "A text, with 12 digits,\n  spaces and àccents."
-_REMEDY = "Give a hub name, or a folder that `save_pretrained` wrote for a model and its tokenizer"
-_LOCAL = {"local_files_only": True, "trust_remote_code": False}
 
 
 class PretrainedTokenizer:
