@@ -1,12 +1,14 @@
 """Images or texts in classes, in three parts."""
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 from lightning.pytorch.utilities import rank_zero_warn
+from torch import nn
 
 import bilevel_lightning as bl
 
@@ -15,13 +17,27 @@ from ..io.listing import Listing
 from ..pretrained.backbone import Pretrained, pretrained_in
 from .episode_spec import EpisodeSampler, EpisodeSpec, Member
 from .sampler import RowSampler
-from .trunk_cache import ResidentTrunk, TrunkCache, with_cached_trunk
+from .trunk_cache import ResidentTrunk, TrunkCache, open_trunk_cache
 
 PARTS = ("train", "val", "test")
 _AUTO = EpisodeSpec(ways=20, shots=3, queries=3)  # the most that "auto" takes
 
 
-class ClassEpisodes(bl.EpisodicData):
+class ClassStore(Protocol):
+    """Examples in the order of their classes. An example's index in the store is called its row.
+
+    Attributes:
+        names: The name of each class.
+        counts: The number of examples in each class.
+        checksum: A digest of the examples and the class sizes.
+    """
+
+    names: list[str]
+    counts: list[int]
+    checksum: str
+
+
+class ClassEpisodes(bl.EpisodicData, ABC):
     """Episodes from classes, of which training, validation and test each have their own.
 
     Args:
@@ -42,7 +58,7 @@ class ClassEpisodes(bl.EpisodicData):
         num_workers: Loader processes for each worker. The default is up to 4 on a GPU, and none on a CPU.
     """
 
-    _KIND: str
+    _KIND: ClassVar[str]
 
     def __init__(
         self,
@@ -82,19 +98,20 @@ class ClassEpisodes(bl.EpisodicData):
         self._per_class = {"train": train_per_class, "val": val_per_class, "test": test_per_class}
         self.trunk_gigabytes, self.cache_dir = trunk_gigabytes, cache_dir
         self.listing = Listing()
-        self.store: Any = None
+        self.store: ClassStore | None = None
         self.parts: Mapping[str, Sequence[int]] = {}
         self.pretrained: Pretrained | None = None
         self._set_of: dict[str, str] = {}  # by a class's name, where there are several data sets
-        self._with_trunks: dict[str, RowSampler] = {}
+        self._is_backbone = False
+        self._trunk_caches: dict[str, TrunkCache | None] = {}
 
-    def prepare_for(self, module: Any) -> None:
+    def prepare_for(self, module: nn.Module) -> None:
         found = pretrained_in(module)
         if found is not None:
             found.require(self._KIND)
-        self._is_backbone = found is getattr(module, "backbone", None)  # a wrapper may not pass a cached trunk on
+        self._is_backbone = found is backbone_of(module)  # a wrapper around it might not accept cached outputs
         if found is not self.pretrained:
-            self.pretrained, self.store, self._with_trunks = found, None, {}
+            self.pretrained, self.store, self._trunk_caches = found, None, {}
 
     def _meet_module(self) -> None:
         """A plain Trainer does not call `prepare_for`."""
@@ -120,6 +137,7 @@ class ClassEpisodes(bl.EpisodicData):
 
     def _by_set(self, part: str) -> dict[str, list[Member]]:
         """A lone data set has the name ""."""
+        assert self.store is not None
         store, sets = self.store, {name: list[Member]() for name in self._set_of.values() or [""]}
         starts = np.cumsum([0, *store.counts]).tolist()
         for index in self.parts[part]:
@@ -133,8 +151,13 @@ class ClassEpisodes(bl.EpisodicData):
     def _views(self, part: str) -> int:
         return 1
 
-    def _sampler(self, drawing: EpisodeSampler, part: str) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def prepare_data(self) -> None:
+        """Reads the data into `store` and divides its classes into `parts`, unless that has been done."""
+
+    @abstractmethod
+    def _sampler(self, drawing: EpisodeSampler, part: str) -> bl.StagedSampler | bl.IndexedSampler:
+        """Returns a sampler that loads the inputs of this part's episodes."""
 
     def setup(self, stage: str) -> None:
         self.prepare_data()
@@ -179,16 +202,18 @@ class ClassEpisodes(bl.EpisodicData):
         """Each is kept, since the backbone may be sharded by the next `setup`."""
         if self.pretrained is None or not self._is_backbone or not self.pretrained.has_fixed_trunk():
             return sampler
-        device, autocast = hardware = self.hardware()
+        assert self.store is not None
+        device, autocast = self.hardware()
         key = digest([self.store.checksum, sampler.drawing.rows().tolist(), str(autocast)])
-        if key not in self._with_trunks:
-            folder, most = cache_folder(self.cache_dir), 1e9 * self.trunk_gigabytes
-            self._with_trunks[key] = with_cached_trunk(
-                sampler, self.pretrained, folder, self.store.checksum, most, hardware
+        if key not in self._trunk_caches:
+            folder, max_bytes = cache_folder(self.cache_dir), 1e9 * self.trunk_gigabytes
+            self._trunk_caches[key] = open_trunk_cache(
+                sampler, self.pretrained, folder, self.store.checksum, max_bytes, device, autocast
             )
-        if part == "train" and isinstance(cache := self._with_trunks[key].cached, TrunkCache) and cache.fits_on(device):
+        cache = self._trunk_caches[key]
+        if part == "train" and cache is not None and cache.fits_on(device):
             return ResidentTrunk(sampler, cache)
-        return replace(sampler, cached=self._with_trunks[key].cached)
+        return replace(sampler, cached=cache)
 
     def describe(self) -> list[str]:
         lines = []
@@ -227,6 +252,7 @@ class ClassEpisodes(bl.EpisodicData):
         return super().change_since(state) or (None if before == now else f"{before} classes in its parts; now {now}")
 
     def keep_split(self, state: dict[str, Any]) -> None:
+        assert self.store is not None
         places, split = {name: index for index, name in enumerate(self.store.names)}, state.get("split")
         if split is None:
             if self.drawn and self.change_since(state):
@@ -248,3 +274,8 @@ class ClassEpisodes(bl.EpisodicData):
             rank_zero_warn(
                 f"{len(seen)} held-out classes, such as {seen[0]!r}, have the names of ones that it was trained on."
             )
+
+
+def backbone_of(module: nn.Module) -> nn.Module:
+    """Returns the backbone of an `EpisodicModule`, and any other module as it is."""
+    return module.backbone if isinstance(module, bl.EpisodicModule) else module

@@ -4,6 +4,7 @@ Preprocessing that is not what a pretrained backbone was trained with.
 """
 
 import sys
+from abc import abstractmethod
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -14,12 +15,12 @@ import numpy as np
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 
-from ..io.cache import Classes, cache_folder, open_store
+from ..io.cache import Classes, ImageStore, cache_folder, open_store
 from ..io.images import ImageFormat, Range
 from ..io.listing import Listing
 from ..pretrained.backbone import Pretrained
 from ..pretrained.image_models import ModelFormat
-from .classes import ClassEpisodes
+from .classes import ClassEpisodes, backbone_of
 from .distortion import Distortion
 from .episode_spec import EpisodeSampler
 from .sampler import ClassSampler, Pixels, RowSampler
@@ -42,6 +43,7 @@ class ImageEpisodes(ClassEpisodes):
 
     _KIND = "images"
     _OWN_SIZE: int | None = None  # of all the images, if they are so small that a pretrained model's would waste disk
+    store: ImageStore | None
 
     def __init__(
         self,
@@ -57,25 +59,26 @@ class ImageEpisodes(ClassEpisodes):
         self.distortion, self.augment = distortion, augment or []
         self.listing = Listing(image.decoding)
 
-    def prepare_for(self, module: Any) -> None:
+    def prepare_for(self, module: nn.Module) -> None:
         before = self.pretrained
         super().prepare_for(module)
         if self.pretrained is not before:
             self.image = (
                 self._given_image if self.pretrained is None else self.pretrained.image_format(self._given_image)
             )
-        warn_of_other_preprocessing(getattr(module, "backbone", module), self._given_image, self.pretrained)
+        warn_of_other_preprocessing(backbone_of(module), self._given_image, self.pretrained)
 
     @property
     def _stored_image(self) -> ImageFormat:
         return ImageFormat(self._OWN_SIZE) if self._OWN_SIZE and self.pretrained is not None else self.image
 
+    @abstractmethod
     def _locate(self) -> tuple[str, Iterable[Path]]:
         """A name for this data on this machine, and the files that it is decoded from."""
-        raise NotImplementedError
 
+    @abstractmethod
     def _decode(self) -> Classes:
-        raise NotImplementedError
+        """Yields the name and the decoded images of each class. It runs after `_locate`, if there is no valid cache."""
 
     def _range(self) -> Range | None:
         return self.image.range
@@ -115,6 +118,7 @@ class ImageEpisodes(ClassEpisodes):
         return 8 if self.flips and part == "train" else 4 if self.turns else 1
 
     def _sampler(self, drawing: EpisodeSampler, part: str) -> ClassSampler | RowSampler | ResidentTrunk:
+        assert self.store is not None
         pixels = Pixels(self.store, self.image, resizes=self._stored_image is not self.image)
         distortion, augment = (self.distortion, self.augment) if part == "train" else (Distortion(), [])
         if self.pretrained is None or drawing.views > 1 or distortion.draws or augment:

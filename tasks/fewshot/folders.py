@@ -9,7 +9,7 @@ import bilevel_lightning as bl
 
 from ..io.cache import Classes
 from ..io.images import Range
-from ..io.listing import Listing, Nested, require_folder
+from ..io.listing import Listing, Nested
 from ..io.records.labelled import FILE, LABEL, image_table
 from ..io.records.tables import Column
 from ..io.threads import in_threads
@@ -28,13 +28,9 @@ class Files(ImageEpisodes):
         self.inputs: list[Path] = []  # lists, which may change the classes while the images stay
         self._classes: dict[str, list[Path]] = {}
 
-    def _list(self, root: Path) -> dict[str, list[Path]]:
-        raise NotImplementedError
-
-    def _locate(self) -> tuple[str, Iterable[Path]]:
-        root = require_folder(self.root, "data.root")
-        self._classes = self._list(root)
-        return str(root.resolve()), [*self.inputs, *itertools.chain(*self._classes.values())]
+    def _files(self) -> list[Path]:
+        """Returns the files whose change makes the cache stale."""
+        return [*self.inputs, *itertools.chain(*self._classes.values())]
 
     def _range(self) -> Range | None:
         return self.image.range_of(itertools.chain(*self._classes.values()))
@@ -103,7 +99,7 @@ class ImageFolder(SplitEpisodes, Files):
         )
         if self.inputs:  # other columns give other classes
             name += f" by {[column.names for column in self._columns]}"
-        return name, [*self.inputs, *itertools.chain(*self._classes.values())]
+        return name, self._files()
 
     def _parts_in(self, root: Path) -> dict[str, Path]:
         if not root.is_dir():

@@ -36,20 +36,21 @@ class MiniImageNet(Files):
     """
 
     def _locate(self) -> tuple[str, Iterable[Path]]:
-        root = require_folder(self.root, "data.root")
+        root = given_root = require_folder(self.root, "data.root")
         while not _lists(root) and not _pickles(root) and len(inner := self.listing.entries(root)[0]) == 1:
             if inner[0].is_symlink() or inner[0].name.lower() == "images":
                 break
             root = inner[0]
-        self._root, self._pickles = root, {} if _lists(root) else _pickles(root)
+        self._pickles = {} if _lists(root) else _pickles(root)
         if not self._pickles:
-            return super()._locate()
+            self._classes = self._list(root)
+            return str(given_root.resolve()), self._files()
         if missing := [part for part in PARTS if part not in self._pickles]:
             raise bl.BilevelError(f"{root} has no pickle of the {missing[0]} part. Put all three there.")
         return str(root.resolve()), self._pickles.values()
 
     def _list(self, root: Path) -> dict[str, list[Path]]:
-        root, listing = self._root, self.listing
+        listing = self.listing
         if not (lists := _lists(root)):
             folders = part_folders(root, listing)
             if folders.keys() != set(PARTS):

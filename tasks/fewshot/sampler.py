@@ -46,7 +46,10 @@ class ClassSampler(bl.StagedSampler):
     augment: Sequence[nn.Module]
 
     def __post_init__(self) -> None:
-        self.draws, self.class_names = 0 if self.augment else self.distortion.draws, self.drawing.class_names
+        self.draws = 0 if self.augment else self.distortion.draws
+
+    def class_names(self, rng: np.random.Generator) -> list[str]:
+        return self.drawing.class_names(rng)
 
     def raw(self, rng: np.random.Generator) -> bl.Episode:
         order, targets, split = arranged(picks := self.drawing(rng))

@@ -64,6 +64,7 @@ class TextEpisodes(SplitEpisodes):
     """
 
     _KIND = "texts"
+    store: TextStore | None
 
     def __init__(
         self,
@@ -103,12 +104,14 @@ class TextEpisodes(SplitEpisodes):
         return self.pretrained
 
     def _sampler(self, drawing: EpisodeSampler, part: str) -> RowSampler | ResidentTrunk:
+        assert self.store is not None
         texts = self.store.texts
         return self._with_trunk(
             RowSampler(drawing, TextTokenizer(texts, self._backbone().preprocess), texts=texts), part
         )
 
     def _remarks(self) -> list[str]:
+        assert self.store is not None
         return self._backbone().remarks_on_cut(self._backbone().count_cut(self.store.texts))
 
 

@@ -1,6 +1,6 @@
 """The outputs of a pretrained model's frozen trunk, computed once, in a file that all workers of a node map."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -99,21 +99,22 @@ class ResidentTrunk(bl.StagedSampler):
         return {TRUNK: self.cache.gathered(inputs)}
 
 
-def with_cached_trunk(
+def open_trunk_cache(
     sampler: RowSampler,
     backbone: Pretrained,
     folder: Path,
     name: str,
     most_bytes: float,
-    hardware: tuple[torch.device, torch.dtype | None],
-) -> RowSampler:
+    device: torch.device,
+    autocast: torch.dtype | None,
+) -> TrunkCache | None:
     """`sampler` as it is where the trunk trains, or its outputs would take more than `most_bytes`.
 
     The `hardware` is the device of the passes, and the type that they autocast to.
     """
     if not backbone.has_fixed_trunk() or not most_bytes:
-        return sampler
-    (device, autocast), rows = hardware, sampler.drawing.rows()
+        return None
+    rows = sampler.drawing.rows()
     dtype, sample = autocast or torch.float32, rows[:: max(len(rows) // 16, 1)][:16]
     entries, _, by_token = _entries(backbone, sampler.plain(sample), None)
     if (size := entries.numel() * dtype.itemsize * len(rows) / len(sample)) > most_bytes:
@@ -121,7 +122,7 @@ def with_cached_trunk(
             f"The frozen blocks' outputs would take {size / 1e9:.1f} GB, so they are computed at each use. A larger "
             "`data.trunk_gigabytes` or a smaller `size` of the backbone is quicker."
         )
-        return sampler
+        return None
 
     def write(file: BinaryIO) -> dict[str, Any]:
         counts, home = [], next(backbone.parameters()).device
@@ -145,7 +146,7 @@ def with_cached_trunk(
     index = cached(path, _VERSION, [], write)
     starts = np.cumsum([0, *index["counts"]]).tolist()
     spans = dict(zip(index["rows"], zip(starts, index["counts"], strict=False), strict=True))
-    return replace(sampler, cached=TrunkCache(path, sampler, spans, (starts[-1], *entries.shape[1:]), by_token, dtype))
+    return TrunkCache(path, sampler, spans, (starts[-1], *entries.shape[1:]), by_token, dtype)
 
 
 def _entries(backbone: Pretrained, inputs: Any, autocast: torch.dtype | None) -> tuple[Tensor, list[int], bool]:

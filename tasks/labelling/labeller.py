@@ -190,7 +190,7 @@ def _met(
     options: dict[str, Any],
 ) -> tuple[Examples, Pretrained]:
     """The files are read first, since their faults are the quicker to find."""
-    place, kind = bl.usable_device(device), getattr(backbone, "kind", None)
+    place, kind = bl.usable_device(device), backbone.kind if isinstance(backbone, Pretrained) else None
     autocast = bl.autocast_type(precision, place)
     examples = support if isinstance(support, Examples) else read_examples(support, layout, kind)
     if len(examples.labels) > _MOST_CLASSES or len(examples.items) > _MOST_EXAMPLES:

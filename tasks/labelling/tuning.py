@@ -4,7 +4,7 @@ import math
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ import bilevel_lightning as bl
 
 from ..fewshot.episode_spec import EpisodeSampler, Member
 from ..fewshot.sampler import RowSampler
-from ..fewshot.trunk_cache import with_cached_trunk
+from ..fewshot.trunk_cache import open_trunk_cache
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import inferring, placed
 from .head import FittedHead, LabelledFeatures, best_scale, folds_of, frozen_head
@@ -98,13 +98,8 @@ class Tuning:
         recipe: Recipe,
         seed: int,
     ) -> None:
-        self._backbone, self._frozen, self._examples, self._recipe, self._seed = (
-            backbone,
-            frozen,
-            examples,
-            recipe,
-            seed,
-        )
+        self._backbone, self._frozen, self._examples = backbone, frozen, examples
+        self._recipe, self._seed = recipe, seed
         self._frozen_head = frozen_head(backbone.kind, frozen.targets)
         self._head = recipe.head.suited_to(frozen.targets)
         texts = items if backbone.kind == "texts" else None
@@ -124,14 +119,10 @@ class Tuning:
             self._backbone.train().patches = 1 - self._recipe.dropped
             if self._sampler.texts is None:  # texts change from step to step
                 device = next(self._backbone.parameters()).device
-                self._sampler = with_cached_trunk(
-                    self._sampler,
-                    self._backbone,
-                    Path(scratch),
-                    "",
-                    _MOST_TRUNK_BYTES,
-                    (device, self._backbone.autocast),
+                cache = open_trunk_cache(
+                    self._sampler, self._backbone, Path(scratch), "", _MOST_TRUNK_BYTES, device, self._backbone.autocast
                 )
+                self._sampler = replace(self._sampler, cached=cache)
             estimate, splits = self._trial()
             if not estimate.tuned:
                 self._restore()

@@ -16,7 +16,7 @@ from .base import NamedBase, OnNamedBase
 from .batches import embedded
 from .hub import Location, checksum, loading, locate, quiet_libraries, refuse_remote_code
 from .image_models import ImageModel, TimmModel, TransformersModel
-from .lora import add_adapters, merge_adapters
+from .lora import add_adapters, has_adapters, merge_adapters
 from .patches import is_order_free, some_patches
 from .text_models import TextModel
 from .trunk import blocks_in_order, make_skippable, trunk_given, trunk_output, weights_after, weights_behind
@@ -110,7 +110,7 @@ class Pretrained(OnNamedBase):
         )
 
     def _on_example(self) -> Tensor:
-        return self.library.features(self.library.example())  # type: ignore[arg-type]
+        return self.library.features(self.library.example())
 
     def _on_example_from(self, hidden: Tensor) -> Tensor:
         example = self.library.example()
@@ -171,16 +171,15 @@ class Pretrained(OnNamedBase):
             raise bl.BilevelError(
                 f"{self.name} is a model of {self.kind}. Give it what its `preprocess` makes of them."
             )
-        return self.library.features(inputs)  # type: ignore[arg-type]
+        return self.library.features(inputs)
 
     def _after_trunk(self, inputs: Mapping[str, Tensor]) -> Tensor:
         hidden = inputs[TRUNK]
         if not self._trunk:
             return hidden
+        others = {key: value for key, value in inputs.items() if key != TRUNK}
         with trunk_given(hidden):
-            if isinstance(self.library, TextModel):
-                return self.library.features({key: value for key, value in inputs.items() if key != TRUNK})
-            return self.library.features(hidden.new_zeros(1, *self.library.shape))  # one blank passes the stem
+            return self.library.features(self.library.inputs_for_skipped_trunk(hidden, others))
 
     def has_fixed_trunk(self) -> bool:
         """Whether `trunk` can be computed once, and given in the place of the inputs."""
@@ -193,8 +192,7 @@ class Pretrained(OnNamedBase):
             return trunk_output(self._trunk, lambda: self(inputs)) if self._trunk else self(inputs)
 
     def trunk_identity(self) -> list[object]:
-        recipe = self.library.image.recipe if isinstance(self.library, ImageModel) else self.library.prompt
-        return [self.base.checksum, len(self._trunk), recipe]
+        return [self.base.checksum, len(self._trunk), self.library.preprocessing_key()]
 
     def preprocess(self, items: Sequence[Any]) -> Any:
         """Texts, or images as paths or as Pillow's, in the form that the model takes."""
@@ -220,7 +218,7 @@ class Pretrained(OnNamedBase):
 
     def count_cut(self, items: Sequence[Any]) -> int:
         """How many texts are longer than the model takes."""
-        return self.library.count_cut(items) if isinstance(self.library, TextModel) else 0
+        return self.library.count_cut(items)
 
     def remarks_on_cut(self, count: int, role: str = "") -> list[str]:
         texts = f"{count:,} {role} {'text was' if count == 1 else 'texts were'}".replace("  ", " ")
@@ -235,7 +233,7 @@ class Pretrained(OnNamedBase):
 
     def save(self, folder: str | Path) -> None:
         """Writes the whole model in its own library's format, with any adapters merged."""
-        library = copy.deepcopy(self.library) if hasattr(self.model, "peft_config") else self.library
+        library = copy.deepcopy(self.library) if has_adapters(self.model) else self.library
         merge_adapters(library.network)
         with quiet_libraries():
             library.save(Path(folder))

@@ -11,9 +11,13 @@ from torch import Tensor, nn
 import bilevel_lightning as bl
 
 KEY = "_base"
+"""The entry of a state dict that identifies the base model."""
+
+Identity = dict[str, str | None]
+"""The name, the revision and the checksum of a base model."""
 
 
-def identity_in(state_dict: dict[str, Any], prefix: str) -> dict[str, str | None] | None:
+def identity_in(state_dict: dict[str, Any], prefix: str) -> Identity | None:
     """It is taken out."""
     stored = state_dict.pop(prefix + KEY, None)
     return None if stored is None else json.loads(bytes(stored.tolist()))
@@ -36,7 +40,7 @@ class NamedBase:
     def __post_init__(self) -> None:
         self._read = frozenset(self.keys)
 
-    def identity(self) -> dict[str, str | None]:
+    def identity(self) -> Identity:
         return {"name": self.name, "revision": self.revision, "checksum": self.checksum}
 
     def as_tensor(self) -> Tensor:
@@ -51,7 +55,7 @@ class NamedBase:
         for key in self.keys:
             state_dict.pop(prefix + key, None)
 
-    def fill_in(self, model: nn.Module, state_dict: dict[str, Any], prefix: str, identity: Any) -> None:
+    def fill_in(self, model: nn.Module, state_dict: dict[str, Any], prefix: str, identity: Identity | None) -> None:
         """What a checkpoint with an `identity` leaves out is the base's own."""
         if identity is not None and identity["checksum"] != self.checksum:
             remedy = f"Give `revision: {identity['revision']}`" if identity["revision"] else "Restore that folder"

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -18,6 +18,7 @@ import bilevel_lightning as bl
 from ..extras import imported
 from ..io.images import ImageFormat
 from .hub import Location, loading
+from .wrapper import ModelWrapper
 
 Resize = Callable[[Image.Image], Tensor]
 
@@ -57,14 +58,13 @@ class ModelFormat(ImageFormat):
         return replace(self, invert=other.invert, range=other.range, background=other.background, decoding=decoding)
 
 
-class ImageModel:
+class ImageModel(ModelWrapper):
     """
     Attributes:
         network: The library's own module.
     """
 
     kind = "images"
-    network: Any
     image: ModelFormat
 
     @cached_property
@@ -74,11 +74,15 @@ class ImageModel:
     def example(self) -> Tensor:
         return torch.arange(2 * math.prod(self.shape), dtype=torch.float32, device="cpu").sin().view(2, *self.shape)
 
-    def features(self, pixels: Tensor) -> Tensor:
-        return self.network(pixels)
+    def features(self, inputs: Tensor) -> Tensor:
+        return self.network(inputs)
 
-    def save(self, folder: Path) -> None:
-        raise NotImplementedError
+    def inputs_for_skipped_trunk(self, hidden: Tensor, others: Mapping[str, Tensor]) -> Tensor:
+        """Returns one blank image, because the layers before the first block still run."""
+        return hidden.new_zeros(1, *self.shape)
+
+    def preprocessing_key(self) -> str:
+        return self.image.recipe
 
 
 class TimmModel(ImageModel):
@@ -136,9 +140,9 @@ class TransformersModel(ImageModel):
         interpolates = native != height and "interpolate_pos_encoding" in takes
         self._options = {"interpolate_pos_encoding": True} if interpolates else {}
 
-    def features(self, pixels: Tensor) -> Tensor:
+    def features(self, inputs: Tensor) -> Tensor:
         call = partial(self._call, self.network) if self._call else self.network
-        outputs = call(pixel_values=pixels, **self._options)
+        outputs = call(pixel_values=inputs, **self._options)
         if isinstance(outputs, Tensor):
             return outputs
         if outputs.get("pooler_output") is not None and not self._skips_pooler:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,11 +10,12 @@ import bilevel_lightning as bl
 
 from ..extras import imported
 from .hub import Location, loading
+from .wrapper import ModelWrapper
 
 _PROBES = ["A short text.", "Another text, which has some more words than the first."]
 
 
-class TextModel:
+class TextModel(ModelWrapper):
     """
     Attributes:
         network: The library's own module.
@@ -27,7 +27,7 @@ class TextModel:
     def __init__(self, name: str, location: Location, prompt: str | None) -> None:
         library = imported("sentence_transformers")
         with loading(name, "text model", "Give one that transformers or sentence-transformers has saved"):
-            self.network: Any = library.SentenceTransformer(
+            self.network = library.SentenceTransformer(
                 str(location.folder), device="cpu", local_files_only=True, model_kwargs={"dtype": torch.float32}
             )
             tokenizer = self.network.tokenizer
@@ -58,6 +58,12 @@ class TextModel:
 
     def features(self, inputs: Mapping[str, Tensor]) -> Tensor:
         return self.network(self._settings | dict(inputs))["sentence_embedding"][:, : self.network.truncate_dim]
+
+    def inputs_for_skipped_trunk(self, hidden: Tensor, others: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        return others
+
+    def preprocessing_key(self) -> str | None:
+        return self.prompt
 
     def save(self, folder: Path) -> None:
         if self.prompt and self.prompt != self.network.prompts.get(self.network.default_prompt_name):
