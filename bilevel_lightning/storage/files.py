@@ -4,7 +4,6 @@ import codecs
 import contextlib
 import csv
 import errno
-import fcntl
 import glob
 import io
 import os
@@ -20,6 +19,7 @@ from ..core.errors import BilevelError
 MAX_TEXT_BYTES = 256 * 2**20
 _BLOCK = 2**20
 _ABANDONED_SECONDS = 3600
+_FLOCK_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 @contextlib.contextmanager
@@ -99,33 +99,37 @@ def atomic_folder(path: Path) -> Iterator[Path]:
 def file_lock(path: Path, *, wait: bool = True) -> Iterator[bool]:
     """Holds a lock between processes, such as those that would build the same cache.
 
-    It is an `flock`, which ends with its process. It gives whether the file system has such locks, and goes on without.
+    The lock is an `flock`, which the system releases when its process dies. The context yields whether the file system
+    has such locks. If it has none, the block runs without a lock.
 
     Args:
-        path: The lock's own file.
-        wait: Whether to wait for another process that holds it.
+        path: The lock file. It is created if it is missing, and is never removed.
+        wait: Whether to wait for another process that holds the lock.
 
     Raises:
-        BlockingIOError: When another process holds it, unless it may `wait`.
+        BlockingIOError: If another process holds the lock and `wait` is false.
 
     Examples:
         >>> with bl.file_lock(Path("cache.lock")) as locked:
         ...     locked
         True
     """
+    import filelock  # which is too slow to import for `--help`
+
+    # Unlike `FileLock`, this never falls back to a marker file, and accepts a link or another user's lock file.
     with path.open("a") as file:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-            locked = True
+            if not (locked := filelock.lock_descriptor(file.fileno(), blocking=wait)):
+                raise BlockingIOError(errno.EAGAIN, os.strerror(errno.EAGAIN), str(path))
         except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL):
+            if error.errno not in _FLOCK_UNSUPPORTED:
                 raise
             locked = False
         try:
             yield locked
         finally:
-            if locked:  # a forked child may still have the file open
-                fcntl.flock(file, fcntl.LOCK_UN)
+            if locked:  # Closing is not enough, since a forked child may still have the file open.
+                filelock.unlock_descriptor(file.fileno())
 
 
 def partial_of(path: Path) -> Path:
