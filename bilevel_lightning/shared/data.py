@@ -17,7 +17,7 @@ from ..training.data import StepData, one_or_several
 from ..training.lightning_patches import is_overridden
 
 
-class BilevelData(StepData):
+class BilevelData(StepData, essential_hooks=True):
     """Gives a `BilevelModule` its batches, from one data set for each loss.
 
     The data sets are map-style, and a batch may be nested in any way. A `Source` with a length may stand in the place

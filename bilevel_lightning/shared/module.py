@@ -144,7 +144,7 @@ class BilevelModule(SolverModule):
         if (choice := state.choice_for(self.solver)).setting != "auto" or choice.size is not None:
             return
         kind, step = data.trial_step(TRIAL_SAMPLES)
-        self._apply_batch_transfer_handler(step).convert(converter_for(self))
+        self._bl_defer_transfer(step).convert(converter_for(self))
         trials = Trials(self, self._bl_placement(), state.metrics.notes, self._bl_mixed)
         loss = self.lower_loss if kind == "lower" else self.upper_loss
         size = min(trials.samples_that_fit(loss, *(batch for batch, _ in step.shares[kind])), _MICRO_BATCH)

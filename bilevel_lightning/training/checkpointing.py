@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from lightning import LightningDataModule, LightningModule, Trainer
-from lightning.fabric.utilities.cloud_io import _load
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..core.errors import BilevelError
@@ -23,6 +22,7 @@ from ..runtime.logging import warn
 from ..storage.checkpoint_format import CheckpointDict, command_config
 from ..storage.checkpoints import frozen_file, merge_checkpoint, open_checkpoint, read_checkpoint, with_frozen
 from ..storage.descriptions import described, is_describable, is_description, is_plain, rebuilt
+from .lightning_patches import load_without_weights
 
 
 class Recipient(NamedTuple):
@@ -76,7 +76,7 @@ def as_file(source: Any, weights_only: bool | None) -> Iterator[tuple[Any, dict[
     is_path = isinstance(source, str | Path)
     if not (is_path and Path(source).is_dir()):
         place = source.tell() if hasattr(source, "tell") else None
-        content = _load(source, map_location="meta", weights_only=weights_only)
+        content = load_without_weights(source, weights_only)
         if place is not None:
             source.seek(place)
         if not is_path or frozen_file(content, source) is None:

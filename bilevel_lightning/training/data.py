@@ -24,15 +24,15 @@ from ..data.sampler import StepLoader, StepSampler
 from ..data.sources import SeededSource, Source
 from ..runtime.precision import AUTOCAST_TYPES
 from ..runtime.randomness import seeded
-from .lightning_patches import accumulation, complete_hooks
+from .lightning_patches import accumulation, complete_hooks, datamodule_of
 from .requirements import wants_shards
 
 _HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
 
-def written_hooks(trainer: Any) -> set[str]:
+def written_hooks(trainer: Trainer) -> set[str]:
     """Those that the module or the data module has of its own."""
-    owners = [owner for owner in (trainer.lightning_module, trainer.datamodule) if owner is not None]
+    owners = [owner for owner in (trainer.lightning_module, datamodule_of(trainer)) if owner is not None]
     return {
         name
         for name in _HOOKS
@@ -84,9 +84,9 @@ class StepData(LightningDataModule):
         self._dtype = torch.get_default_dtype()
         self._expected: tuple[torch.device, torch.dtype | None] = CPU, None
 
-    def __init_subclass__(cls, **options: object) -> None:
+    def __init_subclass__(cls, *, essential_hooks: bool = False, **options: object) -> None:
         super().__init_subclass__(**options)
-        complete_hooks(cls, _ESSENTIAL_HOOKS)
+        complete_hooks(cls, _ESSENTIAL_HOOKS, essential=essential_hooks)
 
     def prepare_for(self, module: Any) -> None:
         """`Run` and the command call this before `prepare_data`, when no Trainer links the two yet."""
@@ -200,7 +200,7 @@ class StepData(LightningDataModule):
         return StepLoader(plan, length, start, workers, pin)
 
 
-complete_hooks(StepData, _ESSENTIAL_HOOKS)
+complete_hooks(StepData, _ESSENTIAL_HOOKS, essential=True)
 
 
 def spare_cores(devices: int) -> int:

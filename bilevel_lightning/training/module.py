@@ -31,7 +31,15 @@ from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_ent
 from ..storage.descriptions import class_name, described, require_same_method
 from .checkpointing import as_file, describe_hyperparameters, parts_in_config, read_folders_too, stored_arguments
 from .data import TransferHooks, written_hooks
-from .lightning_patches import change_flags_alone, clipping, complete_hooks, drop_ddp_wrapper, modes_as_flagged
+from .lightning_patches import (
+    clipping,
+    complete_hooks,
+    datamodule_of,
+    defer_eval_mode,
+    drop_ddp_wrapper,
+    modes_as_flagged,
+    trainer_of,
+)
 from .optimizer import Steps, steps_of
 from .progress import Budget, is_log_due, report_in_fit, step_output
 from .record import Record, config_of
@@ -87,10 +95,10 @@ class SolverModule(LightningModule):
         self.solver = solver
         self.run_record = Record(RunState(solver.State()))
 
-    def __init_subclass__(cls, **options: object) -> None:
+    def __init_subclass__(cls, *, essential_hooks: bool = False, **options: object) -> None:
         super().__init_subclass__(**options)
-        complete_hooks(cls, _ESSENTIAL_HOOKS)
-        change_flags_alone(cls)
+        complete_hooks(cls, _ESSENTIAL_HOOKS, essential=essential_hooks)
+        defer_eval_mode(cls)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -102,7 +110,7 @@ class SolverModule(LightningModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "trainer" and isinstance(value, Trainer):
-            attach(value, self)
+            attach(value, self, self.solver, starts_trained=self.starts_trained)
         if isinstance(value, _SETTABLE.get(name, ())) and "run_record" in vars(self):
             setattr(self.run_record, name, value)
         else:
@@ -127,7 +135,7 @@ class SolverModule(LightningModule):
         raise NotImplementedError
 
     def _bl_placement(self) -> Placement:
-        workers = 1 if self._trainer is None else self.trainer.world_size
+        workers = 1 if trainer_of(self) is None else self.trainer.world_size
         return Placement(self.device, self.global_rank, workers, self._bl_shards)
 
     def _bl_engine(self, *, trains: bool = True) -> StepEngine:
@@ -155,7 +163,7 @@ class SolverModule(LightningModule):
 
     @property
     def _bl_mixed(self) -> torch.dtype | None:
-        return None if self._trainer is None else AUTOCAST_TYPES.get(self.trainer.precision)
+        return None if trainer_of(self) is None else AUTOCAST_TYPES.get(self.trainer.precision)
 
     def _apply(self, *arguments: object, **options: object) -> Any:
         super()._apply(*arguments, **options)
@@ -181,7 +189,7 @@ class SolverModule(LightningModule):
 
     def configure_model(self) -> None:
         """Gives values to what was built on the meta device, and shards if the strategy asks for that."""
-        trainer = self._trainer and self.trainer
+        trainer = trainer_of(self)
         if trainer is not None and trainer.state.fn == "fit":
             refuse_unworkable(trainer, self)  # again, now with the callbacks of `configure_callbacks`
         if trainer is not None and wants_shards(trainer):
@@ -220,7 +228,7 @@ class SolverModule(LightningModule):
         return Steps(groups, step_sizes(self.solver, self.solver.State(), 0.0))
 
     def _bl_require_step(self, batch: object) -> None:
-        if not isinstance(batch, StepBatch) or not isinstance(getattr(self.trainer, "datamodule", None), self._BL_DATA):
+        if not isinstance(batch, StepBatch) or not isinstance(datamodule_of(self.trainer), self._BL_DATA):
             raise BilevelError(
                 f"{type(self).__name__} draws its own batches, and cannot use other loaders. "
                 f"Pass `datamodule={self._BL_DATA.__name__}(...)`."
@@ -232,14 +240,19 @@ class SolverModule(LightningModule):
     def _apply_batch_transfer_handler(
         self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0
     ) -> Any:
-        """The engine moves a step's micro-batches, some of which it reads only later."""
-        if not isinstance(batch, StepBatch):
-            return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
+        if isinstance(batch, StepBatch):
+            return self._bl_defer_transfer(batch, device, dataloader_idx)
+        return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
+
+    def _bl_defer_transfer(
+        self, batch: StepBatch, device: torch.device | None = None, dataloader_idx: int = 0
+    ) -> StepBatch:
+        """Hands the user's transfer hooks to the batch, since the engine reads and moves its micro-batches later."""
         batch.set_index = dataloader_idx
         if written := written_hooks(self.trainer):
             moves, dtype = "transfer_batch_to_device" in written, working_dtype(self)
             hooks = TransferHooks(self._call_batch_hook, moves, device or self.device, dtype, dataloader_idx)
-            batch.transfer = vars(self.trainer)["datamodule"]._transferring(hooks)
+            batch.transfer = datamodule_of(self.trainer)._transferring(hooks)
         return batch
 
     def training_step(self, batch: StepBatch, batch_idx: int) -> Any:
@@ -325,13 +338,13 @@ class SolverModule(LightningModule):
                 "This checkpoint has its frozen weights in another file, and was not loaded by its path. Give the "
                 "path, or first run `bilevel-lightning merge` on it."
             )
-        parts = package_entry(checkpoint).get("parts", {})
-        if self._trainer is not None:
+        parts, trainer = package_entry(checkpoint).get("parts", {}), trainer_of(self)
+        if trainer is not None:
             require_same_method(parts.get("method"), described(self._bl_parts().get("method")))
         stored = checkpoint["state_dict"].get(next(iter(trainable_names(self) or dict(self.named_parameters()))))
-        if self.trainer.precision == "64-true" if self._trainer else getattr(stored, "dtype", None) == torch.float64:
+        if trainer.precision == "64-true" if trainer else getattr(stored, "dtype", None) == torch.float64:
             self.double()  # Lightning converts only after loading, which would round the weights
-        if self._trainer is not None and self.trainer.state.fn == "fit":
+        if trainer is not None and trainer.state.fn == "fit":
             self._bl_resume(checkpoint, class_name(parts.get("solver")) or "AdaVSPAG")
 
     def _bl_resume(self, checkpoint: CheckpointDict, solver_name: str) -> None:
@@ -370,4 +383,4 @@ class SolverModule(LightningModule):
             self._bl_engine().load_random_iterate()
 
 
-complete_hooks(SolverModule, _ESSENTIAL_HOOKS)
+complete_hooks(SolverModule, _ESSENTIAL_HOOKS, essential=True)

@@ -20,7 +20,7 @@ from ..core.unrolling.reverse_pass import spacing_for
 from ..data.batches import StepBatch
 from ..engine.state.run_state import RunState
 from ..engine.variables import trainable
-from .lightning_patches import callbacks_of
+from .lightning_patches import callbacks_of, timer_seconds
 
 
 class Budget:
@@ -35,7 +35,7 @@ class Budget:
 
     def steps_at_most(self) -> float:
         """A bound of time counts as steps of a twentieth of a second. No clock is read, so runs agree on it."""
-        seconds = self._timer and self._timer._duration
+        seconds = self._timer and timer_seconds(self._timer)
         return min(self._steps, 20 * seconds if seconds else float("inf"))
 
     def time_spent(self) -> float:
@@ -50,7 +50,7 @@ class Budget:
 def budget_of(trainer: Trainer) -> dict[str, float | None]:
     """The bounds of a fit, as plain numbers."""
     timers = [callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)]
-    seconds = timers[0]._duration if timers else None
+    seconds = timer_seconds(timers[0]) if timers else None
     return {"max_steps": trainer.max_steps, "max_epochs": trainer.max_epochs, "max_time": seconds}
 
 

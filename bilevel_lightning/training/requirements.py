@@ -8,33 +8,34 @@ A network made ready to train under a Trainer's strategy.
 """
 
 import inspect
-from functools import partial
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch import callbacks
-from lightning.pytorch.callbacks import RichProgressBar, WeightAveraging
+from lightning.pytorch.callbacks import WeightAveraging
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, SingleDeviceStrategy
 from torch import nn
 from torch.nn.parameter import is_lazy
 
 from ..core.errors import BilevelError, Checks
+from ..core.solvers.base import Solver
 from ..engine.variables import Groups
 from ..parallel.sharding.local_shards import is_sharded
 from ..runtime.installation import require_torch_for_shards, require_usable
 from ..runtime.logging import remark, warn
 from ..runtime.precision import chosen_precision, has_bfloat16
 from .lightning_patches import (
-    _Accumulation,
-    _add,
-    _bar_title,
-    _no_warning,
-    _OutputRule,
+    add_callback,
     callbacks_of,
+    disable_grad_scaler,
+    fix_rich_bar_title,
+    has_essential_hooks,
+    hide_accumulation,
     hide_clipping,
-    is_ours,
-    take_turns,
+    lock_global_state,
+    restore_clipping,
+    silence_eval_mode_warning,
 )
 from .strategy import shard_count
 
@@ -57,8 +58,7 @@ def require_installation(trainer: object) -> None:
 
 
 def check_trainer(trainer: Trainer, layers: nn.Module, groups: Groups) -> None:
-    if hidden := vars(trainer).pop("_hidden_clip", None):  # Lightning's check is over
-        trainer.gradient_clip_val = hidden
+    restore_clipping(trainer)
     refuse_lazy_layers(layers)
     with Checks(layers) as check:
         strategy, sharded = trainer.strategy, isinstance(trainer.strategy, ModelParallelStrategy)
@@ -87,8 +87,8 @@ def check_precision(trainer: Trainer, *, bears_float16: bool) -> None:
             f"Precision {precision} loses the second derivatives; use bf16-mixed or 32-true. Only the few-shot methods "
             "that adapt a head take 16-mixed."
         )
-    if precision == "16-mixed":  # the step scales its own losses, and Lightning's scaler would look for `.grad`
-        vars(trainer.precision_plugin)["scaler"] = None
+    if precision == "16-mixed":
+        disable_grad_scaler(trainer)
     elif device.type != "cpu":
         chosen_precision(precision, device)
     elif precision == "bf16-mixed" and not has_bfloat16(device):
@@ -137,7 +137,9 @@ def _require_our_step(kind: type) -> None:
     """Only a method that can be seen not to reach ours is refused."""
     owner = next(base for base in kind.__mro__ if "training_step" in vars(base))
     code = getattr(inspect.unwrap(vars(owner)["training_step"]), "__code__", None)
-    if not is_ours(owner) and code and not code.co_freevars and {"training_step", "super"}.isdisjoint(code.co_names):
+    if has_essential_hooks(owner) or code is None or code.co_freevars:
+        return
+    if {"training_step", "super"}.isdisjoint(code.co_names):
         raise BilevelError(
             f"`{kind.__name__}.training_step` takes the place of the solver's step. Write `lower_loss` and "
             "`upper_loss`, and if you keep it, return `super().training_step(batch, batch_idx)`."
@@ -170,19 +172,24 @@ def check_sharding(check: Checks, trainer: Trainer, layers: nn.Module) -> None:
     )
 
 
-def attach(trainer: Trainer, module: Any) -> None:
-    take_turns(trainer)
+class _LoadRandomIterate(Callback):
+    """Ends the fit of a solver with `output="random"` by loading its random iterate."""
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module.load_random_iterate()
+
+
+def attach(trainer: Trainer, module: LightningModule, solver: Solver, *, starts_trained: bool) -> None:
+    """Checks and adjusts a Trainer when it is given the module, which is before Lightning's own checks."""
+    lock_global_state(trainer)
     require_installation(trainer)
     if trainer.state.fn != "fit":
         return
     refuse_unworkable(trainer, module)
     hide_clipping(trainer)
-    if module.starts_trained:  # whose layers are in evaluation mode on purpose
-        vars(trainer.fit_loop)["_warn_if_modules_in_eval_mode"] = _no_warning
-    if trainer.accumulate_grad_batches != 1:
-        _add(trainer, _Accumulation(trainer))
-    if module.solver.output == "random":
-        _add(trainer, _OutputRule())
-    bar: Any = trainer.progress_bar_callback
-    if getattr(type(bar), "_get_train_description", None) is RichProgressBar._get_train_description:
-        bar._get_train_description = partial(_bar_title, bar)
+    if starts_trained:  # Pretrained layers are in evaluation mode on purpose.
+        silence_eval_mode_warning(trainer)
+    hide_accumulation(trainer)
+    if solver.output == "random":
+        add_callback(trainer, _LoadRandomIterate())
+    fix_rich_bar_title(trainer)

@@ -19,6 +19,7 @@ from ..parallel.sharding.parallelize import ShardingPlan
 from ..storage.checkpoint_format import KEY, CheckpointDict, DamagedCheckpointError
 from ..storage.checkpoints import open_checkpoint, with_frozen
 from .checkpointing import Recipient
+from .lightning_patches import replace_strategy, saves_distributed_checkpoint
 
 
 class Sharded(ModelParallelStrategy):
@@ -142,7 +143,10 @@ class Sharded(ModelParallelStrategy):
 
 def shard_count(strategy: ModelParallelStrategy) -> int:
     """How many workers hold one copy of the network together."""
-    workers, wanted = strategy.num_nodes * strategy.num_processes, getattr(strategy, "shards", None)
+    workers, wanted = (
+        strategy.num_nodes * strategy.num_processes,
+        strategy.shards if isinstance(strategy, Sharded) else None,
+    )
     count = strategy.num_processes if wanted == "node" else wanted or workers
     if workers % count or count == 1 < workers:
         raise BilevelError(
@@ -159,7 +163,7 @@ def adopted(trainer: Trainer) -> Sharded:
     """
     strategy = trainer.strategy
     assert isinstance(strategy, ModelParallelStrategy)
-    if not strategy._save_distributed_checkpoint:
+    if not saves_distributed_checkpoint(strategy):
         raise BilevelError(
             "`save_distributed_checkpoint=False` would bring the whole state to one worker. Leave it on, and "
             "make one file afterwards with `bilevel-lightning merge`."
@@ -168,7 +172,4 @@ def adopted(trainer: Trainer) -> Sharded:
         return strategy
     given = type(strategy)
     kind: type[Sharded] = Sharded if given is ModelParallelStrategy else type(given.__name__, (given, Sharded), {})
-    successor = object.__new__(kind)
-    successor.__dict__ = vars(strategy)
-    trainer._accelerator_connector.strategy = successor
-    return successor
+    return replace_strategy(trainer, kind)
