@@ -1,6 +1,6 @@
 """Two data sets, one for each loss of a shared lower network."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -129,7 +129,7 @@ class BilevelData(StepData, essential_hooks=True):
 
     def describe(self) -> list[str]:
         parts = {
-            name: source for name, source in self._sources.items() if name != "plain" and hasattr(source, "__len__")
+            name: source for name, source in self._sources.items() if name != "plain" and isinstance(source, Sized)
         }
         return [", ".join(f"{name}: {len(source):,}" for name, source in parts.items()) + " samples"] if parts else []
 
@@ -137,7 +137,8 @@ class BilevelData(StepData, essential_hooks=True):
         sources = {name: self._source(name) for name in ("lower", "upper")}
         if self.trainer is not None and self.trainer.checkpoint_callbacks:
             self._signatures()
-        return self._training(sources | {"plain": self._sources.get("plain", sources["lower"])})
+        sources["plain"] = self._sources.get("plain", sources["lower"])
+        return self._training({name: _seeded(source) for name, source in sources.items()})
 
     def val_dataloader(self) -> Any:
         return self._loaders("val")
@@ -147,7 +148,14 @@ class BilevelData(StepData, essential_hooks=True):
 
     def _loaders(self, part: str) -> Any:
         sources = {key: self._source(key) for key in sets_of(part, self._sources)}
-        return one_or_several([self._evaluation("upper", source, len(source), key) for key, source in sources.items()])
+        return one_or_several(
+            [self._evaluation("upper", _seeded(source), len(source), key) for key, source in sources.items()]
+        )
+
+
+def _seeded(source: Source) -> Source:
+    """Seeds the global generators around a user's source. A `DatasetSource` does that itself."""
+    return source if isinstance(source, DatasetSource) else SeededSource(source)
 
 
 def _is_set(entry: object) -> bool:

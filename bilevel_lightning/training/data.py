@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from lightning import LightningDataModule, Trainer
@@ -18,16 +18,22 @@ from torch import Tensor
 from ..core.devices import CPU, is_accelerator
 from ..core.errors import BilevelError, Checks
 from ..core.seeds import derive_seed
+from ..core.solvers.base import Solver
 from ..core.trees import map_tensors
 from ..data.batches import Transfer
 from ..data.sampler import StepLoader, StepSampler
-from ..data.sources import SeededSource, Source
+from ..data.sources import Source
 from ..runtime.precision import AUTOCAST_TYPES
 from ..runtime.randomness import seeded
 from .lightning_patches import accumulation, complete_hooks, datamodule_of
+from .record import Record
 from .requirements import wants_shards
 
 _HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+_ESSENTIAL_HOOKS = ("state_dict", "load_state_dict")
+_STEPS_PER_EPOCH = 100
+_EVALUATION_SEED = 0
+_MOST_LOADERS = 4
 
 
 def written_hooks(trainer: Trainer) -> set[str]:
@@ -64,10 +70,20 @@ class TransferHooks:
             return self.call("on_after_batch_transfer", map_tensors(batch, convert), self.loader)
 
 
-_STEPS_PER_EPOCH = 100
-_EVALUATION_SEED = 0
-_MOST_LOADERS = 4
-_ESSENTIAL_HOOKS = ("state_dict", "load_state_dict")
+@runtime_checkable
+class BatchSizeOwner(Protocol):
+    """What a data module needs of a `SolverModule` to build its loaders."""
+
+    solver: Solver
+    run_record: Record
+
+    @property
+    def micro_batch(self) -> int: ...
+
+    @property
+    def lower_micro_batch(self) -> int | None: ...
+
+    def choose_micro_batch(self, data: Any) -> None: ...
 
 
 class StepData(LightningDataModule):
@@ -160,12 +176,12 @@ class StepData(LightningDataModule):
         return hooks
 
     def _training(self, sources: Mapping[str, Source]) -> StepLoader:
-        trainer: Any = self.trainer
+        trainer, module = self._trainer_and_module()
         whole_run = trainer.max_steps > 0 and trainer.max_epochs in (None, -1)
         length = self.steps_per_epoch or (trainer.max_steps if whole_run else _STEPS_PER_EPOCH)
         plan = self._plan(sources, self.seed)
         plan.accumulation = accumulation(trainer)
-        plan.solver, state = trainer.lightning_module.solver, trainer.lightning_module.run_record.state
+        plan.solver, state = module.solver, module.run_record.state
         return self._loader(plan, length, lambda: state.solver.step)
 
     def _evaluation(self, name: str, source: Source, count: int, key: str) -> StepLoader:
@@ -174,20 +190,21 @@ class StepData(LightningDataModule):
         plan.count, plan.set_name = count, key.partition("/")[2] or None
         return self._loader(plan, -(-count // (plan.micro_batch * plan.workers)), lambda: 0)
 
-    def _plan(self, sources: Mapping[str, Source], seed: int) -> StepSampler:
-        trainer: Any = self.trainer
-        if not isinstance(trainer, Trainer) or not hasattr(trainer.lightning_module, "solver"):
+    def _trainer_and_module(self) -> tuple[Trainer, BatchSizeOwner]:
+        if not isinstance(self.trainer, Trainer) or not isinstance(self.trainer.lightning_module, BatchSizeOwner):
             raise BilevelError(
                 f"{type(self).__name__} takes its batch sizes from the module's solver. Pass it as "
                 "`datamodule=` to a Trainer, with a BilevelModule or an EpisodicModule."
             )
-        module: Any = trainer.lightning_module
-        sources = {
-            name: source if type(source).__module__.startswith("bilevel_lightning.") else SeededSource(source)
-            for name, source in sources.items()
-        }
+        return self.trainer, self.trainer.lightning_module
+
+    def _plan(self, sources: Mapping[str, Source], seed: int) -> StepSampler:
+        """Returns a sampler over sources that seed the global generators themselves, as a `SeededSource` does."""
+        trainer, module = self._trainer_and_module()
         module.choose_micro_batch(self)
-        plan = StepSampler(sources, seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype)
+        plan = StepSampler(
+            dict(sources), seed, trainer.global_rank, trainer.world_size, module.micro_batch, self._dtype
+        )
         plan.lockstep, plan.for_gpu = wants_shards(trainer), is_accelerator(trainer.strategy.root_device)
         plan.lower_micro_batch = module.lower_micro_batch
         return plan
