@@ -5,21 +5,20 @@ Numbers on their way to the loggers, the progress bar and the callbacks.
 How far a long step has come, by the passes that it has made.
 """
 
-import sys
-import time
-from datetime import timedelta
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor
+from tqdm import tqdm
 
 from ..core.problems import source_name
 from ..core.unrolling.reverse_pass import spacing_for
 from ..data.batches import StepBatch
 from ..engine.state.run_state import RunState
 from ..engine.variables import trainable
+from ..runtime.progress import progress_bar
 from .lightning_patches import callbacks_of, timer_seconds
 
 
@@ -81,31 +80,45 @@ def step_output(state: RunState) -> dict[str, Tensor]:
 
 
 class PassProgress(Callback):
-    """A line every so many `seconds`."""
+    """A progress bar for one long step, on rank 0. It counts passes over micro-batches, whose total it estimates.
 
-    def __init__(self, seconds: float, what: str = "This step") -> None:
-        self._seconds, self._what = seconds, what
-        self._done = self._total = 0
-        self._began = self._said = 0.0
+    Args:
+        seconds: The time between two lines of progress in a log file.
+        description: The label of the bar.
+    """
+
+    def __init__(self, seconds: float, description: str = "This step") -> None:
+        self._seconds, self._description = seconds, description
+        self._bar: tqdm | None = None
+        self._in_pass = False
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: object, batch_idx: int) -> None:
         if not isinstance(batch, StepBatch) or not trainer.is_global_zero:
             return
-        solver, parts = pl_module.solver, {"lower": 0, "upper": 0, "plain": 0}
-        for name, share in batch.shares.items():
-            parts[source_name(name)] += share.most_parts
+        solver, micro_batches = pl_module.solver, {"lower": 0, "upper": 0, "plain": 0}
+        for name, rank_batch in batch.shares.items():
+            micro_batches[source_name(name)] += rank_batch.most_parts
         steps, rank = solver.lower_steps, solver.projection.rank or 1
-        walks: float = 1 + rank * (parts["lower"] > 1)
-        if solver.unrolls:  # its steps are taken, replayed but for the last ones, and differentiated
+        lower_passes: float = 1 + rank * (micro_batches["lower"] > 1)
+        if solver.unrolls:  # Each step is taken, recomputed unless it is among the last ones, and differentiated.
             size = sum(weight.nbytes for weight in trainable(pl_module.lower))
-            walks = 3 - spacing_for(steps, size).kept / steps
-        self._done, self._total = 0, round(walks * parts["lower"]) + parts["upper"] + parts["plain"]
-        self._began = self._said = time.monotonic()
-        batch.watch(self._advance)
+            lower_passes = 3 - spacing_for(steps, size).kept / steps
+        total = round(lower_passes * micro_batches["lower"]) + micro_batches["upper"] + micro_batches["plain"]
+        self._bar, self._in_pass = progress_bar(self._description, total, interval=self._seconds), False
+        batch.watch(self._before_pass)
 
-    def _advance(self) -> None:
-        done, now, self._done = self._done, time.monotonic(), self._done + 1
-        if done and now - self._said >= self._seconds:
-            left = timedelta(seconds=round((now - self._began) * max(self._total - done, 0) / done))
-            print(f"{self._what}: {min(done / self._total, 0.99):.0%}, about {left} left", file=sys.stderr, flush=True)
-            self._said = now
+    def on_train_batch_end(self, *_: object, **__: object) -> None:
+        self._close()
+
+    def on_exception(self, *_: object, **__: object) -> None:
+        self._close()
+
+    def _before_pass(self) -> None:
+        if self._bar is not None and self._in_pass:
+            self._bar.update()
+        self._in_pass = True
+
+    def _close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
