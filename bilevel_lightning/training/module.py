@@ -19,7 +19,7 @@ from ..engine.diagnostics import Diagnostics
 from ..engine.engine import Controls, StepEngine, prepare_compiler, settle_compiler
 from ..engine.metrics import Metrics
 from ..engine.objective import Objective
-from ..engine.state.resume import restore_freezing, resume, training_entry
+from ..engine.state.resume import load_training_entry, require_resumable, restore_freezing, training_entry
 from ..engine.state.run_state import LossScale, RunState
 from ..engine.variables import Groups, Placement, trainable_names
 from ..parallel.initialization import fill, reset
@@ -330,7 +330,10 @@ class SolverModule(LightningModule):
         checkpoint[KEY] = {"format": FORMAT, "config": config_of(self), "parts": described(self._bl_parts())}
         describe_hyperparameters(checkpoint, plain_only=self.run_record.in_run)
         if "optimizer_states" in checkpoint:
-            checkpoint[KEY]["training"] = training_entry(self._bl_engine())
+            engine = self._bl_engine()
+            engine.follow_freezing()
+            groups = engine.objective.groups
+            checkpoint[KEY]["training"] = training_entry(engine.state, self.solver, groups, self._bl_shards)
 
     def on_load_checkpoint(self, checkpoint: CheckpointDict) -> None:
         if "frozen" in package_entry(checkpoint):
@@ -351,7 +354,9 @@ class SolverModule(LightningModule):
         if (entry := package_entry(checkpoint).get("training")) is None:
             raise BilevelError("This checkpoint holds only weights. Resume from `last.ckpt`.")
         restore_freezing(self, entry)
-        resume(self._bl_engine(), entry, solver_name)
+        groups, trainable = self._bl_groups(), trainable_names(self)
+        require_resumable(entry, solver_name, self.solver, groups, trainable)
+        load_training_entry(self.run_record.state, entry, self.solver, groups, self._bl_shards, trainable)
         optimizers = checkpoint["optimizer_states"]
         self.run_record.stored_groups = [group for optimizer in optimizers for group in optimizer["param_groups"]]
 
