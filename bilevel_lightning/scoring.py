@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from .checks.copies import copied
-from .checks.finite_differences import relative
+from .checks.copies import copy_without_run_state
+from .checks.finite_differences import relative_error
 from .core.errors import BilevelError, NonFiniteError
 from .core.solvers.base import Solver, Stride, Update
 from .core.solvers.unrolled import Unrolled, UnrolledState
@@ -31,7 +31,7 @@ from .training.requirements import wants_shards
 from .training.silent_trainer import silent_trainer
 
 _PROBED_ROWS = 3  # for each worker
-_SECONDS = 5.0  # between two lines of progress
+_PROGRESS_SECONDS = 5.0  # between two lines of progress
 
 
 def score(
@@ -77,7 +77,7 @@ def score(
         settings.setdefault("precision", "64-true")
     with quiet(), forked_generators(), torch.inference_mode(False):
         scorer = _Scorer(model, data, {"accelerator": accelerator, "devices": devices} | settings)
-        scores, drawn = scorer.scores(scorer.way())
+        scores, drawn = scorer.scores(scorer.choose_mode())
     if not scores.isfinite().all():
         raise NonFiniteError("The scores are not finite. Look for NaN in the data and the weights, and raise `mu`.")
     if not drawn.all():
@@ -89,12 +89,12 @@ def score(
 
 
 @dataclass
-class _Question(Solver):
+class _ImplicitProbe(Solver):
     """Its one step moves nothing, and leaves the `answer`."""
 
     inner: Solver
     micro_batch: int | None = None
-    answer: Any = field(default=None, init=False)
+    result: Any = field(default=None, init=False)
     weights: RowWeights = field(init=False)
     upper_lr = lower_lr = 1.0
 
@@ -105,15 +105,15 @@ class _Question(Solver):
         return 0, None
 
     def update(self, problem: Any, point: Point, state: Any, stride: Stride) -> Update:
-        self.answer = self.ask(problem, point, stride)
+        self.result = self.compute(problem, point, stride)
         return Update(point, state, {})
 
-    def ask(self, problem: Any, point: Point, stride: Stride) -> Any:
+    def compute(self, problem: Any, point: Point, stride: Stride) -> Any:
         return problem.large(point).gradients[0]
 
 
 @dataclass
-class _ThroughTraining(_Question):
+class _UnrolledProbe(_ImplicitProbe):
     inner: Unrolled
     start: UnrolledState = field(default_factory=UnrolledState)
     unrolls = True
@@ -125,13 +125,13 @@ class _ThroughTraining(_Question):
     def batch_size(self, step: int, *, upper: bool = False) -> int | None:
         return None if upper else self.inner.batch
 
-    def ask(self, problem: Any, point: Point, stride: Stride) -> Any:
+    def compute(self, problem: Any, point: Point, stride: Stride) -> Any:
         state = map_tensors(self.start, lambda tensor: tensor.to(point[1]))
         return self.inner.derivative(problem, point, state, stride).hypergradient
 
 
 @dataclass
-class _Gradients(_Question):
+class _GradientProbe(_ImplicitProbe):
     """Of the lower loss on a few rows: with weights of 1, and with uneven ones whose mean is 1."""
 
     rows: int = 1
@@ -139,11 +139,11 @@ class _Gradients(_Question):
     def batch_size(self, step: int, *, upper: bool = False) -> int | None:
         return 0 if upper else self.rows
 
-    def ask(self, problem: Any, point: Point, stride: Stride) -> Any:
+    def compute(self, problem: Any, point: Point, stride: Stride) -> Any:
         even = problem.lower(point).lower
-        (places,) = np.nonzero(np.any(all_objects(self.weights.drawn, problem.workers), 0))
+        (drawn,) = np.nonzero(np.any(all_objects(self.weights.drawn, problem.workers), 0))
         uneven = point[0].clone()
-        uneven[places.tolist()] += torch.linspace(-0.9, 0.9, len(places)).to(uneven) * (len(places) > 1)
+        uneven[drawn.tolist()] += torch.linspace(-0.9, 0.9, len(drawn)).to(uneven) * (len(drawn) > 1)
         return even, problem.lower((uneven, point[1])).lower
 
 
@@ -160,26 +160,28 @@ class _Scorer:
         vars(self._data)["setup"] = lambda stage: None
         self._count = self._data.lower_rows()
 
-    def _ask(self, question: _Question, way: Way, *callbacks: Any, frozen: bool = False) -> RowWeights:
-        module = copied(self._model)
-        module.solver, rows = question, RowWeights(self._count, module.lower, way, working_dtype(module))
+    def _run(self, probe: _ImplicitProbe, mode: Way, *callbacks: Any, eval_mode: bool = False) -> RowWeights:
+        module = copy_without_run_state(self._model)
+        module.solver, rows = probe, RowWeights(self._count, module.lower, mode, working_dtype(module))
         module.add_module(ROWS, rows)
-        question.weights = rows
+        probe.weights = rows
         silent_trainer(1, **self._settings | {"callbacks": list(callbacks)}).fit(
-            module.eval() if frozen else module, datamodule=self._data
+            module.eval() if eval_mode else module, datamodule=self._data
         )
         return rows
 
-    def way(self) -> Way:
+    def choose_mode(self) -> Way:
         """Tries on a few rows, without dropout, whether weights on the network's outputs are weights on the rows."""
         solver, rows = self._model.solver, _PROBED_ROWS * self._trainer.world_size
-        together, apart = _Gradients(solver, rows, rows), _Gradients(solver, 1, rows)
-        if any(all_objects(self._ask(together, "outputs", frozen=True).is_marked, self._trainer.world_size)):
+        batched, row_by_row = _GradientProbe(solver, rows, rows), _GradientProbe(solver, 1, rows)
+        if any(all_objects(self._run(batched, "outputs", eval_mode=True).is_marked, self._trainer.world_size)):
             return "marked"
-        self._ask(apart, "single", frozen=True)
+        self._run(row_by_row, "single", eval_mode=True)
         tolerance = 0.05 if "16" in str(self._trainer.precision) or ModuleTraits(self._model).mixed_types else 1e-3
-        is_mean, follows = (relative(*pair) < tolerance for pair in zip(together.answer, apart.answer, strict=True))
-        if is_mean and follows and solver.projection.products == "exact":
+        is_mean, weights_agree = (
+            relative_error(*pair) < tolerance for pair in zip(batched.result, row_by_row.result, strict=True)
+        )
+        if is_mean and weights_agree and solver.projection.products == "exact":
             return "outputs"
         if not is_mean or any(isinstance(layer, _BatchNorm) and layer.training for layer in self._model.modules()):
             raise BilevelError(
@@ -188,16 +190,14 @@ class _Scorer:
             )
         return "single"
 
-    def scores(self, way: Way) -> tuple[Tensor, np.ndarray]:
+    def scores(self, mode: Way) -> tuple[Tensor, np.ndarray]:
         solver, state = self._model.solver, self._model.run_record.state.solver
-        micro_batch = 1 if way == "single" else self._model.micro_batch
-        question = _Question(solver, micro_batch)
+        micro_batch = 1 if mode == "single" else self._model.micro_batch
+        probe = _ImplicitProbe(solver, micro_batch)
         if isinstance(solver, Unrolled):
-            question = _ThroughTraining(
-                solver, micro_batch, state if isinstance(state, UnrolledState) else UnrolledState()
-            )
+            probe = _UnrolledProbe(solver, micro_batch, state if isinstance(state, UnrolledState) else UnrolledState())
         if self._trainer.is_global_zero:
             how = f"through {solver.lower_steps} steps of training" if solver.unrolls else "by the implicit formula"
-            print(f"Scoring {self._count:,} rows {how}" + ", one at a time" * (way == "single"), file=sys.stderr)
-        rows = self._ask(question, way, PassProgress(_SECONDS, "Scoring"))
-        return question.answer.detach().cpu(), np.any(all_objects(rows.drawn, self._trainer.world_size), 0)
+            print(f"Scoring {self._count:,} rows {how}" + ", one at a time" * (mode == "single"), file=sys.stderr)
+        rows = self._run(probe, mode, PassProgress(_PROGRESS_SECONDS, "Scoring"))
+        return probe.result.detach().cpu(), np.any(all_objects(rows.drawn, self._trainer.world_size), 0)

@@ -29,13 +29,13 @@ from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.requirements import require_installation
 from ..training.silent_trainer import silent_trainer
-from .copies import copied, make_exact, note_random_numbers, unbounded, with_small_episodes
-from .finite_differences import relative
-from .probe import PRODUCTS, Findings, Probe, worst_layers
+from .copies import copy_without_run_state, make_exact, record_random_losses, with_small_episodes, without_bounds
+from .finite_differences import relative_error
+from .probe import PRODUCTS, Findings, ProbeSolver, worst_layers
 
 _SAMPLES, _CLASSES = 7, 3  # for each worker, and in an episode
-_ROUNDING = 1e-5  # of float64, with room for layers that compute in float32
-_OWN_PRECISION = 0.5  # differences across ReLU's kinks come near this
+_FLOAT64_TOLERANCE = 1e-5  # of float64, with room for layers that compute in float32
+_PRECISION_TOLERANCE = 0.5  # differences across ReLU's kinks come near this
 _REAL_STEPS = 2
 
 
@@ -91,7 +91,9 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
         False
     """
     pairs = ((BilevelModule, BilevelData), (EpisodicModule, EpisodicData))
-    if not any(isinstance(model, kind) and isinstance(data, fitting) for kind, fitting in pairs) or is_sharded(model):
+    if not any(
+        isinstance(model, module_type) and isinstance(data, data_type) for module_type, data_type in pairs
+    ) or is_sharded(model):
         raise BilevelError(
             "`check` takes a BilevelModule with BilevelData, or an EpisodicModule with EpisodicData, before sharding."
         )
@@ -115,7 +117,7 @@ class _Checker:
     def __init__(self, model: SolverModule, data: Any, settings: dict[str, Any]) -> None:
         self.findings, self._model, self._settings = Findings(), model, settings
         self._episodic = isinstance(model, EpisodicModule)
-        self._drawing: set[str] = set()  # what draws random numbers even in evaluation mode
+        self._random_losses: set[str] = set()  # what draws random numbers even in evaluation mode
         self._precision = settings.pop("precision", None) or "32-true"
         trainer = self._trainer(1, precision="64-true")
         self._workers, self._device = trainer.world_size, trainer.strategy.root_device
@@ -130,23 +132,23 @@ class _Checker:
             # Without a head, an episode must keep as many classes as the network has outputs.
             self._data = with_small_episodes(self._data, _CLASSES if getattr(model.method, "head", True) else None)
         self._data.setup = lambda stage: None
-        self._many = (2 if self._episodic else _SAMPLES) * self._workers
+        self._samples = (2 if self._episodic else _SAMPLES) * self._workers
 
     def _trainer(self, steps: int, **settings: Any) -> Trainer:
         return silent_trainer(steps, **self._settings | settings)
 
-    def _ask(
-        self, samples: int, *, frozen: bool = False, trainer: dict[str, Any] | None = None, **settings: Any
-    ) -> Probe:
+    def _probe(
+        self, samples: int, *, eval_mode: bool = False, trainer: dict[str, Any] | None = None, **settings: Any
+    ) -> ProbeSolver:
         """`frozen` turns dropout and batch statistics off, which differ between micro-batches and devices by design."""
-        module = copied(self._model).train(not frozen)
+        module = copy_without_run_state(self._model).train(not eval_mode)
         projection, products = module.solver.projection, module.solver.batch_size(0) != 0
         if self._episodic:
             make_exact(module)
-            projection = unbounded(projection) if "findings" in settings else projection
+            projection = without_bounds(projection) if "findings" in settings else projection
         names = {parameter: name for name, parameter in module.named_parameters()}
         groups = [trainable(module)] if self._episodic else [trainable(module.upper), trainable(module.lower)]
-        probe = Probe(
+        probe = ProbeSolver(
             samples,
             [[names[parameter] for parameter in group] for group in groups],
             projection=projection,
@@ -155,96 +157,100 @@ class _Checker:
         )
         probe.micro_batch = probe.micro_batch or samples
         module.solver = probe
-        if frozen:
-            note_random_numbers(module, self._drawing)
+        if eval_mode:
+            record_random_losses(module, self._random_losses)
         torch.manual_seed(0)
         self._trainer(1, **{"precision": "64-true"} | (trainer or {})).fit(module, datamodule=self._data)
         return probe
 
-    def _compare(self, what: str, found: Probe, wanted: Probe, tolerance: float, remedy: str) -> None:
+    def _compare(self, what: str, actual: ProbeSolver, expected: ProbeSolver, tolerance: float, remedy: str) -> None:
         pairs = {
-            name: (found.answers[name][0].cpu().double(), answer.cpu(), layers)
-            for name, (answer, layers) in wanted.answers.items()
+            name: (actual.results[name][0].cpu().double(), value.cpu(), layers)
+            for name, (value, layers) in expected.results.items()
         }
-        errors = {name: relative(*pair[:2]) for name, pair in pairs.items()}
+        errors = {name: relative_error(*pair[:2]) for name, pair in pairs.items()}
         worst = max(errors, key=lambda name: (errors[name] != errors[name], errors[name]))
         self.findings.add(
             what, errors[worst], tolerance, f"{worst} differs most in {worst_layers(*pairs[worst])}. {remedy}"
         )
 
     def run(self) -> None:
-        self._ask(self._workers if self._episodic else self._many, findings=self.findings)
+        self._probe(self._workers if self._episodic else self._samples, findings=self.findings)
         if self.findings.faults:  # the rest would only repeat them
             return
-        self._comparisons()
+        self._check_invariance()
         if self._workers > 1:
-            self._replicas()
+            self._check_replicas()
 
-    def _comparisons(self) -> None:
-        whole = self._ask(self._many, frozen=True)
-        if self._drawing:
+    def _check_invariance(self) -> None:
+        reference = self._probe(self._samples, eval_mode=True)
+        if self._random_losses:
             self.findings.unknown.append(
-                f"Micro-batches, precisions and devices: `{min(self._drawing)}` draws random numbers, which differ "
-                "between them by design. A step's passes all get the same ones."
+                f"Micro-batches, precisions and devices: `{min(self._random_losses)}` draws random numbers, which "
+                "differ between them by design. A step's passes all get the same ones."
             )
             return
-        normed = any(isinstance(layer, _BatchNorm) and layer.training for layer in self._model.modules())
+        has_batch_statistics = any(isinstance(layer, _BatchNorm) and layer.training for layer in self._model.modules())
         passed = len(self.findings.passed)
         self._compare(
             "One micro-batch against several",
-            self._ask(self._many, frozen=True, micro_batch=1 if self._episodic else 3),
-            whole,
-            _ROUNDING,
+            self._probe(self._samples, eval_mode=True, micro_batch=1 if self._episodic else 3),
+            reference,
+            _FLOAT64_TOLERANCE,
             "A loss must be a mean over its samples, each taken alone, so without batch statistics. For a mean over "
             "something else, such as unpadded tokens, write `lower_terms` and `upper_terms`.",
         )
-        if normed and not self._episodic and len(self.findings.passed) > passed:
+        if has_batch_statistics and not self._episodic and len(self.findings.passed) > passed:
             self.findings.passed[-1] += ", apart from batch statistics, which make a run depend on `micro_batch`"
         if str(self._precision) not in ("64", "64-true") and working_dtype(self._model) != torch.float64:
-            self._precisions(whole)
+            self._check_precision(reference)
         if self._on_gpu and self._workers == 1:
-            cpu = self._ask(self._many, frozen=True, trainer={"accelerator": "cpu", "devices": 1})
+            cpu = self._probe(self._samples, eval_mode=True, trainer={"accelerator": "cpu", "devices": 1})
             self._compare(
-                "The GPU against the CPU", whole, cpu, _ROUNDING, "A kernel there is wrong on one of the two."
+                "The GPU against the CPU",
+                reference,
+                cpu,
+                _FLOAT64_TOLERANCE,
+                "A kernel there is wrong on one of the two.",
             )
         elif self._on_gpu:
             self.findings.unknown.append("The GPU against the CPU: check on one device for that.")
 
-    def _precisions(self, reference: Probe) -> None:
-        found, faults = (
-            self._ask(self._many, frozen=True, trainer={"precision": self._precision}),
+    def _check_precision(self, reference: ProbeSolver) -> None:
+        actual, faults = (
+            self._probe(self._samples, eval_mode=True, trainer={"precision": self._precision}),
             len(self.findings.faults),
         )
         remedy = (
             "Use more digits, or for difference products `tf32=False`, another `radius`, `central=True`, or exact ones."
         )
-        self._compare(f"Precision {self._precision} against float64", found, reference, _OWN_PRECISION, remedy)
-        if PRODUCTS in found.answers and len(self.findings.faults) == faults:
+        self._compare(f"Precision {self._precision} against float64", actual, reference, _PRECISION_TOLERANCE, remedy)
+        if PRODUCTS in actual.results and len(self.findings.faults) == faults:
             rule = self._model.solver.projection.difference(torch.float32, self._device)
             kind = (
                 "Exact products"
                 if rule is None
                 else f"Difference products in {'TF32' if rule.tf32 else 'IEEE float32'}"
             )
-            product, wanted = (probe.answers[PRODUCTS][0].cpu().double() for probe in (found, reference))
-            error = relative(product, wanted)
+            product, expected = (probe.results[PRODUCTS][0].cpu().double() for probe in (actual, reference))
+            error = relative_error(product, expected)
             self.findings.passed.append(f"{kind} on {self._device} are {100 * error:.2g}% off those in float64")
 
-    def _replicas(self) -> None:
-        module = copied(self._model)
-        sizes = {"large_batch": self._many, "small_batch": self._many, "plain_batch": self._many}
+    def _check_replicas(self) -> None:
+        module = copy_without_run_state(self._model)
+        sizes = {"large_batch": self._samples, "small_batch": self._samples, "plain_batch": self._samples}
         if hasattr(module.solver, "large_batch"):
             module.solver = replace(module.solver, **sizes)
         elif isinstance(module.solver, BaselineSolver | Unrolled):
-            module.solver = replace(module.solver, batch=self._many)
+            module.solver = replace(module.solver, batch=self._samples)
         self._trainer(_REAL_STEPS, precision=self._precision).fit(module, datamodule=self._data)
         digests = {
             name: digest(value) for name, value in module.state_dict().items() if isinstance(value, torch.Tensor)
         }
-        theirs = all_objects(digests, self._workers)
-        if apart := [name for name in digests if any(other[name] != digests[name] for other in theirs)]:
+        all_digests = all_objects(digests, self._workers)
+        if differing := [name for name in digests if any(other[name] != digests[name] for other in all_digests)]:
             self.findings.faults.append(
-                f"The workers' copies differ after {_REAL_STEPS} steps, in `{'`, `'.join(apart[:4])}`. "
+                f"The workers' copies differ after {_REAL_STEPS} steps, in `{'`, `'.join(differing[:4])}`. "
                 "Mixed GPU models "
                 "cause that, and so does a hook or a layer that changes them by each worker's own samples."
             )

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core.devices import CPU, random_state
 from ..core.projection import Projection
 from ..engine.state.run_state import RunState
-from ..episodic.episodes import Episode, EpisodeFunction, checked, labelled
+from ..episodic.episodes import Episode, EpisodeFunction, encode_labels, validate_episode
 from ..episodic.inputs import rows, tensors
 from ..episodic.methods.base import MethodResult, StackProblem
 from ..episodic.methods.learner import Learner
@@ -26,12 +26,12 @@ from ..training.lightning_patches import is_overridden
 from ..training.record import Record
 
 
-def copied(module: Any) -> Any:
+def copy_without_run_state(module: Any) -> Any:
     """Without the state of its run."""
     return deep_copy(module, {id(module.run_record): Record(RunState(module.solver.State()))})
 
 
-def unbounded(projection: Projection) -> Projection:
+def without_bounds(projection: Projection) -> Projection:
     """With which a head's implicit gradient is the true one."""
     return replace(
         projection, mu=1e-12, lipschitz=np.inf, max_upper_grad=np.inf, max_cross_norm=np.inf, rank=48, probes=0
@@ -41,14 +41,14 @@ def unbounded(projection: Projection) -> Projection:
 class _FirstOrder(MAML):
     """No inner step, and a fixed head: only the network's first derivatives."""
 
-    def differentiate(self, task: StackProblem) -> MethodResult:
-        learner = Learner(task, self)
+    def differentiate(self, problem: StackProblem) -> MethodResult:
+        learner = Learner(problem, self)
         weights = list(learner.start)
         if self.head:
             head = weights[-1]
             weights[-1] = head + torch.arange(head[0].numel(), device=head.device).to(head).sin().view_as(head[0]) / 20
-        outputs = self.scaled(learner.query_outputs(weights), task)
-        loss = task.upper_loss(outputs, task.query_targets) + learner.support_loss(weights)
+        outputs = self.scaled(learner.query_outputs(weights), problem)
+        loss = problem.upper_loss(outputs, problem.query_targets) + learner.support_loss(weights)
         return MethodResult(loss, outputs, loss, loss)
 
 
@@ -64,28 +64,33 @@ def make_exact(module: Any) -> None:
 def with_small_episodes(data: Any, classes: int | None) -> Any:
     data = copy.copy(data)
     data.samplers = data.samplers | {
-        "train": data.samplers["train"] and partial(_small, data.samplers["train"], classes)
+        "train": data.samplers["train"] and partial(_small_episode, data.samplers["train"], classes)
     }
     return data
 
 
-def _small(sampler: EpisodeFunction, classes: int | None, rng: np.random.Generator) -> Episode:
+def _small_episode(sampler: EpisodeFunction, classes: int | None, rng: np.random.Generator) -> Episode:
     """Up to two support samples and one query for each of some classes."""
-    labelled_episode = labelled(checked(sampler(rng)))
-    support, targets, query, wanted = labelled_episode.episode
-    if not labelled_episode.labels:
-        return Episode(rows(support, slice(10)), targets[:10], rows(query, slice(5)), wanted[:5])
-    asked = dict.fromkeys([*wanted.tolist(), *targets.tolist()])
-    kept = list(asked)[:classes]
+    encoded = encode_labels(validate_episode(sampler(rng)))
+    support, targets, query, query_targets = encoded.episode
+    if not encoded.labels:
+        return Episode(rows(support, slice(10)), targets[:10], rows(query, slice(5)), query_targets[:5])
+    queried_first = dict.fromkeys([*query_targets.tolist(), *targets.tolist()])
+    kept = list(queried_first)[:classes]
     shots = 1 if tensors(support)[0][0].numel() > 10_000 else 2
-    first = [index for label in kept for index in (targets == label).nonzero()[:shots, 0].tolist()]
-    second = [index for label in kept for index in (wanted == label).nonzero()[:1, 0].tolist()]
-    names = torch.tensor(labelled_episode.labels, device=targets.device)
-    names = names[:, None] if labelled_episode.column else names
-    return Episode(rows(support, first), names[targets[first]], rows(query, second), names[wanted[second]])
+    support_rows = [index for label in kept for index in (targets == label).nonzero()[:shots, 0].tolist()]
+    query_rows = [index for label in kept for index in (query_targets == label).nonzero()[:1, 0].tolist()]
+    labels = torch.tensor(encoded.labels, device=targets.device)
+    labels = labels[:, None] if encoded.column else labels
+    return Episode(
+        rows(support, support_rows),
+        labels[targets[support_rows]],
+        rows(query, query_rows),
+        labels[query_targets[query_rows]],
+    )
 
 
-def note_random_numbers(module: Any, names: set[str]) -> None:
+def record_random_losses(module: Any, names: set[str]) -> None:
     """Makes those of the user's losses that draw random numbers add their names to `names`."""
 
     def generators() -> bytes:

@@ -13,27 +13,29 @@ _STEPS = (1e-6, 1e-4, 1e-7, 1e-3, 3e-4, 3e-3)
 _ROUNDING = 1e-14
 
 
-class Layer(NamedTuple):
+class LayerSpan(NamedTuple):
     name: str
     span: slice
 
 
-def layers_of(names: Sequence[str], sizes: Sequence[int], most: int) -> list[Layer]:
+def layers_of(names: Sequence[str], sizes: Sequence[int], max_layers: int) -> list[LayerSpan]:
     """Parameters by the module that owns them, and neighbours joined until there are at most `most`."""
     ends = list(itertools.accumulate(sizes))
-    layers: list[Layer] = []
+    layers: list[LayerSpan] = []
     for owner, members in itertools.groupby(range(len(names)), lambda index: names[index].rpartition(".")[0]):
         first, *rest = members
         layers.append(
-            Layer(f"`{owner if rest else names[first]}`", slice(ends[first] - sizes[first], ends[max([first, *rest])]))
+            LayerSpan(
+                f"`{owner if rest else names[first]}`", slice(ends[first] - sizes[first], ends[max([first, *rest])])
+            )
         )
-    width = -(-len(layers) // max(most, 1))
-    runs = [layers[first : first + width] for first in range(0, len(layers), width)]
+    width = -(-len(layers) // max(max_layers, 1))
+    groups = [layers[first : first + width] for first in range(0, len(layers), width)]
     return [
-        run[0]
-        if len(run) == 1
-        else Layer(f"{run[0].name} to {run[-1].name}", slice(run[0].span.start, run[-1].span.stop))
-        for run in runs
+        group[0]
+        if len(group) == 1
+        else LayerSpan(f"{group[0].name} to {group[-1].name}", slice(group[0].span.start, group[-1].span.stop))
+        for group in groups
     ]
 
 
@@ -45,28 +47,28 @@ def direction(gradient: Tensor, span: slice, generator: torch.Generator) -> Tens
     return vector / vector.norm()
 
 
-def relative(found: Tensor, wanted: Tensor, floor: float = 0.0) -> float:
-    gap = float((found - wanted).norm())
-    return 0.0 if gap <= floor else gap / max(float(found.norm()), float(wanted.norm()))
+def relative_error(actual: Tensor, expected: Tensor, atol: float = 0.0) -> float:
+    gap = float((actual - expected).norm())
+    return 0.0 if gap <= atol else gap / max(float(actual.norm()), float(expected.norm()))
 
 
-class Verdict(NamedTuple):
+class Comparison(NamedTuple):
     """`error` is `None` if the differences do not agree among themselves, and so tell nothing."""
 
     error: float | None
     reference: Tensor
 
 
-def against_differences(found: Tensor, value_at: Callable[[float], Tensor]) -> Verdict:
+def compare_with_differences(actual: Tensor, value_at: Callable[[float], Tensor]) -> Comparison:
     """Compares `found` with the slope of `value_at` at 0."""
     slopes: list[Tensor] = []
     for step in _STEPS:
         ahead, behind = value_at(step), value_at(-step)
         slope = (ahead - behind) / (2 * step)
-        error = relative(found, slope, _ROUNDING * float(ahead.norm()) / step)
+        error = relative_error(actual, slope, _ROUNDING * float(ahead.norm()) / step)
         if error <= TOLERANCE:
-            return Verdict(error, slope)
-        if step != _STEPS[1] and any(relative(slope, other) < error / 100 for other in slopes):
-            return Verdict(error, slope)
+            return Comparison(error, slope)
+        if step != _STEPS[1] and any(relative_error(slope, other) < error / 100 for other in slopes):
+            return Comparison(error, slope)
         slopes.append(slope)
-    return Verdict(None, slopes[0])
+    return Comparison(None, slopes[0])

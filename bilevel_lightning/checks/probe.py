@@ -14,10 +14,10 @@ from ..core.projection import Projection
 from ..core.seeds import host_generator
 from ..core.solvers.base import Solver, Stride, Update
 from ..core.vectors import Point, dot, unflatten
-from .finite_differences import TOLERANCE, Layer, against_differences, direction, layers_of, relative
+from .finite_differences import TOLERANCE, LayerSpan, compare_with_differences, direction, layers_of, relative_error
 
 _SECONDS = 8.0  # for the finite differences of one gradient, if all is well
-_MOST_LAYERS = 24
+_MAX_LAYERS = 24
 _JITTER = 1e-3
 PRODUCTS = "The Hessian product"
 _LOSSES = {"upper": "the upper loss", "lower": "the lower loss", "episodes": "the queries' loss"}
@@ -36,14 +36,14 @@ class Findings:
             self.faults.append(f"{what}: off by {error:.2g}. {fault}")
 
 
-def worst_layers(found: Tensor, wanted: Tensor, layers: Sequence[Layer]) -> str:
-    gaps = [float((found - wanted)[layer.span].norm()) for layer in layers]
+def worst_layers(actual: Tensor, expected: Tensor, layers: Sequence[LayerSpan]) -> str:
+    gaps = [float((actual - expected)[layer.span].norm()) for layer in layers]
     ranked = sorted(zip(gaps, (layer.name for layer in layers), strict=True), reverse=True)
     return ", ".join(name for gap, name in ranked[:3] if not gap < ranked[0][0] / 10)
 
 
 @dataclass
-class Probe(Solver):
+class ProbeSolver(Solver):
     """Its one step leaves `answers`: the gradients and a product, each with its layers.
 
     Attributes:
@@ -57,7 +57,7 @@ class Probe(Solver):
     projection: Projection = field(default_factory=Projection)
     micro_batch: int | None = None
     takes_products: bool = True
-    answers: dict[str, tuple[Tensor, list[Layer]]] = field(default_factory=dict)
+    results: dict[str, tuple[Tensor, list[LayerSpan]]] = field(default_factory=dict)
     upper_lr: float = 1.0
     lower_lr: float = 1.0
 
@@ -73,12 +73,12 @@ class Probe(Solver):
         # A start at 0 may sit on a kink, or hide a wrong factor.
         at = tuple(self._jittered(vector, shapes) for vector, shapes in zip(point, stride.shapes, strict=True))
         if not isinstance(problem, SharedProblem):
-            self._loss("episodes", at, lambda at: (lambda w, means: (means[0], w))(*problem.hypergradient(at)))
+            self._probe_loss("episodes", at, lambda at: (lambda w, means: (means[0], w))(*problem.hypergradient(at)))
             return Update(point, state, {})
-        self._loss("upper", at, lambda at: _joined(problem.upper(at)))
-        self._loss("lower", at, lambda at: _joined(problem.lower(at)))
+        self._probe_loss("upper", at, lambda at: _loss_and_gradient(problem.upper(at)))
+        self._probe_loss("lower", at, lambda at: _loss_and_gradient(problem.lower(at)))
         if self.takes_products:
-            self._products(at)
+            self._probe_products(at)
             self._require_upper_variables(len(at[0]))
         return Update(point, state, {})
 
@@ -91,17 +91,19 @@ class Probe(Solver):
             part *= _JITTER * values.abs().mean().clamp_min(_JITTER)
         return vector + noise
 
-    def _layers(self, most: int = 10**9) -> list[Layer]:
+    def _layers(self, max_layers: int = 10**9) -> list[LayerSpan]:
         """Over x and y, one after the other."""
         return layers_of(
-            [name for group in self.names for name in group], [size for group in self._sizes for size in group], most
+            [name for group in self.names for name in group],
+            [size for group in self._sizes for size in group],
+            max_layers,
         )
 
-    def _loss(self, name: str, point: Point, evaluate: Callable[[Point], tuple[Tensor, Tensor]]) -> None:
+    def _probe_loss(self, name: str, point: Point, evaluate: Callable[[Point], tuple[Tensor, Tensor]]) -> None:
         started, what = time.perf_counter(), f"The gradient of {_LOSSES[name]}"
         loss, gradient = evaluate(point)
         seconds = float(self._problem.reduce([loss.new_tensor(time.perf_counter() - started)])[0])
-        self.answers[what] = gradient, self._layers()
+        self.results[what] = gradient, self._layers()
         if (findings := self.findings) is None:
             return
         if not (loss.isfinite() and gradient.isfinite().all()):
@@ -112,7 +114,7 @@ class Probe(Solver):
             )
             return
         loss_again, again = evaluate(point)
-        error = max(relative(again, gradient), relative(loss_again, loss))
+        error = max(relative_error(again, gradient), relative_error(loss_again, loss))
         findings.add(
             f"Two passes of {_LOSSES[name]} over one batch",
             error,
@@ -122,20 +124,22 @@ class Probe(Solver):
             "a function of the batch.",
         )
         if error <= 1e-8:
-            self._slopes(
+            self._check_gradient(
                 what, gradient, lambda shift: evaluate(_shifted(point, shift))[0], int(_SECONDS / (2 * seconds))
             )
 
-    def _slopes(self, what: str, gradient: Tensor, loss_at: Callable[[Tensor], Tensor], most: int) -> None:
+    def _check_gradient(
+        self, what: str, gradient: Tensor, loss_at: Callable[[Tensor], Tensor], max_layers: int
+    ) -> None:
         assert self.findings is not None
         errors = {}
 
         def along(vector: Tensor, step: float) -> Tensor:
             return loss_at(step * vector)
 
-        for layer in self._layers(min(most, _MOST_LAYERS)):
+        for layer in self._layers(min(max_layers, _MAX_LAYERS)):
             vector = direction(gradient, layer.span, self._generator)
-            errors[layer.name] = against_differences(dot(gradient, vector), partial(along, vector)).error
+            errors[layer.name] = compare_with_differences(dot(gradient, vector), partial(along, vector)).error
         known = {name: error for name, error in errors.items() if error is not None}
         wrong = [name for name, error in known.items() if error > TOLERANCE]
         if unknown := [name for name in errors if name not in known]:
@@ -151,47 +155,47 @@ class Probe(Solver):
                 "backward pass, `detach()`, `.data` or `no_grad()`.",
             )
 
-    def _products(self, point: Point) -> None:
+    def _probe_products(self, point: Point) -> None:
         """The answer is along ∇_y f, where a run takes its first. A random direction reaches every layer."""
-        noise, slope = self._noise(point[1]), self.answers[f"The gradient of {_LOSSES['upper']}"][0][len(point[0]) :]
+        noise, slope = self._noise(point[1]), self.results[f"The gradient of {_LOSSES['upper']}"][0][len(point[0]) :]
         vector = noise / noise.norm()
         steepest = slope / slope.norm() if slope.any() else vector
         vectors = [steepest] if self.findings is None else [steepest, vector]
-        images, crossed = self._problem.curvature(point).products(torch.stack(vectors))
-        self.answers[PRODUCTS] = torch.cat([crossed[0], images[0]]), self._layers()
+        hessian_products, cross_products = self._problem.curvature(point).products(torch.stack(vectors))
+        self.results[PRODUCTS] = torch.cat([cross_products[0], hessian_products[0]]), self._layers()
         if self.findings is None or self.findings.faults:
             return
-        mixed, found = crossed[-1], torch.cat([crossed[-1], images[-1]])
+        mixed, actual = cross_products[-1], torch.cat([cross_products[-1], hessian_products[-1]])
         gradient_at = partial(self._lower_gradient, point, vector)
         # G·v may be far smaller than H·v, and matters as much.
         for name, span in (("H·v", slice(len(mixed), None)), ("G·v", slice(len(mixed)))):
-            error, reference = against_differences(found[span], lambda step, span=span: gradient_at(step)[span])  # type: ignore[misc]
+            error, reference = compare_with_differences(actual[span], lambda step, span=span: gradient_at(step)[span])  # type: ignore[misc]
             if error is None:
                 self.findings.unknown.append(f"The product {name}: the gradient is too rough for finite differences.")
                 continue
-            wanted = found.clone()
-            wanted[span] = reference
+            expected = actual.clone()
+            expected[span] = reference
             self.findings.add(
                 f"The product {name} against finite differences",
                 error,
                 TOLERANCE,
-                f"It differs most in {worst_layers(found, wanted, self._layers())}. An operation there "
+                f"It differs most in {worst_layers(actual, expected, self._layers())}. An operation there "
                 "has a wrong second "
                 'derivative: use `Projection(products="difference")`.',
             )
 
     def _require_upper_variables(self, size: int) -> None:
-        if self.findings is not None and not any(answer[:size].any() for answer, _ in self.answers.values()):
+        if self.findings is not None and not any(value[:size].any() for value, _ in self.results.values()):
             self.findings.faults.append(
                 f"Neither loss depends on the upper variables ({', '.join(self.names[0][:3])}), so they would never "
                 "move. Use `self.upper` in a loss, without `detach()` or `no_grad()`."
             )
 
     def _lower_gradient(self, point: Point, vector: Tensor, step: float) -> Tensor:
-        return _joined(self._problem.lower((point[0], point[1] + step * vector)))[1]
+        return _loss_and_gradient(self._problem.lower((point[0], point[1] + step * vector)))[1]
 
 
-def _joined(slope: Any) -> tuple[Tensor, Tensor]:
+def _loss_and_gradient(slope: Any) -> tuple[Tensor, Tensor]:
     return slope.loss, torch.cat([slope.upper, slope.lower])
 
 

@@ -11,8 +11,8 @@ from ..runtime.copying import deep_copy
 from ..runtime.forward import ModuleTraits
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
 from .backbone import embed
-from .episodes import by_label
-from .inputs import Inputs, beside, mapped, spreads, tensors
+from .episodes import scores_by_label
+from .inputs import Inputs, append_row, mapped, takes_unpacked, tensors
 from .methods.base import Adaptation
 
 
@@ -34,13 +34,13 @@ class Adapted(nn.Module):
         adaptation: Adaptation,
         labels: tuple[int, ...],
         example: Inputs,
-        company: Inputs = None,
+        support: Inputs = None,
     ) -> None:
         super().__init__()
         self.backbone, self.labels, self.normalize = deep_copy(backbone), labels, adaptation.normalize
-        self.spread, self.columns, self.head = spreads(backbone, example), adaptation.columns, None
+        self.spread, self.columns, self.head = takes_unpacked(backbone, example), adaptation.columns, None
         self.flat = adaptation.flat
-        self.company = company if company is None else mapped(Tensor.clone, company)
+        self.company = support if support is None else mapped(Tensor.clone, support)
         self.mixed_types = ModuleTraits(backbone).mixed_types
         self.backbone.train()  # so that no merged update and no cache outlives the weights that it came from
         with torch.no_grad():
@@ -55,17 +55,17 @@ class Adapted(nn.Module):
 
     def forward(self, inputs: Inputs) -> Tensor:
         with Replacing(INPUTS_IN_WEIGHTS_TYPE) if self.mixed_types else nullcontext():
-            outputs = self._embedded(inputs)
+            outputs = self._embed(inputs)
         if self.head is not None:
             outputs = outputs.to(self.head.weight.dtype)
             with without_autocast(outputs.device):
                 outputs = self.head(F.normalize(outputs, dim=-1) if self.normalize else outputs)
-        return by_label(outputs if self.columns is None else outputs[:, self.columns], self.labels)
+        return scores_by_label(outputs if self.columns is None else outputs[:, self.columns], self.labels)
 
-    def _embedded(self, inputs: Inputs) -> Tensor:
+    def _embed(self, inputs: Inputs) -> Tensor:
         if self.company is None:
             return embed(self.backbone, inputs, self.spread, self.flat)
         first = tensors(inputs)[0]
-        company = mapped(lambda part: part.to(first.device), self.company)
-        batches = (beside(company, inputs, row) for row in range(len(first)))
+        support = mapped(lambda part: part.to(first.device), self.company)
+        batches = (append_row(support, inputs, row) for row in range(len(first)))
         return torch.cat([embed(self.backbone, batch, self.spread, self.flat)[-1:] for batch in batches])

@@ -31,27 +31,27 @@ from ..runtime.precision import mixed_precision
 from ..storage.checkpoint_format import KEY
 from ..storage.checkpoints import read_checkpoint, with_frozen
 from .batching.folding import folded_layers
-from .batching.stacks import joined
+from .batching.stacks import stack_tensors
 from .batching.vmap import vmap_episodes
 from .episodes import Episode
-from .inputs import Inputs, beside, mapped, rows, shapes, spreads, tensors, with_tensors
+from .inputs import Inputs, append_row, mapped, rows, shapes, takes_unpacked, tensors, with_tensors
 
 _FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
 
 
-def embed(backbone: nn.Module, inputs: Inputs, spread: bool, flat: bool = True) -> Tensor:
+def embed(backbone: nn.Module, inputs: Inputs, unpack: bool, flat: bool = True) -> Tensor:
     """One row for each sample. Unless it is to be `flat`, a row keeps the shape that the backbone gave it."""
-    if not spread:
+    if not unpack:
         outputs = backbone(inputs)
     else:
         outputs = backbone(**inputs) if isinstance(inputs, Mapping) else backbone(*inputs)
     if isinstance(outputs, Mapping):
-        outputs = _features(backbone, outputs, _by_name(backbone, inputs, spread), flat)
+        outputs = _select_features(backbone, outputs, _inputs_by_name(backbone, inputs, unpack), flat)
     count = tensors(inputs)[0].shape[0]
     if not isinstance(outputs, Tensor) or outputs.shape[:1] != (count,):
-        found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+        returned = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
         raise BilevelError(
-            f"For {count} inputs the backbone returned {found}. Wrap it so that it returns one tensor, with one row "
+            f"For {count} inputs the backbone returned {returned}. Wrap it so that it returns one tensor, with one row "
             f"for each input, or a mapping with one of {', '.join(_FEATURES)}."
         )
     return outputs.reshape(count, -1) if flat else outputs
@@ -59,28 +59,31 @@ def embed(backbone: nn.Module, inputs: Inputs, spread: bool, flat: bool = True) 
 
 def warn_of_other_pooling(backbone: nn.Module) -> None:
     """For a plain model whose features, as `embed` takes them, are not those that its makers use."""
-    config, kind = vars(backbone).get("config"), type(backbone).__name__
+    config, class_name = vars(backbone).get("config"), type(backbone).__name__
     if getattr(config, "name_or_path", ""):  # of transformers, and loaded from somewhere
         if hasattr(getattr(backbone, "pooler", None), "dense"):
-            found = "its `pooler_output`, which serves a pretraining task or is not trained at all"
-        elif "Classification" in kind:
-            found = "its class scores"
+            features = "its `pooler_output`, which serves a pretraining task or is not trained at all"
+        elif "Classification" in class_name:
+            features = "its class scores"
         else:
             return
     elif "pretrained_cfg" in vars(backbone) and vars(backbone).get("num_classes"):  # of timm
-        found = "its class scores"
+        features = "its class scores"
     else:
         return
-    warn(f"The features of this {kind} are {found}. `bilevel_tasks.Pretrained(NAME)` brings the model's own pooling.")
+    warn(
+        f"The features of this {class_name} are {features}. "
+        "`bilevel_tasks.Pretrained(NAME)` brings the model's own pooling."
+    )
 
 
-def _by_name(backbone: nn.Module, inputs: Inputs, spread: bool) -> Mapping[Any, Any]:
-    if spread and not isinstance(inputs, Mapping):
+def _inputs_by_name(backbone: nn.Module, inputs: Inputs, unpack: bool) -> Mapping[Any, Any]:
+    if unpack and not isinstance(inputs, Mapping):
         return inspect.signature(backbone.forward).bind(*inputs).arguments
     return branches(inputs) or {}
 
 
-def _features(backbone: nn.Module, outputs: Mapping[str, Any], inputs: Mapping[Any, Any], flat: bool) -> Any:
+def _select_features(backbone: nn.Module, outputs: Mapping[str, Any], inputs: Mapping[Any, Any], flat: bool) -> Any:
     name = next((name for name in _FEATURES if outputs.get(name) is not None), None)
     if name is None:
         return outputs
@@ -94,16 +97,16 @@ def _features(backbone: nn.Module, outputs: Mapping[str, Any], inputs: Mapping[A
         return features
     if features.ndim > 3:  # channels, then positions
         return features.flatten(2).mean(2)
-    decoded = "encoder_last_hidden_state" in outputs
-    if (mask := inputs.get("decoder_attention_mask" if decoded else "attention_mask")) is None:
+    has_decoder = "encoder_last_hidden_state" in outputs
+    if (mask := inputs.get("decoder_attention_mask" if has_decoder else "attention_mask")) is None:
         return features.mean(1)
     if mask.shape != features.shape[:2]:
-        mask = _mask_of_outputs(backbone, mask, features.shape[1])
+        mask = _output_mask(backbone, mask, features.shape[1])
     features = features.to(torch.promote_types(features.dtype, torch.float32))
     return (features * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp_min(1)
 
 
-def _mask_of_outputs(backbone: nn.Module, mask: Tensor, length: int) -> Tensor:
+def _output_mask(backbone: nn.Module, mask: Tensor, length: int) -> Tensor:
     """By the model's own rule, where the outputs have other positions than the inputs."""
     for layer in backbone.modules() if mask.ndim == 2 else ():
         if hasattr(type(layer), "_get_feat_extract_output_lengths"):  # frames of sound
@@ -139,8 +142,8 @@ class Batching:
     """
 
     together: bool = False
-    bytes_per_number: float | None = None
-    loss_forms: dict[Hashable, Any] = field(default_factory=dict)
+    bytes_per_element: float | None = None
+    loss_reshapes: dict[Hashable, Any] = field(default_factory=dict)
     mixing: tuple[Hashable, bool] | None = None
 
 
@@ -161,18 +164,18 @@ class Network:
     """
 
     backbone: nn.Module
-    survey: ModuleTraits
-    ledger: BufferTracker
+    traits: ModuleTraits
+    buffer_tracker: BufferTracker
     dtype: torch.dtype
     mixed: torch.dtype | None = None
-    weight: float = 0.0
+    stats_weight: float = 0.0
     independent: bool = False
     twice: bool = True
     sharded: bool = False
     batching: Batching = field(default_factory=Batching)
     flat: bool = True
     mixes_inputs: bool = False
-    company: Inputs = None
+    fixed_support: Inputs = None
     compiler: Compiler | None = None
     episodes: int = 1
 
@@ -182,16 +185,16 @@ class Network:
         An `inner` pass belongs to a lower problem: it moves no statistics, and can be differentiated `twice`.
         """
         count, device = len(first := tensors(inputs)[0]), first.device
-        passes = PassContext(self.survey, device, self.mixed, inner and self.twice, self._replacements(parameters))
+        context = PassContext(self.traits, device, self.mixed, inner and self.twice, self._replacements(parameters))
 
         @contextmanager
-        def holding(weight: float) -> Iterator[None]:
-            with self.ledger.scratch(weight), self._with(parameters):
+        def pass_state(stats_weight: float) -> Iterator[None]:
+            with self.buffer_tracker.scratch(stats_weight), self._using(parameters):
                 yield
 
-        with passes.forward(seed, holding(0.0 if inner else self.weight), lambda: holding(0.0)):
-            if self.company is not None and not inner:
-                return self._one_by_one(inputs, count)
+        with context.forward(seed, pass_state(0.0 if inner else self.stats_weight), lambda: pass_state(0.0)):
+            if self.fixed_support is not None and not inner:
+                return self._query_by_query(inputs, count)
             if count <= _EVALUATION_CHUNK or not self.independent or self.sharded or self.mixes_inputs:
                 return self._forward(inputs)
             chunks = (slice(start, start + _EVALUATION_CHUNK) for start in range(0, count, _EVALUATION_CHUNK))
@@ -208,7 +211,7 @@ class Network:
         compiles = self.compiler is not None and self.compiler.compiles(_PASS, shapes_of(inputs))
         if shared and self.batching.together and not compiles:
             try:
-                return self._in_one_pass(inputs, seeds, parameters or {}, inner)
+                return self._vmapped(inputs, seeds, parameters or {}, inner)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # if the fault is the network's, the loop raises it again
@@ -222,93 +225,101 @@ class Network:
                 lambda part, i=index: part[i] if len(part) > 1 else part.squeeze(0), (inputs, parameters or {})
             )
             outputs.append(self(episode[0], seed, episode[1] or None, inner=inner))
-        return joined(*outputs)
+        return stack_tensors(*outputs)
 
     def _folded(self, inputs: Inputs, seeds: Sequence[int]) -> Tensor:
-        folded = replace(self, episodes=len(seeds), weight=self.weight * len(seeds))
+        folded = replace(self, episodes=len(seeds), stats_weight=self.stats_weight * len(seeds))
         return folded(mapped(lambda part: part.flatten(0, 1), inputs), seeds[0]).unflatten(0, (len(seeds), -1))
 
-    def _in_one_pass(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
-        device, ledger = tensors(inputs)[0].device, self.ledger
-        replacements = DENSE_GRADIENTS if self.survey.sparse else {}
-        passes = PassContext(self.survey, device, twice=inner and self.twice, replacements=replacements)
-        self.survey.before_pass()
+    def _vmapped(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
+        device, buffer_tracker = tensors(inputs)[0].device, self.buffer_tracker
+        replacements = DENSE_GRADIENTS if self.traits.sparse else {}
+        context = PassContext(self.traits, device, twice=inner and self.twice, replacements=replacements)
+        self.traits.before_pass()
 
         def call(episode: list[Tensor], weights: Weights, buffers: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-            with ledger.holding(buffers) if buffers else ledger.scratch(), self._with(weights), passes.kernels():
-                return self._forward(with_tensors(inputs, episode)), ledger.present() if buffers else []
+            with (
+                buffer_tracker.holding(buffers) if buffers else buffer_tracker.scratch(),
+                self._using(weights),
+                context.kernels(),
+            ):
+                return self._forward(with_tensors(inputs, episode)), buffer_tracker.present() if buffers else []
 
         # In evaluation the episodes share the statistics, and a network that changes them cannot be batched.
-        copies = [] if self.independent else ledger.copies(len(seeds))
-        watch = self.compiler.observing(_PASS, shapes_of(inputs), len(seeds)) if self.compiler else nullcontext()
-        with mixed_precision(device, self.mixed), watch:
-            outputs, ends = vmap_episodes(self.backbone, call, seeds, device, tensors(inputs), dict(parameters), copies)
-        ledger.record(ends, 0.0 if inner else self.weight)
+        copies = [] if self.independent else buffer_tracker.copies(len(seeds))
+        observing = self.compiler.observing(_PASS, shapes_of(inputs), len(seeds)) if self.compiler else nullcontext()
+        with mixed_precision(device, self.mixed), observing:
+            outputs, updated_buffers = vmap_episodes(
+                self.backbone, call, seeds, device, tensors(inputs), dict(parameters), copies
+            )
+        buffer_tracker.record(updated_buffers, 0.0 if inner else self.stats_weight)
         return outputs
 
-    def _one_by_one(self, inputs: Inputs, count: int) -> Tensor:
-        if self.sharded or shapes(self.company, 1) != shapes(inputs, 1):
+    def _query_by_query(self, inputs: Inputs, count: int) -> Tensor:
+        if self.sharded or shapes(self.fixed_support, 1) != shapes(inputs, 1):
             cause = "it is sharded" if self.sharded else "the support and the queries differ in shape"
             raise BilevelError(
                 f"The backbone's output for one input depends on the others in its batch, and {cause}, so queries "
                 "cannot be kept apart. Use layers that take each input alone in evaluation, or set `transductive`."
             )
-        return torch.cat([self._forward(beside(self.company, inputs, row))[-1:] for row in range(count)])
+        return torch.cat([self._forward(append_row(self.fixed_support, inputs, row))[-1:] for row in range(count)])
 
     def _replacements(self, parameters: Weights | None) -> Replacements:
         return {
             **MASKS_IN_INDEX_ORDER,
-            **(DENSE_GRADIENTS if parameters and self.survey.sparse else {}),
+            **(DENSE_GRADIENTS if parameters and self.traits.sparse else {}),
             **(folded_layers(self.episodes) if self.episodes > 1 else {}),
         }
 
-    def _with(self, parameters: Weights | None) -> AbstractContextManager[object]:
+    def _using(self, parameters: Weights | None) -> AbstractContextManager[object]:
         """What `functional_call` does, as a context that a recomputation can enter too."""
         return _reparametrize_module(self.backbone, dict(parameters), True) if parameters else nullcontext()
 
     def _forward(self, inputs: Inputs) -> Tensor:
         copies = mapped(Tensor.clone, inputs)  # which it may change
-        arguments = self.backbone, copies, spreads(self.backbone, inputs), self.flat
+        arguments = self.backbone, copies, takes_unpacked(self.backbone, inputs), self.flat
         if self.compiler is None:
             return embed(*arguments).to(self.dtype)
-        form = shapes_of(mapped(lambda part: part.unflatten(0, (self.episodes, -1)), inputs))
-        return self.compiler.run(_PASS, form, embed, *arguments).to(self.dtype)
+        input_shapes = shapes_of(mapped(lambda part: part.unflatten(0, (self.episodes, -1)), inputs))
+        return self.compiler.run(_PASS, input_shapes, embed, *arguments).to(self.dtype)
 
 
-_ROWS = 6
-_TOLERANCE = 1e-5
+_PROBE_ROWS = 6
+_MIXING_TOLERANCE = 1e-5
 
 
-def with_queries_apart(network: Network, episode: Episode, step: int) -> Network:
+def detect_input_mixing(network: Network, episode: Episode, step: int) -> Network:
     """`network`, told whether it mixes its inputs. The answer is kept for as long as the weights stay."""
     weights = [weight for weight in network.backbone.parameters() if not weight.is_inference()]
     # Sharded workers must all decide alike whether to make these passes.
-    moment = id(network.backbone), step, 0 if network.sharded else sum(weight._version for weight in weights)
-    known = network.batching.mixing
-    if known is not None and known[0] == moment:
-        return replace(network, mixes_inputs=known[1])
+    version = id(network.backbone), step, 0 if network.sharded else sum(weight._version for weight in weights)
+    cached = network.batching.mixing
+    if cached is not None and cached[0] == version:
+        return replace(network, mixes_inputs=cached[1])
     support, query = episode.support_inputs, episode.query_inputs
     if shapes(support, 1) == shapes(query, 1):
-        inputs = mapped(lambda first, second: torch.cat([first[: _ROWS // 2], second[-_ROWS // 2 :]]), support, query)
+        inputs = mapped(
+            lambda first, second: torch.cat([first[: _PROBE_ROWS // 2], second[-_PROBE_ROWS // 2 :]]), support, query
+        )
     else:
-        inputs = rows(max(support, query, key=lambda part: len(tensors(part)[0])), slice(_ROWS))
+        inputs = rows(max(support, query, key=lambda part: len(tensors(part)[0])), slice(_PROBE_ROWS))
     copies = mapped(lambda part: part[:1].expand_as(part).contiguous(), inputs)
     among_others, among_copies = (replace(network, flat=False)(batch, 0)[0] for batch in (inputs, copies))
-    mixes = bool((among_others - among_copies).norm() > _tolerance(network) * among_others.norm())
-    if mixes and not (known and known[1]):
+    mixes = bool((among_others - among_copies).norm() > _mixing_tolerance(network) * among_others.norm())
+    if mixes and not (cached and cached[1]):
         remark(
             "The backbone's output for one input depends on the others in its batch. So each query is evaluated "
             "alone beside the support, which is slow. `transductive` lets queries see each other."
         )
     if network.sharded or not all(map(torch.equal, tensors(inputs), tensors(copies))):
-        network.batching.mixing = moment, mixes
+        network.batching.mixing = version, mixes
     return replace(network, mixes_inputs=mixes)
 
 
-def _tolerance(network: Network) -> float:
+def _mixing_tolerance(network: Network) -> float:
     """Above rounding, which may depend on the other rows where experts group them."""
-    narrow = network.mixed or network.survey.mixed_types
-    return 1000 * _TOLERANCE if narrow else _TOLERANCE
+    low_precision = network.mixed or network.traits.mixed_types
+    return 1000 * _MIXING_TOLERANCE if low_precision else _MIXING_TOLERANCE
 
 
 def load_weights(backbone: nn.Module, path: str) -> None:
@@ -330,18 +341,18 @@ def load_weights(backbone: nn.Module, path: str) -> None:
         stored = {name.removeprefix(prefix): value for name, value in stored["state_dict"].items()}
     weights = stored if isinstance(stored, dict) else {}
     # DDP saves under "module.", and a wrapper around a torchvision model holds it under "model.".
-    bare = {str(name).removeprefix("module."): value for name, value in weights.items()}
-    weights = {f"model.{name}": value for name, value in bare.items()} | bare | weights
-    wanted = backbone.state_dict()
-    faults = [
+    unprefixed = {str(name).removeprefix("module."): value for name, value in weights.items()}
+    weights = {f"model.{name}": value for name, value in unprefixed.items()} | unprefixed | weights
+    current = backbone.state_dict()
+    missing = [
         name
-        for name, value in wanted.items()
+        for name, value in current.items()
         if not name.endswith("num_batches_tracked")
         and not (isinstance(weights.get(name), Tensor) and weights[name].shape == value.shape)
     ]
-    if faults:
+    if missing:
         raise BilevelError(
-            f"{path} lacks {len(faults)} of the backbone's weights, or has them in another shape: "
-            f"{', '.join(faults[:3])}. Give weights of the same architecture."
+            f"{path} lacks {len(missing)} of the backbone's weights, or has them in another shape: "
+            f"{', '.join(missing[:3])}. Give weights of the same architecture."
         )
-    backbone.load_state_dict({name: weights.get(name, value) for name, value in wanted.items()})
+    backbone.load_state_dict({name: weights.get(name, value) for name, value in current.items()})

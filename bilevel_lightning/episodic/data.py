@@ -16,14 +16,14 @@ from ..data.sampler import StepLoader
 from ..data.sources import Source
 from ..runtime.randomness import forked_generators, host_defaults, reseed
 from ..training.data import StepData, evaluation_seed, one_or_several, written_hooks
-from .batching.stacks import Stack, stacked
-from .episodes import Episode, EpisodeFunction, IndexedSampler, StagedSampler, checked
+from .batching.stacks import Stack, stack_episodes
+from .episodes import Episode, EpisodeFunction, IndexedSampler, StagedSampler, validate_episode
 from .feature_cache import FeatureCache
 
 Samplers = EpisodeFunction | Sequence[EpisodeFunction] | Mapping[str, EpisodeFunction] | None
 
 
-class _Episodes(Source):
+class _EpisodeSource(Source):
     def __init__(self, sampler: EpisodeFunction, stacks: bool) -> None:
         """Without `stacks` it gives each episode as it was drawn, with its seed."""
         self._sampler, self._stacks = sampler, stacks
@@ -35,16 +35,19 @@ class _Episodes(Source):
     def load(self, keys: np.ndarray, seed: int) -> list[Any]:
         sampler, episodes, uniform = self._sampler, [], []
         # A subclass with a `__call__` of its own is taken at its word.
-        plain = self._stacks and type(sampler).__call__ is StagedSampler.__call__
-        staged = sampler if plain and isinstance(sampler, StagedSampler) else None
+        default_call = self._stacks and type(sampler).__call__ is StagedSampler.__call__
+        staged = sampler if default_call and isinstance(sampler, StagedSampler) else None
         with forked_generators():
             for key in keys.tolist():
                 reseed(episode_seed := derive_seed(seed, key))
                 episodes.append(
-                    (checked((staged.raw if staged else sampler)(np.random.default_rng(episode_seed))), episode_seed)
+                    (
+                        validate_episode((staged.raw if staged else sampler)(np.random.default_rng(episode_seed))),
+                        episode_seed,
+                    )
                 )
                 uniform += [staged.uniform(episodes[-1][0])] if staged else []
-        return stacked(episodes, uniform) if self._stacks else episodes
+        return stack_episodes(episodes, uniform) if self._stacks else episodes
 
 
 class EpisodicData(StepData):
@@ -96,19 +99,22 @@ class EpisodicData(StepData):
             check.count(val_episodes=val_episodes, test_episodes=test_episodes)
             for name, sampler in self.samplers.items():
                 check.that(sampler is None or callable(sampler), f"`{name}` must map a generator to an Episode.")
-        self.catalogues: dict[str, FeatureCache] = {}
+        self.feature_caches: dict[str, FeatureCache] = {}
         self.val_episodes, self.test_episodes = val_episodes, test_episodes
 
-    def _source(self, name: str) -> _Episodes:
+    def _source(self, name: str) -> _EpisodeSource:
         sampler = self.samplers[name]
         if sampler is None:
             raise BilevelError(f"There are no {name} episodes. Pass a sampler as `EpisodicData({name}=...)`.")
-        return _Episodes(sampler, stacks=self.trainer is None or not written_hooks(self.trainer))
+        return _EpisodeSource(sampler, stacks=self.trainer is None or not written_hooks(self.trainer))
 
     def _transferring(self, hooks: Transfer) -> Transfer:
         def transfer(episodes: list[tuple[Episode, int]], convert: Callable[[Tensor], Tensor], _: int) -> list[Stack]:
-            return stacked(
-                [(checked(hooks(episode, convert, derive_seed(seed, "transfer"))), seed) for episode, seed in episodes]
+            return stack_episodes(
+                [
+                    (validate_episode(hooks(episode, convert, derive_seed(seed, "transfer"))), seed)
+                    for episode, seed in episodes
+                ]
             )
 
         return transfer
@@ -131,19 +137,21 @@ class EpisodicData(StepData):
 
     def _loaders(self, part: str, count: int) -> Any:
         keys = sets_of(part, self.samplers)
-        return one_or_several([self._evaluation("episodes", self._scored(key, count), count, key) for key in keys])
+        return one_or_several(
+            [self._evaluation("episodes", self._evaluation_source(key, count), count, key) for key in keys]
+        )
 
-    def _scored(self, key: str, count: int) -> _Episodes:
+    def _evaluation_source(self, key: str, count: int) -> _EpisodeSource:
         """Numbers stand for the inputs where each needs to be embedded only once."""
         sampler, source = self.samplers[key], self._source(key)
         module = getattr(self.trainer, "lightning_module", None)
-        self.catalogues.pop(key, None)
-        plain = isinstance(sampler, IndexedSampler) and type(sampler).__call__ is IndexedSampler.__call__
-        if not plain or not getattr(module, "embeds_once", False) or written_hooks(self.trainer):
+        self.feature_caches.pop(key, None)
+        default_call = isinstance(sampler, IndexedSampler) and type(sampler).__call__ is IndexedSampler.__call__
+        if not default_call or not getattr(module, "embeds_once", False) or written_hooks(self.trainer):
             return source
         assert isinstance(sampler, IndexedSampler)
         with host_defaults(self._dtype):
-            episodes = _Episodes(sampler.indices, stacks=False).load(np.arange(count), evaluation_seed(key))
+            episodes = _EpisodeSource(sampler.indices, stacks=False).load(np.arange(count), evaluation_seed(key))
         indices = torch.cat([part for episode, _ in episodes for part in episode[::2]]).unique()
-        self.catalogues[key] = FeatureCache(sampler, indices)
-        return _Episodes(sampler.indices, stacks=True)
+        self.feature_caches[key] = FeatureCache(sampler, indices)
+        return _EpisodeSource(sampler.indices, stacks=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.errors import BilevelError
 from ..core.trees import leaves, nodes_of
-from .inputs import Inputs, is_setting, outline, rows, shapes
+from .inputs import Inputs, describe_leaves, is_setting, rows, shapes
 
 
 class Episode(NamedTuple):
@@ -80,9 +80,11 @@ class StagedSampler(ABC):
         return torch.rand(len(episode.support_targets) + len(episode.query_targets), self.draws, dtype=torch.float32)
 
     def __call__(self, rng: np.random.Generator) -> Episode:
-        support, targets, query, wanted = episode = self.raw(rng)
+        support, targets, query, query_targets = episode = self.raw(rng)
         inputs = self.finish(torch.cat([support, query]), self.uniform(episode))
-        return Episode(rows(inputs, slice(len(support))), targets, rows(inputs, slice(len(support), None)), wanted)
+        return Episode(
+            rows(inputs, slice(len(support))), targets, rows(inputs, slice(len(support), None)), query_targets
+        )
 
 
 class IndexedSampler(ABC):
@@ -114,9 +116,11 @@ class IndexedSampler(ABC):
         return indices.split(32)
 
     def __call__(self, rng: np.random.Generator) -> Episode:
-        support, targets, query, wanted = self.indices(rng)
+        support, targets, query, query_targets = self.indices(rng)
         inputs = self.inputs(torch.cat([support, query]))
-        return Episode(rows(inputs, slice(len(support))), targets, rows(inputs, slice(len(support), None)), wanted)
+        return Episode(
+            rows(inputs, slice(len(support))), targets, rows(inputs, slice(len(support), None)), query_targets
+        )
 
 
 def _row_counts(part: Inputs) -> set[int]:
@@ -124,15 +128,18 @@ def _row_counts(part: Inputs) -> set[int]:
     listed = (item for node in nodes_of(part) if isinstance(node, list) for item in node)
     if any(item is not None and is_setting(item) for item in listed):
         return {0}
-    found = [leaf for leaf in leaves(part) if not is_setting(leaf)]
-    return {len(leaf) if isinstance(leaf, Tensor) and leaf.ndim else 0 for leaf in found}
+    data_leaves = [leaf for leaf in leaves(part) if not is_setting(leaf)]
+    return {len(leaf) if isinstance(leaf, Tensor) and leaf.ndim else 0 for leaf in data_leaves}
 
 
-def checked(episode: Any) -> Episode:
+def validate_episode(episode: Any) -> Episode:
     parts = episode if isinstance(episode, tuple | list) else [episode]
     if len(parts) == 4 and isinstance(parts[1], Tensor) and isinstance(parts[3], Tensor):
-        sizes, forms = [_row_counts(part) for part in parts], [outline(part, lambda _: None) for part in parts[::2]]
-        if sizes[0] == sizes[1] != {0} and sizes[2] == sizes[3] != {0} and forms[0] == forms[1]:
+        sizes, structures = (
+            [_row_counts(part) for part in parts],
+            [describe_leaves(part, lambda _: None) for part in parts[::2]],
+        )
+        if sizes[0] == sizes[1] != {0} and sizes[2] == sizes[3] != {0} and structures[0] == structures[1]:
             return Episode(*parts)
     raise BilevelError(
         f"The episode sampler returned {str(shapes(list(parts)))[:300]}. Return `Episode(support_inputs, "
@@ -142,10 +149,10 @@ def checked(episode: Any) -> Episode:
 
 
 IGNORED = -100
-_MOST_COLUMNS = 2**16
+_MAX_COLUMNS = 2**16
 
 
-class Labelled(NamedTuple):
+class EncodedEpisode(NamedTuple):
     """An episode without its ignored samples.
 
     Attributes:
@@ -157,56 +164,67 @@ class Labelled(NamedTuple):
     episode: Episode
     labels: tuple[int, ...] = ()
     column: bool = False
-    untaught: tuple[int, ...] = ()
+    unsupported: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
         return len(self.labels) or self.episode.support_targets[0].numel()
 
 
-def labelled(episode: Episode) -> Labelled:
+def encode_labels(episode: Episode) -> EncodedEpisode:
     """Without query targets, all queries stay."""
-    support, targets, query, wanted = episode
+    support, targets, query, query_targets = episode
     if targets.is_floating_point() or targets.numel() != len(targets):
-        return Labelled(episode)
-    if wanted.is_floating_point() or wanted.numel() != len(wanted):
+        return EncodedEpisode(episode)
+    if query_targets.is_floating_point() or query_targets.numel() != len(query_targets):
         raise BilevelError(
-            f"The support's targets are class labels, and the queries' are {wanted.dtype} of the shape "
-            f"{tuple(wanted.shape)}. Give each query one integer label too."
+            f"The support's targets are class labels, and the queries' are {query_targets.dtype} of the shape "
+            f"{tuple(query_targets.shape)}. Give each query one integer label too."
         )
-    given = torch.cat([targets.reshape(-1).long(), wanted.reshape(-1).long()])
-    values = given.tolist()
-    taught, asked = set(values[: len(targets)]) - {IGNORED}, set(values[len(targets) :]) - {IGNORED}
-    if not taught or (len(wanted) and not asked):
-        part = "queries" if taught else "support"
+    all_targets = torch.cat([targets.reshape(-1).long(), query_targets.reshape(-1).long()])
+    values = all_targets.tolist()
+    support_labels, query_labels = set(values[: len(targets)]) - {IGNORED}, set(values[len(targets) :]) - {IGNORED}
+    if not support_labels or (len(query_targets) and not query_labels):
+        part = "queries" if support_labels else "support"
         raise BilevelError(
             f"Every label of an episode's {part} is {IGNORED}, which is ignored. Give it one that counts."
         )
-    labels = tuple(sorted(taught | asked))
-    classes = given if labels == tuple(range(len(labels))) else torch.searchsorted(given.new_tensor(labels), given)
-    first, second = classes.split([len(targets), len(wanted)])
+    labels = tuple(sorted(support_labels | query_labels))
+    classes = (
+        all_targets
+        if labels == tuple(range(len(labels)))
+        else torch.searchsorted(all_targets.new_tensor(labels), all_targets)
+    )
+    support_classes, query_classes = classes.split([len(targets), len(query_targets)])
     if IGNORED in values:
-        kept, scored = (given != IGNORED).split([len(targets), len(wanted)])
-        support, first = rows(support, kept), first[kept]
-        query, second = (rows(query, scored), second[scored]) if len(wanted) else (query, second)
-    return Labelled(Episode(support, first, query, second), labels, targets.ndim > 1, tuple(sorted(asked - taught)))
+        support_mask, query_mask = (all_targets != IGNORED).split([len(targets), len(query_targets)])
+        support, support_classes = rows(support, support_mask), support_classes[support_mask]
+        query, query_classes = (
+            (rows(query, query_mask), query_classes[query_mask]) if len(query_targets) else (query, query_classes)
+        )
+    return EncodedEpisode(
+        Episode(support, support_classes, query, query_classes),
+        labels,
+        targets.ndim > 1,
+        tuple(sorted(query_labels - support_labels)),
+    )
 
 
-def require_taught(labels: tuple[int, ...], untaught: tuple[int, ...]) -> None:
-    if untaught:
-        taught = [label for label in labels if label not in untaught]
+def require_support(labels: tuple[int, ...], unsupported: tuple[int, ...]) -> None:
+    if unsupported:
+        supported = [label for label in labels if label not in unsupported]
         raise BilevelError(
-            f"A query has the label {untaught[0]}, and its episode's support has only {taught[:20]}. Give that "
+            f"A query has the label {unsupported[0]}, and its episode's support has only {supported[:20]}. Give that "
             f"class a support example, or label the query {IGNORED} to ignore it."
         )
 
 
-def by_label(scores: Tensor, labels: tuple[int, ...]) -> Tensor:
+def scores_by_label(scores: Tensor, labels: tuple[int, ...]) -> Tensor:
     """Column c scores the label c, where the labels allow that. A label with no support scores −∞."""
     if len(labels) > 1 and scores.ndim > 2:
         scores = scores.flatten(1)
-    if not labels or labels[0] < 0 or not len(labels) <= labels[-1] < _MOST_COLUMNS:
+    if not labels or labels[0] < 0 or not len(labels) <= labels[-1] < _MAX_COLUMNS:
         return scores
-    spread = scores.new_full((scores.shape[0], labels[-1] + 1), -torch.inf)
-    spread[:, list(labels)] = scores
-    return spread
+    columns = scores.new_full((scores.shape[0], labels[-1] + 1), -torch.inf)
+    columns[:, list(labels)] = scores
+    return columns

@@ -36,7 +36,7 @@ def with_tensors(inputs: Inputs, replacements: Sequence[Tensor]) -> Inputs:
     return mapped(lambda _: next(remaining), inputs)
 
 
-def outline(inputs: Inputs, describe: Callable[[Any], object]) -> Inputs:
+def describe_leaves(inputs: Inputs, describe: Callable[[Any], object]) -> Inputs:
     """Plain lists and dicts, which can be compared and printed, with a description of each leaf."""
     return map_leaves(
         describe, inputs, rebuild=lambda node, parts: [*parts.values()] if isinstance(node, list | tuple) else parts
@@ -55,14 +55,14 @@ def shapes(inputs: Inputs, skip: int = 0) -> Inputs:
             return tuple(leaf.shape[skip:])
         return leaf if is_setting(leaf) else type(leaf).__name__
 
-    return outline(inputs, describe)
+    return describe_leaves(inputs, describe)
 
 
 def rows(inputs: Inputs, index: Any) -> Inputs:
     return mapped(lambda part: part[index], inputs)
 
 
-def spreads(backbone: nn.Module, inputs: Inputs) -> bool:
+def takes_unpacked(backbone: nn.Module, inputs: Inputs) -> bool:
     """Whether `forward` takes a dict's or a tuple's parts as arguments of their own, and not the whole as one."""
     if isinstance(inputs, Tensor):
         return False
@@ -74,6 +74,6 @@ def spreads(backbone: nn.Module, inputs: Inputs) -> bool:
     return True
 
 
-def beside(company: Inputs, inputs: Inputs, row: int) -> Inputs:
+def append_row(batch: Inputs, inputs: Inputs, row: int) -> Inputs:
     """`company`, and after it one row of `inputs`."""
-    return mapped(lambda others, part: torch.cat([others, part[row : row + 1]]), company, inputs)
+    return mapped(lambda others, part: torch.cat([others, part[row : row + 1]]), batch, inputs)

@@ -24,7 +24,7 @@ from .adapted import Adapted
 from .backbone import Batching, load_weights, warn_of_other_pooling
 from .batching.sizing import CPU_MICRO_BATCH, GPU_MICRO_BATCH
 from .data import EpisodicData
-from .episodes import Episode, by_label, labelled
+from .episodes import Episode, encode_labels, scores_by_label
 from .inputs import Inputs, rows
 from .methods.base import Method
 from .methods.heads import LogisticHead
@@ -131,8 +131,8 @@ class EpisodicModule(SolverModule):
         """
         objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
         with modes_as_flagged(self), objective.test_network() as network:
-            task = objective.task_of(network, support_inputs, support_targets, query_inputs)
-            return by_label(self.method.predict(task)[0], task.labels)
+            problem = objective.problem_of(network, support_inputs, support_targets, query_inputs)
+            return scores_by_label(self.method.predict(problem)[0], problem.labels)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """For `Trainer.predict`, on a loader with `batch_size=None` whose entries are episodes."""
@@ -149,9 +149,9 @@ class EpisodicModule(SolverModule):
             raise BilevelError(f"{obstacle}. Call the module itself with the support and the queries.")
         objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
         with modes_as_flagged(self), objective.test_network() as network:
-            task = objective.task_of(network, support_inputs, support_targets, rows(support_inputs, slice(0)))
-            adaptation = self.method.adaptation(task)
-        return Adapted(self.backbone, adaptation, task.labels, support_inputs, task.network.company)
+            problem = objective.problem_of(network, support_inputs, support_targets, rows(support_inputs, slice(0)))
+            adaptation = self.method.adaptation(problem)
+        return Adapted(self.backbone, adaptation, problem.labels, support_inputs, problem.network.fixed_support)
 
     @property
     def embeds_once(self) -> bool:
@@ -167,11 +167,11 @@ class EpisodicModule(SolverModule):
             return "A transductive module adapts to its queries too"
         if self._bl_shards is not None:
             return "A sharded backbone cannot be copied; load its checkpoint on one worker"
-        for kind in type(self.method).__mro__:
-            if "adaptation" in vars(kind) and kind is not Method:
+        for cls in type(self.method).__mro__:
+            if "adaptation" in vars(cls) and cls is not Method:
                 return None
-            if replaced := vars(kind).keys() & {"predict", "prepared", "scaled"}:
-                return f"{kind.__name__} has a `{min(replaced)}` of its own, and no `adaptation` that follows it"
+            if overridden := vars(cls).keys() & {"predict", "prepared", "scaled"}:
+                return f"{cls.__name__} has a `{min(overridden)}` of its own, and no `adaptation` that follows it"
         return None
 
     def configure_model(self) -> None:
@@ -183,13 +183,13 @@ class EpisodicModule(SolverModule):
         if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.state.solver.step == 0:
             load_weights(self.backbone, self.backbone_weights)
         if not self.trainer.ckpt_path and self.trainer.global_step == 0:
-            self.method.follow(self.backbone, afresh=True)
+            self.method.sync_parameters(self.backbone, drop_unused=True)
         return super().configure_optimizers()
 
     def _bl_resume(self, checkpoint: CheckpointDict, solver_name: str) -> None:
-        self.method.follow(self.backbone, afresh=True)
+        self.method.sync_parameters(self.backbone, drop_unused=True)
         restore_freezing(self, package_entry(checkpoint).get("training") or {})
-        self.method.make_room(checkpoint["state_dict"], "method.")
+        self.method.add_stored_parameters(checkpoint["state_dict"], "method.")
         super()._bl_resume(checkpoint, solver_name)
 
     def save_outputs(self, folder: Path) -> list[Path]:
@@ -199,7 +199,7 @@ class EpisodicModule(SolverModule):
             return []
         from .pictures import draw_episode  # matplotlib is slow to import
 
-        episode, labels, *_ = labelled(Episode(*getattr(sampler, "pictured", sampler)(np.random.default_rng(0))))
+        episode, labels, *_ = encode_labels(Episode(*getattr(sampler, "pictured", sampler)(np.random.default_rng(0))))
         names = sampler.class_names(np.random.default_rng(0)) if hasattr(sampler, "class_names") else map(str, labels)
         figure = draw_episode(episode, self(*episode[:3]).cpu(), list(names))
         if figure is None:
@@ -208,7 +208,7 @@ class EpisodicModule(SolverModule):
         return [folder / "episode.png"]
 
     def _bl_groups(self) -> Groups:
-        self.method.follow(self.backbone)
+        self.method.sync_parameters(self.backbone)
         upper = trainable(self)
         if not upper:
             raise BilevelError("The module has no trainable parameter. Unfreeze part of the backbone.")
@@ -237,7 +237,7 @@ class EpisodicModule(SolverModule):
 
     def _bl_objective(self, groups: Groups, placement: Placement, metrics: Metrics) -> EpisodicObjective:
         lower, upper = self.lower_loss, self.upper_loss
-        maker = StackProblemFactory(
+        factory = StackProblemFactory(
             self.method,
             EpisodeLosses(lower, upper, is_overridden(lower, EpisodicModule), is_overridden(upper, EpisodicModule)),
             self.solver.projection,
@@ -252,13 +252,13 @@ class EpisodicModule(SolverModule):
             layers=self,
             groups=groups,
             backbone=self.backbone,
-            maker=maker,
+            factory=factory,
             batching=self._bl_batching,
             placement=placement,
             metrics=metrics,
             mixed=self._bl_mixed,
             transductive=self.transductive,
             step=self.run_record.state.solver.step,
-            catalogues=getattr(getattr(self._trainer, "datamodule", None), "catalogues", {}),
+            feature_caches=getattr(getattr(self._trainer, "datamodule", None), "feature_caches", {}),
             compiler=self.run_record.state.compiler if self.method.shardable else None,
         )

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .episodes import Episode
 
-_MOST_CLASSES, _MOST_SHOTS, _MOST_QUERIES = 10, 3, 6
-_LETTERS = 16
+_MAX_CLASSES, _MAX_SHOTS, _MAX_QUERIES = 10, 3, 6
+_MAX_NAME_LENGTH = 16
 _RIGHT, _WRONG = "#0072B2", "#D55E00"
 
 
@@ -36,10 +36,10 @@ def _curve(episode: Episode, outputs: Tensor) -> Figure:
 
 
 def _grid(episode: Episode, outputs: Tensor, names: Sequence[str]) -> Figure:
-    names = [name if len(name) <= _LETTERS else f"…{name[1 - _LETTERS :]}" for name in names]
-    classes = min(outputs.shape[1], _MOST_CLASSES)
-    shots = min(int(episode.support_targets.bincount().max()), _MOST_SHOTS)
-    queries = min(int(episode.query_targets.bincount().max()), _MOST_QUERIES)
+    names = [name if len(name) <= _MAX_NAME_LENGTH else f"…{name[1 - _MAX_NAME_LENGTH :]}" for name in names]
+    classes = min(outputs.shape[1], _MAX_CLASSES)
+    shots = min(int(episode.support_targets.bincount().max()), _MAX_SHOTS)
+    queries = min(int(episode.query_targets.bincount().max()), _MAX_QUERIES)
     figure = Figure(figsize=(0.95 * (shots + queries) + 0.3, 1.2 * classes + 0.4), layout="constrained")
     grid = figure.subplots(classes, shots + queries, squeeze=False)
     figure.suptitle("One test episode: predicted class and probability", fontsize=10, wrap=True)
@@ -48,15 +48,15 @@ def _grid(episode: Episode, outputs: Tensor, names: Sequence[str]) -> Figure:
     for label, row in enumerate(grid):
         for axes, image in zip(row[:shots], episode.support_inputs[episode.support_targets == label], strict=False):
             _show(axes, image, f"{names[label]}\nsupport", "black")
-        mine = episode.query_targets == label
-        for axes, image, scores in zip(row[shots:], episode.query_inputs[mine], outputs[mine], strict=False):
-            probability, guess = scores.softmax(0).max(0)
-            right = int(guess) == label
+        in_class = episode.query_targets == label
+        for axes, image, scores in zip(row[shots:], episode.query_inputs[in_class], outputs[in_class], strict=False):
+            probability, predicted = scores.softmax(0).max(0)
+            correct = int(predicted) == label
             _show(
                 axes,
                 image,
-                f"{names[int(guess)]}\n{'' if right else '✗ '}{probability:.0%}",
-                _RIGHT if right else _WRONG,
+                f"{names[int(predicted)]}\n{'' if correct else '✗ '}{probability:.0%}",
+                _RIGHT if correct else _WRONG,
             )
     return figure
 

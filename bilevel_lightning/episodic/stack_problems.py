@@ -16,12 +16,12 @@ from ..runtime.randomness import reseed
 from .backbone import Network
 from .batching.sizing import episodes_that_fit
 from .batching.stacks import Stack
-from .episodes import Episode, require_taught
+from .episodes import Episode, require_support
 from .inputs import mapped, rows
 from .methods.base import Method, StackProblem
 from .methods.heads import HeadMethod
 from .methods.learner import WholeNetwork
-from .methods.losses import Loss, SummedLoss, are_arrays, query_loss, support_loss
+from .methods.losses import Loss, SummedLoss, has_array_targets, query_loss, support_loss
 
 
 class EpisodeLosses(NamedTuple):
@@ -46,7 +46,7 @@ class StackProblemFactory:
     method: Method
     losses: EpisodeLosses
     projection: Projection
-    notes: LossLogger
+    loss_logger: LossLogger
     convert: Callable[[Tensor], Tensor]
     samplers: Mapping[str, Any]
     memory: int | None = None
@@ -55,89 +55,97 @@ class StackProblemFactory:
     def finished(self, stacks: Sequence[Stack], part: str) -> Iterator[Stack]:
         for stack in stacks:
             if stack.uniform is not None:
-                reseed(stack.about.seeds[0], stack.uniform.device)
+                reseed(stack.info.seeds[0], stack.uniform.device)
                 stack = stack.finished(self.samplers[part])
                 stack = stack._replace(episodes=mapped(self.convert, stack.episodes))
             yield stack
 
-    def tasks(self, network: Network, stacks: Sequence[Stack], seed: int) -> Iterator[StackProblem]:
+    def problems(self, network: Network, stacks: Sequence[Stack], seed: int) -> Iterator[StackProblem]:
         for stack in self.finished(stacks, "train"):
-            count = min(self._at_once(network, stack), len(stack.about.seeds))
-            for piece in stack.split(-(-count // 2) if self.halved else count):
-                yield self._task(network, piece, seed)
+            count = min(self._episodes_per_problem(network, stack), len(stack.info.seeds))
+            for substack in stack.split(-(-count // 2) if self.halved else count):
+                yield self._build(network, substack, seed)
 
-    def _at_once(self, network: Network, stack: Stack) -> int:
+    def _episodes_per_problem(self, network: Network, stack: Stack) -> int:
         """How many of a stack's episodes make one task."""
-        method, labels = self.method, stack.about.labels
+        method, labels = self.method, stack.info.labels
         if len(labels) == 1 or network.mixes_inputs:
             return 1
         if not method.batched:  # ours can, where that saves passes and the same outputs count in all episodes
-            ours = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
-            if not (ours and network.batching.together and (method.head or len(set(labels)) == 1)):
+            bundled = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
+            if not (bundled and network.batching.together and (method.head or len(set(labels)) == 1)):
                 return 1
         if self.memory is None:
             return len(labels)
-        with self.notes.recording(0):  # a pass that only measures
-            return episodes_that_fit(method, self._task(network, stack.split(1)[0], 0), self.memory)
+        with self.loss_logger.recording(0):  # a pass that only measures
+            return episodes_that_fit(method, self._build(network, stack.split(1)[0], 0), self.memory)
 
-    def _task(self, network: Network, stack: Stack, seed: int) -> StackProblem:
-        about, episodes, losses = stack.about, stack.episodes, self.losses
+    def _build(self, network: Network, stack: Stack, seed: int) -> StackProblem:
+        info, episodes, losses = stack.info, stack.episodes, self.losses
         headless = isinstance(self.method, WholeNetwork) and not self.method.head
-        company = rows(episodes.support_inputs, 0) if network.mixes_inputs else None
-        network, width, labels = replace(network, flat=not headless, company=company), about.width, about.labels[0]
+        fixed_support = rows(episodes.support_inputs, 0) if network.mixes_inputs else None
+        network, width, labels = (
+            replace(network, flat=not headless, fixed_support=fixed_support),
+            info.width,
+            info.labels[0],
+        )
         if headless:
-            episodes, width, labels = self._for_own_outputs(network, stack)
+            episodes, width, labels = self._without_head(network, stack)
         else:
-            require_taught(labels, about.untaught)
-        arrays, single_logit = are_arrays(episodes.support_targets[0]), width == 1 and len(labels) == 2
+            require_support(labels, info.unsupported)
+        array_targets, single_logit = has_array_targets(episodes.support_targets[0]), width == 1 and len(labels) == 2
 
-        def summed(kind: str, loss: Loss, custom: bool, default: Loss) -> Loss:
-            if custom or arrays or single_logit:
-                return SummedLoss(loss, kind, about.seeds, about.column, self.notes, network.batching.loss_forms)
+        def summed_loss(level: str, loss: Loss, custom: bool, default: Loss) -> Loss:
+            if custom or array_targets or single_logit:
+                return SummedLoss(
+                    loss, level, info.seeds, info.column, self.loss_logger, network.batching.loss_reshapes
+                )
             return lambda outputs, targets: len(outputs) * default(outputs.reshape(*outputs.shape[:2], -1), targets)
 
-        lower = summed("lower", losses.lower, losses.custom_lower, partial(support_loss, squared=self.method.squared))
-        upper = summed("upper", losses.upper, losses.custom_upper, query_loss)
-        task = StackProblem(
-            network, episodes, about.seeds, width, lower, upper, losses.custom_lower, self.projection, seed, labels
+        lower = summed_loss(
+            "lower", losses.lower, losses.custom_lower, partial(support_loss, squared=self.method.squared)
         )
-        if arrays and not headless:
-            self._check_arrays(task)
-        return task
+        upper = summed_loss("upper", losses.upper, losses.custom_upper, query_loss)
+        problem = StackProblem(
+            network, episodes, info.seeds, width, lower, upper, losses.custom_lower, self.projection, seed, labels
+        )
+        if array_targets and not headless:
+            self._check_array_targets(problem)
+        return problem
 
-    def _for_own_outputs(self, network: Network, stack: Stack) -> tuple[Episode, int, tuple[int, ...]]:
+    def _without_head(self, network: Network, stack: Stack) -> tuple[Episode, int, tuple[int, ...]]:
         """Without a head: the episodes, a sample's outputs, and the labels that those score, if they do."""
-        (support, targets, query, wanted), about = stack.episodes, stack.about
+        (support, targets, query, query_targets), info = stack.episodes, stack.info
         with torch.no_grad():
-            width = network(rows(support, 0), about.seeds[0], inner=True)[0].numel()
-        labels, custom = about.labels[0], self.losses.custom_lower and self.losses.custom_upper
+            width = network(rows(support, 0), info.seeds[0], inner=True)[0].numel()
+        labels, custom = info.labels[0], self.losses.custom_lower and self.losses.custom_upper
         columns = range(max(width, 2))
-        named = bool(labels) and labels[0] in columns and labels[-1] in columns
-        one_for_each = len(labels) - len(about.untaught) == width > 1  # in the labels' order
-        if labels and not named and one_for_each:
-            require_taught(labels, about.untaught)
+        labels_are_columns = bool(labels) and labels[0] in columns and labels[-1] in columns
+        one_output_per_class = len(labels) - len(info.unsupported) == width > 1  # in the labels' order
+        if labels and not labels_are_columns and one_output_per_class:
+            require_support(labels, info.unsupported)
             return stack.episodes, width, labels
-        if not (named or custom or are_arrays(targets[0]) or (not labels and width == about.width)):
-            needed = f"has the labels {list(labels[:20])}" if labels else f"needs {about.width}"
+        if not (labels_are_columns or custom or has_array_targets(targets[0]) or (not labels and width == info.width)):
+            needed = f"has the labels {list(labels[:20])}" if labels else f"needs {info.width}"
             raise BilevelError(
                 f"The backbone has {width} outputs, and the episode {needed}. Set `head: true`, which fits any "
                 "number, or write `lower_loss` and `upper_loss`."
             )
         if labels != tuple(range(len(labels))):
-            given = uploaded(torch.tensor(labels, device="cpu"), targets.device)
-            targets, wanted = given[targets], given[wanted]
-        return Episode(support, targets, query, wanted), width, tuple(columns) if named else ()
+            label_values = uploaded(torch.tensor(labels, device="cpu"), targets.device)
+            targets, query_targets = label_values[targets], label_values[query_targets]
+        return Episode(support, targets, query, query_targets), width, tuple(columns) if labels_are_columns else ()
 
-    def _check_arrays(self, task: StackProblem) -> None:
+    def _check_array_targets(self, problem: StackProblem) -> None:
         """Under a head, integer targets with several numbers for each sample get one output for each number."""
-        targets, cause = task.support_targets, ""
+        targets, cause = problem.support_targets, ""
         if self.losses.custom_lower and self.losses.custom_upper:
             if not isinstance(self.method, HeadMethod):
                 return
             try:
-                with self.notes.recording(0):
-                    outputs = targets.new_zeros(*targets.shape[:2], task.width, dtype=task.network.dtype)
-                    task.lower_loss(outputs, targets)
+                with self.loss_logger.recording(0):
+                    outputs = targets.new_zeros(*targets.shape[:2], problem.width, dtype=problem.network.dtype)
+                    problem.lower_loss(outputs, targets)
                 return
             except (RuntimeError, ValueError, IndexError) as error:
                 cause = f" On those, the lower loss fails: {str(error).rstrip('.')}."

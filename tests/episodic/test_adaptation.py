@@ -178,8 +178,8 @@ def test_adapt_gives_a_module_of_its_own_that_exports(method):
 
 def test_adapt_refuses_where_it_would_predict_otherwise():
     class Doubled(bl.ProtoNet):
-        def predict(self, task):
-            return 2 * super().predict(task)
+        def predict(self, problem):
+            return 2 * super().predict(problem)
 
     with pytest.raises(bl.BilevelError, match="Doubled has a `predict` of its own"):
         bl.EpisodicModule(Backbone(), Doubled()).adapt(*EPISODES[0][:2])

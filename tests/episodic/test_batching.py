@@ -14,7 +14,7 @@ import bilevel_lightning as bl
 from bilevel_lightning.engine.buffers import BufferTracker
 from bilevel_lightning.episodic.batching.folding import normalised_by_episode
 from bilevel_lightning.episodic.batching.sizing import episodes_that_fit
-from bilevel_lightning.episodic.batching.stacks import stacked
+from bilevel_lightning.episodic.batching.stacks import stack_episodes
 from bilevel_lightning.runtime.forward import ModuleTraits
 from bilevel_lightning.training.data import spare_cores
 from bilevel_tasks import Conv4, Distortion, ResNet12
@@ -155,7 +155,9 @@ def test_the_episodes_that_fit_follow_what_a_pass_keeps():
         model = bl.EpisodicModule(Conv4(width=16), method)
         objective = model._bl_engine().objective
         network = objective.network(ModuleTraits(model), BufferTracker(model, torch.zeros(1), 1))
-        return episodes_that_fit(method, *objective.maker.tasks(network, stacked([(pictures(None, 32), 0)]), 0), memory)
+        return episodes_that_fit(
+            method, *objective.factory.problems(network, stack_episodes([(pictures(None, 32), 0)]), 0), memory
+        )
 
     first_layer = 15 * 16 * 32 * 32 * 4  # bytes of its output, which the pooling keeps
     assert 10 < fit(bl.LogisticHead(), 40 * first_layer) < 40

@@ -55,12 +55,12 @@ def normalised_by_episode(
     return (_one_by_one if one_by_one or large_on_cpu else _as_group_norm)(episodes, input, weight, bias, eps)
 
 
-def _wide(tensor: Tensor) -> torch.dtype:
+def _statistics_dtype(tensor: Tensor) -> torch.dtype:
     return torch.promote_types(tensor.dtype, torch.float32)
 
 
 def _one_by_one(episodes: int, input: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float) -> Normalised:
-    means, variances = input.new_zeros(2, episodes, input.shape[1], dtype=_wide(input))
+    means, variances = input.new_zeros(2, episodes, input.shape[1], dtype=_statistics_dtype(input))
     rows = zip(input.chunk(episodes), means, variances, strict=True)
     # `data`, since the rows share a version, and each call's change would spoil the earlier ones' graphs.
     outputs = [
@@ -75,10 +75,10 @@ def _as_group_norm(episodes: int, input: Tensor, weight: Tensor | None, bias: Te
     count = input.numel() // (episodes * channels)
     rows = last.reshape(episodes, count, 1, channels).movedim(-1, 1)
     # That layout is quicker on a CPU, but torch 2.9 crashes on its backward pass if only the weights need one.
-    quick = rows.is_cpu and (rows.requires_grad or not torch.is_grad_enabled())
-    rows = rows.contiguous(memory_format=torch.channels_last if quick else torch.contiguous_format)
-    outputs, means, inverses = torch.native_group_norm(rows, weight, bias, episodes, channels, count, channels, eps)
-    variances = inverses.detach().pow(-2).sub_(eps).mul_(count / (count - 1))
+    channels_last = rows.is_cpu and (rows.requires_grad or not torch.is_grad_enabled())
+    rows = rows.contiguous(memory_format=torch.channels_last if channels_last else torch.contiguous_format)
+    outputs, means, inverse_stds = torch.native_group_norm(rows, weight, bias, episodes, channels, count, channels, eps)
+    variances = inverse_stds.detach().pow(-2).sub_(eps).mul_(count / (count - 1))
     return outputs.movedim(1, -1).reshape(last.shape).movedim(-1, 1), means.detach(), variances
 
 
@@ -87,7 +87,7 @@ def _in_plain_operations(
 ) -> Normalised:
     """They fuse with the layers around them."""
     last = input.movedim(1, -1)
-    rows = last.reshape(episodes, -1, input.shape[1]).to(_wide(input))
+    rows = last.reshape(episodes, -1, input.shape[1]).to(_statistics_dtype(input))
     variances, means = torch.var_mean(rows, 1, correction=0)
     outputs = (rows - means[:, None]) * (variances[:, None] + eps).rsqrt()
     outputs = outputs if weight is None else outputs * weight

@@ -11,20 +11,20 @@ from ..methods.base import Method, StackProblem
 CPU_MICRO_BATCH, GPU_MICRO_BATCH = 2, 16
 
 
-def episodes_that_fit(method: Method, task: StackProblem, memory: int) -> int:
+def episodes_that_fit(method: Method, problem: StackProblem, memory: int) -> int:
     """From a task of one episode. The first call measures what a training pass keeps, and drops that pass."""
-    batching, numbers = task.network.batching, sum(part.numel() for part in tensors(task.stack[::2]))
-    if batching.bytes_per_number is None:
+    batching, elements = problem.network.batching, sum(part.numel() for part in tensors(problem.stack[::2]))
+    if batching.bytes_per_element is None:
         if not torch.is_grad_enabled():  # an evaluation before any training
             return 2
         storages: dict[int, int] = {}
 
-        def note(tensor: Tensor) -> Tensor:
+        def record(tensor: Tensor) -> Tensor:
             if tensor.layout == torch.strided:
                 storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
             return tensor.detach()
 
-        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-            method.differentiate(replace(task, network=replace(task.network, weight=0.0, compiler=None)))
-        batching.bytes_per_number = max(sum(storages.values()), 1) / numbers
-    return max(int(memory / (batching.bytes_per_number * numbers)), 1)
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
+            method.differentiate(replace(problem, network=replace(problem.network, stats_weight=0.0, compiler=None)))
+        batching.bytes_per_element = max(sum(storages.values()), 1) / elements
+    return max(int(memory / (batching.bytes_per_element * elements)), 1)

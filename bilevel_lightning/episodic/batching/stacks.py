@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from ...core.trees import Leaf
-from ..episodes import Episode, Labelled, StagedSampler, labelled
+from ..episodes import EncodedEpisode, Episode, StagedSampler, encode_labels
 from ..inputs import mapped, rows, shapes, tensors
 
 
 @dataclass
-class About(Leaf):
+class StackInfo(Leaf):
     """What stays on the host. The last three are as in `Labelled`, and the same for all episodes."""
 
     seeds: Sequence[int]
     labels: Sequence[tuple[int, ...]]
     width: int
     column: bool
-    untaught: tuple[int, ...]
+    unsupported: tuple[int, ...]
 
 
 class Stack(NamedTuple):
@@ -32,56 +32,56 @@ class Stack(NamedTuple):
     """
 
     episodes: Episode
-    about: About
+    info: StackInfo
     uniform: Tensor | None = None
 
     def split(self, size: int) -> list["Stack"]:
-        about = self.about
-        parts = [slice(first, first + size) for first in range(0, len(about.seeds), size)]
+        info = self.info
+        parts = [slice(first, first + size) for first in range(0, len(info.seeds), size)]
         if len(parts) == 1:
             return [self]
         return [
-            Stack(rows(self.episodes, span), replace(about, seeds=about.seeds[span], labels=about.labels[span]))
+            Stack(rows(self.episodes, span), replace(info, seeds=info.seeds[span], labels=info.labels[span]))
             for span in parts
         ]
 
     def finished(self, sampler: StagedSampler) -> "Stack":
         assert self.uniform is not None
-        support, targets, query, wanted = self.episodes
+        support, targets, query, query_targets = self.episodes
         inputs = sampler.finish(torch.cat([support, query], 1).flatten(0, 1), self.uniform.flatten(0, 1).float())
         inputs, shots = mapped(lambda part: part.unflatten(0, (len(support), -1)), inputs), support.shape[1]
         support, query = (rows(inputs, (slice(None), span)) for span in (slice(shots), slice(shots, None)))
-        return Stack(Episode(support, targets, query, wanted), self.about)
+        return Stack(Episode(support, targets, query, query_targets), self.info)
 
 
-def joined(*parts: Tensor) -> Tensor:
+def stack_tensors(*parts: Tensor) -> Tensor:
     return parts[0].unsqueeze(0) if len(parts) == 1 else torch.stack(parts)
 
 
-def stacked(episodes: Sequence[tuple[Episode, int]], uniform: Sequence[Tensor] = ()) -> list[Stack]:
+def stack_episodes(episodes: Sequence[tuple[Episode, int]], uniform: Sequence[Tensor] = ()) -> list[Stack]:
     """Takes each episode with its seed, and counts its classes from 0."""
 
-    def form(numbered: tuple[int, Labelled]) -> tuple[object, ...]:
+    def signature(numbered: tuple[int, EncodedEpisode]) -> tuple[object, ...]:
         entry = numbered[1]
         return (
             entry.width,
             entry.column,
-            entry.untaught,
+            entry.unsupported,
             shapes(entry.episode),
             [part.dtype for part in tensors(entry.episode)],
         )
 
     stacks = []
-    for _, group in itertools.groupby(enumerate(labelled(episode) for episode, _ in episodes), form):
-        places, alike = zip(*group, strict=True)
-        about = About(
-            [episodes[i][1] for i in places],
-            [entry.labels for entry in alike],
-            alike[0].width,
-            alike[0].column,
-            alike[0].untaught,
+    for _, group in itertools.groupby(enumerate(encode_labels(episode) for episode, _ in episodes), signature):
+        positions, members = zip(*group, strict=True)
+        info = StackInfo(
+            [episodes[i][1] for i in positions],
+            [entry.labels for entry in members],
+            members[0].width,
+            members[0].column,
+            members[0].unsupported,
         )
-        count = len(alike[0].episode.support_targets) + len(alike[0].episode.query_targets)
-        numbers = joined(*(uniform[i][:count] for i in places)) if uniform else None
-        stacks.append(Stack(mapped(joined, *(entry.episode for entry in alike)), about, numbers))
+        count = len(members[0].episode.support_targets) + len(members[0].episode.query_targets)
+        draws = stack_tensors(*(uniform[i][:count] for i in positions)) if uniform else None
+        stacks.append(Stack(mapped(stack_tensors, *(entry.episode for entry in members)), info, draws))
     return stacks

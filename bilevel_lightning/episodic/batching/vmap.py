@@ -23,7 +23,7 @@ from ...runtime.recomputation import without_checkpoints
 from .folding import normalised_by_episode
 
 
-class Outside(torch.autograd.Function):
+class OutsideVmap(torch.autograd.Function):
     """Calls `action` outside `vmap`, on tensors whose first dimension is the episodes, where they have one."""
 
     @staticmethod
@@ -61,7 +61,7 @@ def batch_norm(
         running_variances.lerp_(variances, momentum)
         return outputs.unflatten(0, stack.shape[:2])
 
-    return Outside.apply(normalised, input, running_mean, running_var)
+    return OutsideVmap.apply(normalised, input, running_mean, running_var)
 
 
 class _Convolution(torch.autograd.Function):
@@ -71,10 +71,10 @@ class _Convolution(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, settings: tuple[Any, ...], shapes: tuple[torch.Size, ...], *three: Any) -> Tensor:
+    def forward(ctx: Any, settings: tuple[Any, ...], shapes: tuple[torch.Size, ...], *operands: Any) -> Tensor:
         ctx.settings, ctx.shapes = settings, shapes
-        ctx.save_for_backward(*three)
-        input, weight, output = three
+        ctx.save_for_backward(*operands)
+        input, weight, output = operands
         if output is None:
             return F.conv2d(input, weight, None, *settings)
         if input is None:
@@ -83,12 +83,14 @@ class _Convolution(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
-        three = [gradient if part is None else part for part in ctx.saved_tensors]
-        found = [
-            _Convolution.apply(ctx.settings, ctx.shapes, *three[:place], None, *three[place + 1 :]) if needed else None
-            for place, needed in enumerate(ctx.needs_input_grad[2:])
+        operands = [gradient if part is None else part for part in ctx.saved_tensors]
+        gradients = [
+            _Convolution.apply(ctx.settings, ctx.shapes, *operands[:position], None, *operands[position + 1 :])
+            if needed
+            else None
+            for position, needed in enumerate(ctx.needs_input_grad[2:])
         ]
-        return None, None, *found
+        return None, None, *gradients
 
 
 def conv2d(
@@ -115,7 +117,7 @@ def conv2d(
         outputs: Any = _Convolution.apply(settings, shapes, stack, weights, None)
         return outputs.unflatten(1, (count, -1)).transpose(0, 1)
 
-    outputs: Any = Outside.apply(convolved, input, weight)
+    outputs: Any = OutsideVmap.apply(convolved, input, weight)
     return outputs if bias is None else outputs + bias.to(outputs.dtype)[:, None, None]
 
 
@@ -150,7 +152,7 @@ class _Dropouts:
         if not training or not p:
             return input
         shape, dtype = tuple(input.shape), input.dtype
-        mask: Any = Outside.apply(lambda _: self._draw(dropout, shape, dtype, p), episode)
+        mask: Any = OutsideVmap.apply(lambda _: self._draw(dropout, shape, dtype, p), episode)
         return input.mul_(mask) if inplace else input * mask
 
     def _draw(self, dropout: Callable[..., Tensor], shape: tuple[int, ...], dtype: torch.dtype, p: float) -> Tensor:
@@ -179,17 +181,17 @@ def vmap_episodes(
         raise NotImplementedError("it is compiled")
     dropouts, before = _Dropouts(seeds, device), _host_generators()
 
-    def one(episode: Tensor, *parts: Tree) -> Tree:
+    def run_episode(episode: Tensor, *parts: Tree) -> Tree:
         replacements: dict[Any, Any] = {dropout: partial(dropouts, dropout, episode) for dropout in _DROPOUTS}
         with Replacing({**replacements, **RULES}):
             return call(*parts)
 
     with without_checkpoints(), warnings.catch_warnings():
         warnings.filterwarnings("error", "There is a performance drop")  # `vmap` would loop itself
-        results = torch.func.vmap(one)(torch.empty(len(seeds), device=device), *arguments)
+        results = torch.func.vmap(run_episode)(torch.empty(len(seeds), device=device), *arguments)
     if _host_generators() != before:
         raise NotImplementedError("it draws from Python's or NumPy's generator")
-    kept = (value for child in network.modules() for value in vars(child).values() if isinstance(value, Tensor))
-    if any(map(is_batched, kept)):
+    attributes = (value for child in network.modules() for value in vars(child).values() if isinstance(value, Tensor))
+    if any(map(is_batched, attributes)):
         raise NotImplementedError("it keeps a tensor of the pass as an attribute")
     return results

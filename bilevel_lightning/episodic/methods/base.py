@@ -118,19 +118,19 @@ class Method(Described, nn.Module):
     def attach(self, backbone: nn.Module) -> None:
         """The module calls this once, for a method whose own parameters follow the backbone's."""
 
-    def follow(self, backbone: nn.Module, *, afresh: bool = False) -> None:
+    def sync_parameters(self, backbone: nn.Module, *, drop_unused: bool = False) -> None:
         """Before each step, for such parameters to follow what was unfrozen. Before a fit, `afresh` drops idle ones."""
 
-    def make_room(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+    def add_stored_parameters(self, state_dict: Mapping[str, Any], prefix: str) -> None:
         """Gives it those of such parameters that a checkpoint has under `prefix`."""
 
-    def adaptation(self, task: StackProblem) -> Adaptation:
+    def adaptation(self, problem: StackProblem) -> Adaptation:
         """For a task of one episode without queries: what `predict` would apply to them."""
         raise NotImplementedError
 
-    def predict(self, task: StackProblem) -> Tensor:
+    def predict(self, problem: StackProblem) -> Tensor:
         """The outputs for the queries, after adapting to the support. It never reads query targets."""
         raise NotImplementedError
 
-    def differentiate(self, task: StackProblem) -> MethodResult:
+    def differentiate(self, problem: StackProblem) -> MethodResult:
         raise NotImplementedError

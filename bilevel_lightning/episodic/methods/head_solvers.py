@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 MAX_ITERATIONS = 5000
-_ROUND = 12  # iterations between two measurements of the progress
+_ITERATIONS_PER_CHECK = 12  # iterations between two measurements of the progress
 
 
 def _tolerance(dtype: torch.dtype) -> float:
@@ -34,48 +34,48 @@ def ridge_operator(features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor
     return (solved if primal else solved.mT) * root.mT
 
 
-def fit_logistic(features: Tensor, wanted: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
+def fit_logistic(features: Tensor, targets: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
     """Accelerated steps in the metric of Böhning's bound, that the softmax's curvature is at most ½.
 
     Each step is a ridge regression with one fixed operator. An episode stops on its own progress, so
     its head does not depend on the episodes beside it. With more features than samples, the steps move
     the head's coefficients on the samples, whose cost does not grow with the features.
     """
-    wide = features.shape[-1] > features.shape[-2]
-    if wide:
+    dual = features.shape[-1] > features.shape[-2]
+    if dual:
         inputs, roots = features @ features.mT, (weights * weights.mT).sqrt_()
         identity = torch.eye(inputs.shape[-1], dtype=inputs.dtype, device=inputs.device).expand_as(inputs)
         operator = roots * _solve_gram(roots * inputs, 4 * penalty, identity)
     else:
         inputs, operator = features, ridge_operator(features, weights, 4 * penalty)
-    spread = (weights * features.square()).sum((-2, -1), keepdim=True)
-    condition = (spread / (2 * penalty)).add_(1).sqrt_()
-    inertia = (1 - condition) / (condition + 1)  # negative, as `lerp` takes it
-    offset = 2 * operator @ wanted
-    head = ahead = torch.zeros_like(offset)
-    done = torch.zeros_like(spread, dtype=torch.bool)
-    for number in range(1, MAX_ITERATIONS // _ROUND + 1):
+    trace = (weights * features.square()).sum((-2, -1), keepdim=True)
+    condition = (trace / (2 * penalty)).add_(1).sqrt_()
+    momentum = (1 - condition) / (condition + 1)  # negative, as `lerp` takes it
+    offset = 2 * operator @ targets
+    head = lookahead = torch.zeros_like(offset)
+    done = torch.zeros_like(trace, dtype=torch.bool)
+    for number in range(1, MAX_ITERATIONS // _ITERATIONS_PER_CHECK + 1):
         start = head
-        for _ in range(_ROUND):
-            logits = inputs @ ahead
-            before, head = head, torch.baddbmm(offset, operator, logits.sub(logits.softmax(-1), alpha=2))
-            ahead = head.lerp(before, inertia)
+        for _ in range(_ITERATIONS_PER_CHECK):
+            logits = inputs @ lookahead
+            previous, head = head, torch.baddbmm(offset, operator, logits.sub(logits.softmax(-1), alpha=2))
+            lookahead = head.lerp(previous, momentum)
         head = torch.where(done, start, head)
-        both = torch.stack([head - before, head])
-        step, size = (both * (inputs @ both if wide else both)).sum((-2, -1), keepdim=True).abs_().sqrt_()
+        both = torch.stack([head - previous, head])
+        step, size = (both * (inputs @ both if dual else both)).sum((-2, -1), keepdim=True).abs_().sqrt_()
         done = done | ~(condition * step > _tolerance(head.dtype) * size)  # NaN also ends it
         if (head.is_cpu or number.bit_count() == 1) and done.all():  # a GPU is asked after 1, 2, 4, … rounds
             break
-    return features.mT @ head if wide else head
+    return features.mT @ head if dual else head
 
 
-def fit_any(losses: Sequence[Callable[[Tensor], Tensor]], start: Tensor) -> Tensor:
+def fit_custom(losses: Sequence[Callable[[Tensor], Tensor]], start: Tensor) -> Tensor:
     """L-BFGS under a user's own lower loss, for which each episode has one of `losses` and a head in `start`.
 
     Torch's own reads the loss in every trial. That is quickest on the host, and would stall a device.
     """
     if start.is_cpu:
-        return torch.cat([_fit_on_the_host(loss, head) for loss, head in zip(losses, start.split(1), strict=True)])
+        return torch.cat([_fit_on_cpu(loss, head) for loss, head in zip(losses, start.split(1), strict=True)])
 
     def each(rows: Tensor) -> Tensor:
         return torch.stack([loss(head) for loss, head in zip(losses, rows.view_as(start).split(1), strict=True)])
@@ -83,13 +83,13 @@ def fit_any(losses: Sequence[Callable[[Tensor], Tensor]], start: Tensor) -> Tens
     return minimise_rows(each, start.flatten(1), _tolerance(start.dtype) / 10).view_as(start)
 
 
-def _fit_on_the_host(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+def _fit_on_cpu(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     head = start.clone().requires_grad_()
     tolerance = _tolerance(head.dtype)
     optimizer = torch.optim.LBFGS(
         [head],
         max_iter=500,
-        history_size=HISTORY,
+        history_size=HISTORY_SIZE,
         tolerance_grad=tolerance / 10,
         tolerance_change=tolerance**3,
         line_search_fn="strong_wolfe",
@@ -104,9 +104,9 @@ def _fit_on_the_host(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     return head.detach()
 
 
-HISTORY = 20
-_FIRST_TEST, _MOST_TRIALS = 16, 1024
-_LEAST_DESCENT = 1e-4  # of what the slope promises
+HISTORY_SIZE = 20
+_FIRST_CHECK, _MAX_TRIALS = 16, 1024
+_ARMIJO = 1e-4  # of what the slope promises
 
 
 def minimise_rows(losses: Callable[[Tensor], Tensor], start: Tensor, tolerance: float) -> Tensor:
@@ -124,29 +124,31 @@ def minimise_rows(losses: Callable[[Tensor], Tensor], start: Tensor, tolerance: 
 
     point, rounding = start, 100 * torch.finfo(start.dtype).eps
     value, gradient = evaluate(point)
-    s_history = y_history = start.new_zeros(len(start), HISTORY, start.shape[1])
-    scale, length = gradient.abs().sum(1, keepdim=True).clamp_min(1).reciprocal(), torch.ones_like(value)
-    going = gradient.abs().amax(1, keepdim=True) > tolerance
-    for number in range(1, _MOST_TRIALS + 1):
-        move = -length * _inverse_hessian_times(gradient, s_history, y_history, scale)
-        tried_value, tried_gradient = evaluate(point + move)
-        turn = tried_gradient - gradient
-        slope, bend = _dots(gradient, move), _dots(turn, move)
+    s_history = y_history = start.new_zeros(len(start), HISTORY_SIZE, start.shape[1])
+    scale, step_length = gradient.abs().sum(1, keepdim=True).clamp_min(1).reciprocal(), torch.ones_like(value)
+    active = gradient.abs().amax(1, keepdim=True) > tolerance
+    for number in range(1, _MAX_TRIALS + 1):
+        step = -step_length * _inverse_hessian_times(gradient, s_history, y_history, scale)
+        trial_value, trial_gradient = evaluate(point + step)
+        gradient_change = trial_gradient - gradient
+        slope, curvature = _dots(gradient, step), _dots(gradient_change, step)
         # Where rounding hides the descent, the gradients still show it.
-        level = (tried_value <= value + rounding * value.abs()) & (bend <= -1.8 * slope)
-        suits = going & ((tried_value <= value + _LEAST_DESCENT * slope) | level)
-        point = torch.where(suits, point + move, point)
-        value, gradient = torch.where(suits, tried_value, value), torch.where(suits, tried_gradient, gradient)
-        learns = suits & (bend > 0)
+        approximate_wolfe = (trial_value <= value + rounding * value.abs()) & (curvature <= -1.8 * slope)
+        accepted = active & ((trial_value <= value + _ARMIJO * slope) | approximate_wolfe)
+        point = torch.where(accepted, point + step, point)
+        value, gradient = torch.where(accepted, trial_value, value), torch.where(accepted, trial_gradient, gradient)
+        has_curvature = accepted & (curvature > 0)
         s_history, y_history = (
-            torch.cat([history[:, 1:], torch.where(learns, latest * bend.rsqrt(), 0)[:, None]], 1)
-            for history, latest in ((s_history, move), (y_history, turn))
+            torch.cat([history[:, 1:], torch.where(has_curvature, latest * curvature.rsqrt(), 0)[:, None]], 1)
+            for history, latest in ((s_history, step), (y_history, gradient_change))
         )
-        scale = torch.where(learns, bend / _dots(turn, turn), torch.where(suits, 2 * scale, scale))
-        length = torch.where(suits, 1, length * (-slope / bend).nan_to_num(0).clamp(0.1, 0.5))
-        moving = _dots(move, move) > (rounding / 100) ** 2 * _dots(point, point)
-        going = going & moving & (gradient.abs().amax(1, keepdim=True) > tolerance)
-        if number >= _FIRST_TEST and number.bit_count() == 1 and not going.any():
+        scale = torch.where(
+            has_curvature, curvature / _dots(gradient_change, gradient_change), torch.where(accepted, 2 * scale, scale)
+        )
+        step_length = torch.where(accepted, 1, step_length * (-slope / curvature).nan_to_num(0).clamp(0.1, 0.5))
+        moving = _dots(step, step) > (rounding / 100) ** 2 * _dots(point, point)
+        active = active & moving & (gradient.abs().amax(1, keepdim=True) > tolerance)
+        if number >= _FIRST_CHECK and number.bit_count() == 1 and not active.any():
             break
     return point
 
@@ -175,35 +177,35 @@ class HeadProducts:
         self,
         features: Tensor,
         head: Tensor,
-        wanted: Tensor,
+        targets: Tensor,
         weights: Tensor,
         penalty: Tensor,
         squared: bool,
-        learnt: bool,
+        learn_penalty: bool,
     ) -> None:
-        self._features, self._head, self._penalty, self._learnt = features, head, penalty, learnt
+        self._features, self._head, self._penalty, self._learn_penalty = features, head, penalty, learn_penalty
         outputs = features @ head
-        self._chances = None if squared else outputs.softmax(-1)
-        if self._chances is None:
-            self._scales, errors = 2 * weights, outputs - wanted
-            self._slopes, fit = self._scales * errors, (weights * errors.square()).sum()
+        self._probabilities = None if squared else outputs.softmax(-1)
+        if self._probabilities is None:
+            self._scales, errors = 2 * weights, outputs - targets
+            self._output_grads, fit = self._scales * errors, (weights * errors.square()).sum()
         else:
-            self._scales, self._slopes = weights * self._chances, weights * (self._chances - wanted)
-            fit = -(weights * wanted * outputs.log_softmax(-1)).sum()
+            self._scales, self._output_grads = weights * self._probabilities, weights * (self._probabilities - targets)
+            fit = -(weights * targets * outputs.log_softmax(-1)).sum()
         self.loss = fit.addcmul(penalty, head.square().sum(), value=0.5)
 
-    def write(self, vectors: Tensor, images: Sequence[Tensor]) -> Tensor:
+    def write(self, vectors: Tensor, products: Sequence[Tensor]) -> Tensor:
         """A projection's `Operator`."""
         mixed = []
-        for vector, image in zip(vectors.unbind(1), images, strict=True):
+        for vector, product in zip(vectors.unbind(1), products, strict=True):
             direction = vector.reshape(self._head.shape)
             logit_changes = self._features @ direction
-            if self._chances is not None:
-                logit_changes -= (self._chances * logit_changes).sum(-1, keepdim=True)
-            bent = logit_changes.mul_(self._scales)
-            torch.addcmul((self._features.mT @ bent).flatten(1), vector, self._penalty, out=image)
-            row = (bent @ self._head.mT).baddbmm_(self._slopes, direction.mT).flatten(1)
-            if self._learnt:
+            if self._probabilities is not None:
+                logit_changes -= (self._probabilities * logit_changes).sum(-1, keepdim=True)
+            output_products = logit_changes.mul_(self._scales)
+            torch.addcmul((self._features.mT @ output_products).flatten(1), vector, self._penalty, out=product)
+            row = (output_products @ self._head.mT).baddbmm_(self._output_grads, direction.mT).flatten(1)
+            if self._learn_penalty:
                 row = torch.cat([row, (self._head.flatten(1) * vector).sum(1, keepdim=True).mul_(self._penalty)], 1)
             mixed.append(row)
         return torch.stack(mixed, 1) if len(mixed) > 1 else mixed[0].unsqueeze(1)

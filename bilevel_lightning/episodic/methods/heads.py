@@ -21,22 +21,24 @@ from ...core.unrolling.optimizers import as_torch_optimizer
 from ...core.vectors import Space
 from ..inputs import mapped, shapes
 from .base import Adaptation, Method, MethodResult, StackProblem
-from .head_solvers import HeadProducts, fit_any, fit_logistic, ridge_operator
+from .head_solvers import HeadProducts, fit_custom, fit_logistic, ridge_operator
 from .losses import target_matrix, weighted_targets
 from .unrolling import unroll
 
 
-def _logarithm(value: float, learn: bool) -> nn.Parameter:
+def _log_parameter(value: float, learn: bool) -> nn.Parameter:
     return nn.Parameter(torch.tensor(math.log(value)), requires_grad=learn)
 
 
-def _embedded(task: StackProblem) -> Tensor:
+def _embed_episodes(problem: StackProblem) -> Tensor:
     """One pass over the episodes, or two if support and queries differ in shape, as padded texts may."""
-    network, (support, _, query, _) = task.network, task.stack
+    network, (support, _, query, _) = problem.network, problem.stack
     if shapes(support, 2) == shapes(query, 2):
-        return network.each(mapped(lambda *parts: torch.cat(parts, 1), support, query), task.seeds)
-    half, later = replace(network, weight=network.weight / 2), [seed + 1 for seed in task.seeds]
-    first, second = (None, None) if network.sharded else (half.each(support, task.seeds), half.each(query, later))
+        return network.each(mapped(lambda *parts: torch.cat(parts, 1), support, query), problem.seeds)
+    half, query_seeds = replace(network, stats_weight=network.stats_weight / 2), [seed + 1 for seed in problem.seeds]
+    first, second = (
+        (None, None) if network.sharded else (half.each(support, problem.seeds), half.each(query, query_seeds))
+    )
     if first is None or second is None or first.shape[2] != second.shape[2]:
         cause = (
             "A sharded backbone takes them in one pass" if network.sharded else "Their features differ in number too"
@@ -57,28 +59,28 @@ class HeadMethod(Method):
         super().__init__()
         with Checks(self) as check:
             check.positive(scale=scale)
-        self.log_scale = _logarithm(scale, learn_scale)
+        self.log_scale = _log_parameter(scale, learn_scale)
         self.normalize, self.bias = normalize, bias
         self._fixed = [] if learn_scale else ["scale"]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         """A fixed value that this method was given is a setting, and wins over a checkpoint's."""
         for name in filter(self._was_given, getattr(self, "_fixed", ())):
-            key, present = f"{prefix}log_{name}", getattr(self, f"log_{name}").detach()
-            if key in state_dict and not state_dict[key].is_meta and not present.is_meta:
+            key, current = f"{prefix}log_{name}", getattr(self, f"log_{name}").detach()
+            if key in state_dict and not state_dict[key].is_meta and not current.is_meta:
                 stored = state_dict[key]
-                state_dict[key] = stored if abs(float(stored) - float(present)) < 1e-6 else present.to(stored)
+                state_dict[key] = stored if abs(float(stored) - float(current)) < 1e-6 else current.to(stored)
         super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _was_given(self, name: str) -> bool:
         if not type(self).__init__.__module__.startswith("bilevel_lightning."):  # a subclass may pass it on
             return True
-        arguments, named = self._built_with
-        return name in inspect.signature(type(self).__init__).bind(self, *arguments, **named).arguments
+        args, kwargs = self._built_with
+        return name in inspect.signature(type(self).__init__).bind(self, *args, **kwargs).arguments
 
-    def _features(self, task: StackProblem) -> tuple[Tensor, Tensor]:
+    def _features(self, problem: StackProblem) -> tuple[Tensor, Tensor]:
         """Of the support and the queries."""
-        features, shots = self.prepared(_embedded(task)), task.support_targets.shape[1]
+        features, shots = self.prepared(_embed_episodes(problem)), problem.support_targets.shape[1]
         support, query = features.split([shots, features.shape[1] - shots], 1)
         return support, query
 
@@ -87,15 +89,15 @@ class HeadMethod(Method):
             features = F.normalize(features, dim=-1)
         return F.pad(features, (0, 1), value=1.0) if self.bias else features
 
-    def scaled(self, outputs: Tensor, task: StackProblem) -> Tensor:
-        return outputs * self.log_scale.exp() if task.classifies else outputs
+    def scaled(self, outputs: Tensor, problem: StackProblem) -> Tensor:
+        return outputs * self.log_scale.exp() if problem.classifies else outputs
 
-    def linear(self, matrix: Tensor, task: StackProblem, offset: Tensor | None = None) -> Adaptation:
+    def linear(self, matrix: Tensor, problem: StackProblem, offset: Tensor | None = None) -> Adaptation:
         """Of one head on `prepared` features, before the scale."""
         if self.bias:
             matrix, offset = matrix[:-1], matrix[-1]
         return Adaptation(
-            {}, self.scaled(matrix, task), None if offset is None else self.scaled(offset, task), self.normalize
+            {}, self.scaled(matrix, problem), None if offset is None else self.scaled(offset, problem), self.normalize
         )
 
 
@@ -144,70 +146,70 @@ class LogisticHead(HeadMethod):
         super().__init__(scale, learn_scale, normalize, bias)
         with Checks(self) as check:
             check.positive(penalty=penalty)
-        self.log_penalty = _logarithm(penalty, learn_penalty)
+        self.log_penalty = _log_parameter(penalty, learn_penalty)
         self._fixed += [] if learn_penalty else ["penalty"]
 
-    def _solve(self, support: Tensor, task: StackProblem, rows: tuple[Tensor, Tensor] | None = None) -> Tensor:
+    def _solve(self, support: Tensor, problem: StackProblem, weighted: tuple[Tensor, Tensor] | None = None) -> Tensor:
         with torch.no_grad(), exact_matmuls():  # under TF32 it would never meet its tolerance
-            return self._minimiser(support, task, rows)
+            return self._minimiser(support, problem, weighted)
 
-    def _minimiser(self, support: Tensor, task: StackProblem, rows: tuple[Tensor, Tensor] | None) -> Tensor:
-        support, penalty, targets = support.detach(), self.log_penalty.exp() / task.width, task.support_targets
-        if task.custom_lower:
+    def _minimiser(self, support: Tensor, problem: StackProblem, weighted: tuple[Tensor, Tensor] | None) -> Tensor:
+        support, penalty, targets = support.detach(), self.log_penalty.exp() / problem.width, problem.support_targets
+        if problem.custom_lower:
 
-            def loss(fit: Callable[..., Tensor], features: Tensor, wanted: Tensor, head: Tensor) -> Tensor:
-                return fit(features @ head, wanted) + penalty / 2 * head.square().sum()
+            def loss(fit: Callable[..., Tensor], features: Tensor, labels: Tensor, head: Tensor) -> Tensor:
+                return fit(features @ head, labels) + penalty / 2 * head.square().sum()
 
             episodes = enumerate(zip(support.split(1), targets.split(1), strict=True))
-            losses = [partial(loss, task.lower_loss_of(index), *episode) for index, episode in episodes]
-            return fit_any(losses, support.new_zeros(len(support), support.shape[-1], task.width))
-        wanted, weights = rows or weighted_targets(targets, support, task.width)
-        if self.squared or not task.classifies:
-            return ridge_operator(support, weights, penalty) @ wanted
-        return fit_logistic(support, wanted, weights, penalty)
+            losses = [partial(loss, problem.lower_loss_of(index), *episode) for index, episode in episodes]
+            return fit_custom(losses, support.new_zeros(len(support), support.shape[-1], problem.width))
+        target_rows, weights = weighted or weighted_targets(targets, support, problem.width)
+        if self.squared or not problem.classifies:
+            return ridge_operator(support, weights, penalty) @ target_rows
+        return fit_logistic(support, target_rows, weights, penalty)
 
-    def predict(self, task: StackProblem) -> Tensor:
-        support, query = self._features(task)
-        return self.scaled(query @ self._solve(support, task), task)
+    def predict(self, problem: StackProblem) -> Tensor:
+        support, query = self._features(problem)
+        return self.scaled(query @ self._solve(support, problem), problem)
 
-    def adaptation(self, task: StackProblem) -> Adaptation:
-        return self.linear(self._solve(self._features(task)[0], task)[0], task)
+    def adaptation(self, problem: StackProblem) -> Adaptation:
+        return self.linear(self._solve(self._features(problem)[0], problem)[0], problem)
 
-    def differentiate(self, task: StackProblem) -> MethodResult:
-        support, query = self._features(task)
+    def differentiate(self, problem: StackProblem) -> MethodResult:
+        support, query = self._features(problem)
         with exact_matmuls():
-            return self._implicit_outcome(support, query, task)
+            return self._implicit_result(support, query, problem)
 
-    def _implicit_outcome(self, support: Tensor, query: Tensor, task: StackProblem) -> MethodResult:
-        rows = None if task.custom_lower else weighted_targets(task.support_targets, support, task.width)
-        head = self._solve(support, task, rows).requires_grad_()
-        outputs = self.scaled(query @ head, task)
-        upper_loss = task.upper_loss(outputs, task.query_targets)
+    def _implicit_result(self, support: Tensor, query: Tensor, problem: StackProblem) -> MethodResult:
+        weighted = None if problem.custom_lower else weighted_targets(problem.support_targets, support, problem.width)
+        head = self._solve(support, problem, weighted).requires_grad_()
+        outputs = self.scaled(query @ head, problem)
+        upper_loss = problem.upper_loss(outputs, problem.query_targets)
         (upper_grad,) = torch.autograd.grad(upper_loss, head, retain_graph=True)
         inputs = support.flatten(1)
         if self.log_penalty.requires_grad:
             inputs = torch.cat([inputs, self.log_penalty.expand(len(inputs), 1)], 1)
-        if rows is None:
-            solution, lower_loss = self._by_autograd(inputs, support.shape, head, upper_grad.flatten(1), task)
+        if weighted is None:
+            solution, lower_loss = self._by_autograd(inputs, support.shape, head, upper_grad.flatten(1), problem)
         else:
-            solution, lower_loss = self._in_closed_form(support, head, rows, upper_grad.flatten(1), task)
+            solution, lower_loss = self._in_closed_form(support, head, weighted, upper_grad.flatten(1), problem)
         return MethodResult(
             upper_loss - (inputs * solution.correction).sum(), outputs, upper_loss, lower_loss, solution
         )
 
     @torch.no_grad()
     def _in_closed_form(
-        self, support: Tensor, head: Tensor, rows: tuple[Tensor, Tensor], upper_grad: Tensor, task: StackProblem
+        self, support: Tensor, head: Tensor, weighted: tuple[Tensor, Tensor], upper_grad: Tensor, problem: StackProblem
     ) -> tuple[Solution, Tensor]:
-        penalty, size = self.log_penalty.exp() / task.width, upper_grad.shape[1]
-        task.projection.check_size(support[0].numel(), size)
-        squared = self.squared or not task.classifies
-        products = HeadProducts(support, head, *rows, penalty, squared, self.log_penalty.requires_grad)
-        generator = host_generator(task.seed)
-        return task.projection.decompose_in_place(products.write, upper_grad, generator, Space(size)), products.loss
+        penalty, size = self.log_penalty.exp() / problem.width, upper_grad.shape[1]
+        problem.projection.check_size(support[0].numel(), size)
+        squared = self.squared or not problem.classifies
+        products = HeadProducts(support, head, *weighted, penalty, squared, self.log_penalty.requires_grad)
+        generator = host_generator(problem.seed)
+        return problem.projection.decompose_in_place(products.write, upper_grad, generator, Space(size)), products.loss
 
     def _by_autograd(
-        self, inputs: Tensor, shape: torch.Size, head: Tensor, upper_grad: Tensor, task: StackProblem
+        self, inputs: Tensor, shape: torch.Size, head: Tensor, upper_grad: Tensor, problem: StackProblem
     ) -> tuple[Solution, Tensor]:
         size, lower_losses = shape[1:].numel(), []
 
@@ -215,11 +217,13 @@ class LogisticHead(HeadMethod):
             features, penalty = x, self.log_penalty.exp()
             if x.shape[1] > size:
                 features, penalty = x[:, :size], x[:, size:].exp()
-            fit = task.lower_loss(features.view(shape) @ y.view(head.shape), task.support_targets)
-            lower_losses.append(fit + (penalty / (2 * task.width) * y * y).sum())
+            fit = problem.lower_loss(features.view(shape) @ y.view(head.shape), problem.support_targets)
+            lower_losses.append(fit + (penalty / (2 * problem.width) * y * y).sum())
             return lower_losses[-1]
 
-        return solve_batch(lower_loss, inputs, head.flatten(1), upper_grad, task.projection, task.seed), lower_losses[0]
+        return solve_batch(
+            lower_loss, inputs, head.flatten(1), upper_grad, problem.projection, problem.seed
+        ), lower_losses[0]
 
 
 class RidgeHead(LogisticHead):
@@ -276,32 +280,32 @@ class ANIL(HeadMethod):
         self.steps, self.lr = steps, lr
         self.optimizer = None if optimizer is None else as_torch_optimizer(optimizer)
 
-    def _unrolled(self, support: Tensor, task: StackProblem) -> tuple[Tensor, Tensor]:
-        start = support.new_zeros(len(support), support.shape[-1], task.width)
+    def _unrolled(self, support: Tensor, problem: StackProblem) -> tuple[Tensor, Tensor]:
+        start = support.new_zeros(len(support), support.shape[-1], problem.width)
         with exact_matmuls():
             (head,), lower_loss = unroll(
-                lambda point: task.lower_loss(support @ point[0], task.support_targets),
+                lambda point: problem.lower_loss(support @ point[0], problem.support_targets),
                 [start],
                 self.steps,
-                [self.lr if self.optimizer else self.lr * task.width],
+                [self.lr if self.optimizer else self.lr * problem.width],
                 optimizer=self.optimizer,
             )
         return head, lower_loss
 
-    def _adapt(self, task: StackProblem) -> tuple[Tensor, Tensor]:
-        support, query = self._features(task)
-        head, lower_loss = self._unrolled(support, task)
-        return self.scaled(query @ head, task), lower_loss
+    def _adapt(self, problem: StackProblem) -> tuple[Tensor, Tensor]:
+        support, query = self._features(problem)
+        head, lower_loss = self._unrolled(support, problem)
+        return self.scaled(query @ head, problem), lower_loss
 
-    def adaptation(self, task: StackProblem) -> Adaptation:
-        return self.linear(self._unrolled(self._features(task)[0], task)[0][0], task)
+    def adaptation(self, problem: StackProblem) -> Adaptation:
+        return self.linear(self._unrolled(self._features(problem)[0], problem)[0][0], problem)
 
-    def predict(self, task: StackProblem) -> Tensor:
-        return self._adapt(task)[0]
+    def predict(self, problem: StackProblem) -> Tensor:
+        return self._adapt(problem)[0]
 
-    def differentiate(self, task: StackProblem) -> MethodResult:
-        outputs, lower_loss = self._adapt(task)
-        upper_loss = task.upper_loss(outputs, task.query_targets)
+    def differentiate(self, problem: StackProblem) -> MethodResult:
+        outputs, lower_loss = self._adapt(problem)
+        upper_loss = problem.upper_loss(outputs, problem.query_targets)
         return MethodResult(upper_loss, outputs, upper_loss, lower_loss)
 
 
@@ -325,24 +329,24 @@ class ProtoNet(HeadMethod):
     def __init__(self, scale: float = 3.0, learn_scale: bool = True, normalize: bool = True) -> None:
         super().__init__(scale, learn_scale, normalize, bias=False)
 
-    def _linear(self, support: Tensor, task: StackProblem) -> tuple[Tensor, Tensor]:
+    def _linear(self, support: Tensor, problem: StackProblem) -> tuple[Tensor, Tensor]:
         """A query's own length is the same for every class, and is left out."""
-        if not task.classifies or task.custom_lower:
+        if not problem.classifies or problem.custom_lower:
             raise BilevelError("ProtoNet only classifies, and has no lower loss. Use RidgeHead, ANIL, IMAML or MAML.")
-        members = target_matrix(task.support_targets, support, task.width)
+        members = target_matrix(problem.support_targets, support, problem.width)
         prototypes = members.mT @ support / members.sum(1).clamp_min(1).unsqueeze(-1)
         return 2 * prototypes.mT, -prototypes.square().sum(-1).unsqueeze(1)
 
-    def predict(self, task: StackProblem) -> Tensor:
-        support, query = self._features(task)
-        matrix, offset = self._linear(support, task)
-        return self.scaled(query @ matrix + offset, task)
+    def predict(self, problem: StackProblem) -> Tensor:
+        support, query = self._features(problem)
+        matrix, offset = self._linear(support, problem)
+        return self.scaled(query @ matrix + offset, problem)
 
-    def adaptation(self, task: StackProblem) -> Adaptation:
-        matrix, offset = self._linear(self._features(task)[0], task)
-        return self.linear(matrix[0], task, offset[0, 0])
+    def adaptation(self, problem: StackProblem) -> Adaptation:
+        matrix, offset = self._linear(self._features(problem)[0], problem)
+        return self.linear(matrix[0], problem, offset[0, 0])
 
-    def differentiate(self, task: StackProblem) -> MethodResult:
-        outputs = self.predict(task)
-        upper_loss = task.upper_loss(outputs, task.query_targets)
+    def differentiate(self, problem: StackProblem) -> MethodResult:
+        outputs = self.predict(problem)
+        upper_loss = problem.upper_loss(outputs, problem.query_targets)
         return MethodResult(upper_loss, outputs, upper_loss, torch.zeros_like(upper_loss))

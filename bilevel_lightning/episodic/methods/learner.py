@@ -30,12 +30,12 @@ class WholeNetwork(HeadMethod):
         self.steps, self.lr, self.head, self.layers = steps, lr, head, layers
 
     def adapts(self, name: str) -> bool:
-        return self.layers is None or any(_names(pattern, name) for pattern in self.layers)
+        return self.layers is None or any(_matches(pattern, name) for pattern in self.layers)
 
     def attach(self, backbone: nn.Module) -> None:
         names = [name for name, _ in backbone.named_parameters()]
         for pattern in self.layers or ():
-            if not any(_names(pattern, name) for name in names):
+            if not any(_matches(pattern, name) for name in names):
                 raise BilevelError(
                     f"{pattern!r} in `layers` names no parameter of the backbone. "
                     f"Their names are {', '.join(names[:8])}{(', …' if len(names) > 8 else '')}."
@@ -44,18 +44,18 @@ class WholeNetwork(HeadMethod):
     def inner_solution(self, learner: "Learner") -> Sequence[Tensor]:
         raise NotImplementedError
 
-    def predict(self, task: StackProblem) -> Tensor:
-        learner = Learner(task, self)
-        return self.scaled(learner.query_outputs(self.inner_solution(learner)), task)
+    def predict(self, problem: StackProblem) -> Tensor:
+        learner = Learner(problem, self)
+        return self.scaled(learner.query_outputs(self.inner_solution(learner)), problem)
 
-    def adaptation(self, task: StackProblem) -> Adaptation:
-        learner = Learner(task, self)
+    def adaptation(self, problem: StackProblem) -> Adaptation:
+        learner = Learner(problem, self)
         weights = [weight[0] for weight in self.inner_solution(learner)]
-        head = self.linear(weights[-1] * task.width**0.5, task) if self.head else Adaptation({})
+        head = self.linear(weights[-1] * problem.width**0.5, problem) if self.head else Adaptation({})
         return head._replace(weights=dict(zip(learner.names, weights, strict=False)), flat=self.head)
 
 
-def _names(pattern: str, name: str) -> bool:
+def _matches(pattern: str, name: str) -> bool:
     return fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")
 
 
@@ -68,11 +68,11 @@ class Learner:
         others: The trainable weights that do not adapt.
     """
 
-    def __init__(self, task: StackProblem, method: WholeNetwork) -> None:
-        self._task, self._method, count = task, method, len(task.seeds)
+    def __init__(self, problem: StackProblem, method: WholeNetwork) -> None:
+        self._problem, self._method, count = problem, method, len(problem.seeds)
         named = {
             name: weight.expand(count, *weight.shape) if count > 1 else weight.unsqueeze(0)
-            for name, weight in task.network.backbone.named_parameters()
+            for name, weight in problem.network.backbone.named_parameters()
             if weight.requires_grad
         }
         self.names = [name for name in named if method.adapts(name)]
@@ -80,31 +80,31 @@ class Learner:
         self.others = named
         if method.head:
             with torch.no_grad():
-                sample = task.network(rows(task.stack.support_inputs, 0), task.seeds[0], inner=True)
-            self.start.append(sample.new_zeros(count, method.prepared(sample).shape[1], task.width))
+                sample = problem.network(rows(problem.stack.support_inputs, 0), problem.seeds[0], inner=True)
+            self.start.append(sample.new_zeros(count, method.prepared(sample).shape[1], problem.width))
         if not self.start:
             raise BilevelError("Every weight that would adapt is frozen. Unfreeze one, or set `head: true`.")
 
     def _outputs(self, weights: Sequence[Tensor], others: Sequence[Tensor], inputs: Inputs, inner: bool) -> Tensor:
-        task = self._task
+        problem = self._problem
         named = dict(zip(self.names, weights, strict=False)) | dict(zip(self.others, others, strict=False))
-        outputs = task.network.each(inputs, [seed + (not inner) for seed in task.seeds], named, inner=inner)
+        outputs = problem.network.each(inputs, [seed + (not inner) for seed in problem.seeds], named, inner=inner)
         if self._method.head:  # the root keeps the scores' size when the ways change
-            outputs = self._method.prepared(outputs) @ weights[-1] * task.width**0.5
+            outputs = self._method.prepared(outputs) @ weights[-1] * problem.width**0.5
         return outputs
 
     def support_loss(self, weights: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Tensor:
         """Without `others`, those are the backbone's own."""
-        outputs = self._outputs(weights, others, self._task.stack.support_inputs, inner=True)
-        return self._task.lower_loss(outputs, self._task.support_targets)
+        outputs = self._outputs(weights, others, self._problem.stack.support_inputs, inner=True)
+        return self._problem.lower_loss(outputs, self._problem.support_targets)
 
     def query_outputs(self, weights: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Tensor:
         """Before the method's scale."""
-        return self._outputs(weights, others, self._task.stack.query_inputs, inner=False)
+        return self._outputs(weights, others, self._problem.stack.query_inputs, inner=False)
 
-    def require_reach(self, scores: Tensor, names: Sequence[str]) -> None:
+    def require_adapted_graph(self, scores: Tensor, names: Sequence[str]) -> None:
         """For methods that take no second derivative, and so would not notice otherwise."""
-        backbone = self._task.network.backbone
+        backbone = self._problem.network.backbone
         if hides(scores.sum(), [backbone.get_parameter(name) for name in names]):
             raise BilevelError(
                 "The backbone runs layers again in a backward pass of its own, without the adapted weights. Use "

@@ -31,19 +31,19 @@ def target_matrix(targets: Tensor, like: Tensor, width: int) -> Tensor:
 
 def weighted_targets(targets: Tensor, like: Tensor, width: int) -> tuple[Tensor, Tensor]:
     """The `target_matrix`, and a column that sums to 1 in each episode, with the same weight for each class."""
-    wanted = target_matrix(targets, like, width)
+    matrix = target_matrix(targets, like, width)
     if targets.is_floating_point():
-        return wanted, like.new_full((*like.shape[:-1], 1), 1 / like.shape[-2])
-    weights = (wanted @ wanted.sum(-2).unsqueeze(-1)).reciprocal_()
-    return wanted, weights / weights.sum(-2, keepdim=True)
+        return matrix, like.new_full((*like.shape[:-1], 1), 1 / like.shape[-2])
+    weights = (matrix @ matrix.sum(-2).unsqueeze(-1)).reciprocal_()
+    return matrix, weights / weights.sum(-2, keepdim=True)
 
 
 def support_loss(outputs: Tensor, targets: Tensor, *, squared: bool) -> Tensor:
-    wanted, weights = weighted_targets(targets, outputs, outputs.shape[-1])
+    matrix, weights = weighted_targets(targets, outputs, outputs.shape[-1])
     weights = weights / outputs.shape[:-2].numel()
     if squared or targets.is_floating_point():
-        return (weights * (outputs - wanted).square()).sum()
-    return (-weights * wanted * outputs.log_softmax(-1)).sum()
+        return (weights * (outputs - matrix).square()).sum()
+    return (-weights * matrix * outputs.log_softmax(-1)).sum()
 
 
 def query_loss(outputs: Tensor, targets: Tensor) -> Tensor:
@@ -57,26 +57,29 @@ def class_scores(outputs: Tensor) -> Tensor:
     return F.pad(outputs, (1, 0)) if outputs.shape[-1] == 1 else outputs
 
 
-def are_arrays(targets: Tensor) -> bool:
+def has_array_targets(targets: Tensor) -> bool:
     """Whether each sample of one episode has several integer labels, as tokens and masks are."""
     return not targets.is_floating_point() and targets.numel() != len(targets)
 
 
 def episode_loss(loss: Callable[[Tensor, Tensor], Tensor], outputs: Tensor, targets: Tensor) -> Tensor:
     """`support_loss` or `query_loss` on one episode, whose outputs and targets have any shapes that fit."""
-    if are_arrays(targets):
+    if has_array_targets(targets):
         return _array_loss(outputs, targets)
     outputs = outputs.reshape(len(outputs), -1)
     return loss(outputs, targets) if targets.is_floating_point() else loss(class_scores(outputs), targets.flatten())
 
 
 def _array_loss(outputs: Tensor, targets: Tensor) -> Tensor:
-    last, first = outputs.shape[:-1] == targets.shape, outputs.shape[:1] + outputs.shape[2:] == targets.shape
-    if last and (outputs.ndim == 3 or not first):  # tokens have their classes last, and images first
+    classes_last, classes_first = (
+        outputs.shape[:-1] == targets.shape,
+        outputs.shape[:1] + outputs.shape[2:] == targets.shape,
+    )
+    if classes_last and (outputs.ndim == 3 or not classes_first):  # tokens have their classes last, and images first
         outputs = outputs.movedim(-1, 1)
     elif outputs.shape == targets.shape:
         outputs = outputs.unsqueeze(1)
-    elif not first:
+    elif not classes_first:
         raise BilevelError(
             f"The backbone's outputs have the shape {tuple(outputs.shape)}, which gives no class scores for targets "
             f"of the shape {tuple(targets.shape)}. Write `lower_loss` and `upper_loss` for them."
@@ -85,7 +88,7 @@ def _array_loss(outputs: Tensor, targets: Tensor) -> Tensor:
 
 
 Loss = Callable[[Tensor, Tensor], Tensor]
-EpisodeSpec = Callable[[Tensor, Tensor], Tensor]
+Reshape = Callable[[Tensor, Tensor], Tensor]
 """Gives one episode's outputs the shape that a loss takes. It also gets the targets."""
 
 
@@ -113,72 +116,89 @@ class SummedLoss:
     """
 
     loss: Loss
-    kind: str
+    level: str
     seeds: Sequence[int]
     column: bool
-    notes: LossLogger
-    forms: dict[Hashable, EpisodeSpec]
+    loss_logger: LossLogger
+    reshapes: dict[Hashable, Reshape]
 
     def of_episode(self, index: int) -> "SummedLoss":
         return replace(self, seeds=self.seeds[index : index + 1])
 
     def __call__(self, outputs: Tensor, targets: Tensor) -> Tensor:
         targets = targets[..., None] if self.column else targets
-        form, losses = self._form(outputs[0], targets[0]), []
-        with self.notes.attempt(self.kind):
-            for found, wanted, seed in zip(outputs, targets, itertools.cycle(self.seeds)):
-                reseed(seed + 2 + (self.kind == "upper"), found.device)  # the network's passes have the two before
-                losses.append(require_scalar(self.loss(form(found, wanted).clone(), wanted.clone()), self.kind))
+        reshape, losses = self._reshape_for(outputs[0], targets[0]), []
+        with self.loss_logger.attempt(self.level):
+            for episode_outputs, episode_targets, seed in zip(outputs, targets, itertools.cycle(self.seeds)):
+                reseed(
+                    seed + 2 + (self.level == "upper"), episode_outputs.device
+                )  # the network's passes have the two before
+                losses.append(
+                    require_scalar(
+                        self.loss(reshape(episode_outputs, episode_targets).clone(), episode_targets.clone()),
+                        self.level,
+                    )
+                )
         total = torch.stack(losses)
         if outputs.requires_grad and not total.requires_grad:
-            raise BilevelError(f"The {self.kind} loss does not depend on `outputs`. Compute it from them.")
+            raise BilevelError(f"The {self.level} loss does not depend on `outputs`. Compute it from them.")
         return total.sum()
 
-    def _form(self, outputs: Tensor, targets: Tensor) -> EpisodeSpec:
+    def _reshape_for(self, outputs: Tensor, targets: Tensor) -> Reshape:
         """A loss may be written for flat rows, for the backbone's own shape, or for that of the targets."""
-        tokens = outputs.ndim == 3 and are_arrays(targets) and outputs.shape[:2] == targets.shape
-        forms: list[EpisodeSpec] = [_as_given, _flat] if tokens else [_flat, _as_given]
-        forms += [_like_targets] if outputs.numel() == targets.numel() else []
-        by_shape = {form(outputs, targets).shape: form for form in reversed(forms)}
-        forms = [form for form in forms if form in by_shape.values()]
-        if len(forms) == 1:
-            return forms[0]
-        key = self.kind, getattr(self.loss, "__qualname__", ""), outputs.ndim, targets.ndim, len(outputs) > 1, *forms
-        if key not in self.forms:
-            self.forms[key] = self._fitting(forms, outputs, targets)
-        return self.forms[key]
+        tokens = outputs.ndim == 3 and has_array_targets(targets) and outputs.shape[:2] == targets.shape
+        reshapes: list[Reshape] = [_as_given, _flat] if tokens else [_flat, _as_given]
+        reshapes += [_like_targets] if outputs.numel() == targets.numel() else []
+        by_shape = {reshape(outputs, targets).shape: reshape for reshape in reversed(reshapes)}
+        reshapes = [reshape for reshape in reshapes if reshape in by_shape.values()]
+        if len(reshapes) == 1:
+            return reshapes[0]
+        key = (
+            self.level,
+            getattr(self.loss, "__qualname__", ""),
+            outputs.ndim,
+            targets.ndim,
+            len(outputs) > 1,
+            *reshapes,
+        )
+        if key not in self.reshapes:
+            self.reshapes[key] = self._find_reshape(reshapes, outputs, targets)
+        return self.reshapes[key]
 
-    def _fitting(self, forms: list[EpisodeSpec], outputs: Tensor, targets: Tensor) -> EpisodeSpec:
-        values: dict[EpisodeSpec, Tensor] = {}
-        crossing = []
-        for form in forms:
-            watch, trial = _Broadcasts(len(outputs)), form(outputs, targets).detach().clone().requires_grad_()
+    def _find_reshape(self, reshapes: list[Reshape], outputs: Tensor, targets: Tensor) -> Reshape:
+        values: dict[Reshape, Tensor] = {}
+        broadcasting = []
+        for reshape in reshapes:
+            detector, trial = (
+                _BroadcastDetector(len(outputs)),
+                reshape(outputs, targets).detach().clone().requires_grad_(),
+            )
             reseed(self.seeds[0], outputs.device)
             quiet = warnings.catch_warnings(action="ignore")
-            with suppress(Exception), self.notes.recording(0), torch.enable_grad(), quiet, watch:
-                values[form] = require_scalar(self.loss(trial.clone(), targets.clone()), self.kind).detach()
-            crossing += [form] if watch.crossed else []
+            with suppress(Exception), self.loss_logger.recording(0), torch.enable_grad(), quiet, detector:
+                values[reshape] = require_scalar(self.loss(trial.clone(), targets.clone()), self.level).detach()
+            broadcasting += [reshape] if detector.detected else []
         # If none works, the real call raises the loss's own error, on the shape that the backbone gave.
-        first, *others = [form for form in values if form not in crossing] or [*values] or [_as_given]
+        first, *others = [reshape for reshape in values if reshape not in broadcasting] or [*values] or [_as_given]
         if _as_given in others and not torch.allclose(values[first], values[_as_given], rtol=1e-3, equal_nan=True):
             warn(
-                f"The {self.kind} loss gives different values for outputs of the shape {tuple(outputs.shape)} and for "
+                f"The {self.level} loss gives different values for outputs of the shape {tuple(outputs.shape)} and for "
                 "flat rows, which it gets. Reshape them in its first line to the shape that it means."
             )
         return first
 
 
-class _Broadcasts(TorchFunctionMode):
+class _BroadcastDetector(TorchFunctionMode):
     """Notices when a column meets a flat vector, which pairs each sample with every other."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
-        self._count, self.crossed = count, False
+        self._count, self.detected = count, False
 
     def __torch_function__(self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None) -> Any:
         result, count = func(*args, **(kwargs or {})), self._count
         shapes = {tuple(value.shape) for value in (*args, *(kwargs or {}).values()) if isinstance(value, Tensor)}
         if count > 1 and {(count, 1), (count,)} <= shapes:
             square = isinstance(result, Tensor) and result.shape == (count, count)
-            self.crossed |= square or getattr(func, "__name__", "").endswith("_loss")
+            self.detected |= square or getattr(func, "__name__", "").endswith("_loss")
         return result

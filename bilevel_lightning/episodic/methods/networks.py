@@ -68,18 +68,21 @@ class MAML(WholeNetwork):
 
     def attach(self, backbone: nn.Module) -> None:
         super().attach(backbone)
-        self.follow(backbone)
+        self.sync_parameters(backbone)
         if self.learn_lr and self.head and "head" not in self.lrs:
             like = working_like(backbone) if any(True for _ in backbone.parameters()) else self.log_scale
             self.lrs["head"] = self._step_sizes(like.new_empty(()))
 
-    def follow(self, backbone: nn.Module, *, afresh: bool = False) -> None:
+    def sync_parameters(self, backbone: nn.Module, *, drop_unused: bool = False) -> None:
         for name, weight in backbone.named_parameters() if self.learn_lr else ():
             key = _key(name)
             if weight.requires_grad and key not in self.lrs and self.adapts(name):
                 self.lrs[key] = self._step_sizes(weight)
             elif (
-                afresh and not weight.requires_grad and key in self.lrs and (self.lrs[key] - self.lr).abs().max() < 1e-7
+                drop_unused
+                and not weight.requires_grad
+                and key in self.lrs
+                and (self.lrs[key] - self.lr).abs().max() < 1e-7
             ):
                 del self.lrs[key]
 
@@ -87,16 +90,16 @@ class MAML(WholeNetwork):
         device = "cpu" if weight.is_meta else weight.device
         return nn.Parameter(torch.full(weight.shape, self.lr, dtype=weight.dtype, device=device))
 
-    def make_room(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+    def add_stored_parameters(self, state_dict: Mapping[str, Any], prefix: str) -> None:
         start = f"{prefix}lrs."
         stored = {key.removeprefix(start): value for key, value in state_dict.items() if key.startswith(start)}
         if self.learn_lr and stored and list(stored) != list(self.lrs):
-            present, self.lrs = self.lrs, nn.ParameterDict()
+            current, self.lrs = self.lrs, nn.ParameterDict()
             for key, value in stored.items():
-                self.lrs[key] = present[key] if key in present else self._step_sizes(value.to(self.log_scale))
+                self.lrs[key] = current[key] if key in current else self._step_sizes(value.to(self.log_scale))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
-        self.make_room(state_dict, prefix)
+        self.add_stored_parameters(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _unrolled(self, learner: Learner) -> tuple[Sequence[Tensor], Tensor]:
@@ -114,13 +117,13 @@ class MAML(WholeNetwork):
     def inner_solution(self, learner: Learner) -> Sequence[Tensor]:
         return self._unrolled(learner)[0]
 
-    def differentiate(self, task: StackProblem) -> MethodResult:
-        learner = Learner(replace(task, network=replace(task.network, twice=not self.first_order)), self)
+    def differentiate(self, problem: StackProblem) -> MethodResult:
+        learner = Learner(replace(problem, network=replace(problem.network, twice=not self.first_order)), self)
         weights, lower_loss = self._unrolled(learner)
-        outputs = self.scaled(learner.query_outputs(weights), task)
+        outputs = self.scaled(learner.query_outputs(weights), problem)
         if self.first_order:
-            learner.require_reach(outputs, learner.names)
-        upper_loss = task.upper_loss(outputs, task.query_targets)
+            learner.require_adapted_graph(outputs, learner.names)
+        upper_loss = problem.upper_loss(outputs, problem.query_targets)
         return MethodResult(upper_loss, outputs, upper_loss, lower_loss)
 
 
@@ -128,18 +131,18 @@ def _key(name: str) -> str:
     return f"backbone/{name.replace('.', '/')}"
 
 
-def _flat(parts: Sequence[Tensor]) -> Tensor:
+def _flatten(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.reshape(len(part), -1) for part in parts], 1)
 
 
-def _parts(rows: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    pieces = rows.split([part.shape[1:].numel() for part in like], 1) if like else ()
-    return [piece.view(part.shape) for piece, part in zip(pieces, like, strict=True)]
+def _unflatten(rows: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    chunks = rows.split([part.shape[1:].numel() for part in like], 1) if like else ()
+    return [chunk.view(part.shape) for chunk, part in zip(chunks, like, strict=True)]
 
 
-def _slopes(output: Tensor, weights: Sequence[Tensor], direction: Tensor | None = None) -> Tensor:
+def _flat_gradient(output: Tensor, weights: Sequence[Tensor], direction: Tensor | None = None) -> Tensor:
     pairs = zip(partials(output, weights, direction, retain=False), weights, strict=True)
-    return _flat([torch.zeros_like(like) if part is None else part.to_dense() for part, like in pairs])
+    return _flatten([torch.zeros_like(like) if part is None else part.to_dense() for part, like in pairs])
 
 
 class IMAML(WholeNetwork):
@@ -188,52 +191,54 @@ class IMAML(WholeNetwork):
         self.penalty = penalty
 
     def inner_solution(self, learner: Learner) -> list[Tensor]:
-        point = centre = _flat(learner.start).detach()
-        lr, before = centre.new_full((len(centre), 1), self.lr), None
+        point = centre = _flatten(learner.start).detach()
+        lr, previous = centre.new_full((len(centre), 1), self.lr), None
         for _ in range(self.steps):
-            weights = [view.detach().requires_grad_() for view in _parts(point, learner.start)]
+            weights = [view.detach().requires_grad_() for view in _unflatten(point, learner.start)]
             with torch.enable_grad():
-                slope = _slopes(learner.support_loss(weights), weights)
-            if before is not None:
-                moved, turned = (
-                    (now - old).norm(dim=1, keepdim=True) for now, old in zip((point, slope), before, strict=True)
+                gradient = _flat_gradient(learner.support_loss(weights), weights)
+            if previous is not None:
+                step_norm, gradient_change = (
+                    (now - old).norm(dim=1, keepdim=True) for now, old in zip((point, gradient), previous, strict=True)
                 )
                 # fmin passes over the 0/0 of a point that no longer moves.
-                lr = torch.fmin(moved / turned, 2 * lr).clamp(max=self.lr)
-            before = point, slope
-            point = point.addcmul(slope, -lr).lerp_(centre, 1 - 1 / (1 + lr * self.penalty))
-        return [view.detach() for view in _parts(point, learner.start)]
+                lr = torch.fmin(step_norm / gradient_change, 2 * lr).clamp(max=self.lr)
+            previous = point, gradient
+            point = point.addcmul(gradient, -lr).lerp_(centre, 1 - 1 / (1 + lr * self.penalty))
+        return [view.detach() for view in _unflatten(point, learner.start)]
 
-    def differentiate(self, task: StackProblem) -> MethodResult:
-        network = replace(task.network)
-        learner = Learner(replace(task, network=network), self)
+    def differentiate(self, problem: StackProblem) -> MethodResult:
+        network = replace(problem.network)
+        learner = Learner(replace(problem, network=network), self)
         weights = [weight.requires_grad_() for weight in self.inner_solution(learner)]
         others = [weight.detach().requires_grad_() for weight in learner.others.values()]
         # The graph is cut at the scores, so that the queries' activations are freed before the solve.
         scores = learner.query_outputs(weights, others)
-        learner.require_reach(scores, [*learner.names, *learner.others])
-        cut = scores.detach().requires_grad_()
-        outputs = self.scaled(cut, task)
-        upper_loss = task.upper_loss(outputs, task.query_targets)
-        slopes = _slopes(scores, [*weights, *others], partials(upper_loss, [cut], retain=True)[0])
-        solved, upper = _flat(weights).detach(), _flat([*learner.start, *learner.others.values()])
+        learner.require_adapted_graph(scores, [*learner.names, *learner.others])
+        detached_scores = scores.detach().requires_grad_()
+        outputs = self.scaled(detached_scores, problem)
+        upper_loss = problem.upper_loss(outputs, problem.query_targets)
+        upper_grads = _flat_gradient(
+            scores, [*weights, *others], partials(upper_loss, [detached_scores], retain=True)[0]
+        )
+        solved, upper = _flatten(weights).detach(), _flatten([*learner.start, *learner.others.values()])
         size, lower_losses = solved.shape[1], []
-        if task.projection.products == "difference":
+        if problem.projection.products == "difference":
             network.twice, network.mixed = False, None
 
         def lower_loss(x: Tensor, y: Tensor) -> Tensor:
             centre, rest = x.split([size, x.shape[1] - size], 1) if others else (x, x)
-            fit = learner.support_loss(_parts(y, weights), _parts(rest, others))
+            fit = learner.support_loss(_unflatten(y, weights), _unflatten(rest, others))
             lower_losses.append(fit + self.penalty / 2 * (y - centre).square().sum())
             return lower_losses[-1]
 
-        solution = solve_batch(lower_loss, upper, solved, slopes[:, :size], task.projection, task.seed)
+        solution = solve_batch(lower_loss, upper, solved, upper_grads[:, :size], problem.projection, problem.seed)
         # The probes leak a little into weights that no loss uses, and an adaptive mirror would magnify it.
-        touched = _parts((slopes[:, :size] != 0) | (solved != upper[:, :size]), weights)
+        touched = _unflatten((upper_grads[:, :size] != 0) | (solved != upper[:, :size]), weights)
         used = torch.cat(
             [flags.any(1, keepdim=True).expand_as(flags) for flags in (p.reshape(len(p), -1) for p in touched)], 1
         )
         hypergradient = torch.cat(
-            [-solution.correction[:, :size] * used, slopes[:, size:] - solution.correction[:, size:]], 1
+            [-solution.correction[:, :size] * used, upper_grads[:, size:] - solution.correction[:, size:]], 1
         )
         return MethodResult(upper_loss + (upper * hypergradient).sum(), outputs, upper_loss, lower_losses[0], solution)

@@ -14,7 +14,7 @@ def unroll(
     loss: Callable[[Sequence[Tensor]], Tensor],
     start: Sequence[Tensor],
     steps: int,
-    sizes: Sequence[float | Tensor],
+    lrs: Sequence[float | Tensor],
     *,
     first_order: bool = False,
     optimizer: Mirror | None = None,
@@ -23,27 +23,31 @@ def unroll(
 
     With `first_order`, the gradients count as constants in that graph. Without an `optimizer` the steps are plain.
     """
-    twice, point = torch.is_grad_enabled() and not first_order, list(start)
+    second_order, point = torch.is_grad_enabled() and not first_order, list(start)
     rule = None if optimizer is None else DifferentiableOptimizer(optimizer, len(point))
     moments: list[Moments] = [{} for _ in point]
     for step in range(steps):
         with torch.enable_grad(), naming_missing_derivatives():
-            at = [part if twice and part.requires_grad else part.detach().requires_grad_() for part in point]
-            value = loss(at)
-            if twice and step == 0:
-                behind = leaves_of(nodes(*(part.grad_fn for part in at)))
-                require_second_derivatives(value, [*behind, *(part for part in at if part.is_leaf)])
-            slopes = partials(value, at, retain=twice, create=twice)
+            variables = [
+                part if second_order and part.requires_grad else part.detach().requires_grad_() for part in point
+            ]
+            value = loss(variables)
+            if second_order and step == 0:
+                upstream = leaves_of(nodes(*(part.grad_fn for part in variables)))
+                require_second_derivatives(value, [*upstream, *(part for part in variables if part.is_leaf)])
+            gradients = partials(value, variables, retain=second_order, create=second_order)
         if rule is None:
-            point = [_descended(*parts) for parts in zip(at if twice else point, slopes, sizes, strict=True)]
+            point = [
+                _sgd_step(*parts) for parts in zip(variables if second_order else point, gradients, lrs, strict=True)
+            ]
         else:
-            dense = [None if slope is None else slope.to_dense() for slope in slopes]
-            point, moments = rule.step(at if twice else point, dense, moments, sizes)
+            dense = [None if gradient is None else gradient.to_dense() for gradient in gradients]
+            point, moments = rule.step(variables if second_order else point, dense, moments, lrs)
     return point, value.detach()
 
 
-def _descended(part: Tensor, slope: Tensor | None, size: float | Tensor) -> Tensor:
-    if slope is None:
+def _sgd_step(part: Tensor, gradient: Tensor | None, lr: float | Tensor) -> Tensor:
+    if gradient is None:
         return part
-    slope = slope.to_dense()
-    return part.addcmul(slope, size, value=-1) if isinstance(size, Tensor) else part.sub(slope, alpha=size)
+    gradient = gradient.to_dense()
+    return part.addcmul(gradient, lr, value=-1) if isinstance(lr, Tensor) else part.sub(gradient, alpha=lr)
