@@ -1,19 +1,19 @@
 """`score`: how each row of the lower data bears on the upper loss."""
 
-import copy
 import sys
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
+from lightning import Callback
 from torch import Tensor
-from torch.nn.modules.batchnorm import _BatchNorm
 
-from .checks.copies import copy_without_run_state
+from .checks.copies import copy_without_run_state, set_up_copy, uses_batch_statistics
 from .checks.finite_differences import relative_error
 from .core.errors import BilevelError, NonFiniteError
-from .core.solvers.base import Solver, Stride, Update
+from .core.solvers.base import Solver, SolverState, Stride, Update
+from .core.solvers.estimators import SharedEstimator
 from .core.solvers.unrolled import Unrolled, UnrolledState
 from .core.trees import map_tensors
 from .core.vectors import Point
@@ -104,11 +104,11 @@ class _ImplicitProbe(Solver):
     def plain_batches(self) -> tuple[int, int | None]:
         return 0, None
 
-    def update(self, problem: Any, point: Point, state: Any, stride: Stride) -> Update:
+    def update(self, problem: SharedEstimator, point: Point, state: SolverState, stride: Stride) -> Update:
         self.result = self.compute(problem, point, stride)
         return Update(point, state, {})
 
-    def compute(self, problem: Any, point: Point, stride: Stride) -> Any:
+    def compute(self, problem: SharedEstimator, point: Point, stride: Stride) -> Any:
         return problem.large(point).gradients[0]
 
 
@@ -125,7 +125,7 @@ class _UnrolledProbe(_ImplicitProbe):
     def batch_size(self, step: int, *, upper: bool = False) -> int | None:
         return None if upper else self.inner.batch
 
-    def compute(self, problem: Any, point: Point, stride: Stride) -> Any:
+    def compute(self, problem: SharedEstimator, point: Point, stride: Stride) -> Any:
         state = map_tensors(self.start, lambda tensor: tensor.to(point[1]))
         return self.inner.derivative(problem, point, state, stride).hypergradient
 
@@ -139,7 +139,7 @@ class _GradientProbe(_ImplicitProbe):
     def batch_size(self, step: int, *, upper: bool = False) -> int | None:
         return 0 if upper else self.rows
 
-    def compute(self, problem: Any, point: Point, stride: Stride) -> Any:
+    def compute(self, problem: SharedEstimator, point: Point, stride: Stride) -> Any:
         even = problem.lower(point).lower
         (drawn,) = np.nonzero(np.any(all_objects(self.weights.drawn, problem.workers), 0))
         uneven = point[0].clone()
@@ -153,14 +153,10 @@ class _Scorer:
         self._trainer = trainer = silent_trainer(1, **settings)
         if is_sharded(model) or wants_shards(trainer):
             raise BilevelError("`score` needs the whole network on each worker. Load it without sharding.")
-        data.prepare_for(model)
-        data.prepare_data()
-        self._data = copy.copy(data)
-        self._data.setup("fit")
-        vars(self._data)["setup"] = lambda stage: None
+        self._data = set_up_copy(data, model)
         self._count = self._data.lower_rows()
 
-    def _run(self, probe: _ImplicitProbe, mode: Way, *callbacks: Any, eval_mode: bool = False) -> RowWeights:
+    def _run(self, probe: _ImplicitProbe, mode: Way, *callbacks: Callback, eval_mode: bool = False) -> RowWeights:
         module = copy_without_run_state(self._model)
         module.solver, rows = probe, RowWeights(self._count, module.lower, mode, working_dtype(module))
         module.add_module(ROWS, rows)
@@ -183,7 +179,7 @@ class _Scorer:
         )
         if is_mean and weights_agree and solver.projection.products == "exact":
             return "outputs"
-        if not is_mean or any(isinstance(layer, _BatchNorm) and layer.training for layer in self._model.modules()):
+        if not is_mean or uses_batch_statistics(self._model):
             raise BilevelError(
                 "The lower loss of a batch is not the mean of its rows' own, so they cannot be taken one at a time. "
                 "Mark them in `lower_loss`, as in `self.by_row(losses).mean()`."

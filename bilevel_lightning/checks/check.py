@@ -1,15 +1,14 @@
 """Runs the checks, each as one step of a Trainer."""
 
-import copy
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import torch
 from lightning import Trainer
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.errors import BilevelError
+from ..core.solvers.adavspag import AdaVSPAG
 from ..core.solvers.baseline import BaselineSolver
 from ..core.solvers.unrolled import Unrolled
 from ..engine.variables import trainable
@@ -29,7 +28,15 @@ from ..training.data import StepData
 from ..training.module import SolverModule
 from ..training.requirements import require_installation
 from ..training.silent_trainer import silent_trainer
-from .copies import copy_without_run_state, make_exact, record_random_losses, with_small_episodes, without_bounds
+from .copies import (
+    copy_without_run_state,
+    make_exact,
+    record_random_losses,
+    set_up_copy,
+    uses_batch_statistics,
+    with_small_episodes,
+    without_bounds,
+)
 from .finite_differences import relative_error
 from .probe import PRODUCTS, Findings, ProbeSolver, worst_layers
 
@@ -114,7 +121,7 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
 
 
 class _Checker:
-    def __init__(self, model: SolverModule, data: Any, settings: dict[str, Any]) -> None:
+    def __init__(self, model: SolverModule, data: StepData, settings: dict[str, Any]) -> None:
         self.findings, self._model, self._settings = Findings(), model, settings
         self._episodic = isinstance(model, EpisodicModule)
         self._random_losses: set[str] = set()  # what draws random numbers even in evaluation mode
@@ -123,15 +130,10 @@ class _Checker:
         self._workers, self._device = trainer.world_size, trainer.strategy.root_device
         self._on_gpu = self._device.type != "cpu"
         require_installation(trainer)
-        data.prepare_for(model)
-        data.prepare_data()
-        self._data = copy.copy(data)
-        self._data.num_workers = 0
-        self._data.setup("fit")
-        if self._episodic:
+        self._data = set_up_copy(data, model, loader_processes=False)
+        if isinstance(model, EpisodicModule) and isinstance(self._data, EpisodicData):
             # Without a head, an episode must keep as many classes as the network has outputs.
-            self._data = with_small_episodes(self._data, _CLASSES if getattr(model.method, "head", True) else None)
-        self._data.setup = lambda stage: None
+            self._data = with_small_episodes(self._data, _CLASSES if model.method.uses_head else None)
         self._samples = (2 if self._episodic else _SAMPLES) * self._workers
 
     def _trainer(self, steps: int, **settings: Any) -> Trainer:
@@ -143,11 +145,14 @@ class _Checker:
         """`frozen` turns dropout and batch statistics off, which differ between micro-batches and devices by design."""
         module = copy_without_run_state(self._model).train(not eval_mode)
         projection, products = module.solver.projection, module.solver.batch_size(0) != 0
-        if self._episodic:
+        if isinstance(module, EpisodicModule):
             make_exact(module)
             projection = without_bounds(projection) if "findings" in settings else projection
         names = {parameter: name for name, parameter in module.named_parameters()}
-        groups = [trainable(module)] if self._episodic else [trainable(module.upper), trainable(module.lower)]
+        groups = [
+            trainable(part)
+            for part in ((module.upper, module.lower) if isinstance(module, BilevelModule) else (module,))
+        ]
         probe = ProbeSolver(
             samples,
             [[names[parameter] for parameter in group] for group in groups],
@@ -190,7 +195,6 @@ class _Checker:
                 "differ between them by design. A step's passes all get the same ones."
             )
             return
-        has_batch_statistics = any(isinstance(layer, _BatchNorm) and layer.training for layer in self._model.modules())
         passed = len(self.findings.passed)
         self._compare(
             "One micro-batch against several",
@@ -200,7 +204,7 @@ class _Checker:
             "A loss must be a mean over its samples, each taken alone, so without batch statistics. For a mean over "
             "something else, such as unpadded tokens, write `lower_terms` and `upper_terms`.",
         )
-        if has_batch_statistics and not self._episodic and len(self.findings.passed) > passed:
+        if uses_batch_statistics(self._model) and not self._episodic and len(self.findings.passed) > passed:
             self.findings.passed[-1] += ", apart from batch statistics, which make a run depend on `micro_batch`"
         if str(self._precision) not in ("64", "64-true") and working_dtype(self._model) != torch.float64:
             self._check_precision(reference)
@@ -238,9 +242,9 @@ class _Checker:
 
     def _check_replicas(self) -> None:
         module = copy_without_run_state(self._model)
-        sizes = {"large_batch": self._samples, "small_batch": self._samples, "plain_batch": self._samples}
-        if hasattr(module.solver, "large_batch"):
-            module.solver = replace(module.solver, **sizes)
+        if isinstance(module.solver, AdaVSPAG):
+            size = self._samples
+            module.solver = replace(module.solver, large_batch=size, small_batch=size, plain_batch=size)
         elif isinstance(module.solver, BaselineSolver | Unrolled):
             module.solver = replace(module.solver, batch=self._samples)
         self._trainer(_REAL_STEPS, precision=self._precision).fit(module, datamodule=self._data)

@@ -6,15 +6,17 @@ import random
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from ..core.devices import CPU, random_state
 from ..core.projection import Projection
 from ..engine.state.run_state import RunState
+from ..episodic.data import EpisodicData
 from ..episodic.episodes import Episode, EpisodeFunction, encode_labels, validate_episode
 from ..episodic.inputs import rows, tensors
 from ..episodic.methods.base import MethodResult, StackProblem
@@ -22,13 +24,35 @@ from ..episodic.methods.learner import Learner
 from ..episodic.methods.networks import IMAML, MAML
 from ..episodic.module import EpisodicModule
 from ..runtime.copying import deep_copy
+from ..training.data import StepData
 from ..training.lightning_patches import is_overridden
+from ..training.module import SolverModule
 from ..training.record import Record
 
+_Module = TypeVar("_Module", bound=SolverModule)
+_Data = TypeVar("_Data", bound=StepData)
 
-def copy_without_run_state(module: Any) -> Any:
+
+def copy_without_run_state(module: _Module) -> _Module:
     """Without the state of its run."""
     return deep_copy(module, {id(module.run_record): Record(RunState(module.solver.State()))})
+
+
+def set_up_copy(data: _Data, module: SolverModule, *, loader_processes: bool = True) -> _Data:
+    """Returns a shallow copy of `data` that is set up for training, and that later Trainers do not set up again."""
+    data.prepare_for(module)
+    data.prepare_data()
+    data = copy.copy(data)
+    if not loader_processes:
+        data.num_workers = 0
+    data.setup("fit")
+    vars(data)["setup"] = lambda stage: None
+    return data
+
+
+def uses_batch_statistics(module: nn.Module) -> bool:
+    """Returns whether a batch norm layer of `module` is in training mode."""
+    return any(isinstance(layer, _BatchNorm) and layer.training for layer in module.modules())
 
 
 def without_bounds(projection: Projection) -> Projection:
@@ -52,7 +76,7 @@ class _FirstOrder(MAML):
         return MethodResult(loss, outputs, loss, loss)
 
 
-def make_exact(module: Any) -> None:
+def make_exact(module: EpisodicModule) -> None:
     """iMAML's and first-order gradients are approximate by design. These need the same derivatives of the network."""
     method = module.method
     if isinstance(method, IMAML) or (isinstance(method, MAML) and method.first_order):
@@ -61,11 +85,10 @@ def make_exact(module: Any) -> None:
         module.method.log_scale = method.log_scale
 
 
-def with_small_episodes(data: Any, classes: int | None) -> Any:
+def with_small_episodes(data: EpisodicData, classes: int | None) -> EpisodicData:
     data = copy.copy(data)
-    data.samplers = data.samplers | {
-        "train": data.samplers["train"] and partial(_small_episode, data.samplers["train"], classes)
-    }
+    if (sampler := data.samplers["train"]) is not None:
+        data.samplers = data.samplers | {"train": partial(_small_episode, sampler, classes)}
     return data
 
 
@@ -90,7 +113,7 @@ def _small_episode(sampler: EpisodeFunction, classes: int | None, rng: np.random
     )
 
 
-def record_random_losses(module: Any, names: set[str]) -> None:
+def record_random_losses(module: SolverModule, names: set[str]) -> None:
     """Makes those of the user's losses that draw random numbers add their names to `names`."""
 
     def generators() -> bytes:

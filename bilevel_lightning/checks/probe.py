@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.problems import SharedProblem
+from ..core.problems import EpisodicProblem, SharedProblem, Slope
 from ..core.projection import Projection
 from ..core.seeds import host_generator
-from ..core.solvers.base import Solver, Stride, Update
+from ..core.solvers.base import Solver, SolverState, Stride, Update
 from ..core.vectors import Point, dot, unflatten
 from .finite_differences import TOLERANCE, LayerSpan, compare_with_differences, direction, layers_of, relative_error
 
@@ -64,11 +64,11 @@ class ProbeSolver(Solver):
     def batch_size(self, step: int, *, upper: bool = False) -> int:
         return self.samples
 
-    def update(self, problem: Any, point: Point, state: Any, stride: Stride) -> Update:
-        self._problem, self._sizes = (
-            problem,
-            [[torch.Size(shape).numel() for shape in group] for group in stride.shapes],
-        )
+    def update(
+        self, problem: EpisodicProblem | SharedProblem, point: Point, state: SolverState, stride: Stride
+    ) -> Update:
+        self._reduce = problem.reduce
+        self._sizes = [[torch.Size(shape).numel() for shape in group] for group in stride.shapes]
         self._generator = host_generator(0)
         # A start at 0 may sit on a kink, or hide a wrong factor.
         at = tuple(self._jittered(vector, shapes) for vector, shapes in zip(point, stride.shapes, strict=True))
@@ -78,7 +78,7 @@ class ProbeSolver(Solver):
         self._probe_loss("upper", at, lambda at: _loss_and_gradient(problem.upper(at)))
         self._probe_loss("lower", at, lambda at: _loss_and_gradient(problem.lower(at)))
         if self.takes_products:
-            self._probe_products(at)
+            self._probe_products(problem, at)
             self._require_upper_variables(len(at[0]))
         return Update(point, state, {})
 
@@ -102,7 +102,7 @@ class ProbeSolver(Solver):
     def _probe_loss(self, name: str, point: Point, evaluate: Callable[[Point], tuple[Tensor, Tensor]]) -> None:
         started, what = time.perf_counter(), f"The gradient of {_LOSSES[name]}"
         loss, gradient = evaluate(point)
-        seconds = float(self._problem.reduce([loss.new_tensor(time.perf_counter() - started)])[0])
+        seconds = float(self._reduce([loss.new_tensor(time.perf_counter() - started)])[0])
         self.results[what] = gradient, self._layers()
         if (findings := self.findings) is None:
             return
@@ -155,18 +155,18 @@ class ProbeSolver(Solver):
                 "backward pass, `detach()`, `.data` or `no_grad()`.",
             )
 
-    def _probe_products(self, point: Point) -> None:
+    def _probe_products(self, problem: SharedProblem, point: Point) -> None:
         """The answer is along ∇_y f, where a run takes its first. A random direction reaches every layer."""
         noise, slope = self._noise(point[1]), self.results[f"The gradient of {_LOSSES['upper']}"][0][len(point[0]) :]
         vector = noise / noise.norm()
         steepest = slope / slope.norm() if slope.any() else vector
         vectors = [steepest] if self.findings is None else [steepest, vector]
-        hessian_products, cross_products = self._problem.curvature(point).products(torch.stack(vectors))
+        hessian_products, cross_products = problem.curvature(point).products(torch.stack(vectors))
         self.results[PRODUCTS] = torch.cat([cross_products[0], hessian_products[0]]), self._layers()
         if self.findings is None or self.findings.faults:
             return
         mixed, actual = cross_products[-1], torch.cat([cross_products[-1], hessian_products[-1]])
-        gradient_at = partial(self._lower_gradient, point, vector)
+        gradient_at = partial(_lower_gradient, problem, point, vector)
         # G·v may be far smaller than H·v, and matters as much.
         for name, span in (("H·v", slice(len(mixed), None)), ("G·v", slice(len(mixed)))):
             error, reference = compare_with_differences(actual[span], lambda step, span=span: gradient_at(step)[span])  # type: ignore[misc]
@@ -191,11 +191,12 @@ class ProbeSolver(Solver):
                 "move. Use `self.upper` in a loss, without `detach()` or `no_grad()`."
             )
 
-    def _lower_gradient(self, point: Point, vector: Tensor, step: float) -> Tensor:
-        return _loss_and_gradient(self._problem.lower((point[0], point[1] + step * vector)))[1]
+
+def _lower_gradient(problem: SharedProblem, point: Point, vector: Tensor, step: float) -> Tensor:
+    return _loss_and_gradient(problem.lower((point[0], point[1] + step * vector)))[1]
 
 
-def _loss_and_gradient(slope: Any) -> tuple[Tensor, Tensor]:
+def _loss_and_gradient(slope: Slope) -> tuple[Tensor, Tensor]:
     return slope.loss, torch.cat([slope.upper, slope.lower])
 
 

@@ -13,7 +13,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Protocol, cast, runtime_checkable
 
 import torch
 import torch.nn.functional as F
@@ -28,106 +28,42 @@ from ..runtime.forward import ModuleTraits, PassContext
 from ..runtime.kernels import DENSE_GRADIENTS, MASKS_IN_INDEX_ORDER, Replacements
 from ..runtime.logging import remark, warn
 from ..runtime.precision import mixed_precision
-from ..storage.checkpoint_format import KEY
+from ..storage.checkpoint_format import KEY, DamagedCheckpointError, load_file
 from ..storage.checkpoints import read_checkpoint, with_frozen
 from .batching.folding import folded_layers
 from .batching.stacks import stack_tensors
 from .batching.vmap import vmap_episodes
 from .episodes import Episode
 from .inputs import Inputs, append_row, mapped, rows, shapes, takes_unpacked, tensors, with_tensors
+from .methods.losses import Reshape
 
 _FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
-
-
-def embed(backbone: nn.Module, inputs: Inputs, unpack: bool, flat: bool = True) -> Tensor:
-    """One row for each sample. Unless it is to be `flat`, a row keeps the shape that the backbone gave it."""
-    if not unpack:
-        outputs = backbone(inputs)
-    else:
-        outputs = backbone(**inputs) if isinstance(inputs, Mapping) else backbone(*inputs)
-    if isinstance(outputs, Mapping):
-        outputs = _select_features(backbone, outputs, _inputs_by_name(backbone, inputs, unpack), flat)
-    count = tensors(inputs)[0].shape[0]
-    if not isinstance(outputs, Tensor) or outputs.shape[:1] != (count,):
-        returned = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
-        raise BilevelError(
-            f"For {count} inputs the backbone returned {returned}. Wrap it so that it returns one tensor, with one row "
-            f"for each input, or a mapping with one of {', '.join(_FEATURES)}."
-        )
-    return outputs.reshape(count, -1) if flat else outputs
-
-
-def warn_of_other_pooling(backbone: nn.Module) -> None:
-    """For a plain model whose features, as `embed` takes them, are not those that its makers use."""
-    config, class_name = vars(backbone).get("config"), type(backbone).__name__
-    if getattr(config, "name_or_path", ""):  # of transformers, and loaded from somewhere
-        if hasattr(getattr(backbone, "pooler", None), "dense"):
-            features = "its `pooler_output`, which serves a pretraining task or is not trained at all"
-        elif "Classification" in class_name:
-            features = "its class scores"
-        else:
-            return
-    elif "pretrained_cfg" in vars(backbone) and vars(backbone).get("num_classes"):  # of timm
-        features = "its class scores"
-    else:
-        return
-    warn(
-        f"The features of this {class_name} are {features}. "
-        "`bilevel_tasks.Pretrained(NAME)` brings the model's own pooling."
-    )
-
-
-def _inputs_by_name(backbone: nn.Module, inputs: Inputs, unpack: bool) -> Mapping[Any, Any]:
-    if unpack and not isinstance(inputs, Mapping):
-        return inspect.signature(backbone.forward).bind(*inputs).arguments
-    return branches(inputs) or {}
-
-
-def _select_features(backbone: nn.Module, outputs: Mapping[str, Any], inputs: Mapping[Any, Any], flat: bool) -> Any:
-    name = next((name for name in _FEATURES if outputs.get(name) is not None), None)
-    if name is None:
-        return outputs
-    features = outputs[name]
-    if name == "logits" and features.ndim == 3 and flat:
-        raise BilevelError(
-            "The backbone gives logits for each token. Use its base model, such as `AutoModel`'s, or predict with "
-            "them through MAML or IMAML with `head=False`."
-        )
-    if name != "last_hidden_state" or features.ndim < 3:
-        return features
-    if features.ndim > 3:  # channels, then positions
-        return features.flatten(2).mean(2)
-    has_decoder = "encoder_last_hidden_state" in outputs
-    if (mask := inputs.get("decoder_attention_mask" if has_decoder else "attention_mask")) is None:
-        return features.mean(1)
-    if mask.shape != features.shape[:2]:
-        mask = _output_mask(backbone, mask, features.shape[1])
-    features = features.to(torch.promote_types(features.dtype, torch.float32))
-    return (features * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp_min(1)
-
-
-def _output_mask(backbone: nn.Module, mask: Tensor, length: int) -> Tensor:
-    """By the model's own rule, where the outputs have other positions than the inputs."""
-    for layer in backbone.modules() if mask.ndim == 2 else ():
-        if hasattr(type(layer), "_get_feat_extract_output_lengths"):  # frames of sound
-            frames = cast(Any, layer)._get_feat_extract_output_lengths(mask.sum(1).long())
-            return torch.arange(length, device=mask.device) < frames[:, None]
-        if hasattr(type(layer), "active_peft_config"):  # a learnt prompt stands before the text
-            prompt = getattr(layer.active_peft_config, "num_virtual_tokens", None)
-            if prompt == length - mask.shape[1]:
-                return F.pad(mask, (prompt, 0))
-    if mask.bool().all():
-        return mask.new_ones(len(mask), length)
-    raise BilevelError(
-        f"The `attention_mask` has the shape {tuple(mask.shape)}, and the backbone's outputs have {length} positions, "
-        "so the mask does not say which of them are padding. Wrap the backbone so that it pools them itself."
-    )
-
-
 _EVALUATION_CHUNK = 256
 _PASS = "backbone"
+_PROBE_ROWS = 6
+_MIXING_TOLERANCE = 1e-5
 
 Weights = Mapping[str, Tensor]
+
+
+@runtime_checkable
+class PretrainedLayer(Protocol):
+    """A backbone, or a part of one, that says whether it starts from trained weights."""
+
+    starts_trained: bool
+
+
+class FoldableBackbone(Protocol):
+    """A backbone that may take several episodes as one batch, and then needs no `vmap`."""
+
+    @property
+    def takes_episodes_as_one_batch(self) -> bool:
+        """Whether it draws no random numbers, and its samples interact only in torch's batch norm."""
+
+
+def _is_foldable(backbone: nn.Module | FoldableBackbone) -> bool:
+    # From Python 3.12 on, `isinstance` misses an attribute that a wrapper such as `torch.compile`'s forwards.
+    return bool(getattr(backbone, "takes_episodes_as_one_batch", False))
 
 
 @dataclass
@@ -143,7 +79,7 @@ class Batching:
 
     together: bool = False
     bytes_per_element: float | None = None
-    loss_reshapes: dict[Hashable, Any] = field(default_factory=dict)
+    loss_reshapes: dict[Hashable, Reshape] = field(default_factory=dict)
     mixing: tuple[Hashable, bool] | None = None
 
 
@@ -206,10 +142,9 @@ class Network:
         """The same for a stack. The inputs, the parameters and the result have a first dimension for its episodes."""
         large = self.independent and tensors(inputs)[0].shape[1] > _EVALUATION_CHUNK
         shared = len(seeds) > 1 and not large
-        if shared and parameters is None and getattr(self.backbone, "takes_episodes_as_one_batch", False):
+        if shared and parameters is None and _is_foldable(self.backbone):
             return self._folded(inputs, seeds)
-        compiles = self.compiler is not None and self.compiler.compiles(_PASS, shapes_of(inputs))
-        if shared and self.batching.together and not compiles:
+        if shared and self.batching.together and not self._is_compiled_for(inputs):
             try:
                 return self._vmapped(inputs, seeds, parameters or {}, inner)
             except torch.OutOfMemoryError:
@@ -226,6 +161,9 @@ class Network:
             )
             outputs.append(self(episode[0], seed, episode[1] or None, inner=inner))
         return stack_tensors(*outputs)
+
+    def _is_compiled_for(self, inputs: Inputs) -> bool:
+        return self.compiler is not None and self.compiler.compiles(_PASS, shapes_of(inputs))
 
     def _folded(self, inputs: Inputs, seeds: Sequence[int]) -> Tensor:
         folded = replace(self, episodes=len(seeds), stats_weight=self.stats_weight * len(seeds))
@@ -284,10 +222,6 @@ class Network:
         return self.compiler.run(_PASS, input_shapes, embed, *arguments).to(self.dtype)
 
 
-_PROBE_ROWS = 6
-_MIXING_TOLERANCE = 1e-5
-
-
 def detect_input_mixing(network: Network, episode: Episode, step: int) -> Network:
     """`network`, told whether it mixes its inputs. The answer is kept for as long as the weights stay."""
     weights = [weight for weight in network.backbone.parameters() if not weight.is_inference()]
@@ -322,17 +256,102 @@ def _mixing_tolerance(network: Network) -> float:
     return 1000 * _MIXING_TOLERANCE if low_precision else _MIXING_TOLERANCE
 
 
+def embed(backbone: nn.Module, inputs: Inputs, unpack: bool, flat: bool = True) -> Tensor:
+    """One row for each sample. Unless it is to be `flat`, a row keeps the shape that the backbone gave it."""
+    if not unpack:
+        outputs = backbone(inputs)
+    else:
+        outputs = backbone(**inputs) if isinstance(inputs, Mapping) else backbone(*inputs)
+    if isinstance(outputs, Mapping):
+        outputs = _select_features(backbone, outputs, _inputs_by_name(backbone, inputs, unpack), flat)
+    count = tensors(inputs)[0].shape[0]
+    if not isinstance(outputs, Tensor) or outputs.shape[:1] != (count,):
+        returned = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+        raise BilevelError(
+            f"For {count} inputs the backbone returned {returned}. Wrap it so that it returns one tensor, with one row "
+            f"for each input, or a mapping with one of {', '.join(_FEATURES)}."
+        )
+    return outputs.reshape(count, -1) if flat else outputs
+
+
+def _inputs_by_name(backbone: nn.Module, inputs: Inputs, unpack: bool) -> Mapping[Any, Any]:
+    if unpack and not isinstance(inputs, Mapping):
+        return inspect.signature(backbone.forward).bind(*inputs).arguments
+    return branches(inputs) or {}
+
+
+def _select_features(backbone: nn.Module, outputs: Mapping[str, Any], inputs: Mapping[Any, Any], flat: bool) -> Any:
+    name = next((name for name in _FEATURES if outputs.get(name) is not None), None)
+    if name is None:
+        return outputs
+    features = outputs[name]
+    if name == "logits" and features.ndim == 3 and flat:
+        raise BilevelError(
+            "The backbone gives logits for each token. Use its base model, such as `AutoModel`'s, or predict with "
+            "them through MAML or IMAML with `head=False`."
+        )
+    if name != "last_hidden_state" or features.ndim < 3:
+        return features
+    if features.ndim > 3:  # channels, then positions
+        return features.flatten(2).mean(2)
+    has_decoder = "encoder_last_hidden_state" in outputs
+    if (mask := inputs.get("decoder_attention_mask" if has_decoder else "attention_mask")) is None:
+        return features.mean(1)
+    if mask.shape != features.shape[:2]:
+        mask = _output_mask(backbone, mask, features.shape[1])
+    features = features.to(torch.promote_types(features.dtype, torch.float32))
+    return (features * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp_min(1)
+
+
+def _output_mask(backbone: nn.Module, mask: Tensor, length: int) -> Tensor:
+    """By the model's own rule, where the outputs have other positions than the inputs."""
+    for layer in backbone.modules() if mask.ndim == 2 else ():
+        if hasattr(type(layer), "_get_feat_extract_output_lengths"):  # frames of sound
+            frames = cast(Any, layer)._get_feat_extract_output_lengths(mask.sum(1).long())
+            return torch.arange(length, device=mask.device) < frames[:, None]
+        if hasattr(type(layer), "active_peft_config"):  # a learnt prompt stands before the text
+            prompt = getattr(layer.active_peft_config, "num_virtual_tokens", None)
+            if prompt == length - mask.shape[1]:
+                return F.pad(mask, (prompt, 0))
+    if mask.bool().all():
+        return mask.new_ones(len(mask), length)
+    raise BilevelError(
+        f"The `attention_mask` has the shape {tuple(mask.shape)}, and the backbone's outputs have {length} positions, "
+        "so the mask does not say which of them are padding. Wrap the backbone so that it pools them itself."
+    )
+
+
+def warn_of_other_pooling(backbone: nn.Module) -> None:
+    """For a plain model whose features, as `embed` takes them, are not those that its makers use."""
+    config, class_name = vars(backbone).get("config"), type(backbone).__name__
+    if getattr(config, "name_or_path", ""):  # of transformers, and loaded from somewhere
+        if hasattr(getattr(backbone, "pooler", None), "dense"):
+            features = "its `pooler_output`, which serves a pretraining task or is not trained at all"
+        elif "Classification" in class_name:
+            features = "its class scores"
+        else:
+            return
+    elif "pretrained_cfg" in vars(backbone) and vars(backbone).get("num_classes"):  # of timm
+        features = "its class scores"
+    else:
+        return
+    warn(
+        f"The features of this {class_name} are {features}. "
+        "`bilevel_tasks.Pretrained(NAME)` brings the model's own pooling."
+    )
+
+
 def load_weights(backbone: nn.Module, path: str) -> None:
     """Loads a state dict, or the backbone of a checkpoint. Entries for a removed classifier are passed over."""
-    if Path(path).expanduser().is_dir():
+    file = Path(path).expanduser()
+    if file.is_dir():
         raise BilevelError(f"{path} is a folder. If it is a sharded checkpoint, use `bilevel-lightning merge` first.")
     try:
-        file = Path(path).expanduser()
-        # Mapped, so that a worker of a sharded run reads only its own part.
-        stored = torch.load(file, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(file))
-    except Exception as error:  # torch.load has no narrower type for a file that is not its own
+        # The file is memory-mapped, so that a rank of a sharded run reads only its local shard.
+        stored = load_file(file, verify=False, mmap=zipfile.is_zipfile(file))
+    except DamagedCheckpointError as error:
         raise BilevelError(
-            f"The weights in {path} cannot be read ({str(error).splitlines()[0] if str(error) else 'empty'}). "
+            f"The weights in {path} cannot be read ({error.cause or 'empty'}). "
             "Give a file written by `torch.save(model.state_dict(), ...)`."
         ) from None
     if isinstance(stored, dict) and isinstance(stored.get("state_dict"), dict):

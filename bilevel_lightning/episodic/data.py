@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -21,6 +21,14 @@ from .episodes import Episode, EpisodeFunction, IndexedSampler, StagedSampler, v
 from .feature_cache import FeatureCache
 
 Samplers = EpisodeFunction | Sequence[EpisodeFunction] | Mapping[str, EpisodeFunction] | None
+
+
+@runtime_checkable
+class _EmbedsOnce(Protocol):
+    """What the data module needs to know of an `EpisodicModule`, which it cannot import."""
+
+    @property
+    def embeds_once(self) -> bool: ...
 
 
 class _EpisodeSource(Source):
@@ -144,10 +152,10 @@ class EpisodicData(StepData):
     def _evaluation_source(self, key: str, count: int) -> _EpisodeSource:
         """Numbers stand for the inputs where each needs to be embedded only once."""
         sampler, source = self.samplers[key], self._source(key)
-        module = getattr(self.trainer, "lightning_module", None)
+        module = None if self.trainer is None else self.trainer.lightning_module
         self.feature_caches.pop(key, None)
         default_call = isinstance(sampler, IndexedSampler) and type(sampler).__call__ is IndexedSampler.__call__
-        if not default_call or not getattr(module, "embeds_once", False) or written_hooks(self.trainer):
+        if not (default_call and isinstance(module, _EmbedsOnce) and module.embeds_once) or written_hooks(self.trainer):
             return source
         assert isinstance(sampler, IndexedSampler)
         with host_defaults(self._dtype):

@@ -5,7 +5,7 @@ Any integer labels as the classes 0, 1, 2 and so on.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -14,6 +14,9 @@ from torch import Tensor
 from ..core.errors import BilevelError
 from ..core.trees import leaves, nodes_of
 from .inputs import Inputs, describe_leaves, is_setting, rows, shapes
+
+IGNORED = -100
+_MAX_COLUMNS = 2**16
 
 
 class Episode(NamedTuple):
@@ -123,13 +126,20 @@ class IndexedSampler(ABC):
         )
 
 
-def _row_counts(part: Inputs) -> set[int]:
-    """0 stands for what has no rows. Numbers or texts in a list would be rows that cannot be selected."""
-    listed = (item for node in nodes_of(part) if isinstance(node, list) for item in node)
-    if any(item is not None and is_setting(item) for item in listed):
-        return {0}
-    data_leaves = [leaf for leaf in leaves(part) if not is_setting(leaf)]
-    return {len(leaf) if isinstance(leaf, Tensor) and leaf.ndim else 0 for leaf in data_leaves}
+@runtime_checkable
+class NamesClasses(Protocol):
+    """A sampler whose classes have names, which label the picture of a test episode."""
+
+    def class_names(self, rng: np.random.Generator) -> list[str]:
+        """Returns the class names of the episode drawn with this generator state."""
+
+
+@runtime_checkable
+class HasPicture(Protocol):
+    """A sampler whose usual inputs cannot be shown, such as cached features, and that can give the originals."""
+
+    def pictured(self, rng: np.random.Generator) -> Episode:
+        """Returns the episode drawn with this generator state, with inputs that can be shown."""
 
 
 def validate_episode(episode: Any) -> Episode:
@@ -148,8 +158,13 @@ def validate_episode(episode: Any) -> Episode:
     )
 
 
-IGNORED = -100
-_MAX_COLUMNS = 2**16
+def _row_counts(part: Inputs) -> set[int]:
+    """0 stands for what has no rows. Numbers or texts in a list would be rows that cannot be selected."""
+    listed = (item for node in nodes_of(part) if isinstance(node, list) for item in node)
+    if any(item is not None and is_setting(item) for item in listed):
+        return {0}
+    data_leaves = [leaf for leaf in leaves(part) if not is_setting(leaf)]
+    return {len(leaf) if isinstance(leaf, Tensor) and leaf.ndim else 0 for leaf in data_leaves}
 
 
 class EncodedEpisode(NamedTuple):

@@ -21,10 +21,10 @@ from ..storage.checkpoint_format import CheckpointDict, package_entry
 from ..training.lightning_patches import is_overridden, modes_as_flagged
 from ..training.module import SolverModule
 from .adapted import Adapted
-from .backbone import Batching, load_weights, warn_of_other_pooling
+from .backbone import Batching, PretrainedLayer, load_weights, warn_of_other_pooling
 from .batching.sizing import CPU_MICRO_BATCH, GPU_MICRO_BATCH
 from .data import EpisodicData
-from .episodes import Episode, encode_labels, scores_by_label
+from .episodes import Episode, HasPicture, NamesClasses, encode_labels, scores_by_label
 from .inputs import Inputs, rows
 from .methods.base import Method
 from .methods.heads import LogisticHead
@@ -101,11 +101,11 @@ class EpisodicModule(SolverModule):
                 "set the method's own `steps`.",
             )
         self.backbone = backbone
-        if any(getattr(layer, "starts_trained", False) for layer in backbone.modules()):
+        if any(isinstance(layer, PretrainedLayer) and layer.starts_trained for layer in backbone.modules()):
             self.starts_trained = True
         self.method = method or LogisticHead()
         self.method.attach(backbone)
-        if getattr(self.method, "head", True):
+        if self.method.uses_head:
             warn_of_other_pooling(backbone)
         self.transductive = transductive
         self.backbone_weights = backbone_weights
@@ -193,19 +193,24 @@ class EpisodicModule(SolverModule):
         super()._bl_resume(checkpoint, solver_name)
 
     def save_outputs(self, folder: Path) -> list[Path]:
-        samplers = vars(self.trainer)["datamodule"].samplers
-        sampler = samplers[sets_of("test", samplers)[0]]
+        data = self._bl_datamodule()
+        sampler = None if data is None else data.samplers[sets_of("test", data.samplers)[0]]
         if sampler is None:
             return []
         from .pictures import draw_episode  # matplotlib is slow to import
 
-        episode, labels, *_ = encode_labels(Episode(*getattr(sampler, "pictured", sampler)(np.random.default_rng(0))))
-        names = sampler.class_names(np.random.default_rng(0)) if hasattr(sampler, "class_names") else map(str, labels)
+        draw = sampler.pictured if isinstance(sampler, HasPicture) else sampler
+        episode, labels, *_ = encode_labels(Episode(*draw(np.random.default_rng(0))))
+        names = sampler.class_names(np.random.default_rng(0)) if isinstance(sampler, NamesClasses) else map(str, labels)
         figure = draw_episode(episode, self(*episode[:3]).cpu(), list(names))
         if figure is None:
             return []
         figure.savefig(folder / "episode.png", dpi=150)
         return [folder / "episode.png"]
+
+    def _bl_datamodule(self) -> EpisodicData | None:
+        data = None if self._trainer is None else vars(self._trainer).get("datamodule")
+        return data if isinstance(data, EpisodicData) else None
 
     def _bl_groups(self) -> Groups:
         self.method.sync_parameters(self.backbone)
@@ -236,14 +241,14 @@ class EpisodicModule(SolverModule):
         return fixed_micro_batch(self.solver) or (CPU_MICRO_BATCH if self.device.type == "cpu" else GPU_MICRO_BATCH)
 
     def _bl_objective(self, groups: Groups, placement: Placement, metrics: Metrics) -> EpisodicObjective:
-        lower, upper = self.lower_loss, self.upper_loss
+        lower, upper, data = self.lower_loss, self.upper_loss, self._bl_datamodule()
         factory = StackProblemFactory(
             self.method,
             EpisodeLosses(lower, upper, is_overridden(lower, EpisodicModule), is_overridden(upper, EpisodicModule)),
             self.solver.projection,
             metrics.notes,
             converter_for(self),
-            getattr(getattr(self._trainer, "datamodule", None), "samplers", {}),
+            {} if data is None else data.samplers,
             None
             if fixed_micro_batch(self.solver) or placement.device.type == "cpu"
             else memory_budget(placement.device),
@@ -259,6 +264,6 @@ class EpisodicModule(SolverModule):
             mixed=self._bl_mixed,
             transductive=self.transductive,
             step=self.run_record.state.solver.step,
-            feature_caches=getattr(getattr(self._trainer, "datamodule", None), "feature_caches", {}),
+            feature_caches={} if data is None else data.feature_caches,
             compiler=self.run_record.state.compiler if self.method.shardable else None,
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from ..runtime.randomness import reseed
 from .backbone import Network
 from .batching.sizing import episodes_that_fit
 from .batching.stacks import Stack
-from .episodes import Episode, require_support
+from .episodes import Episode, EpisodeFunction, StagedSampler, require_support
 from .inputs import mapped, rows
 from .methods.base import Method, StackProblem
 from .methods.heads import HeadMethod
@@ -48,7 +48,7 @@ class StackProblemFactory:
     projection: Projection
     loss_logger: LossLogger
     convert: Callable[[Tensor], Tensor]
-    samplers: Mapping[str, Any]
+    samplers: Mapping[str, EpisodeFunction | None]
     memory: int | None = None
     halved: bool = False
 
@@ -56,7 +56,9 @@ class StackProblemFactory:
         for stack in stacks:
             if stack.uniform is not None:
                 reseed(stack.info.seeds[0], stack.uniform.device)
-                stack = stack.finished(self.samplers[part])
+                sampler = self.samplers[part]
+                assert isinstance(sampler, StagedSampler)
+                stack = stack.finished(sampler)
                 stack = stack._replace(episodes=mapped(self.convert, stack.episodes))
             yield stack
 
@@ -73,7 +75,7 @@ class StackProblemFactory:
             return 1
         if not method.batched:  # ours can, where that saves passes and the same outputs count in all episodes
             bundled = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
-            if not (bundled and network.batching.together and (method.head or len(set(labels)) == 1)):
+            if not (bundled and network.batching.together and (method.uses_head or len(set(labels)) == 1)):
                 return 1
         if self.memory is None:
             return len(labels)
@@ -82,7 +84,7 @@ class StackProblemFactory:
 
     def _build(self, network: Network, stack: Stack, seed: int) -> StackProblem:
         info, episodes, losses = stack.info, stack.episodes, self.losses
-        headless = isinstance(self.method, WholeNetwork) and not self.method.head
+        headless = not self.method.uses_head
         fixed_support = rows(episodes.support_inputs, 0) if network.mixes_inputs else None
         network, width, labels = (
             replace(network, flat=not headless, fixed_support=fixed_support),

@@ -154,6 +154,15 @@ def test_a_run_starts_from_weights_in_a_file(wrap):
         trainer().fit(bl.EpisodicModule(nn.Linear(6, 2), backbone_weights="weights.pt"), datamodule=Blobs())
 
 
+def test_an_incomplete_method_fails_when_it_is_built():
+    class OnlyPredicts(bl.Method):
+        def predict(self, problem):
+            return problem.query_targets
+
+    with pytest.raises(TypeError, match=r"abstract.*differentiate"):
+        OnlyPredicts()
+
+
 @pytest.mark.parametrize(
     ("build", "data", "words"),
     [

@@ -13,6 +13,9 @@ from ...runtime.kernels import Replacements
 
 _LARGE_EPISODE = 2**13  # From this many activations on, a CPU gains more by batch norm's kernel than by fewer calls.
 
+Normalised = tuple[Tensor, Tensor, Tensor]
+"""The outputs, and each episode's means and unbiased variances, without a graph."""
+
 
 def folded_layers(episodes: int) -> Replacements:
     return {F.batch_norm: partial(_batch_norm, episodes)}
@@ -37,10 +40,6 @@ def _batch_norm(
         running_mean.lerp_(means.mean(0), momentum)
         running_var.lerp_(variances.mean(0), momentum)
     return outputs
-
-
-Normalised = tuple[Tensor, Tensor, Tensor]
-"""The outputs, and each episode's means and unbiased variances, without a graph."""
 
 
 def normalised_by_episode(

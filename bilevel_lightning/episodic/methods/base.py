@@ -1,5 +1,6 @@
 """What an episodic method gets, and what it gives back."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -93,7 +94,7 @@ class Adaptation(NamedTuple):
     flat: bool = True
 
 
-class Method(Described, nn.Module):
+class Method(Described, nn.Module, ABC):
     """The base class of the ways to adapt to an episode, such as `LogisticHead` and `MAML`.
 
     A method's own parameters, such as a penalty, are upper variables. To change only the losses, subclass
@@ -115,22 +116,34 @@ class Method(Described, nn.Module):
     batched = True
     shardable = False
 
-    def attach(self, backbone: nn.Module) -> None:
-        """The module calls this once, for a method whose own parameters follow the backbone's."""
+    @abstractmethod
+    def predict(self, problem: StackProblem) -> Tensor:
+        """Returns the outputs for the queries, after adapting to the support. It must not read the query targets."""
 
-    def sync_parameters(self, backbone: nn.Module, *, drop_unused: bool = False) -> None:
-        """Before each step, for such parameters to follow what was unfrozen. Before a fit, `afresh` drops idle ones."""
-
-    def add_stored_parameters(self, state_dict: Mapping[str, Any], prefix: str) -> None:
-        """Gives it those of such parameters that a checkpoint has under `prefix`."""
+    @abstractmethod
+    def differentiate(self, problem: StackProblem) -> MethodResult:
+        """Runs a training pass, and returns a surrogate loss whose gradient is the sum of the hypergradients."""
 
     def adaptation(self, problem: StackProblem) -> Adaptation:
-        """For a task of one episode without queries: what `predict` would apply to them."""
+        """Returns the weights that `predict` would apply to queries, for one episode that has none.
+
+        It is optional: only `EpisodicModule.adapt` needs it.
+        """
         raise NotImplementedError
 
-    def predict(self, problem: StackProblem) -> Tensor:
-        """The outputs for the queries, after adapting to the support. It never reads query targets."""
-        raise NotImplementedError
+    @property
+    def uses_head(self) -> bool:
+        """Whether the backbone's outputs are features for a head, and not the predictions themselves."""
+        return True
 
-    def differentiate(self, problem: StackProblem) -> MethodResult:
-        raise NotImplementedError
+    def attach(self, backbone: nn.Module) -> None:
+        """Creates the parameters that depend on the backbone's. The module calls it once, when it is built."""
+
+    def sync_parameters(self, backbone: nn.Module, *, drop_unused: bool = False) -> None:
+        """Adds the parameters that belong to newly unfrozen weights of the backbone. It is called before each step.
+
+        Before a fit it is called with `drop_unused`, and also removes the untrained parameters of frozen weights.
+        """
+
+    def add_stored_parameters(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+        """Creates the parameters that a checkpoint has under `prefix`, so that the checkpoint can be loaded."""

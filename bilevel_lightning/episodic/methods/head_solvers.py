@@ -12,16 +12,9 @@ from torch import Tensor
 
 MAX_ITERATIONS = 5000
 _ITERATIONS_PER_CHECK = 12  # iterations between two measurements of the progress
-
-
-def _tolerance(dtype: torch.dtype) -> float:
-    return 1e-12 if dtype == torch.float64 else 1e-3
-
-
-def _solve_gram(gram: Tensor, penalty: Tensor, right: Tensor) -> Tensor:
-    """(gram + (λ/2)·I)⁻¹·right. It overwrites `gram`, and does not wait for the device to report a failure."""
-    gram.diagonal(dim1=-2, dim2=-1).add_(penalty, alpha=0.5)
-    return torch.linalg.solve_ex(gram, right).result
+HISTORY_SIZE = 20
+_FIRST_CHECK, _MAX_TRIALS = 16, 1024
+_ARMIJO = 1e-4  # of what the slope promises
 
 
 def ridge_operator(features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
@@ -32,6 +25,12 @@ def ridge_operator(features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor
     gram = scaled.mT @ scaled if primal else scaled @ scaled.mT
     solved = _solve_gram(gram, penalty, scaled.mT if primal else scaled)
     return (solved if primal else solved.mT) * root.mT
+
+
+def _solve_gram(gram: Tensor, penalty: Tensor, right: Tensor) -> Tensor:
+    """(gram + (λ/2)·I)⁻¹·right. It overwrites `gram`, and does not wait for the device to report a failure."""
+    gram.diagonal(dim1=-2, dim2=-1).add_(penalty, alpha=0.5)
+    return torch.linalg.solve_ex(gram, right).result
 
 
 def fit_logistic(features: Tensor, targets: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
@@ -83,6 +82,10 @@ def fit_custom(losses: Sequence[Callable[[Tensor], Tensor]], start: Tensor) -> T
     return minimise_rows(each, start.flatten(1), _tolerance(start.dtype) / 10).view_as(start)
 
 
+def _tolerance(dtype: torch.dtype) -> float:
+    return 1e-12 if dtype == torch.float64 else 1e-3
+
+
 def _fit_on_cpu(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     head = start.clone().requires_grad_()
     tolerance = _tolerance(head.dtype)
@@ -102,11 +105,6 @@ def _fit_on_cpu(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
 
     optimizer.step(closure)
     return head.detach()
-
-
-HISTORY_SIZE = 20
-_FIRST_CHECK, _MAX_TRIALS = 16, 1024
-_ARMIJO = 1e-4  # of what the slope promises
 
 
 def minimise_rows(losses: Callable[[Tensor], Tensor], start: Tensor, tolerance: float) -> Tensor:

@@ -54,6 +54,7 @@ class HeadMethod(Method):
     """What goes into a head, and a scale on the queries' class scores."""
 
     shardable = True
+    _fixed: tuple[str, ...] = ()  # the names of the values that are not learnt
 
     def __init__(self, scale: float, learn_scale: bool, normalize: bool, bias: bool) -> None:
         super().__init__()
@@ -61,11 +62,11 @@ class HeadMethod(Method):
             check.positive(scale=scale)
         self.log_scale = _log_parameter(scale, learn_scale)
         self.normalize, self.bias = normalize, bias
-        self._fixed = [] if learn_scale else ["scale"]
+        self._fixed = () if learn_scale else ("scale",)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         """A fixed value that this method was given is a setting, and wins over a checkpoint's."""
-        for name in filter(self._was_given, getattr(self, "_fixed", ())):
+        for name in filter(self._was_given, self._fixed):
             key, current = f"{prefix}log_{name}", getattr(self, f"log_{name}").detach()
             if key in state_dict and not state_dict[key].is_meta and not current.is_meta:
                 stored = state_dict[key]
@@ -147,7 +148,7 @@ class LogisticHead(HeadMethod):
         with Checks(self) as check:
             check.positive(penalty=penalty)
         self.log_penalty = _log_parameter(penalty, learn_penalty)
-        self._fixed += [] if learn_penalty else ["penalty"]
+        self._fixed += () if learn_penalty else ("penalty",)
 
     def _solve(self, support: Tensor, problem: StackProblem, weighted: tuple[Tensor, Tensor] | None = None) -> Tensor:
         with torch.no_grad(), exact_matmuls():  # under TF32 it would never meet its tolerance

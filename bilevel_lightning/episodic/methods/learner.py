@@ -1,5 +1,6 @@
 """A stack's networks as a function of their weights, for the methods that adapt the whole network."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
@@ -29,6 +30,10 @@ class WholeNetwork(HeadMethod):
             check.that(head or layers is None or bool(layers), "Nothing adapts; name `layers`, or set `head`.")
         self.steps, self.lr, self.head, self.layers = steps, lr, head, layers
 
+    @property
+    def uses_head(self) -> bool:
+        return self.head
+
     def adapts(self, name: str) -> bool:
         return self.layers is None or any(_matches(pattern, name) for pattern in self.layers)
 
@@ -41,8 +46,9 @@ class WholeNetwork(HeadMethod):
                     f"Their names are {', '.join(names[:8])}{(', …' if len(names) > 8 else '')}."
                 )
 
+    @abstractmethod
     def inner_solution(self, learner: "Learner") -> Sequence[Tensor]:
-        raise NotImplementedError
+        """Returns the weights after adapting to the support, in the order of `learner.start`."""
 
     def predict(self, problem: StackProblem) -> Tensor:
         learner = Learner(problem, self)

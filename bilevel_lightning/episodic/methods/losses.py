@@ -21,6 +21,10 @@ from ...engine.metrics import LossLogger
 from ...runtime.logging import warn
 from ...runtime.randomness import reseed
 
+Loss = Callable[[Tensor, Tensor], Tensor]
+Reshape = Callable[[Tensor, Tensor], Tensor]
+"""Gives one episode's outputs the shape that a loss takes. It also gets the targets."""
+
 
 def target_matrix(targets: Tensor, like: Tensor, width: int) -> Tensor:
     """One-hot classes or regression targets, with one row for each row of `like`."""
@@ -85,23 +89,6 @@ def _array_loss(outputs: Tensor, targets: Tensor) -> Tensor:
             f"of the shape {tuple(targets.shape)}. Write `lower_loss` and `upper_loss` for them."
         )
     return F.cross_entropy(class_scores(outputs.movedim(1, -1)).flatten(0, -2), targets.flatten().long())
-
-
-Loss = Callable[[Tensor, Tensor], Tensor]
-Reshape = Callable[[Tensor, Tensor], Tensor]
-"""Gives one episode's outputs the shape that a loss takes. It also gets the targets."""
-
-
-def _flat(outputs: Tensor, _: Tensor) -> Tensor:
-    return outputs.reshape(len(outputs), -1)
-
-
-def _as_given(outputs: Tensor, _: Tensor) -> Tensor:
-    return outputs
-
-
-def _like_targets(outputs: Tensor, targets: Tensor) -> Tensor:
-    return outputs.reshape(targets.shape)
 
 
 @dataclass(frozen=True)
@@ -186,6 +173,18 @@ class SummedLoss:
                 "flat rows, which it gets. Reshape them in its first line to the shape that it means."
             )
         return first
+
+
+def _flat(outputs: Tensor, _: Tensor) -> Tensor:
+    return outputs.reshape(len(outputs), -1)
+
+
+def _as_given(outputs: Tensor, _: Tensor) -> Tensor:
+    return outputs
+
+
+def _like_targets(outputs: Tensor, targets: Tensor) -> Tensor:
+    return outputs.reshape(targets.shape)
 
 
 class _BroadcastDetector(TorchFunctionMode):
