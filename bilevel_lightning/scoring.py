@@ -1,4 +1,4 @@
-"""`score`: how each row of the lower data bears on the upper loss."""
+"""`score`, which measures the influence of each row of the lower data on the upper loss."""
 
 import sys
 from dataclasses import dataclass, field
@@ -30,14 +30,14 @@ from .training.progress import PassProgress
 from .training.requirements import wants_shards
 from .training.silent_trainer import silent_trainer
 
-_PROBED_ROWS = 3  # for each worker
+_PROBED_ROWS = 3  # for each rank
 _PROGRESS_SECONDS = 5.0  # between two lines of progress
 
 
 def score(
     model: BilevelModule, data: BilevelData, *, accelerator: str = "auto", devices: Any = 1, **settings: Any
 ) -> Tensor:
-    """Gives each row of the lower data a score: the derivative of the upper loss in that row's weight.
+    """Returns a score for each row of the lower data: the derivative of the upper loss in that row's weight.
 
     Use it to find the rows that help and those that harm. A positive score harms, and leaving a row out changes the
     upper loss by about minus its score.
@@ -58,7 +58,7 @@ def score(
         model: The module. Its x is held fixed, and need have nothing to do with the rows.
         data: Its data module.
         accelerator: The kind of device, as for Lightning's Trainer.
-        devices: The number of workers. Each runs the program again, and all must call this.
+        devices: The number of processes. Each runs the program again, and all must call this.
         settings: Further arguments of the Trainer, such as `num_nodes`, `precision` and `gradient_clip_val`.
 
     Examples:
@@ -90,7 +90,7 @@ def score(
 
 @dataclass
 class _ImplicitProbe(Solver):
-    """Its one step moves nothing, and leaves the `answer`."""
+    """A solver that leaves the variables where they are, and stores the implicit hypergradient in `result`."""
 
     inner: Solver
     micro_batch: int | None = None
@@ -114,6 +114,8 @@ class _ImplicitProbe(Solver):
 
 @dataclass
 class _UnrolledProbe(_ImplicitProbe):
+    """A probe that differentiates through the steps of an `Unrolled` solver."""
+
     inner: Unrolled
     start: UnrolledState = field(default_factory=UnrolledState)
     unrolls = True
@@ -132,7 +134,7 @@ class _UnrolledProbe(_ImplicitProbe):
 
 @dataclass
 class _GradientProbe(_ImplicitProbe):
-    """Of the lower loss on a few rows: with weights of 1, and with uneven ones whose mean is 1."""
+    """A probe for the lower gradient on a few rows: with weights of 1, and with uneven weights whose mean is 1."""
 
     rows: int = 1
 
@@ -148,6 +150,8 @@ class _GradientProbe(_ImplicitProbe):
 
 
 class _Scorer:
+    """The runner of the probes, each as one step of a Trainer on a copy of the module."""
+
     def __init__(self, model: BilevelModule, data: BilevelData, settings: dict[str, Any]) -> None:
         self._model, self._settings = model, settings
         self._trainer = trainer = silent_trainer(1, **settings)
@@ -167,7 +171,11 @@ class _Scorer:
         return rows
 
     def choose_mode(self) -> Way:
-        """Tries on a few rows, without dropout, whether weights on the network's outputs are weights on the rows."""
+        """Returns how the rows are weighted, from a trial on a few rows in evaluation mode.
+
+        The trial shows whether the loss marks its rows, or whether weighting the network's outputs equals weighting the
+        rows.
+        """
         solver, rows = self._model.solver, _PROBED_ROWS * self._trainer.world_size
         batched, row_by_row = _GradientProbe(solver, rows, rows), _GradientProbe(solver, 1, rows)
         if any(all_objects(self._run(batched, "outputs", eval_mode=True).is_marked, self._trainer.world_size)):
@@ -187,6 +195,7 @@ class _Scorer:
         return "single"
 
     def scores(self, mode: Way) -> tuple[Tensor, np.ndarray]:
+        """Returns the score of each row, and whether any rank has drawn it."""
         solver, state = self._model.solver, self._model.run_record.state.solver
         micro_batch = 1 if mode == "single" else self._model.micro_batch
         probe = _ImplicitProbe(solver, micro_batch)

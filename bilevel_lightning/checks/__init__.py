@@ -1,1 +1,1 @@
-"""`check`: a user's problem against finite differences, other micro-batches, other devices and other workers."""
+"""`check`, which verifies a problem's derivatives, and its invariance to micro-batches, precisions and devices."""

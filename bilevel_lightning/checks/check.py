@@ -1,4 +1,4 @@
-"""Runs the checks, each as one step of a Trainer."""
+"""The `check` function, which runs each of its comparisons as one step of a Trainer."""
 
 from contextlib import nullcontext
 from dataclasses import replace
@@ -40,14 +40,14 @@ from .copies import (
 from .finite_differences import relative_error
 from .probe import PRODUCTS, Findings, ProbeSolver, worst_layers
 
-_SAMPLES, _CLASSES = 7, 3  # for each worker, and in an episode
-_FLOAT64_TOLERANCE = 1e-5  # of float64, with room for layers that compute in float32
-_PRECISION_TOLERANCE = 0.5  # differences across ReLU's kinks come near this
+_SAMPLES, _CLASSES = 7, 3  # samples for each rank, and classes in an episode
+_FLOAT64_TOLERANCE = 1e-5  # with room for layers that compute in float32
+_PRECISION_TOLERANCE = 0.5  # finite differences across ReLU's kinks come near this
 _REAL_STEPS = 2
 
 
 class CheckError(BilevelError):
-    """`check` found a fault, which the message names with its remedy. Every worker raises it.
+    """The error for a fault that `check` has found. Its message names the remedy, and every rank raises it.
 
     Examples:
         >>> class Detached(tasks.Toy):
@@ -65,9 +65,9 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
     Run it once on each new model and each new kind of hardware, since a wrong gradient still trains. It changes the
     values of neither argument.
 
-    On a float64 copy and a small batch, it compares gradients and Hessian products with finite differences, two
-    passes over one batch, and one micro-batch with several. It compares the module's own precision with
-    float64, a GPU with the CPU, and several workers' copies after real steps.
+    On a float64 copy and a small batch, it compares gradients and Hessian-vector products with finite differences,
+    two passes over one batch, and one micro-batch with several. It compares the module's own precision with
+    float64, a GPU with the CPU, and the replicas of several ranks after real steps.
 
     Its limits are these:
 
@@ -76,21 +76,21 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
       approximate by design, so two unrolled steps stand in for it.
     - Dropout and batch statistics are off where micro-batches, precisions and devices are compared, and the report
       names the statistics. For a loss that draws random numbers itself, those comparisons say `unknown`.
-    - A slow network's layers are taken several at a time, which names the place less closely.
-    - Each worker holds the whole network, whatever the strategy. Check a smaller one if it needs sharding.
+    - A slow network's layers are taken several at a time, which locates a fault less precisely.
+    - Each rank holds the whole network, whatever the strategy. Check a smaller one if it needs sharding.
 
     Args:
         model: The module as you would train it, before any sharding.
         data: Its data module.
         accelerator: The kind of device, as for Lightning's Trainer.
-        devices: The number of workers. Each runs the program again, and all must call this.
+        devices: The number of processes. Each runs the program again, and all must call this.
         settings: Further arguments of the Trainer, such as `num_nodes` and `precision`.
 
     Returns:
-        What was compared, and how close it was.
+        A report with one line for each comparison, and its error.
 
     Raises:
-        CheckError: With each fault, its layers and its remedy.
+        CheckError: If a check fails. The message gives each fault, its layers and its remedy.
 
     Examples:
         >>> report = bl.check(tasks.Toy(), tasks.NoData())
@@ -121,10 +121,12 @@ def check(model: SolverModule, data: StepData, *, accelerator: str = "auto", dev
 
 
 class _Checker:
+    """The runner of all checks on one module, which collects their results in `findings`."""
+
     def __init__(self, model: SolverModule, data: StepData, settings: dict[str, Any]) -> None:
         self.findings, self._model, self._settings = Findings(), model, settings
         self._episodic = isinstance(model, EpisodicModule)
-        self._random_losses: set[str] = set()  # what draws random numbers even in evaluation mode
+        self._random_losses: set[str] = set()  # the losses that draw random numbers even in evaluation mode
         self._precision = settings.pop("precision", None) or "32-true"
         trainer = self._trainer(1, precision="64-true")
         self._workers, self._device = trainer.world_size, trainer.strategy.root_device
@@ -142,7 +144,10 @@ class _Checker:
     def _probe(
         self, samples: int, *, eval_mode: bool = False, trainer: dict[str, Any] | None = None, **settings: Any
     ) -> ProbeSolver:
-        """`frozen` turns dropout and batch statistics off, which differ between micro-batches and devices by design."""
+        """Takes one step of a `ProbeSolver` on a copy of the module, and returns that solver with its results.
+
+        `eval_mode` turns off dropout and batch statistics, which differ between micro-batches and devices by design.
+        """
         module = copy_without_run_state(self._model).train(not eval_mode)
         projection, products = module.solver.projection, module.solver.batch_size(0) != 0
         if isinstance(module, EpisodicModule):
@@ -169,6 +174,7 @@ class _Checker:
         return probe
 
     def _compare(self, what: str, actual: ProbeSolver, expected: ProbeSolver, tolerance: float, remedy: str) -> None:
+        """Records whether the results of two probes agree within `tolerance`."""
         pairs = {
             name: (actual.results[name][0].cpu().double(), value.cpu(), layers)
             for name, (value, layers) in expected.results.items()
@@ -181,13 +187,14 @@ class _Checker:
 
     def run(self) -> None:
         self._probe(self._workers if self._episodic else self._samples, findings=self.findings)
-        if self.findings.faults:  # the rest would only repeat them
+        if self.findings.faults:  # the other checks would only repeat these faults
             return
         self._check_invariance()
         if self._workers > 1:
             self._check_replicas()
 
     def _check_invariance(self) -> None:
+        """Compares the derivatives across micro-batch sizes, precisions and devices."""
         reference = self._probe(self._samples, eval_mode=True)
         if self._random_losses:
             self.findings.unknown.append(
@@ -241,6 +248,7 @@ class _Checker:
             self.findings.passed.append(f"{kind} on {self._device} are {100 * error:.2g}% off those in float64")
 
     def _check_replicas(self) -> None:
+        """Checks that all ranks hold the same weights after a few real steps."""
         module = copy_without_run_state(self._model)
         if isinstance(module.solver, AdaVSPAG):
             size = self._samples

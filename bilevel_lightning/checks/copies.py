@@ -34,7 +34,7 @@ _Data = TypeVar("_Data", bound=StepData)
 
 
 def copy_without_run_state(module: _Module) -> _Module:
-    """Without the state of its run."""
+    """Returns a deep copy of `module` that starts a new run."""
     return deep_copy(module, {id(module.run_record): Record(RunState(module.solver.State()))})
 
 
@@ -56,14 +56,14 @@ def uses_batch_statistics(module: nn.Module) -> bool:
 
 
 def without_bounds(projection: Projection) -> Projection:
-    """With which a head's implicit gradient is the true one."""
+    """Returns `projection` without its clamps and clips, so that a head's implicit gradient is the true one."""
     return replace(
         projection, mu=1e-12, lipschitz=np.inf, max_upper_grad=np.inf, max_cross_norm=np.inf, rank=48, probes=0
     )
 
 
 class _FirstOrder(MAML):
-    """No inner step, and a fixed head: only the network's first derivatives."""
+    """A stand-in method with a fixed head and no inner step, which needs only the network's first derivatives."""
 
     def differentiate(self, problem: StackProblem) -> MethodResult:
         learner = Learner(problem, self)
@@ -77,7 +77,10 @@ class _FirstOrder(MAML):
 
 
 def make_exact(module: EpisodicModule) -> None:
-    """iMAML's and first-order gradients are approximate by design. These need the same derivatives of the network."""
+    """Replaces iMAML and first-order MAML, whose gradients are approximate by design, by an exact method.
+
+    The replacement needs the same derivatives of the network as the method that it stands in for.
+    """
     method = module.method
     if isinstance(method, IMAML) or (isinstance(method, MAML) and method.first_order):
         kind = MAML if isinstance(method, IMAML) and module.solver.projection.products == "exact" else _FirstOrder
@@ -86,6 +89,7 @@ def make_exact(module: EpisodicModule) -> None:
 
 
 def with_small_episodes(data: EpisodicData, classes: int | None) -> EpisodicData:
+    """Returns a copy of `data` whose training episodes are cut down to a few samples of `classes` classes."""
     data = copy.copy(data)
     if (sampler := data.samplers["train"]) is not None:
         data.samplers = data.samplers | {"train": partial(_small_episode, sampler, classes)}
@@ -93,7 +97,7 @@ def with_small_episodes(data: EpisodicData, classes: int | None) -> EpisodicData
 
 
 def _small_episode(sampler: EpisodeFunction, classes: int | None, rng: np.random.Generator) -> Episode:
-    """Up to two support samples and one query for each of some classes."""
+    """Draws an episode, and keeps up to two support samples and one query for each of a few classes."""
     encoded = encode_labels(validate_episode(sampler(rng)))
     support, targets, query, query_targets = encoded.episode
     if not encoded.labels:
@@ -114,7 +118,7 @@ def _small_episode(sampler: EpisodeFunction, classes: int | None, rng: np.random
 
 
 def record_random_losses(module: SolverModule, names: set[str]) -> None:
-    """Makes those of the user's losses that draw random numbers add their names to `names`."""
+    """Wraps the user's losses, so that each one that draws random numbers adds its name to `names`."""
 
     def generators() -> bytes:
         states = [random_state(device).numpy().tobytes() for device in (CPU, module.device)]

@@ -1,4 +1,4 @@
-"""Derivatives against finite differences that judge their own error."""
+"""The comparison of derivatives with central finite differences, at several step sizes to judge their own error."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,18 +8,20 @@ import torch
 from torch import Tensor
 
 TOLERANCE = 1e-4
-# The first suits float64. The others pass a kink by, or rise above a layer that computes in float32.
+# The first step size suits float64. The others avoid a kink, or exceed the rounding of a layer in float32.
 _STEPS = (1e-6, 1e-4, 1e-7, 1e-3, 3e-4, 3e-3)
 _ROUNDING = 1e-14
 
 
 class LayerSpan(NamedTuple):
+    """The name of a layer, and the slice of its parameters in the flat vector."""
+
     name: str
     span: slice
 
 
 def layers_of(names: Sequence[str], sizes: Sequence[int], max_layers: int) -> list[LayerSpan]:
-    """Parameters by the module that owns them, and neighbours joined until there are at most `most`."""
+    """Groups parameters by the module that owns them, and joins neighbours until at most `max_layers` remain."""
     ends = list(itertools.accumulate(sizes))
     layers: list[LayerSpan] = []
     for owner, members in itertools.groupby(range(len(names)), lambda index: names[index].rpartition(".")[0]):
@@ -40,7 +42,7 @@ def layers_of(names: Sequence[str], sizes: Sequence[int], max_layers: int) -> li
 
 
 def direction(gradient: Tensor, span: slice, generator: torch.Generator) -> Tensor:
-    """Half along the gradient, so that the slope is not lost in rounding, and half at random."""
+    """Returns a unit vector within `span`: partly along the gradient, to stay above rounding, and partly random."""
     slope, vector = gradient[span], torch.zeros_like(gradient)
     noise = torch.randn(len(slope), generator=generator, dtype=slope.dtype, device="cpu").to(slope.device)
     vector[span] = noise / noise.norm() / 2 + slope / slope.norm().clamp_min(1e-300)
@@ -48,19 +50,23 @@ def direction(gradient: Tensor, span: slice, generator: torch.Generator) -> Tens
 
 
 def relative_error(actual: Tensor, expected: Tensor, atol: float = 0.0) -> float:
+    """Returns the distance of two tensors relative to the larger norm, or 0 if it is at most `atol`."""
     gap = float((actual - expected).norm())
     return 0.0 if gap <= atol else gap / max(float(actual.norm()), float(expected.norm()))
 
 
 class Comparison(NamedTuple):
-    """`error` is `None` if the differences do not agree among themselves, and so tell nothing."""
+    """A relative error, and the finite difference that it refers to.
+
+    `error` is `None` if the differences at several step sizes disagree with each other, and so tell nothing.
+    """
 
     error: float | None
     reference: Tensor
 
 
 def compare_with_differences(actual: Tensor, value_at: Callable[[float], Tensor]) -> Comparison:
-    """Compares `found` with the slope of `value_at` at 0."""
+    """Compares `actual` with the derivative of `value_at` at 0."""
     slopes: list[Tensor] = []
     for step in _STEPS:
         ahead, behind = value_at(step), value_at(-step)

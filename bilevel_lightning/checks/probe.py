@@ -1,4 +1,4 @@
-"""A solver that stays where it is, and asks a step's problem what the checks need to know."""
+"""A solver that takes no step, and instead evaluates and verifies the derivatives that the checks need."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from ..core.solvers.base import Solver, SolverState, Stride, Update
 from ..core.vectors import Point, dot, unflatten
 from .finite_differences import TOLERANCE, LayerSpan, compare_with_differences, direction, layers_of, relative_error
 
-_SECONDS = 8.0  # for the finite differences of one gradient, if all is well
+_SECONDS = 8.0  # the time budget for the finite differences of one correct gradient
 _MAX_LAYERS = 24
 _JITTER = 1e-3
 PRODUCTS = "The Hessian product"
@@ -25,6 +25,8 @@ _LOSSES = {"upper": "the upper loss", "lower": "the lower loss", "episodes": "th
 
 @dataclass
 class Findings:
+    """The lines of the report of `check`, by their outcome."""
+
     passed: list[str] = field(default_factory=list)
     unknown: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
@@ -37,6 +39,7 @@ class Findings:
 
 
 def worst_layers(actual: Tensor, expected: Tensor, layers: Sequence[LayerSpan]) -> str:
+    """Returns the names of up to three layers in which two flat vectors differ most."""
     gaps = [float((actual - expected)[layer.span].norm()) for layer in layers]
     ranked = sorted(zip(gaps, (layer.name for layer in layers), strict=True), reverse=True)
     return ", ".join(name for gap, name in ranked[:3] if not gap < ranked[0][0] / 10)
@@ -44,11 +47,12 @@ def worst_layers(actual: Tensor, expected: Tensor, layers: Sequence[LayerSpan]) 
 
 @dataclass
 class ProbeSolver(Solver):
-    """Its one step leaves `answers`: the gradients and a product, each with its layers.
+    """A solver that leaves the variables where they are, and records derivatives.
 
     Attributes:
-        names: Of the parameters in each vector of a point.
-        findings: If given, it also compares two passes, and the answers with finite differences.
+        names: The names of the parameters in each vector of a point.
+        findings: If given, the step also compares two passes, and the derivatives with finite differences.
+        results: The gradients and a Hessian-vector product, each with its layers, by their titles in the report.
     """
 
     samples: int = 1
@@ -92,7 +96,7 @@ class ProbeSolver(Solver):
         return vector + noise
 
     def _layers(self, max_layers: int = 10**9) -> list[LayerSpan]:
-        """Over x and y, one after the other."""
+        """Returns the layers of the upper variables, followed by those of the lower ones."""
         return layers_of(
             [name for group in self.names for name in group],
             [size for group in self._sizes for size in group],
@@ -100,6 +104,7 @@ class ProbeSolver(Solver):
         )
 
     def _probe_loss(self, name: str, point: Point, evaluate: Callable[[Point], tuple[Tensor, Tensor]]) -> None:
+        """Records the gradient of a loss, and checks that it is finite, repeatable and right."""
         started, what = time.perf_counter(), f"The gradient of {_LOSSES[name]}"
         loss, gradient = evaluate(point)
         seconds = float(self._reduce([loss.new_tensor(time.perf_counter() - started)])[0])
@@ -156,7 +161,10 @@ class ProbeSolver(Solver):
             )
 
     def _probe_products(self, problem: SharedProblem, point: Point) -> None:
-        """The answer is along ∇_y f, where a run takes its first. A random direction reaches every layer."""
+        """Records the Hessian-vector product along ∇_y f, which is the first that a run takes.
+
+        The check against finite differences uses a random direction, which reaches every layer.
+        """
         noise, slope = self._noise(point[1]), self.results[f"The gradient of {_LOSSES['upper']}"][0][len(point[0]) :]
         vector = noise / noise.norm()
         steepest = slope / slope.norm() if slope.any() else vector

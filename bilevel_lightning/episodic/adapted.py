@@ -1,4 +1,4 @@
-"""A network that has adapted to one support set, as a plain module."""
+"""The plain module that `EpisodicModule.adapt` returns. Users pickle it, so its name and attributes must stay."""
 
 from contextlib import nullcontext
 
@@ -17,16 +17,19 @@ from .methods.base import Adaptation
 
 
 class Adapted(nn.Module):
-    """Maps inputs to what the `EpisodicModule` would predict for them. It shares no tensor with that.
+    """A network that has adapted to one support set, and predicts what the `EpisodicModule` would.
+
+    It shares no tensor with the module that it came from.
 
     Attributes:
-        backbone: A copy, with the adapted weights.
-        head: The linear layer on its features, or `None`.
-        labels: The support's, ascending.
-        company: The support, for a backbone whose outputs depend on its batch. It sees each query alone beside that.
+        backbone: A copy of the backbone, with the adapted weights.
+        head: The linear layer on the backbone's features, or `None`.
+        labels: The labels of the support, in ascending order.
+        company: The support's inputs, if the backbone's outputs depend on the batch. Each query is then evaluated
+            alone, in one batch with them.
     """
 
-    flat, mixed_types, company = True, False, None  # for modules that were pickled without them
+    flat, mixed_types, company = True, False, None  # defaults for pickles that lack these attributes
 
     def __init__(
         self,
@@ -42,7 +45,7 @@ class Adapted(nn.Module):
         self.flat = adaptation.flat
         self.company = support if support is None else mapped(Tensor.clone, support)
         self.mixed_types = ModuleTraits(backbone).mixed_types
-        self.backbone.train()  # so that no merged update and no cache outlives the weights that it came from
+        self.backbone.train()  # undoes merges and drops caches that were computed from the unadapted weights
         with torch.no_grad():
             for name, value in adaptation.weights.items():
                 self.backbone.get_parameter(name).copy_(value)

@@ -1,10 +1,8 @@
-"""The backbone as the methods call it: on one episode, or on a stack of them.
+"""The interface between the few-shot methods and a user's backbone.
 
-What comes out of a backbone: a tensor, or a Hugging Face output whose positions are pooled.
-
-Whether a backbone's output for one input depends on the others, judged by how it behaves.
-
-A backbone's starting weights, from a file.
+`Network` runs the backbone on one episode or on a stack of episodes, and `embed` takes the features from its output.
+`detect_input_mixing` finds out whether the samples of a batch influence each other in evaluation, and `load_weights`
+gives the backbone its initial weights.
 """
 
 import inspect
@@ -38,8 +36,8 @@ from .inputs import Inputs, append_row, mapped, rows, shapes, takes_unpacked, te
 from .methods.losses import Reshape
 
 _FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
-_EVALUATION_CHUNK = 256
-_PASS = "backbone"
+_EVALUATION_CHUNK = 256  # the most samples in one evaluation pass
+_PASS = "backbone"  # the name of the pass in the compiler
 _PROBE_ROWS = 6
 _MIXING_TOLERANCE = 1e-5
 
@@ -68,13 +66,13 @@ def _is_foldable(backbone: nn.Module | FoldableBackbone) -> bool:
 
 @dataclass
 class Batching:
-    """What a module has found out about its backbone.
+    """What a module has learnt about its backbone, and keeps from step to step.
 
     Attributes:
-        together: Whether a stack's episodes share a pass under `vmap`.
-        bytes_per_number: What training keeps for each number of an episode's inputs.
-        loss_forms: The shapes in which the user's losses take its outputs.
-        mixing: The weights that were last probed, and whether an output then depended on other inputs.
+        together: Whether the episodes of a stack share one pass under `vmap`.
+        bytes_per_element: The memory that a training pass saves for each element of an episode's inputs.
+        loss_reshapes: The shapes in which the user's losses take the backbone's outputs.
+        mixing: The version of the weights that was last probed, and whether an output then depended on other inputs.
     """
 
     together: bool = False
@@ -85,18 +83,20 @@ class Batching:
 
 @dataclass
 class Network:
-    """The backbone, with replayed dropout, guarded buffers and the Trainer's precision.
+    """The backbone as a function, with seeded dropout, tracked buffers and the Trainer's precision.
 
     Attributes:
-        weight: One episode's part in the running statistics, or 0 when they must stay.
-        independent: Whether an output depends on its own input alone, so that inputs may be split.
-        twice: Whether an inner pass needs second derivatives.
-        sharded: Whether all workers must make the same passes.
-        flat: Whether a sample's outputs become one flat row.
-        mixes_inputs: Whether outputs must be independent, and the backbone does not make them so.
-        company: For such a backbone, the inputs beside which it sees each query alone.
-        compiler: Runs the training passes that need only first derivatives of the backbone's own weights.
-        episodes: How many are folded into the batch of a call.
+        dtype: The type that outputs are converted to.
+        mixed: The type that passes autocast to, if any.
+        stats_weight: The weight of one episode in the running statistics, or 0 if they must not change.
+        independent: Whether each output is meant to depend on its own input alone, so that a batch may be split.
+        twice: Whether an inner pass must support second derivatives.
+        sharded: Whether the backbone is sharded, so that all ranks must make the same passes.
+        flat: Whether the outputs of each sample are flattened to one row.
+        mixes_inputs: Whether outputs must be independent, although the backbone lets samples influence each other.
+        fixed_support: For such a backbone, the support's inputs, which share a batch with one query at a time.
+        compiler: Runs the training passes that need only first derivatives in the backbone's own weights.
+        episodes: The number of episodes that are folded into the batch of one call.
     """
 
     backbone: nn.Module
@@ -116,9 +116,10 @@ class Network:
     episodes: int = 1
 
     def __call__(self, inputs: Inputs, seed: int, parameters: Weights | None = None, *, inner: bool = False) -> Tensor:
-        """One row of outputs for each input.
+        """Returns one row of outputs for each input, with `parameters` in place of the backbone's own.
 
-        An `inner` pass belongs to a lower problem: it moves no statistics, and can be differentiated `twice`.
+        An `inner` pass belongs to a lower problem. It leaves the running statistics alone, and supports second
+        derivatives if `twice` is set.
         """
         count, device = len(first := tensors(inputs)[0]), first.device
         context = PassContext(self.traits, device, self.mixed, inner and self.twice, self._replacements(parameters))
@@ -139,7 +140,11 @@ class Network:
     def each(
         self, inputs: Inputs, seeds: Sequence[int], parameters: Weights | None = None, *, inner: bool = False
     ) -> Tensor:
-        """The same for a stack. The inputs, the parameters and the result have a first dimension for its episodes."""
+        """Runs a stack of episodes. The inputs, the parameters and the result have a leading episode dimension.
+
+        The episodes share one pass, as one batch or under `vmap`, where the backbone allows it. Otherwise they run in a
+        loop.
+        """
         large = self.independent and tensors(inputs)[0].shape[1] > _EVALUATION_CHUNK
         shared = len(seeds) > 1 and not large
         if shared and parameters is None and _is_foldable(self.backbone):
@@ -149,7 +154,7 @@ class Network:
                 return self._vmapped(inputs, seeds, parameters or {}, inner)
             except torch.OutOfMemoryError:
                 raise
-            except Exception as error:  # if the fault is the network's, the loop raises it again
+            except Exception as error:  # if `vmap` is not the cause, the loop raises it again
                 self.batching.together, cause = False, str(error).partition("\n")[0][:150]
             looped = self.each(inputs, seeds, parameters, inner=inner)
             remark(f"The backbone takes one episode at a time, since it cannot be batched: {cause}")
@@ -210,11 +215,11 @@ class Network:
         }
 
     def _using(self, parameters: Weights | None) -> AbstractContextManager[object]:
-        """What `functional_call` does, as a context that a recomputation can enter too."""
+        """Swaps in `parameters` as `functional_call` does, as a context that recomputation can enter too."""
         return _reparametrize_module(self.backbone, dict(parameters), True) if parameters else nullcontext()
 
     def _forward(self, inputs: Inputs) -> Tensor:
-        copies = mapped(Tensor.clone, inputs)  # which it may change
+        copies = mapped(Tensor.clone, inputs)  # the backbone may change its inputs in place
         arguments = self.backbone, copies, takes_unpacked(self.backbone, inputs), self.flat
         if self.compiler is None:
             return embed(*arguments).to(self.dtype)
@@ -223,9 +228,12 @@ class Network:
 
 
 def detect_input_mixing(network: Network, episode: Episode, step: int) -> Network:
-    """`network`, told whether it mixes its inputs. The answer is kept for as long as the weights stay."""
+    """Returns `network` with `mixes_inputs` set. The answer is cached until the weights change.
+
+    It compares the output of one sample among other samples with its output among copies of itself.
+    """
     weights = [weight for weight in network.backbone.parameters() if not weight.is_inference()]
-    # Sharded workers must all decide alike whether to make these passes.
+    # Under sharding, all ranks must agree on whether to make these passes.
     version = id(network.backbone), step, 0 if network.sharded else sum(weight._version for weight in weights)
     cached = network.batching.mixing
     if cached is not None and cached[0] == version:
@@ -251,13 +259,17 @@ def detect_input_mixing(network: Network, episode: Episode, step: int) -> Networ
 
 
 def _mixing_tolerance(network: Network) -> float:
-    """Above rounding, which may depend on the other rows where experts group them."""
+    """Returns a bound above rounding, which can depend on the other rows, as in a mixture of experts."""
     low_precision = network.mixed or network.traits.mixed_types
     return 1000 * _MIXING_TOLERANCE if low_precision else _MIXING_TOLERANCE
 
 
 def embed(backbone: nn.Module, inputs: Inputs, unpack: bool, flat: bool = True) -> Tensor:
-    """One row for each sample. Unless it is to be `flat`, a row keeps the shape that the backbone gave it."""
+    """Calls the backbone, and returns one row of features for each sample.
+
+    With `unpack`, the parts of `inputs` are separate arguments. Without `flat`, a row keeps the shape that the backbone
+    gave it.
+    """
     if not unpack:
         outputs = backbone(inputs)
     else:
@@ -281,6 +293,7 @@ def _inputs_by_name(backbone: nn.Module, inputs: Inputs, unpack: bool) -> Mappin
 
 
 def _select_features(backbone: nn.Module, outputs: Mapping[str, Any], inputs: Mapping[Any, Any], flat: bool) -> Any:
+    """Returns the features in a Hugging Face output. Hidden states are averaged over the unmasked positions."""
     name = next((name for name in _FEATURES if outputs.get(name) is not None), None)
     if name is None:
         return outputs
@@ -304,12 +317,12 @@ def _select_features(backbone: nn.Module, outputs: Mapping[str, Any], inputs: Ma
 
 
 def _output_mask(backbone: nn.Module, mask: Tensor, length: int) -> Tensor:
-    """By the model's own rule, where the outputs have other positions than the inputs."""
+    """Returns the attention mask for outputs whose positions differ from the inputs', by the model's own rule."""
     for layer in backbone.modules() if mask.ndim == 2 else ():
-        if hasattr(type(layer), "_get_feat_extract_output_lengths"):  # frames of sound
+        if hasattr(type(layer), "_get_feat_extract_output_lengths"):  # an audio model, whose positions are frames
             frames = cast(Any, layer)._get_feat_extract_output_lengths(mask.sum(1).long())
             return torch.arange(length, device=mask.device) < frames[:, None]
-        if hasattr(type(layer), "active_peft_config"):  # a learnt prompt stands before the text
+        if hasattr(type(layer), "active_peft_config"):  # prompt tuning puts virtual tokens before the text
             prompt = getattr(layer.active_peft_config, "num_virtual_tokens", None)
             if prompt == length - mask.shape[1]:
                 return F.pad(mask, (prompt, 0))
@@ -322,16 +335,16 @@ def _output_mask(backbone: nn.Module, mask: Tensor, length: int) -> Tensor:
 
 
 def warn_of_other_pooling(backbone: nn.Module) -> None:
-    """For a plain model whose features, as `embed` takes them, are not those that its makers use."""
+    """Warns if `embed` takes other features from a transformers or timm model than its authors use."""
     config, class_name = vars(backbone).get("config"), type(backbone).__name__
-    if getattr(config, "name_or_path", ""):  # of transformers, and loaded from somewhere
+    if getattr(config, "name_or_path", ""):  # a pretrained transformers model
         if hasattr(getattr(backbone, "pooler", None), "dense"):
             features = "its `pooler_output`, which serves a pretraining task or is not trained at all"
         elif "Classification" in class_name:
             features = "its class scores"
         else:
             return
-    elif "pretrained_cfg" in vars(backbone) and vars(backbone).get("num_classes"):  # of timm
+    elif "pretrained_cfg" in vars(backbone) and vars(backbone).get("num_classes"):  # a timm model
         features = "its class scores"
     else:
         return
@@ -342,7 +355,7 @@ def warn_of_other_pooling(backbone: nn.Module) -> None:
 
 
 def load_weights(backbone: nn.Module, path: str) -> None:
-    """Loads a state dict, or the backbone of a checkpoint. Entries for a removed classifier are passed over."""
+    """Loads a state dict, or the backbone in a checkpoint. Surplus entries, such as a classifier's, are ignored."""
     file = Path(path).expanduser()
     if file.is_dir():
         raise BilevelError(f"{path} is a folder. If it is a sharded checkpoint, use `bilevel-lightning merge` first.")

@@ -1,4 +1,4 @@
-"""A stream of episodes."""
+"""The data module that draws few-shot episodes from sampler functions."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -32,8 +32,12 @@ class _EmbedsOnce(Protocol):
 
 
 class _EpisodeSource(Source):
+    """A source of episodes, each drawn with a seed of its own.
+
+    With `stacks` it loads them as `Stack`s. Otherwise it loads each episode as it was drawn, paired with its seed.
+    """
+
     def __init__(self, sampler: EpisodeFunction, stacks: bool) -> None:
-        """Without `stacks` it gives each episode as it was drawn, with its seed."""
         self._sampler, self._stacks = sampler, stacks
 
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
@@ -42,7 +46,7 @@ class _EpisodeSource(Source):
 
     def load(self, keys: np.ndarray, seed: int) -> list[Any]:
         sampler, episodes, uniform = self._sampler, [], []
-        # A subclass with a `__call__` of its own is taken at its word.
+        # If a subclass overrides `__call__`, that is called in place of `raw` and `finish`.
         default_call = self._stacks and type(sampler).__call__ is StagedSampler.__call__
         staged = sampler if default_call and isinstance(sampler, StagedSampler) else None
         with forked_generators():
@@ -59,9 +63,9 @@ class _EpisodeSource(Source):
 
 
 class EpisodicData(StepData):
-    """Gives an `EpisodicModule` its episodes, from functions that map a NumPy generator to an `Episode`.
+    """The data module for an `EpisodicModule`, built from functions that map a NumPy generator to an `Episode`.
 
-    Choose it for few-shot data of your own kind. Images and texts have ready ones in `bilevel_tasks`.
+    Choose it for few-shot data of your own kind. Data modules for images and texts are in `bilevel_tasks`.
 
     The global generators are seeded for each episode too. Validation and test episodes are the same
     in every run, whatever the seed.
@@ -71,11 +75,11 @@ class EpisodicData(StepData):
         val: Draws a validation episode. The default is no validation. A list or a dict of several samplers gives scores
             such as `val/NAME/accuracy` for each, and their mean.
         test: Draws a test episode. It may be several samplers too.
-        val_episodes: The episodes in each validation. More make its score less noisy.
-        test_episodes: The episodes in the test. More narrow its interval.
+        val_episodes: The number of episodes in each validation. More make its score less noisy.
+        test_episodes: The number of episodes in the test. More narrow its confidence interval.
         seed: The seed of the training episodes. The default is that of `seed_everything`, or 0.
-        num_workers: Loader processes for each worker. `None` is up to 4 on a GPU and none on a CPU. It is not the
-            default, since each process would repeat the episodes of a sampler that keeps a state of its own.
+        num_workers: The number of loader processes for each rank. `None` is up to 4 on a GPU and none on a CPU. That
+            is not the default, since each process would repeat the episodes of a sampler that keeps its own state.
         steps_per_epoch: The steps that Lightning counts as an epoch. It does not change the episodes.
 
     Examples:
@@ -136,7 +140,7 @@ class EpisodicData(StepData):
     def val_dataloader(self) -> Any:
         absent = self.samplers[sets_of("val", self.samplers)[0]] is None
         if absent and self.trainer is not None and self.trainer.state.fn == "fit":
-            warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")  # here it is meant
+            warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")  # no validation is wanted
             return []
         return self._loaders("val", self.val_episodes)
 
@@ -150,7 +154,7 @@ class EpisodicData(StepData):
         )
 
     def _evaluation_source(self, key: str, count: int) -> _EpisodeSource:
-        """Numbers stand for the inputs where each needs to be embedded only once."""
+        """Returns the source of an evaluation set. If its features can be cached, the episodes hold indices."""
         sampler, source = self.samplers[key], self._source(key)
         module = None if self.trainer is None else self.trainer.lightning_module
         self.feature_caches.pop(key, None)

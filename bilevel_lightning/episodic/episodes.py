@@ -1,7 +1,4 @@
-"""One few-shot problem, and the functions that draw them.
-
-Any integer labels as the classes 0, 1, 2 and so on.
-"""
+"""Few-shot episodes: their type, the samplers that draw them, and the encoding of their labels as 0, 1, 2, …."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -20,11 +17,11 @@ _MAX_COLUMNS = 2**16
 
 
 class Episode(NamedTuple):
-    """One few-shot problem: examples to learn from (the support), and others to be judged on (the queries).
+    """One few-shot problem: examples to adapt to (the support), and examples to evaluate on (the queries).
 
     The inputs are a tensor, or a dict, a tuple or an object that holds tensors, with one row for each sample. The
     backbone gets their parts as arguments if its `forward` takes them, and otherwise the whole. If the support and the
-    queries differ in length, a head runs the backbone on each apart. Under sharding, pad them.
+    queries differ in length, a head method runs the backbone on each separately. Under sharding, pad them.
 
     Floating-point targets are regressed, and integers are class labels, flat or in a column:
 
@@ -73,13 +70,22 @@ class StagedSampler(ABC):
 
     @abstractmethod
     def raw(self, rng: np.random.Generator) -> Episode:
-        """On the host. The inputs are tensors, such as images as bytes, of one shape in the support and the queries."""
+        """Draws an episode on the host.
+
+        Its inputs are tensors, such as images as bytes, whose samples have the same shape in the support and the
+        queries.
+        """
 
     @abstractmethod
     def finish(self, inputs: Tensor, uniform: Tensor) -> Inputs:
-        """Each input's result must depend only on itself and on its row of `uniform`, which is in [0, 1)."""
+        """Returns the inputs as the backbone takes them.
+
+        The result for each input must depend only on that input and on its row of `uniform`, whose values are in [0,
+        1).
+        """
 
     def uniform(self, episode: Episode) -> Tensor:
+        """Draws the random numbers for `finish`, one row for each sample."""
         return torch.rand(len(episode.support_targets) + len(episode.query_targets), self.draws, dtype=torch.float32)
 
     def __call__(self, rng: np.random.Generator) -> Episode:
@@ -108,14 +114,14 @@ class IndexedSampler(ABC):
 
     @abstractmethod
     def indices(self, rng: np.random.Generator) -> Episode:
-        """An episode that has, in the place of each input, its number in the set."""
+        """Draws an episode that holds, in place of each input, its index in the set."""
 
     @abstractmethod
     def inputs(self, indices: Tensor) -> Inputs:
-        """The inputs with these numbers. They must be the same at each call."""
+        """Returns the inputs at these indices. They must be the same at each call."""
 
     def batches(self, indices: Tensor) -> Sequence[Tensor]:
-        """Divides numbers into those that are embedded together."""
+        """Splits the indices into the batches that are embedded together."""
         return indices.split(32)
 
     def __call__(self, rng: np.random.Generator) -> Episode:
@@ -143,6 +149,7 @@ class HasPicture(Protocol):
 
 
 def validate_episode(episode: Any) -> Episode:
+    """Returns a sampler's result as an `Episode`, or raises a `BilevelError` if it is not one."""
     parts = episode if isinstance(episode, tuple | list) else [episode]
     if len(parts) == 4 and isinstance(parts[1], Tensor) and isinstance(parts[3], Tensor):
         sizes, structures = (
@@ -159,7 +166,7 @@ def validate_episode(episode: Any) -> Episode:
 
 
 def _row_counts(part: Inputs) -> set[int]:
-    """0 stands for what has no rows. Numbers or texts in a list would be rows that cannot be selected."""
+    """Returns the leaves' numbers of rows. 0 marks data whose rows cannot be selected, such as a list of strings."""
     listed = (item for node in nodes_of(part) if isinstance(node, list) for item in node)
     if any(item is not None and is_setting(item) for item in listed):
         return {0}
@@ -168,12 +175,13 @@ def _row_counts(part: Inputs) -> set[int]:
 
 
 class EncodedEpisode(NamedTuple):
-    """An episode without its ignored samples.
+    """An episode whose classes are counted from 0, without its ignored samples.
 
     Attributes:
-        labels: The label of each class, ascending. Targets that are no single class for each sample have none.
+        labels: The original label of each class, in ascending order. It is empty unless each sample has one class
+            label.
         column: Whether the labels came as a column.
-        untaught: Those of the labels that only queries have.
+        unsupported: The labels that occur only among the queries.
     """
 
     episode: Episode
@@ -183,11 +191,12 @@ class EncodedEpisode(NamedTuple):
 
     @property
     def width(self) -> int:
+        """The number of classes, or of target values for each sample."""
         return len(self.labels) or self.episode.support_targets[0].numel()
 
 
 def encode_labels(episode: Episode) -> EncodedEpisode:
-    """Without query targets, all queries stay."""
+    """Counts an episode's classes from 0, and drops its ignored samples. Without query targets, all queries stay."""
     support, targets, query, query_targets = episode
     if targets.is_floating_point() or targets.numel() != len(targets):
         return EncodedEpisode(episode)
@@ -226,6 +235,7 @@ def encode_labels(episode: Episode) -> EncodedEpisode:
 
 
 def require_support(labels: tuple[int, ...], unsupported: tuple[int, ...]) -> None:
+    """Raises a `BilevelError` if a query's class has no support example."""
     if unsupported:
         supported = [label for label in labels if label not in unsupported]
         raise BilevelError(
@@ -235,7 +245,7 @@ def require_support(labels: tuple[int, ...], unsupported: tuple[int, ...]) -> No
 
 
 def scores_by_label(scores: Tensor, labels: tuple[int, ...]) -> Tensor:
-    """Column c scores the label c, where the labels allow that. A label with no support scores −∞."""
+    """Moves the score of the label c to column c, if the labels allow it. A label without support scores −∞."""
     if len(labels) > 1 and scores.ndim > 2:
         scores = scores.flatten(1)
     if not labels or labels[0] < 0 or not len(labels) <= labels[-1] < _MAX_COLUMNS:

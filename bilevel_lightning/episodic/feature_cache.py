@@ -1,4 +1,4 @@
-"""The inputs of an evaluation's episodes, each embedded once, and by one worker."""
+"""A cache of features for evaluation, so that each input is embedded once, and by one rank."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,10 +16,11 @@ from .inputs import mapped
 
 @dataclass
 class FeatureCache:
-    """
+    """The features of all inputs that the episodes of one evaluation set use.
+
     Attributes:
-        indices: All that the episodes have, ascending.
-        features: Of the present evaluation.
+        indices: The sampler's indices of those inputs, in ascending order.
+        features: The features under the weights of the current evaluation.
     """
 
     sampler: IndexedSampler
@@ -27,7 +28,7 @@ class FeatureCache:
     features: "FeatureTable | None" = None
 
     def embed(self, network: Network, convert: Callable[[Tensor], Tensor], placement: Placement, step: int) -> None:
-        """A collective call. Every worker makes as many passes, as sharding needs."""
+        """Fills the cache. It is a collective call, in which all ranks make equally many passes, as sharding needs."""
         batches, workers, embedded = list(self.sampler.batches(self.indices)), placement.workers, []
         probe = mapped(convert, self.sampler.inputs(batches[0][:6]))
         if detect_input_mixing(network, Episode(probe, self.indices, probe, self.indices), step).mixes_inputs:
@@ -45,11 +46,14 @@ class FeatureCache:
         self.features = FeatureTable(convert(self.indices), convert(torch.cat(parts)[torch.cat(indices).argsort()]))
 
     def as_network(self, network: Network) -> Network:
+        """Returns `network` with a lookup in the cache as its backbone."""
         assert self.features is not None
         return replace(network, backbone=self.features, mixed=None, sharded=False, batching=Batching())
 
 
 class FeatureTable(nn.Module):
+    """A stand-in for the backbone, which maps indices to cached features."""
+
     def __init__(self, indices: Tensor, rows: Tensor) -> None:
         super().__init__()
         self.indices, self.rows = indices, rows

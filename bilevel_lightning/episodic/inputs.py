@@ -1,4 +1,4 @@
-"""What goes into a backbone: tensors, and trees of them."""
+"""Operations on a backbone's inputs, which are tensors or nested containers of tensors."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from ..core.trees import leaves, map_leaves, rebuilt_with
 
 Inputs = Any
-"""A tensor, or a tree of tensors, each with one row for each sample. Settings such as flags may stand beside them."""
+"""A tensor, or a tree of tensors, each with one row for each sample. It may also hold settings such as flags."""
 
 
 def mapped(function: Callable[..., object], first: Inputs, *others: Inputs) -> Inputs:
-    """`function` on the tensors that stand in the same place. Any mapping becomes a dict."""
+    """Applies `function` to corresponding tensors of the inputs. Any mapping becomes a dict."""
 
     def on_tensors(leaf: object, *more: object) -> object:
         return function(leaf, *more) if isinstance(leaf, Tensor) else leaf
@@ -31,24 +31,25 @@ def tensors(inputs: Inputs) -> list[Tensor]:
 
 
 def with_tensors(inputs: Inputs, replacements: Sequence[Tensor]) -> Inputs:
-    """The inverse of `tensors`."""
+    """Returns `inputs` with its tensors replaced, in the order of `tensors`."""
     remaining = iter(replacements)
     return mapped(lambda _: next(remaining), inputs)
 
 
 def describe_leaves(inputs: Inputs, describe: Callable[[Any], object]) -> Inputs:
-    """Plain lists and dicts, which can be compared and printed, with a description of each leaf."""
+    """Returns plain lists and dicts, which can be compared and printed, with a description of each leaf."""
     return map_leaves(
         describe, inputs, rebuild=lambda node, parts: [*parts.values()] if isinstance(node, list | tuple) else parts
     )
 
 
 def is_setting(leaf: object) -> bool:
+    """Returns whether a leaf is a plain value that holds for all samples, such as a flag."""
     return leaf is None or isinstance(leaf, bool | int | float | str)
 
 
 def shapes(inputs: Inputs, skip: int = 0) -> Inputs:
-    """Without the first `skip` dimensions. A setting stands as it is."""
+    """Returns the tensors' shapes without their first `skip` dimensions. Settings are kept as they are."""
 
     def describe(leaf: object) -> object:
         if isinstance(leaf, Tensor):
@@ -59,11 +60,12 @@ def shapes(inputs: Inputs, skip: int = 0) -> Inputs:
 
 
 def rows(inputs: Inputs, index: Any) -> Inputs:
+    """Indexes every tensor of `inputs`."""
     return mapped(lambda part: part[index], inputs)
 
 
 def takes_unpacked(backbone: nn.Module, inputs: Inputs) -> bool:
-    """Whether `forward` takes a dict's or a tuple's parts as arguments of their own, and not the whole as one."""
+    """Returns whether `forward` takes the parts of a dict or a tuple as separate arguments."""
     if isinstance(inputs, Tensor):
         return False
     signature = inspect.signature(backbone.forward)
@@ -75,5 +77,5 @@ def takes_unpacked(backbone: nn.Module, inputs: Inputs) -> bool:
 
 
 def append_row(batch: Inputs, inputs: Inputs, row: int) -> Inputs:
-    """`company`, and after it one row of `inputs`."""
+    """Returns `batch` followed by one row of `inputs`."""
     return mapped(lambda others, part: torch.cat([others, part[row : row + 1]]), batch, inputs)

@@ -43,20 +43,21 @@ class EpisodicModule(SolverModule):
     query's prediction does not depend on the other queries. The paper's theorem does not cover episodes, since no lower
     variable is carried from step to step.
 
-    Of a Hugging Face output, the first of `image_embeds`, `text_embeds`, `pooler_output`, `logits` and
-    `last_hidden_state` counts, the last as its mean over the unmasked positions. A backbone that mixes its inputs even
-    in evaluation mode sees each query alone beside the support.
+    The features of a Hugging Face output are the first that it has of `image_embeds`, `text_embeds`, `pooler_output`,
+    `logits` and `last_hidden_state`. The last is averaged over the unmasked positions. If a backbone lets the samples
+    of a batch influence each other even in evaluation mode, it gets one query at a time, in a batch with the support.
 
     On a GPU, or with a `micro_batch` that you give, the episodes of a micro-batch share each pass through the backbone.
     Each keeps its own batch statistics and dropout masks, so the run is the same to rounding. A GPU's default is up to
     16 episodes, as many as keep their activations in a quarter of its memory. A network that `vmap` cannot take runs
-    one episode at a time, and the run says why. That is one that you have compiled, has activation checkpoints,
-    reads a value to choose its path, or draws random numbers other than by dropout layers.
+    one episode at a time, and the run says why. This happens if you have compiled the network, or if it has activation
+    checkpoints, branches on a tensor's value, or draws random numbers outside dropout layers.
 
-    A backbone whose attribute `takes_episodes_as_one_batch` is true needs no `vmap` under a head method. That promises
-    that it draws no random numbers, and that its rows meet only in torch's batch norm. The bundled ones have it.
+    A backbone whose attribute `takes_episodes_as_one_batch` is true needs no `vmap` under a head method. The
+    attribute promises that the backbone draws no random numbers, and that its samples interact only in torch's batch
+    norm. The bundled backbones have it.
 
-    Any method takes a torch optimizer, through a solver with `period=1` and a `TorchOptimizer` as its `mirror`.
+    To train any method with a torch optimizer, give the solver `period=1` and a `TorchOptimizer` as its `mirror`.
 
     Args:
         backbone: Maps a batch of inputs to one row of features for each, or to a Hugging Face output.
@@ -112,19 +113,19 @@ class EpisodicModule(SolverModule):
         self._bl_batching = Batching()
 
     def lower_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """The mean loss of one episode's support, without the method's penalty.
+        """Returns the mean loss of one episode's support, without the method's penalty.
 
-        The default is cross-entropy with the same weight for each class, or the squared error for
-        floating-point targets. `outputs` has one row for each sample.
+        The default is cross-entropy with the same weight for each class, or the squared error for floating-point
+        targets. `outputs` has one row for each sample.
         """
         return episode_loss(partial(support_loss, squared=self.method.squared), outputs, targets)
 
     def upper_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """The mean loss of one episode's queries. The default is cross-entropy or the squared error."""
+        """Returns the mean loss of one episode's queries. The default is cross-entropy or the squared error."""
         return episode_loss(query_loss, outputs, targets)
 
     def forward(self, support_inputs: Inputs, support_targets: Tensor, query_inputs: Inputs) -> Tensor:
-        """The queries' class scores or regressed values after adapting to the support, as in a test.
+        """Adapts to the support as a test does, and returns the queries' class scores or regressed values.
 
         Column c scores the label c. If a label is negative or above 65,535, the columns follow the sorted labels.
         Without a head, the outputs keep the backbone's own shape.
@@ -135,7 +136,7 @@ class EpisodicModule(SolverModule):
             return scores_by_label(self.method.predict(problem)[0], problem.labels)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        """For `Trainer.predict`, on a loader with `batch_size=None` whose entries are episodes."""
+        """Predicts one episode for `Trainer.predict`, whose loader must have `batch_size=None`."""
         if not isinstance(batch, list | tuple) or len(batch) not in (3, 4):
             raise BilevelError(
                 "`predict` takes one episode at a time: support inputs, support targets and query inputs. Give it a "
@@ -144,7 +145,7 @@ class EpisodicModule(SolverModule):
         return self(*batch[:3])
 
     def adapt(self, support_inputs: Inputs, support_targets: Tensor) -> nn.Module:
-        """A plain module that maps queries to what `forward` gives for them. `torch.export` accepts it."""
+        """Returns a plain module that maps queries to what `forward` gives for them. `torch.export` accepts it."""
         if (obstacle := self.why_not_adapt()) is not None:
             raise BilevelError(f"{obstacle}. Call the module itself with the support and the queries.")
         objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
@@ -162,7 +163,7 @@ class EpisodicModule(SolverModule):
         return self.method.shardable
 
     def why_not_adapt(self) -> str | None:
-        """What keeps `adapt` from giving a module of its own."""
+        """Returns the reason why `adapt` cannot be used, or `None` if it can."""
         if self.transductive:
             return "A transductive module adapts to its queries too"
         if self._bl_shards is not None:
@@ -235,7 +236,10 @@ class EpisodicModule(SolverModule):
 
     @property
     def micro_batch(self) -> int:
-        """Under sharding it is 1, so that all workers make the same passes whatever their episodes' shapes."""
+        """The most episodes that a rank takes in one pass.
+
+        Under sharding it is 1, so that all ranks make the same passes whatever the shapes of their episodes.
+        """
         if self._bl_shards is not None:
             return 1
         return fixed_micro_batch(self.solver) or (CPU_MICRO_BATCH if self.device.type == "cpu" else GPU_MICRO_BATCH)

@@ -1,4 +1,4 @@
-"""A stream of episodes as the engine takes it."""
+"""The engine's `Objective` for few-shot episodes: their hypergradient in training, and their scores in evaluation."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -36,11 +36,12 @@ class EpisodicObjective:
     """The `Objective` in which each episode has a lower problem of its own.
 
     Attributes:
+        factory: Turns stacks of episodes into the problems that the method takes.
         mixed: The type that passes autocast to, if any.
-        transductive: As in `EpisodicModule`.
-        step: Of the run.
-        catalogues: Of the evaluations whose episodes have numbers in the place of inputs.
-        compiler: For the training passes, if they can be compiled.
+        transductive: Whether evaluation uses the batch statistics of each episode.
+        step: The number of steps that the run has taken.
+        feature_caches: The caches of the evaluation sets whose episodes hold indices in place of inputs.
+        compiler: Runs the training passes, if they can be compiled.
     """
 
     layers: nn.Module
@@ -82,7 +83,7 @@ class EpisodicObjective:
 
         def accumulate(problem: StackProblem, hypergradient: Tensor, sums: Tensor, counted: bool, last: bool) -> None:
             result = method.differentiate(problem)
-            with buffers.scratch():  # other libraries' checkpoints run layers again in there
+            with buffers.scratch():  # other libraries' activation checkpoints rerun layers in this call
                 variables.add_gradient(
                     result.surrogate * (counted * loss_scale / rank_batch.total), [hypergradient], last=last
                 )
@@ -101,7 +102,8 @@ class EpisodicObjective:
             if to_be_summed and loss_scale == 1:
                 variables.sum_early(hypergradient, reduce)
             for index, (episodes, weight) in enumerate(rank_batch):
-                # The last pass of any worker, so that no other call comes between those of its backward pass.
+                # Only the last pass of the busiest rank starts the all-reduce early, so that no other collective
+                # comes between those of its backward pass.
                 remaining = (
                     sum(len(stack.info.seeds) for stack in episodes) if index + 1 == rank_batch.most_parts else math.inf
                 )
@@ -119,12 +121,12 @@ class EpisodicObjective:
         )
 
     def may_halve(self, batch: StepBatch) -> bool:
-        """Each episode is seeded and normalised alone."""
+        """Returns whether a micro-batch has several episodes, each of which is seeded and normalised alone."""
         return any(len(keys) > 1 for keys in batch.shares["episodes"].parts)
 
     @contextmanager
     def test_network(self) -> Iterator[Network]:
-        """In evaluation mode. The layers' own modes come back afterwards."""
+        """Yields the network in evaluation mode, and restores the layers' modes afterwards."""
         with evaluating(self.placement.device), modes_kept(self.layers):
             self.layers.eval()
             for layer in self.backbone.modules() if self.transductive else ():
@@ -136,7 +138,7 @@ class EpisodicObjective:
                 yield self.network(traits, buffers, independent=not self.transductive)
 
     def problem_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> StackProblem:
-        """Of one episode whose queries have no targets."""
+        """Returns the problem of one episode whose queries have no targets."""
         support, targets, query = mapped(self.factory.convert, (support, targets, query))
         return next(
             self._test_problems(network, stack_episodes([(Episode(support, targets, query, targets[:0]), 0)]), "test")
@@ -159,13 +161,15 @@ class EpisodicObjective:
                 else:
                     problems = self.factory.problems(cache.as_network(network), episodes, 0)
                 for problem in problems:
-                    with self.metrics.notes.recording(0):  # what the lower loss logs is of no query
+                    with self.metrics.notes.recording(
+                        0
+                    ):  # values that the lower loss logs are not scores of the queries
                         predictions = self.factory.method.predict(problem)
                     if weight:
                         self._add_scores(problem, predictions)
 
     def _add_scores(self, problem: StackProblem, predictions: Tensor) -> None:
-        """Each score's count, sum and sum of squares."""
+        """Adds the count, the sum and the sum of squares of each score to the metrics."""
         for index, (outputs, targets) in enumerate(zip(predictions, problem.query_targets, strict=True)):
             with self.metrics.notes.recording(1):
                 scores = {"upper_loss": problem.upper_loss_of(index)(outputs[None], targets[None]).double().reshape(())}
@@ -177,6 +181,7 @@ class EpisodicObjective:
                 self.metrics.add(name, torch.stack([torch.ones_like(value), value, value**2]))
 
     def scores(self, totals: dict[str, Tensor], part: str) -> dict[str, float]:
+        """Returns the mean of each score over the episodes, and the half-width of its 95% confidence interval."""
         scores = {f"{part}/episodes": float(totals["upper_loss"][0]), f"{part}/transductive": float(self.transductive)}
         for name in sorted(totals, reverse=True):
             count, total, squares = totals[name].tolist()

@@ -14,7 +14,7 @@ _RIGHT, _WRONG = "#0072B2", "#D55E00"
 
 
 def draw_episode(episode: Episode, outputs: Tensor, names: Sequence[str]) -> Figure | None:
-    """Classified images, or a regression in one variable. Other episodes have no picture."""
+    """Returns a figure of classified images or of a regression in one variable, or `None` for other episodes."""
     inputs, targets = episode.support_inputs, episode.support_targets
     if not isinstance(inputs, Tensor):
         return None

@@ -1,4 +1,4 @@
-"""A micro-batch's stacks as the tasks that a method takes, with the user's losses."""
+"""The conversion of a micro-batch's stacks into the problems that a method takes, with the module's losses."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ from .methods.losses import Loss, SummedLoss, has_array_targets, query_loss, sup
 
 
 class EpisodeLosses(NamedTuple):
-    """Each maps one episode's outputs and targets to a mean. A custom one is the user's own."""
+    """The module's losses, each a mean over one episode's samples, and whether the user has overridden them."""
 
     lower: Loss
     upper: Loss
@@ -35,12 +35,13 @@ class EpisodeLosses(NamedTuple):
 
 @dataclass
 class StackProblemFactory:
-    """
+    """The builder of `StackProblem`s, which also decides how many episodes each one holds.
+
     Attributes:
-        convert: Takes a tensor to the parameters' device and type.
-        samplers: By their part, such as "train" or "val/NAME", for those that finish their inputs on the device.
-        memory: The bytes that a task's activations may take. Without it a stack stays whole.
-        halved: Whether a task takes half of the episodes that it would.
+        convert: Moves a tensor to the parameters' device and type.
+        samplers: The samplers by their part, such as "train" or "val/NAME". A `StagedSampler` finishes its inputs here.
+        memory: The bytes that a problem's activations may take. With `None`, memory does not limit a problem's size.
+        halved: Whether a problem takes half as many episodes as usual, after the memory has run out.
     """
 
     method: Method
@@ -53,6 +54,7 @@ class StackProblemFactory:
     halved: bool = False
 
     def finished(self, stacks: Sequence[Stack], part: str) -> Iterator[Stack]:
+        """Yields the stacks, with the inputs of a `StagedSampler` finished on the device."""
         for stack in stacks:
             if stack.uniform is not None:
                 reseed(stack.info.seeds[0], stack.uniform.device)
@@ -63,23 +65,24 @@ class StackProblemFactory:
             yield stack
 
     def problems(self, network: Network, stacks: Sequence[Stack], seed: int) -> Iterator[StackProblem]:
+        """Yields the problems of these stacks. `seed` is that of the Krylov probes."""
         for stack in self.finished(stacks, "train"):
             count = min(self._episodes_per_problem(network, stack), len(stack.info.seeds))
             for substack in stack.split(-(-count // 2) if self.halved else count):
                 yield self._build(network, substack, seed)
 
     def _episodes_per_problem(self, network: Network, stack: Stack) -> int:
-        """How many of a stack's episodes make one task."""
         method, labels = self.method, stack.info.labels
         if len(labels) == 1 or network.mixes_inputs:
             return 1
-        if not method.batched:  # ours can, where that saves passes and the same outputs count in all episodes
+        if not method.batched:
+            # The bundled ones can be batched, if that saves passes and all episodes score the same outputs.
             bundled = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
             if not (bundled and network.batching.together and (method.uses_head or len(set(labels)) == 1)):
                 return 1
         if self.memory is None:
             return len(labels)
-        with self.loss_logger.recording(0):  # a pass that only measures
+        with self.loss_logger.recording(0):  # this pass only measures memory
             return episodes_that_fit(method, self._build(network, stack.split(1)[0], 0), self.memory)
 
     def _build(self, network: Network, stack: Stack, seed: int) -> StackProblem:
@@ -116,7 +119,10 @@ class StackProblemFactory:
         return problem
 
     def _without_head(self, network: Network, stack: Stack) -> tuple[Episode, int, tuple[int, ...]]:
-        """Without a head: the episodes, a sample's outputs, and the labels that those score, if they do."""
+        """Returns the episodes, the number of outputs for each sample, and the labels that those outputs score.
+
+        The labels are empty if the outputs are not class scores.
+        """
         (support, targets, query, query_targets), info = stack.episodes, stack.info
         with torch.no_grad():
             width = network(rows(support, 0), info.seeds[0], inner=True)[0].numel()
@@ -139,7 +145,10 @@ class StackProblemFactory:
         return Episode(support, targets, query, query_targets), width, tuple(columns) if labels_are_columns else ()
 
     def _check_array_targets(self, problem: StackProblem) -> None:
-        """Under a head, integer targets with several numbers for each sample get one output for each number."""
+        """Refuses several integer targets for each sample under a head, unless custom losses can take them.
+
+        A head gives one output for each target value, which the default losses cannot read as class scores.
+        """
         targets, cause = problem.support_targets, ""
         if self.losses.custom_lower and self.losses.custom_upper:
             if not isinstance(self.method, HeadMethod):

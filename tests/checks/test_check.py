@@ -26,7 +26,7 @@ class WrongSlope(torch.autograd.Function):
 
 
 class WrongCurvature(torch.autograd.Function):
-    """What it keeps for its backward pass is outside the graph."""
+    """A tanh whose second derivative is wrong, since the slope that it saves is outside the graph."""
 
     @staticmethod
     def forward(context, inputs):

@@ -21,7 +21,7 @@ def network():
 
 
 def step(backbone, method, episodes=EPISODES, **projection):
-    """The module as it was, and the mean hypergradient in its backbone and then in its learnt step sizes."""
+    """Returns the initial parameters, and the mean hypergradient in the backbone and then in the learnt step sizes."""
     sizes = {"large_batch": len(episodes), "period": 1, "micro_batch": len(episodes)}
     solver = bl.AdaVSPAG(upper_lr=1.0, mirror=bl.Euclidean(), projection=bl.Projection(**projection), **sizes)
     model, queue = bl.EpisodicModule(backbone, method, solver), list(episodes)
@@ -104,7 +104,7 @@ class Whole(Named):
 
 
 def as_tuples(rng):
-    return bl.Episode(*(tuple(own.values()) if isinstance(own, dict) else own for own in named_blobs(rng)))
+    return bl.Episode(*(tuple(part.values()) if isinstance(part, dict) else part for part in named_blobs(rng)))
 
 
 @pytest.mark.parametrize("method", [bl.LogisticHead, bl.MAML, bl.IMAML])
@@ -123,8 +123,8 @@ def texts(rng):
     tokens, targets = torch.randint(1, 20, (6, 5)), torch.arange(2).repeat(3)
     mask = (torch.arange(5) < torch.randint(2, 5, (6, 1))).long()
     inputs = [
-        {"input_ids": tokens[own, :end], "attention_mask": mask[own, :end]}
-        for own, end in ((slice(2), 5), (slice(2, 6), 4))
+        {"input_ids": tokens[rows, :end], "attention_mask": mask[rows, :end]}
+        for rows, end in ((slice(2), 5), (slice(2, 6), 4))
     ]
     return bl.Episode(inputs[0], targets[:2], inputs[1], targets[2:])
 

@@ -1,4 +1,4 @@
-"""What comes out of a backbone is the user's: its shape, its pooling, and what `eval()` does to it."""
+"""Backbones with any output shape, with layers that mix a batch, and with layers that change in `eval()`."""
 
 import lightning
 import numpy as np
@@ -60,7 +60,7 @@ def test_without_a_head_no_shape_is_imposed(shape, written, float64):
 
 
 class Centred(nn.Linear):
-    """It mixes its batch without any layer that is known for that."""
+    """A layer whose samples influence each other, although it is no batch norm."""
 
     def forward(self, inputs):
         return super().forward(inputs - inputs.mean(0))
@@ -76,7 +76,7 @@ def test_queries_stay_apart_whatever_mixes_them(network, method, float64):
 
 
 class Merging(nn.Linear):
-    """In evaluation mode its update is part of its frozen weight."""
+    """A layer that merges its update into its frozen weight in evaluation mode, as some LoRA layers do."""
 
     def __init__(self):
         super().__init__(6, 3)

@@ -1,4 +1,4 @@
-"""A micro-batch's episodes in one pass give what a loop over them gives, in calls that do not grow with them."""
+"""One pass over a micro-batch's episodes equals a loop over them, and its kernel launches do not grow with them."""
 
 import logging
 import random
@@ -36,7 +36,7 @@ def pictures(rng, side=16):
 
 
 def smooth_cnn():
-    """With dropout on a tensor that is not contiguous, and on whole channels."""
+    """Returns a CNN with dropout on a tensor that is not contiguous, and on whole channels."""
     layers = (
         nn.Conv2d(1, 4, 3, 2, 1),
         nn.BatchNorm2d(4),
@@ -85,7 +85,7 @@ UNBATCHABLE = {
     "adds noise": lambda _, run, inputs: run(inputs + torch.randn_like(inputs)),
     "asks Python for chance": lambda _, run, inputs: run(inputs * random.random()),
     "has checkpoints": lambda _, run, inputs: checkpoint(run, inputs, use_reentrant=False),
-    "keeps a tensor": lambda own, run, inputs: run(setattr(own, "seen", inputs) or inputs),
+    "keeps a tensor": lambda module, run, inputs: run(setattr(module, "seen", inputs) or inputs),
 }
 
 

@@ -21,7 +21,7 @@ def backbone(outputs=4):
 
 
 def step_of(network, method, episodes, kind=bl.EpisodicModule, **projection):
-    """The mean hypergradient, read off one plain step of size 1. The weights are put back."""
+    """Returns the mean hypergradient, read off one gradient step of size 1, and restores the weights."""
     solver = bl.AdaVSPAG(
         upper_lr=1.0, mirror=bl.Euclidean(), large_batch=len(episodes), period=1, projection=bl.Projection(**projection)
     )
@@ -54,7 +54,7 @@ class OwnLoss(bl.EpisodicModule):
 
 
 def head_problem(network, episode, x, fit):
-    """x is the backbone's weights, then log scale and log penalty."""
+    """Returns the upper and the lower loss of a head. x is the backbone's weights, then log scale and log penalty."""
     support, query = (F.normalize(network(x[:-2], inputs)) for inputs in episode[::2])
     return (
         lambda w: F.cross_entropy(x[-2].exp() * query @ w.view(4, 3), episode.query_targets),

@@ -1,6 +1,6 @@
-"""Several episodes as one plain batch, for a backbone whose rows meet only in batch norm.
+"""Several episodes folded into one plain batch, for a backbone whose samples interact only in batch norm.
 
-It takes none of `vmap`'s copies, and compiles to one graph.
+This avoids the copies that `vmap` makes, and compiles to one graph.
 """
 
 from functools import partial
@@ -18,6 +18,7 @@ Normalised = tuple[Tensor, Tensor, Tensor]
 
 
 def folded_layers(episodes: int) -> Replacements:
+    """Returns the replacements under which batch norm treats a batch as this many episodes."""
     return {F.batch_norm: partial(_batch_norm, episodes)}
 
 
@@ -32,7 +33,7 @@ def _batch_norm(
     momentum: float = 0.1,
     eps: float = 1e-5,
 ) -> Tensor:
-    """Each episode has its own statistics. The running ones move by the mean of the episodes' moves."""
+    """Normalises each episode by its own statistics, and gives the running ones the mean of the episodes' updates."""
     if not training:
         return F.batch_norm(input, running_mean, running_var, weight, bias, training, momentum, eps)
     outputs, means, variances = normalised_by_episode(episodes, input, weight, bias, eps)
@@ -45,10 +46,11 @@ def _batch_norm(
 def normalised_by_episode(
     episodes: int, input: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float
 ) -> Normalised:
-    """Batch norm on a batch that holds so many episodes of one size, one after another."""
+    """Applies batch norm to each of the equally large episodes that follow each other in `input`."""
     if torch.compiler.is_compiling():
         return _in_plain_operations(episodes, input, weight, bias, eps)
-    # Group norm has no quick kernel for 16-bit inputs under float32 weights. Torch's own refuses a single value.
+    # Group norm has no quick kernel for 16-bit inputs under float32 weights. A single value for each channel
+    # goes to torch's batch norm too, which refuses it.
     one_by_one = torch.is_autocast_enabled(input.device.type) or input.numel() < 2 * episodes * input.shape[1]
     large_on_cpu = input.is_cpu and input.numel() >= _LARGE_EPISODE * episodes
     return (_one_by_one if one_by_one or large_on_cpu else _as_group_norm)(episodes, input, weight, bias, eps)
@@ -61,7 +63,7 @@ def _statistics_dtype(tensor: Tensor) -> torch.dtype:
 def _one_by_one(episodes: int, input: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float) -> Normalised:
     means, variances = input.new_zeros(2, episodes, input.shape[1], dtype=_statistics_dtype(input))
     rows = zip(input.chunk(episodes), means, variances, strict=True)
-    # `data`, since the rows share a version, and each call's change would spoil the earlier ones' graphs.
+    # The rows share a version counter, so without `data` each call's update would invalidate the earlier graphs.
     outputs = [
         F.batch_norm(part, mean.data, variance.data, weight, bias, True, 1.0, eps) for part, mean, variance in rows
     ]
@@ -69,11 +71,11 @@ def _one_by_one(episodes: int, input: Tensor, weight: Tensor | None, bias: Tenso
 
 
 def _as_group_norm(episodes: int, input: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float) -> Normalised:
-    """An episode's batch norm is a group norm with a group for each channel, which takes one call for all."""
+    """Normalises all episodes in one call: an episode's batch norm is a group norm with a group for each channel."""
     last, channels = input.movedim(1, -1), input.shape[1]
     count = input.numel() // (episodes * channels)
     rows = last.reshape(episodes, count, 1, channels).movedim(-1, 1)
-    # That layout is quicker on a CPU, but torch 2.9 crashes on its backward pass if only the weights need one.
+    # Channels-last is quicker on a CPU, but torch 2.9 crashes in its backward pass if only the weights need gradients.
     channels_last = rows.is_cpu and (rows.requires_grad or not torch.is_grad_enabled())
     rows = rows.contiguous(memory_format=torch.channels_last if channels_last else torch.contiguous_format)
     outputs, means, inverse_stds = torch.native_group_norm(rows, weight, bias, episodes, channels, count, channels, eps)
@@ -84,7 +86,7 @@ def _as_group_norm(episodes: int, input: Tensor, weight: Tensor | None, bias: Te
 def _in_plain_operations(
     episodes: int, input: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float
 ) -> Normalised:
-    """They fuse with the layers around them."""
+    """Normalises with reductions and elementwise operations, which the compiler fuses with adjacent layers."""
     last = input.movedim(1, -1)
     rows = last.reshape(episodes, -1, input.shape[1]).to(_statistics_dtype(input))
     variances, means = torch.var_mean(rows, 1, correction=0)

@@ -1,4 +1,4 @@
-"""How many episodes a GPU takes at once, when the solver does not say."""
+"""The number of episodes that a device takes in one pass, when the solver has no `micro_batch`."""
 
 from dataclasses import replace
 
@@ -12,7 +12,10 @@ CPU_MICRO_BATCH, GPU_MICRO_BATCH = 2, 16
 
 
 def episodes_that_fit(method: Method, problem: StackProblem, memory: int) -> int:
-    """From a task of one episode. The first call measures what a training pass keeps, and drops that pass."""
+    """Returns how many episodes like the one in `problem` fit their activations into `memory` bytes.
+
+    The first call measures the tensors that a training pass saves for backward, and discards that pass.
+    """
     batching, elements = problem.network.batching, sum(part.numel() for part in tensors(problem.stack[::2]))
     if batching.bytes_per_element is None:
         if not torch.is_grad_enabled():  # an evaluation before any training

@@ -1,4 +1,4 @@
-"""Episodes of one shape as single tensors, so that neither the device's calls nor its waits grow with them."""
+"""Stacks of equally shaped episodes, so that kernel launches and host-device syncs do not grow with their number."""
 
 import itertools
 from collections.abc import Sequence
@@ -15,7 +15,11 @@ from ..inputs import mapped, rows, shapes, tensors
 
 @dataclass
 class StackInfo(Leaf):
-    """What stays on the host. The last three are as in `Labelled`, and the same for all episodes."""
+    """The data of a stack that stays on the host.
+
+    `seeds` and `labels` have an entry for each episode. The other fields are as in `EncodedEpisode`, and the same for
+    all episodes.
+    """
 
     seeds: Sequence[int]
     labels: Sequence[tuple[int, ...]]
@@ -25,10 +29,11 @@ class StackInfo(Leaf):
 
 
 class Stack(NamedTuple):
-    """
+    """Episodes of one shape, as single tensors.
+
     Attributes:
-        episodes: With a first dimension for them.
-        uniform: The random numbers that a `StagedSampler` has yet to finish the inputs with.
+        episodes: The episodes, with a leading episode dimension.
+        uniform: The random numbers for `StagedSampler.finish`, until the inputs are finished.
     """
 
     episodes: Episode
@@ -36,6 +41,7 @@ class Stack(NamedTuple):
     uniform: Tensor | None = None
 
     def split(self, size: int) -> list["Stack"]:
+        """Splits a finished stack into stacks of at most `size` episodes."""
         info = self.info
         parts = [slice(first, first + size) for first in range(0, len(info.seeds), size)]
         if len(parts) == 1:
@@ -46,6 +52,7 @@ class Stack(NamedTuple):
         ]
 
     def finished(self, sampler: StagedSampler) -> "Stack":
+        """Returns the stack with its inputs finished, in one call of the sampler."""
         assert self.uniform is not None
         support, targets, query, query_targets = self.episodes
         inputs = sampler.finish(torch.cat([support, query], 1).flatten(0, 1), self.uniform.flatten(0, 1).float())
@@ -55,11 +62,12 @@ class Stack(NamedTuple):
 
 
 def stack_tensors(*parts: Tensor) -> Tensor:
+    """Stacks tensors as `torch.stack` does, but gives a view of a single one."""
     return parts[0].unsqueeze(0) if len(parts) == 1 else torch.stack(parts)
 
 
 def stack_episodes(episodes: Sequence[tuple[Episode, int]], uniform: Sequence[Tensor] = ()) -> list[Stack]:
-    """Takes each episode with its seed, and counts its classes from 0."""
+    """Encodes the labels of (episode, seed) pairs, and stacks consecutive episodes of the same shapes and types."""
 
     def signature(numbered: tuple[int, EncodedEpisode]) -> tuple[object, ...]:
         entry = numbered[1]

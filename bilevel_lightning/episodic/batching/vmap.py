@@ -1,6 +1,6 @@
-"""Several episodes in one pass of a network, by `vmap`, each with its own batch statistics and dropout.
+"""Several episodes in one pass of a network under `vmap`, each with its own batch statistics and dropout masks.
 
-Layers under `vmap`, where its own rules take many calls.
+Some layers get batching rules of their own here, where those of `vmap` are missing or launch many kernels.
 """
 
 import random
@@ -28,7 +28,7 @@ _DROPOUTS = (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d)
 def vmap_episodes(
     network: nn.Module, call: Callable[..., Tree], seeds: Sequence[int], device: torch.device, *arguments: Tree
 ) -> Tree:
-    """`call` on each episode's part of the arguments. It raises wherever a loop might give another result."""
+    """Applies `call` to each episode's slice of the arguments. It raises if a loop might give another result."""
     if any(map(is_compiled, network.modules())):
         raise NotImplementedError("it is compiled")
     dropouts, before = _Dropouts(seeds, device), _host_generators()
@@ -39,7 +39,7 @@ def vmap_episodes(
             return call(*parts)
 
     with without_checkpoints(), warnings.catch_warnings():
-        warnings.filterwarnings("error", "There is a performance drop")  # `vmap` would loop itself
+        warnings.filterwarnings("error", "There is a performance drop")  # `vmap` would fall back to a loop
         results = torch.func.vmap(run_episode)(torch.empty(len(seeds), device=device), *arguments)
     if _host_generators() != before:
         raise NotImplementedError("it draws from Python's or NumPy's generator")
@@ -55,7 +55,7 @@ def _host_generators() -> tuple[Any, ...]:
 
 
 class OutsideVmap(torch.autograd.Function):
-    """Calls `action` outside `vmap`, on tensors whose first dimension is the episodes, where they have one."""
+    """A function that calls `action` outside `vmap`. Batched tensors arrive with a leading episode dimension."""
 
     @staticmethod
     def forward(action: Callable[..., Tensor], *tensors: Tensor | None) -> Tensor:
@@ -72,7 +72,7 @@ class OutsideVmap(torch.autograd.Function):
 
 
 class _Dropouts:
-    """Each episode draws from a stream of its own, as it would in a pass of its own."""
+    """Dropout in which each episode has its own random stream, and so the masks that it would get alone."""
 
     def __init__(self, seeds: Sequence[int], device: torch.device) -> None:
         self._seeds, self._device, self._states = seeds, device, dict[int, Tensor]()
@@ -115,7 +115,7 @@ def batch_norm(
     momentum: float = 0.1,
     eps: float = 1e-5,
 ) -> Any:
-    """`vmap`'s own rule copies twice."""
+    """Applies batch norm to each episode, without the two copies that the rule of `vmap` makes."""
     batched = [part is not None and is_batched(part) for part in (input, running_mean, running_var, weight, bias)]
     if not training or batched != [True, True, True, False, False] or input.numel() < 2 * input.shape[1]:
         return F.batch_norm(input, running_mean, running_var, weight, bias, training, momentum, eps)
@@ -167,7 +167,7 @@ def conv2d(
     dilation: Any = 1,
     groups: int = 1,
 ) -> Any:
-    """With each episode's own weights, the episodes are groups of one convolution."""
+    """Convolves each episode with its own weights, as the groups of one convolution."""
     if padding == "same" and all(size % 2 for size in weight.shape[2:]) and dilation in (1, (1, 1)):
         padding = tuple(size // 2 for size in weight.shape[2:])
     if not (is_batched(input) and is_batched(weight)) or isinstance(padding, str) or input.ndim != 4:
@@ -187,7 +187,7 @@ def conv2d(
 
 
 def adaptive_avg_pool2d(input: Tensor, output_size: Any) -> Tensor:
-    """`vmap` has no rule for the mean over all positions in the channels-last layout."""
+    """Takes global pooling as a mean, since `vmap` has no rule for it in the channels-last layout."""
     if output_size in (1, (1, 1), [1, 1]):
         return input.mean((-2, -1), keepdim=True)
     return F.adaptive_avg_pool2d(input, output_size)

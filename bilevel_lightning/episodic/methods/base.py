@@ -1,4 +1,4 @@
-"""What an episodic method gets, and what it gives back."""
+"""The interface of a few-shot method: its base class, the problem that it gets, and the results that it returns."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -17,16 +17,18 @@ from .losses import SummedLoss
 
 @dataclass
 class StackProblem:
-    """Episodes of one shape, and the module's losses.
+    """Episodes of one shape, with the network and the module's losses.
 
-    The losses take outputs (episodes, samples, width) and targets, and sum the episodes' means.
+    The losses take outputs of the shape (episodes, samples, width) and targets, and return the sum of the episodes'
+    means.
 
     Attributes:
-        stack: The episodes, with a first dimension for them.
+        stack: The episodes, with a leading episode dimension.
+        seeds: The seed of each episode.
         width: The number of classes, or of regression targets.
-        custom_lower: Whether the lower loss is the user's own, so that no special solver applies.
-        seed: Of the Krylov probes.
-        labels: What the first episode's classes were called. The targets count them from 0.
+        custom_lower: Whether the lower loss is the user's own, so that no specialised solver applies.
+        seed: The seed of the Krylov probes.
+        labels: The original labels of the first episode's classes. The targets count the classes from 0.
     """
 
     network: Network
@@ -53,10 +55,11 @@ class StackProblem:
         return self.stack.query_targets
 
     def lower_loss_of(self, index: int) -> Callable[[Tensor, Tensor], Tensor]:
-        """For a stack of that one episode."""
+        """Returns the lower loss for a stack that holds only the episode at `index`."""
         return self.lower_loss.of_episode(index) if isinstance(self.lower_loss, SummedLoss) else self.lower_loss
 
     def upper_loss_of(self, index: int) -> Callable[[Tensor, Tensor], Tensor]:
+        """Returns the upper loss for a stack that holds only the episode at `index`."""
         return self.upper_loss.of_episode(index) if isinstance(self.upper_loss, SummedLoss) else self.upper_loss
 
     @property
@@ -65,25 +68,31 @@ class StackProblem:
 
 
 class MethodResult(NamedTuple):
-    """A method's training pass over a task. The losses are sums over its episodes."""
+    """The result of a method's training pass. The losses are sums over the episodes.
 
-    surrogate: Tensor  # its gradient in the upper variables is the sum of the hypergradients
-    outputs: Tensor  # for the queries
+    Attributes:
+        surrogate: A scalar whose gradient in the upper variables is the sum of the episodes' hypergradients.
+        outputs: The outputs for the queries.
+        solution: The projected solution of the linear system, for an implicit method.
+    """
+
+    surrogate: Tensor
+    outputs: Tensor
     upper_loss: Tensor
     lower_loss: Tensor
     solution: Solution | None = None
 
 
 class Adaptation(NamedTuple):
-    """What a method has made of one support set.
+    """The result of adapting to one support set.
 
     Attributes:
-        weights: Those of the backbone that have changed.
-        matrix: Of a linear head, (features, outputs).
-        offset: That head's.
-        normalize: Whether it takes feature vectors of length 1.
-        columns: The outputs that count, where not all do.
-        flat: Whether a sample's outputs are one flat row, and not in the backbone's own shape.
+        weights: The backbone's weights that have changed, by name.
+        matrix: The weight of a linear head, of the shape (features, outputs).
+        offset: The bias of that head.
+        normalize: Whether the head takes feature vectors of length 1.
+        columns: The outputs to keep, or `None` for all.
+        flat: Whether the outputs of a sample are flattened to one row, and do not keep the backbone's own shape.
     """
 
     weights: Mapping[str, Tensor]
@@ -95,15 +104,17 @@ class Adaptation(NamedTuple):
 
 
 class Method(Described, nn.Module, ABC):
-    """The base class of the ways to adapt to an episode, such as `LogisticHead` and `MAML`.
+    """The abstract base class of few-shot methods, such as `LogisticHead` and `MAML`.
+
+    A subclass must implement `predict` and `differentiate`.
 
     A method's own parameters, such as a penalty, are upper variables. To change only the losses, subclass
     `EpisodicModule` and keep one of the bundled methods.
 
     Attributes:
-        implicit: Whether outcomes carry a projected solution.
+        implicit: Whether it differentiates implicitly, so that its results carry a projected solution.
         squared: Whether classes are fitted by squared error, in place of cross-entropy.
-        batched: Whether it can take several episodes in one task.
+        batched: Whether it can take several episodes in one problem.
         shardable: Whether it runs the network once for each episode, with the network's own weights.
 
     Examples:

@@ -1,8 +1,7 @@
-"""Minimisers of a linear head's lower loss plus (λ/2)·‖W‖², batched over episodes.
+"""The numerics of a linear head's lower problem, a loss plus (λ/2)·‖W‖², batched over episodes.
 
-L-BFGS for a stack of problems, in which every choice is made on the device.
-
-The second derivatives of a linear head under the default losses, in closed form and so in few calls.
+The default losses have solvers of their own and Hessian-vector products in closed form. A custom loss is minimised by
+L-BFGS. On a GPU, all of these keep host-device syncs rare.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,14 +10,14 @@ import torch
 from torch import Tensor
 
 MAX_ITERATIONS = 5000
-_ITERATIONS_PER_CHECK = 12  # iterations between two measurements of the progress
+_ITERATIONS_PER_CHECK = 12  # of `fit_logistic`
 HISTORY_SIZE = 20
 _FIRST_CHECK, _MAX_TRIALS = 16, 1024
-_ARMIJO = 1e-4  # of what the slope promises
+_ARMIJO = 1e-4  # the fraction of the predicted decrease that a step must achieve
 
 
 def ridge_operator(features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
-    """R such that W = R·Y minimises Σᵢ weightᵢ·‖φᵢW − yᵢ‖² + (λ/2)·‖W‖², from the smaller Gram matrix."""
+    """Returns R such that W = R·Y minimises Σᵢ weightᵢ·‖φᵢW − yᵢ‖² + (λ/2)·‖W‖², using the smaller Gram matrix."""
     root = weights.sqrt()
     scaled = root * features
     primal = features.shape[-1] <= features.shape[-2]
@@ -28,17 +27,17 @@ def ridge_operator(features: Tensor, weights: Tensor, penalty: Tensor) -> Tensor
 
 
 def _solve_gram(gram: Tensor, penalty: Tensor, right: Tensor) -> Tensor:
-    """(gram + (λ/2)·I)⁻¹·right. It overwrites `gram`, and does not wait for the device to report a failure."""
+    """Returns (gram + (λ/2)·I)⁻¹·right. It overwrites `gram`, and skips the error check to avoid a host-device sync."""
     gram.diagonal(dim1=-2, dim2=-1).add_(penalty, alpha=0.5)
     return torch.linalg.solve_ex(gram, right).result
 
 
 def fit_logistic(features: Tensor, targets: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
-    """Accelerated steps in the metric of Böhning's bound, that the softmax's curvature is at most ½.
+    """Fits a softmax regression by accelerated steps in the metric of Böhning's bound (curvature at most ½).
 
-    Each step is a ridge regression with one fixed operator. An episode stops on its own progress, so
-    its head does not depend on the episodes beside it. With more features than samples, the steps move
-    the head's coefficients on the samples, whose cost does not grow with the features.
+    Each step is a ridge regression with one fixed operator. An episode stops by its own progress, so its head does not
+    depend on the other episodes. With more features than samples, the steps move the dual coefficients, whose cost does
+    not grow with the features.
     """
     dual = features.shape[-1] > features.shape[-2]
     if dual:
@@ -63,15 +62,15 @@ def fit_logistic(features: Tensor, targets: Tensor, weights: Tensor, penalty: Te
         both = torch.stack([head - previous, head])
         step, size = (both * (inputs @ both if dual else both)).sum((-2, -1), keepdim=True).abs_().sqrt_()
         done = done | ~(condition * step > _tolerance(head.dtype) * size)  # NaN also ends it
-        if (head.is_cpu or number.bit_count() == 1) and done.all():  # a GPU is asked after 1, 2, 4, … rounds
+        if (head.is_cpu or number.bit_count() == 1) and done.all():  # a GPU syncs at checks 1, 2, 4, …
             break
     return features.mT @ head if dual else head
 
 
 def fit_custom(losses: Sequence[Callable[[Tensor], Tensor]], start: Tensor) -> Tensor:
-    """L-BFGS under a user's own lower loss, for which each episode has one of `losses` and a head in `start`.
+    """Minimises a custom lower loss by L-BFGS. Each episode has one of `losses`, and an initial head in `start`.
 
-    Torch's own reads the loss in every trial. That is quickest on the host, and would stall a device.
+    Torch's L-BFGS reads the loss at every trial point. That is quickest on a CPU, but is a host-device sync on a GPU.
     """
     if start.is_cpu:
         return torch.cat([_fit_on_cpu(loss, head) for loss, head in zip(losses, start.split(1), strict=True)])
@@ -108,11 +107,11 @@ def _fit_on_cpu(loss: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
 
 
 def minimise_rows(losses: Callable[[Tensor], Tensor], start: Tensor, tolerance: float) -> Tensor:
-    """Minimises each of `losses`, one for each row of `start`, until no part of its gradient is above `tolerance`.
+    """Runs L-BFGS on each row of `start`, until no element of its gradient is above `tolerance`.
 
-    Each round tries one point for every row. A row that it does not suit stays, and tries a shorter step in the next.
-    The host asks whether all have ended after 16, 32, 64, … rounds. A row stops on its own progress, so its result
-    does not depend on the others.
+    `losses` returns one value for each row. Each iteration tries one point for every row, and decides on the device. A
+    row whose point is rejected stays where it is, and tries a shorter step next. The host checks for convergence after
+    16, 32, 64, … iterations. A row stops by its own progress, so its result does not depend on the others.
     """
 
     def evaluate(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -156,7 +155,7 @@ def _dots(rows: Tensor, others: Tensor) -> Tensor:
 
 
 def _inverse_hessian_times(gradient: Tensor, s_history: Tensor, y_history: Tensor, scale: Tensor) -> Tensor:
-    """The two loops of L-BFGS as two triangular solves. Each move's product with its turn is 1, or both are 0."""
+    """Computes the two-loop recursion of L-BFGS as two triangular solves. Each pair has s·y = 1, or is zero."""
     overlaps, column = s_history @ y_history.mT, gradient[..., None]
     first = torch.linalg.solve_triangular(overlaps, s_history @ column, upper=True, unitriangular=True)
     middle = scale[..., None] * (column - y_history.mT @ first)
@@ -165,10 +164,12 @@ def _inverse_hessian_times(gradient: Tensor, s_history: Tensor, y_history: Tenso
 
 
 class HeadProducts:
-    """Of g = Σᵢ weightᵢ·loss(φᵢW, wantedᵢ) + (λ/2)·‖W‖², for a stack of episodes. x is φ, and then log λ if learnt.
+    """Second derivatives of g = Σᵢ weightᵢ·loss(φᵢW, targetᵢ) + (λ/2)·‖W‖² in closed form, for a stack of episodes.
+
+    The upper variable x is the features φ, followed by log λ if the penalty is learnt.
 
     Attributes:
-        loss: The sum of the episodes' g.
+        loss: The sum of g over the episodes.
     """
 
     def __init__(
@@ -193,7 +194,7 @@ class HeadProducts:
         self.loss = fit.addcmul(penalty, head.square().sum(), value=0.5)
 
     def write(self, vectors: Tensor, products: Sequence[Tensor]) -> Tensor:
-        """A projection's `Operator`."""
+        """Writes the Hessian-vector products into `products`, and returns the mixed ones. It is an `Operator`."""
         mixed = []
         for vector, product in zip(vectors.unbind(1), products, strict=True):
             direction = vector.reshape(self._head.shape)

@@ -31,7 +31,7 @@ def _log_parameter(value: float, learn: bool) -> nn.Parameter:
 
 
 def _embed_episodes(problem: StackProblem) -> Tensor:
-    """One pass over the episodes, or two if support and queries differ in shape, as padded texts may."""
+    """Embeds the support and the queries in one pass, or in two if their shapes differ, as those of texts may."""
     network, (support, _, query, _) = problem.network, problem.stack
     if shapes(support, 2) == shapes(query, 2):
         return network.each(mapped(lambda *parts: torch.cat(parts, 1), support, query), problem.seeds)
@@ -51,7 +51,7 @@ def _embed_episodes(problem: StackProblem) -> Tensor:
 
 
 class HeadMethod(Method):
-    """What goes into a head, and a scale on the queries' class scores."""
+    """The abstract base class of methods with a head. It prepares the features, and scales the class scores."""
 
     shardable = True
     _fixed: tuple[str, ...] = ()  # the names of the values that are not learnt
@@ -65,7 +65,7 @@ class HeadMethod(Method):
         self._fixed = () if learn_scale else ("scale",)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
-        """A fixed value that this method was given is a setting, and wins over a checkpoint's."""
+        """Keeps a value that was given as an argument and is not learnt, whatever the checkpoint holds for it."""
         for name in filter(self._was_given, self._fixed):
             key, current = f"{prefix}log_{name}", getattr(self, f"log_{name}").detach()
             if key in state_dict and not state_dict[key].is_meta and not current.is_meta:
@@ -74,27 +74,29 @@ class HeadMethod(Method):
         super()._load_from_state_dict(state_dict, prefix, *others)
 
     def _was_given(self, name: str) -> bool:
-        if not type(self).__init__.__module__.startswith("bilevel_lightning."):  # a subclass may pass it on
+        if not type(self).__init__.__module__.startswith("bilevel_lightning."):  # a subclass may set the value
             return True
         args, kwargs = self._built_with
         return name in inspect.signature(type(self).__init__).bind(self, *args, **kwargs).arguments
 
     def _features(self, problem: StackProblem) -> tuple[Tensor, Tensor]:
-        """Of the support and the queries."""
+        """Returns the prepared features of the support and of the queries."""
         features, shots = self.prepared(_embed_episodes(problem)), problem.support_targets.shape[1]
         support, query = features.split([shots, features.shape[1] - shots], 1)
         return support, query
 
     def prepared(self, features: Tensor) -> Tensor:
+        """Returns the features as the head takes them, after `normalize` and with the constant for `bias`."""
         if self.normalize:
             features = F.normalize(features, dim=-1)
         return F.pad(features, (0, 1), value=1.0) if self.bias else features
 
     def scaled(self, outputs: Tensor, problem: StackProblem) -> Tensor:
+        """Multiplies class scores by the scale. Regression outputs stay as they are."""
         return outputs * self.log_scale.exp() if problem.classifies else outputs
 
     def linear(self, matrix: Tensor, problem: StackProblem, offset: Tensor | None = None) -> Adaptation:
-        """Of one head on `prepared` features, before the scale."""
+        """Returns the `Adaptation` of one episode's head, which takes `prepared` features and is not yet scaled."""
         if self.bias:
             matrix, offset = matrix[:-1], matrix[-1]
         return Adaptation(
@@ -109,9 +111,9 @@ class LogisticHead(HeadMethod):
 
         g = lower_loss(φ·W, support targets) + (λ/2C)·‖W‖²,     f = upper_loss(scale·φ·W, query targets)
 
-    C is the number of outputs. Dividing by it keeps the scores calibrated when the ways change.
+    C is the number of outputs. Dividing by it keeps the scores calibrated when the number of classes changes.
 
-    The solve and the Hessian products touch only the head, so the hypergradient costs one backward
+    The solve and the Hessian-vector products touch only the head, so the hypergradient costs one backward
     pass through the backbone. For that, `max_cross_norm` bounds the mixed derivative in the support
     features, not in the backbone's weights. Keep `mu` below λ/C, the least eigenvalue.
 
@@ -151,7 +153,7 @@ class LogisticHead(HeadMethod):
         self._fixed += () if learn_penalty else ("penalty",)
 
     def _solve(self, support: Tensor, problem: StackProblem, weighted: tuple[Tensor, Tensor] | None = None) -> Tensor:
-        with torch.no_grad(), exact_matmuls():  # under TF32 it would never meet its tolerance
+        with torch.no_grad(), exact_matmuls():  # under TF32 the solver would never meet its tolerance
             return self._minimiser(support, problem, weighted)
 
     def _minimiser(self, support: Tensor, problem: StackProblem, weighted: tuple[Tensor, Tensor] | None) -> Tensor:
@@ -248,8 +250,8 @@ class ANIL(HeadMethod):
     Choose it as a baseline. `LogisticHead` solves the same head exactly, at about the same cost.
 
     Args:
-        steps: The gradient steps in each episode. More fit the support better, and take more memory.
-        lr: Their size for each class, so that it holds when the number of classes changes.
+        steps: The number of inner gradient steps. More fit the support better, and take more memory.
+        lr: The inner step size for each class, so that it holds when the number of classes changes.
         scale: Multiplies the queries' class scores. A larger one makes the probabilities more confident.
         learn_scale: Whether training learns that scale too.
         normalize: Scales each feature vector to length 1, so that only its direction counts. Turn it off for
@@ -331,7 +333,7 @@ class ProtoNet(HeadMethod):
         super().__init__(scale, learn_scale, normalize, bias=False)
 
     def _linear(self, support: Tensor, problem: StackProblem) -> tuple[Tensor, Tensor]:
-        """A query's own length is the same for every class, and is left out."""
+        """Returns −‖query − prototype‖² as a matrix and an offset, without ‖query‖², which all classes share."""
         if not problem.classifies or problem.custom_lower:
             raise BilevelError("ProtoNet only classifies, and has no lower loss. Use RidgeHead, ANIL, IMAML or MAML.")
         members = target_matrix(problem.support_targets, support, problem.width)

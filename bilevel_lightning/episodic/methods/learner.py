@@ -1,4 +1,4 @@
-"""A stack's networks as a function of their weights, for the methods that adapt the whole network."""
+"""What MAML and iMAML share: their base class, and the episodes' networks as a function of the adapted weights."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -15,6 +15,8 @@ from .heads import HeadMethod
 
 
 class WholeNetwork(HeadMethod):
+    """The abstract base class of methods that adapt the backbone's own weights, with or without a head."""
+
     batched = False
     shardable = False
 
@@ -35,6 +37,7 @@ class WholeNetwork(HeadMethod):
         return self.head
 
     def adapts(self, name: str) -> bool:
+        """Returns whether `layers` selects the backbone's parameter of this name."""
         return self.layers is None or any(_matches(pattern, name) for pattern in self.layers)
 
     def attach(self, backbone: nn.Module) -> None:
@@ -66,12 +69,12 @@ def _matches(pattern: str, name: str) -> bool:
 
 
 class Learner:
-    """Weights have a first dimension for the episodes.
+    """The networks of a stack's episodes, as a function of weights that have a leading episode dimension.
 
     Attributes:
-        names: Of the backbone's weights that adapt.
-        start: Those weights, and after them the head if there is one.
-        others: The trainable weights that do not adapt.
+        names: The names of the backbone's weights that adapt.
+        start: The initial values of those weights, followed by the head if there is one.
+        others: The trainable weights that do not adapt, by name.
     """
 
     def __init__(self, problem: StackProblem, method: WholeNetwork) -> None:
@@ -95,21 +98,24 @@ class Learner:
         problem = self._problem
         named = dict(zip(self.names, weights, strict=False)) | dict(zip(self.others, others, strict=False))
         outputs = problem.network.each(inputs, [seed + (not inner) for seed in problem.seeds], named, inner=inner)
-        if self._method.head:  # the root keeps the scores' size when the ways change
+        if self._method.head:  # the square root keeps the scores' size when the number of classes changes
             outputs = self._method.prepared(outputs) @ weights[-1] * problem.width**0.5
         return outputs
 
     def support_loss(self, weights: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Tensor:
-        """Without `others`, those are the backbone's own."""
+        """Returns the lower loss at `weights`. `others` replace the weights that do not adapt, if they are given."""
         outputs = self._outputs(weights, others, self._problem.stack.support_inputs, inner=True)
         return self._problem.lower_loss(outputs, self._problem.support_targets)
 
     def query_outputs(self, weights: Sequence[Tensor], others: Sequence[Tensor] = ()) -> Tensor:
-        """Before the method's scale."""
+        """Returns the outputs for the queries, before the method's scale."""
         return self._outputs(weights, others, self._problem.stack.query_inputs, inner=False)
 
     def require_adapted_graph(self, scores: Tensor, names: Sequence[str]) -> None:
-        """For methods that take no second derivative, and so would not notice otherwise."""
+        """Raises a `BilevelError` if the backward pass would rerun layers without the adapted weights.
+
+        A method that takes no second derivative would not notice that otherwise.
+        """
         backbone = self._problem.network.backbone
         if hides(scores.sum(), [backbone.get_parameter(name) for name in names]):
             raise BilevelError(

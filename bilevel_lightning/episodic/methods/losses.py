@@ -1,6 +1,6 @@
-"""The default losses of an episode. Leading dimensions are episodes, and are averaged.
+"""The losses of episodes: the defaults, and the wrapper that applies a user's loss to a stack.
 
-A user's loss of one episode, as a sum over a stack's episodes.
+The default losses average over leading dimensions, which count episodes.
 """
 
 import itertools
@@ -23,18 +23,18 @@ from ...runtime.randomness import reseed
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 Reshape = Callable[[Tensor, Tensor], Tensor]
-"""Gives one episode's outputs the shape that a loss takes. It also gets the targets."""
+"""A function of one episode's outputs and targets that gives the outputs the shape that a loss takes."""
 
 
 def target_matrix(targets: Tensor, like: Tensor, width: int) -> Tensor:
-    """One-hot classes or regression targets, with one row for each row of `like`."""
+    """Returns one-hot classes or regression targets, with one row for each row of `like`."""
     if targets.is_floating_point():
         return targets.reshape(*like.shape[:-1], width)
     return (targets.unsqueeze(-1) == torch.arange(width, device=targets.device)).to(like.dtype)
 
 
 def weighted_targets(targets: Tensor, like: Tensor, width: int) -> tuple[Tensor, Tensor]:
-    """The `target_matrix`, and a column that sums to 1 in each episode, with the same weight for each class."""
+    """Returns the `target_matrix`, and sample weights that sum to 1 in each episode and balance the classes."""
     matrix = target_matrix(targets, like, width)
     if targets.is_floating_point():
         return matrix, like.new_full((*like.shape[:-1], 1), 1 / like.shape[-2])
@@ -57,17 +57,17 @@ def query_loss(outputs: Tensor, targets: Tensor) -> Tensor:
 
 
 def class_scores(outputs: Tensor) -> Tensor:
-    """A single logit scores the class 1 against the class 0."""
+    """Returns one score for each class. A single logit scores the class 1 against the class 0."""
     return F.pad(outputs, (1, 0)) if outputs.shape[-1] == 1 else outputs
 
 
 def has_array_targets(targets: Tensor) -> bool:
-    """Whether each sample of one episode has several integer labels, as tokens and masks are."""
+    """Returns whether each sample of one episode has several integer labels, as with tokens and masks."""
     return not targets.is_floating_point() and targets.numel() != len(targets)
 
 
 def episode_loss(loss: Callable[[Tensor, Tensor], Tensor], outputs: Tensor, targets: Tensor) -> Tensor:
-    """`support_loss` or `query_loss` on one episode, whose outputs and targets have any shapes that fit."""
+    """Applies `support_loss` or `query_loss` to one episode, whose outputs and targets have any compatible shapes."""
     if has_array_targets(targets):
         return _array_loss(outputs, targets)
     outputs = outputs.reshape(len(outputs), -1)
@@ -93,13 +93,16 @@ def _array_loss(outputs: Tensor, targets: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class SummedLoss:
-    """An episode's loss draws the same random numbers at each call, and gets copies, which it may change.
+    """A user's loss of one episode, summed over the episodes of a stack.
+
+    The loss draws the same random numbers at each call for an episode. It gets copies of its arguments, which it may
+    change.
 
     Attributes:
-        kind: "lower" or "upper".
-        seeds: Of the episodes.
-        column: Whether the loss gets labels as a column, as they came.
-        forms: What has been found out about the shapes that losses take.
+        level: Either "lower" or "upper".
+        seeds: The seed of each episode.
+        column: Whether the labels came as a column, and so reach the loss as one.
+        reshapes: A cache of the output shapes that losses were found to take.
     """
 
     loss: Loss
@@ -119,7 +122,7 @@ class SummedLoss:
             for episode_outputs, episode_targets, seed in zip(outputs, targets, itertools.cycle(self.seeds)):
                 reseed(
                     seed + 2 + (self.level == "upper"), episode_outputs.device
-                )  # the network's passes have the two before
+                )  # the backbone's passes use seed and seed + 1
                 losses.append(
                     require_scalar(
                         self.loss(reshape(episode_outputs, episode_targets).clone(), episode_targets.clone()),
@@ -132,7 +135,7 @@ class SummedLoss:
         return total.sum()
 
     def _reshape_for(self, outputs: Tensor, targets: Tensor) -> Reshape:
-        """A loss may be written for flat rows, for the backbone's own shape, or for that of the targets."""
+        """Returns the reshape that the loss needs: to flat rows, to the backbone's own shape, or to the targets'."""
         tokens = outputs.ndim == 3 and has_array_targets(targets) and outputs.shape[:2] == targets.shape
         reshapes: list[Reshape] = [_as_given, _flat] if tokens else [_flat, _as_given]
         reshapes += [_like_targets] if outputs.numel() == targets.numel() else []
@@ -153,6 +156,7 @@ class SummedLoss:
         return self.reshapes[key]
 
     def _find_reshape(self, reshapes: list[Reshape], outputs: Tensor, targets: Tensor) -> Reshape:
+        """Returns the first reshape under which the loss runs, preferring one without accidental broadcasting."""
         values: dict[Reshape, Tensor] = {}
         broadcasting = []
         for reshape in reshapes:
@@ -188,7 +192,7 @@ def _like_targets(outputs: Tensor, targets: Tensor) -> Tensor:
 
 
 class _BroadcastDetector(TorchFunctionMode):
-    """Notices when a column meets a flat vector, which pairs each sample with every other."""
+    """A mode that detects when a column is broadcast against a vector, which pairs each sample with every other."""
 
     def __init__(self, count: int) -> None:
         super().__init__()

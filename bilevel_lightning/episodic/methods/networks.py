@@ -24,17 +24,17 @@ class MAML(WholeNetwork):
     Choose it when new features are needed for each episode, and a new head is not enough.
 
     Args:
-        steps: The gradient steps in each episode. Memory grows with them, unless it is `first_order`.
-        lr: Their size. Lower it if the loss on the queries jumps.
+        steps: The number of inner gradient steps. Memory grows with them, unless it is `first_order`.
+        lr: The inner step size. Lower it if the loss on the queries jumps.
         head: Adds a linear head that starts each episode at zero, and so fits any number of classes. Without it the
             backbone's outputs are the predictions, in any shape, and `scale`, `normalize` and `bias` do nothing.
-        scale: Where the learnt factor on the queries' class scores starts.
+        scale: The initial value of the learnt factor on the queries' class scores.
         normalize: Scales each feature vector to length 1, so that only its direction counts. Turn it off for
             regression.
         bias: Gives the head an offset, by appending a constant feature. Turn it on for regression.
         first_order: Takes the inner gradients as constants. That is quicker and less exact, and needs no second
             derivative.
-        learn_lr: Learns an inner step size for each adapted number of the backbone, and one for the head, as Meta-SGD
+        learn_lr: Learns an inner step size for each element of the adapted weights, and one for the head, as Meta-SGD
             does.
         layers: The backbone's layers or parameters that adapt, by name or pattern. The default is all, and fewer are
             quicker. The others are still meta-learnt.
@@ -148,17 +148,17 @@ def _flat_gradient(output: Tensor, weights: Sequence[Tensor], direction: Tensor 
 class IMAML(WholeNetwork):
     """Implicit MAML, which adapts the whole network in each episode and keeps it close to where it started.
 
-    Choose it over `MAML` for many inner steps: its hypergradient needs only their end, so memory does not grow with
-    them. The lower loss is the support's loss + (λ/2)·‖y − x‖². Give the solver's projection `mu` = λ, which treats
-    negative curvature as none.
+    Choose it over `MAML` for many inner steps: its hypergradient needs only the last iterate, so memory does not grow
+    with them. The lower loss is the support's loss + (λ/2)·‖y − x‖². Give the solver's projection `mu` = λ, which
+    treats negative curvature as none.
 
     Args:
-        steps: The gradient steps in each episode. More make the hypergradient more exact.
-        lr: Their largest size. A step is shorter where the last one met more curvature than 1/lr.
+        steps: The number of inner gradient steps. More make the hypergradient more exact.
+        lr: The largest inner step size. A step is shorter where the last one met more curvature than 1/lr.
         penalty: How firmly the network is held at its start (λ). Lower it to let it adapt further.
         head: Adds a linear head that starts each episode at zero, and so fits any number of classes. Without it the
             backbone's outputs are the predictions, in any shape, and `scale`, `normalize` and `bias` do nothing.
-        scale: Where the learnt factor on the queries' class scores starts.
+        scale: The initial value of the learnt factor on the queries' class scores.
         normalize: Scales each feature vector to length 1, so that only its direction counts. Turn it off for
             regression.
         bias: Gives the head an offset, by appending a constant feature. Turn it on for regression.
@@ -201,7 +201,7 @@ class IMAML(WholeNetwork):
                 step_norm, gradient_change = (
                     (now - old).norm(dim=1, keepdim=True) for now, old in zip((point, gradient), previous, strict=True)
                 )
-                # fmin passes over the 0/0 of a point that no longer moves.
+                # fmin ignores the 0/0 of a point that no longer moves.
                 lr = torch.fmin(step_norm / gradient_change, 2 * lr).clamp(max=self.lr)
             previous = point, gradient
             point = point.addcmul(gradient, -lr).lerp_(centre, 1 - 1 / (1 + lr * self.penalty))
@@ -233,7 +233,7 @@ class IMAML(WholeNetwork):
             return lower_losses[-1]
 
         solution = solve_batch(lower_loss, upper, solved, upper_grads[:, :size], problem.projection, problem.seed)
-        # The probes leak a little into weights that no loss uses, and an adaptive mirror would magnify it.
+        # The probes leak a little into weights that no loss uses, and an adaptive mirror would magnify that.
         touched = _unflatten((upper_grads[:, :size] != 0) | (solved != upper[:, :size]), weights)
         used = torch.cat(
             [flags.any(1, keepdim=True).expand_as(flags) for flags in (p.reshape(len(p), -1) for p in touched)], 1

@@ -1,4 +1,4 @@
-"""Gradient descent that can be differentiated."""
+"""The differentiable inner loop of MAML and ANIL."""
 
 from collections.abc import Callable, Sequence
 
@@ -19,9 +19,10 @@ def unroll(
     first_order: bool = False,
     optimizer: Mirror | None = None,
 ) -> tuple[Sequence[Tensor], Tensor]:
-    """The point after `steps` steps, and the last loss seen. It keeps a graph only in grad mode.
+    """Returns the point after `steps` steps, and the last loss that was evaluated. It keeps a graph only in grad mode.
 
-    With `first_order`, the gradients count as constants in that graph. Without an `optimizer` the steps are plain.
+    With `first_order`, the gradients are constants in that graph. Without an `optimizer`, the steps are plain gradient
+    descent.
     """
     second_order, point = torch.is_grad_enabled() and not first_order, list(start)
     rule = None if optimizer is None else DifferentiableOptimizer(optimizer, len(point))
