@@ -22,8 +22,8 @@ _FOLDER = "cifar-100-python"
 
 
 class _Cifar100(ImageEpisodes):
-    _OWN_SIZE = 32
-    _LEVEL: str
+    _NATIVE_SIZE = 32
+    _LABEL_LEVEL: str
     _HELD_OUT: tuple[tuple[str, str], ...]
 
     def __init__(
@@ -59,11 +59,11 @@ class _Cifar100(ImageEpisodes):
 
     def _decode(self) -> Classes:
         try:
-            meta, *halves = map(self._read().__getitem__, _FILES)
-            images = np.concatenate([half["data"] for half in halves]).reshape(-1, 3, 32, 32)
-            fine = np.concatenate([half["fine_labels"] for half in halves])
-            groups = np.concatenate([half[f"{self._LEVEL}_labels"] for half in halves])
-            names, group_names = meta["fine_label_names"], meta[f"{self._LEVEL}_label_names"]
+            meta, *splits = map(self._read().__getitem__, _FILES)
+            images = np.concatenate([split["data"] for split in splits]).reshape(-1, 3, 32, 32)
+            fine = np.concatenate([split["fine_labels"] for split in splits])
+            groups = np.concatenate([split[f"{self._LABEL_LEVEL}_labels"] for split in splits])
+            names, group_names = meta["fine_label_names"], meta[f"{self._LABEL_LEVEL}_label_names"]
         except (
             OSError,
             EOFError,
@@ -79,10 +79,10 @@ class _Cifar100(ImageEpisodes):
         parts = {name: part for part, listed in self._HELD_OUT for name in listed.split()}
         for label in np.unique(fine):
             rows = np.flatnonzero(fine == label)
-            pictures = (Image.fromarray(image.transpose(1, 2, 0)) for image in images[rows])
+            class_images = (Image.fromarray(image.transpose(1, 2, 0)) for image in images[rows])
             yield (
                 f"{parts.get(group_names[groups[rows[0]]], 'train')}/{names[label]}",
-                map(self._stored_image.convert, pictures),
+                map(self._stored_image.convert, class_images),
             )
 
 
@@ -97,7 +97,7 @@ class CifarFS(_Cifar100):
         'train: ... classes, ... images'
     """
 
-    _LEVEL = "fine"
+    _LABEL_LEVEL = "fine"
     _HELD_OUT = (
         ("val", "beaver beetle butterfly camel cattle crab crocodile flatfish lamp maple_tree motorcycle"),
         ("val", "otter sea shark television tractor"),
@@ -119,7 +119,7 @@ class FC100(_Cifar100):
         'train: ... classes, ... images'
     """
 
-    _LEVEL = "coarse"
+    _LABEL_LEVEL = "coarse"
     _HELD_OUT = (
         ("val", "large_carnivores large_omnivores_and_herbivores non-insect_invertebrates small_mammals"),
         ("test", "aquatic_mammals insects medium_mammals people"),

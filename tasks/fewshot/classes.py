@@ -15,12 +15,12 @@ import bilevel_lightning as bl
 from ..io.cache import cache_folder, digest
 from ..io.listing import Listing
 from ..pretrained.backbone import Pretrained, pretrained_in
-from .episode_spec import EpisodeSampler, EpisodeSpec, Member
-from .sampler import RowSampler
-from .trunk_cache import ResidentTrunk, TrunkCache, open_trunk_cache
+from .episode_spec import EpisodeSampler, EpisodeSpec, StoredClass
+from .sampler import FixedInputSampler
+from .trunk_cache import DeviceCacheSampler, TrunkCache, open_trunk_cache
 
 PARTS = ("train", "val", "test")
-_AUTO = EpisodeSpec(ways=20, shots=3, queries=3)  # the most that "auto" takes
+_AUTO_LIMITS = EpisodeSpec(ways=20, shots=3, queries=3)  # the most that "auto" takes
 
 
 class ClassStore(Protocol):
@@ -81,19 +81,19 @@ class ClassEpisodes(bl.EpisodicData, ABC):
     ) -> None:
         super().__init__(val_episodes=val_episodes, test_episodes=test_episodes, seed=seed, num_workers=num_workers)
         with bl.Checks(self) as check:
-            given = {"train_ways": train_ways, "train_shots": train_shots, "train_queries": train_queries}
-            numbers = {name: None if value == "auto" else value for name, value in given.items()}
+            train_sizes = {"train_ways": train_ways, "train_shots": train_shots, "train_queries": train_queries}
+            numbers = {name: None if value == "auto" else value for name, value in train_sizes.items()}
             check.count(least=2, ways=ways, train_ways=numbers.pop("train_ways"))
             check.count(least=1, shots=shots, queries=queries, **numbers)
             check.count(
                 least=2, train_per_class=train_per_class, val_per_class=val_per_class, test_per_class=test_per_class
             )
             check.non_negative(trunk_gigabytes=trunk_gigabytes)
-        self.form, self.varying = EpisodeSpec(ways, shots, queries), varying
-        self.train_ways, self._train_sizes = train_ways, list(given.values())
-        pairs = zip(self._train_sizes, _AUTO, self.form, strict=True)
-        self.train_form = EpisodeSpec(
-            *(most if wanted == "auto" else wanted or default for wanted, most, default in pairs)
+        self.spec, self.varying = EpisodeSpec(ways, shots, queries), varying
+        self.train_ways, self._train_sizes = train_ways, list(train_sizes.values())
+        pairs = zip(self._train_sizes, _AUTO_LIMITS, self.spec, strict=True)
+        self.train_spec = EpisodeSpec(
+            *(limit if requested == "auto" else requested or default for requested, limit, default in pairs)
         )
         self._per_class = {"train": train_per_class, "val": val_per_class, "test": test_per_class}
         self.trunk_gigabytes, self.cache_dir = trunk_gigabytes, cache_dir
@@ -101,52 +101,58 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         self.store: ClassStore | None = None
         self.parts: Mapping[str, Sequence[int]] = {}
         self.pretrained: Pretrained | None = None
-        self._set_of: dict[str, str] = {}  # by a class's name, where there are several data sets
+        self._dataset_of: dict[str, str] = {}  # by a class's name, where there are several data sets
         self._is_backbone = False
         self._trunk_caches: dict[str, TrunkCache | None] = {}
 
     def prepare_for(self, module: nn.Module) -> None:
-        found = pretrained_in(module)
-        if found is not None:
-            found.require(self._KIND)
-        self._is_backbone = found is backbone_of(module)  # a wrapper around it might not accept cached outputs
-        if found is not self.pretrained:
-            self.pretrained, self.store, self._trunk_caches = found, None, {}
+        pretrained = pretrained_in(module)
+        if pretrained is not None:
+            pretrained.require(self._KIND)
+        self._is_backbone = pretrained is backbone_of(module)  # a wrapper around it might not accept cached outputs
+        if pretrained is not self.pretrained:
+            self.pretrained, self.store, self._trunk_caches = pretrained, None, {}
 
-    def _meet_module(self) -> None:
+    def _prepare_for_running_module(self) -> None:
         """A plain Trainer does not call `prepare_for`."""
         if self.trainer is not None and self.trainer.state.status == "running":
             self.prepare_for(self.trainer.lightning_module)
 
     @property
-    def drawn(self) -> bool:
+    def has_random_split(self) -> bool:
         """Whether chance has a part in the split, so that other classes give another."""
         return False
 
     def _remedy_for_ways(self, views: int) -> str:
-        ways = min(self._fewest(part) for part in PARTS[1:]) * views
-        if min(ways, trained := self._fewest("train") * views) < 2:
+        ways = min(self._fewest_classes(part) for part in PARTS[1:]) * views
+        if min(ways, train_classes := self._fewest_classes("train") * views) < 2:
             return "each part needs two classes or more, so add some"
-        ways = min(ways, self.form.ways, trained)
-        more = f" --data.train_ways {trained}" if isinstance(self.train_ways, int) and self.train_ways > trained else ""
-        return f"`--data.ways {ways}{more}` works"
+        ways = min(ways, self.spec.ways, train_classes)
+        train_flag = (
+            f" --data.train_ways {train_classes}"
+            if isinstance(self.train_ways, int) and self.train_ways > train_classes
+            else ""
+        )
+        return f"`--data.ways {ways}{train_flag}` works"
 
     def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
         """The classes of each part. By default a class's name starts with its part."""
         return {part: [i for i, name in enumerate(names) if name.startswith(f"{part}/")] for part in PARTS}
 
-    def _by_set(self, part: str) -> dict[str, list[Member]]:
+    def _classes_by_dataset(self, part: str) -> dict[str, list[StoredClass]]:
         """A lone data set has the name ""."""
         assert self.store is not None
-        store, sets = self.store, {name: list[Member]() for name in self._set_of.values() or [""]}
+        store, datasets = self.store, {name: list[StoredClass]() for name in self._dataset_of.values() or [""]}
         starts = np.cumsum([0, *store.counts]).tolist()
         for index in self.parts[part]:
             size = min(store.counts[index], self._per_class.get(part) or store.counts[index])
-            sets[self._set_of.get(store.names[index], "")].append(Member(store.names[index], starts[index], size))
-        return sets
+            datasets[self._dataset_of.get(store.names[index], "")].append(
+                StoredClass(store.names[index], starts[index], size)
+            )
+        return datasets
 
-    def _fewest(self, part: str) -> int:
-        return min(map(len, self._by_set(part).values()))
+    def _fewest_classes(self, part: str) -> int:
+        return min(map(len, self._classes_by_dataset(part).values()))
 
     def _views(self, part: str) -> int:
         return 1
@@ -156,55 +162,62 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         """Reads the data into `store` and divides its classes into `parts`, unless that has been done."""
 
     @abstractmethod
-    def _sampler(self, drawing: EpisodeSampler, part: str) -> bl.StagedSampler | bl.IndexedSampler:
+    def _sampler(self, episode_sampler: EpisodeSampler, part: str) -> bl.StagedSampler | bl.IndexedSampler:
         """Returns a sampler that loads the inputs of this part's episodes."""
 
     def setup(self, stage: str) -> None:
         self.prepare_data()
         parts = {"fit": PARTS, "validate": ["val"]}.get(stage, ["test"])
         with bl.Checks(self) as check:
-            forms = {part: self._checked_form(part, check) for part in parts}
-        for part, form in forms.items():
-            sets = self._by_set(part)
-            groups = {f"{part}/{name}": [sets[name]] for name in sets}
-            for key, group in ({part: [*sets.values()]} if part == "train" or len(sets) == 1 else groups).items():
-                self.samplers[key] = self._sampler(EpisodeSampler(group, form, self._views(part)), part)
+            specs = {part: self._checked_spec(part, check) for part in parts}
+        for part, spec in specs.items():
+            datasets = self._classes_by_dataset(part)
+            groups = {f"{part}/{name}": [datasets[name]] for name in datasets}
+            for key, group in (
+                {part: [*datasets.values()]} if part == "train" or len(datasets) == 1 else groups
+            ).items():
+                self.samplers[key] = self._sampler(EpisodeSampler(group, spec, self._views(part)), part)
 
-    def _checked_form(self, part: str, check: bl.Checks) -> EpisodeSpec | None:
-        members, classes = [*itertools.chain(*self._by_set(part).values())], self._fewest(part) * self._views(part)
+    def _checked_spec(self, part: str, check: bl.Checks) -> EpisodeSpec | None:
+        stored_classes, classes = (
+            [*itertools.chain(*self._classes_by_dataset(part).values())],
+            self._fewest_classes(part) * self._views(part),
+        )
         if part == "train":
-            self.train_form = self._fitted(classes, min((member.size for member in members), default=2))
-        form, prefix = (self.train_form, "train_") if part == "train" else (self.form, "")
-        form, where = EpisodeSpec(2, 1, 1) if self.varying else form, " in one data set" if self._set_of else ""
+            self.train_spec = self._resolve_auto_spec(
+                classes, min((stored.size for stored in stored_classes), default=2)
+            )
+        spec, prefix = (self.train_spec, "train_") if part == "train" else (self.spec, "")
+        spec, where = EpisodeSpec(2, 1, 1) if self.varying else spec, " in one data set" if self._dataset_of else ""
         check.that(
-            form.ways <= classes,
-            f"`{prefix}ways` is {form.ways}, but the {part} part has {classes} classes{where}; "
+            spec.ways <= classes,
+            f"`{prefix}ways` is {spec.ways}, but the {part} part has {classes} classes{where}; "
             f"{self._remedy_for_ways(self._views('test'))}.",
         )
-        needed = form.shots + form.queries
-        short = [f"{member.name} ({member.size})" for member in members if member.size < needed]
+        needed = spec.shots + spec.queries
+        short = [f"{stored.name} ({stored.size})" for stored in stored_classes if stored.size < needed]
         check.that(
             not short,
             f"`{prefix}shots` + `{prefix}queries` is {needed}, and {len(short)} {part} classes have fewer "
             f"{self._KIND}: {', '.join(short[:3])}{(', …' if len(short) > 3 else '')}; lower the two, or add "
             f"{self._KIND}.",
         )
-        return None if self.varying else form
+        return None if self.varying else spec
 
-    def _fitted(self, classes: int, examples: int) -> EpisodeSpec:
+    def _resolve_auto_spec(self, classes: int, examples: int) -> EpisodeSpec:
         """The training form, with what is "auto" lowered to the data."""
-        (ways, shots, queries), auto = self.train_form, [size == "auto" for size in self._train_sizes]
+        (ways, shots, queries), auto = self.train_spec, [size == "auto" for size in self._train_sizes]
         ways = max(min(ways, classes), 2) if auto[0] else ways
         shots = max(min(shots, examples // 2 if auto[2] else examples - queries), 1) if auto[1] else shots
         return EpisodeSpec(ways, shots, max(min(queries, examples - shots), 1) if auto[2] else queries)
 
-    def _with_trunk(self, sampler: RowSampler, part: str) -> RowSampler | ResidentTrunk:
+    def _with_trunk_cache(self, sampler: FixedInputSampler, part: str) -> FixedInputSampler | DeviceCacheSampler:
         """Each is kept, since the backbone may be sharded by the next `setup`."""
         if self.pretrained is None or not self._is_backbone or not self.pretrained.has_fixed_trunk():
             return sampler
         assert self.store is not None
         device, autocast = self.hardware()
-        key = digest([self.store.checksum, sampler.drawing.rows().tolist(), str(autocast)])
+        key = digest([self.store.checksum, sampler.episode_sampler.rows().tolist(), str(autocast)])
         if key not in self._trunk_caches:
             folder, max_bytes = cache_folder(self.cache_dir), 1e9 * self.trunk_gigabytes
             self._trunk_caches[key] = open_trunk_cache(
@@ -212,18 +225,18 @@ class ClassEpisodes(bl.EpisodicData, ABC):
             )
         cache = self._trunk_caches[key]
         if part == "train" and cache is not None and cache.fits_on(device):
-            return ResidentTrunk(sampler, cache)
+            return DeviceCacheSampler(sampler, cache)
         return replace(sampler, cached=cache)
 
     def describe(self) -> list[str]:
         lines = []
         for part in self.parts:
-            for name, members in self._by_set(part).items():
-                count = sum(member.size for member in members)
-                lines.append(f"{part}{name and f' of {name}'}: {len(members):,} classes, {count:,} {self._KIND}")
-        return [*lines, *self._remarks(), *self.listing.left_out()]
+            for name, stored_classes in self._classes_by_dataset(part).items():
+                count = sum(stored.size for stored in stored_classes)
+                lines.append(f"{part}{name and f' of {name}'}: {len(stored_classes):,} classes, {count:,} {self._KIND}")
+        return [*lines, *self._extra_description(), *self.listing.left_out()]
 
-    def _remarks(self) -> list[str]:
+    def _extra_description(self) -> list[str]:
         return []
 
     def fingerprint(self) -> str:
@@ -253,19 +266,21 @@ class ClassEpisodes(bl.EpisodicData, ABC):
 
     def keep_split(self, state: dict[str, Any]) -> None:
         assert self.store is not None
-        places, split = {name: index for index, name in enumerate(self.store.names)}, state.get("split")
+        index_of, split = {name: index for index, name in enumerate(self.store.names)}, state.get("split")
         if split is None:
-            if self.drawn and self.change_since(state):
+            if self.has_random_split and self.change_since(state):
                 rank_zero_warn(
                     "This checkpoint does not hold its split. If these are the classes that it was trained on, some "
                     "training classes are now scored: restore the data as it was."
                 )
             return
-        kept = {part: [places[name] for name in names if name in places] for part, names in split.items()}
-        if self.drawn and all(kept.values()) and kept != self.parts:
-            new = len(places) - sum(map(len, kept.values()))
+        kept = {part: [index_of[name] for name in names if name in index_of] for part, names in split.items()}
+        if self.has_random_split and all(kept.values()) and kept != self.parts:
+            unlisted = len(index_of) - sum(map(len, kept.values()))
             rank_zero_warn(
-                "The checkpoint's split is kept" + (f", and {new} other classes are left out" if new else "") + "."
+                "The checkpoint's split is kept"
+                + (f", and {unlisted} other classes are left out" if unlisted else "")
+                + "."
             )
             self.parts = kept
         trained = {name.removeprefix("train/") for name in split.get("train", ())}

@@ -62,19 +62,19 @@ class Distortion:
         if self.mirror:
             images = torch.where(uniform[:, 7, None, None, None] < self.mirror, images.flip(-1), images)
         if self.degrees or self.stretch or self.shift:
-            images = self._moved(images, noise)
+            images = self._affine(images, noise)
         if self.colour:
             brightness, contrast, saturation = (1 + self.colour * noise[:, 8:, None, None, None]).unbind(1)
             grey = images.mean(1, keepdim=True)
-            level = grey.mean((2, 3), keepdim=True)
-            images = level.lerp(grey.lerp(images, saturation), contrast).mul_(brightness).clamp_(0, 1)
+            mean_grey = grey.mean((2, 3), keepdim=True)
+            images = mean_grey.lerp(grey.lerp(images, saturation), contrast).mul_(brightness).clamp_(0, 1)
         return images
 
-    def _moved(self, images: Tensor, noise: Tensor) -> Tensor:
+    def _affine(self, images: Tensor, noise: Tensor) -> Tensor:
         angle = noise[:, 0] * math.radians(self.degrees)
-        turn = torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()], 1).view(-1, 2, 2)
-        linear = turn + turn @ (self.stretch * noise[:, 1:5].view(-1, 2, 2))
-        maps = torch.cat([linear, 2 * self.shift * noise[:, 5:7, None]], 2)
-        grid = F.affine_grid(maps, list(images.shape), align_corners=False)
+        rotation = torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()], 1).view(-1, 2, 2)
+        linear = rotation + rotation @ (self.stretch * noise[:, 1:5].view(-1, 2, 2))
+        matrices = torch.cat([linear, 2 * self.shift * noise[:, 5:7, None]], 2)
+        grid = F.affine_grid(matrices, list(images.shape), align_corners=False)
         mode = "nearest" if self.photo and not (self.degrees or self.stretch) else "bilinear"
         return F.grid_sample(images, grid, mode, "reflection" if self.photo else "zeros", align_corners=False)

@@ -17,7 +17,7 @@ class EpisodeSpec(NamedTuple):
     queries: int
 
 
-class Pick(NamedTuple):
+class SampledClass(NamedTuple):
     """One class of an episode. The first `shots` of its `rows` in the store are its support."""
 
     name: str
@@ -26,7 +26,7 @@ class Pick(NamedTuple):
     shots: int
 
 
-class Member(NamedTuple):
+class StoredClass(NamedTuple):
     """A class of a store."""
 
     name: str
@@ -43,51 +43,53 @@ class EpisodeSampler:
         views: For how many turned and mirrored classes each one stands.
     """
 
-    sets: Sequence[Sequence[Member]]
-    form: EpisodeSpec | None
+    datasets: Sequence[Sequence[StoredClass]]
+    spec: EpisodeSpec | None
     views: int = 1
 
-    def __call__(self, rng: np.random.Generator) -> list[Pick]:
-        classes = self.sets[int(rng.integers(len(self.sets)))] if len(self.sets) > 1 else self.sets[0]
+    def __call__(self, rng: np.random.Generator) -> list[SampledClass]:
+        classes = self.datasets[int(rng.integers(len(self.datasets)))] if len(self.datasets) > 1 else self.datasets[0]
         count = len(classes) * self.views
-        ways = self.form.ways if self.form else rng.integers(min(5, count), min(50, count) + 1)
+        ways = self.spec.ways if self.spec else rng.integers(min(5, count), min(50, count) + 1)
         chosen = [(classes[n // self.views], n % self.views) for n in rng.choice(count, ways, replace=False).tolist()]
-        if self.form:
-            shots, queries = [self.form.shots] * ways, self.form.queries
+        if self.spec:
+            shots, queries = [self.spec.shots] * ways, self.spec.queries
         else:
-            shots, queries = _varying(np.array([member.size for member, _ in chosen]), rng)
+            shots, queries = _meta_dataset_sizes(np.array([stored.size for stored, _ in chosen]), rng)
         return [
-            Pick(member.name, view, member.start + rng.choice(member.size, support + queries, replace=False), support)
-            for (member, view), support in zip(chosen, shots, strict=True)
+            SampledClass(
+                stored.name, view, stored.start + rng.choice(stored.size, support + queries, replace=False), support
+            )
+            for (stored, view), support in zip(chosen, shots, strict=True)
         ]
 
     def rows(self) -> np.ndarray:
         """All that can be drawn, ascending."""
-        members = (member for classes in self.sets for member in classes)
-        return np.sort(np.concatenate([member.start + np.arange(member.size) for member in members]))
+        stored_classes = (stored for classes in self.datasets for stored in classes)
+        return np.sort(np.concatenate([stored.start + np.arange(stored.size) for stored in stored_classes]))
 
     def class_names(self, rng: np.random.Generator) -> list[str]:
         """Of the episode that a generator in the same state draws."""
-        names = [(re.sub("^(train|val|test)/", "", pick.name), pick.view) for pick in self(rng)]
+        names = [(re.sub("^(train|val|test)/", "", entry.name), entry.view) for entry in self(rng)]
         return [name + (f", {90 * view}°" if view else "") for name, view in names]
 
 
-def _varying(sizes: np.ndarray, rng: np.random.Generator) -> tuple[list[int], int]:
+def _meta_dataset_sizes(sizes: np.ndarray, rng: np.random.Generator) -> tuple[list[int], int]:
     """Each class's shots, and the queries of all, by the rule of Triantafillou et al. (2020)."""
     queries = int(min(10, sizes.min() // 2))
     total = min(500, np.ceil((1 - rng.random()) * np.minimum(100, sizes - queries)).sum())
-    shares = sizes * np.exp(rng.uniform(math.log(0.5), math.log(2), len(sizes)))
-    shots = np.minimum(np.floor(shares / shares.sum() * (total - len(sizes))) + 1, sizes - queries)
+    weights = sizes * np.exp(rng.uniform(math.log(0.5), math.log(2), len(sizes)))
+    shots = np.minimum(np.floor(weights / weights.sum() * (total - len(sizes))) + 1, sizes - queries)
     return shots.astype(int).tolist(), queries
 
 
-def arranged(picks: Sequence[Pick]) -> tuple[np.ndarray, Tensor, int]:
+def interleave_classes(sampled: Sequence[SampledClass]) -> tuple[np.ndarray, Tensor, int]:
     """For the picks' rows, one class after another: their order in the episode, the targets, and the support's size.
 
     The classes take turns, first in the support and then in the queries.
     """
-    sizes, shots = np.array([len(pick.rows) for pick in picks]), np.array([pick.shots for pick in picks])
-    targets = np.repeat(np.arange(len(picks)), sizes)
-    turns = np.arange(len(targets)) - (sizes.cumsum() - sizes)[targets]
-    order = np.argsort(turns + (turns >= shots[targets]) * (sizes.max() - shots[targets]), kind="stable")
+    sizes, shots = np.array([len(entry.rows) for entry in sampled]), np.array([entry.shots for entry in sampled])
+    targets = np.repeat(np.arange(len(sampled)), sizes)
+    positions = np.arange(len(targets)) - (sizes.cumsum() - sizes)[targets]
+    order = np.argsort(positions + (positions >= shots[targets]) * (sizes.max() - shots[targets]), kind="stable")
     return order, torch.from_numpy(targets[order]), int(shots.sum())

@@ -23,8 +23,8 @@ from ..pretrained.image_models import ModelFormat
 from .classes import ClassEpisodes, backbone_of
 from .distortion import Distortion
 from .episode_spec import EpisodeSampler
-from .sampler import ClassSampler, Pixels, RowSampler
-from .trunk_cache import ResidentTrunk
+from .sampler import AugmentingSampler, FixedInputSampler, ImageReader
+from .trunk_cache import DeviceCacheSampler
 
 _REMEDY = "`bilevel_tasks.Pretrained(NAME)` as the backbone brings the model's own preprocessing and pooling"
 
@@ -42,7 +42,9 @@ class ImageEpisodes(ClassEpisodes):
     """
 
     _KIND = "images"
-    _OWN_SIZE: int | None = None  # of all the images, if they are so small that a pretrained model's would waste disk
+    _NATIVE_SIZE: int | None = (
+        None  # of all the images, if they are so small that a pretrained model's would waste disk
+    )
     store: ImageStore | None
 
     def __init__(
@@ -70,7 +72,7 @@ class ImageEpisodes(ClassEpisodes):
 
     @property
     def _stored_image(self) -> ImageFormat:
-        return ImageFormat(self._OWN_SIZE) if self._OWN_SIZE and self.pretrained is not None else self.image
+        return ImageFormat(self._NATIVE_SIZE) if self._NATIVE_SIZE and self.pretrained is not None else self.image
 
     @abstractmethod
     def _locate(self) -> tuple[str, Iterable[Path]]:
@@ -92,7 +94,7 @@ class ImageEpisodes(ClassEpisodes):
             self.image, self.store = image, None
 
     def prepare_data(self) -> None:
-        self._meet_module()
+        self._prepare_for_running_module()
         if self.store is not None:
             return
         image, self.listing = self.image, Listing(self.image.decoding)
@@ -100,7 +102,7 @@ class ImageEpisodes(ClassEpisodes):
         identity = [type(self).__name__, name, image.size, image.channels, image.invert]
         identity += [image.range, image.background, image.decoding]
         if self._stored_image is not image:
-            identity = [*identity[:2], self._OWN_SIZE]
+            identity = [*identity[:2], self._NATIVE_SIZE]
         elif isinstance(image, ModelFormat):
             identity.append(image.recipe)
 
@@ -117,17 +119,23 @@ class ImageEpisodes(ClassEpisodes):
     def _views(self, part: str) -> int:
         return 8 if self.flips and part == "train" else 4 if self.turns else 1
 
-    def _sampler(self, drawing: EpisodeSampler, part: str) -> ClassSampler | RowSampler | ResidentTrunk:
+    def _sampler(
+        self, episode_sampler: EpisodeSampler, part: str
+    ) -> AugmentingSampler | FixedInputSampler | DeviceCacheSampler:
         assert self.store is not None
-        pixels = Pixels(self.store, self.image, resizes=self._stored_image is not self.image)
+        reader = ImageReader(self.store, self.image, resizes=self._stored_image is not self.image)
         distortion, augment = (self.distortion, self.augment) if part == "train" else (Distortion(), [])
-        if self.pretrained is None or drawing.views > 1 or distortion.draws or augment:
-            return ClassSampler(drawing, pixels, distortion, augment)
-        return self._with_trunk(RowSampler(drawing, pixels), part)
+        if self.pretrained is None or episode_sampler.views > 1 or distortion.draws or augment:
+            return AugmentingSampler(episode_sampler, reader, distortion, augment)
+        return self._with_trunk_cache(FixedInputSampler(episode_sampler, reader), part)
 
-    def _remarks(self) -> list[str]:
-        span = self.image.range
-        return [f"Images of more than 8 bits are read from {span[0]:g} to {span[1]:g}"] if span else []
+    def _extra_description(self) -> list[str]:
+        value_range = self.image.range
+        return (
+            [f"Images of more than 8 bits are read from {value_range[0]:g} to {value_range[1]:g}"]
+            if value_range
+            else []
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"image_format": self.image.entry()}
@@ -135,8 +143,10 @@ class ImageEpisodes(ClassEpisodes):
 
 def warn_of_other_preprocessing(backbone: nn.Module, image: ImageFormat, pretrained: Pretrained | None) -> None:
     if pretrained is not None:
-        wanted = pretrained.image_format(image)
-        if (image.mean, image.std) != (ImageFormat.mean, ImageFormat.std) and _differs(image, wanted.mean, wanted.std):
+        expected = pretrained.image_format(image)
+        if (image.mean, image.std) != (ImageFormat.mean, ImageFormat.std) and _differs(
+            image, expected.mean, expected.std
+        ):
             rank_zero_warn(f"The `mean` and `std` in `data.image` are not used. {pretrained.name} brings its own.")
         return
     name, settings = next(filter(None, map(_preprocessing_of, backbone.modules())), ("", None))
@@ -151,7 +161,7 @@ def warn_of_other_preprocessing(backbone: nn.Module, image: ImageFormat, pretrai
 
 def _differs(image: ImageFormat, mean: Any, std: Any) -> bool:
     pairs = ((image.mean, mean), (image.std, std))
-    return not all(np.allclose(np.resize(given, 3), np.resize(wanted, 3), atol=0.01) for given, wanted in pairs)
+    return not all(np.allclose(np.resize(given, 3), np.resize(expected, 3), atol=0.01) for given, expected in pairs)
 
 
 def _preprocessing_of(layer: Any) -> tuple[str, tuple[Any, Any, Any] | None] | None:

@@ -91,8 +91,8 @@ class ImageFolder(SplitEpisodes, Files):
     def _locate(self) -> tuple[str, Iterable[Path]]:
         given, self.inputs = paths_of(self.root), []
         roots = {root: self.listing.unwrapped(root) if root.is_dir() else root for root in given}
-        self._classes = self._gathered(
-            given, lambda root: self._parts_in(roots[root]), lambda place: self._read(roots.get(place, place))
+        self._classes = self._read_datasets(
+            given, lambda root: self._parts_in(roots[root]), lambda path: self._read(roots.get(path, path))
         )
         name = " and ".join(str(root.resolve()) for root in given) + (
             " by subfolder" if self.nested == "classes" else ""
@@ -104,22 +104,22 @@ class ImageFolder(SplitEpisodes, Files):
     def _parts_in(self, root: Path) -> dict[str, Path]:
         if not root.is_dir():
             return {}
-        return part_tables(root) if _is_listed(root) else part_folders(root, self.listing)
+        return part_tables(root) if _lacks_class_folders(root) else part_folders(root, self.listing)
 
-    def _read(self, place: Path) -> dict[str, list[Path]]:
-        if (table := table_of(place)) is None:
-            return self.listing.classes(place, self.nested)
+    def _read(self, path: Path) -> dict[str, list[Path]]:
+        if (table := table_of(path)) is None:
+            return self.listing.classes(path, self.nested)
         self.inputs.append(table)
         return image_table(table, *self._columns, self.listing)
 
 
-def _is_listed(folder: Path) -> bool:
+def _lacks_class_folders(folder: Path) -> bool:
     """Whether it has no class folders, so that only a table can give the classes."""
     return len(Listing().entries(folder)[0]) < 2
 
 
-def table_of(place: Path) -> Path | None:
+def table_of(path: Path) -> Path | None:
     """The place itself if it is a file, or the `labels.csv` of a folder such as Meta-Album's."""
-    if place.is_file():
-        return place
-    return place / "labels.csv" if (place / "labels.csv").is_file() and _is_listed(place) else None
+    if path.is_file():
+        return path
+    return path / "labels.csv" if (path / "labels.csv").is_file() and _lacks_class_folders(path) else None

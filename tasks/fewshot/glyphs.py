@@ -17,10 +17,10 @@ from ..io.images import ImageFormat, unit_range
 from .distortion import Distortion
 from .episodes import ImageEpisodes
 
-_LEAST_FACES = 4
+_MIN_FONTS = 4
 _DRAWINGS = 20
 _SIDE = 28
-_ALIKE = 0.97  # the cosine of two blurred renderings, in any one face
+_LOOK_ALIKE_COSINE = 0.97  # the cosine of two blurred renderings, in any one face
 _HELD_OUT = {"test": 0.2, "val": 0.1}
 
 Renderings = Mapping[str, Mapping[int, np.ndarray]]
@@ -32,7 +32,7 @@ def _fonts() -> list[Path]:
     return sorted([*folder.glob("DejaVu*.ttf"), *folder.glob("STIXGeneral*.ttf")])
 
 
-def _picture(font: ImageFont.FreeTypeFont, letter: str) -> np.ndarray | None:
+def _render(font: ImageFont.FreeTypeFont, letter: str) -> np.ndarray | None:
     canvas = Image.new("L", (96, 96))
     ImageDraw.Draw(canvas).text((28, 60), letter, 255, font, anchor="ls")
     if (box := canvas.getbbox()) is None:
@@ -43,28 +43,32 @@ def _picture(font: ImageFont.FreeTypeFont, letter: str) -> np.ndarray | None:
 
 def render_letters() -> Renderings:
     """The letters that stand in enough faces, without those that are only a styled form of another."""
-    faces = _fonts()
-    codes = [set(FT2Font(str(path)).get_charmap()) for path in faces]
-    fonts = [ImageFont.truetype(path, 32, layout_engine=ImageFont.Layout.BASIC) for path in faces]
+    font_files = _fonts()
+    codes = [set(FT2Font(str(path)).get_charmap()) for path in font_files]
+    fonts = [ImageFont.truetype(path, 32, layout_engine=ImageFont.Layout.BASIC) for path in font_files]
     letters = {}
     for code in sorted(set().union(*codes)):
-        letter, having = chr(code), [face for face, known in enumerate(codes) if code in known]
-        plain = unicodedata.normalize("NFKC", letter) == letter
-        if plain and unicodedata.category(letter) in ("Lu", "Ll", "Lo") and len(having) >= _LEAST_FACES:
-            pictures = {face: picture for face in having if (picture := _picture(fonts[face], letter)) is not None}
-            if len(pictures) >= _LEAST_FACES:
-                letters[letter] = pictures
+        letter, supporting = chr(code), [face for face, charmap in enumerate(codes) if code in charmap]
+        is_unstyled = unicodedata.normalize("NFKC", letter) == letter
+        if is_unstyled and unicodedata.category(letter) in ("Lu", "Ll", "Lo") and len(supporting) >= _MIN_FONTS:
+            renderings = {
+                face: rendering for face in supporting if (rendering := _render(fonts[face], letter)) is not None
+            }
+            if len(renderings) >= _MIN_FONTS:
+                letters[letter] = renderings
     return letters
 
 
 def look_alikes(letters: Renderings) -> list[tuple[str, str]]:
     """Pairs that some face draws almost the same, such as Latin A and Greek Α."""
     pairs = set()
-    for face in {face for pictures in letters.values() for face in pictures}:
-        drawn = [letter for letter, pictures in letters.items() if face in pictures]
-        images = unit_range(np.stack([letters[letter][face] for letter in drawn])).double()
+    for face in {face for renderings in letters.values() for face in renderings}:
+        present = [letter for letter, renderings in letters.items() if face in renderings]
+        images = unit_range(np.stack([letters[letter][face] for letter in present])).double()
         vectors = F.normalize(F.avg_pool2d(images, 2, 1).flatten(1), dim=1)
-        pairs |= {(drawn[i], drawn[j]) for i, j in (vectors @ vectors.T > _ALIKE).triu(1).nonzero().tolist()}
+        pairs |= {
+            (present[i], present[j]) for i, j in (vectors @ vectors.T > _LOOK_ALIKE_COSINE).triu(1).nonzero().tolist()
+        }
     return sorted(pairs)
 
 
@@ -83,18 +87,18 @@ def split_letters(letters: Renderings) -> dict[str, str]:
         if first != second:
             parents[second] = first
     families: dict[str, list[str]] = {}
-    twins = {second for _, second in alike}  # nobody could tell these from the first in an episode
+    duplicates = {second for _, second in alike}  # nobody could tell these from the first in an episode
     for letter in letters:
-        if letter not in twins:
+        if letter not in duplicates:
             families.setdefault(family(letter), []).append(letter)
     total = sum(map(len, families.values()))
-    room = {part: round(share * total) for part, share in _HELD_OUT.items()} | {"train": total}
+    capacity = {part: round(fraction * total) for part, fraction in _HELD_OUT.items()} | {"train": total}
     parts: dict[str, str] = {}
     for key in np.random.default_rng(0).permutation(sorted(families)):
         members = families[key]
         # A large family would be most of a held-out part.
-        part = next(part for part in room if part == "train" or len(members) <= min(room[part], 10))
-        room[part] -= len(members)
+        part = next(part for part in capacity if part == "train" or len(members) <= min(capacity[part], 10))
+        capacity[part] -= len(members)
         parts |= dict.fromkeys(members, part)
     return parts
 
@@ -128,5 +132,5 @@ class Glyphs(ImageEpisodes):
         for letter, part in sorted(split_letters(letters).items()):
             faces = np.stack(list(letters[letter].values()))
             ink = distort(unit_range(np.resize(faces, (_DRAWINGS, 1, _SIDE, _SIDE))), generator)
-            pages = (255 - 255 * ink[:, 0]).round().to(torch.uint8).numpy()
-            yield f"{part}/U+{ord(letter):04X}", [self.image.convert(Image.fromarray(page)) for page in pages]
+            images = (255 - 255 * ink[:, 0]).round().to(torch.uint8).numpy()
+            yield f"{part}/U+{ord(letter):04X}", [self.image.convert(Image.fromarray(page)) for page in images]

@@ -17,7 +17,7 @@ from ..io.pickles import unpickle
 from ..io.records.labelled import Finder, listed_classes, read_list, skip_unlisted
 from .classes import PARTS
 from .folders import Files
-from .splits import PART_NAMES, joined, part_folders
+from .splits import PART_NAMES, join_parts, part_folders
 
 _PICKLE = re.compile(r".*?(train_phase_train|(?<!train_phase_)(?:train|validation|val|test))\.(?:pkl|pickle)", re.I)
 
@@ -37,11 +37,11 @@ class MiniImageNet(Files):
 
     def _locate(self) -> tuple[str, Iterable[Path]]:
         root = given_root = require_folder(self.root, "data.root")
-        while not _lists(root) and not _pickles(root) and len(inner := self.listing.entries(root)[0]) == 1:
+        while not _csv_files(root) and not _pickles(root) and len(inner := self.listing.entries(root)[0]) == 1:
             if inner[0].is_symlink() or inner[0].name.lower() == "images":
                 break
             root = inner[0]
-        self._pickles = {} if _lists(root) else _pickles(root)
+        self._pickles = {} if _csv_files(root) else _pickles(root)
         if not self._pickles:
             self._classes = self._list(root)
             return str(given_root.resolve()), self._files()
@@ -51,21 +51,21 @@ class MiniImageNet(Files):
 
     def _list(self, root: Path) -> dict[str, list[Path]]:
         listing = self.listing
-        if not (lists := _lists(root)):
+        if not (csv_files := _csv_files(root)):
             folders = part_folders(root, listing)
             if folders.keys() != set(PARTS):
                 raise bl.BilevelError(
                     f"{root} has no train.csv, no train, val and test folders, and no pickles. Point `data.root` at "
                     "one of those forms of miniImageNet. For plain class folders, use the `images` config."
                 )
-            return joined({part: listing.classes(folders[part]) for part in PARTS}, root)
+            return join_parts({part: listing.classes(folders[part]) for part in PARTS}, root)
         folder = next((child for child in listing.entries(root)[0] if child.name.lower() == "images"), root)
         finder, parts = Finder(root, folder, listing.images(folder)), {}
-        self.inputs = [lists.get(part, root / f"{part}.csv") for part in PARTS]
+        self.inputs = [csv_files.get(part, root / f"{part}.csv") for part in PARTS]
         for part, path in zip(PARTS, self.inputs, strict=True):
             parts[part] = listed_classes(read_list(path), path, finder, listing)
         skip_unlisted(parts.values(), finder, listing)
-        return joined(parts, root)
+        return join_parts(parts, root)
 
     def _decode(self) -> Classes:
         if not self._pickles:
@@ -76,19 +76,19 @@ class MiniImageNet(Files):
                 yield f"{part}/{name}", (self.image.convert(Image.fromarray(images[row])) for row in rows)
 
 
-def _lists(root: Path) -> dict[str, Path]:
-    found = (path for path in sorted(root.iterdir()) if path.suffix.lower() == ".csv")
-    return {PART_NAMES[path.stem.lower()]: path for path in found if path.stem.lower() in PART_NAMES}
+def _csv_files(root: Path) -> dict[str, Path]:
+    paths = (path for path in sorted(root.iterdir()) if path.suffix.lower() == ".csv")
+    return {PART_NAMES[path.stem.lower()]: path for path in paths if path.stem.lower() in PART_NAMES}
 
 
 def _pickles(root: Path) -> dict[str, Path]:
-    found: dict[str, Path] = {}
+    pickles: dict[str, Path] = {}
     for path in sorted(root.iterdir()):
         if not path.name.startswith(".") and (match := _PICKLE.fullmatch(path.name)):
             part = PART_NAMES[match[1].lower().rpartition("_")[2]]
-            if found.setdefault(part, path) != path:
-                raise bl.BilevelError(f"{found[part]} and {path.name} are both the {part} part. Keep one.")
-    return found
+            if pickles.setdefault(part, path) != path:
+                raise bl.BilevelError(f"{pickles[part]} and {path.name} are both the {part} part. Keep one.")
+    return pickles
 
 
 def _read_pickle(path: Path) -> tuple[np.ndarray, dict[str, list[int]]]:

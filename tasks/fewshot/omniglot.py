@@ -99,8 +99,8 @@ class Omniglot(ImageEpisodes):
             try:
                 yield from self._characters(path, _CHARACTERS[half])
             except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
-                page = path.is_file() and path.read_bytes()[:200].lstrip().startswith(b"<")
-                cause = "it is a web page, not an archive" if page else error
+                is_html = path.is_file() and path.read_bytes()[:200].lstrip().startswith(b"<")
+                cause = "it is a web page, not an archive" if is_html else error
                 raise bl.BilevelError(f"{path} is damaged: {cause}. Delete it, and download it again.") from None
 
     def _characters(self, path: Path, expected: int) -> Iterator[tuple[str, list[np.ndarray]]]:
@@ -113,12 +113,16 @@ class Omniglot(ImageEpisodes):
                 readers = {name: partial(archive.read, name) for name in archive.namelist()}
             drawings: dict[str, list[str]] = {}
             for name in sorted(readers):
-                steps = PurePosixPath(name).parts
-                if is_image(steps[-1]) and not any(map(is_litter, steps)):
-                    drawings.setdefault("/".join(steps[-3:-1]), []).append(name)
-            odd = [character for character, names in drawings.items() if len(names) != _DRAWINGS]
-            if odd or len(drawings) != expected:
-                cause = f"{odd[0]} has {len(drawings[odd[0]])} drawings" if odd else f"{len(drawings)} characters"
+                components = PurePosixPath(name).parts
+                if is_image(components[-1]) and not any(map(is_litter, components)):
+                    drawings.setdefault("/".join(components[-3:-1]), []).append(name)
+            incomplete = [character for character, names in drawings.items() if len(names) != _DRAWINGS]
+            if incomplete or len(drawings) != expected:
+                cause = (
+                    f"{incomplete[0]} has {len(drawings[incomplete[0]])} drawings"
+                    if incomplete
+                    else f"{len(drawings)} characters"
+                )
                 raise bl.BilevelError(
                     f"{path} is not the {expected} characters of {_DRAWINGS} drawings that Omniglot has there "
                     f"({cause}). Delete it and download it again; for a subset, use the `images` config."

@@ -13,13 +13,13 @@ import bilevel_lightning as bl
 
 from ..io.cache import ImageStore
 from ..io.images import ImageFormat, unit_range
-from ..pretrained.batches import batches_of
+from ..pretrained.batches import index_batches
 from .distortion import Distortion
-from .episode_spec import EpisodeSampler, arranged
+from .episode_spec import EpisodeSampler, interleave_classes
 
 
 @dataclass(frozen=True)
-class Pixels:
+class ImageReader:
     """A store's images in a format. With `resizes`, it holds them at their own size."""
 
     store: ImageStore
@@ -37,11 +37,11 @@ class Pixels:
 
 
 @dataclass
-class ClassSampler(bl.StagedSampler):
+class AugmentingSampler(bl.StagedSampler):
     """Its images are distorted and standardised on the training device."""
 
-    drawing: EpisodeSampler
-    pixels: Pixels
+    episode_sampler: EpisodeSampler
+    reader: ImageReader
     distortion: Distortion
     augment: Sequence[nn.Module]
 
@@ -49,12 +49,12 @@ class ClassSampler(bl.StagedSampler):
         self.draws = 0 if self.augment else self.distortion.draws
 
     def class_names(self, rng: np.random.Generator) -> list[str]:
-        return self.drawing.class_names(rng)
+        return self.episode_sampler.class_names(rng)
 
     def raw(self, rng: np.random.Generator) -> bl.Episode:
-        order, targets, split = arranged(picks := self.drawing(rng))
-        pixels = self.pixels.read(np.concatenate([pick.rows for pick in picks])[order])
-        views = np.array([pick.view for pick in picks])[targets.numpy()]
+        order, targets, split = interleave_classes(sampled := self.episode_sampler(rng))
+        pixels = self.reader.read(np.concatenate([entry.rows for entry in sampled])[order])
+        views = np.array([entry.view for entry in sampled])[targets.numpy()]
         for view in set(views.tolist()) - {0}:
             chosen = pixels[views == view]
             pixels[views == view] = np.rot90(chosen[..., ::-1] if view >= 4 else chosen, view, (2, 3))
@@ -65,11 +65,11 @@ class ClassSampler(bl.StagedSampler):
 
     def finish(self, inputs: Tensor, uniform: Tensor) -> Tensor:
         images = inputs if self.augment else self.distortion.apply(inputs.float().div_(255), uniform)
-        return self.pixels.image.standardise(images)
+        return self.reader.image.standardise(images)
 
 
 @dataclass
-class RowSampler(bl.IndexedSampler):
+class FixedInputSampler(bl.IndexedSampler):
     """Its inputs are the same at each draw.
 
     Attributes:
@@ -78,26 +78,26 @@ class RowSampler(bl.IndexedSampler):
         texts: The rows themselves, if they are texts.
     """
 
-    drawing: EpisodeSampler
-    plain: Callable[[np.ndarray], Any]
+    episode_sampler: EpisodeSampler
+    read_inputs: Callable[[np.ndarray], Any]
     cached: Callable[[np.ndarray], Any] | None = None
     texts: Sequence[str] | None = None
 
     def class_names(self, rng: np.random.Generator) -> list[str]:
-        return self.drawing.class_names(rng)
+        return self.episode_sampler.class_names(rng)
 
     def indices(self, rng: np.random.Generator) -> bl.Episode:
-        order, targets, split = arranged(picks := self.drawing(rng))
-        rows = torch.from_numpy(np.concatenate([pick.rows for pick in picks])[order])
+        order, targets, split = interleave_classes(sampled := self.episode_sampler(rng))
+        rows = torch.from_numpy(np.concatenate([entry.rows for entry in sampled])[order])
         return bl.Episode(rows[:split], targets[:split], rows[split:], targets[split:])
 
     def inputs(self, indices: Tensor) -> Any:
-        return (self.cached or self.plain)(indices.numpy())
+        return (self.cached or self.read_inputs)(indices.numpy())
 
     def batches(self, indices: Tensor) -> Sequence[Tensor]:
         if self.texts is None:
             return super().batches(indices)
-        return [indices[places] for places in batches_of([self.texts[row] for row in indices.tolist()])]
+        return [indices[positions] for positions in index_batches([self.texts[row] for row in indices.tolist()])]
 
     def pictured(self, rng: np.random.Generator) -> bl.Episode:
         return replace(self, cached=None)(rng)

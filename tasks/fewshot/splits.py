@@ -24,82 +24,88 @@ Classes = dict[str, list[Item]]
 class SplitEpisodes(ClassEpisodes):
     def _set_split(self, split: tuple[float, float, float], split_seed: int) -> None:
         with bl.Checks(self) as check:
-            check.that(min(split) > 0 and abs(sum(split) - 1) < 1e-6, f"`split` is {split}; give shares that sum to 1.")
+            check.that(
+                min(split) > 0 and abs(sum(split) - 1) < 1e-6, f"`split` is {split}; give fractions that sum to 1."
+            )
             check.count(least=0, split_seed=split_seed)
         self.split, self.split_seed = split, split_seed
-        self._given: dict[str, Sequence[str]] = {}  # the parts that each data set's files give
+        self._explicit_parts: dict[str, Sequence[str]] = {}  # the parts that each data set's files give
 
-    def _gathered(
+    def _read_datasets(
         self, roots: Sequence[Path], parts_of: Callable[[Path], dict[str, Path]], read: Callable[[Path], Classes[Item]]
     ) -> Classes[Item]:
         """A class's name starts with its part if files give that, and then with its data set if there are several."""
-        sets = (
+        dataset_names = (
             [""]
             if len(roots) == 1
             else [root.resolve().name.removesuffix(root.suffix * root.is_file()) for root in roots]
         )
-        if not roots or len(set(sets)) < len(sets):
-            raise bl.BilevelError(f"`data.root` names the data sets {sets}. Give one or more, with different names.")
-        self._given, self._set_of, gathered = {}, {}, dict[str, list[Item]]()
-        for name, root in zip(sets, roots, strict=True):
-            places = self._completed(parts_of(root), root)
-            self._given[name] = [part for part in PARTS if part in places]
-            parts = {part: read(places[part]) for part in self._given[name]} or {"": read(root)}
-            require_apart(parts, root)
+        if not roots or len(set(dataset_names)) < len(dataset_names):
+            raise bl.BilevelError(
+                f"`data.root` names the data sets {dataset_names}. Give one or more, with different names."
+            )
+        self._explicit_parts, self._dataset_of, all_classes = {}, {}, dict[str, list[Item]]()
+        for name, root in zip(dataset_names, roots, strict=True):
+            paths = self._checked_parts(parts_of(root), root)
+            self._explicit_parts[name] = [part for part in PARTS if part in paths]
+            parts = {part: read(paths[part]) for part in self._explicit_parts[name]} or {"": read(root)}
+            require_disjoint(parts, root)
             for part, classes in parts.items():
                 named = {"/".join(filter(None, (part, name, label))): items for label, items in classes.items()}
-                gathered |= named
-                self._set_of |= dict.fromkeys(named if name else (), name)
-        return gathered
+                all_classes |= named
+                self._dataset_of |= dict.fromkeys(named if name else (), name)
+        return all_classes
 
-    def _completed(self, places: dict[str, Path], root: Path) -> dict[str, Path]:
-        if places and ("train" not in places or len(places) < 2):
+    def _checked_parts(self, paths: dict[str, Path], root: Path) -> dict[str, Path]:
+        if paths and ("train" not in paths or len(paths) < 2):
             raise bl.BilevelError(
-                f"{root} has only {' and '.join(place.name for place in places.values())}. Give it train and test, "
+                f"{root} has only {' and '.join(path.name for path in paths.values())}. Give it train and test, "
                 "or point `data.root` at a folder of class folders, or at one table, for a seeded split."
             )
-        if places and "test" not in places:
-            self.listing.warnings.append(f"{root} has no test folder, so {places['val'].name} is the test part.")
-            places["test"] = places.pop("val")
-        return places
+        if paths and "test" not in paths:
+            self.listing.warnings.append(f"{root} has no test folder, so {paths['val'].name} is the test part.")
+            paths["test"] = paths.pop("val")
+        return paths
 
     @property
-    def drawn(self) -> bool:
-        return any(len(given) < len(PARTS) for given in self._given.values())
+    def has_random_split(self) -> bool:
+        return any(len(explicit) < len(PARTS) for explicit in self._explicit_parts.values())
 
     def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
         parts: dict[str, list[int]] = {part: [] for part in PARTS}
-        for name, given in self._given.items():
-            places = [place for place, label in enumerate(names) if self._set_of.get(label, "") == name]
-            for part, chosen in self._split_one([names[place] for place in places], given).items():
-                parts[part] += [places[index] for index in chosen]
+        for name, explicit in self._explicit_parts.items():
+            indices = [position for position, label in enumerate(names) if self._dataset_of.get(label, "") == name]
+            for part, chosen in self._split_one([names[position] for position in indices], explicit).items():
+                parts[part] += [indices[index] for index in chosen]
         return parts
 
-    def _split_one(self, names: Sequence[str], given: Sequence[str]) -> Mapping[str, Sequence[int]]:
+    def _split_one(self, names: Sequence[str], explicit: Sequence[str]) -> Mapping[str, Sequence[int]]:
         rng = np.random.default_rng(self.split_seed)
-        if not given:
+        if not explicit:
             ends = np.round(np.cumsum(self.split[:2]) * len(names)).astype(int)
-            pieces = np.split(rng.permutation(len(names)), ends)
-            return {part: sorted(rows.tolist()) for part, rows in zip(PARTS, pieces, strict=True)}
+            chunks = np.split(rng.permutation(len(names)), ends)
+            return {part: sorted(rows.tolist()) for part, rows in zip(PARTS, chunks, strict=True)}
         parts = dict(super()._split(names))
-        if "val" not in given:
+        if "val" not in explicit:
             order = rng.permutation(parts["train"]).tolist()
             end = round(len(order) * self.split[0] / sum(self.split[:2]))
             parts |= {"train": sorted(order[:end]), "val": sorted(order[end:])}
         return parts
 
     def _remedy_for_ways(self, views: int) -> str:
-        if (given := self._given.get("")) is None:
+        if (explicit := self._explicit_parts.get("")) is None:
             return super()._remedy_for_ways(views)
-        needed = -(-self.form.ways // views)
-        count = sum(len(self.parts[part]) for part in PARTS if part not in given or part == "train")
-        held = needed * (1 if given else 2)
-        enough = self.drawn and count - held >= (self.train_ways if isinstance(self.train_ways, int) else needed)
-        if not enough or (given and len(self.parts["test"]) < needed):
+        needed = -(-self.spec.ways // views)
+        count = sum(len(self.parts[part]) for part in PARTS if part not in explicit or part == "train")
+        held_out = needed * (1 if explicit else 2)
+        enough = self.has_random_split and count - held_out >= (
+            self.train_ways if isinstance(self.train_ways, int) else needed
+        )
+        if not enough or (explicit and len(self.parts["test"]) < needed):
             return super()._remedy_for_ways(views)
-        total = count + needed if given else count
-        share = round(needed / total, 6)
-        return f"`--data.split '[{1 - 2 * share:.6f}, {share}, {share}]'` works"
+        total = count + needed if explicit else count
+        fraction = round(needed / total, 6)
+        return f"`--data.split '[{1 - 2 * fraction:.6f}, {fraction}, {fraction}]'` works"
 
 
 def part_folders(root: Path, listing: Listing) -> dict[str, Path]:
@@ -117,15 +123,15 @@ def part_folders(root: Path, listing: Listing) -> dict[str, Path]:
 
 def part_tables(root: Path) -> dict[str, Path]:
     """Such as train.csv."""
-    found = [path for path in sorted(root.iterdir()) if path.suffix.lower() in SUFFIXES and path.is_file()]
-    named = [path for path in found if path.stem.lower() in PART_NAMES]
+    tables = [path for path in sorted(root.iterdir()) if path.suffix.lower() in SUFFIXES and path.is_file()]
+    named = [path for path in tables if path.stem.lower() in PART_NAMES]
     parts = {PART_NAMES[path.stem.lower()]: path for path in named}
     if len(parts) < len(named):
         raise bl.BilevelError(f"{root} has {', '.join(path.name for path in named)}. Keep one for each part.")
     return parts
 
 
-def require_apart(parts: Mapping[str, Mapping[str, object]], root: Path) -> None:
+def require_disjoint(parts: Mapping[str, Mapping[str, object]], root: Path) -> None:
     for first, second in itertools.combinations(parts, 2):
         if shared := sorted(parts[first].keys() & parts[second].keys()):
             raise bl.BilevelError(
@@ -135,8 +141,8 @@ def require_apart(parts: Mapping[str, Mapping[str, object]], root: Path) -> None
             )
 
 
-def joined(parts: Mapping[str, Mapping[str, list[Path]]], root: Path) -> dict[str, list[Path]]:
-    require_apart(parts, root)
+def join_parts(parts: Mapping[str, Mapping[str, list[Path]]], root: Path) -> dict[str, list[Path]]:
+    require_disjoint(parts, root)
     return {f"{part}/{name}": files for part, classes in parts.items() for name, files in classes.items()}
 
 

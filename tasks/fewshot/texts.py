@@ -18,9 +18,9 @@ from ..io.records.labelled import LABEL, TEXT, read_classes
 from ..io.records.tables import Column
 from ..pretrained.backbone import Pretrained
 from .episode_spec import EpisodeSampler
-from .sampler import RowSampler
+from .sampler import FixedInputSampler
 from .splits import SplitEpisodes, part_folders, part_tables, paths_of
-from .trunk_cache import ResidentTrunk
+from .trunk_cache import DeviceCacheSampler
 
 
 @dataclass
@@ -85,12 +85,12 @@ class TextEpisodes(SplitEpisodes):
         )
 
     def prepare_data(self) -> None:
-        self._meet_module()
+        self._prepare_for_running_module()
         if self.store is not None:
             return
         self.listing = Listing()
-        classes = self._gathered(
-            paths_of(self.root), _parts_in, lambda place: read_classes(place, *self._columns, self.listing)
+        classes = self._read_datasets(
+            paths_of(self.root), _parts_in, lambda path: read_classes(path, *self._columns, self.listing)
         )
         texts, counts = [*itertools.chain(*classes.values())], [*map(len, classes.values())]
         self.store = TextStore([*classes], counts, texts, digest([texts, counts])[:12])
@@ -103,16 +103,16 @@ class TextEpisodes(SplitEpisodes):
             raise bl.BilevelError("TextEpisodes takes its tokenizer from the backbone. Make that a `Pretrained`.")
         return self.pretrained
 
-    def _sampler(self, drawing: EpisodeSampler, part: str) -> RowSampler | ResidentTrunk:
+    def _sampler(self, episode_sampler: EpisodeSampler, part: str) -> FixedInputSampler | DeviceCacheSampler:
         assert self.store is not None
         texts = self.store.texts
-        return self._with_trunk(
-            RowSampler(drawing, TextTokenizer(texts, self._backbone().preprocess), texts=texts), part
+        return self._with_trunk_cache(
+            FixedInputSampler(episode_sampler, TextTokenizer(texts, self._backbone().preprocess), texts=texts), part
         )
 
-    def _remarks(self) -> list[str]:
+    def _extra_description(self) -> list[str]:
         assert self.store is not None
-        return self._backbone().remarks_on_cut(self._backbone().count_cut(self.store.texts))
+        return self._backbone().truncation_messages(self._backbone().count_cut(self.store.texts))
 
 
 def _parts_in(root: Path) -> dict[str, Path]:

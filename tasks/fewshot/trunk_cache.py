@@ -15,12 +15,12 @@ import bilevel_lightning as bl
 from ..io.cache import cached, digest
 from ..io.threads import in_threads
 from ..pretrained.backbone import TRUNK, Pretrained
-from ..pretrained.batches import inferring, placed
-from .sampler import RowSampler
+from ..pretrained.batches import inference_context, to_model
+from .sampler import FixedInputSampler
 
 _VERSION = 1
-_SHARE_OF_A_GPU = 0.25  # of its memory, which a cache may take there
-_UPLOADED_BYTES = 2**28  # at a time, so that the host never holds a second copy of the file
+_MAX_GPU_FRACTION = 0.25  # of its memory, which a cache may take there
+_UPLOAD_CHUNK_BYTES = 2**28  # at a time, so that the host never holds a second copy of the file
 
 
 @dataclass
@@ -34,7 +34,7 @@ class TrunkCache:
     """
 
     path: Path
-    sampler: RowSampler
+    sampler: FixedInputSampler
     spans: dict[int, tuple[int, int]]
     shape: tuple[int, ...]
     by_token: bool
@@ -55,7 +55,7 @@ class TrunkCache:
         hidden = torch.from_numpy(entries).view(self.dtype)
         if not self.by_token:
             return {TRUNK: hidden}
-        tokens = self.sampler.plain(rows)
+        tokens = self.sampler.read_inputs(rows)
         padded = hidden.new_zeros(*tokens["attention_mask"].shape, *hidden.shape[1:])
         padded[tokens["attention_mask"].bool()] = hidden
         return tokens | {TRUNK: padded}
@@ -66,45 +66,45 @@ class TrunkCache:
             return False
         backend = torch.get_device_module(device)
         memory = backend.get_device_properties(device).total_memory if hasattr(backend, "get_device_properties") else 0
-        return self._entries.nbytes <= _SHARE_OF_A_GPU * memory
+        return self._entries.nbytes <= _MAX_GPU_FRACTION * memory
 
-    def gathered(self, entries: Tensor) -> Tensor:
+    def gathered(self, indices: Tensor) -> Tensor:
         """Takes these entries from a copy of the file on their own device, which the first call makes."""
-        if entries.is_cpu:
-            return torch.from_numpy(self._entries[entries.numpy()]).view(self.dtype)
-        if self._on_device is None or self._on_device.device != entries.device:
-            self._on_device = torch.empty(self.shape, dtype=self.dtype, device=entries.device)
-            count = max(_UPLOADED_BYTES // self._entries[0].nbytes, 1)
+        if indices.is_cpu:
+            return torch.from_numpy(self._entries[indices.numpy()]).view(self.dtype)
+        if self._on_device is None or self._on_device.device != indices.device:
+            self._on_device = torch.empty(self.shape, dtype=self.dtype, device=indices.device)
+            count = max(_UPLOAD_CHUNK_BYTES // self._entries[0].nbytes, 1)
             for start in range(0, len(self._entries), count):
-                part = torch.from_numpy(self._entries[start : start + count].copy())
-                self._on_device[start : start + count] = part.view(self.dtype)
-        return self._on_device[entries]
+                chunk = torch.from_numpy(self._entries[start : start + count].copy())
+                self._on_device[start : start + count] = chunk.view(self.dtype)
+        return self._on_device[indices]
 
 
 @dataclass
-class ResidentTrunk(bl.StagedSampler):
+class DeviceCacheSampler(bl.StagedSampler):
     """Training episodes from a cache that is held on the device, so that only the images' numbers travel."""
 
-    sampler: RowSampler
+    sampler: FixedInputSampler
     cache: TrunkCache
 
     def raw(self, rng: np.random.Generator) -> bl.Episode:
-        support, targets, query, wanted = self.sampler.indices(rng)
+        support, targets, query, query_targets = self.sampler.indices(rng)
         support, query = (
             torch.tensor([self.cache.spans[row][0] for row in rows.tolist()], device="cpu") for rows in (support, query)
         )
-        return bl.Episode(support, targets, query, wanted)
+        return bl.Episode(support, targets, query, query_targets)
 
     def finish(self, inputs: Tensor, uniform: Tensor) -> dict[str, Tensor]:
         return {TRUNK: self.cache.gathered(inputs)}
 
 
 def open_trunk_cache(
-    sampler: RowSampler,
+    sampler: FixedInputSampler,
     backbone: Pretrained,
     folder: Path,
-    name: str,
-    most_bytes: float,
+    data_checksum: str,
+    max_bytes: float,
     device: torch.device,
     autocast: torch.dtype | None,
 ) -> TrunkCache | None:
@@ -112,12 +112,12 @@ def open_trunk_cache(
 
     The `hardware` is the device of the passes, and the type that they autocast to.
     """
-    if not backbone.has_fixed_trunk() or not most_bytes:
+    if not backbone.has_fixed_trunk() or not max_bytes:
         return None
-    rows = sampler.drawing.rows()
+    rows = sampler.episode_sampler.rows()
     dtype, sample = autocast or torch.float32, rows[:: max(len(rows) // 16, 1)][:16]
-    entries, _, by_token = _entries(backbone, sampler.plain(sample), None)
-    if (size := entries.numel() * dtype.itemsize * len(rows) / len(sample)) > most_bytes:
+    entries, _, by_token = _trunk_entries(backbone, sampler.read_inputs(sample), None)
+    if (size := entries.numel() * dtype.itemsize * len(rows) / len(sample)) > max_bytes:
         rank_zero_info(
             f"The frozen blocks' outputs would take {size / 1e9:.1f} GB, so they are computed at each use. A larger "
             "`data.trunk_gigabytes` or a smaller `size` of the backbone is quicker."
@@ -125,23 +125,25 @@ def open_trunk_cache(
         return None
 
     def write(file: BinaryIO) -> dict[str, Any]:
-        counts, home = [], next(backbone.parameters()).device
+        counts, original_device = [], next(backbone.parameters()).device
         batches = [batch.numpy() for batch in sampler.batches(torch.from_numpy(rows))]
         try:
             backbone.to(device)
             with bl.progress_bar(f"Running the frozen blocks on {len(rows):,} {backbone.kind}", len(rows)) as progress:
                 for inputs in (
-                    map(sampler.plain, batches) if device.type == "cpu" else in_threads(sampler.plain, batches, 1)
+                    map(sampler.read_inputs, batches)
+                    if device.type == "cpu"
+                    else in_threads(sampler.read_inputs, batches, 1)
                 ):
-                    found, lengths, _ = _entries(backbone, inputs, autocast)
-                    file.write(found.view(torch.uint8).numpy().data)
+                    outputs, lengths, _ = _trunk_entries(backbone, inputs, autocast)
+                    file.write(outputs.view(torch.uint8).numpy().data)
                     counts += lengths
                     progress.update(len(lengths))
         finally:
-            backbone.to(home)
+            backbone.to(original_device)
         return {"rows": np.concatenate(batches).tolist(), "counts": counts}
 
-    identity = [name, backbone.trunk_identity(), rows.tolist(), *([str(autocast)] if autocast else [])]
+    identity = [data_checksum, backbone.trunk_identity(), rows.tolist(), *([str(autocast)] if autocast else [])]
     path = folder / f"{digest(identity)}.trunk"
     index = cached(path, _VERSION, [], write)
     starts = np.cumsum([0, *index["counts"]]).tolist()
@@ -149,10 +151,10 @@ def open_trunk_cache(
     return TrunkCache(path, sampler, spans, (starts[-1], *entries.shape[1:]), by_token, dtype)
 
 
-def _entries(backbone: Pretrained, inputs: Any, autocast: torch.dtype | None) -> tuple[Tensor, list[int], bool]:
+def _trunk_entries(backbone: Pretrained, inputs: Any, autocast: torch.dtype | None) -> tuple[Tensor, list[int], bool]:
     """Also how many each row has, and whether they are tokens."""
-    with inferring(backbone, autocast):
-        hidden = backbone.trunk(placed(inputs, backbone)).to(autocast or torch.float32).cpu()
+    with inference_context(backbone, autocast):
+        hidden = backbone.trunk(to_model(inputs, backbone)).to(autocast or torch.float32).cpu()
     if isinstance(inputs, Tensor) or hidden.ndim == 2:
         return hidden.contiguous(), [1] * len(hidden), False
     mask = inputs["attention_mask"].bool()

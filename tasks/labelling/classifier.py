@@ -14,11 +14,11 @@ import bilevel_lightning as bl
 from ..io.images import ImageFormat, summarised
 from ..io.listing import Nested
 from ..pretrained.backbone import Pretrained, pretrained_in
-from ..pretrained.batches import autocasting, placed
+from ..pretrained.batches import autocasting, to_model
 from .examples import Examples, Layout, Support, read_examples
-from .queries import Queries, Query, announce
+from .queries import Queries, Query, log_messages
 
-_QUERY_VALUES, _QUERIES = 2**24, 256  # held at once
+_MAX_QUERY_ELEMENTS, _MAX_QUERIES = 2**24, 256  # held at once
 
 
 @dataclass
@@ -80,23 +80,29 @@ class Classifier:
             raise bl.BilevelError(
                 f"The checkpoint labels {self.kind}, and the support has {examples.kind}. Give it {self.kind}."
             )
-        module, pretrained, cut = self.module, pretrained_in(self.module), 0
+        module, pretrained, truncated = self.module, pretrained_in(self.module), 0
         with summarised(examples.listing.warnings):
             support = self._inputs(examples.items)
-        known = support, examples.targets
-        adapted = partial(module, *known) if module.why_not_adapt() else module.adapt(*known)
-        size = min(max(_QUERY_VALUES // support[0].numel(), 1), _QUERIES) if isinstance(support, Tensor) else _QUERIES
+        labelled_support = support, examples.targets
+        adapted = partial(module, *labelled_support) if module.why_not_adapt() else module.adapt(*labelled_support)
+        size = (
+            min(max(_MAX_QUERY_ELEMENTS // support[0].numel(), 1), _MAX_QUERIES)
+            if isinstance(support, Tensor)
+            else _MAX_QUERIES
+        )
 
         def scores(items: list[Any]) -> Tensor:
-            nonlocal cut
-            cut += pretrained.count_cut(items) if pretrained else 0
+            nonlocal truncated
+            truncated += pretrained.count_cut(items) if pretrained else 0
             with autocasting(module, self.autocast):
-                return adapted(placed(self._inputs(items), module))
+                return adapted(to_model(self._inputs(items), module))
 
         # A transductive module normalises over all its queries, so they cannot be split.
         yield from queries.labelled(scores, examples.labels, queries.count if module.transductive else size)
-        remarks = pretrained.remarks_on_cut(cut + pretrained.count_cut(examples.items)) if pretrained else []
-        announce(examples.listing, remarks)
+        messages = (
+            pretrained.truncation_messages(truncated + pretrained.count_cut(examples.items)) if pretrained else []
+        )
+        log_messages(examples.listing, messages)
 
     def _inputs(self, items: list[Any]) -> Any:
         if (image := self.image) is None:

@@ -87,12 +87,12 @@ def read_examples(support: Support, layout: Layout, kind: str | None = None) -> 
     listing = Listing()
     classes: Mapping[str, Sequence[Any]]
     if isinstance(support, Mapping):
-        classes, place = support, "The support"
+        classes, source = support, "The support"
         if any(isinstance(items, str) or not len(items) for items in classes.values()):
             raise bl.BilevelError("Give each label of the support a list of one or more examples.")
         kind = "texts" if all(isinstance(item, str) for items in classes.values() for item in items) else "images"
     else:
-        path, place = existing(support, "--support"), str(support)
+        path, source = existing(support, "--support"), str(support)
         path = listing.unwrapped(path) if path.is_dir() else path
         if (kind := _kind_of(path, layout, kind)) == "texts":
             classes = read_classes(path, layout.text, layout.label, listing)
@@ -101,7 +101,7 @@ def read_examples(support: Support, layout: Layout, kind: str | None = None) -> 
         else:
             classes = listing.classes(path, layout.nested, "--nested")
     if len(classes) < 2:
-        raise bl.BilevelError(f"{place} has one class. Give it examples of two or more, such as a class for the rest.")
+        raise bl.BilevelError(f"{source} has one class. Give it examples of two or more, such as a class for the rest.")
     targets = torch.tensor([index for index, items in enumerate(classes.values()) for _ in items], device="cpu")
     return Examples(
         kind, [*map(str, classes)], [item for items in classes.values() for item in items], targets, listing
@@ -109,21 +109,21 @@ def read_examples(support: Support, layout: Layout, kind: str | None = None) -> 
 
 
 def existing(path: str | Path, setting: str) -> Path:
-    if not (found := Path(path).expanduser()).exists():
-        raise bl.BilevelError(f"{found} is not a folder or a file. Check `{setting}`.")
-    return found
+    if not (expanded := Path(path).expanduser()).exists():
+        raise bl.BilevelError(f"{expanded} is not a folder or a file. Check `{setting}`.")
+    return expanded
 
 
-def _kind_of(path: Path, layout: Layout, wanted: str | None) -> str:
+def _kind_of(path: Path, layout: Layout, preferred: str | None) -> str:
     if layout.text_column or layout.file_column:
         return "texts" if layout.text_column else "images"
     if path.is_dir():
         has_texts = bool(text_files(path, Listing()))
-        return "texts" if has_texts and (wanted == "texts" or not Listing().images(path)) else "images"
+        return "texts" if has_texts and (preferred == "texts" or not Listing().images(path)) else "images"
     if is_image(path.name):
         raise bl.BilevelError(f"{path} is one image. Give `--support` a folder with a folder of images for each class.")
     has_texts, has_files = (has_column(path, column) for column in (layout.text, layout.file))
-    return "images" if has_files and (wanted == "images" or not has_texts) else "texts"
+    return "images" if has_files and (preferred == "images" or not has_texts) else "texts"
 
 
 def has_column(path: Path, column: Column) -> bool:

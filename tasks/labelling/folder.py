@@ -50,20 +50,20 @@ def write(
     require_replaceable(folder)
     try:
         folder.resolve().parent.mkdir(parents=True, exist_ok=True)
-        with bl.atomic_folder(folder.resolve()) as partial:
-            backbone.save(partial / _BACKBONE)
+        with bl.atomic_folder(folder.resolve()) as temporary:
+            backbone.save(temporary / _BACKBONE)
             tensors = {"matrix": head.matrix} | ({"anchors": head.kernel.anchors} if head.kernel else {})
-            imported("safetensors.torch").save_file(tensors, partial / _HEAD)
-            about = {
+            imported("safetensors.torch").save_file(tensors, temporary / _HEAD)
+            metadata = {
                 "format": FORMAT,
                 "base": backbone.base.identity(),
                 "labels": labels,
-                "files": _files_in(partial),
+                "files": _files_in(temporary),
             }
-            about |= {"penalty": head.penalty, "scale": head.scale, "estimate": estimate and asdict(estimate)}
-            about |= {"sharpness": head.kernel and head.kernel.sharpness, "knee": head.knee}
-            about |= {"range": backbone.image_range, "precision": PRECISIONS[backbone.autocast]}
-            (partial / ABOUT).write_text(json.dumps(about, indent=2))
+            metadata |= {"penalty": head.penalty, "scale": head.scale, "estimate": estimate and asdict(estimate)}
+            metadata |= {"sharpness": head.kernel and head.kernel.sharpness, "knee": head.knee}
+            metadata |= {"range": backbone.image_range, "precision": PRECISIONS[backbone.autocast]}
+            (temporary / ABOUT).write_text(json.dumps(metadata, indent=2))
     except bl.BilevelError:
         raise
     except Exception as error:  # safetensors has a type of its own for a full disk
@@ -74,15 +74,15 @@ def read(folder: Path) -> tuple[Pretrained, list[str], FittedHead, AccuracyEstim
     if not (folder / ABOUT).is_file():
         raise bl.BilevelError(f"{folder} has no {ABOUT}. Give a folder that `tune` has written.")
     with loading(str(folder), "result of `tune`", "Run `tune` again"):
-        about = json.loads(bl.read_text(folder / ABOUT))
-        if about["format"] > FORMAT:
+        metadata = json.loads(bl.read_text(folder / ABOUT))
+        if metadata["format"] > FORMAT:
             raise bl.BilevelError(
-                f"{folder} has format {about['format']}, which is newer than this package. Upgrade it."
+                f"{folder} has format {metadata['format']}, which is newer than this package. Upgrade it."
             )
         tensors = imported("safetensors.torch").load_file(folder / _HEAD)
-        kernel = Kernel(tensors["anchors"], about["sharpness"]) if about.get("sharpness") else None
-        head = FittedHead(tensors["matrix"], about["penalty"], about["scale"], kernel, about.get("knee"))
+        kernel = Kernel(tensors["anchors"], metadata["sharpness"]) if metadata.get("sharpness") else None
+        head = FittedHead(tensors["matrix"], metadata["penalty"], metadata["scale"], kernel, metadata.get("knee"))
         backbone = Pretrained(str(folder.absolute() / _BACKBONE), train="none")
-        backbone.image_range = about["range"]
-        backbone.autocast = {name: dtype for dtype, name in PRECISIONS.items()}[about.get("precision", "32-true")]
-        return backbone, about["labels"], head, about["estimate"] and AccuracyEstimate(**about["estimate"])
+        backbone.image_range = metadata["range"]
+        backbone.autocast = {name: dtype for dtype, name in PRECISIONS.items()}[metadata.get("precision", "32-true")]
+        return backbone, metadata["labels"], head, metadata["estimate"] and AccuracyEstimate(**metadata["estimate"])

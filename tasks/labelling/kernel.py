@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-MOST_ANCHORS = 1024
-_LEAST_DISTANCE = 1e-3  # for examples that are all alike
+MAX_ANCHORS = 1024
+_MIN_DISTANCE = 1e-3  # for examples that are all alike
 _JITTER = 1e-4  # for an example that is there twice
 
 
@@ -23,9 +23,9 @@ class Kernel:
 
         `sharpness` is divided by the mean of 1 − cosine over pairs of anchors, since models differ much in that.
         """
-        anchors = features if len(features) <= MOST_ANCHORS else features[_classes_in_turn(targets)[:MOST_ANCHORS]]
+        anchors = features if len(features) <= MAX_ANCHORS else features[_round_robin_order(targets)[:MAX_ANCHORS]]
         distance = float((1 - anchors.mean(0).square().sum()) * len(anchors) / (len(anchors) - 1))
-        return cls(anchors.contiguous(), sharpness / max(distance, _LEAST_DISTANCE))
+        return cls(anchors.contiguous(), sharpness / max(distance, _MIN_DISTANCE))
 
     def __call__(self, features: Tensor) -> Tensor:
         return (features @ self.anchors.T).sub_(1).mul_(self.sharpness).exp_()
@@ -38,9 +38,9 @@ class Kernel:
         return torch.linalg.solve_triangular(root, identity, upper=True).to(self.anchors)
 
 
-def _classes_in_turn(targets: Tensor) -> Tensor:
+def _round_robin_order(targets: Tensor) -> Tensor:
     """The places of one row of each class, then of a second one of each, and so on. A class's rows come by chance."""
     shuffled = torch.randperm(len(targets), generator=torch.Generator().manual_seed(0), device="cpu")
     by_class, counts = shuffled[targets[shuffled].argsort(stable=True)], targets.bincount()
-    turns = torch.arange(len(targets), device="cpu") - (counts.cumsum(0) - counts).repeat_interleave(counts)
-    return by_class[turns.argsort(stable=True)]
+    positions = torch.arange(len(targets), device="cpu") - (counts.cumsum(0) - counts).repeat_interleave(counts)
+    return by_class[positions.argsort(stable=True)]

@@ -20,11 +20,11 @@ from . import folder as stored
 from .examples import Examples, Layout, Support, read_examples
 from .head import FittedHead, LabelledFeatures, frozen_head
 from .names import as_texts, names_fit
-from .queries import Queries, Query, announce
+from .queries import Queries, Query, log_messages
 from .steps import RECIPES, Recipe
 from .tuning import AccuracyEstimate, Tuning
 
-_MOST_CLASSES, _MOST_EXAMPLES = 5000, 200_000
+_MAX_CLASSES, _MAX_EXAMPLES = 5000, 200_000
 
 
 @dataclass
@@ -83,8 +83,8 @@ class Labeller:
             precision: Of the model's passes: "32-true", "bf16-mixed", or on a GPU "16-mixed". "auto" is bfloat16 on
                 hardware with instructions for it. The head is fitted in float32.
         """
-        examples, model = _met(support, backbone, layout, device, precision, {"train": "none"})
-        _, rows = _with_names(examples, model)
+        examples, model = _load_support_and_backbone(support, backbone, layout, device, precision, {"train": "none"})
+        _, rows = _embed_support(examples, model)
         return cls(model, examples.labels, frozen_head(model.kind, rows.targets).fit(rows, len(examples.items)))
 
     @classmethod
@@ -126,10 +126,12 @@ class Labeller:
         """
         examples = support if isinstance(support, Examples) else read_examples(support, layout)
         recipe = recipe or RECIPES[examples.kind]
-        examples, model = _met(examples, backbone, layout, device, precision, {"blocks": recipe.blocks})
+        examples, model = _load_support_and_backbone(
+            examples, backbone, layout, device, precision, {"blocks": recipe.blocks}
+        )
         if not any(weight.requires_grad for weight in model.parameters()):
             raise bl.BilevelError("The backbone has nothing to train. Give it another `train`, or use `fit`.")
-        (items, frozen), count = _with_names(examples, model), len(examples.items)
+        (items, frozen), count = _embed_support(examples, model), len(examples.items)
         with warnings.catch_warnings(
             action="ignore", category=ImageWarning
         ):  # they came when the images were first read
@@ -143,12 +145,12 @@ class Labeller:
         With the `precision` "auto" it keeps the one that it was made in, where the hardware has that.
         """
         backbone, labels, head, estimate = stored.read(Path(folder).expanduser())
-        place = bl.usable_device(device)
+        target_device = bl.usable_device(device)
         if precision != "auto":
-            backbone.autocast = bl.autocast_type(precision, place)
-        elif backbone.autocast == torch.bfloat16 or place.type == "cpu":
-            backbone.autocast = backbone.autocast and bl.autocast_type("auto", place)
-        return cls(backbone.to(place), labels, head, estimate)
+            backbone.autocast = bl.autocast_type(precision, target_device)
+        elif backbone.autocast == torch.bfloat16 or target_device.type == "cpu":
+            backbone.autocast = backbone.autocast and bl.autocast_type("auto", target_device)
+        return cls(backbone.to(target_device), labels, head, estimate)
 
     def save(self, folder: str | Path) -> None:
         """The folder's `backbone` is the whole model, in its own library's format. Only such a folder is replaced.
@@ -170,18 +172,18 @@ class Labeller:
         return list(self.stream(Queries(query, self.backbone.kind, layout)))
 
     def stream(self, queries: Queries) -> Iterator[Any]:
-        cut = 0
+        truncated = 0
 
         def scores(items: list[Any]) -> Tensor:
-            nonlocal cut
-            cut += self.backbone.count_cut(items)
+            nonlocal truncated
+            truncated += self.backbone.count_cut(items)
             return self.head(self.backbone.embed(items))
 
         yield from queries.labelled(scores, self.labels)
-        announce(Listing(), self.backbone.remarks_on_cut(cut, "query"))
+        log_messages(Listing(), self.backbone.truncation_messages(truncated, "query"))
 
 
-def _met(
+def _load_support_and_backbone(
     support: Support | Examples,
     backbone: str | Pretrained | None,
     layout: Layout,
@@ -190,19 +192,19 @@ def _met(
     options: dict[str, Any],
 ) -> tuple[Examples, Pretrained]:
     """The files are read first, since their faults are the quicker to find."""
-    place, kind = bl.usable_device(device), backbone.kind if isinstance(backbone, Pretrained) else None
-    autocast = bl.autocast_type(precision, place)
+    target_device, kind = bl.usable_device(device), backbone.kind if isinstance(backbone, Pretrained) else None
+    autocast = bl.autocast_type(precision, target_device)
     examples = support if isinstance(support, Examples) else read_examples(support, layout, kind)
-    if len(examples.labels) > _MOST_CLASSES or len(examples.items) > _MOST_EXAMPLES:
+    if len(examples.labels) > _MAX_CLASSES or len(examples.items) > _MAX_EXAMPLES:
         raise bl.BilevelError(
             f"The support has {len(examples.items):,} examples in {len(examples.labels):,} classes, and the limits are "
-            f"{_MOST_EXAMPLES:,} and {_MOST_CLASSES:,}. Check its column of labels, or give a part of it."
+            f"{_MAX_EXAMPLES:,} and {_MAX_CLASSES:,}. Check its column of labels, or give a part of it."
         )
     if not isinstance(backbone, Pretrained):
         backbone = Pretrained(backbone or default_model(examples.kind), **options)
     backbone.require(examples.kind)
     backbone.autocast = autocast
-    return examples, backbone.to(place)
+    return examples, backbone.to(target_device)
 
 
 def default_model(kind: str) -> str:
@@ -210,13 +212,13 @@ def default_model(kind: str) -> str:
     return DEFAULT_MODELS[kind]
 
 
-def _with_names(examples: Examples, model: Pretrained) -> tuple[list[Any], LabelledFeatures]:
+def _embed_support(examples: Examples, model: Pretrained) -> tuple[list[Any], LabelledFeatures]:
     """The examples, and after them the classes' names if those mean something."""
     items, listing = examples.items, examples.listing
-    model.read_like(items)
+    model.fit_image_range(items)
     with summarised(listing.warnings), bl.progress_bar(f"Reading {len(items):,} examples", len(items)) as progress:
         rows = LabelledFeatures(F.normalize(model.embed(items, progress.update).float()), examples.targets)
-    remarks = model.remarks_on_cut(model.count_cut(items), "example")
+    messages = model.truncation_messages(model.count_cut(items), "example")
     texts = as_texts(examples.labels) if examples.kind == "texts" else None
     if texts and names_fit(names := F.normalize(model.embed(texts).float()), rows):
         classes = torch.arange(len(texts), device="cpu")
@@ -224,6 +226,6 @@ def _with_names(examples: Examples, model: Pretrained) -> tuple[list[Any], Label
             items + texts,
             LabelledFeatures(torch.cat([rows.features, names]), torch.cat([rows.targets, classes])),
         )
-        remarks.append("The labels fit their texts, so each counts as one more example.")
-    announce(listing, remarks)
+        messages.append("The labels fit their texts, so each counts as one more example.")
+    log_messages(listing, messages)
     return items, rows

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .head import LabelledFeatures
 
-_LEAST_FIT = 0.7
+_MIN_AGREEMENT = 0.7
 
 
 def as_texts(labels: Sequence[str]) -> list[str] | None:
@@ -20,7 +20,7 @@ def as_texts(labels: Sequence[str]) -> list[str] | None:
 
 def names_fit(names: Tensor, rows: LabelledFeatures) -> bool:
     """Whether a name is nearer to its own class's texts than to the others, in most comparisons."""
-    nearness = rows.features @ names.T
-    nearness = nearness - nearness.mean(0)
-    beaten = (nearness.gather(1, rows.targets[:, None]) > nearness).sum(1) / (len(names) - 1)
-    return float(beaten.mean()) >= _LEAST_FIT
+    similarity = rows.features @ names.T
+    similarity = similarity - similarity.mean(0)
+    win_rate = (similarity.gather(1, rows.targets[:, None]) > similarity).sum(1) / (len(names) - 1)
+    return float(win_rate.mean()) >= _MIN_AGREEMENT

@@ -19,7 +19,7 @@ from .examples import Layout, existing, has_column
 Query = str | Path | Sequence[Any]
 """A file or a folder, or a list of texts or of images."""
 
-_AT_ONCE = {"texts": 4096, "images": 2048}
+_CHUNK_SIZES = {"texts": 4096, "images": 2048}
 
 
 class Label(NamedTuple):
@@ -40,7 +40,7 @@ class Queries:
     """A file is read through once here, so that a fault in its last line is found before the work."""
 
     def __init__(self, query: Query, kind: str, layout: Layout) -> None:
-        self.kind, self.listing, self.remarks = kind, Listing(), list[str]()
+        self.kind, self.listing, self.messages = kind, Listing(), list[str]()
         self._items: Callable[[], Iterable[Any]]
         if not isinstance(query, str | Path):
             self._items = list(query).__iter__
@@ -50,8 +50,8 @@ class Queries:
             self._items = self._images(existing(query, "--query"), layout).__iter__
         self.count = sum(1 for _ in self._items())
         if not self.count and isinstance(query, str | Path):
-            wanted = "a folder of PNG, JPEG or similar files" if kind == "images" else "a table with a column `text`"
-            raise bl.BilevelError(f"{query} has no {kind[:-1]}. Give {wanted}.")
+            expected = "a folder of PNG, JPEG or similar files" if kind == "images" else "a table with a column `text`"
+            raise bl.BilevelError(f"{query} has no {kind[:-1]}. Give {expected}.")
 
     def _texts(self, path: Path, layout: Layout) -> Callable[[], Iterable[str]]:
         if path.is_dir():
@@ -59,12 +59,12 @@ class Queries:
             return lambda: (bl.read_text(file).strip() for file in files)
         if is_image(path.name):
             raise bl.BilevelError(f"{path} is an image, and the examples are texts. Give a table with a column `text`.")
-        named = layout.text.named(layout.text_column or "text")
-        if path.suffix.lower() == ".txt" and not layout.text_column and not has_column(path, named):
+        column = layout.text.named(layout.text_column or "text")
+        if path.suffix.lower() == ".txt" and not layout.text_column and not has_column(path, column):
             return lambda: (line.removesuffix("\n") for line in lines_of(path))
         table = Table(path, [layout.text])
         if sum(1 for _ in table) and table.empty_rows:
-            self.remarks.append(f"Left out, as empty rows of {path}: {table.empty_rows:,}")
+            self.messages.append(f"Left out, as empty rows of {path}: {table.empty_rows:,}")
         return lambda: (text for _, (text,) in table)
 
     def _images(self, path: Path, layout: Layout) -> list[Path]:
@@ -84,33 +84,33 @@ class Queries:
         return files
 
     def labelled(
-        self, scores_of: Callable[[list[Any]], Tensor], labels: Sequence[str], at_once: int | None = None
+        self, scores_of: Callable[[list[Any]], Tensor], labels: Sequence[str], chunk_size: int | None = None
     ) -> Iterator[Any]:
-        items, form = iter(self._items()), TextLabel if self.kind == "texts" else Label
+        items, label_class = iter(self._items()), TextLabel if self.kind == "texts" else Label
         with bl.progress_bar(f"Labelling {self.count:,} {self.kind}", self.count) as progress:
-            while part := list(itertools.islice(items, at_once or _AT_ONCE[self.kind])):
-                filled = [item for item in part if not _is_empty(item)]
-                found: Iterator[tuple[float, int]] = iter(())
-                if filled:
+            while chunk := list(itertools.islice(items, chunk_size or _CHUNK_SIZES[self.kind])):
+                nonempty = [item for item in chunk if not _is_empty(item)]
+                predictions: Iterator[tuple[float, int]] = iter(())
+                if nonempty:
                     with summarised(warnings := list[str]()):
-                        probabilities, choices = scores_of(filled).softmax(1).max(1)
+                        probabilities, choices = scores_of(nonempty).softmax(1).max(1)
                     self.listing.warnings += warnings[: max(5 - len(self.listing.warnings), 0)]
                     if not probabilities.isfinite().all():
                         raise bl.BilevelError("The model gives scores that are not finite. Use another one.")
-                    found = zip(probabilities.tolist(), choices.tolist(), strict=True)
-                for item in part:
-                    probability, choice = (0.0, None) if _is_empty(item) else next(found)
-                    yield form(item, "" if choice is None else labels[choice], probability)
-                progress.update(len(part))
-        announce(self.listing, self.remarks)
+                    predictions = zip(probabilities.tolist(), choices.tolist(), strict=True)
+                for item in chunk:
+                    probability, choice = (0.0, None) if _is_empty(item) else next(predictions)
+                    yield label_class(item, "" if choice is None else labels[choice], probability)
+                progress.update(len(chunk))
+        log_messages(self.listing, self.messages)
 
 
 def _is_empty(item: object) -> bool:
     return isinstance(item, str) and not item.strip()
 
 
-def announce(listing: Listing, remarks: Sequence[str] = ()) -> None:
-    for line in (*remarks, *listing.left_out()):
+def log_messages(listing: Listing, messages: Sequence[str] = ()) -> None:
+    for line in (*messages, *listing.left_out()):
         rank_zero_info(line)
     for line in listing.warnings:
         rank_zero_warn(line)

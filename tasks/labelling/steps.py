@@ -15,10 +15,10 @@ from torch import Tensor, nn
 import bilevel_lightning as bl
 
 from ..pretrained.backbone import Pretrained
-from ..pretrained.batches import PRECISIONS, autocasting, placed
+from ..pretrained.batches import PRECISIONS, autocasting, to_model
 from .head import HeadRecipe, LabelledFeatures, take_steps
 
-_TRIAL_SHARE = 0.65
+_TRIAL_FRACTION = 0.65
 _COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4
 
 
@@ -52,10 +52,10 @@ class Recipe:
     def steps_for(self, rows: int) -> int:
         return min(max(round(self.passes * rows / self.rows), self.steps[0]), self.steps[1])
 
-    def for_a_trial(self) -> "Recipe":
+    def for_trial(self) -> "Recipe":
         """Fewer steps tell as well whether tuning helps."""
-        fewest, most = (math.ceil(_TRIAL_SHARE * steps) for steps in self.steps)
-        return replace(self, steps=(fewest, most), passes=_TRIAL_SHARE * self.passes, runs=1)
+        fewest, most = (math.ceil(_TRIAL_FRACTION * steps) for steps in self.steps)
+        return replace(self, steps=(fewest, most), passes=_TRIAL_FRACTION * self.passes, runs=1)
 
 
 RECIPES = {
@@ -88,20 +88,20 @@ class FinetuneData:
         advance: Is called after each step.
     """
 
-    places: Tensor
+    indices: Tensor
     frozen: LabelledFeatures
-    examples: int
+    num_examples: int
     inputs: Callable[[Tensor], Any]
     lengths: Tensor | None
     seed: int
     advance: Callable[[], None]
 
 
-def plain_steps(backbone: Pretrained, lesson: FinetuneData, recipe: Recipe) -> None:
+def supervised_steps(backbone: Pretrained, data: FinetuneData, recipe: Recipe) -> None:
     """AdamW on the cosines to a learnt centre of each class."""
-    (features, targets), steps = lesson.frozen, recipe.steps_for(len(lesson.places))
+    (features, targets), steps = data.frozen, recipe.steps_for(len(data.indices))
     sums = features.new_zeros(int(targets.max()) + 1, features.shape[1]).index_add_(0, targets, features)
-    centres = nn.Parameter(placed(F.normalize(sums), backbone))
+    centres = nn.Parameter(to_model(F.normalize(sums), backbone))
     weights = [weight for weight in backbone.parameters() if weight.requires_grad]
     groups: list[dict[str, Any]] = [{"params": weights}, {"params": [centres], "lr": _CENTRES_LR}]
     optimizer = torch.optim.AdamW(groups, recipe.lr, betas=(0.7, 0.95), fused=True)
@@ -109,23 +109,29 @@ def plain_steps(backbone: Pretrained, lesson: FinetuneData, recipe: Recipe) -> N
         optimizer, lambda step: min((step + 1) / _WARMUP, 1 - 0.9 * step / steps)
     )
     scaler = torch.amp.GradScaler(centres.device.type, enabled=backbone.autocast == torch.float16)
-    balance, size = placed(len(targets) / len(sums) / targets.bincount(), backbone), min(recipe.rows, len(targets))
-    draws = torch.where(lesson.places < lesson.examples, 1, recipe.name_draws)
-    order = _shuffled(np.arange(len(targets)).repeat(draws.numpy()), lesson.seed)
+    class_weights, size = (
+        to_model(len(targets) / len(sums) / targets.bincount(), backbone),
+        min(recipe.rows, len(targets)),
+    )
+    draws = torch.where(data.indices < data.num_examples, 1, recipe.name_draws)
+    order = _shuffled(np.arange(len(targets)).repeat(draws.numpy()), data.seed)
     for _ in range(steps):
         batch = torch.tensor([*itertools.islice(order, size)], device="cpu")
-        if lesson.lengths is not None:  # texts of about one length share a pass
-            batch = batch[lesson.lengths[lesson.places[batch]].argsort()]
-        for part in filter(len, batch.tensor_split([size // 2, 5 * size // 6] if size > 24 else 1)):
+        if data.lengths is not None:  # texts of about one length share a pass
+            batch = batch[data.lengths[data.indices[batch]].argsort()]
+        for micro_batch in filter(len, batch.tensor_split([size // 2, 5 * size // 6] if size > 24 else 1)):
             with autocasting(backbone, backbone.autocast):
-                found = F.normalize(backbone(placed(lesson.inputs(lesson.places[part]), backbone)).float())
-            scores, wanted = _COSINE_SCALE * found @ F.normalize(centres).T, placed(targets[part], backbone)
-            scaler.scale(F.cross_entropy(scores, wanted, balance, reduction="sum") / size).backward()
+                embeddings = F.normalize(backbone(to_model(data.inputs(data.indices[micro_batch]), backbone)).float())
+            scores, batch_targets = (
+                _COSINE_SCALE * embeddings @ F.normalize(centres).T,
+                to_model(targets[micro_batch], backbone),
+            )
+            scaler.scale(F.cross_entropy(scores, batch_targets, class_weights, reduction="sum") / size).backward()
         scaler.step(optimizer)
         scaler.update()
         optimizer.zero_grad()
         schedule.step()
-        lesson.advance()
+        data.advance()
 
 
 def _shuffled(rows: np.ndarray, seed: int) -> Iterator[int]:
@@ -134,18 +140,18 @@ def _shuffled(rows: np.ndarray, seed: int) -> Iterator[int]:
         yield from rng.permutation(rows).tolist()
 
 
-def bilevel_steps(backbone: Pretrained, lesson: FinetuneData, recipe: Recipe) -> None:
+def bilevel_steps(backbone: Pretrained, data: FinetuneData, recipe: Recipe) -> None:
     """The head's penalty and scale are upper variables too."""
-    targets = lesson.frozen.targets
-    members = [rows for label in targets.unique() if len(rows := lesson.places[targets == label]) > 1]
-    ways = min(len(members), recipe.rows // 3)
+    targets = data.frozen.targets
+    class_rows = [rows for label in targets.unique() if len(rows := data.indices[targets == label]) > 1]
+    ways = min(len(class_rows), recipe.rows // 3)
 
     def episode(rng: np.random.Generator) -> bl.Episode:
-        chosen = [members[index] for index in rng.choice(len(members), ways, replace=False)]
+        chosen = [class_rows[index] for index in rng.choice(len(class_rows), ways, replace=False)]
         drawn = [rows[rng.permutation(len(rows))[: recipe.rows // ways]] for rows in chosen]
         halves = zip(*(rows.tensor_split(2) for rows in drawn), strict=True)
         support, query = (
-            (lesson.inputs(torch.cat(half)), torch.arange(ways).repeat_interleave(torch.tensor([*map(len, half)])))
+            (data.inputs(torch.cat(half)), torch.arange(ways).repeat_interleave(torch.tensor([*map(len, half)])))
             for half in halves
         )
         return bl.Episode(*support, *query)
@@ -161,8 +167,6 @@ def bilevel_steps(backbone: Pretrained, lesson: FinetuneData, recipe: Recipe) ->
         schedule=bl.Linear(warmup=_WARMUP),
     )
     module = bl.EpisodicModule(backbone, bl.LogisticHead(0.03, 2.0, learn_penalty=True), solver)
-    counter = LambdaCallback(on_train_batch_end=lambda *_: lesson.advance())
+    counter = LambdaCallback(on_train_batch_end=lambda *_: data.advance())
     device, steps = next(backbone.parameters()).device, recipe.steps_for(len(targets))
-    take_steps(
-        module, episode, steps, device, lesson.seed, callbacks=[counter], precision=PRECISIONS[backbone.autocast]
-    )
+    take_steps(module, episode, steps, device, data.seed, callbacks=[counter], precision=PRECISIONS[backbone.autocast])

@@ -16,16 +16,16 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
-from ..fewshot.episode_spec import EpisodeSampler, Member
-from ..fewshot.sampler import RowSampler
+from ..fewshot.episode_spec import EpisodeSampler, StoredClass
+from ..fewshot.sampler import FixedInputSampler
 from ..fewshot.trunk_cache import open_trunk_cache
 from ..pretrained.backbone import Pretrained
-from ..pretrained.batches import inferring, placed
-from .head import FittedHead, LabelledFeatures, best_scale, folds_of, frozen_head
-from .steps import FinetuneData, Recipe, bilevel_steps, plain_steps
+from ..pretrained.batches import inference_context, to_model
+from .head import FittedHead, LabelledFeatures, best_scale, frozen_head, stratified_folds
+from .steps import FinetuneData, Recipe, bilevel_steps, supervised_steps
 
-_LEAST_HELD_OUT, _MOST_DOUBTFUL_FOLDS = 40, 3
-_MOST_TRUNK_BYTES = 4e9
+_MIN_HELD_OUT, _MAX_FAILED_FOLDS = 40, 3
+_MAX_TRUNK_BYTES = 4e9
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,10 @@ class AccuracyEstimate:
     def __str__(self) -> str:
         if self.before is None or self.after is None:
             return "There are too few examples of each class to hold some out, so the frozen model is kept."
-        spread = 196 * math.sqrt((self.after * (1 - self.after) + 1 / self.held_out) / self.held_out)
+        margin = 196 * math.sqrt((self.after * (1 - self.after) + 1 / self.held_out) / self.held_out)
         return (
             f"Estimated accuracy: {self.before:.1%} before tuning and {self.after:.1%} after, on {self.held_out} "
-            f"examples that were held out (about ± {spread:.0f} points).\n"
+            f"examples that were held out (about ± {margin:.0f} points).\n"
             + (
                 "The model is tuned on all examples."
                 if self.tuned
@@ -59,25 +59,27 @@ class AccuracyEstimate:
         )
 
 
-class _Marks(NamedTuple):
-    right: int
+class _Evaluation(NamedTuple):
+    correct: int
     losses: Tensor
 
 
-def _marks(scores: Sequence[Tensor], targets: Sequence[Tensor]) -> _Marks:
-    found, wanted = torch.cat([*scores]), torch.cat([*targets])
-    losses = F.cross_entropy(best_scale(found, wanted) * found, wanted, reduction="none")
-    return _Marks(int((found.argmax(1) == wanted).sum()), losses)
+def _evaluate(scores: Sequence[Tensor], targets: Sequence[Tensor]) -> _Evaluation:
+    logits, labels = torch.cat([*scores]), torch.cat([*targets])
+    losses = F.cross_entropy(best_scale(logits, labels) * logits, labels, reduction="none")
+    return _Evaluation(int((logits.argmax(1) == labels).sum()), losses)
 
 
-def _helps(before: _Marks, after: _Marks, count: int, classes: int) -> bool:
+def _helps(before: _Evaluation, after: _Evaluation, count: int, classes: int) -> bool:
     """Tuning usually helps, and so few answers are noisy. So it may lose one or two, and its loss a standard error."""
-    if before.right == count or not after.losses.mean() < 0.9 * math.log(classes):  # nothing to gain, or nothing learnt
+    if before.correct == count or not after.losses.mean() < 0.9 * math.log(
+        classes
+    ):  # nothing to gain, or nothing learnt
         return False
     changes = after.losses - before.losses
     if changes.mean() < changes.std(correction=0) / math.sqrt(count):
-        return after.right >= before.right - count // 35
-    return after.right > before.right + count // 35
+        return after.correct >= before.correct - count // 35
+    return after.correct > before.correct + count // 35
 
 
 class Tuning:
@@ -93,102 +95,109 @@ class Tuning:
         backbone: Pretrained,
         items: Sequence[Any],
         frozen: LabelledFeatures,
-        examples: int,
+        num_examples: int,
         preprocess: Callable[[list[Any]], Any],
         recipe: Recipe,
         seed: int,
     ) -> None:
-        self._backbone, self._frozen, self._examples = backbone, frozen, examples
+        self._backbone, self._frozen, self._num_examples = backbone, frozen, num_examples
         self._recipe, self._seed = recipe, seed
         self._frozen_head = frozen_head(backbone.kind, frozen.targets)
         self._head = recipe.head.suited_to(frozen.targets)
         texts = items if backbone.kind == "texts" else None
-        everything = EpisodeSampler([[Member("", 0, len(items))]], None)
-        self._sampler = RowSampler(everything, lambda rows: preprocess([items[row] for row in rows]), texts=texts)
+        one_class = EpisodeSampler([[StoredClass("", 0, len(items))]], None)
+        self._sampler = FixedInputSampler(one_class, lambda rows: preprocess([items[row] for row in rows]), texts=texts)
         self._lengths = None if texts is None else torch.tensor([*map(len, texts)], device="cpu")
         self._preprocess, self._rng = preprocess, np.random.default_rng(seed)
-        self._start = {weight: weight.detach().clone() for weight in backbone.parameters() if weight.requires_grad}
+        self._initial_weights = {
+            weight: weight.detach().clone() for weight in backbone.parameters() if weight.requires_grad
+        }
 
     def run(self) -> tuple[AccuracyEstimate, FittedHead | None]:
         """Without a head the backbone is as it was."""
         if int((self._frozen.targets.bincount() >= 3).sum()) < 2:
             return AccuracyEstimate(), None
-        with tempfile.TemporaryDirectory() as scratch, ExitStack() as undo:
-            undo.callback(setattr, self._backbone, "patches", self._backbone.patches)
-            undo.callback(self._backbone.train, self._backbone.training)
+        with tempfile.TemporaryDirectory() as scratch, ExitStack() as cleanup:
+            cleanup.callback(setattr, self._backbone, "patches", self._backbone.patches)
+            cleanup.callback(self._backbone.train, self._backbone.training)
             self._backbone.train().patches = 1 - self._recipe.dropped
             if self._sampler.texts is None:  # texts change from step to step
                 device = next(self._backbone.parameters()).device
                 cache = open_trunk_cache(
-                    self._sampler, self._backbone, Path(scratch), "", _MOST_TRUNK_BYTES, device, self._backbone.autocast
+                    self._sampler, self._backbone, Path(scratch), "", _MAX_TRUNK_BYTES, device, self._backbone.autocast
                 )
                 self._sampler = replace(self._sampler, cached=cache)
-            estimate, splits = self._trial()
+            estimate, splits = self._cross_validate()
             if not estimate.tuned:
                 self._restore()
                 return estimate, None
-            everything = torch.arange(len(self._frozen.targets), device="cpu")
-            rows = self._for_the_head(self._tuned_on(everything, self._recipe, "Tuning on all examples"))
+            all_indices = torch.arange(len(self._frozen.targets), device="cpu")
+            rows = self._interpolate_features(self._finetune(all_indices, self._recipe, "Tuning on all examples"))
         # The rows that were tuned on lie too far apart to choose these by.
-        penalty = self._head.learnt_penalty(splits, rows.targets)
-        scores = torch.cat([self._head.solved(kept, penalty)(held.features) for kept, held in splits])
-        scale = best_scale(scores, torch.cat([held.targets for _, held in splits]))
-        return estimate, self._head.solved(rows, penalty, scale)
+        penalty = self._head.search_penalty(splits, rows.targets)
+        scores = torch.cat([self._head.solve(train, penalty)(held_out.features) for train, held_out in splits])
+        scale = best_scale(scores, torch.cat([held_out.targets for _, held_out in splits]))
+        return estimate, self._head.solve(rows, penalty, scale)
 
-    def _trial(self) -> tuple[AccuracyEstimate, list[tuple[LabelledFeatures, LabelledFeatures]]]:
+    def _cross_validate(self) -> tuple[AccuracyEstimate, list[tuple[LabelledFeatures, LabelledFeatures]]]:
         """Tunes on one fold after another, until enough were held out. A doubtful loss gets further folds."""
         frozen, splits, classes = self._frozen, [], int(self._frozen.targets.max()) + 1
         scores: tuple[list[Tensor], list[Tensor]] = [], []
-        for number, (kept, held) in enumerate(folds_of(frozen.targets, self._examples, self._seed), 1):
-            tuned = self._tuned_on(kept, self._recipe.for_a_trial(), f"Trial {number}, with {len(held)} held out")
-            splits.append((self._for_the_head(tuned).at(kept), tuned.at(held)))
-            scores[0].append(self._frozen_head.solved(frozen.at(kept))(frozen.features[held]))
-            scores[1].append(self._head.solved(splits[-1][0])(tuned.features[held]))
-            targets = [held.targets for _, held in splits]
-            (before, after), count = (_marks(found, targets) for found in scores), sum(map(len, targets))
+        for number, (train, held_out) in enumerate(stratified_folds(frozen.targets, self._num_examples, self._seed), 1):
+            tuned = self._finetune(train, self._recipe.for_trial(), f"Trial {number}, with {len(held_out)} held out")
+            splits.append((self._interpolate_features(tuned).select(train), tuned.select(held_out)))
+            scores[0].append(self._frozen_head.solve(frozen.select(train))(frozen.features[held_out]))
+            scores[1].append(self._head.solve(splits[-1][0])(tuned.features[held_out]))
+            targets = [held_out.targets for _, held_out in splits]
+            (before, after), count = (
+                (_evaluate(model_scores, targets) for model_scores in scores),
+                sum(map(len, targets)),
+            )
             helps = _helps(before, after, count, classes)
-            if count >= _LEAST_HELD_OUT and (helps or before.right == count or number >= _MOST_DOUBTFUL_FOLDS):
+            if count >= _MIN_HELD_OUT and (helps or before.correct == count or number >= _MAX_FAILED_FOLDS):
                 break
-        return AccuracyEstimate(before.right / count, after.right / count, count, helps), splits
+        return AccuracyEstimate(before.correct / count, after.correct / count, count, helps), splits
 
-    def _tuned_on(self, places: Tensor, recipe: Recipe, what: str) -> LabelledFeatures:
+    def _finetune(self, indices: Tensor, recipe: Recipe, title: str) -> LabelledFeatures:
         """Tunes from the start, and gives all rows. Going on from a trial's weights validated worse."""
-        backbone, sampler, steps = self._backbone, self._sampler, recipe.runs * recipe.steps_for(len(places))
-        frozen, sums = self._frozen.at(places), [torch.zeros_like(weight) for weight in self._start]
-        rank_zero_info(f"{what}: {steps} steps")
-        with bl.progress_bar(what, steps) as progress, torch.enable_grad():
+        backbone, sampler, steps = self._backbone, self._sampler, recipe.runs * recipe.steps_for(len(indices))
+        frozen, sums = self._frozen.select(indices), [torch.zeros_like(weight) for weight in self._initial_weights]
+        rank_zero_info(f"{title}: {steps} steps")
+        with bl.progress_bar(title, steps) as progress, torch.enable_grad():
             for run in range(recipe.runs):
                 self._restore()
                 seed = self._seed * recipe.runs + run
-                lesson = FinetuneData(
-                    places, frozen, self._examples, self._varied, self._lengths, seed, progress.update
+                data = FinetuneData(
+                    indices, frozen, self._num_examples, self._augmented_inputs, self._lengths, seed, progress.update
                 )
-                (bilevel_steps if recipe.bilevel else plain_steps)(backbone, lesson, recipe)
-                torch._foreach_add_(sums, [weight.detach() for weight in self._start])
+                (bilevel_steps if recipe.bilevel else supervised_steps)(backbone, data, recipe)
+                torch._foreach_add_(sums, [weight.detach() for weight in self._initial_weights])
         batches = sampler.batches(torch.arange(len(self._frozen.targets), device="cpu"))
         with torch.no_grad():
-            for weight, total in zip(self._start, sums, strict=True):
+            for weight, total in zip(self._initial_weights, sums, strict=True):
                 weight.copy_(total / recipe.runs)
-        with inferring(backbone, backbone.autocast):
-            features = torch.cat([backbone(placed(sampler.inputs(batch), backbone)).float() for batch in batches]).cpu()
+        with inference_context(backbone, backbone.autocast):
+            features = torch.cat(
+                [backbone(to_model(sampler.inputs(batch), backbone)).float() for batch in batches]
+            ).cpu()
         return LabelledFeatures(F.normalize(features[torch.cat([*batches]).argsort()]), self._frozen.targets)
 
-    def _for_the_head(self, tuned: LabelledFeatures) -> LabelledFeatures:
+    def _interpolate_features(self, tuned: LabelledFeatures) -> LabelledFeatures:
         return LabelledFeatures(
             F.normalize(tuned.features.lerp(self._frozen.features, self._recipe.frozen_share)), tuned.targets
         )
 
-    def _varied(self, places: Tensor) -> Any:
+    def _augmented_inputs(self, indices: Tensor) -> Any:
         """The inputs for a step, in which a text lacks some of its words."""
         if (texts := self._sampler.texts) is None:
-            return self._sampler.inputs(places)
+            return self._sampler.inputs(indices)
         shortened = []
-        for text in (texts[place] for place in places.tolist()):
+        for text in (texts[index] for index in indices.tolist()):
             kept = [word for word in text.split() if self._rng.random() >= self._recipe.dropped]
             shortened.append(" ".join(kept) or text)
         return self._preprocess(shortened)
 
     @torch.no_grad()
     def _restore(self) -> None:
-        for weight, value in self._start.items():
+        for weight, value in self._initial_weights.items():
             weight.copy_(value)

@@ -13,11 +13,11 @@ import bilevel_lightning as bl
 
 from ..io.images import ImageFormat
 from .base import NamedBase, OnNamedBase
-from .batches import embedded
+from .batches import embed_items
 from .hub import Location, checksum, loading, locate, quiet_libraries, refuse_remote_code
 from .image_models import ImageModel, TimmModel, TransformersModel
 from .lora import add_adapters, has_adapters, merge_adapters
-from .patches import is_order_free, some_patches
+from .patches import accepts_patch_subsets, sample_patches
 from .text_models import TextModel
 from .trunk import blocks_in_order, make_skippable, trunk_given, trunk_output, weights_after, weights_behind
 
@@ -87,7 +87,7 @@ class Pretrained(OnNamedBase):
         with bl.Checks(self) as check:
             check.count(blocks=blocks, rank=rank, size=size)
             check.that(train in ("last", "lora", "all", "none"), f"`train` is {train!r}; give last, lora, all or none.")
-            check.that(0 < patches <= 1, f"`patches` is {patches}; give a share above 0, and up to 1.")
+            check.that(0 < patches <= 1, f"`patches` is {patches}; give a fraction above 0, and up to 1.")
         self.image_range: Any = None
         self.patches = patches
         self.name, location = str(name), locate(str(name), revision)
@@ -97,22 +97,22 @@ class Pretrained(OnNamedBase):
         self.model, self.kind, self.revision = self.library.network.eval(), self.library.kind, location.revision
         with torch.inference_mode(False), torch.enable_grad():
             used = self._used_weights()
-            as_read = checksum(weight for weight in self.model.parameters() if weight in used)
+            base_checksum = checksum(weight for weight in self.model.parameters() if weight in used)
             self._trunk = self._choose_trainable(train, blocks, rank, used)
         trainable = {key for key, weight in self.model.named_parameters(remove_duplicate=False) if weight.requires_grad}
         self._frozen = self.model.state_dict().keys() - trainable
-        self.base = NamedBase(self.name, self.revision, as_read, set(self._frozen))
+        self.base = NamedBase(self.name, self.revision, base_checksum, set(self._frozen))
         self._is_cut = train == "none"
         if self._trunk:
-            self._is_cut = make_skippable(self._trunk, self._on_example, self._on_example_from)
-        self.takes_any_patches = bool(self._trunk and self._is_cut and self.kind == "images") and is_order_free(
-            self.trunk(self.library.example()), self._on_example_from
+            self._is_cut = make_skippable(self._trunk, self._example_features, self._example_features_from)
+        self.takes_any_patches = bool(self._trunk and self._is_cut and self.kind == "images") and accepts_patch_subsets(
+            self.trunk(self.library.example()), self._example_features_from
         )
 
-    def _on_example(self) -> Tensor:
+    def _example_features(self) -> Tensor:
         return self.library.features(self.library.example())
 
-    def _on_example_from(self, hidden: Tensor) -> Tensor:
+    def _example_features_from(self, hidden: Tensor) -> Tensor:
         example = self.library.example()
         return self._after_trunk((example if isinstance(example, dict) else {}) | {TRUNK: hidden})
 
@@ -120,10 +120,10 @@ class Pretrained(OnNamedBase):
         """transformers fills a weight that the files lack with random numbers, and marks those that it has read."""
         self.model.requires_grad_()
         with loading(self.name, f"model of {self.kind}", "Choose an encoder, and if you set a `size`, another one"):
-            used = weights_behind(self._on_example())
-        read = {key: hasattr(w, "_is_hf_initialized") for key, w in self.model.named_parameters() if w in used}
-        inner = [key for key in read if self.kind == "images" or key.startswith("0.")]
-        if any(read.values()) and (missing := [key for key in inner if not read[key]]):
+            used = weights_behind(self._example_features())
+        is_loaded = {key: hasattr(w, "_is_hf_initialized") for key, w in self.model.named_parameters() if w in used}
+        checked = [key for key in is_loaded if self.kind == "images" or key.startswith("0.")]
+        if any(is_loaded.values()) and (missing := [key for key in checked if not is_loaded[key]]):
             raise bl.BilevelError(
                 f"{self.name} lacks {len(missing)} of its weights, such as {missing[0]}. Get it again."
             )
@@ -133,7 +133,7 @@ class Pretrained(OnNamedBase):
         """Gives the blocks that stay frozen."""
         trained, trunk = used if train == "all" else set(), []
         if train in ("last", "lora"):
-            blocks = blocks_in_order(self.model, self._on_example)
+            blocks = blocks_in_order(self.model, self._example_features)
             count = count or (len(blocks) if train == "lora" else -(-len(blocks) // 3))
             if not blocks:
                 raise bl.BilevelError(f"{self.name} has no repeated blocks. Give it `train: all`, or keep it frozen.")
@@ -143,7 +143,7 @@ class Pretrained(OnNamedBase):
                 self.model.eval()
                 return trunk
             first = set() if trunk else used & set(blocks[0].parameters())
-            trained = first | weights_after(trunk[-1] if trunk else blocks[0], self._on_example)
+            trained = first | weights_after(trunk[-1] if trunk else blocks[0], self._example_features)
         for weight in self.model.parameters():
             weight.requires_grad_(weight in trained)
         return trunk
@@ -163,7 +163,7 @@ class Pretrained(OnNamedBase):
                     "data module `trunk_gigabytes=0`."
                 )
             if self.patches < 1 and self.training and torch.is_grad_enabled() and self.takes_any_patches:
-                inputs = {TRUNK: some_patches(inputs[TRUNK], self.patches)}
+                inputs = {TRUNK: sample_patches(inputs[TRUNK], self.patches)}
             return self._after_trunk(inputs)
         if isinstance(inputs, Mapping) and self.kind == "images":
             inputs = inputs.get("pixel_values")
@@ -183,7 +183,7 @@ class Pretrained(OnNamedBase):
 
     def has_fixed_trunk(self) -> bool:
         """Whether `trunk` can be computed once, and given in the place of the inputs."""
-        self.base.note_trainable(self.model)
+        self.base.discard_trainable(self.model)
         return self._is_cut and self.base.keys == self._frozen
 
     def trunk(self, inputs: Any) -> Tensor:
@@ -205,13 +205,13 @@ class Pretrained(OnNamedBase):
     def image_format(self, files: ImageFormat) -> ImageFormat:
         """The model's own, with what `files` says of reading the files themselves."""
         assert isinstance(self.library, ImageModel)
-        return self.library.image.reading_like(files)
+        return self.library.image.with_decoding_of(files)
 
     def embed(self, items: Sequence[Any], advance: Callable[[int], None] | None = None) -> Tensor:
         """The features of any number of texts or images, in their order and on the CPU. `advance` counts them."""
-        return embedded(self, self.preprocess, items, advance, self.autocast)
+        return embed_items(self, self.preprocess, items, advance, self.autocast)
 
-    def read_like(self, items: Sequence[Any]) -> None:
+    def fit_image_range(self, items: Sequence[Any]) -> None:
         """Sets `image_range` to suit these files, if they have more than 8 bits and it is not set yet."""
         if isinstance(self.library, ImageModel) and self.image_range is None:
             self.image_range = self.library.image.range_of(Path(item) for item in items if isinstance(item, str | Path))
@@ -220,7 +220,7 @@ class Pretrained(OnNamedBase):
         """How many texts are longer than the model takes."""
         return self.library.count_cut(items)
 
-    def remarks_on_cut(self, count: int, role: str = "") -> list[str]:
+    def truncation_messages(self, count: int, role: str = "") -> list[str]:
         texts = f"{count:,} {role} {'text was' if count == 1 else 'texts were'}".replace("  ", " ")
         return [f"{texts} cut to the model's length of {self.model.max_seq_length} tokens."] if count else []
 
@@ -233,10 +233,10 @@ class Pretrained(OnNamedBase):
 
     def save(self, folder: str | Path) -> None:
         """Writes the whole model in its own library's format, with any adapters merged."""
-        library = copy.deepcopy(self.library) if has_adapters(self.model) else self.library
-        merge_adapters(library.network)
+        wrapper = copy.deepcopy(self.library) if has_adapters(self.model) else self.library
+        merge_adapters(wrapper.network)
         with quiet_libraries():
-            library.save(Path(folder))
+            wrapper.save(Path(folder))
 
 
 def pretrained_in(module: nn.Module) -> Pretrained | None:
@@ -253,10 +253,10 @@ def _load(name: str, location: Location, size: int | None, crop: bool, prompt: s
         )
     if "sampling_rate" in processor:
         raise bl.BilevelError(f"{name} is a model of sound. Load it yourself, and pass that module as the backbone.")
-    sees = bool(processor) or "architecture" in config or "num_channels" in config
-    if (prompt is not None) if sees else (size is not None or not crop):
-        unfit = "`prompt`" if sees else "`size` and `crop`"
-        raise bl.BilevelError(f"{name} is a model of {'images' if sees else 'texts'}. Leave {unfit} out.")
-    if not sees:
+    is_image_model = bool(processor) or "architecture" in config or "num_channels" in config
+    if (prompt is not None) if is_image_model else (size is not None or not crop):
+        unused = "`prompt`" if is_image_model else "`size` and `crop`"
+        raise bl.BilevelError(f"{name} is a model of {'images' if is_image_model else 'texts'}. Leave {unused} out.")
+    if not is_image_model:
         return TextModel(name, location, prompt)
     return (TimmModel if "architecture" in config else TransformersModel)(name, location, size, crop)

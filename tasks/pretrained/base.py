@@ -47,11 +47,11 @@ class NamedBase:
         """The identity as the bytes of its JSON, since programs take every entry of a state dict for a tensor."""
         return torch.tensor([*json.dumps(self.identity()).encode()], dtype=torch.uint8, device="cpu")
 
-    def note_trainable(self, model: nn.Module) -> None:
+    def discard_trainable(self, model: nn.Module) -> None:
         self.keys -= {key for key, weight in model.named_parameters(remove_duplicate=False) if weight.requires_grad}
 
     def leave_out(self, model: nn.Module, state_dict: dict[str, Any], prefix: str) -> None:
-        self.note_trainable(model)
+        self.discard_trainable(model)
         for key in self.keys:
             state_dict.pop(prefix + key, None)
 
@@ -88,9 +88,9 @@ class OnNamedBase(nn.Module):
         self.model.eval()
         return self
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         self.base.fill_in(self.model, state_dict, f"{prefix}model.", identity_in(state_dict, prefix))
-        super()._load_from_state_dict(state_dict, prefix, *others)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def _without_the_base(owner: OnNamedBase, state_dict: dict[str, Any], prefix: str, _: object) -> None:

@@ -11,8 +11,8 @@ import bilevel_lightning as bl
 
 from ..io.threads import in_threads
 
-_IMAGES = 32
-_TEXTS, _LETTERS = 128, 8192  # the most in one batch, which is padded to its longest text
+_IMAGE_BATCH = 32
+_MAX_TEXTS, _MAX_CHARACTERS = 128, 8192  # the most in one batch, which is padded to its longest text
 _SORTED_TOGETHER = 8  # batches of texts, whose tokens are then counted and sorted anew
 _GPU_FACTOR = 4  # on the size of a batch, since a GPU would wait for the calls of smaller ones
 
@@ -23,16 +23,16 @@ Batch = tuple[list[int], Any]
 """The places of some items, and the model's inputs for them."""
 
 
-def batches_of(items: Sequence[Any], factor: int = 1) -> Iterator[list[int]]:
+def index_batches(items: Sequence[Any], factor: int = 1) -> Iterator[list[int]]:
     """Of their places. Texts of about one length go together."""
     if not all(isinstance(item, str) for item in items):
-        size = factor * _IMAGES
+        size = factor * _IMAGE_BATCH
         yield from (list(range(start, min(start + size, len(items)))) for start in range(0, len(items), size))
         return
-    order = sorted(range(len(items)), key=lambda place: -len(items[place]))
+    order = sorted(range(len(items)), key=lambda index: -len(items[index]))
     start = 0
     while start < len(order):
-        count = factor * min(max(_LETTERS // max(len(items[order[start]]), 1), 8), _TEXTS)
+        count = factor * min(max(_MAX_CHARACTERS // max(len(items[order[start]]), 1), 8), _MAX_TEXTS)
         yield order[start : start + count]
         start += count
 
@@ -43,42 +43,50 @@ def prepared_batches(
     """For a GPU, a thread prepares the next batches in pinned memory. A CPU needs its cores for the model meanwhile."""
     factor, are_texts = 1 if device.type == "cpu" else _GPU_FACTOR, isinstance(items[0], str)
 
-    def prepared(places: list[int]) -> list[Batch]:
-        inputs = preprocess([items[place] for place in places])
-        batches = _by_tokens(places, inputs) if isinstance(inputs, Mapping) else [(places, inputs)]
-        return batches if device.type == "cpu" else [(own, _each(Tensor.pin_memory, batch)) for own, batch in batches]
+    def prepare(indices: list[int]) -> list[Batch]:
+        inputs = preprocess([items[index] for index in indices])
+        batches = _split_by_length(indices, inputs) if isinstance(inputs, Mapping) else [(indices, inputs)]
+        return (
+            batches
+            if device.type == "cpu"
+            else [(batch_indices, _map_inputs(Tensor.pin_memory, batch)) for batch_indices, batch in batches]
+        )
 
-    groups = batches_of(items, factor * (_SORTED_TOGETHER if are_texts else 1))
-    for batches in map(prepared, groups) if device.type == "cpu" else in_threads(prepared, groups, 1):
+    groups = index_batches(items, factor * (_SORTED_TOGETHER if are_texts else 1))
+    for batches in map(prepare, groups) if device.type == "cpu" else in_threads(prepare, groups, 1):
         yield from batches
 
 
-def _by_tokens(places: list[int], inputs: Mapping[str, Tensor]) -> list[Batch]:
+def _split_by_length(indices: list[int], inputs: Mapping[str, Tensor]) -> list[Batch]:
     """Cuts padded texts into batches of about one length, each without the columns that are all padding."""
     mask = inputs.get("attention_mask")
-    if mask is None or any(part.shape != mask.shape for part in inputs.values()):
-        return [(places, inputs)]
-    batches, count = [], min(-(-len(places) // 8), _SORTED_TOGETHER)
+    if mask is None or any(tensor.shape != mask.shape for tensor in inputs.values()):
+        return [(indices, inputs)]
+    batches, count = [], min(-(-len(indices) // 8), _SORTED_TOGETHER)
     for rows in mask.sum(1).argsort(descending=True, stable=True).tensor_split(count):
         used = mask[rows].any(0)
         batches.append(
-            ([places[row] for row in rows.tolist()], {key: part[rows][:, used] for key, part in inputs.items()})
+            ([indices[row] for row in rows.tolist()], {key: tensor[rows][:, used] for key, tensor in inputs.items()})
         )
     return batches
 
 
-def _each(function: Callable[[Tensor], Tensor], inputs: Any) -> Any:
-    return {key: function(part) for key, part in inputs.items()} if isinstance(inputs, Mapping) else function(inputs)
+def _map_inputs(function: Callable[[Tensor], Tensor], inputs: Any) -> Any:
+    return (
+        {key: function(tensor) for key, tensor in inputs.items()} if isinstance(inputs, Mapping) else function(inputs)
+    )
 
 
-def placed(inputs: Any, model: nn.Module) -> Any:
+def to_model(inputs: Any, model: nn.Module) -> Any:
     """On the model's device, and of its type. The copy does not wait for the device."""
-    like = next(model.parameters())
+    weight = next(model.parameters())
 
-    def moved(tensor: Tensor) -> Tensor:
-        return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None, non_blocking=not like.is_cpu)
+    def move(tensor: Tensor) -> Tensor:
+        return tensor.to(
+            weight.device, weight.dtype if tensor.is_floating_point() else None, non_blocking=not weight.is_cpu
+        )
 
-    return _each(moved, inputs)
+    return _map_inputs(move, inputs)
 
 
 def autocasting(model: nn.Module, dtype: torch.dtype | None) -> torch.autocast:
@@ -86,7 +94,7 @@ def autocasting(model: nn.Module, dtype: torch.dtype | None) -> torch.autocast:
 
 
 @contextmanager
-def inferring(model: nn.Module, dtype: torch.dtype | None) -> Iterator[None]:
+def inference_context(model: nn.Module, dtype: torch.dtype | None) -> Iterator[None]:
     """Around passes without a gradient. Autocast alone would keep what flows from an embedding in float32."""
     with torch.no_grad(), autocasting(model, dtype), ExitStack() as hooks:
         for layer in model.modules() if dtype == torch.bfloat16 else ():
@@ -95,7 +103,7 @@ def inferring(model: nn.Module, dtype: torch.dtype | None) -> Iterator[None]:
         yield
 
 
-def embedded(
+def embed_items(
     model: nn.Module,
     preprocess: Callable[[list[Any]], Any],
     items: Sequence[Any],
@@ -105,11 +113,11 @@ def embedded(
     """Nothing is read back before the end, so a GPU never waits for the host."""
     if not len(items):
         raise bl.BilevelError("There is nothing to embed. Give at least one text or image.")
-    order, parts, like = [], [], next(model.parameters())
-    with inferring(model, dtype):
-        for places, inputs in prepared_batches(preprocess, items, like.device):
-            parts.append(model(placed(inputs, model)).to(like.dtype, copy=True))
-            order += places
+    order, features, weight = [], [], next(model.parameters())
+    with inference_context(model, dtype):
+        for indices, inputs in prepared_batches(preprocess, items, weight.device):
+            features.append(model(to_model(inputs, model)).to(weight.dtype, copy=True))
+            order += indices
             if advance is not None:
-                advance(len(places))
-    return torch.cat(parts).cpu()[torch.tensor(order, device="cpu").argsort()]
+                advance(len(indices))
+    return torch.cat(features).cpu()[torch.tensor(order, device="cpu").argsort()]

@@ -46,10 +46,10 @@ class PretrainedTokenizer:
     def __init__(self, inner: Any) -> None:
         self.inner, self.size = inner, max(inner.get_vocab().values()) + 1
         backend = getattr(inner, "backend_tokenizer", None)
-        rules = backend.to_str() if backend else sorted(inner.get_vocab().items())
-        marks = inner.bos_token_id, inner.eos_token_id, *self.encode("\n").tolist(), 0
-        self.start = next(token for token in marks if token is not None)
-        self.identity = digest([rules, self.start, self.encode(_PROBE).tolist()])
+        vocabulary = backend.to_str() if backend else sorted(inner.get_vocab().items())
+        candidates = inner.bos_token_id, inner.eos_token_id, *self.encode("\n").tolist(), 0
+        self.start = next(token for token in candidates if token is not None)
+        self.identity = digest([vocabulary, self.start, self.encode(_PROBE).tolist()])
 
     def encode(self, text: str) -> np.ndarray:
         """A special token's spelling in a text stays text."""
@@ -66,12 +66,12 @@ def read_pretrained(
     transformers = imported("transformers", "text")
     refuse_remote_code(name, location)
     with loading(name, "causal language model", _REMEDY):
-        kind = transformers.AutoModelForSeq2SeqLM if with_encoder else transformers.AutoModelForCausalLM
-        loaded: Any = kind.from_pretrained(
+        model_class = transformers.AutoModelForSeq2SeqLM if with_encoder else transformers.AutoModelForCausalLM
+        loaded: Any = model_class.from_pretrained(
             location.folder, dtype="auto", use_kernels=False, output_loading_info=True, **_LOCAL
         )
-    (model, report), tokenizer = loaded, read_tokenizer(name, location)
-    if missing := sorted(report["missing_keys"]):
+    (model, loading_info), tokenizer = loaded, read_tokenizer(name, location)
+    if missing := sorted(loading_info["missing_keys"]):
         raise bl.BilevelError(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}. {_REMEDY}.")
     require_fit(model, tokenizer, name)
     _fuse_activations(model)
@@ -82,8 +82,8 @@ def read_pretrained(
 
 def _fuse_activations(model: nn.Module) -> None:
     """GPT-2 and T5 spell the tanh form of GELU out in eight operations, for which torch has one kernel."""
-    spelt_out = imported("transformers.activations", "text").NewGELUActivation
-    for name in [name for name, layer in model.named_modules() if type(layer) is spelt_out]:
+    unfused = imported("transformers.activations", "text").NewGELUActivation
+    for name in [name for name, layer in model.named_modules() if type(layer) is unfused]:
         model.set_submodule(name, nn.GELU("tanh"))
 
 
@@ -98,8 +98,10 @@ def read_tokenizer(name: str, location: Location) -> PretrainedTokenizer:
 
 
 def require_fit(model: Any, tokenizer: Tokenizer, name: str) -> None:
-    if tokenizer.size > (rows := model.get_input_embeddings().weight.shape[0]):
-        raise bl.BilevelError(f"{name} has a tokenizer of {tokenizer.size} tokens for a model of {rows}. {_REMEDY}.")
+    if tokenizer.size > (vocab_size := model.get_input_embeddings().weight.shape[0]):
+        raise bl.BilevelError(
+            f"{name} has a tokenizer of {tokenizer.size} tokens for a model of {vocab_size}. {_REMEDY}."
+        )
     if not (model.config.is_encoder_decoder or _is_causal(model)):
         raise bl.BilevelError(f"The model in {name} sees the tokens that it should predict. Give a causal one.")
 
@@ -112,13 +114,13 @@ def is_of_transformers(model: nn.Module) -> bool:
 
 def tokenizer_for(model: Any, given: Any) -> Tokenizer:
     """For a model that a user has loaded. `given` is a tokenizer, its name or folder, or `None` for the model's own."""
-    name, rows = given or unwrapped(model).name_or_path, model.get_input_embeddings().weight.shape[0]
-    if given is None and rows == Bytes.size:
+    name, vocab_size = given or unwrapped(model).name_or_path, model.get_input_embeddings().weight.shape[0]
+    if given is None and vocab_size == Bytes.size:
         return Bytes()
     if not name:
         raise bl.BilevelError(
-            f"`network` is a model of {rows} tokens, and its tokenizer is not known. Pass that as `tokenizer`, or save "
-            "both in a folder, and give it as `pretrained`."
+            f"`network` is a model of {vocab_size} tokens, and its tokenizer is not known. Pass that as `tokenizer`, "
+            "or save both in a folder, and give it as `pretrained`."
         )
     return read_tokenizer(name, locate(name, extra="text")) if isinstance(name, str) else PretrainedTokenizer(name)
 
@@ -142,5 +144,8 @@ def next_token_scores(model: Any, tokens: Tensor) -> Tensor:
     cache = transformers.DynamicCache(config=model.config)
     cache.update = lambda keys, values, *_, **__: (keys, values)  # so that it stays empty
     # Other kinds of layer would keep a recurrent state there.
-    attends = {type(layer).__name__ for layer in cache.layers} <= {"DynamicLayer", "DynamicSlidingWindowLayer"}
-    return model(input_ids=tokens, use_cache=False, cache=cache if attends else None).logits
+    is_attention_only = {type(layer).__name__ for layer in cache.layers} <= {
+        "DynamicLayer",
+        "DynamicSlidingWindowLayer",
+    }
+    return model(input_ids=tokens, use_cache=False, cache=cache if is_attention_only else None).logits

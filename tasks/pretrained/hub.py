@@ -16,7 +16,7 @@ import bilevel_lightning as bl
 
 from ..extras import first_line, imported
 
-_DESCRIPTIONS = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken"]
+_CONFIG_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "*.tiktoken"]
 _OTHER_FORMATS = ["onnx/*", "openvino/*", "coreml/*", "original/*", "*.fp16.*", "consolidated*", "open_clip_*"]
 
 
@@ -48,31 +48,31 @@ def locate(name: str, revision: str | None = None, extra: str = "pretrained") ->
     name = name.removeprefix("hf_hub:").removeprefix("hf-hub:")
     try:
         for weights in ("*.safetensors", "*pytorch_model*.bin"):
-            files = {"allow_patterns": [*_DESCRIPTIONS, weights], "ignore_patterns": _OTHER_FORMATS}
-            with _without_bars():
+            files = {"allow_patterns": [*_CONFIG_FILES, weights], "ignore_patterns": _OTHER_FORMATS}
+            with _without_progress_bars():
                 folder = Path(hub.snapshot_download(name, revision=revision, **files))
             if any(folder.rglob(weights)):
                 break
     except Exception as error:  # the client passes on those of its HTTP library too
-        raise bl.BilevelError(_explained(error, name, revision)) from None
+        raise bl.BilevelError(_download_error_message(error, name, revision)) from None
     return Location(folder, folder.name)
 
 
 @contextmanager
-def _without_bars() -> Iterator[None]:
+def _without_progress_bars() -> Iterator[None]:
     """The client draws several even when all is in its cache."""
     utils = imported("huggingface_hub.utils", "text")  # the package does not import its parts by itself
-    shown = not utils.are_progress_bars_disabled() and not sys.stderr.isatty()
-    if shown:
+    disable = not utils.are_progress_bars_disabled() and not sys.stderr.isatty()
+    if disable:
         utils.disable_progress_bars()
     try:
         yield
     finally:
-        if shown:
+        if disable:
             utils.enable_progress_bars()
 
 
-def _explained(error: BaseException, name: str, revision: str | None) -> str:
+def _download_error_message(error: BaseException, name: str, revision: str | None) -> str:
     errors, cause = imported("huggingface_hub.errors", "text"), error.__cause__ or error
     status = getattr(getattr(error, "response", None) or getattr(cause, "response", None), "status_code", None)
     if any(isinstance(part, errors.GatedRepoError) for part in (error, cause)):
@@ -93,9 +93,9 @@ def _explained(error: BaseException, name: str, revision: str | None) -> str:
 
 
 def refuse_remote_code(name: str, location: Location) -> None:
-    config, parts = location.settings(), location.settings("modules.json")
+    config, modules = location.settings(), location.settings("modules.json")
     unknown = "auto_map" in config and config.get("model_type") not in imported("transformers", "text").CONFIG_MAPPING
-    if unknown or any(not part["type"].startswith("sentence_transformers.") for part in parts):
+    if unknown or any(not module["type"].startswith("sentence_transformers.") for module in modules):
         raise bl.BilevelError(
             f"{name} needs remote code of its own, which is never run here. Choose another model, or load it yourself "
             "with `trust_remote_code=True` and pass that module."

@@ -52,7 +52,7 @@ class ModelFormat(ImageFormat):
         mean, std = (part.view(-1, 1, 1).to(images.device, non_blocking=not images.is_cpu) for part in (mean, std))
         return (255 * images).round_().sub_(mean).div_(std)
 
-    def reading_like(self, other: ImageFormat) -> "ModelFormat":
+    def with_decoding_of(self, other: ImageFormat) -> "ModelFormat":
         """With what `other` says of the files themselves."""
         decoding: Any = max(other.decoding, 2)
         return replace(self, invert=other.invert, range=other.range, background=other.background, decoding=decoding)
@@ -135,9 +135,9 @@ class TransformersModel(ImageModel):
             height, mean=mean, std=std, resize=resize, recipe=processor.to_json_string(), from_bytes=True
         )
         self._call = getattr(type(self.network), "get_image_features", None)  # of a model that also takes texts
-        takes = inspect.signature(self._call or self.network.forward).parameters
+        parameters = inspect.signature(self._call or self.network.forward).parameters
         native = getattr(getattr(self.network.config, "vision_config", self.network.config), "image_size", height)
-        interpolates = native != height and "interpolate_pos_encoding" in takes
+        interpolates = native != height and "interpolate_pos_encoding" in parameters
         self._options = {"interpolate_pos_encoding": True} if interpolates else {}
 
     def features(self, inputs: Tensor) -> Tensor:
@@ -164,15 +164,15 @@ def _resized(processor: Any, image: Image.Image) -> Tensor:
 
 def _set_size(processor: Any, size: int | None, crop: bool) -> None:
     """The processor itself is changed, so that a saved model keeps the size."""
-    present = _resized(processor, Image.new("RGB", (64, 64))).shape[-1]
-    size, sizes = size or present, type(processor.size)
+    current = _resized(processor, Image.new("RGB", (64, 64))).shape[-1]
+    size, size_class = size or current, type(processor.size)
     if not crop:
-        processor.size, processor.do_center_crop = sizes(height=size, width=size), False
-    elif size != present:
+        processor.size, processor.do_center_crop = size_class(height=size, width=size), False
+    elif size != current:
         for name in ("size", "crop_size"):
             if given := getattr(processor, name, None):
                 setattr(
                     processor,
                     name,
-                    sizes(**{key: round(side * size / present) for key, side in dict(given).items() if side}),
+                    size_class(**{key: round(side * size / current) for key, side in dict(given).items() if side}),
                 )

@@ -55,9 +55,11 @@ class Lora:
         with bl.Checks(self) as check:
             check.count(rank=self.rank, blocks=self.blocks)
             check.positive(alpha=self.rank if self.alpha is None else self.alpha)
-            check.that(0 <= self.dropout < 1, f"`dropout` is {self.dropout}; give a share from 0 to below 1.")
-            named = self.targets is None or (isinstance(self.targets, list | tuple) and len(self.targets) > 0)
-            check.that(named, f"`targets` is {self.targets!r}; give a list of names, such as ['q_proj'].")
+            check.that(0 <= self.dropout < 1, f"`dropout` is {self.dropout}; give a fraction from 0 to below 1.")
+            has_valid_targets = self.targets is None or (
+                isinstance(self.targets, list | tuple) and len(self.targets) > 0
+            )
+            check.that(has_valid_targets, f"`targets` is {self.targets!r}; give a list of names, such as ['q_proj'].")
             check.that(
                 self.base in ("auto", "bfloat16", "float32"),
                 f"`base` is {self.base!r}; give auto, bfloat16 or float32.",
@@ -90,12 +92,12 @@ class Lora:
 
     def _in_last_blocks(self, model: nn.Module) -> list[str]:
         """The whole names of the layers that get an adapter."""
-        ends = tuple(f".{target}" for target in self.targets or ())
+        suffixes = tuple(f".{target}" for target in self.targets or ())
         names = [
             name
             for prefix, block in list(bl.repeated_blocks(model).items())[-(self.blocks or 0) :]
             for name, layer in block.named_modules(prefix=prefix)
-            if (name.endswith(ends) if ends else is_linear(layer))
+            if (name.endswith(suffixes) if suffixes else is_linear(layer))
         ]
         if not names:
             raise bl.BilevelError("`lora.blocks` leaves no layer for an adapter in this model. Set it to null.")

@@ -18,13 +18,13 @@ def keep_masks_unread(network: nn.Module) -> None:
     """
     transformers = imported("transformers")
     transformers.AttentionInterface.register(_NAME, transformers.AttentionInterface()["sdpa"])
-    transformers.AttentionMaskInterface.register(_NAME, _unread_mask)
+    transformers.AttentionMaskInterface.register(_NAME, _mask_without_sync)
     with bl.quiet("transformers"):  # an older architecture keeps its own attention, and says so
         for model in network.modules():
             if isinstance(model, transformers.PreTrainedModel) and model.config._attn_implementation == "sdpa":
                 model.set_attn_implementation(_NAME)
 
 
-def _unread_mask(*arguments: Any, **named: Any) -> Any:
-    never_left_out = {"allow_is_causal_skip": False, "allow_is_bidirectional_skip": False}
-    return imported("transformers").AttentionMaskInterface()["sdpa"](*arguments, **named | never_left_out)
+def _mask_without_sync(*args: Any, **kwargs: Any) -> Any:
+    no_skipping = {"allow_is_causal_skip": False, "allow_is_bidirectional_skip": False}
+    return imported("transformers").AttentionMaskInterface()["sdpa"](*args, **kwargs | no_skipping)

@@ -12,23 +12,23 @@ def _first_patch(hidden: Tensor) -> int:
     return hidden.shape[1] - math.isqrt(hidden.shape[1]) ** 2
 
 
-def some_patches(hidden: Tensor, share: float) -> Tensor:
+def sample_patches(hidden: Tensor, fraction: float) -> Tensor:
     """`hidden` is (images, tokens, width)."""
     first = _first_patch(hidden)
     patches = hidden[:, first:]
-    order = torch.rand(patches.shape[:2], device=hidden.device).argsort(1)[:, : math.ceil(share * patches.shape[1])]
+    order = torch.rand(patches.shape[:2], device=hidden.device).argsort(1)[:, : math.ceil(fraction * patches.shape[1])]
     return torch.cat([hidden[:, :first], patches.gather(1, order[..., None].expand(-1, -1, hidden.shape[2]))], 1)
 
 
 @torch.no_grad()
-def is_order_free(hidden: Tensor, run_from: Callable[[Tensor], Tensor]) -> bool:
+def accepts_patch_subsets(hidden: Tensor, run_from: Callable[[Tensor], Tensor]) -> bool:
     """Whether the later blocks take any number of patches, in any order. Windows and relative places do not."""
     if hidden.ndim != 3:
         return False
     hidden, first = hidden[:1], _first_patch(hidden)
-    fewer = hidden[:, : first + 3]
+    subset = hidden[:, : first + 3]
     try:
-        found = run_from(torch.cat([fewer, torch.cat([fewer[:, :first], fewer[:, first:].roll(1, 1)], 1)]))
+        features = run_from(torch.cat([subset, torch.cat([subset[:, :first], subset[:, first:].roll(1, 1)], 1)]))
     except (RuntimeError, ValueError, IndexError, AssertionError):
         return False
-    return torch.allclose(found[0], found[1], rtol=1e-3, atol=1e-4)
+    return torch.allclose(features[0], features[1], rtol=1e-3, atol=1e-4)

@@ -36,8 +36,8 @@ class TextModel(ModelWrapper):
             self.prompt = self.network.prompts.get(self.network.default_prompt_name) if prompt is None else prompt
             prepared = self.network.preprocess(_PROBES, prompt=self.prompt)
         self._settings = {key: value for key, value in prepared.items() if not isinstance(value, Tensor)}
-        words = set(prepared["input_ids"].flatten().tolist()) - set(getattr(tokenizer, "all_special_ids", ()))
-        if not words:
+        token_ids = set(prepared["input_ids"].flatten().tolist()) - set(getattr(tokenizer, "all_special_ids", ()))
+        if not token_ids:
             raise bl.BilevelError(f"{name} has no tokenizer. Save the model's own in the same folder.")
 
     def example(self) -> dict[str, Tensor]:
@@ -49,12 +49,16 @@ class TextModel(ModelWrapper):
 
     def count_cut(self, texts: Sequence[str]) -> int:
         """How many are longer than the model takes."""
-        most, prompt = self.network.max_seq_length, self.prompt or ""
-        long = [prompt + text.strip() for text in texts if len((prompt + text).encode(errors="replace")) + 8 > most]
-        if not long:
+        max_length, prompt = self.network.max_seq_length, self.prompt or ""
+        candidates = [
+            prompt + text.strip() for text in texts if len((prompt + text).encode(errors="replace")) + 8 > max_length
+        ]
+        if not candidates:
             return 0
-        rows = self.network.tokenizer(long, truncation=True, max_length=most + 1, verbose=False)["input_ids"]
-        return sum(len(row) > most for row in rows)
+        rows = self.network.tokenizer(candidates, truncation=True, max_length=max_length + 1, verbose=False)[
+            "input_ids"
+        ]
+        return sum(len(row) > max_length for row in rows)
 
     def features(self, inputs: Mapping[str, Tensor]) -> Tensor:
         return self.network(self._settings | dict(inputs))["sentence_embedding"][:, : self.network.truncate_dim]

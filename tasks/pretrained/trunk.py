@@ -35,23 +35,23 @@ def blocks_in_order(network: nn.Module, run: Callable[[], Tensor]) -> list[nn.Mo
 
 
 def weights_behind(output: Tensor) -> set[Tensor]:
-    found, seen, waiting = set(), set(), [output.grad_fn]
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
+    weights, seen, pending = set(), set(), [output.grad_fn]
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
             seen.add(node)
-            found.update([node.variable] if hasattr(node, "variable") else [])
-            waiting += [earlier for earlier, _ in node.next_functions]
-    return found
+            weights.update([node.variable] if hasattr(node, "variable") else [])
+            pending += [earlier for earlier, _ in node.next_functions]
+    return weights
 
 
 def weights_after(block: nn.Module, run: Callable[[], Tensor]) -> set[Tensor]:
     """Those on which the features depend, and the block's output does not."""
     before: set[Tensor] = set()
 
-    def note(_: nn.Module, __: object, output: Any) -> None:
+    def record(_: nn.Module, __: object, output: Any) -> None:
         before.update(weights_behind(first_output(output)))
 
-    with block.register_forward_hook(note):
+    with block.register_forward_hook(record):
         return weights_behind(run()) - before
 
 
@@ -89,12 +89,12 @@ def trunk_given(output: Tensor) -> Iterator[None]:
 def make_skippable(trunk: Sequence[nn.Module], run: Callable[[], Tensor], run_from: Callable[[Tensor], Tensor]) -> bool:
     """Lets `trunk_given` pass the blocks over, if the features are then the same."""
     with torch.no_grad():
-        wanted, output = run(), output_of(trunk[-1], run)
-        others = len(output) - 1 if isinstance(output, tuple | list) else None
+        expected, output = run(), output_of(trunk[-1], run)
+        extra_outputs = len(output) - 1 if isinstance(output, tuple | list) else None
         for block in trunk:
-            vars(block)["forward"] = partial(_skipping, block, block is trunk[-1], others)
+            vars(block)["forward"] = partial(_skipping, block, block is trunk[-1], extra_outputs)
         try:
-            if torch.allclose(run_from(first_output(output)), wanted, rtol=1e-4, atol=1e-5):
+            if torch.allclose(run_from(first_output(output)), expected, rtol=1e-4, atol=1e-5):
                 return True
         except (RuntimeError, ValueError, TypeError, IndexError, AttributeError, AssertionError):
             pass  # as where layers between the blocks change the shape
@@ -107,9 +107,9 @@ def trunk_output(trunk: Sequence[nn.Module], run: Callable[[], Tensor]) -> Tenso
     return first_output(output_of(trunk[-1], run))
 
 
-def _skipping(block: nn.Module, last: bool, others: int | None, *arguments: Any, **named: Any) -> Any:
+def _skipping(block: nn.Module, is_last: bool, extra_outputs: int | None, *args: Any, **kwargs: Any) -> Any:
     """`others` counts what a block returns beside its output, if it returns a tuple."""
     if (given := _given.output) is None:
-        return type(block).forward(block, *arguments, **named)
-    output = given if last else [*arguments, *named.values()][0]
-    return output if others is None else (output, *[None] * others)
+        return type(block).forward(block, *args, **kwargs)
+    output = given if is_last else [*args, *kwargs.values()][0]
+    return output if extra_outputs is None else (output, *[None] * extra_outputs)

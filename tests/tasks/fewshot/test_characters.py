@@ -28,7 +28,7 @@ def test_the_standard_split_of_the_real_omniglot(real_data):
     assert data.store.pixels.shape == (32460, 1, 28, 28)
     assert np.median(data.store.pixels[::50]) == 0
     assert {"train/Gurmukhi/character41", "test/Gurmukhi/character42"} <= set(data.store.names)
-    assert data.samplers["test"].drawing.views == 4
+    assert data.samplers["test"].episode_sampler.views == 4
 
 
 @pytest.fixture

@@ -92,7 +92,7 @@ def test_too_few_classes_get_a_setting_that_works(count, cli, refused):
 
 def test_auto_takes_what_the_data_has():
     sizes = dict.fromkeys(("train_ways", "train_shots", "train_queries"), "auto")
-    assert opened(write_classes(Path("flat"), NAMES, count=5), **sizes).train_form == (6, 2, 3)
+    assert opened(write_classes(Path("flat"), NAMES, count=5), **sizes).train_spec == (6, 2, 3)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from support.references import flat_parameters
 
 import bilevel_lightning as bl
 from bilevel_tasks import Classifier, ImageFolder, Pretrained, TextEpisodes
-from bilevel_tasks.fewshot.episode_spec import EpisodeSampler, Member, arranged
+from bilevel_tasks.fewshot.episode_spec import EpisodeSampler, StoredClass, interleave_classes
 
 FORM = {"ways": 2, "queries": 2, "val_episodes": 6, "test_episodes": 9, "cache_dir": "cache"}
 
@@ -48,7 +48,7 @@ def test_an_evaluation_embeds_each_input_once(kind, tiny_models):
     model.backbone.register_forward_hook(lambda _, __, features: seen.append(len(features)))
     data.trunk_gigabytes = 0
     (once,) = trainer().test(model, data, verbose=False)
-    assert sum(seen) <= len(data.samplers["test"].drawing.rows()) + 12  # and two probes of six
+    assert sum(seen) <= len(data.samplers["test"].episode_sampler.rows()) + 12  # and two probes of six
     each = bl.EpisodicData(test=data.samplers["test"].__call__, test_episodes=40)
     assert trainer().test(model, each, verbose=False)[0] == pytest.approx(once, rel=1e-3)
 
@@ -95,12 +95,12 @@ def test_two_workers_end_as_one_does(config, more, cli, request):
 
 def test_varying_episodes_follow_meta_datasets_rule():
     sizes = [4, 9, 30, 200, 600] * 14
-    members = [Member(str(size), sum(sizes[:index]), size) for index, size in enumerate(sizes)]
+    members = [StoredClass(str(size), sum(sizes[:index]), size) for index, size in enumerate(sizes)]
     episodes = [EpisodeSampler([members], None)(np.random.default_rng(seed)) for seed in range(300)]
     assert {len(picks) for picks in episodes} == set(range(5, 51))
     assert 470 < max(sum(pick.shots for pick in picks) for picks in episodes) <= 500
     for picks in episodes:
-        order, targets, split = arranged(picks)
+        order, targets, split = interleave_classes(picks)
         rows = np.concatenate([pick.rows for pick in picks])[order]
         assert len(set(rows)) == len(rows) and targets[:split].bincount().tolist() == [pick.shots for pick in picks]
         assert set(targets[split:].bincount().tolist()) == {min(10, min(int(pick.name) for pick in picks) // 2)}

@@ -10,7 +10,7 @@ from support.pretrained import clouds
 from support.references import relative_error
 
 from bilevel_tasks.labelling.head import HeadRecipe, LabelledFeatures, frozen_head
-from bilevel_tasks.labelling.kernel import MOST_ANCHORS, Kernel
+from bilevel_tasks.labelling.kernel import MAX_ANCHORS, Kernel
 from bilevel_tasks.labelling.steps import RECIPES
 
 LINEAR, LOGISTIC, RIDGE = HeadRecipe(), HeadRecipe(sharpness=1.0), HeadRecipe(sharpness=1.5, squared=True, penalty=5)
@@ -50,14 +50,14 @@ def test_a_logistic_head_with_a_kernel_is_scikit_learns_on_the_kernels_root():
     reference.fit(vectors * values.sqrt(), rows.targets)
     near = torch.tensor(rbf_kernel(new.features.double(), rows.features.double(), gamma=gamma(rows, 1.0)))
     wanted = torch.tensor(reference.decision_function(near @ vectors / values.sqrt()))
-    assert relative_error(LOGISTIC.solved(rows, 0.01)(new.features), wanted) < 0.01
+    assert relative_error(LOGISTIC.solve(rows, 0.01)(new.features), wanted) < 0.01
 
 
 def test_a_ridge_head_with_a_kernel_is_scikit_learns_below_its_knee():
     rows, new = clouds(10, 0.3, 0), clouds(20, 0.3, 1)
     reference = KernelRidge(10 * 0.1 / 2, kernel="rbf", gamma=gamma(rows, 1.5))
     wanted = torch.tensor(reference.fit(rows.features, F.one_hot(rows.targets)).predict(new.features))
-    head = RIDGE.solved(rows, 0.1)
+    head = RIDGE.solve(rows, 0.1)
     assert relative_error(head.knee * (head(new.features) / head.knee).sinh(), wanted) < 1e-3
 
 
@@ -69,7 +69,7 @@ def test_a_kernel_follows_a_class_that_has_two_opposite_kinds_of_example(recipe,
         )
 
     rows, new = mirrored(clouds(count, 0.05, 0)), mirrored(clouds(100, 0.05, 1))
-    assert accuracy(recipe.solved(rows), new) > 0.95 and accuracy(LINEAR.solved(rows), new) < 0.6
+    assert accuracy(recipe.solve(rows), new) > 0.95 and accuracy(LINEAR.solve(rows), new) < 0.6
 
 
 def test_a_ridge_heads_probabilities_are_as_good_as_a_logistic_ones():
@@ -88,13 +88,13 @@ def test_examples_that_are_all_alike_give_even_probabilities(recipe):
 def test_a_small_class_keeps_all_its_anchors():
     targets = torch.tensor([0] * 3000 + [1] * 3 + [2] * 2000)
     anchors = Kernel.around(F.one_hot(targets).float(), targets, 1.0).anchors
-    assert anchors.sum(0).tolist() == [MOST_ANCHORS / 2 - 1, 3, MOST_ANCHORS / 2 - 2]
+    assert anchors.sum(0).tolist() == [MAX_ANCHORS / 2 - 1, 3, MAX_ANCHORS / 2 - 2]
 
 
 @pytest.mark.parametrize("recipe", [LINEAR, LOGISTIC])
 def test_a_class_with_two_examples_is_chosen_about_as_often_as_one_with_eight(recipe):
     rows = pairs_of_classes(8, 0)
-    head = recipe.solved(rows.at((rows.targets % 2 == 0) | (torch.arange(320) < 80)))
+    head = recipe.solve(rows.select((rows.targets % 2 == 0) | (torch.arange(320) < 80)))
     assert 0.35 < (head(pairs_of_classes(50, 1).features).argmax(1) % 2).float().mean() < 0.6
 
 

@@ -24,7 +24,7 @@ from bilevel_tasks.labelling.examples import read_examples
 from bilevel_tasks.labelling.head import LabelledFeatures
 from bilevel_tasks.labelling.names import as_texts, names_fit
 from bilevel_tasks.labelling.queries import Queries
-from bilevel_tasks.labelling.steps import RECIPES, plain_steps
+from bilevel_tasks.labelling.steps import RECIPES, supervised_steps
 
 ROWS = [("a, b; c", "x"), ('She said "no"\nand left', "y"), ("é", "x"), ("last", "y")]
 CLEAN = 'text,label\n"a, b; c",x\n"She said ""no""\nand left",y\né,x\nlast,y\n'
@@ -132,7 +132,7 @@ def test_tune_writes_a_folder_that_needs_no_support_and_no_base(kind, cli, refus
 
 def test_a_ridge_head_is_stored_whole(tiny_models):
     backbone, (texts, _) = Pretrained(tiny_models["text"]), zip(*topic_texts(4), strict=True)
-    head = RECIPES["texts"].head.solved(
+    head = RECIPES["texts"].head.solve(
         LabelledFeatures(F.normalize(backbone.embed(texts)), torch.arange(3).repeat(4)), scale=20
     )
     labeller = Labeller(backbone, [*TOPICS], head)
@@ -170,14 +170,14 @@ def test_tuning_is_kept_where_it_helps_and_undone_where_it_cannot(bilevel, tiny_
 
 @pytest.mark.slow
 def test_the_tuned_weights_are_the_mean_of_runs_that_each_begin_at_the_start(tiny_models):
-    def noted(backbone, *others):
+    def recording_steps(backbone, *others):
         starts.append(flat_parameters(backbone))
-        plain_steps(backbone, *others)
+        supervised_steps(backbone, *others)
         ends.append(flat_parameters(backbone))
 
     recipe, backbone = dataclasses.replace(RECIPES["texts"], lr=0.02, steps=(6, 6)), Pretrained(tiny_models["text"])
     starts, ends = [], []
-    with patch.multiple("bilevel_tasks.labelling.tuning", plain_steps=noted, _helps=lambda *_: True):
+    with patch.multiple("bilevel_tasks.labelling.tuning", supervised_steps=recording_steps, _helps=lambda *_: True):
         Labeller.tune(write_table("topics.csv", topic_texts(70)), backbone, recipe=recipe)
     _, first, second = ends
     assert all(torch.equal(start, starts[0]) for start in starts) and (first - second).norm() > 0.1
