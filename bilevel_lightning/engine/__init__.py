@@ -1,1 +1,1 @@
-"""One training step, with no Lightning: its state, variables, buffers and metrics."""
+"""The training step, independent of Lightning, with its state, variables, buffers and metrics."""

@@ -1,4 +1,4 @@
-"""What a run logs of its steps, and the warnings about a step size, a projection or a loader."""
+"""The diagnostics that a run logs of its steps, and its warnings about step sizes, projections and loaders."""
 
 import math
 import resource
@@ -18,9 +18,9 @@ from ..runtime.logging import warn
 
 PATIENCE = 100
 _DOMINANT = 0.9
-LOADING_SECONDS, _LOADING_STEPS = 30.0, 10  # the least over which loading is judged
+LOADING_SECONDS, _LOADING_STEPS = 30.0, 10  # The shortest window over which loading is judged.
 
-# For each diagnostic, what it means when it stays high, and the settings that mend it.
+# For each diagnostic, what it means when it stays high, and the settings that fix it.
 _SYMPTOMS = {
     "projection/upper_grad_clipped": "The clip on ∇_y f has acted. Raise `max_upper_grad`, now {0.max_upper_grad}",
     "projection/cross_clipped": (
@@ -39,17 +39,19 @@ class Diagnostics:
     def __init__(self) -> None:
         self.latest: dict[str, float] = {}
         self.eigenvalues: torch.Tensor | None = None
-        self.seconds = 0.0  # in training steps and their loading, over all the starts of a run
+        self.seconds = 0.0  # The time in training steps and their loading, over all the starts of a run.
         self._streaks = dict.fromkeys(_SYMPTOMS, 0)
         self._warned = self._warned_of_lr = self._warned_of_idle = False
         self._clock = self._last_step = 0.0
-        self._loading = 0.0, 0.0, 0  # seconds of waiting, seconds in all, and steps
-        self._mark = (0, 0.0)
+        self._loading = 0.0, 0.0, 0  # The seconds of waiting, the seconds in all, and the steps.
+        self._last_measured = (0, 0.0)  # The samples and the seconds at the last measurement of the throughput.
 
     def start_clock(self) -> None:
+        """Starts timing the next step, so that whatever came before does not count as training."""
         self._clock = time.perf_counter()
 
     def update(self, values: dict[str, float], projection: Projection) -> None:
+        """Records a step's diagnostics and its time, and warns of an unstable step size or a dominant projection."""
         before, self._clock = self._clock, time.perf_counter()
         self._last_step = self._clock - before
         self.seconds += self._last_step
@@ -70,10 +72,11 @@ class Diagnostics:
                 )
 
     def watch_loading(self, seconds: float) -> None:
-        """Takes the time for which the last step waited for its samples."""
+        """Records how long the last step waited for its samples, and warns if loading takes most of the time."""
         self._loading = self._loading[0] + seconds, self._loading[1] + self._last_step, self._loading[2] + 1
         waited, total, steps = self._loading
         if total >= LOADING_SECONDS and steps >= _LOADING_STEPS:
+            # A total of -inf never fills another window, so the warning comes only once.
             self._loading = (0.0, -math.inf if waited > total / 2 else 0.0, 0)
             if waited > total / 2:
                 warn(
@@ -82,15 +85,17 @@ class Diagnostics:
                 )
 
     def watch_workers(self, batch_sizes: Sequence[int], workers: int) -> None:
-        most = max(batch_sizes, default=workers)
-        if most < workers and not self._warned_of_idle:
+        """Warns once if even the largest batch leaves some workers without a sample."""
+        largest = max(batch_sizes, default=workers)
+        if largest < workers and not self._warned_of_idle:
             self._warned_of_idle = True
             warn(
-                f"A batch of {most} leaves {workers - most} of {workers} workers idle. Batch sizes count the samples "
-                f"of all workers: make the solver's a multiple of {workers}."
+                f"A batch of {largest} leaves {workers - largest} of {workers} workers idle. Batch sizes count the "
+                f"samples of all workers: make the solver's a multiple of {workers}."
             )
 
     def progress(self, state: SolverState) -> dict[str, float]:
+        """Returns the samples, the work and the time so far, under the names by which they are logged."""
         return {
             "progress/samples": state.samples,
             "progress/evaluations": state.evaluations,
@@ -99,8 +104,8 @@ class Diagnostics:
         }
 
     def measure_system(self, state: SolverState, device: torch.device) -> None:
-        """The throughput since the last call, and this worker's peak memory."""
-        (samples, seconds), self._mark = self._mark, (state.samples, self.seconds)
+        """Records the throughput since the last call, and this worker's peak memory."""
+        (samples, seconds), self._last_measured = self._last_measured, (state.samples, self.seconds)
         self.latest |= {
             "system/samples_per_second": (state.samples - samples) / max(self.seconds - seconds, 1e-9),
             "system/peak_memory_mb": peak_memory_mb(device),
@@ -112,17 +117,18 @@ class Diagnostics:
             "seconds": self.seconds,
             "streaks": dict(self._streaks),
             "warned": self._warned,
-            "mark": self._mark,
+            "mark": self._last_measured,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.latest, self.seconds, self._mark = state["latest"], state["seconds"], state["mark"]
+        self.latest, self.seconds, self._last_measured = state["latest"], state["seconds"], state["mark"]
         self._streaks, self._warned = state["streaks"], state["warned"]
 
 
 def peak_memory_mb(device: torch.device) -> float:
+    """Returns the peak memory in MiB that was allocated on an accelerator, or else the process's peak resident size."""
     if is_accelerator(device) and hasattr(backend := torch.get_device_module(device), "max_memory_allocated"):
         return backend.max_memory_allocated(device) / 2**20
-    if sys.platform == "linux":  # there getrusage would include the peak of the process that started this one
+    if sys.platform == "linux":  # There getrusage would include the peak of the parent process.
         return int(Path("/proc/self/status").read_bytes().partition(b"VmHWM:")[2].split()[0]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20

@@ -1,6 +1,6 @@
-"""The order of a training step, and its commit or rollback.
+"""The sequence of one training step, with its commit or rollback.
 
-When a run chooses which passes to compile. `runtime/compilation.py` says how.
+Two functions around the step decide when a run compiles its passes. `runtime/compilation.py` does the compiling.
 """
 
 from collections.abc import Sequence
@@ -26,19 +26,19 @@ from ..runtime.precision import full_precision
 from ..runtime.randomness import forked_generators
 from .buffers import BufferTracker
 from .objective import Objective, Workspace
-from .state.flags import FlagReducer
+from .state.flags import HAS_LOGGED, FlagReducer
 from .state.folder_store import FolderStateStore
 from .state.run_state import RunState
 from .variables import Placement, converter_for, trainable_names
 
 
-class Controls(NamedTuple):
-    """What the caller decides for one step.
+class StepControls(NamedTuple):
+    """The settings that the caller chooses for one step.
 
     Attributes:
-        progress: The share of the run's budget that is spent, which the schedule follows.
-        rates: As in `Problem`.
-        clip: As in `Problem`.
+        progress: The fraction of the run's budget that is spent, which the schedule follows.
+        rates: Each parameter's factor on the step size and its weight decay, as in `Problem`.
+        clip: The threshold and the algorithm of gradient clipping, as in `Problem`.
     """
 
     progress: float = 0.0
@@ -48,7 +48,7 @@ class Controls(NamedTuple):
 
 @dataclass(frozen=True)
 class StepEngine:
-    """Takes a solver's steps on an objective. It is cheap to build, and all that lasts is in its `state`."""
+    """Takes a solver's steps on an objective. It is cheap to build, since everything that persists is in `state`."""
 
     solver: Solver
     objective: Objective
@@ -56,7 +56,7 @@ class StepEngine:
     state: RunState
 
     def begin(self) -> None:
-        """Before the first step of each fit: the state goes to the device, and the last iterate to the parameters."""
+        """Moves the solver's state to the device, and loads the last iterate. Call it before each fit's first step."""
         state, device = self.state, self.placement.device
         mirrors = zip(mirrors_of(self.solver), state.solver.mirrors, strict=False)
         placed = tuple(mirror.state_on(device, stored) for mirror, stored in mirrors)
@@ -68,18 +68,19 @@ class StepEngine:
         state.metrics.diagnostics.start_clock()
 
     def load_random_iterate(self) -> None:
+        """Loads the solver's random iterate into the parameters, and keeps the last iterate in the state."""
         state = self.state
         if state.solver.output is not None and state.last_iterate is None:
             state.last_iterate = self._load(state.solver.output)
 
     def _load(self, point: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        """Gives the values that the parameters had."""
+        """Loads a point into the parameters, and returns the values that they had before."""
         variables = self.placement.variables(self.objective.groups)
         variables.load(tuple(vector.to(self.placement.device) for vector in point))
         return variables.start
 
-    def follow_freezing(self) -> None:
-        """The solver's vectors no longer fit when a layer is frozen or unfrozen, so they start afresh."""
+    def track_freezing(self) -> None:
+        """Resets the solver's vectors if a parameter was frozen or unfrozen, since their sizes no longer fit."""
         state, names = self.state, trainable_names(self.objective.layers)
         if names != state.trainable and (step := state.solver.step):
             counts = {name: getattr(state.solver, name) for name in ("step", "samples", "evaluations", "products")}
@@ -87,10 +88,13 @@ class StepEngine:
             remark(f"The trainable parameters changed after step {step}. The solver's running means start afresh.")
         state.trainable = names
 
-    def step(self, batch: StepBatch, controls: Controls = Controls()) -> StepResult:  # noqa: B008 (it is immutable)
-        """Only a step that succeeds changes the parameters, the buffers and the state.
+    def step(self, batch: StepBatch, controls: StepControls = StepControls()) -> StepResult:  # noqa: B008
+        """Takes one step. The parameters, the buffers and the solver's state change only if it succeeds.
 
-        If parameters may have been frozen or unfrozen since the last one, `follow_freezing` comes first.
+        A step that overflows in float16 is repeated with half the loss scale. One that runs out of memory is repeated
+        once with micro-batches of half the size, if that leaves its result the same.
+
+        Call `track_freezing` first if parameters may have been frozen or unfrozen since the last step.
         """
         with forked_generators(self.placement.device):
             batch.convert(partial(converted, like=self.objective.groups[0][0]))
@@ -98,16 +102,19 @@ class StepEngine:
                 reduce = StepReduce(self.placement.workers)
                 try:
                     return self._step(batch, controls, reduce)
-                except NonFiniteError:  # which all workers meet together
+                except NonFiniteError:  # All workers raise it together.
                     if self.state.loss_scale is None or not self.state.loss_scale.halve():
                         raise
                     continue
                 except torch.OutOfMemoryError as error:
                     cause = str(error)
-                self._halve(batch, reduce, cause)  # out here, where the failed pass's tensors are free
+                self._halve(batch, reduce, cause)  # Outside `except`, the failed pass's tensors are freed.
 
     def _halve(self, batch: StepBatch, reduce: StepReduce, cause: str) -> None:
-        """The other workers wait in the step's first all-reduce meanwhile, so this one must not have begun it."""
+        """Prepares to repeat the step with half the micro-batch, or raises if that is not possible.
+
+        The other workers wait in the step's first all-reduce meanwhile, so this worker must not have begun it.
+        """
         choice = self.state.choice_for(self.solver)
         if choice.halved or (self.placement.workers > 1 and reduce.has_begun) or not self.objective.may_halve(batch):
             raise _out_of_memory(batch, cause, halved=choice.halved)
@@ -115,20 +122,20 @@ class StepEngine:
         batch.repeat()
         warn(
             "The device's memory ran out, so each pass takes half as many samples from now on. The result stays the "
-            "same. Lower the solver's `micro_batch` to start so."
+            "same. Lower the solver's `micro_batch` to start with such passes."
         )
 
-    def _step(self, batch: StepBatch, controls: Controls, reduce: StepReduce) -> StepResult:
+    def _step(self, batch: StepBatch, controls: StepControls, reduce: StepReduce) -> StepResult:
         state, objective, placement = self.state, self.objective, self.placement
         variables, survey = placement.variables(objective.groups), ModuleTraits(objective.layers)
         point, halved = variables.start, state.choice_for(self.solver).halved
         ledger = BufferTracker(objective.layers, point[0], objective.buffer_accounts)
-        count, checksums = FlagReducer(state.ballot, point[0], state.metrics.notes), list[Tensor]()
-        whole = sum(not space.sharded for space in variables.spaces)
+        flag_reducer, checksums = FlagReducer(state.ballot, point[0], state.metrics.notes), list[Tensor]()
+        replicated = sum(not space.sharded for space in variables.spaces)
         if placement.workers > 1:
-            reduce.carry(count.read, count.receive, always=True)
+            reduce.carry(flag_reducer.read, flag_reducer.receive, always=True)
             if (state.solver.step + 1) % replicas.INTERVAL == 0:
-                reduce.carry(lambda: replicas.checksum_bits(point[:whole], point[0]), checksums.append)
+                reduce.carry(lambda: replicas.checksum_bits(point[:replicated], point[0]), checksums.append)
         state.metrics.notes.objects = survey.metric_objects
         state.metrics.notes.clear()
         if placement.shards is not None:
@@ -137,7 +144,7 @@ class StepEngine:
             with full_precision(placement.device), survey.weights_changing():
                 scale = state.loss_scale.factor if state.loss_scale else 1.0
                 workspace = Workspace(
-                    state.solver.step, variables, ledger, reduce, survey, self._shelf(), scale, halved
+                    state.solver.step, variables, ledger, reduce, survey, self._state_store(), scale, halved
                 )
                 problem = objective.problem(batch, workspace)
                 problem.rates, problem.clip = controls.rates, controls.clip
@@ -146,38 +153,39 @@ class StepEngine:
                     point,
                     state.solver,
                     shapes=variables.shapes,
-                    samples=sum(share.total for share in batch.shares.values()),
+                    samples=sum(rank_batch.total for rank_batch in batch.shares.values()),
                     progress=controls.progress,
                     seed=batch.seed,
                 )
-            reduce.flush()  # for a rule that has summed nothing
-            tally = count.tally()
+            reduce.flush()  # An update rule may have made no all-reduce of its own.
+            flag_sums = flag_reducer.sums()
         except BaseException:
             variables.restore()
             ledger.rewind()
             raise
         if checksums and not replicas.agree(checksums[0], placement.workers):
-            result = self._realigned(result, whole)
+            result = self._realigned(result, replicated)
         variables.load(result.point)
         ledger.commit()
-        state.solver, state.ballot.tally = result.state, tally
+        state.solver, state.ballot.tally = result.state, flag_sums
         if state.loss_scale:
             state.loss_scale.count_step()
         self._diagnose(batch, result, reduce)
         return result
 
-    def _shelf(self) -> StateStore:
+    def _state_store(self) -> StateStore:
         return StateStore() if self.state.scratch is None else FolderStateStore(*self.state.scratch, self.placement)
 
-    def _realigned(self, result: StepResult, whole: int) -> StepResult:
+    def _realigned(self, result: StepResult, replicated: int) -> StepResult:
+        """Returns the result with rank 0's values for the variables that are not sharded."""
         warn(
-            "The workers' copies of the variables had drifted apart, and now have the first one's values again. "
+            "The workers' copies of the variables had drifted apart, and now have the values of rank 0 again. "
             "Mixed GPU models cause that, and so does a hook that changes them on some workers only. "
             "`bilevel-lightning check` compares them."
         )
         device = self.placement.device
-        point = (*replicas.first_workers(result.point[:whole], device), *result.point[whole:])
-        state = replicas.first_workers(result.state, device) if whole == len(point) else result.state
+        point = (*replicas.first_workers(result.point[:replicated], device), *result.point[replicated:])
+        state = replicas.first_workers(result.state, device) if replicated == len(point) else result.state
         return result._replace(point=point, state=state)
 
     def _diagnose(self, batch: StepBatch, result: StepResult, reduce: StepReduce) -> None:
@@ -191,19 +199,19 @@ class StepEngine:
         }
         diagnostics.update(result.diagnostics | traffic, self.solver.projection)
         diagnostics.watch_loading(batch.waited)
-        diagnostics.watch_workers([share.total for share in batch.shares.values()], self.placement.workers)
+        diagnostics.watch_workers([rank_batch.total for rank_batch in batch.shares.values()], self.placement.workers)
 
     def training_metrics(self) -> dict[str, float]:
-        """The latest diagnostics, and what the losses of the last step logged. A collective call."""
+        """Returns the latest diagnostics and what the last step's losses logged. It is a collective call."""
         state, metrics, workers = self.state, self.state.metrics, self.placement.workers
         metrics.diagnostics.measure_system(state.solver, self.placement.device)
-        # A rule's only all-reduce may come before the loss that logs, so the first step asks anyway.
-        notes = metrics.notes.means(workers) if state.solver.step == 1 or state.ballot.tally["notes"] else {}
-        metrics.notes.in_training.update(notes)
-        return metrics.diagnostics.latest | notes
+        # A rule's only all-reduce may come before the loss that logs, so the first step gathers in any case.
+        logged = metrics.notes.means(workers) if state.solver.step == 1 or state.ballot.tally[HAS_LOGGED] else {}
+        metrics.notes.in_training.update(logged)
+        return metrics.diagnostics.latest | logged
 
     def evaluate(self, batch: StepBatch, part: str) -> None:
-        """Adds this worker's share of a batch to the sums of the "val" or "test" `part`."""
+        """Adds this worker's samples of a batch to the sums of the "val" or "test" `part`."""
         batch.convert(converter_for(self.objective.layers))
         self.state.metrics.notes.objects = ModuleTraits(self.objective.layers).metric_objects
         try:
@@ -213,23 +221,27 @@ class StepEngine:
         self.state.metrics.diagnostics.start_clock()
 
     def scores(self, part: str) -> dict[str, float]:
-        """Of the evaluation that has ended, over all workers. A collective call."""
+        """Returns the scores over all workers of the evaluation that has ended. It is a collective call."""
         metrics = self.state.metrics
         scores = self.objective.scores(metrics.totals(self.placement), part)
-        return scores | metrics.evaluation_notes(part, self.placement.workers)
+        return scores | metrics.logged_in_evaluation(part, self.placement.workers)
 
 
 def _out_of_memory(batch: StepBatch, cause: str, *, halved: bool = False) -> BilevelError:
-    most = max((len(keys) for share in batch.shares.values() for keys in share.parts), default=1)
-    remedy = f"Lower the solver's `micro_batch`, which now gives passes of up to {most}"
-    if most == 1:
+    largest = max((len(keys) for rank_batch in batch.shares.values() for keys in rank_batch.parts), default=1)
+    remedy = f"Lower the solver's `micro_batch`, which now gives passes of up to {largest}"
+    if largest == 1:
         remedy = "A `micro_batch` is one sample already, so make the samples or the network smaller, or shard it"
     also = ", also with passes of half the size" if halved else ""
     return BilevelError(f"The device's memory ran out{also}. {remedy}. Torch says: {cause.partition(' GPU ')[0][:200]}")
 
 
 def _may_compile(wanted: bool | str, placement: Placement) -> bool:
-    """On a CPU torch's own kernels measured quicker. A GPU tunes compiled ones by the clock, so they may vary."""
+    """Returns whether the setting and the hardware allow compiling.
+
+    "auto" leaves out CPUs, where torch's own kernels measured faster. It also leaves out deterministic runs, since
+    compiled GPU kernels are tuned by timing and so may vary.
+    """
     if wanted == "auto":
         on_gpu = torch.get_device_module(placement.device) is torch.cuda
         wanted = on_gpu and not torch.are_deterministic_algorithms_enabled()
@@ -237,13 +249,16 @@ def _may_compile(wanted: bool | str, placement: Placement) -> bool:
 
 
 def prepare_compiler(state: RunState, wanted: bool | str, placement: Placement) -> None:
-    """Before a step."""
+    """Tells the compiler before a step which passes to compile, or that it should observe them."""
     state.compiler.choice = state.compiled if _may_compile(wanted, placement) else {}
     state.compiler.observed.clear()
 
 
 def settle_compiler(state: RunState, wanted: bool | str, placement: Placement, steps: float) -> None:
-    """After a step of a run of so many `steps`. It is a collective call in the one that was observed."""
+    """Chooses the passes to compile after a step that was observed, which is then a collective call.
+
+    `steps` is the length of the run, by which "auto" decides whether compiling pays.
+    """
     if state.compiler.choice is None:
         observed = all_objects(dict(state.compiler.observed), placement.workers)
         state.compiled = choose(observed, steps - state.solver.step if wanted == "auto" else None)

@@ -1,4 +1,4 @@
-"""What the engine needs to know of a kind of problem."""
+"""The interface between the engine and a kind of problem."""
 
 from typing import NamedTuple, Protocol
 
@@ -14,11 +14,16 @@ from .variables import Groups, Variables
 
 
 class Workspace(NamedTuple):
-    """What the engine lends an objective for one step.
+    """What the engine provides to an objective for one step.
 
     Attributes:
-        number: Of the step, from 0.
-        loss_scale: It is 1, except in float16.
+        number: The number of the step, from 0.
+        variables: The trainable parameters as the solver's point.
+        buffer_tracker: The tracker of the changes that passes make to the buffers.
+        reduce: The step's all-reduce.
+        traits: The properties of the layers that decide how a forward pass is run.
+        state_store: Where a long step keeps its intermediate states.
+        loss_scale: The factor on the losses, which is 1 except in float16.
         halved: Whether each pass is to take half as many samples, since the memory ran out.
     """
 
@@ -27,31 +32,32 @@ class Workspace(NamedTuple):
     ledger: BufferTracker
     reduce: StepReduce
     survey: ModuleTraits
-    shelf: StateStore
+    state_store: StateStore
     loss_scale: float = 1.0
     halved: bool = False
 
 
 class Objective(Protocol):
-    """How a batch becomes a problem. There is one for each kind of module.
+    """Turns a batch into a problem for the solver. Each kind of module has one.
 
     Attributes:
         layers: Holds every parameter and buffer that the losses read, under the names that checkpoints use.
-        groups: The upper parameters, and the lower ones where they live across steps.
-        buffer_accounts: As in `BufferTracker`.
+        groups: The upper parameters, and the lower ones too if they persist across steps.
+        buffer_accumulators: The number of separate sums that the `BufferTracker` keeps.
     """
 
     layers: nn.Module
     groups: Groups
     buffer_accounts: int
 
-    def problem(self, batch: StepBatch, workspace: Workspace) -> Problem: ...
+    def problem(self, batch: StepBatch, workspace: Workspace) -> Problem:
+        """Returns the problem on which the solver takes this step."""
 
     def may_halve(self, batch: StepBatch) -> bool:
-        """Whether this worker alone can take the batch in passes of half the size, with the same result."""
+        """Returns whether this worker alone can take the batch in passes of half the size, with the same result."""
 
     def evaluate(self, batch: StepBatch, part: str) -> None:
-        """Adds this worker's share of the "val" or "test" `part` to the metrics' sums."""
+        """Adds this worker's samples of the "val" or "test" `part` to the metrics' sums."""
 
     def scores(self, totals: dict[str, Tensor], part: str) -> dict[str, float]:
-        """What those sums come to over all workers."""
+        """Returns the scores that follow from the `totals` of those sums over all workers."""

@@ -1,9 +1,4 @@
-"""A module's trainable parameters as the solver's flat point.
-
-A point whose last vector is this worker's pieces of the parameters, one after another.
-
-Where a step's variables live: whole on every worker, or in shards.
-"""
+"""A module's trainable parameters as the solver's point of flat vectors, either replicated or sharded."""
 
 import weakref
 from collections.abc import Callable, Sequence
@@ -26,11 +21,13 @@ from ..parallel.sharding.network import Shards
 from ..runtime.precision import working_like
 
 Groups = Sequence[Sequence[Tensor]]
-"""The upper parameters, and the lower ones where they live across steps."""
+"""The upper parameters, and the lower ones too if they persist across steps."""
+
+Result = TypeVar("Result")
 
 
 def trainable(*modules: nn.Module) -> list[Tensor]:
-    """Each parameter that is not frozen, once, however many places it is tied to."""
+    """Returns each parameter that is not frozen, and a tied one only once."""
     return list(dict.fromkeys(p for module in modules for p in module.parameters() if p.requires_grad))
 
 
@@ -39,40 +36,45 @@ def trainable_names(module: nn.Module) -> list[str]:
 
 
 def converter_for(module: nn.Module) -> Callable[[Tensor], Tensor]:
-    """What takes a sample's tensors to the parameters' device and to the working type."""
+    """Returns the function that moves a sample's tensors to the module's device and working type."""
     return partial(converted, like=working_like(module))
 
 
 class Variables:
-    """Groups of parameters, one for each vector of a point. The parameters stay the module's own.
+    """Groups of parameters, one for each flat vector of a point. The parameters stay the module's own.
+
+    Args:
+        groups: The parameters.
+        local: The tensors in which this worker keeps their values, if those are not the parameters themselves.
 
     Attributes:
-        start: A copy of the values that they had at first.
+        start: A copy of the values that the parameters had at first.
     """
 
-    def __init__(self, groups: Groups, held: Groups | None = None) -> None:
-        self.groups, self._held = groups, held or groups  # where this worker keeps each parameter's values
-        self.shapes: list[Shapes] = [[tensor.shape for tensor in group] for group in self._held]
+    def __init__(self, groups: Groups, local: Groups | None = None) -> None:
+        self.groups, self._local = groups, local or groups
+        self.shapes: list[Shapes] = [[tensor.shape for tensor in group] for group in self._local]
         self.spaces = [Space(sum(parameter.numel() for parameter in group)) for group in groups]
         with torch.no_grad():
-            self.start: Point = tuple(flatten(group) for group in self._held)
-        self._loaded: list[tuple[weakref.ref[Tensor], int] | None] = [_mark(vector) for vector in self.start]
-        self._summing: tuple[Tensor | None, Callable[[int], None] | None] = None, None
+            self.start: Point = tuple(flatten(group) for group in self._local)
+        self._loaded: list[tuple[weakref.ref[Tensor], int] | None] = [_stamp(vector) for vector in self.start]
+        self._early_sum: tuple[Tensor | None, Callable[[int], None] | None] = None, None
 
     def holds(self, point: Point) -> bool:
+        """Returns whether the parameters hold these very vectors, unchanged since they were loaded."""
         return all(self._holds(group, vector) for group, vector in enumerate(point))
 
     def _holds(self, group: int, vector: Tensor) -> bool:
-        mark = self._loaded[group]
-        return mark is not None and mark[0]() is vector and mark[1] == _mark(vector)[1]
+        stamp = self._loaded[group]
+        return stamp is not None and stamp[0]() is vector and stamp[1] == _stamp(vector)[1]
 
     @torch.no_grad()
     def load(self, point: Point) -> None:
-        """Writes `point` into the parameters, which ends the life of any graph built on them."""
+        """Writes `point` into the parameters, which invalidates any autograd graph that was built on them."""
         for group, vector in enumerate(point):
             if not self._holds(group, vector):
                 self._write(group, vector)
-                self._written(group)
+                self._after_write(group)
 
     @torch.no_grad()
     def restore(self) -> None:
@@ -82,11 +84,11 @@ class Variables:
 
     def _write(self, group: int, vector: Tensor) -> None:
         self._loaded[group] = None
-        torch._foreach_copy_(list(self._held[group]), unflatten(vector, self.shapes[group]))
-        self._loaded[group] = _mark(vector)
+        torch._foreach_copy_(list(self._local[group]), unflatten(vector, self.shapes[group]))
+        self._loaded[group] = _stamp(vector)
 
-    def _written(self, group: int) -> None:
-        """For parameters that are held elsewhere too."""
+    def _after_write(self, group: int) -> None:
+        """Lets a subclass update further copies of a group that has just been written."""
 
     @torch.no_grad()
     def load_shifted(self, point: Point, vector: Tensor, size: Tensor) -> None:
@@ -94,118 +96,125 @@ class Variables:
         self.load(point[:-1])
         self._loaded[-1], shapes, size = None, self.shapes[-1], size.reshape(())
         for parameter, value, shift in zip(
-            self._held[-1], unflatten(point[-1], shapes), unflatten(vector, shapes), strict=True
+            self._local[-1], unflatten(point[-1], shapes), unflatten(vector, shapes), strict=True
         ):
             torch.addcmul(value, shift, size, out=parameter)
-        self._written(len(point) - 1)
+        self._after_write(len(point) - 1)
 
     def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None], *, last: bool = True) -> bool:
-        """Adds the gradient in each group to its flat total, if any, and tells whether it reached the last group.
+        """Adds each group's gradient to its flat total, if it has one. Returns whether the loss reached the last group.
 
         The totals are complete only after the `last` of a batch's passes.
         """
         if not loss.requires_grad:
             return False
-        leaves, pieces = self._targets(totals)
+        leaves, views = self._targets(totals)
         first = len(leaves) - len(self.groups[-1])
-        total, written = self._summing if last else (None, None)
+        total, written = self._early_sum if last else (None, None)
         if last:
-            self._summing = None, None
+            self._early_sum = None, None
 
-        def tell(index: int) -> None:
+        def on_written(index: int) -> None:
             if written and index >= first:
                 written(index - first)
 
-        reached = add_gradients([loss], leaves, pieces, written=tell if written and total is totals[-1] else None)
+        reached = add_gradients([loss], leaves, views, written=on_written if written and total is totals[-1] else None)
         return max(reached, default=-1) >= first
 
     def sum_early(self, total: Tensor, reduce: StepReduce) -> None:
-        """Lets the sum of the last group's `total` over the workers begin during the last pass."""
+        """Lets the all-reduce of the last group's `total` overlap with the last backward pass."""
         written = reduce.begin(total, [parameter.numel() for parameter in self.groups[-1]])
-        self._summing = (total, written) if written else (None, None)
+        self._early_sum = (total, written) if written else (None, None)
 
     def _targets(self, totals: Sequence[Tensor | None]) -> tuple[list[Tensor], list[Tensor]]:
+        """Returns the parameters that have a total, and the view of that total for each."""
         leaves: list[Tensor] = []
-        pieces: list[Tensor] = []
+        views: list[Tensor] = []
         for group, shapes, total in zip(self.groups, self.shapes, totals, strict=True):
             if total is not None:
                 leaves += group
-                pieces += unflatten(total, shapes)
-        return leaves, pieces
+                views += unflatten(total, shapes)
+        return leaves, views
 
 
-def _mark(vector: Tensor) -> tuple[weakref.ref[Tensor], int]:
-    """Names a vector's present values without keeping its memory."""
+def _stamp(vector: Tensor) -> tuple[weakref.ref[Tensor], int]:
+    """Returns what identifies a vector's present values without keeping its memory alive."""
     return weakref.ref(vector), 0 if vector.is_inference() else vector._version
 
 
 class ShardedVariables(Variables):
-    """Loading a point and taking a gradient are collective calls here. `restore` is not."""
+    """Variables whose last vector is this worker's local shards of the parameters, one after another.
+
+    Loading a point and taking a gradient are collective calls here, and `restore` is not.
+    """
 
     def __init__(self, groups: Groups, shards: Shards) -> None:
         self._shards, mesh = shards, shards.mesh
         with torch.no_grad():
-            pieces = [p.to_local() if isinstance(p, DTensor) else piece_of(p.reshape(-1), mesh) for p in groups[-1]]
-            self._whole = {p: piece for p, piece in zip(groups[-1], pieces, strict=True) if not isinstance(p, DTensor)}
-            self._first = [parameter.clone() for parameter in self._whole]
-        super().__init__(groups, [*groups[:-1], pieces])
+            local_shards = [
+                p.to_local() if isinstance(p, DTensor) else piece_of(p.reshape(-1), mesh) for p in groups[-1]
+            ]
+            self._replicated = {
+                p: local_shard
+                for p, local_shard in zip(groups[-1], local_shards, strict=True)
+                if not isinstance(p, DTensor)
+            }
+            self._initial = [parameter.clone() for parameter in self._replicated]
+        super().__init__(groups, [*groups[:-1], local_shards])
         self.spaces[-1] = ShardLayout(groups[-1], mesh).space
 
-    def _written(self, group: int) -> None:
-        if self._whole and group == len(self.groups) - 1:
-            parts = [parameter.new_zeros(parameter.numel()) for parameter in self._whole]
-            for part, piece in zip(parts, self._whole.values(), strict=True):
-                self._local_part(part).copy_(piece)
-            for parameter, values in zip(self._whole, sum_over_shards(parts, self._shards.mesh), strict=True):
+    def _after_write(self, group: int) -> None:
+        if self._replicated and group == len(self.groups) - 1:
+            parts = [parameter.new_zeros(parameter.numel()) for parameter in self._replicated]
+            for part, local_shard in zip(parts, self._replicated.values(), strict=True):
+                self._local_part(part).copy_(local_shard)
+            for parameter, values in zip(self._replicated, sum_over_shards(parts, self._shards.mesh), strict=True):
                 parameter.copy_(values.view_as(parameter))
 
     def _local_part(self, flat: Tensor) -> Tensor:
-        mine = rows(len(flat), self._shards.mesh)
-        return flat[mine.start : mine.stop]
+        local_rows = rows(len(flat), self._shards.mesh)
+        return flat[local_rows.start : local_rows.stop]
 
     @torch.no_grad()
     def restore(self) -> None:
         super().restore()
         self._shards.drop_gradient()
-        for parameter, first in zip(self._whole, self._first, strict=True):
+        for parameter, first in zip(self._replicated, self._initial, strict=True):
             parameter.copy_(first)
 
     def sum_early(self, total: Tensor, reduce: StepReduce) -> None:
-        """FSDP's backward pass sums it anyway."""
+        """Does nothing, since FSDP's backward pass already reduces the gradient."""
 
     def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None], *, last: bool = True) -> bool:
-        """The last total gets the sum over the workers."""
+        """Adds the gradients as the base class does, except that the last total gets the sum over the workers."""
         targets = dict(zip(*self._targets(totals), strict=True))
-        parts = {parameter: torch.zeros_like(parameter) for parameter in self._whole}
+        parts = {parameter: torch.zeros_like(parameter) for parameter in self._replicated}
         leaves = [parameter for group in self.groups for parameter in group]
         # FSDP gives zeros for weights that a loss does not use, so only the graph can tell.
         upper = {parameter for group in self.groups[:-1] for parameter in group}
         reached = bool(leaves_of(nodes(loss.grad_fn)) - upper)
-        late: list[tuple[int, Tensor]] = []
+        deferred: list[tuple[int, Tensor]] = []
 
-        def add(index: int, found: Tensor) -> None:
+        def add(index: int, gradient: Tensor) -> None:
             if (total := parts.get(leaves[index], targets.get(leaves[index]))) is not None:
-                total.add_(found.to_local() if isinstance(found, DTensor) else found)
+                total.add_(gradient.to_local() if isinstance(gradient, DTensor) else gradient)
 
-        # On a GPU, FSDP hands gradients over on a stream of its own, and gathered weights' come on the main one.
+        # On a GPU, FSDP delivers gradients on its own stream, while those of gathered weights come on the main one.
         two_streams = is_accelerator(loss.device) and self._shards.gathered
         self._shards.expect_backward(last=last)
-        with collecting(leaves, (lambda *found: late.append(found)) if two_streams else add):
+        with collecting(leaves, (lambda *pair: deferred.append(pair)) if two_streams else add):
             if loss.requires_grad:
-                loss.backward()  # `autograd.grad` does not reach sharded parameters
-        for found in late:
-            add(*found)
+                loss.backward()  # `autograd.grad` does not reach sharded parameters.
+        for index, gradient in deferred:
+            add(index, gradient)
         for parameter, total in zip(parts, all_sum(list(parts.values()), dist.get_world_size()), strict=True):
             targets[parameter].add_(self._local_part(total.reshape(-1)))
         return reached
 
 
-Result = TypeVar("Result")
-
-
 @dataclass(frozen=True)
 class Placement:
-    """One worker's place. Several workers sum over torch's default process group."""
+    """One worker's device, rank and shards. Several workers reduce over torch's default process group."""
 
     device: torch.device = CPU
     rank: int = 0
@@ -220,5 +229,5 @@ class Placement:
         return Variables(groups) if self.shards is None else ShardedVariables(groups, self.shards)
 
     def with_weights(self, call: Callable[[], Result]) -> Callable[[], Result]:
-        """`call`, made able to read the network's weights wherever they are held."""
+        """Wraps `call` so that it can read the network's weights even when they are sharded."""
         return call if self.shards is None else partial(self.shards.run, call)

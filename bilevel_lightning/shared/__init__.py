@@ -1,1 +1,1 @@
-"""One lower network that lives across steps: the paper's setting."""
+"""The paper's setting, in which one lower network persists across steps and all samples share it."""

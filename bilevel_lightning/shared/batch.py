@@ -1,7 +1,4 @@
-"""A step's samples and the user's losses, as the core's `SharedBatch`.
-
-A shared problem's losses, and how much each micro-batch of theirs weighs.
-"""
+"""A step's samples and the user's losses, in the form that the solvers' `SharedBatch` asks for."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -27,14 +24,18 @@ from ..runtime.forward import PassContext
 from ..runtime.logging import warn
 from .row_weights import RowWeights
 
+CompileContext = Callable[[str], AbstractContextManager[object]]
+"""Gives the context in which a pass may be compiled, from the name of its loss."""
+
 
 class SharedLosses(NamedTuple):
-    """
+    """The user's losses of a shared problem, and the weight that each micro-batch has in them.
+
     Attributes:
-        losses: The "lower", the "upper" and the "plain" one. Each maps a batch to its mean.
-        terms: For those that average something other than samples, what counts that in a batch.
-        metrics: Further means of an evaluation's batch.
-        rows: Weights on the lower data's rows, while those are scored.
+        losses: The "lower", the "upper" and the "plain" loss. Each maps a batch to its mean.
+        terms: For each loss that averages something other than samples, the function that counts its terms in a batch.
+        metrics: Maps an evaluation batch to further means.
+        rows: The weights on the rows of the lower data, while those are scored.
     """
 
     losses: Mapping[str, Callable[[Any], Tensor]]
@@ -42,13 +43,13 @@ class SharedLosses(NamedTuple):
     metrics: Callable[[Any], Mapping[str, Tensor]] = lambda batch: {}
     rows: RowWeights | None = None
 
-    def count_terms(self, share: RankBatch, kind: str) -> list[float]:
-        """For each of this worker's micro-batches."""
-        counts: list[float] = list(share.sizes)
+    def count_terms(self, rank_batch: RankBatch, kind: str) -> list[float]:
+        """Returns the number of terms that the loss averages in each of this worker's micro-batches."""
+        counts: list[float] = list(rank_batch.sizes)
         if kind not in self.terms:
             return counts
-        for index, size in enumerate(share.sizes):
-            if size and (given := self.terms[kind](share.batch(index))) is not None:
+        for index, size in enumerate(rank_batch.sizes):
+            if size and (given := self.terms[kind](rank_batch.batch(index))) is not None:
                 number = torch.as_tensor(given)
                 counts[index] = float(number) if number.numel() == 1 else math.nan
                 if not 0 <= counts[index] < math.inf:
@@ -57,21 +58,20 @@ class SharedLosses(NamedTuple):
                     )
         return counts
 
-    def weigh(self, step: StepBatch, reduce: StepReduce, like: Tensor) -> None:
+    def set_weights(self, step: StepBatch, reduce: StepReduce, like: Tensor) -> None:
         """Sets the weights of the step's micro-batches. It takes one small all-reduce, if any loss counts terms."""
-        shares = {name: share for name, share in step.shares.items() if source_name(name) in self.terms}
-        if not shares:
+        rank_batches = {name: rank_batch for name, rank_batch in step.shares.items() if source_name(name) in self.terms}
+        if not rank_batches:
             return
-        counts = [self.count_terms(share, source_name(name)) for name, share in shares.items()]
+        counts = [self.count_terms(rank_batch, source_name(name)) for name, rank_batch in rank_batches.items()]
         (totals,) = reduce([like.new_tensor([sum(local) for local in counts])])
-        for share, local, total in zip(shares.values(), counts, totals.tolist(), strict=True):
-            share.weights = [count / (total or 1) for count in local]
+        for rank_batch, local, total in zip(rank_batches.values(), counts, totals.tolist(), strict=True):
+            rank_batch.weights = [count / (total or 1) for count in local]
 
 
-Compiling = Callable[[str], AbstractContextManager[object]]
+class SharedStepBatch:
+    """The `SharedBatch` of one step. It runs the user's losses on micro-batches, and tracks buffers and logging."""
 
-
-class Batch:
     def __init__(
         self,
         step: StepBatch,
@@ -80,15 +80,23 @@ class Batch:
         workspace: Workspace,
         placement: Placement,
         notes: LossLogger,
-        compiling: Compiling,
+        compiling: CompileContext,
     ) -> None:
         self._compiling = compiling
-        self._buffers: dict[str, list[Tensor]] = {}  # as each unrolled step has met them
-        self._step, self._losses, self._context, self._placement, self._notes = step, losses, context, placement, notes
-        number, self._variables, self._ledger, self._reduce, *_ = workspace
-        self._in_last_pass = False  # of any worker, so that no other call comes between those of its backward pass
+        self._buffers: dict[str, list[Tensor]] = {}  # The buffers at the start of each unrolled step.
+        self._step, self._losses, self._context, self._placement, self._loss_logger = (
+            step,
+            losses,
+            context,
+            placement,
+            notes,
+        )
+        number, self._variables, self._buffer_tracker, self._reduce, *_ = workspace
+        # This means the last pass of any worker, so that no other collective comes between those of its backward pass.
+        self._in_last_pass = False
         self._recorded: set[str] = set()
-        self._used: dict[str, set[Tensor]] | None = {} if number == 0 else None  # by each loss
+        # The first step collects the parameters that each loss depends on.
+        self._used: dict[str, set[Tensor]] | None = {} if number == 0 else None
 
     def size(self, name: str) -> int:
         return self._step.shares[name].total
@@ -113,6 +121,7 @@ class Batch:
         return Curvature(loss, upper, lower, lower_grad)
 
     def passes(self, name: str, *, twice: bool, precise: bool) -> Iterator[MicroBatch]:
+        """Yields this worker's micro-batches of the batch `name`, each with its loss, its weight and its contexts."""
         placement = self._placement
         if twice and placement.sharded:
             raise BilevelError(
@@ -120,10 +129,13 @@ class Batch:
                 'Give the solver `projection=bl.Projection(products="difference")`.'
             )
         context = replace(self._context, twice=twice, mixed=None if precise else self._context.mixed)
-        loss, counts = self._losses.losses[source_name(name)], self._starts_record(name)
+        loss, is_recorded = self._losses.losses[source_name(name)], self._begin_recording(name)
         for index, (samples, weight) in enumerate(self._step.shares[name]):
-            if weight or placement.sharded:  # otherwise its mean would be 0/0
-                seed, recorded = derive_seed(self._step.seed, name, placement.rank, index), weight if counts else 0.0
+            if weight or placement.sharded:  # The mean of a micro-batch without terms would be 0/0.
+                seed, recorded = (
+                    derive_seed(self._step.seed, name, placement.rank, index),
+                    weight if is_recorded else 0.0,
+                )
                 call, self._in_last_pass = partial(loss, samples), index + 1 == self.parts(name)
                 if self._losses.rows is not None and source_name(name) == "lower":
                     call = partial(self._losses.rows.weighted, call, self._step.shares[name].parts[index])
@@ -137,27 +149,27 @@ class Batch:
             self._require_a_hypergradient(self._used["upper"], self._used["lower"])
             self._used = None
 
-    def _starts_record(self, name: str) -> bool:
-        """Whether this is the one pass over a batch that moves the buffers, and whose notes count."""
-        start, further = self._variables.start, name != source_name(name)
-        if further and name not in self._recorded:  # another step of y, which advances the buffers again
-            self._ledger.commit()
+    def _begin_recording(self, name: str) -> bool:
+        """Returns whether this is the one pass over a batch that advances the buffers and whose logging counts."""
+        start, is_further_step = self._variables.start, name != source_name(name)
+        if is_further_step and name not in self._recorded:  # Each further step of y advances the buffers again.
+            self._buffer_tracker.commit()
             if source_name(name) == "lower":
-                self._buffers[name] = self._ledger.snapshot()
-        current = start[:1] if name == "upper" else start  # a rule may step y before it asks for f
-        if name in self._recorded or not (further or self._variables.holds(current)):
+                self._buffers[name] = self._buffer_tracker.snapshot()
+        current = start[:1] if name == "upper" else start  # A rule may step y before it asks for f.
+        if name in self._recorded or not (is_further_step or self._variables.holds(current)):
             return False
         self._recorded.add(name)
-        self._ledger.attach_to_all_reduce(self._reduce)
+        self._buffer_tracker.attach_to_all_reduce(self._reduce)
         return True
 
     @contextmanager
     def _forward(self, context: PassContext, seed: int, weight: float, name: str) -> Iterator[None]:
-        scratch = partial(self._ledger.scratch, start=self._buffers.get(name))
+        scratch = partial(self._buffer_tracker.scratch, start=self._buffers.get(name))
         compiling = nullcontext() if context.twice else self._compiling(source_name(name))
         with (
             context.forward(seed, scratch(weight, int(name == "upper")), scratch),
-            self._notes.recording(weight),
+            self._loss_logger.recording(weight),
             compiling,
         ):
             yield
@@ -165,7 +177,7 @@ class Batch:
     def _backward(self, name: str | None, loss: Tensor) -> AbstractContextManager[None]:
         if self._used is not None and name is not None:
             self._used.setdefault(name, set()).update(leaves_of(nodes(loss.grad_fn)))
-        return self._ledger.scratch()  # other libraries' checkpoints run layers again in there
+        return self._buffer_tracker.scratch()  # Other libraries' activation checkpoints run layers again here.
 
     def _require_a_hypergradient(self, upper: set[Tensor], lower: set[Tensor]) -> None:
         if not upper:

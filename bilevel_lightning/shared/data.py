@@ -1,4 +1,4 @@
-"""Two data sets, one for each loss of a shared lower network."""
+"""The data module of a shared lower network, with one data set for each loss."""
 
 from collections.abc import Callable, Sequence, Sized
 from typing import Any
@@ -23,8 +23,8 @@ class BilevelData(StepData, essential_hooks=True):
     The data sets are map-style, and a batch may be nested in any way. A `Source` with a length may stand in the place
     of any of them. Each worker reads only its part of a batch.
 
-    Random numbers in a data set or a `collate_fn` follow the step. A data set with `__getitems__` is read a micro-batch
-    at a time, unless it draws some.
+    Random numbers in a data set or a `collate_fn` are seeded by the step, so a resumed run draws the same ones. A data
+    set with `__getitems__` is read a micro-batch at a time, unless it draws random numbers.
 
     Args:
         lower: The samples for the lower loss, which are usually the training data.
@@ -66,16 +66,16 @@ class BilevelData(StepData, essential_hooks=True):
         self._sources: dict[str, Source] = {}
         self.use(lower, upper, val, test)
         if plain is not None:
-            self._sources["plain"] = self._wrapped(plain, "plain")
+            self._sources["plain"] = self._as_source(plain, "plain")
 
     def use(self, lower: Any, upper: Any, val: Any = None, test: Any = None, *, plain: Any = None) -> None:
         """Sets the data sets. A subclass that reads files calls this in `setup`."""
         self._known_signatures: dict[str, Signature | None] = {}
         parts = {"lower": lower, "upper": upper, "plain": plain}
-        parts |= by_part("val", upper if val is None else val, _is_set) | by_part("test", test, _is_set)
-        self._sources = {name: self._wrapped(data, name) for name, data in parts.items() if data is not None}
+        parts |= by_part("val", upper if val is None else val, _is_dataset) | by_part("test", test, _is_dataset)
+        self._sources = {name: self._as_source(data, name) for name, data in parts.items() if data is not None}
 
-    def _wrapped(self, data: object, name: str) -> Source:
+    def _as_source(self, data: object, name: str) -> Source:
         return data if isinstance(data, Source) else DatasetSource(data, name, self._collate, self._reshuffle)
 
     def _source(self, name: str) -> Any:
@@ -84,11 +84,11 @@ class BilevelData(StepData, essential_hooks=True):
         return self._sources[name]
 
     def lower_rows(self) -> int:
-        """How many there are to score."""
+        """Returns the number of rows in the lower data, which are those that `score` scores."""
         source = self._source("lower")
         if not isinstance(source, DatasetSource):
             raise BilevelError(
-                "The lower data is a `Source`, whose keys need be no rows. To score them, give a data set."
+                "The lower data is a `Source`, whose keys may not be rows. To score them, give a data set."
             )
         return len(source)
 
@@ -97,9 +97,9 @@ class BilevelData(StepData, essential_hooks=True):
         name = "lower" if "lower" in self._sources else next(iter(self._sources))
         kind, source = "lower" if name == "lower" else "upper", SeededSource(self._source(name))
         keys = source.draw(max(sizes), 0, 0)
-        share = RankBatch(len(keys), [keys[np.arange(size) % len(keys)] for size in sizes], 0)
-        share.read = StepSampler({kind: source}, 0, 0, 1, 1, self._dtype).reader(kind)
-        return kind, StepBatch(0, {kind: share})
+        rank_batch = RankBatch(len(keys), [keys[np.arange(size) % len(keys)] for size in sizes], 0)
+        rank_batch.read = StepSampler({kind: source}, 0, 0, 1, 1, self._dtype).reader(kind)
+        return kind, StepBatch(0, {kind: rank_batch})
 
     def has_test(self) -> bool:
         return sets_of("test", self._sources)[0] in self._sources
@@ -108,7 +108,10 @@ class BilevelData(StepData, essential_hooks=True):
         return " and ".join(f"{len(self._source(name))} {name} samples" for name in ("lower", "upper"))
 
     def _signatures(self) -> dict[str, Signature | None]:
-        """Of the training data as it was at first. A subclass with a fingerprint of its own needs none."""
+        """Returns signatures of the training data's content, as it was when they were first asked for.
+
+        A subclass with a `fingerprint` of its own needs none.
+        """
         if is_overridden(self.fingerprint, BilevelData):
             return {}
         for name in self._sources.keys() & {"lower", "upper", "plain"} - self._known_signatures.keys():
@@ -158,6 +161,6 @@ def _seeded(source: Source) -> Source:
     return source if isinstance(source, DatasetSource) else SeededSource(source)
 
 
-def _is_set(entry: object) -> bool:
-    """A plain list may be one data set too, whose entries are samples."""
+def _is_dataset(entry: object) -> bool:
+    """Returns whether a list's entry is a data set. If it is not, the list is itself one data set of samples."""
     return isinstance(entry, Dataset | Source) or type(entry).__name__.endswith("Dataset")

@@ -1,4 +1,4 @@
-"""The module for one lower network that lives across steps: the paper's setting."""
+"""The module for the paper's setting, in which one lower network persists across steps."""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,13 +21,13 @@ from .batch import SharedLosses
 from .data import BilevelData
 from .objective import SharedObjective
 from .row_weights import ROWS, RowWeights
-from .sizing import GRAPH_COST, TRIAL_SAMPLES, Trials
+from .sizing import GRAPH_COST, TRIAL_SAMPLES, TrialPasses
 
-_MICRO_BATCH = 1024  # the default, and the most that "auto" takes
+_MICRO_BATCH = 1024  # The default, and the most that "auto" chooses.
 
 
 class BilevelModule(SolverModule):
-    """The LightningModule for a bilevel problem in which one lower network lives from step to step.
+    """The LightningModule for a bilevel problem in which one lower network persists from step to step.
 
     Choose it to learn something about a training: weights for its data, its penalties, or the data itself. It minimises
     the upper loss f(x, y) over x, while y minimises the lower loss g(x, y).
@@ -41,22 +41,23 @@ class BilevelModule(SolverModule):
     - Buffers, such as batch norm's, advance once for each training step, by the mean over all workers. Those that are
       boolean, not persistent or above 2²⁰ elements count as constants.
     - With dropout, every pass over a sample within one step has the same mask.
-    - For exact products, attention, GRU, LSTM and weight norm run without the fused kernels, whose second derivative is
-      missing or wrong. Attention in frozen blocks before all that trains stays fused.
+    - For exact Hessian-vector products, attention, GRU, LSTM and weight norm run without their fused kernels, whose
+      second derivative is missing or wrong. Attention stays fused in frozen blocks before the first trainable one.
     - Torch's activation checkpoints work, and Hugging Face's too. A reentrant one runs as a non-reentrant one.
     - CTC, `EmbeddingBag`, `torch.compile`, a once-differentiable function and another library's reentrant checkpoint
-      have no second derivative. Exact products, MAML and ANIL stop at the first step and name it. Difference products,
-      first-order MAML and the solved heads work.
-    - A loss may change its batch in place, and each pass gets it as it was. A tensor above 256 KB is watched and not
-      copied, so do not change it, or a `TensorDataset` that is one batch, through `.data` or NumPy.
+      have no second derivative. Exact products, MAML and ANIL stop at the first step and name the operation.
+      Finite-difference products, first-order MAML and the solved heads work.
+    - A loss may change its batch in place, and each pass gets it as it was. For a tensor above 256 KB, and for a
+      `TensorDataset` that is one batch, this relies on torch's version counter. So do not change those through `.data`
+      or NumPy.
     - Tied, frozen and unused parameters work. A parameter in both `upper` and `lower` is refused.
-    - Under `bf16-mixed` the network runs in bfloat16. The estimates, the heads, the decompositions and difference
-      products stay in float32.
+    - Under `bf16-mixed` the network runs in bfloat16. The estimates, the heads, the decompositions and
+      finite-difference products stay in float32.
 
     Args:
-        upper: A module whose trainable parameters are x. `None` serves a module that is only given to `score`.
+        upper: A module whose trainable parameters are x. It may be `None` if the module is only given to `score`.
         lower: A module whose trainable parameters are y.
-        solver: `AdaPAG`, `AdaVSPAG`, one of their rivals or your own. The default is `AdaVSPAG()`.
+        solver: `AdaPAG`, `AdaVSPAG`, one of the baselines or your own. The default is `AdaVSPAG()`.
 
     Examples:
         >>> class Pull(bl.BilevelModule):
@@ -88,40 +89,40 @@ class BilevelModule(SolverModule):
             self._bl_groups()
 
     def lower_loss(self, batch: Any) -> Tensor:
-        """Write this: the loss that y minimises (g), as a mean over a batch of the lower data."""
+        """Returns the loss that y minimises (g), as a mean over a batch of the lower data. You must override it."""
         raise BilevelError(f"{type(self).__name__} has no lower loss. Write `lower_loss(self, batch)`.")
 
     def upper_loss(self, batch: Any) -> Tensor:
-        """Write this: the loss that x minimises (f), as a mean over a batch of the upper data."""
+        """Returns the loss that x minimises (f), as a mean over a batch of the upper data. You must override it."""
         raise BilevelError(f"{type(self).__name__} has no upper loss. Write `upper_loss(self, batch)`.")
 
     def plain_loss(self, batch: Any) -> Tensor:
-        """The loss of the plain steps that `lower_steps` adds, on a batch of the plain data. The default is g."""
+        """Returns the loss of the plain steps that `lower_steps` adds, on a batch of plain data. The default is g."""
         return self.lower_loss(batch)
 
     def lower_terms(self, batch: Any) -> float | Tensor | None:
-        """How many terms the lower loss averages on `batch`, such as its unpadded tokens.
+        """Returns how many terms the lower loss averages on `batch`, such as its unpadded tokens.
 
-        Micro-batches and workers are weighted by it. The default, `None`, is one term for each sample.
+        Micro-batches and workers are weighted by it. The default, `None`, means one term for each sample.
         """
         return None
 
     def upper_terms(self, batch: Any) -> float | Tensor | None:
-        """The same for the upper loss and for `metrics`."""
+        """Returns how many terms the upper loss and `metrics` average on `batch`, as `lower_terms` does."""
         return None
 
     def plain_terms(self, batch: Any) -> float | Tensor | None:
-        """The same for `plain_loss`."""
+        """Returns how many terms `plain_loss` averages on `batch`. It defaults to `lower_terms`."""
         return self.lower_terms(batch)
 
     def metrics(self, batch: Any) -> dict[str, Tensor]:
-        """Further batch means for validation and test, logged as `val/NAME` and `test/NAME`."""
+        """Returns further batch means for validation and test, which are logged as `val/NAME` and `test/NAME`."""
         return {}
 
     def by_row(self, losses: Tensor) -> Tensor:
         """Marks each row's loss for `score`, and otherwise changes nothing: `self.by_row(losses).mean() + penalty`.
 
-        `score` mostly finds them by itself. With this it always does, in one pass.
+        `score` can usually separate the rows without it. With it, `score` always can, and needs only one pass.
         """
         rows = self._bl_rows()
         return losses if rows is None else rows.by_row(losses)
@@ -145,7 +146,7 @@ class BilevelModule(SolverModule):
             return
         kind, step = data.trial_step(TRIAL_SAMPLES)
         self._bl_defer_transfer(step).convert(converter_for(self))
-        trials = Trials(self, self._bl_placement(), state.metrics.notes, self._bl_mixed)
+        trials = TrialPasses(self, self._bl_placement(), state.metrics.notes, self._bl_mixed)
         loss = self.lower_loss if kind == "lower" else self.upper_loss
         size = min(trials.samples_that_fit(loss, *(batch for batch, _ in step.shares[kind])), _MICRO_BATCH)
         state.micro_batch = choice._replace(size=size)

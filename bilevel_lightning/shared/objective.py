@@ -1,4 +1,4 @@
-"""A shared problem as the engine takes it."""
+"""The engine's objective for a shared lower network."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -20,19 +20,19 @@ from ..engine.variables import Groups, Placement
 from ..runtime.forward import ModuleTraits, PassContext, evaluating
 from ..runtime.precision import mixed_precision
 from ..runtime.randomness import reseed
-from .batch import Batch, Compiling, SharedLosses
-from .sizing import Trials
+from .batch import CompileContext, SharedLosses, SharedStepBatch
+from .sizing import TrialPasses
 
-_TERMS = ""  # the name of the sum that counts them, which no metric has
+_TERMS = ""  # The name of the sum that counts the terms. No metric has this name.
 
 
 @dataclass
 class SharedObjective:
-    """The `Objective` of one lower network that lives across steps.
+    """The `Objective` of one lower network that persists across steps.
 
     Attributes:
         mixed: The type that passes autocast to, if any.
-        compiling: Gives the context of a pass that may be compiled, from that pass's name.
+        compiling: Gives the context in which a pass may be compiled, from the name of its loss.
     """
 
     layers: nn.Module
@@ -42,55 +42,59 @@ class SharedObjective:
     placement: Placement
     metrics: Metrics
     mixed: torch.dtype | None = None
-    compiling: Compiling = nullcontext
-    buffer_accounts: int = 2  # a buffer follows the lower passes, or else the upper ones
+    compiling: CompileContext = nullcontext
+    buffer_accounts: int = 2  # A buffer follows the lower passes, or else the upper ones.
 
     def problem(self, batch: StepBatch, workspace: Workspace) -> SharedEstimator:
         _, y = workspace.variables.start
-        for share in batch.shares.values() if workspace.halved else ():
-            share.halve()
+        for rank_batch in batch.shares.values() if workspace.halved else ():
+            rank_batch.halve()
         if self.losses.terms:
             reseed(batch.seed, self.placement.device)
-        self.losses.weigh(batch, workspace.reduce, y)
+        self.losses.set_weights(batch, workspace.reduce, y)
         context = PassContext(workspace.survey, self.placement.device, self.mixed)
         return SharedEstimator(
             reduce=workspace.reduce,
             spaces=workspace.variables.spaces,
-            batch=Batch(batch, self.losses, context, workspace, self.placement, self.metrics.notes, self.compiling),
+            batch=SharedStepBatch(
+                batch, self.losses, context, workspace, self.placement, self.metrics.notes, self.compiling
+            ),
             projection=self.projection,
             seed=derive_seed(batch.seed, "probes"),
             workers=self.placement.workers,
             difference=self.projection.difference(y.dtype, y.device),
-            shelf=workspace.shelf,
+            shelf=workspace.state_store,
         )
 
     def may_halve(self, batch: StepBatch) -> bool:
-        """Several workers would have to agree on it, since they all walk through a batch equally often."""
-        if self.placement.workers > 1 or all(len(keys) < 2 for share in batch.shares.values() for keys in share.parts):
+        """Allows halving only on a single worker, since several must all make the same number of passes."""
+        if self.placement.workers > 1 or all(
+            len(keys) < 2 for rank_batch in batch.shares.values() for keys in rank_batch.parts
+        ):
             return False
-        trials = Trials(self.layers, self.placement, self.metrics.notes, self.mixed)
-        shares = {source_name(name): share for name, share in batch.shares.items()}
+        trials = TrialPasses(self.layers, self.placement, self.metrics.notes, self.mixed)
+        rank_batches = {source_name(name): rank_batch for name, rank_batch in batch.shares.items()}
         return not any(
-            trials.depends_on_micro_batch(self.losses.losses[kind], share.first_sample())
-            for kind, share in shares.items()
+            trials.depends_on_micro_batch(self.losses.losses[kind], rank_batch.first_sample())
+            for kind, rank_batch in rank_batches.items()
         )
 
     def evaluate(self, batch: StepBatch, part: str) -> None:
-        share, device = batch.shares["upper"], self.placement.device
+        rank_batch, device = batch.shares["upper"], self.placement.device
         kernels = PassContext(ModuleTraits(self.layers), device).kernels()
         with evaluating(device), mixed_precision(device, self.mixed), kernels:
             reseed(batch.seed, device)
-            for index, terms in enumerate(self.losses.count_terms(share, "upper")):
+            for index, terms in enumerate(self.losses.count_terms(rank_batch, "upper")):
                 reseed(batch.seed, device)
                 with self.metrics.notes.recording(terms):
-                    means = self.placement.with_weights(partial(self._means, share, index))()
+                    means = self.placement.with_weights(partial(self._means, rank_batch, index))()
                 if terms:
                     for name, mean in means.items():
                         self.metrics.add(name, terms * mean.double().reshape(()))
 
-    def _means(self, share: RankBatch, index: int) -> dict[str, Tensor]:
-        loss = require_scalar(self.losses.losses["upper"](share.batch(index)), "upper")
-        return {"upper_loss": loss, _TERMS: torch.ones_like(loss), **self.losses.metrics(share.batch(index))}
+    def _means(self, rank_batch: RankBatch, index: int) -> dict[str, Tensor]:
+        loss = require_scalar(self.losses.losses["upper"](rank_batch.batch(index)), "upper")
+        return {"upper_loss": loss, _TERMS: torch.ones_like(loss), **self.losses.metrics(rank_batch.batch(index))}
 
     def scores(self, totals: dict[str, Tensor], part: str) -> dict[str, float]:
         if (count := totals.pop(_TERMS, None)) is None:

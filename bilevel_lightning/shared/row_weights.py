@@ -1,4 +1,4 @@
-"""A weight on each row of the lower data, put into a loss that knows nothing of it."""
+"""A weight on each row of the lower data, inserted into a loss that was written without such weights."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -12,18 +12,19 @@ from ..core.errors import BilevelError
 from ..core.trees import map_tensors
 
 ROWS = "scored_row_weights"
-"""Their name in the copy of a module that is scored."""
+"""The attribute that holds the `RowWeights` in the copy of a module that is scored."""
 
 Way = Literal["marked", "outputs", "single"]
 
 
 class RowWeights(nn.Module):
-    """While rows are scored, these take the place of x. They are all 1.
+    """The weights that take the place of x while rows are scored. They are all 1.
 
     Attributes:
-        way: "marked" multiplies what the loss hands to `by_row`. "outputs" multiplies each row's gradient as it leaves
-            the lower network, which serves only exact products. "single" multiplies the loss of a single row.
-        drawn: The rows that this worker has met.
+        weighting: Where the weights enter. "marked" multiplies the losses that are given to `by_row`. "outputs"
+            multiplies each row's gradient at the lower network's output, which works only with exact Hessian-vector
+            products. "single" multiplies the loss of a micro-batch of one row.
+        drawn: For each row, whether this worker has drawn it.
         is_marked: Whether a loss has called `by_row`.
     """
 
@@ -31,31 +32,33 @@ class RowWeights(nn.Module):
         super().__init__()
         self.weights = nn.Parameter(torch.ones(count, dtype=dtype, device="cpu"))
         self.way, self.drawn, self.is_marked = way, np.zeros(count, bool), False
-        self._present: Tensor | None = None
+        self._batch_weights: Tensor | None = None
         network.register_forward_hook(self._on_outputs)
 
     def weighted(self, loss: Callable[[], Tensor], keys: np.ndarray) -> Tensor:
-        """The loss of the micro-batch with these rows."""
+        """Returns the weighted loss of the micro-batch whose rows are `keys`."""
         self.drawn[keys] = True
-        self._present = weights = self.weights[uploaded(torch.tensor(keys, device="cpu"), self.weights.device)]
+        self._batch_weights = weights = self.weights[uploaded(torch.tensor(keys, device="cpu"), self.weights.device)]
         try:
             return loss() * weights[0] if self.way == "single" else loss()
         finally:
-            self._present = None
+            self._batch_weights = None
 
     def by_row(self, losses: Tensor) -> Tensor:
-        if self._present is None:
+        """Returns the rows' losses, multiplied by their weights if the weighting is "marked"."""
+        if self._batch_weights is None:
             return losses
-        if losses.shape[:1] != self._present.shape:
+        if losses.shape[:1] != self._batch_weights.shape:
             raise BilevelError(
                 f"`by_row` got the shape {tuple(losses.shape)} for {len(self._present)} rows. Give it the losses "
                 "before their mean, with the rows along the first dimension."
             )
         self.is_marked = True
-        return losses * _along_rows(self._present, losses) if self.way == "marked" else losses
+        return losses * _along_rows(self._batch_weights, losses) if self.way == "marked" else losses
 
     def _on_outputs(self, _: nn.Module, __: object, outputs: object) -> object:
-        if self.way != "outputs" or (weights := self._present) is None:
+        """Scales each row's gradient by its weight, and leaves the outputs' values as they are."""
+        if self.way != "outputs" or (weights := self._batch_weights) is None:
             return None
 
         def scaled(tensor: Tensor) -> Tensor:

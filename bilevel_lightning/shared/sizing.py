@@ -1,4 +1,4 @@
-"""What trial passes tell of a shared problem's micro-batch: how large it may be, and whether it changes the result."""
+"""Trial passes that tell how large a shared problem's micro-batch may be, and whether its size changes the result."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,34 +19,40 @@ from ..runtime.precision import mixed_precision, working_like
 from ..runtime.randomness import generator_states
 
 TRIAL_SAMPLES = 2, 4
-GRAPH_COST = 4  # the memory of a graph for exact products, in plain passes
+GRAPH_COST = 4  # The memory of a graph for exact Hessian-vector products, as a multiple of a plain pass's.
 
 Loss = Callable[[Any], Tensor]
 
 
 @dataclass
-class Trials:
-    """Makes passes that need no graph, and leave no trace in the buffers, the generators or the logs."""
+class TrialPasses:
+    """Runs passes without an autograd graph, which leave no trace in the buffers, the generators or the logs."""
 
     layers: nn.Module
     placement: Placement
     notes: LossLogger
     mixed: torch.dtype | None
 
-    def samples_that_fit(self, loss: Loss, fewer: Any, more: Any) -> int:
-        """Takes batches of the `TRIAL_SAMPLES`, whose difference leaves out what a pass costs at any size."""
-        (first, _), (second, _) = self._pass(loss, fewer), self._pass(loss, more)
+    def samples_that_fit(self, loss: Loss, smaller_batch: Any, larger_batch: Any) -> int:
+        """Returns how many samples fit in one pass on every worker. It is a collective call.
+
+        The two batches have the sizes in `TRIAL_SAMPLES`. The difference of their passes leaves out the fixed cost.
+        """
+        (first, _), (second, _) = self._pass(loss, smaller_batch), self._pass(loss, larger_batch)
         sample_bytes = max((second - first) // (TRIAL_SAMPLES[1] - TRIAL_SAMPLES[0]), first // 100, 1)
         count = max(memory_budget(self.placement.device) // sample_bytes, 1)
         return min(all_objects(count, self.placement.workers))
 
     def depends_on_micro_batch(self, loss: Loss, batch: Any) -> bool:
-        """Batch statistics are taken over a micro-batch, and random numbers are seeded for each."""
+        """Returns whether the size of a micro-batch changes the loss.
+
+        It does with batch statistics and with random numbers, since both belong to a whole micro-batch.
+        """
         layers = (layer for layer in self.layers.modules() if isinstance(layer, _BatchNorm))
         return any(layer.training or not layer.track_running_stats for layer in layers) or self._pass(loss, batch)[1]
 
     def _pass(self, loss: Loss, batch: Any) -> tuple[int, bool]:
-        """Returns the bytes that it produces, and whether it draws random numbers."""
+        """Returns the bytes that a pass produces, and whether it draws random numbers."""
         device, survey, workload = self.placement.device, ModuleTraits(self.layers), Workload()
         ledger, self.notes.objects = BufferTracker(self.layers, working_like(self.layers), 1), survey.metric_objects
         with evaluating(device), mixed_precision(device, self.mixed), PassContext(survey, device).kernels():

@@ -1,8 +1,7 @@
-"""Lightning's plugin for checkpoints that are more than one file.
+"""The extensions to Lightning's saving and loading of checkpoints.
 
-What `save_hyperparameters()` has collected, in a form that loads without running code.
-
-What `load_from_checkpoint` needs beyond Lightning's own: folders of shards, and the command's parts.
+They read sharded folders and separately stored frozen weights, store hyperparameters in a form that loads without
+running code, and rebuild a module's solver and method for `load_from_checkpoint`.
 """
 
 import inspect
@@ -24,15 +23,17 @@ from ..storage.checkpoints import frozen_file, merge_checkpoint, open_checkpoint
 from ..storage.descriptions import described, is_describable, is_description, is_plain, rebuilt
 from .lightning_patches import load_without_weights
 
+_HYPERPARAMETER_KEYS = (LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, LightningDataModule.CHECKPOINT_HYPER_PARAMS_KEY)
+
 
 class Recipient(NamedTuple):
-    """As the `storage_options` of `Trainer.save_checkpoint`, it gets the checkpoint, and nothing is written."""
+    """A `storage_options` for `Trainer.save_checkpoint` with which `take` gets the checkpoint and nothing is saved."""
 
     take: Callable[[CheckpointDict], object]
 
 
 class CheckpointIO(TorchCheckpointIO):
-    """Also reads the folder of a sharded run, and frozen weights that are stored apart."""
+    """Lightning's checkpoint plugin, extended to sharded folders and to frozen weights in a file of their own."""
 
     def load_checkpoint(self, path: Any, *arguments: Any, **options: Any) -> CheckpointDict:
         if os.path.isdir(path):
@@ -46,19 +47,19 @@ class CheckpointIO(TorchCheckpointIO):
             super().save_checkpoint(checkpoint, path, storage_options)
 
 
-_KEYS = (LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, LightningDataModule.CHECKPOINT_HYPER_PARAMS_KEY)
-
-
 def describe_hyperparameters(checkpoint: CheckpointDict, *, plain_only: bool) -> None:
-    """Solvers, methods and their parts become descriptions. With `plain_only`, other objects are left out."""
-    for key in checkpoint.keys() & set(_KEYS):
+    """Replaces solvers, methods and their parts among the saved hyperparameters by plain descriptions, in place.
+
+    With `plain_only`, all other objects that are not plain data are left out.
+    """
+    for key in checkpoint.keys() & set(_HYPERPARAMETER_KEYS):
         if type(checkpoint[key]) is dict or plain_only:
-            values = {name: _stored(value, plain_only) for name, value in checkpoint[key].items()}
+            values = {name: _storable(value, plain_only) for name, value in checkpoint[key].items()}
             checkpoint[key] = {name: value for name, value in values.items() if not plain_only or is_plain(value)}
             checkpoint.pop(f"{key.removesuffix('hyper_parameters')}hparams_type", None)
 
 
-def _stored(value: object, plain_only: bool) -> object:
+def _storable(value: object, plain_only: bool) -> object:
     if plain_only and isinstance(value, PurePath):
         return str(value)
     if plain_only and isinstance(value, np.generic):
@@ -67,43 +68,50 @@ def _stored(value: object, plain_only: bool) -> object:
 
 
 def described_hyperparameters(checkpoint: CheckpointDict) -> dict[str, Any]:
-    return {name: value for name, value in checkpoint.get(_KEYS[0], {}).items() if is_description(value)}
+    """Returns the module's saved hyperparameters that are descriptions of objects."""
+    return {name: value for name, value in checkpoint.get(_HYPERPARAMETER_KEYS[0], {}).items() if is_description(value)}
 
 
 @contextmanager
-def as_file(source: Any, weights_only: bool | None) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """A checkpoint as something that Lightning loads, and its content."""
+def loadable_checkpoint(source: Any, weights_only: bool | None) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Yields a source that Lightning can load, and the checkpoint's content.
+
+    A sharded folder, or a checkpoint whose frozen weights lie in another file, is first merged into a temporary file.
+    """
     is_path = isinstance(source, str | Path)
     if not (is_path and Path(source).is_dir()):
-        place = source.tell() if hasattr(source, "tell") else None
+        position = source.tell() if hasattr(source, "tell") else None
         content = load_without_weights(source, weights_only)
-        if place is not None:
-            source.seek(place)
+        if position is not None:
+            source.seek(position)
         if not is_path or frozen_file(content, source) is None:
             yield source, content
             return
-    with tempfile.TemporaryDirectory() as scratch:
-        merge_checkpoint(source, file := Path(scratch, "merged.ckpt"), weights_only=True)
+    with tempfile.TemporaryDirectory() as folder:
+        merge_checkpoint(source, file := Path(folder, "merged.ckpt"), weights_only=True)
         yield file, open_checkpoint(file, verify=False)
 
 
 def parts_in_config(checkpoint: CheckpointDict) -> dict[str, Any] | None:
-    """For a checkpoint of the command that does not describe its parts itself."""
+    """Returns `method` and `transductive` from the command's config, for a checkpoint that does not describe them.
+
+    The result is `None` for a checkpoint that the command did not write.
+    """
     if (config := command_config(checkpoint)) is None:
         return None
     arguments = config["model"].get("init_args", {})
     parts = {name: arguments[name] for name in ("method", "transductive") if name in arguments}
     if isinstance(method := parts.get("method"), dict):
-        home, _, name = method["class_path"].rpartition(".")
-        parts["method"] = {"__class__": (home, name), "arguments": ((), method.get("init_args", {}))}
+        module_name, _, name = method["class_path"].rpartition(".")
+        parts["method"] = {"__class__": (module_name, name), "arguments": ((), method.get("init_args", {}))}
     return parts
 
 
 def stored_arguments(
-    kind: type, checkpoint: CheckpointDict, parts: dict[str, Any] | None, given: dict[str, Any]
+    cls: type, checkpoint: CheckpointDict, parts: dict[str, Any] | None, given: dict[str, Any]
 ) -> dict[str, Any]:
-    """The parts that `kind` takes as arguments, and that neither the caller nor plain hyperparameters give."""
-    accepted = inspect.signature(getattr(kind, "__init__")).parameters  # noqa: B009
+    """Rebuilds the arguments of `cls` that the checkpoint describes and that the caller has not given."""
+    accepted = inspect.signature(getattr(cls, "__init__")).parameters  # noqa: B009
     wanted = [
         name
         for name in ("method", "transductive", "solver")
@@ -115,10 +123,10 @@ def stored_arguments(
         warn("This checkpoint does not name its method, so it gets the default. Pass `method=` as in training.")
     descriptions = {name: part for name, part in (parts or {}).items() if name in wanted}
     descriptions |= {name: part for name, part in described_hyperparameters(checkpoint).items() if name not in given}
-    found = {}
+    built = {}
     for name, description in descriptions.items():
         try:
-            found[name] = rebuilt(description)
+            built[name] = rebuilt(description)
         except LookupError as error:
             message = (
                 f"The checkpoint's {name} has a {error.args[0]}, which cannot be built from it. Pass `{name}=` too."
@@ -126,9 +134,10 @@ def stored_arguments(
             if name != "solver" or name not in wanted:
                 raise BilevelError(message) from None
             warn(f"{message} It matters only for further training.")
-    return found
+    return built
 
 
-def read_folders_too(trainer: Trainer) -> None:
+def install_checkpoint_io(trainer: Trainer) -> None:
+    """Installs `CheckpointIO`, unless the user has chosen another plugin."""
     if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
         trainer.strategy.checkpoint_io = CheckpointIO()

@@ -1,4 +1,4 @@
-"""What both kinds of module share: Lightning's hooks, each of which hands its job on."""
+"""The LightningModule that the shared and the episodic module have in common."""
 
 import inspect
 import warnings
@@ -16,7 +16,7 @@ from ..core.solvers.base import Solver, SolverState, step_sizes
 from ..data.batches import StepBatch
 from ..data.evaluation_sets import combined
 from ..engine.diagnostics import Diagnostics
-from ..engine.engine import Controls, StepEngine, prepare_compiler, settle_compiler
+from ..engine.engine import StepControls, StepEngine, prepare_compiler, settle_compiler
 from ..engine.metrics import Metrics
 from ..engine.objective import Objective
 from ..engine.state.resume import load_training_entry, require_resumable, restore_freezing, training_entry
@@ -29,7 +29,13 @@ from ..runtime.precision import AUTOCAST_TYPES, working_dtype
 from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
 from ..storage.descriptions import class_name, described, require_same_method
-from .checkpointing import as_file, describe_hyperparameters, parts_in_config, read_folders_too, stored_arguments
+from .checkpointing import (
+    describe_hyperparameters,
+    install_checkpoint_io,
+    loadable_checkpoint,
+    parts_in_config,
+    stored_arguments,
+)
 from .data import TransferHooks, written_hooks
 from .lightning_patches import (
     clipping,
@@ -40,7 +46,7 @@ from .lightning_patches import (
     modes_as_flagged,
     trainer_of,
 )
-from .optimizer import Steps, steps_of
+from .optimizer import Steps, placeholder_optimizer
 from .progress import Budget, is_log_due, report_in_fit, step_output
 from .record import Record, config_of
 from .requirements import (
@@ -54,7 +60,7 @@ from .requirements import (
 )
 from .strategy import Sharded, adopted
 
-# It is meant for modules whose `configure_model` shards, and `check_sharding` refuses that case.
+# This warning is meant for a `configure_model` that shards, and `check_sharding` refuses that combination.
 warnings.filterwarnings("ignore", "You're using the WeightAveraging callback with a model that overrides")
 
 # The record's fields that can be set through the module, and the types that mark a value as meant for them.
@@ -66,18 +72,24 @@ _OPTIONS_BEFORE_BATCH_SIZE = list(inspect.signature(LightningModule.log).paramet
 
 
 class SolverModule(LightningModule):
-    """The base of `BilevelModule` and `EpisodicModule`. Its private names start with `_bl_`, to leave others free.
+    """The base of `BilevelModule` and `EpisodicModule`, which implements Lightning's hooks.
+
+    Its private names start with `_bl_`, so that they do not collide with those of a subclass.
+
+    `configure_model`, `on_save_checkpoint` and `on_load_checkpoint` run even if a subclass overrides them without
+    calling `super()`. A subclass that is declared with `essential_hooks=True` gets the same guarantee for its own
+    versions of them.
 
     Attributes:
         run_record: The run's `solver_state`, `diagnostics`, `results`, `ballot`, `tally` and `config`.
             Each can be read from the module too, unless the module has something of its own by that name.
         same_on_all_workers: Set it when every worker builds the same network, as from one file. Sharding then
-            does not compare them, and so reads only each worker's own part of mapped weights.
-        starts_trained: Whether its starting weights are worth something. A `Run` then also tests those, and lets
-            validation choose a point between them and the trained ones. A `Pretrained` backbone sets it.
-        use_compile: Whether `torch.compile` takes the training passes that need only first derivatives, from the second
-            step on. "auto" does so on a GPU where that pays back within the run, and a resumed run keeps its choice.
-            A sharded network, and one whose inputs change their shape, run eagerly.
+            does not compare the copies, and so reads only the local shard of memory-mapped weights.
+        starts_trained: Whether the starting weights are pretrained. A `Run` then also tests them, and lets validation
+            choose an interpolation between them and the trained weights. A `Pretrained` backbone sets it.
+        use_compile: Whether to apply `torch.compile`, from the second step on, to the training passes that need only
+            first derivatives. "auto" does so on a GPU if the run is long enough to gain from it, and a resumed run
+            keeps its choice. A sharded network runs eagerly, and so does one whose inputs change their shape.
     """
 
     same_on_all_workers = False
@@ -117,18 +129,19 @@ class SolverModule(LightningModule):
             super().__setattr__(name, value)
 
     def _bl_groups(self) -> Groups:
-        """The upper parameters, and the lower ones where they live across steps."""
+        """Returns the upper parameters, and the lower ones too if they persist across steps."""
         raise NotImplementedError
 
     def _bl_network(self) -> nn.Module:
-        """What sharding spreads over the workers."""
+        """Returns the network that sharding spreads over the workers."""
         raise NotImplementedError
 
     def _bl_parts(self) -> dict[str, Any]:
-        """The arguments that the weights do not tell."""
+        """Returns the constructor's arguments that a checkpoint must describe, since its weights do not show them."""
         return {"solver": self.solver}
 
     def _bl_check_sharding(self, check: Checks) -> None:
+        """Adds to `check` whatever this kind of module requires of a sharded run."""
         raise NotImplementedError
 
     def _bl_objective(self, groups: Groups, placement: Placement, metrics: Metrics) -> Objective:
@@ -139,30 +152,31 @@ class SolverModule(LightningModule):
         return Placement(self.device, self.global_rank, workers, self._bl_shards)
 
     def _bl_engine(self, *, trains: bool = True) -> StepEngine:
-        """Built for each use, since a program may replace the solver, a loss or a layer at any time."""
+        """Builds an engine. It is not cached, since a program may replace the solver, a loss or a layer at any time."""
         placement, state = self._bl_placement(), self.run_record.state
         objective = self._bl_objective(self._bl_groups() if trains else (), placement, state.metrics)
         return StepEngine(self.solver, objective, placement, state)
 
     @property
     def micro_batch(self) -> int:
-        """The most samples that a worker takes in one pass."""
+        """The largest number of samples that a worker takes in one pass."""
         raise NotImplementedError
 
     @property
     def lower_micro_batch(self) -> int | None:
-        """The same for the lower batch, on which the products are taken, where that is less."""
+        """A smaller limit for the lower batch, on which Hessian-vector products are taken, or `None`."""
         return self.solver.projection.micro_batch
 
     def choose_micro_batch(self, data: Any) -> None:
-        """The data module calls this before it plans a loader, for a `micro_batch` that must be measured."""
+        """Measures a `micro_batch` that depends on the memory. The data module calls it before it builds a loader."""
 
     def bears(self, dtype: torch.dtype) -> bool:
-        """Whether its hypergradient keeps enough digits when the network runs in this 16-bit type."""
+        """Returns whether the hypergradient stays accurate enough when the network runs in this 16-bit type."""
         raise NotImplementedError
 
     @property
     def _bl_mixed(self) -> torch.dtype | None:
+        """The type that forward passes autocast to, if any."""
         return None if trainer_of(self) is None else AUTOCAST_TYPES.get(self.trainer.precision)
 
     def _apply(self, *arguments: object, **options: object) -> Any:
@@ -178,20 +192,23 @@ class SolverModule(LightningModule):
         innermost first, and writes to the other tensors are lost. The values do not depend on the workers.
 
         Args:
-            name: The layer's, such as "lower.blocks.3.norm".
-            layer: The layer.
+            name: The layer's name in the module, such as "lower.blocks.3.norm".
+            layer: The layer to fill.
         """
         reset(layer)
 
     def frozen_dtype(self, device: torch.device | None) -> torch.dtype | None:
-        """For the estimate of memory: the type that your module gives its frozen weights there, if it changes them."""
+        """Returns the type that the module gives its frozen weights on this device, or `None` if it leaves them alone.
+
+        The estimate of a run's memory uses it.
+        """
         return None
 
     def configure_model(self) -> None:
-        """Gives values to what was built on the meta device, and shards if the strategy asks for that."""
+        """Initialises what was built on the meta device, and shards the network if the strategy asks for that."""
         trainer = trainer_of(self)
         if trainer is not None and trainer.state.fn == "fit":
-            refuse_unworkable(trainer, self)  # again, now with the callbacks of `configure_callbacks`
+            refuse_unworkable(trainer, self)  # This second check also sees the callbacks of `configure_callbacks`.
         if trainer is not None and wants_shards(trainer):
             strategy = adopted(trainer)
             self._bl_shards = self._bl_shards or self._bl_shard(strategy)
@@ -203,7 +220,7 @@ class SolverModule(LightningModule):
                     "It is sharded, and this Trainer is not; use that strategy, or load its checkpoint in a new "
                     "module.",
                 )
-            read_folders_too(trainer)
+            install_checkpoint_io(trainer)
         fill(self, self.initialize_layer)
 
     def _bl_shard(self, strategy: Sharded) -> Shards:
@@ -214,10 +231,10 @@ class SolverModule(LightningModule):
         return spread(self, self._bl_network(), strategy.plan, self.initialize_layer, self.same_on_all_workers)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        # Lightning calls this once a fit, after the device is set: the place for checks that a
-        # subclass's own `setup` or `on_fit_start` cannot hide.
+        # Lightning calls this once in each fit, after the device is set. The checks stand here because a subclass may
+        # override `setup` or `on_fit_start` without calling `super()`.
         trainer, record, groups = self.trainer, self.run_record, self._bl_groups()
-        check_precision(trainer, bears_float16=self.bears(torch.float16))
+        check_precision(trainer, supports_float16=self.bears(torch.float16))
         check_trainer(trainer, self, groups)
         drop_ddp_wrapper(trainer)
         if not trainer.ckpt_path and trainer.global_step == 0:
@@ -249,37 +266,43 @@ class SolverModule(LightningModule):
     ) -> StepBatch:
         """Hands the user's transfer hooks to the batch, since the engine reads and moves its micro-batches later."""
         batch.set_index = dataloader_idx
-        if written := written_hooks(self.trainer):
-            moves, dtype = "transfer_batch_to_device" in written, working_dtype(self)
-            hooks = TransferHooks(self._call_batch_hook, moves, device or self.device, dtype, dataloader_idx)
+        if overridden := written_hooks(self.trainer):
+            overrides_transfer, dtype = "transfer_batch_to_device" in overridden, working_dtype(self)
+            hooks = TransferHooks(
+                self._call_batch_hook, overrides_transfer, device or self.device, dtype, dataloader_idx
+            )
             batch.transfer = datamodule_of(self.trainer)._transferring(hooks)
         return batch
 
     def training_step(self, batch: StepBatch, batch_idx: int) -> Any:
         self._bl_require_step(batch)
         trainer, record, engine = self.trainer, self.run_record, self._bl_engine()
-        steps, state, groups = steps_of(trainer), engine.state, engine.objective.groups
-        if record.budget is None:  # the first step of this fit
-            steps.restore(record.stored_groups)
+        optimizer, state, groups = placeholder_optimizer(trainer), engine.state, engine.objective.groups
+        if record.budget is None:  # This is the first step of the fit.
+            optimizer.restore(record.stored_groups)
             record.budget, record.stored_groups = Budget(trainer), []
             engine.begin()
-        engine.follow_freezing()
+        engine.track_freezing()
         prepare_compiler(state, self.use_compile, engine.placement)
         progress = record.budget.progress(self.global_step, state)
-        steps.show(step_sizes(self.solver, state.solver, progress), groups)  # for groups that callbacks have added
+        optimizer.set_step_sizes(
+            step_sizes(self.solver, state.solver, progress), groups
+        )  # Callbacks may have added groups.
         state.ballot.votes["time"] = record.budget.time_spent() if trainer.is_global_zero else 0.0
-        engine.step(batch, Controls(progress, steps.rates(self, self.solver, groups), clipping(trainer)))
+        engine.step(batch, StepControls(progress, optimizer.rates(self, self.solver, groups), clipping(trainer)))
         settle_compiler(state, self.use_compile, engine.placement, record.budget.steps_at_most())
-        cast(Steps, self.optimizers()).step()  # by which Lightning counts
-        steps.show(step_sizes(self.solver, state.solver, record.budget.progress(self.global_step, state)), groups)
+        cast(Steps, self.optimizers()).step()  # This advances `global_step`.
+        optimizer.set_step_sizes(
+            step_sizes(self.solver, state.solver, record.budget.progress(self.global_step, state)), groups
+        )
         if self.global_step == trainer.max_steps:
-            trainer.should_stop = True  # makes Lightning validate the last weights
+            trainer.should_stop = True  # This makes Lightning validate the last weights.
         if is_log_due(trainer):
             self.report(engine.training_metrics())
         return step_output(state)
 
     def report(self, metrics: dict[str, float]) -> None:
-        """Logs numbers that are the same on every worker, against the step, the samples and the time."""
+        """Logs numbers that are the same on every worker, together with the step, the samples and the time."""
         trainer, state = self.trainer, self.run_record.state
         if trainer.sanity_checking and not self.run_record.validates_start:
             return
@@ -287,19 +310,22 @@ class SolverModule(LightningModule):
             report_in_fit(trainer, state, metrics)
             return
         state.metrics.results.update(metrics)
-        with host_defaults(torch.get_default_dtype()):  # only what goes through `log` is returned by `validate`
+        with host_defaults(torch.get_default_dtype()):  # `validate` returns only what goes through `log`.
             self.log_dict(metrics, batch_size=1, sync_dist=trainer.world_size > 1, add_dataloader_idx=False)
 
     def log(self, name: str, value: Any, prog_bar: bool = False, *options: Any, **named: Any) -> None:
-        """Inside a loss it gives the mean over the step's samples, and `val/NAME` or `test/NAME` in evaluation."""
+        """Logs a value as in Lightning, except inside a loss.
+
+        There it logs the mean over the step's samples, which an evaluation reports as `val/NAME` or `test/NAME`.
+        """
         notes = self.run_record.state.metrics.notes
-        if notes.listening and isinstance(value, Tensor | Real | nn.Module):
+        if notes.is_recording and isinstance(value, Tensor | Real | nn.Module):
             notes.add(name, value)
             if prog_bar:
                 notes.shown.add(name)
         else:
             if len(options) < _OPTIONS_BEFORE_BATCH_SIZE and named.get("batch_size") is None:
-                named["batch_size"] = 1  # Lightning would look for it in the batch, which is a whole step
+                named["batch_size"] = 1  # Lightning would try to infer it from the batch, which is a whole step.
             super().log(name, value, prog_bar, *options, **named)
 
     def validation_step(self, batch: StepBatch, batch_idx: int, dataloader_idx: int = 0) -> None:
@@ -310,7 +336,10 @@ class SolverModule(LightningModule):
         self._bl_evaluate(batch, "test", batch_idx, self.trainer.num_test_batches)
 
     def _bl_evaluate(self, batch: StepBatch, part: str, index: int, limits: Sequence[float]) -> None:
-        """It starts and ends here and not in the epoch's hooks, which a subclass may write without calling ours."""
+        """Evaluates one batch, and reports the scores after the last one.
+
+        An evaluation starts and ends here because a subclass may override the epoch's hooks without calling `super()`.
+        """
         self._bl_require_step(batch)
         engine, metrics = self._bl_engine(trains=False), self.run_record.state.metrics
         if index == 0:
@@ -331,7 +360,7 @@ class SolverModule(LightningModule):
         describe_hyperparameters(checkpoint, plain_only=self.run_record.in_run)
         if "optimizer_states" in checkpoint:
             engine = self._bl_engine()
-            engine.follow_freezing()
+            engine.track_freezing()
             groups = engine.objective.groups
             checkpoint[KEY]["training"] = training_entry(engine.state, self.solver, groups, self._bl_shards)
 
@@ -346,7 +375,7 @@ class SolverModule(LightningModule):
             require_same_method(parts.get("method"), described(self._bl_parts().get("method")))
         stored = checkpoint["state_dict"].get(next(iter(trainable_names(self) or dict(self.named_parameters()))))
         if trainer.precision == "64-true" if trainer else getattr(stored, "dtype", None) == torch.float64:
-            self.double()  # Lightning converts only after loading, which would round the weights
+            self.double()  # Lightning converts only after loading, which would round the weights.
         if trainer is not None and trainer.state.fn == "fit":
             self._bl_resume(checkpoint, class_name(parts.get("solver")) or "AdaVSPAG")
 
@@ -362,8 +391,11 @@ class SolverModule(LightningModule):
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *options: Any, **arguments: Any) -> Any:
-        """As in Lightning. The method, the solver and `transductive` come from the checkpoint unless you pass them."""
-        with as_file(checkpoint_path, arguments.get("weights_only")) as (file, checkpoint):
+        """Loads a module as Lightning does, and also from a sharded folder.
+
+        The method, the solver and `transductive` come from the checkpoint unless you pass them.
+        """
+        with loadable_checkpoint(checkpoint_path, arguments.get("weights_only")) as (file, checkpoint):
             parts = package_entry(checkpoint).get("parts") or parts_in_config(checkpoint)
             stored = stored_arguments(cls, checkpoint, parts, arguments)
             load: Any = super().load_from_checkpoint
@@ -373,17 +405,20 @@ class SolverModule(LightningModule):
         return module
 
     def save_outputs(self, folder: Path) -> list[Path]:
-        """Writes a task's own results at the end of a `Run`, with the best weights, on the first worker.
+        """Writes a task's own results at the end of a `Run`, with the best weights, on rank 0.
 
-        Under sharding the others call it too, with a folder that is then thrown away.
+        Under sharding the other ranks call it too, with a folder that is then thrown away.
 
         Returns:
-            The files. The pictures among them go to W&B.
+            The files that were written. The pictures among them go to W&B.
         """
         return []
 
     def load_random_iterate(self) -> None:
-        """Puts the paper's output in the parameters. Further training goes on from the last iterate."""
+        """Loads the random iterate, which is the paper's output, into the parameters.
+
+        Further training goes on from the last iterate.
+        """
         if self.run_record.state.solver.output is not None:
             self._bl_engine().load_random_iterate()
 

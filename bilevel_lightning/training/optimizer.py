@@ -1,4 +1,4 @@
-"""What Lightning and its callbacks see in place of an optimizer."""
+"""The placeholder that Lightning and its callbacks see in place of an optimizer."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,10 +14,10 @@ from ..engine.variables import Groups
 
 
 class Steps(torch.optim.Optimizer):
-    """The solver moves the parameters itself. This counts Lightning's `global_step`, and shows the step sizes.
+    """An optimizer that only counts Lightning's `global_step` and exposes the step sizes. The solver takes the steps.
 
-    There is a group for x and one for y, and callbacks may add more. A size that they set is followed as a
-    factor on the scheduled one, which each group keeps as `scheduled`.
+    It has one parameter group for x and one for y, and callbacks may add more. Each group keeps its scheduled step
+    size as `scheduled`. If a callback sets another `lr`, the ratio of the two is kept as a factor on the schedule.
     """
 
     def __init__(self, groups: Groups, sizes: Sequence[float]) -> None:
@@ -31,34 +31,38 @@ class Steps(torch.optim.Optimizer):
         return closure() if closure else None
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Callbacks bring their groups back at another moment, so `restore` does this."""
+        """Does nothing, since callbacks add their groups again at another time. `restore` loads the groups later."""
 
     def restore(self, stored: Sequence[dict[str, Any]]) -> None:
+        """Takes the step sizes from a checkpoint's parameter groups."""
         for group, before in zip(self.param_groups, stored, strict=False):
             if "scheduled" in before:
                 group.update(lr=before["lr"], scheduled=before["scheduled"])
 
-    def show(self, sizes: Sequence[float], variables: Groups) -> None:
-        """Takes the scheduled `sizes` of x and y for the next step."""
+    def set_step_sizes(self, sizes: Sequence[float], variables: Groups) -> None:
+        """Sets each group's step size for the next step, from the scheduled `sizes` of x and y."""
         for group in self.param_groups:
-            kind = int(len(variables) > 1 and not set(variables[1]).isdisjoint(group["params"]))
-            before = group.get("scheduled", self.param_groups[kind]["scheduled"])
+            level = int(len(variables) > 1 and not set(variables[1]).isdisjoint(group["params"]))
+            before = group.get("scheduled", self.param_groups[level]["scheduled"])
             factor = group["lr"] / before if before else 1.0
-            group["next"] = factor * sizes[kind], sizes[kind]
+            group["next"] = factor * sizes[level], sizes[level]
         for group in self.param_groups:
             group["lr"], group["scheduled"] = group.pop("next")
 
     def rates(self, layers: nn.Module, solver: Solver, variables: Groups) -> list[list[Rate]]:
-        """Of the solver's `groups`, and of what callbacks have set. `show` comes first."""
+        """Returns each parameter's `Rate`, from the solver's `groups` and the factors that callbacks have set.
+
+        The list of x or of y is empty if all its rates are the default. Call `set_step_sizes` first.
+        """
         changed = [group for group in self.param_groups if group["lr"] != group["scheduled"]]
         if not changed and not solver.groups:
             return [[], []]
         factors = {weight: group["lr"] / group["scheduled"] for group in changed for weight in group["params"]}
         named = dict(layers.named_parameters())
-        given: dict[Tensor, Rate] = {
+        configured: dict[Tensor, Rate] = {
             named[name]: rate for name, rate in rates_by_name(solver.groups or [], list(named)).items()
         }
-        rates = [[given.get(weight, Rate()) for weight in members] for members in variables]
+        rates = [[configured.get(weight, Rate()) for weight in members] for members in variables]
         rates = [
             [Rate(factor * factors.get(weight, 1.0), decay) for weight, (factor, decay) in zip(*pair, strict=True)]
             for pair in zip(variables, rates, strict=True)
@@ -66,7 +70,8 @@ class Steps(torch.optim.Optimizer):
         return [members if set(members) != {Rate()} else [] for members in rates]
 
 
-def steps_of(trainer: Trainer) -> Steps:
+def placeholder_optimizer(trainer: Trainer) -> Steps:
+    """Returns the Trainer's `Steps`, and raises if the module has configured an optimizer or a scheduler of its own."""
     if len(trainer.optimizers) != 1 or not isinstance(trainer.optimizers[0], Steps) or trainer.lr_scheduler_configs:
         raise BilevelError(
             f"{type(trainer.lightning_module).__name__} has a `configure_optimizers` of its own, and the solver takes "

@@ -1,9 +1,4 @@
-"""How much of a fit's steps and time is spent.
-
-Numbers on their way to the loggers, the progress bar and the callbacks.
-
-How far a long step has come, by the passes that it has made.
-"""
+"""The progress of a fit: how much of its budget is spent, and what it reports to loggers, bars and callbacks."""
 
 from typing import Any
 
@@ -23,22 +18,27 @@ from .lightning_patches import callbacks_of, timer_seconds
 
 
 class Budget:
+    """The bounds of a fit in steps and in time, and how much of them is spent."""
+
     def __init__(self, trainer: Trainer) -> None:
         self._timer = next((callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)), None)
         total = trainer.estimated_stepping_batches
         self._steps = total if total > 0 else float("inf")
 
     def progress(self, step: int, state: RunState) -> float:
-        """The largest share of any of the run's bounds. It is the same on every worker."""
+        """Returns the largest fraction that is spent of any bound. It is the same on every worker."""
         return max(step / self._steps, state.ballot.tally.get("time", 0.0), state.spent)
 
     def steps_at_most(self) -> float:
-        """A bound of time counts as steps of a twentieth of a second. No clock is read, so runs agree on it."""
+        """Returns an estimate of the most steps that the fit can take.
+
+        A bound on time counts as 20 steps a second. No clock is read, so every run gets the same number.
+        """
         seconds = self._timer and timer_seconds(self._timer)
         return min(self._steps, 20 * seconds if seconds else float("inf"))
 
     def time_spent(self) -> float:
-        """The share of `max_time`, by this worker's clock."""
+        """Returns the fraction of `max_time` that is spent, by this worker's clock."""
         remaining = self._timer.time_remaining() if self._timer else None
         if self._timer is None or remaining is None:
             return 0.0
@@ -47,14 +47,17 @@ class Budget:
 
 
 def budget_of(trainer: Trainer) -> dict[str, float | None]:
-    """The bounds of a fit, as plain numbers."""
+    """Returns the bounds of a fit as plain numbers."""
     timers = [callback for callback in callbacks_of(trainer) if isinstance(callback, Timer)]
     seconds = timer_seconds(timers[0]) if timers else None
     return {"max_steps": trainer.max_steps, "max_epochs": trainer.max_epochs, "max_time": seconds}
 
 
 def report_in_fit(trainer: Trainer, state: RunState, metrics: dict[str, float]) -> None:
-    """Past Lightning's `log`, which costs more than a small step, and would round the counts to float32."""
+    """Sends metrics to the callbacks, the progress bar and the loggers.
+
+    It bypasses Lightning's `log`, which costs more than a small step and would round the counts to float32.
+    """
     metrics = metrics | state.counts()
     state.metrics.results.update(metrics)
     tensors = torch.tensor([*metrics.values()], dtype=torch.float64, device="cpu")
@@ -68,12 +71,13 @@ def report_in_fit(trainer: Trainer, state: RunState, metrics: dict[str, float]) 
 
 
 def is_log_due(trainer: Trainer) -> bool:
+    """Returns whether to log the step that has just ended. The first and the last one are always logged."""
     step, interval = trainer.global_step, vars(trainer)["log_every_n_steps"]
     return step in (1, trainer.max_steps) or (interval > 0 and step % interval == 0)
 
 
 def step_output(state: RunState) -> dict[str, Tensor]:
-    """What callbacks get as a step's `outputs`."""
+    """Returns what callbacks get as a step's `outputs`."""
     latest = state.metrics.diagnostics.latest
     loss = latest.get("train/upper_loss", latest.get("train/plain_loss"))
     return {} if loss is None else {"loss": torch.tensor(loss, dtype=torch.float64, device="cpu")}

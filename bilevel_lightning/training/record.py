@@ -1,4 +1,4 @@
-"""What a module knows of its run, in one place and so out of the way of a user's own attributes."""
+"""The record of a module's run, which is one attribute so that it leaves other names to the user."""
 
 from dataclasses import dataclass, field
 from operator import attrgetter
@@ -57,7 +57,7 @@ class Record:
 
 
 def config_of(module: nn.Module) -> ConfigDict | None:
-    """The command's settings, or else the module's own `config` where that is plain data."""
-    given = vars(module).get("config")
-    plain = type(given) is dict and is_plain(given) and not any(isinstance(leaf, Tensor) for leaf in leaves(given))
-    return vars(module)["run_record"].config or (given if plain else None)
+    """Returns the command's settings, or else the module's own `config` if that is plain data."""
+    config = vars(module).get("config")
+    plain = type(config) is dict and is_plain(config) and not any(isinstance(leaf, Tensor) for leaf in leaves(config))
+    return vars(module)["run_record"].config or (config if plain else None)

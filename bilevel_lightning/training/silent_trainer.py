@@ -1,4 +1,4 @@
-"""A Trainer inside another program's call, which leaves that program's files and signals alone."""
+"""A Trainer for use inside another program's call, which leaves that program's files and signal handlers alone."""
 
 import os
 import signal
@@ -8,15 +8,18 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 
 
-class _CallersSignals(Callback):
-    """With Lightning's handlers, SIGTERM would wait for the step's end, and then end the program with success."""
+class _RestoreSignalHandlers(Callback):
+    """Puts the calling program's signal handlers back when training starts.
+
+    With Lightning's handlers, SIGTERM would wait for the end of the step, and then end the program with status 0.
+    """
 
     def __init__(self) -> None:
         self._handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1)}
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for number, handler in self._handlers.items():
-            with suppress(ValueError, TypeError):  # outside the main thread, or for a handler that is not Python's
+            with suppress(ValueError, TypeError):  # It fails off the main thread, or for a handler set outside Python.
                 signal.signal(number, handler)
 
 
@@ -36,11 +39,11 @@ def silent_trainer(steps: int, **settings: Any) -> Trainer:
         >>> trainer.global_step
         2
     """
-    off: dict[str, Any] = dict.fromkeys(
+    defaults: dict[str, Any] = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
-    off["default_root_dir"] = os.devnull  # under SLURM, Lightning resumes from any `hpc_ckpt` in its folder
+    defaults["default_root_dir"] = os.devnull  # Under SLURM, Lightning resumes from any `hpc_ckpt` in its folder.
     given = settings.get("callbacks") or []
-    callbacks = [*([given] if isinstance(given, Callback) else given), _CallersSignals()]
-    chosen: dict[str, Any] = off | settings | {"callbacks": callbacks}
-    return Trainer(max_steps=steps, limit_val_batches=0, **chosen)
+    callbacks = [*([given] if isinstance(given, Callback) else given), _RestoreSignalHandlers()]
+    arguments: dict[str, Any] = defaults | settings | {"callbacks": callbacks}
+    return Trainer(max_steps=steps, limit_val_batches=0, **arguments)

@@ -1,4 +1,4 @@
-"""The strategy that asks for sharding, and stores its checkpoints."""
+"""The strategy that shards a network, and saves and loads its checkpoints."""
 
 from collections.abc import Mapping
 from datetime import timedelta
@@ -28,26 +28,29 @@ class Sharded(ModelParallelStrategy):
     Choose it when one GPU cannot hold the lower network or the few-shot backbone. A lower network then needs
     `Projection(products="difference")`.
 
-    Lightning's own `ModelParallelStrategy` does the same, with these defaults. A checkpoint is a folder.
+    Passing Lightning's `ModelParallelStrategy` has the same effect as `Sharded()`. A checkpoint is a folder.
 
     It needs torch 2.13 or newer, since an older FSDP gives wrong gradients when workers use different experts.
     Lightning refuses `precision="64-true"` here, so in Python pass `plugins=DoublePrecision()`.
 
-    One block is gathered at a time, and all other weights for the whole pass. A shared problem's x stays whole. A loss
-    may read any weight, as a penalty does. A block's weight is then gathered for that operation, so an optimizer's own
-    weight decay is cheaper. All workers must run the same blocks in the same order, and those with too few samples make
-    passes of weight 0. A hook that calls the network must run on all of them. Outside the losses the parameters are
-    `DTensor`s.
+    The blocks are gathered one at a time, and the weights outside them stay gathered for the whole pass. The upper
+    variables of a `BilevelModule` are not sharded. A loss may read any weight, as a penalty does. A block's weight is
+    then gathered for that operation, so an optimizer's own weight decay is cheaper. Outside the losses the parameters
+    are `DTensor`s.
 
-    A pass under `bf16-mixed` gathers in bfloat16, and difference products in float32. If a whole gradient takes at most
-    an eighth of a GPU, or 1 GB on a CPU, each worker adds it up over its micro-batches, and it is summed once.
+    All workers must run the same blocks in the same order, so a worker with too few samples makes passes of weight 0.
+    A hook that calls the network must run on every worker.
+
+    Under `bf16-mixed` the weights are gathered in bfloat16, except for finite-difference Hessian-vector products, which
+    use float32. If the whole gradient takes at most an eighth of a GPU's memory, or 1 GB on a CPU, each worker
+    accumulates it over its micro-batches, and it is reduced only once.
 
     These are refused:
 
     - Kronecker, Adafactor and other mirrors that couple the sharded coordinates. Take RMSProp, Adagrad or Adam.
     - `Simplex` on a sharded backbone. L1, ElasticNet and Box work.
     - MAML, iMAML, `Unrolled` and weight averaging.
-    - A parameter that was put aside before sharding, and is used in a loss. Read it from the network.
+    - A loss that uses a reference to a parameter from before sharding. Read the parameter from the network.
     - Your own `fully_shard`. Give `blocks` in its place.
 
     Args:
@@ -57,11 +60,11 @@ class Sharded(ModelParallelStrategy):
         process_group_backend: The backend of `torch.distributed`. The default suits the device.
         timeout: How long a worker waits for the others before it gives up.
         shards: How many neighbouring workers hold one copy of the network together. The default is all. With "node"
-            each node has a copy, and only the gradients' pieces cross between nodes, which suits a slow network.
+            each node has a copy, and only the gradients' shards cross between nodes, which suits a slow network.
 
     Attributes:
         fallback: The checkpoint to load if the one that is asked for turns out to be damaged.
-        fell_back: Whether that happened.
+        fell_back: Whether the fallback was loaded.
 
     Examples:
         >>> trainer = lightning.Trainer(strategy=bl.Sharded(blocks=["Linear"]), devices=2, barebones=True)
@@ -92,7 +95,10 @@ class Sharded(ModelParallelStrategy):
 
     @cached_property
     def plan(self) -> ShardingPlan:
-        """A collective call at first. Lightning's own mesh would keep a node's GPUs for tensor parallelism."""
+        """The device mesh and the settings for sharding. The first access is a collective call.
+
+        Lightning's own mesh is not used, since it would keep a node's GPUs for tensor parallelism.
+        """
         group: Any = dist.distributed_c10d._get_default_group()
         replicas: Any = None
         count = shard_count(self)
@@ -133,7 +139,10 @@ class Sharded(ModelParallelStrategy):
         return checkpoint
 
     def read(self, path: Path, *, weights_only: bool = True, only: str | None = None) -> CheckpointDict:
-        """A folder's tensors, or `only` one entry's, come as this worker's pieces. A file is mapped."""
+        """Reads a checkpoint, or `only` one entry of it.
+
+        A folder's tensors come as this worker's local shards, and a single file is memory-mapped.
+        """
         checkpoint = open_checkpoint(path, verify=False, weights_only=weights_only)
         wanted = checkpoint if only is None else {name: checkpoint[name] for name in (only, KEY)}
         if only is not None:
@@ -142,7 +151,7 @@ class Sharded(ModelParallelStrategy):
 
 
 def shard_count(strategy: ModelParallelStrategy) -> int:
-    """How many workers hold one copy of the network together."""
+    """Returns how many workers hold one copy of the network together."""
     workers, wanted = (
         strategy.num_nodes * strategy.num_processes,
         strategy.shards if isinstance(strategy, Sharded) else None,
@@ -157,9 +166,9 @@ def shard_count(strategy: ModelParallelStrategy) -> int:
 
 
 def adopted(trainer: Trainer) -> Sharded:
-    """Lightning's strategy stores only weights and optimizers in shards, so a `Sharded` takes its place.
+    """Returns the Trainer's `Sharded`, which first replaces any other `ModelParallelStrategy`.
 
-    The two share their attributes, and so a user's own reference to the first stays true.
+    Lightning's strategy stores only weights and optimizers in shards, and not the solver's state.
     """
     strategy = trainer.strategy
     assert isinstance(strategy, ModelParallelStrategy)
@@ -170,6 +179,8 @@ def adopted(trainer: Trainer) -> Sharded:
         )
     if isinstance(strategy, Sharded):
         return strategy
-    given = type(strategy)
-    kind: type[Sharded] = Sharded if given is ModelParallelStrategy else type(given.__name__, (given, Sharded), {})
-    return replace_strategy(trainer, kind)
+    original = type(strategy)
+    cls: type[Sharded] = (
+        Sharded if original is ModelParallelStrategy else type(original.__name__, (original, Sharded), {})
+    )
+    return replace_strategy(trainer, cls)

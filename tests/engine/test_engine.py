@@ -17,10 +17,10 @@ import sys, torch
 from torch import nn
 from bilevel_lightning import AdaVSPAG
 from bilevel_lightning.data.sources import DatasetSource
-from bilevel_lightning.data.sampler import Plan
+from bilevel_lightning.data.sampler import StepSampler
 from bilevel_lightning.engine.engine import StepEngine
 from bilevel_lightning.engine.variables import Placement
-from bilevel_lightning.engine.state import RunState
+from bilevel_lightning.engine.state.run_state import RunState
 from bilevel_lightning.shared.batch import SharedLosses
 from bilevel_lightning.shared.objective import SharedObjective
 
@@ -33,9 +33,9 @@ state = RunState(solver.State())
 objective = SharedObjective(layers, [[x], [y]], SharedLosses(losses), solver.projection, Placement(), state.metrics)
 engine = StepEngine(solver, objective, Placement(), state)
 source = DatasetSource(torch.utils.data.TensorDataset(rows), "lower", None, False)
-plan = Plan({"lower": source, "upper": source}, 0, 0, 1, 1024, torch.float32, solver)
+sampler = StepSampler({"lower": source, "upper": source}, 0, 0, 1, 1024, torch.float32, solver)
 for step in range(3):
-    engine.step(plan[step])
+    engine.step(sampler[step])
 assert state.solver.step == 3 and "lightning" not in sys.modules
 torch.save([x.detach(), y.detach()], "end.pt")
 """

@@ -16,7 +16,7 @@ from bilevel_lightning.core import vectors as spaces
 
 
 class Peak(TorchDispatchMode):
-    """Of the bytes in the storages that were made under it and are still alive."""
+    """Tracks the peak bytes of the live storages that were created under it."""
 
     def __init__(self, known):
         super().__init__()

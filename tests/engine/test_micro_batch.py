@@ -46,7 +46,7 @@ def test_auto_follows_the_memory_and_a_resumed_run_keeps_it(monkeypatch):
 
 
 def with_room_for(most, model, data):
-    """The loss of a shared problem sees a pass's samples, and a head sees its episodes."""
+    """Makes a pass run out of memory above `most` samples of a shared problem, or `most` episodes."""
 
     def require_room(count):
         if count > most:

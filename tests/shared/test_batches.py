@@ -40,8 +40,8 @@ def test_a_network_may_change_its_input(kind, copied, monkeypatch):
 
 def test_a_loss_may_take_its_batch_apart_and_metrics_get_it_whole():
     model, data = built("shared", Centred(True))
-    model.__class__, sound = Scored, model.upper_loss
-    model.upper_loss = lambda batch: sound({name: batch.pop(name) for name in list(batch)})
+    model.__class__, original = Scored, model.upper_loss
+    model.upper_loss = lambda batch: original({name: batch.pop(name) for name in list(batch)})
     trainer(2).fit(model, datamodule=data)
     assert model.results["val/again"] == model.results["val/upper_loss"]
 
@@ -110,12 +110,12 @@ def test_a_data_set_is_read_in_batches_unless_it_draws_random_numbers():
         def __len__(self):
             return 9
 
-        def __getitem__(self, place):
+        def __getitem__(self, index):
             self.single += 1
-            return self.__getitems__([place])[0]
+            return self.__getitems__([index])[0]
 
         def __getitems__(self, places):
-            return [place + (self.noise * torch.rand(()) if self.noise else torch.zeros(())) for place in places]
+            return [index + (self.noise * torch.rand(()) if self.noise else torch.zeros(())) for index in places]
 
     def load(rows, *keys):
         return DatasetSource(rows, "lower", None, False).load(np.array(keys), 0).tolist()

@@ -1,3 +1,5 @@
+"""Training a `BilevelModule`: what leaves its result the same, what it logs, and what it refuses."""
+
 import lightning
 import pytest
 import torch
@@ -10,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import bilevel_lightning as bl
 from bilevel_lightning.core import problems
-from bilevel_lightning.data import batches as shares
+from bilevel_lightning.data import batches
 from bilevel_tasks import NoData, Toy
 
 SIZES = {"large_batch": 17, "small_batch": 5, "period": 3}
@@ -27,7 +29,7 @@ def test_micro_batches_loader_processes_and_rereading_change_nothing(monkeypatch
     wanted = flat_parameters(fitted())
     torch.testing.assert_close(flat_parameters(fitted(data=NoisyData(num_workers=2))), wanted, atol=0, rtol=0)
     torch.testing.assert_close(flat_parameters(fitted(micro_batch=3)), wanted, atol=1e-12, rtol=0)
-    monkeypatch.setattr(shares, "_HELD_BYTES", 1)
+    monkeypatch.setattr(batches, "_HELD_BYTES", 1)
     torch.testing.assert_close(flat_parameters(fitted(micro_batch=3)), wanted, atol=1e-12, rtol=0)
 
 
@@ -120,8 +122,8 @@ def test_a_non_finite_step_is_not_applied(loss, step):
 
     wanted, model = build(), build()
     trainer(step).fit(wanted, datamodule=NoisyData())
-    sound = getattr(model, f"{loss}_loss")
-    setattr(model, f"{loss}_loss", lambda batch: sound(batch) * (torch.nan if model.global_step == step else 1))
+    original = getattr(model, f"{loss}_loss")
+    setattr(model, f"{loss}_loss", lambda batch: original(batch) * (torch.nan if model.global_step == step else 1))
     with pytest.raises(bl.NonFiniteError, match=f"{loss} loss is not finite at step {step}.*`{loss}_lr`, now 0.01"):
         trainer(9).fit(model, datamodule=NoisyData())
     torch.testing.assert_close(model.state_dict(), wanted.state_dict(), atol=0, rtol=0)
@@ -158,12 +160,12 @@ def test_bad_input_is_refused(action, words):
 def test_reshuffling_meets_each_sample_once_a_pass(reshuffle):
     seen = []
 
-    class Notes(lightning.Callback):
+    class RecordRows(lightning.Callback):
         def on_train_batch_end(self, trainer, module, outputs, step, index):
             seen.extend(step.shares["lower"].held[0]["about"][1].tolist())
 
     data = bl.BilevelData(Noisy(41, 0), Noisy(23, 1), reshuffle=reshuffle)
-    trainer(10, callbacks=[Notes()]).fit(Reweighted(bl.AdaVSPAG(**SIZES)), datamodule=data)
+    trainer(10, callbacks=[RecordRows()]).fit(Reweighted(bl.AdaVSPAG(**SIZES)), datamodule=data)
     assert (sorted(seen[:41]) == sorted(seen[41:82]) == list(range(41))) == reshuffle
     assert seen[:41] != seen[41:82]
 

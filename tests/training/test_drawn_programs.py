@@ -59,7 +59,7 @@ class Network(nn.Module):
 
 
 def query_loss(method, network, holder, episode):
-    """Of one episode, by the method's formula."""
+    """Returns one episode's query loss, by the method's formula."""
     support, targets, query, wanted = episode
     weights = {name: weight for name, weight in network.named_parameters() if weight.requires_grad}
 

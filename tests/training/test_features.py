@@ -77,7 +77,7 @@ ARGUMENTS = {
     "StochasticWeightAveraging": {"swa_lrs": 0.1},
     "ThroughputMonitor": {"batch_size_fn": len},
 }
-# Bases for one's own. Fine-tuning is tested with the freezing, in test_habits.py.
+# These are base classes for a user's callbacks. Fine-tuning is tested with the freezing, in test_habits.py.
 BASES = {"BaseFinetuning", "BackboneFinetuning", "BasePredictionWriter", "ProgressBar"}
 
 
@@ -118,7 +118,7 @@ UNCALLED = {"configure_sharded_model", "train_dataloader", "val_dataloader", "te
 def test_each_hook_is_called_or_refused():
     called = set()
 
-    def noting(name):
+    def recording(name):
         def hook(self, *arguments, **named):
             called.add(name)
             return getattr(super(kind, self), name)(*arguments, **named)
@@ -126,7 +126,7 @@ def test_each_hook_is_called_or_refused():
         return hook
 
     working = {*HOOKS, *STEPS} - REFUSED_HOOKS.keys() - UNCALLED - {"predict_dataloader"}
-    kind = type("Noting", (bl.EpisodicModule,), {name: noting(name) for name in working})
+    kind = type("Recording", (bl.EpisodicModule,), {name: recording(name) for name in working})
     model, run, episode = kind(nn.Linear(6, 4)), trainer(), blobs(np.random.default_rng(0))
     run.fit(model, datamodule=Blobs())
     run.save_checkpoint("end.ckpt")

@@ -69,7 +69,7 @@ def test_a_groups_step_size_enters_the_prox():
     "own",
     [
         lambda self, _: torch.optim.Adam(self.parameters()),
-        lambda _, ours: ([ours], [torch.optim.lr_scheduler.StepLR(ours, 1)]),
+        lambda _, placeholder: ([placeholder], [torch.optim.lr_scheduler.StepLR(placeholder, 1)]),
     ],
 )
 def test_optimizers_of_ones_own_are_refused_with_the_way(own):
@@ -162,10 +162,10 @@ def test_a_loss_logs_its_mean_over_the_steps_samples_at_the_current_point(kind):
     model, data = built(
         kind, nn.Linear(6, 3), "difference", upper_lr=0.1, large_batch=5, small_batch=3, period=2, micro_batch=2
     )
-    sound, logger = model.upper_loss, Rows()
+    original, logger = model.upper_loss, Rows()
 
     def upper_loss(*batch):
-        model.log("own", loss := sound(*batch), prog_bar=True)
+        model.log("own", loss := original(*batch), prog_bar=True)
         return loss
 
     model.upper_loss = upper_loss

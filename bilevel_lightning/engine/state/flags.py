@@ -1,4 +1,4 @@
-"""How all workers decide alike, at no call of their own: the step's all-reduces also sum their votes."""
+"""Flags on which all workers agree without a collective of their own, since the step's all-reduces also sum them."""
 
 from dataclasses import dataclass, field
 
@@ -8,13 +8,17 @@ from torch import Tensor
 from ...core.devices import uploaded
 from ..metrics import LossLogger
 
+HAS_LOGGED = "has logged"
+"""The flag that tells whether any worker's loss logs. Only then are the logged values gathered."""
+
 
 @dataclass
 class SyncedFlags:
-    """
+    """Numbers that each worker sets, and their sums over the workers.
+
     Attributes:
-        votes: This worker's, such as a signal or the time spent. All workers set the same keys.
-        tally: Their sums over the workers, at the end of the last step.
+        local: This worker's values, such as a received signal or the time spent. All workers set the same keys.
+        reduced: Their sums over the workers, at the end of the last step.
     """
 
     votes: dict[str, float] = field(default_factory=dict)
@@ -22,29 +26,33 @@ class SyncedFlags:
 
 
 class FlagReducer:
-    """One step's count. Every all-reduce carries the votes anew, so a signal in mid-step is known at its end."""
+    """Sums the flags during one step.
+
+    Every all-reduce carries their present values, so a signal that arrives in mid-step is known at the step's end.
+    """
 
     def __init__(self, ballot: SyncedFlags, like: Tensor, notes: LossLogger) -> None:
-        self._ballot, self._like, self._notes = ballot, like, notes
-        self._names = list(self._votes())
-        self._cast: tuple[list[float], Tensor] | None = None
+        self._flags, self._like, self._loss_logger = ballot, like, notes
+        self._names = list(self._local_values())
+        self._uploaded: tuple[list[float], Tensor] | None = None
         self._sums: Tensor | None = None
 
-    def _votes(self) -> dict[str, float]:
-        """With one on whether a loss logs, since only then are the notes gathered."""
-        return self._ballot.votes | {"notes": float(self._notes.heard)}
+    def _local_values(self) -> dict[str, float]:
+        return self._flags.votes | {HAS_LOGGED: float(self._loss_logger.has_logged)}
 
     def read(self) -> Tensor:
-        votes = list(map(self._votes().__getitem__, self._names))
-        if self._cast is None or self._cast[0] != votes:
-            self._cast = votes, uploaded(torch.tensor(votes, dtype=self._like.dtype, device="cpu"), self._like.device)
-        return self._cast[1]
+        """Returns this worker's flags as a tensor, which is copied to the device again only when they change."""
+        values = list(map(self._local_values().__getitem__, self._names))
+        if self._uploaded is None or self._uploaded[0] != values:
+            on_host = torch.tensor(values, dtype=self._like.dtype, device="cpu")
+            self._uploaded = values, uploaded(on_host, self._like.device)
+        return self._uploaded[1]
 
     def receive(self, sums: Tensor) -> None:
-        self._sums = sums.clone()  # a view would keep the whole message
+        self._sums = sums.clone()  # A view would keep the whole message alive.
 
-    def tally(self) -> dict[str, float]:
-        """A worker that is alone sends nothing, and has its own votes."""
+    def sums(self) -> dict[str, float]:
+        """Returns the sums over the workers. A single worker sends nothing, and gets its own values."""
         if self._sums is None:
-            return self._votes()
+            return self._local_values()
         return dict(zip(self._names, self._sums.tolist(), strict=True))

@@ -1,4 +1,4 @@
-"""A step's stored states in a folder, from which a later start goes on."""
+"""The intermediate states of a long step in a folder, from which a restarted run goes on."""
 
 import shutil
 from collections.abc import Callable
@@ -21,7 +21,13 @@ _IDENTITY = "identity"
 
 
 class FolderStateStore(StateStore):
-    """Only the first worker touches the folder, and hands on what it reads. `data` names the run's data."""
+    """A `StateStore` on disk. Only rank 0 touches the folder, and it broadcasts what it reads.
+
+    Args:
+        folder: Where the states are kept.
+        data: A text that identifies the run's data. States that were stored for other data are not used.
+        placement: This worker's rank, and the number of workers.
+    """
 
     def __init__(self, folder: Path, data: str, placement: Placement) -> None:
         self._folder, self._data, self._placement = folder, data, placement
@@ -31,43 +37,44 @@ class FolderStateStore(StateStore):
         if self.get(_IDENTITY) == wanted:
             remark(f"The step goes on from the states in {self._folder}.")
             return
-        self._on_first(lambda: self._make_room(size))
+        self._on_rank_zero(lambda: self._reset_folder(size))
         self.put(_IDENTITY, wanted)
 
-    def _make_room(self, size: int) -> None:
+    def _reset_folder(self, size: int) -> None:
         remove(self._folder)
         self._folder.mkdir(parents=True)
         if (free := shutil.disk_usage(self._folder).free) < size:
             raise OSError(f"they need {size / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free")
 
-    def put(self, name: str, thing: Tree) -> None:
+    def put(self, name: str, state: Tree) -> None:
         def write() -> None:
             with atomic_write(self._folder / f"{name}.pt") as file:
-                torch.save(thing, file)
+                torch.save(state, file)
 
-        self._on_first(write)
+        self._on_rank_zero(write)
 
     def get(self, name: str) -> Tree | None:
         path = self._folder / f"{name}.pt"
-        return self._on_first(lambda: load_file(path) if path.exists() else None)
+        return self._on_rank_zero(lambda: load_file(path) if path.exists() else None)
 
     def drop(self, name: str) -> None:
-        self._on_first(lambda: remove(self._folder / f"{name}.pt"))
+        self._on_rank_zero(lambda: remove(self._folder / f"{name}.pt"))
 
-    def _on_first(self, action: Callable[[], Any]) -> Any:
-        result, fault = None, None
+    def _on_rank_zero(self, action: Callable[[], Any]) -> Any:
+        """Runs the action on rank 0, and returns its result or raises its failure on every worker."""
+        result, failure = None, None
         try:
             result = None if self._placement.rank else action()
         except DamagedCheckpointError as error:
-            fault = (
+            failure = (
                 f"A state in {self._folder} is damaged ({error.cause}). Delete that folder, and the step starts again."
             )
-        except (OSError, RuntimeError) as error:  # torch wraps the OSError of a full disk
-            fault = (
+        except (OSError, RuntimeError) as error:  # torch wraps the OSError of a full disk.
+            failure = (
                 f"The step's states cannot be kept in {self._folder}: {error.__context__ or error}. Make room there, "
                 "or give the solver `on_disk=False`."
             )
-        result, fault = first_object((result, fault), self._placement.workers)
-        if fault is not None:
-            raise BilevelError(fault)
+        result, failure = first_object((result, failure), self._placement.workers)
+        if failure is not None:
+            raise BilevelError(failure)
         return result

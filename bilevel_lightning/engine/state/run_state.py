@@ -1,7 +1,4 @@
-"""All that a run carries from step to step, beside the module's own parameters and buffers.
-
-The factor that keeps small gradients from vanishing in float16.
-"""
+"""Everything that a run carries from step to step, apart from the module's parameters and buffers."""
 
 from dataclasses import astuple, dataclass, field
 from pathlib import Path
@@ -19,7 +16,9 @@ _GROWTH_INTERVAL = 2000  # steps
 
 @dataclass
 class LossScale:
-    """It follows torch's `GradScaler`, but a step that overflows is taken again and not skipped.
+    """The factor that keeps small gradients from underflowing in float16.
+
+    It follows torch's `GradScaler`, except that a step that overflows is repeated and not skipped.
 
     Attributes:
         factor: Multiplies the loss before the backward pass, and divides the gradient after it.
@@ -30,23 +29,25 @@ class LossScale:
     steady_steps: int = 0
 
     def halve(self) -> bool:
-        """Returns false once the factor is 1, where it is not the cause of an overflow."""
+        """Halves the factor, or returns false if it is 1 already and so cannot be the cause of an overflow."""
         if self.factor <= 1:
             return False
         self.factor, self.steady_steps = self.factor / 2, 0
         return True
 
     def count_step(self) -> None:
+        """Counts a step without overflow, and doubles the factor after many of them in a row."""
         self.steady_steps += 1
         if self.steady_steps == _GROWTH_INTERVAL:
             self.factor, self.steady_steps = 2 * self.factor, 0
 
 
 class MicroBatchChoice(NamedTuple):
-    """What a run has made of the solver's `micro_batch`. It holds for as long as that `setting` stays.
+    """How a run has resolved the solver's `micro_batch`.
 
     Attributes:
-        size: The number that stands for "auto".
+        setting: The solver's `micro_batch`. The choice is dropped when that changes.
+        size: The number that was measured for "auto".
         halved: Whether the device's memory ran out, so that each micro-batch is taken in two passes.
     """
 
@@ -57,19 +58,22 @@ class MicroBatchChoice(NamedTuple):
 
 @dataclass
 class RunState:
-    """It is changed in place and never replaced, so that callbacks may hold on to it.
+    """The state of a run. It is changed in place and never replaced, so callbacks may keep a reference to it.
 
     Attributes:
         solver: The solver's own state.
-        spent: The share of a budget that a callback keeps, for the schedule to follow.
-        last_iterate: Kept here while the random one is in the parameters.
-        trainable: The names of the parameters that the solver's state is for.
-        first_trainable: Those that were trainable when the run began.
-        scratch: A folder for what a long step stores, and what names the run's data. No checkpoint holds it.
-        loss_scale: Of a run in float16.
-        micro_batch: What was chosen for the memory.
-        compiled: The passes that the run compiles, once it has chosen.
-        compiler: Runs them. No checkpoint holds it.
+        metrics: The diagnostics, the results and what the losses have logged.
+        flags: The numbers that are summed over the workers in each step.
+        spent: The spent fraction of a budget that a callback keeps, which the schedule then follows.
+        last_iterate: The last iterate, while the random one is in the parameters.
+        trainable: The names of the parameters that the solver's state belongs to.
+        first_trainable: The names of the parameters that were trainable when the run began.
+        scratch: The folder for a long step's intermediate states, and a text that identifies the run's data. It is not
+            saved in checkpoints.
+        loss_scale: The loss scale of a run in float16.
+        micro_batch: The micro-batch that was chosen to fit the memory.
+        compiled: The passes that the run compiles, once it has chosen them.
+        compiler: Runs the compiled passes. It is not saved in checkpoints.
     """
 
     solver: SolverState
@@ -86,18 +90,19 @@ class RunState:
     compiler: Compiler = field(default_factory=Compiler)
 
     def restart(self, solver: SolverState, trainable: list[str]) -> None:
-        """For a new run, even of a trained module."""
+        """Resets the state for a new run, which may be one of a module that has been trained before."""
         self.solver, self.last_iterate, self.first_trainable = solver, None, trainable
         self.metrics.diagnostics, self.ballot.tally = Diagnostics(), {}
         self.loss_scale, self.micro_batch, self.compiled = None, MicroBatchChoice(), None
 
     def choice_for(self, solver: Solver) -> MicroBatchChoice:
+        """Returns the micro-batch that was chosen, or an empty choice if the solver's setting has changed since."""
         return (
             self.micro_batch if self.micro_batch.setting == solver.micro_batch else MicroBatchChoice(solver.micro_batch)
         )
 
     def counts(self) -> dict[str, float]:
-        """The samples, the work and the time so far, under the names that they are logged by."""
+        """Returns the samples, the work and the time so far, under the names by which they are logged."""
         return self.metrics.diagnostics.progress(self.solver)
 
     def state_dict(self) -> dict[str, Any]:
@@ -112,8 +117,8 @@ class RunState:
             "compiled": self.compiled,
         }
 
-    def load_state_dict(self, stored: dict[str, Any], kind: type[SolverState]) -> None:
-        self.solver, self.last_iterate = kind(**stored["solver"]), stored["last_iterate"]
+    def load_state_dict(self, stored: dict[str, Any], state_class: type[SolverState]) -> None:
+        self.solver, self.last_iterate = state_class(**stored["solver"]), stored["last_iterate"]
         self.metrics.diagnostics.load_state_dict(stored["diagnostics"])
         self.ballot.tally = {"time": stored["time"]}
         self.first_trainable, self.trainable = stored["trainable"]
