@@ -194,11 +194,11 @@ def _as_text(cell: object) -> object:
 
 
 def read_text(path: Path, *, limit: int = MAX_TEXT_BYTES) -> str:
-    """Reads a text file as users save it: in UTF-8 or what a byte-order mark declares, with any line ending.
+    """Reads a text file in UTF-8, or in UTF-16 with a byte-order mark, and turns every line ending into a newline.
 
     Args:
-        path: The file. One in a legacy code page is refused, with the line.
-        limit: The most bytes that it may have.
+        path: The file. UTF-32 is refused. So is a legacy code page, and the error names the first bad line.
+        limit: The largest size in bytes that is accepted.
 
     Examples:
         >>> _ = Path("saved.txt").write_text("one\\r\\ntwo", encoding="utf-16")
@@ -214,11 +214,11 @@ def read_text(path: Path, *, limit: int = MAX_TEXT_BYTES) -> str:
 
 
 def stream_text(path: Path, opener: Callable[[Path, str], Any] = open) -> Iterator[str]:
-    """Gives what `read_text` gives in parts, for a file of any size.
+    """Yields the text of `read_text` in chunks, so that the file may be of any size.
 
     Args:
         path: The file.
-        opener: Opens it for bytes. Give one such as `gzip.open` for a compressed file.
+        opener: Opens the file in binary mode. Give a function such as `gzip.open` for a compressed file.
 
     Examples:
         >>> _ = Path("long.txt").write_text("text", encoding="utf-8-sig")
@@ -237,30 +237,25 @@ def _unreadable(path: Path, error: OSError) -> BilevelError:
 
 
 def _decoded(file: BinaryIO, path: Path) -> Iterator[str]:
-    block, encoding = file.read(_BLOCK), "utf-8"
-    if block.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif block.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    binary = BilevelError(f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
-    decoder, lines, first = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True), 0, True
-    while True:
-        if encoding == "utf-8" and b"\0" in block:
-            raise binary
-        try:
-            text = decoder.decode(block, final=not block)
-        except UnicodeDecodeError as error:
-            if encoding != "utf-8":
-                raise BilevelError(f"{path} is {encoding.upper()}, and is damaged or cut short. Restore it.") from None
-            before = error.object[: error.start]
-            line = lines + 1 + (before.count(b"\n") or before.count(b"\r"))
-            raise BilevelError(
-                f"Line {line} of {path} is not UTF-8. It may be in a legacy code page such as Windows-1252, "
-                "and which one cannot be told. Save the file as UTF-8."
-            ) from None
-        if "\0" in text:
-            raise binary
-        yield text.lstrip("\ufeff") if first else text
-        if not block:
-            return
-        block, lines, first = file.read(_BLOCK), lines + text.count("\n"), False
+    import webencodings  # which `--help` does not need
+
+    binary = BilevelError(f"{path} is binary, UTF-32, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
+    newlines, line = io.IncrementalNewlineDecoder(None, translate=True), 1
+    try:
+        blocks, _ = webencodings.iter_decode(iter(lambda: file.read(_BLOCK), b""), "utf-8", errors="strict")
+        for index, text in enumerate(map(newlines.decode, blocks)):
+            if "\0" in text:
+                raise binary
+            line += text.count("\n")
+            yield text if index else text.lstrip("\ufeff")  # A file that was saved twice may have two marks.
+        yield newlines.decode("", final=True)
+    except UnicodeDecodeError as error:
+        if "\0" in error.object.decode(error.encoding, "replace"):
+            raise binary from None
+        if error.encoding != "utf-8":
+            raise BilevelError(f"{path} is UTF-16, and is damaged or cut short. Restore it.") from None
+        line += newlines.decode(error.object[: error.start].decode(), final=True).count("\n")
+        raise BilevelError(
+            f"Line {line} of {path} is not UTF-8. It may be in a legacy code page such as Windows-1252, "
+            "which cannot be detected reliably. Save the file as UTF-8."
+        ) from None
