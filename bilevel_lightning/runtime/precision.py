@@ -28,34 +28,47 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type != "mps"
 
 
+def has_precision(precision: str, device: torch.device) -> bool:
+    """Returns whether the device can run at a precision, which is given by its full name."""
+    if precision == "bf16-mixed":
+        return has_bfloat16(device)
+    return precision != "16-mixed" or device.type != "cpu"
+
+
 def chosen_precision(precision: str, device: torch.device) -> str:
     """Resolves "auto", and refuses a precision that the device lacks."""
     if precision == "auto":
         return "bf16-mixed" if has_bfloat16(device) else "32-true"
-    if precision == "bf16-mixed" and not has_bfloat16(device):
+    if has_precision(precision, device):
+        return precision
+    if precision == "bf16-mixed":
         hardware, other = ("CPU", "32-true") if device.type == "cpu" else ("GPU", "16-mixed or 32-true")
         raise BilevelError(f"This {hardware} has no instructions for bfloat16. Use the precision {other}.")
-    if precision == "16-mixed" and device.type == "cpu":
-        raise BilevelError(f"16-mixed is for GPUs. On this CPU, use the precision {chosen_precision('auto', device)}.")
-    return precision
+    raise BilevelError(f"16-mixed is for GPUs. On this CPU, use the precision {chosen_precision('auto', device)}.")
 
 
-def autocast_type(precision: str, device: torch.device) -> torch.dtype | None:
-    """Gives the type in which a network runs at a precision, or `None` for float32.
+def autocast_type(precision: str, device: torch.device, *, stored: torch.dtype | None = None) -> torch.dtype | None:
+    """Returns the dtype to which a network autocasts at a precision, or `None` for float32.
 
-    It raises a `BilevelError` if the device lacks that precision, and names the one to use.
+    It raises a `BilevelError` if the device lacks that precision, and the error names the one to use.
 
     Args:
         precision: "32-true", "bf16-mixed" or "16-mixed". "auto" is bfloat16 on hardware with instructions for it, and
             float32 elsewhere.
-        device: Where the network runs.
+        device: The device on which the network runs.
+        stored: The dtype in which a saved network ran, such as `torch.float32`. "auto" keeps it if the device has it.
 
     Examples:
         >>> bl.autocast_type("auto", torch.device("cpu")) in (torch.bfloat16, None)
         True
+        >>> bl.autocast_type("auto", torch.device("cpu"), stored=torch.float32) is None
+        True
     """
     if (name := precision_name(precision)) not in ("auto", "32-true", *AUTOCAST_TYPES):
         raise BilevelError(f"The precision is {precision!r}. Give auto, 32-true, bf16-mixed or 16-mixed.")
+    if name == "auto" and stored is not None:
+        stored_name = {dtype: key for key, dtype in AUTOCAST_TYPES.items()}.get(stored, "32-true")
+        name = stored_name if has_precision(stored_name, device) else name
     return AUTOCAST_TYPES.get(chosen_precision(name, device))
 
 
