@@ -18,6 +18,8 @@ from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
 from ..runtime.randomness import forked_generators, generator_states, reseed, seeded
 
+_KEPT_BYTES = 2**21
+
 
 class Source(ABC):
     """The base class for data that draws its own batches, which `BilevelData` takes in the place of a data set.
@@ -68,9 +70,6 @@ class SeededSource(Source):
     def load(self, keys: np.ndarray, seed: int) -> Any:
         with seeded(seed_of_batch(seed, "load", keys)):
             return self._source.load(keys, seed)
-
-
-_KEPT_BYTES = 2**21
 
 
 @functools.lru_cache(maxsize=4)

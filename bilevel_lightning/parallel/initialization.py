@@ -49,6 +49,12 @@ def is_on_meta(module: nn.Module) -> bool:
     return any(tensor.is_meta for tensor in (*module.parameters(), *module.buffers()))
 
 
+def fill(module: nn.Module, initialize: Initialize) -> None:
+    """Gives values to what was built on the meta device, for a module that stays whole."""
+    if is_on_meta(module):
+        materialise(module, initialize, torch.initial_seed(), lambda *_: True)
+
+
 def materialise(module: nn.Module, initialize: Initialize, seed: int, keep: Callable[[Tensor, Tensor], bool]) -> None:
     """Gives every tensor on the meta device its values, which do not depend on the workers.
 
@@ -122,9 +128,3 @@ def _like(tensor: Tensor, values: Tensor) -> Tensor:
 def _put(owners: _Places, tensor: object) -> None:
     for _, layer, key in owners:
         setattr(layer, key, tensor)
-
-
-def fill(module: nn.Module, initialize: Initialize) -> None:
-    """Gives values to what was built on the meta device, for a module that stays whole."""
-    if is_on_meta(module):
-        materialise(module, initialize, torch.initial_seed(), lambda *_: True)

@@ -28,6 +28,16 @@ from ..core.trees import leaves
 from .logging import remark
 
 
+Choice = dict[str, str]
+"""The passes that a run compiles, by their names, each with the shapes of its inputs."""
+
+# Estimates for a recent GPU: what fusing saves, and what compiling one pass in two sizes takes, in seconds.
+_SAVED_FOR_A_BYTE, _SAVED_FOR_A_CALL = 2e-12, 1e-5
+_COST, _COST_OF_A_CALL = 40.0, 0.1
+_MOST_VARIANTS = 12
+_PASS_THAT_FILLS_A_GPU = 2**28  # bytes
+
+
 class Workload(TorchFunctionMode):
     """Counts what this thread's calls of torch produce. Views and changes in place produce nothing.
 
@@ -46,16 +56,6 @@ class Workload(TorchFunctionMode):
         if is_new and result.layout == torch.strided:
             self.calls, self.bytes = self.calls + 1, self.bytes + result.numel() * result.itemsize
         return result
-
-
-Choice = dict[str, str]
-"""The passes that a run compiles, by their names, each with the shapes of its inputs."""
-
-# Estimates for a recent GPU: what fusing saves, and what compiling one pass in two sizes takes, in seconds.
-_SAVED_FOR_A_BYTE, _SAVED_FOR_A_CALL = 2e-12, 1e-5
-_COST, _COST_OF_A_CALL = 40.0, 0.1
-_MOST_VARIANTS = 12
-_PASS_THAT_FILLS_A_GPU = 2**28  # bytes
 
 
 @dataclass

@@ -19,6 +19,7 @@ from .files import atomic_write
 
 PATTERN = "frozen-*.ckpt"
 _NOTE = "__frozen__"
+_MAPPED_BYTES = 2**20  # a larger tensor goes through a file while it is merged
 
 
 def without_frozen(checkpoint: CheckpointDict, weights: Mapping[str, Tensor], file_name: str) -> CheckpointDict:
@@ -53,9 +54,6 @@ def with_frozen(checkpoint: CheckpointDict, path: str | Path, read: Callable[[Pa
     )
     del checkpoint[KEY]["frozen"]
     return checkpoint
-
-
-_MAPPED_BYTES = 2**20  # a larger tensor goes through a file while it is merged
 
 
 def open_checkpoint(path: str | Path, *, verify: bool = True, weights_only: bool = True) -> CheckpointDict:

@@ -25,6 +25,8 @@ from .transport import Gather, ReduceScatter, Transport
 _DESCRIPTIONS = {"shape", "dtype", "device", "ndim", "requires_grad", "is_cpu", "is_cuda", "is_meta", "grad", "layout"}
 _DESCRIPTIONS |= {"size", "dim", "numel", "is_floating_point", "element_size", "__len__", "__hash__"}
 
+Result = TypeVar("Result")
+
 
 class Gathering(TorchFunctionMode):
     """Gives each operation the whole of a sharded weight, and gathers it again for the backward pass.
@@ -70,9 +72,6 @@ def _name(func: object) -> str:
 def _whole(tensor: Tensor) -> Tensor:
     """Each worker's gradient is a part of the sum, as it is for the weights that FSDP gathers."""
     return tensor.full_tensor(grad_placements=[Partial()]) if isinstance(tensor, DTensor) else tensor
-
-
-Result = TypeVar("Result")
 
 
 class _Root(nn.Module):
