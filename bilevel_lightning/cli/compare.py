@@ -22,10 +22,10 @@ from ..runs.run import Run
 from ..runtime.logging import quiet
 from ..training.data import StepData
 from ..training.module import SolverModule
+from .auto_settings import precision_for
 from .configs import bundled_configs, compose, load, normalised
 from .keys import Keys
 from .parser import Parser, build_trainer, explained_by, tune_for
-from .stored_runs import precision_for
 
 OWN = "own"
 _say = rank_zero_only(partial(print, flush=True))

@@ -53,9 +53,9 @@ def run() -> None:
     gc.disable()  # looking for garbage among the imports takes a quarter of their time
     try:
         require_torch()
-        from .endings import explained
+        from .exits import explained
 
-        module = importlib.import_module(_OWN_PARSERS.get(arguments[0], "bilevel_lightning.cli.command"))
+        module = importlib.import_module(_OWN_PARSERS.get(arguments[0], "bilevel_lightning.cli.lightning_cli"))
         if fresh:
             gc.freeze()
     except BilevelError as error:

@@ -32,10 +32,10 @@ from ..storage.checkpoints import open_checkpoint
 from ..training.data import StepData
 from ..training.lightning_patches import callbacks_of
 from ..training.module import SolverModule
+from .auto_settings import keep_choices, load_for_scoring, precision_for
 from .configs import as_argument, bundled_configs, compose, former_releases, normalised
 from .keys import Keys, with_config
 from .parser import Parser, build_trainer, explained_by, tune_for
-from .stored_runs import keep_choices, load_for_scoring, precision_for
 
 _AS_FIT = {"prepare": "fit", "check": "fit", "dry run": "fit"}  # they take its options
 _Fit = Literal["exactly", "formerly"] | None
