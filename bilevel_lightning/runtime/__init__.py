@@ -1,15 +1,16 @@
-"""What holds during a pass of a user's network: precision, seeds and kernels.
+"""The context of a pass through a user's network: its precision, seeds, kernels and compilation.
 
-The package changes these things in the process:
+The package changes this state of the process:
 
 - Weight norm, dropout, and under `vmap` batch norm and `conv2d` are replaced through a `TorchFunctionMode`, which other
   threads do not see.
-- Activation checkpoints have no hook. The stand-ins in `recomputation.py` act as torch's own for other threads.
-- For TF32 and the fused attention and recurrent kernels, torch has only flags for the whole process. A `Switch` counts
-  who needs one off, and puts it back.
-- The global random generators and the default type are set inside a step, and put back. Threads take turns under one
-  lock.
-- A `Run` sets signal handlers, and puts them back.
-- `Selection` registers one more attention with transformers, for its own model.
+- Activation checkpointing has no hook, so `recomputation.py` patches it. For other threads the patches behave as torch
+  does.
+- For TF32 and the fused attention and recurrent kernels, torch has only process-wide flags. A `Switch` counts the
+  threads that need a flag changed, and restores it after the last.
+- The global random generators and the default dtype are set inside a step and restored afterwards, under one lock for
+  all threads.
+- A `Run` installs signal handlers and restores the previous ones.
+- `Selection` registers one more attention implementation with transformers, for its own model.
 - Only the command and `bl.tune_allocator` change the C allocator.
 """

@@ -1,10 +1,9 @@
-"""`torch.compile` for the passes that need only first derivatives, where it pays back within the run.
+"""`torch.compile` for the passes that need only first derivatives, where it pays for itself within the run.
 
-A run's first step is eager, and counts what its passes compute. The choice follows from those counts and the budget,
-never from a clock, and checkpoints hold it. Only passes whose inputs keep one shape are compiled, each size of batch
-on its own. So a resumed run has the kernels of an unbroken one, in whatever order it meets them.
-
-How much a forward pass computes, counted as it runs. The counts are the same on every machine.
+A run's first step is eager, and counts what its passes compute. The counts are the same on every machine. The choice of
+passes follows from them and from the run's budget, never from a clock, and is stored in checkpoints. Only passes whose
+inputs keep one shape are compiled, separately for each batch size. So a resumed run has the kernels of an uninterrupted
+one, in whatever order it meets the batch sizes.
 """
 
 import hashlib
@@ -27,23 +26,23 @@ from torch.overrides import TorchFunctionMode
 from ..core.trees import leaves
 from .logging import remark
 
-
 Choice = dict[str, str]
-"""The passes that a run compiles, by their names, each with the shapes of its inputs."""
+"""Maps the name of each pass that a run compiles to the shapes of its inputs."""
 
-# Estimates for a recent GPU: what fusing saves, and what compiling one pass in two sizes takes, in seconds.
-_SAVED_FOR_A_BYTE, _SAVED_FOR_A_CALL = 2e-12, 1e-5
-_COST, _COST_OF_A_CALL = 40.0, 0.1
-_MOST_VARIANTS = 12
-_PASS_THAT_FILLS_A_GPU = 2**28  # bytes
+# Estimates in seconds for a recent GPU: what fusion saves, and what compiling one pass at two batch sizes costs.
+_SAVING_PER_BYTE, _SAVING_PER_CALL = 2e-12, 1e-5
+_COMPILE_COST, _COMPILE_COST_PER_CALL = 40.0, 0.1
+_RECOMPILE_LIMIT = 12
+_GPU_SATURATING_BYTES = 2**28
 
 
 class Workload(TorchFunctionMode):
-    """Counts what this thread's calls of torch produce. Views and changes in place produce nothing.
+    """Counts the tensors that this thread's torch calls create. Views and in-place operations create none.
 
     Attributes:
-        calls: Those that gave a new tensor.
-        bytes: The size of all such tensors. A backward pass needs only some of them, so it bounds the activations.
+        calls: The number of calls that returned a new tensor.
+        bytes: The total size of those tensors. It bounds the activations, since a backward pass needs only some of
+            them.
     """
 
     def __init__(self) -> None:
@@ -60,11 +59,12 @@ class Workload(TorchFunctionMode):
 
 @dataclass
 class Observed:
-    """What one kind of pass did in a step.
+    """What one kind of pass computed during a step.
 
     Attributes:
-        calls: Those of a single pass.
-        saving: The seconds that compiling would have saved, by an estimate.
+        shapes: The input shapes that it was called with.
+        calls: The number of torch calls in a single pass.
+        saving: An estimate of the seconds that compiling would have saved in the step.
     """
 
     shapes: set[str] = field(default_factory=set)
@@ -73,18 +73,18 @@ class Observed:
 
 
 def shapes_of(inputs: object) -> str:
-    """Without the first dimension, which counts samples or episodes."""
+    """Returns the shapes and dtypes of the inputs, without the first dimension, which counts samples or episodes."""
     return repr([(*leaf.shape[1:], leaf.dtype) for leaf in leaves(inputs) if isinstance(leaf, Tensor)])
 
 
-def choose(of_workers: list[dict[str, Observed]], steps: float | None) -> Choice:
-    """Takes the passes that pay back within so many `steps`, or with `None` all that can be compiled."""
+def choose(profiles_by_rank: list[dict[str, Observed]], steps: float | None) -> Choice:
+    """Returns the passes whose compilation pays off within `steps`, or with `None` all that can be compiled."""
     choice = {}
-    for name in sorted({name for observed in of_workers for name in observed}):
-        found = [observed[name] for observed in of_workers if name in observed]
-        shapes = set().union(*(own.shapes for own in found))
-        cost = _COST + _COST_OF_A_CALL * max(own.calls for own in found)
-        if steps is not None and steps * max(own.saving for own in found) <= cost:
+    for name in sorted({name for by_name in profiles_by_rank for name in by_name}):
+        profiles = [by_name[name] for by_name in profiles_by_rank if name in by_name]
+        shapes = set().union(*(profile.shapes for profile in profiles))
+        cost = _COMPILE_COST + _COMPILE_COST_PER_CALL * max(profile.calls for profile in profiles)
+        if steps is not None and steps * max(profile.saving for profile in profiles) <= cost:
             continue
         if len(shapes) == 1:
             choice[name] = shapes.pop()
@@ -97,16 +97,16 @@ def is_compiled(layer: nn.Module) -> bool:
     return hasattr(layer, "_orig_mod") or layer._compiled_call_impl is not None
 
 
-def _call(function: Callable[..., Any], *inputs: Any, **named: Any) -> Any:
-    return function(*inputs, **named)
+def _call(function: Callable[..., Any], *inputs: Any, **kwargs: Any) -> Any:
+    return function(*inputs, **kwargs)
 
 
 class Compiler:
-    """Runs a module's passes. It is idle unless the run is observing, or has chosen to compile.
+    """Runs a module's passes, eagerly or compiled. It only calls them unless the run is profiling or compiling.
 
     Attributes:
-        choice: The run's, which is `None` until it has made one.
-        observed: By the passes' names, in the step before that choice.
+        choice: The passes to compile, or `None` while the run has yet to choose.
+        observed: The profile of each pass by its name, from the step before that choice.
     """
 
     def __init__(self) -> None:
@@ -114,95 +114,103 @@ class Compiler:
         self.observed: dict[str, Observed] = defaultdict(Observed)
         self._compiled: dict[str, Callable[..., Any]] = {}
         self._has_failed = self._is_inside = False
-        self._pass: str | None = None
+        self._pass_name: str | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        """A copy of a module starts afresh."""
+        """Makes a copy or a pickle of a module start with a new compiler."""
         return Compiler, ()
 
     def compiles(self, name: str, shapes: str) -> bool:
         return not self._has_failed and (self.choice or {}).get(name) == shapes
 
-    def run(self, name: str, shapes: str, function: Callable[..., Any], *inputs: Any, **named: Any) -> Any:
-        """Calls `function`, eagerly or compiled. It is the pass of this `name`, on inputs of these `shapes`."""
+    def run(self, name: str, shapes: str, function: Callable[..., Any], *inputs: Any, **kwargs: Any) -> Any:
+        """Calls `function`, compiled if the pass called `name` was chosen for these `shapes`, and else eagerly."""
         if not self.compiles(name, shapes):
             with self.observing(name, shapes):
-                return function(*inputs, **named)
+                return function(*inputs, **kwargs)
         try:
-            with _settings():
-                return self._compiled_call(name)(function, *inputs, **named)
+            with _dynamo_settings():
+                return self._compiled_call(name)(function, *inputs, **kwargs)
         except torch.OutOfMemoryError:
             raise
-        except Exception as error:  # if the fault is the network's, the eager pass raises it again
+        except Exception as error:  # If the network is at fault, the eager pass raises the error again.
             cause = str(error).strip().partition("\n")[0][:150]
-        result, self._has_failed = function(*inputs, **named), True
+        result, self._has_failed = function(*inputs, **kwargs), True
         remark(f"The network runs eagerly, since it does not compile: {cause}")
         return result
 
     @contextmanager
     def observing(self, name: str, shapes: str, batched: int = 1) -> Iterator[None]:
-        """Around an eager pass. One that `vmap` has `batched` is compiled an episode at a time, if those are large."""
+        """Profiles the eager pass inside the context, while the run has yet to choose.
+
+        `batched` is the number of episodes that `vmap` runs at once. A compiled pass takes one episode at a time, so it
+        saves time only if one episode is large enough to saturate a GPU.
+        """
         if self.choice is not None:
             yield
             return
         with Workload() as workload:
             yield
-        observed = self.observed[name]
-        observed.shapes.add(shapes)
-        observed.calls = workload.calls
-        if batched == 1 or workload.bytes >= _PASS_THAT_FILLS_A_GPU:
-            observed.saving += _SAVED_FOR_A_BYTE * workload.bytes * batched + _SAVED_FOR_A_CALL * workload.calls
+        profile = self.observed[name]
+        profile.shapes.add(shapes)
+        profile.calls = workload.calls
+        if batched == 1 or workload.bytes >= _GPU_SATURATING_BYTES:
+            profile.saving += _SAVING_PER_BYTE * workload.bytes * batched + _SAVING_PER_CALL * workload.calls
 
     def _compiled_call(self, name: str) -> Callable[..., Any]:
-        """Torch keeps its variants, and their limit, with a function's code. So each pass gets a copy of that."""
+        """Returns the compiled caller of a pass.
+
+        Dynamo keeps its cache and its recompile limit on a code object, so each pass gets a copy of that object.
+        """
         if name not in self._compiled:
-            _keep_the_cache()
+            _use_persistent_cache()
             remark("Compiling the network. With torch's cache, a later start takes seconds.")
-            own = FunctionType(_call.__code__.replace(), globals())
-            # Torch's own random numbers, so that eager passes over the same samples have the same masks.
-            self._compiled[name] = torch.compile(own, fullgraph=True, dynamic=False, options={"fallback_random": True})
+            call = FunctionType(_call.__code__.replace(), globals())
+            # `fallback_random` keeps the eager generator, so eager passes over the same samples get the same masks.
+            self._compiled[name] = torch.compile(call, fullgraph=True, dynamic=False, options={"fallback_random": True})
         return self._compiled[name]
 
     @contextmanager
     def within(self, name: str, network: nn.Module) -> Iterator[None]:
-        """Around a user's loss, in which calls of `network`, and of `in_loss`, are the pass of this `name`."""
+        """Treats calls of `network` and of `in_loss` as the pass called `name`, while a user's loss runs."""
         if self.choice == {} or any(map(is_compiled, network.modules())):
             yield
             return
-        self._pass, network._compiled_call_impl = name, partial(self.in_loss, network._call_impl)
+        self._pass_name, network._compiled_call_impl = name, partial(self.in_loss, network._call_impl)
         try:
             yield
         finally:
-            self._pass = network._compiled_call_impl = None
+            self._pass_name = network._compiled_call_impl = None
 
-    def in_loss(self, function: Callable[..., Any], *inputs: Any, **named: Any) -> Any:
-        if torch.compiler.is_compiling() or self._pass is None or self._is_inside:
-            return function(*inputs, **named)
+    def in_loss(self, function: Callable[..., Any], *inputs: Any, **kwargs: Any) -> Any:
+        """Calls a function that a user's loss uses, as a part of the current pass that may be compiled."""
+        if torch.compiler.is_compiling() or self._pass_name is None or self._is_inside:
+            return function(*inputs, **kwargs)
         self._is_inside = True
         try:
-            name = f"{self._pass} {getattr(function, '__name__', '')}"
-            return self.run(name, shapes_of((inputs, named)), function, *inputs, **named)
+            name = f"{self._pass_name} {getattr(function, '__name__', '')}"
+            return self.run(name, shapes_of((inputs, kwargs)), function, *inputs, **kwargs)
         finally:
             self._is_inside = False
 
 
 @contextmanager
-def _settings() -> Iterator[None]:
-    """A hook that comes later must be noticed, and a backward pass that does not compile must fail here."""
+def _dynamo_settings() -> Iterator[None]:
+    """Makes Dynamo notice hooks that are added later, and compile the backward pass at once so that it fails here."""
     import torch._dynamo.config as dynamo
     import torch._functorch.config as functorch
 
     with (
-        dynamo.patch(recompile_limit=_MOST_VARIANTS, skip_nnmodule_hook_guards=False),
+        dynamo.patch(recompile_limit=_RECOMPILE_LIMIT, skip_nnmodule_hook_guards=False),
         functorch.patch(force_non_lazy_backward_lowering=True),
     ):
         yield
 
 
-def _keep_the_cache() -> None:
-    """Torch's default is in /tmp, which a requeued job does not find again. A folder that the user chose stays.
+def _use_persistent_cache() -> None:
+    """Moves Inductor's cache out of /tmp, where a requeued job would not find it, unless the user chose a folder.
 
-    Compiled code is for one kind of CPU, and nodes that share a home folder may have several.
+    Each kind of CPU gets its own cache, since compiled code is specific to one and nodes may share a home folder.
     """
     from torch._inductor.runtime.cache_dir_utils import cache_dir, default_cache_dir
 
@@ -210,7 +218,7 @@ def _keep_the_cache() -> None:
         return
     with suppress(OSError):
         flags = re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[:1]
-        kind = hashlib.sha256(repr((platform.machine(), flags)).encode()).hexdigest()[:12]
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "bilevel-lightning", "compiled", kind)
+        cpu_id = hashlib.sha256(repr((platform.machine(), flags)).encode()).hexdigest()[:12]
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "bilevel-lightning", "compiled", cpu_id)
         folder.expanduser().mkdir(parents=True, exist_ok=True)
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(folder.expanduser())

@@ -1,8 +1,7 @@
-"""All that holds during one forward pass of a user's network.
+"""The context of one forward pass through a user's network: its training modes, seeds, precision and kernels.
 
-What a network's layers need of each pass, found in one walk through them.
-
-Training and evaluation mode. A layer's `train()` may do things: merge a LoRA update, or drop a cached bias.
+A layer's training mode is more than its `training` flag, since its `train()` may merge a LoRA update or drop a cached
+bias. So this module distinguishes setting the flags from calling `train()`.
 """
 
 import sys
@@ -27,7 +26,7 @@ from .randomness import forked_generators, reseed
 from .recomputation import Context, recomputing_in
 
 Modes = dict[nn.Module, bool]
-"""Whether each layer trains, from the top down."""
+"""The `training` flag of each layer, with parents before their children."""
 
 
 def modes_of(network: nn.Module) -> Modes:
@@ -35,14 +34,14 @@ def modes_of(network: nn.Module) -> Modes:
 
 
 def set_flags(modes: Modes) -> None:
-    """Sets `training` alone, and calls no method."""
+    """Sets each layer's `training` flag without calling its `train()`."""
     for layer, training in modes.items():
         if layer.training != training:
             layer.training = training
 
 
 def change_modes(modes: Modes) -> None:
-    """Goes through each layer's own `train()`."""
+    """Sets each layer's mode by calling its `train()`."""
     for layer, training in modes.items():
         if layer.training != training:
             layer.train(training)
@@ -51,6 +50,7 @@ def change_modes(modes: Modes) -> None:
 
 @contextmanager
 def modes_kept(network: nn.Module) -> Iterator[None]:
+    """Restores the modes of the network's layers on exit."""
     before = modes_of(network)
     try:
         yield
@@ -60,27 +60,30 @@ def modes_kept(network: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def flags_made_real(actual: Modes) -> Iterator[None]:
-    """For layers that are in their `actual` modes, and whose flags say otherwise. Inside, they are what those say."""
-    shown = {layer: layer.training for layer in actual}
+    """Puts layers into the modes that their flags show, and restores their `actual` modes and the flags on exit.
+
+    It is for layers whose flags were set without calling `train()`.
+    """
+    flags = {layer: layer.training for layer in actual}
     set_flags(actual)
     try:
-        change_modes(shown)
+        change_modes(flags)
         yield
     finally:
         change_modes(actual)
-        set_flags(shown)
+        set_flags(flags)
 
 
 def acts_on_mode_change(layer: nn.Module) -> bool:
-    """Whether it has a `train()` that may do more than set flags. Those of torch and transformers do not."""
+    """Returns whether the layer's `train()` may do more than set flags. Those of torch and transformers do not."""
     method = type(layer).train
     return method is not nn.Module.train and not method.__module__.startswith(("torch.", "transformers."))
 
 
-class AwakeLayers:
-    """Keeps layers in evaluation mode reading their present weights, while those change from pass to pass.
+class _UnmergedLayers:
+    """A context in which layers in evaluation mode read their current weights, although those change between passes.
 
-    Each is woken by `train()`, which takes a merged update out and drops a cache. Its flags then go back.
+    It calls each layer's `train()`, which unmerges an update and drops a cache, and then restores the layer's flags.
     """
 
     def __init__(self, layers: Sequence[nn.Module]) -> None:
@@ -90,14 +93,14 @@ class AwakeLayers:
 
     def __enter__(self) -> None:
         for layer in self._layers:
-            in_evaluation = _tensor_names(layer)
+            eval_tensors = _tensor_names(layer)
             layer.train(True)
-            if in_evaluation - _tensor_names(layer):  # its evaluation mode needs what only `eval()` computes
+            if eval_tensors - _tensor_names(layer):  # Its evaluation mode needs tensors that only `eval()` computes.
                 self._flags[layer] = True
         set_flags(self._flags)
 
     def refresh(self) -> None:
-        """Before each pass, and never under swapped weights."""
+        """Drops the layers' caches again. Call it before each pass, and never while their weights are swapped."""
         for layer in self._layers:
             layer.train(True)
         set_flags(self._flags)
@@ -113,26 +116,28 @@ def _tensor_names(layer: nn.Module) -> set[str]:
 
 
 class ModuleTraits:
-    """It holds for one step, or one batch of an evaluation.
+    """The properties of a network's layers that decide how a forward pass is run.
+
+    They are found in one walk through the layers, and hold for one step or for one batch of an evaluation.
 
     Attributes:
-        mixed_types: Whether the weights differ in type, as under a frozen bfloat16 base.
+        mixed_types: Whether inputs may need a cast to a layer's dtype, as under a frozen bfloat16 base.
         recurrent: The recurrent layers.
-        scripted: Whether a layer is TorchScript, which calls no function of Python's.
+        scripted: Whether a layer is TorchScript, whose calls a `TorchFunctionMode` does not see.
         sparse: Whether an embedding asks for sparse gradients.
-        metric_objects: Those of torchmetrics, by name.
+        metric_objects: The torchmetrics metrics in the network, by name.
     """
 
     def __init__(self, network: nn.Module) -> None:
         self.recurrent: list[nn.Module] = []
         self.metric_objects: dict[str, nn.Module] = {}
         self.scripted = self.sparse = False
-        self._acting: list[nn.Module] = []
-        self._awake: AwakeLayers | None = None
+        self._overriding_train: list[nn.Module] = []
+        self._unmerged: _UnmergedLayers | None = None
         metric_class = getattr(sys.modules.get("torchmetrics.metric"), "Metric", ())
-        types = set()
+        dtypes = set()
         for name, layer in network.named_modules():
-            types.update([weight.dtype for weight in layer._parameters.values() if weight is not None])
+            dtypes.update([weight.dtype for weight in layer._parameters.values() if weight is not None])
             if isinstance(layer, nn.RNNBase):
                 self.recurrent.append(layer)
             elif isinstance(layer, torch.jit.ScriptModule):
@@ -142,30 +147,30 @@ class ModuleTraits:
             elif isinstance(layer, metric_class):
                 self.metric_objects[name] = layer
             if acts_on_mode_change(layer):
-                self._acting.append(layer)
-        self.mixed_types = not types.isdisjoint(NARROW_TYPES) or {torch.float32, torch.float64} <= types
+                self._overriding_train.append(layer)
+        self.mixed_types = not dtypes.isdisjoint(NARROW_TYPES) or {torch.float32, torch.float64} <= dtypes
 
     @contextmanager
     def weights_changing(self) -> Iterator[None]:
-        """Around passes at other weights than those with which `eval()` was called."""
-        asleep = [
+        """Allows passes at other weights than those that the layers had when `eval()` was called."""
+        in_evaluation = [
             layer
-            for layer in self._acting
+            for layer in self._overriding_train
             if not layer.training and any(weight.requires_grad for weight in layer.parameters())
         ]
-        if not asleep:
+        if not in_evaluation:
             yield
             return
-        self._awake = AwakeLayers(asleep)
+        self._unmerged = _UnmergedLayers(in_evaluation)
         try:
-            with self._awake:
+            with self._unmerged:
                 yield
         finally:
-            self._awake = None
+            self._unmerged = None
 
     def before_pass(self) -> None:
-        if self._awake is not None:
-            self._awake.refresh()
+        if self._unmerged is not None:
+            self._unmerged.refresh()
 
 
 @dataclass(frozen=True)
@@ -173,42 +178,46 @@ class PassContext:
     """The seeds, the precision and the kernels of one kind of pass.
 
     Attributes:
-        layers: What is known of those that the pass may call.
-        mixed: The type that it autocasts to, if any.
-        twice: Whether it will be differentiated twice.
-        replacements: Further functions to call in the place of torch's.
+        traits: The properties of the layers that the pass may call.
+        mixed: The dtype that the pass autocasts to, if any.
+        twice: Whether the pass will be differentiated twice.
+        replacements: Further functions to call in place of torch's.
     """
 
-    layers: ModuleTraits
+    traits: ModuleTraits
     device: torch.device
     mixed: torch.dtype | None = None
     twice: bool = False
     replacements: Replacements = field(default_factory=dict)
 
     @contextmanager
-    def forward(self, seed: int, first: AbstractContextManager[object], again: Context) -> Iterator[None]:
-        """Around the pass. `first` is entered too, and `again` wherever an activation checkpoint repeats a part."""
+    def forward(self, seed: int, first_pass: AbstractContextManager[object], recomputation: Context) -> Iterator[None]:
+        """Seeds the generators, and sets the kernels and the precision for the pass inside the context.
+
+        The pass also runs in `first_pass`. What an activation checkpoint recomputes runs in `recomputation()` instead.
+        """
 
         @contextmanager
-        def repeating() -> Iterator[None]:
-            with again(), self.kernels():
+        def recomputing() -> Iterator[None]:
+            with recomputation(), self.kernels():
                 yield
 
-        self.layers.before_pass()
+        self.traits.before_pass()
         reseed(seed, self.device)
-        with first, self.kernels(), mixed_precision(self.device, self.mixed), recomputing_in(repeating):
+        with first_pass, self.kernels(), mixed_precision(self.device, self.mixed), recomputing_in(recomputing):
             yield
 
     @contextmanager
     def kernels(self) -> Iterator[None]:
+        """Selects kernels that have the derivatives which the pass needs."""
         with ExitStack() as stack:
             if self._needs_unfused_recurrence():
                 stack.enter_context(unfused_recurrence(self.device))
-            if self.twice and self.layers.scripted:
+            if self.twice and self.traits.scripted:
                 stack.enter_context(unfused_attention)
             replacements = {
                 **(TWICE_DIFFERENTIABLE if self.twice else {}),
-                **(INPUTS_IN_WEIGHTS_TYPE if self.layers.mixed_types else {}),
+                **(INPUTS_IN_WEIGHTS_TYPE if self.traits.mixed_types else {}),
                 **self.replacements,
             }
             if replacements:
@@ -216,14 +225,17 @@ class PassContext:
             yield
 
     def _needs_unfused_recurrence(self) -> bool:
-        if self.twice or not self.layers.recurrent:
-            return bool(self.layers.recurrent)
-        in_evaluation = any(not layer.training for layer in self.layers.recurrent)
+        if self.twice or not self.traits.recurrent:
+            return bool(self.traits.recurrent)
+        in_evaluation = any(not layer.training for layer in self.traits.recurrent)
         return in_evaluation and is_accelerator(self.device) and torch.is_grad_enabled()
 
 
 @contextmanager
 def evaluating(device: torch.device) -> Iterator[None]:
-    """Lightning evaluates in inference mode, where a lower problem could not be solved."""
+    """Replaces Lightning's inference mode, in which a lower problem cannot be solved, by `no_grad`.
+
+    It also turns Lightning's autocast off, and restores the random generators on exit.
+    """
     with forked_generators(device), torch.inference_mode(False), torch.no_grad(), full_precision(device):
         yield

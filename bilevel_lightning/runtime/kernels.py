@@ -1,4 +1,4 @@
-"""Kernels that have the derivatives which a pass needs, and dropout whose masks do not depend on the layout."""
+"""Replacements for torch's kernels that have the derivatives, dtypes and dropout masks which a pass needs."""
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
@@ -19,7 +19,7 @@ is_batched = torch._C._functorch.is_batchedtensor
 
 
 class Replacing(TorchFunctionMode):
-    """Calls other functions in the place of some of torch's, in this thread alone."""
+    """A mode that calls other functions in place of some of torch's, in this thread alone."""
 
     def __init__(self, replacements: Replacements) -> None:
         super().__init__()
@@ -29,28 +29,28 @@ class Replacing(TorchFunctionMode):
         return self._replacements.get(func, func)(*args, **(kwargs or {}))
 
 
-def _choose_plain_attention(undo: ExitStack) -> None:
+def _select_math_attention(undo: ExitStack) -> None:
     for kernel in ("flash", "mem_efficient", "cudnn", "math"):
-        enable = getattr(torch.backends.cuda, f"enable_{kernel}_sdp")  # on every device, despite their place
+        enable = getattr(torch.backends.cuda, f"enable_{kernel}_sdp")  # These apply to every device, not only CUDA.
         undo.callback(enable, getattr(torch.backends.cuda, f"{kernel}_sdp_enabled")())
         enable(kernel == "math")
 
 
-unfused_attention = Switch(_choose_plain_attention)
-"""The fused kernels have no second derivative. Torch chooses among them for the whole process."""
+unfused_attention = Switch(_select_math_attention)
+"""Turns the fused attention kernels off for the whole process, since they have no second derivative."""
 
 
-def _unfused(attention: Callable[..., object], *inputs: object, **named: object) -> object:
-    """A frozen block before all that trains is never differentiated, and keeps the fused kernel."""
-    tensors = (part for part in (*inputs, *named.values()) if isinstance(part, Tensor))
+def _unfused(attention: Callable[..., object], *args: object, **kwargs: object) -> object:
+    """Runs attention unfused if it will be differentiated. Frozen blocks at the input keep the fused kernel."""
+    tensors = (value for value in (*args, *kwargs.values()) if isinstance(value, Tensor))
     # Under `vmap` a tensor does not show whether it needs a gradient.
     is_differentiated = any(tensor.requires_grad or is_batched(tensor) for tensor in tensors)
     with unfused_attention if is_differentiated else nullcontext():
-        return attention(*inputs, **named)
+        return attention(*args, **kwargs)
 
 
 def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
-    """The fused one has a wrong second derivative. The arguments have its names: v is a direction, and g a length."""
+    """Computes `torch._weight_norm`, whose own second derivative is wrong, from the direction v and the length g."""
     return v * (g / torch.norm_except_dim(v, 2, dim))
 
 
@@ -69,7 +69,7 @@ def _dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool
 
 
 MASKS_IN_INDEX_ORDER: Replacements = {F.dropout: _dropout}
-"""Torch draws a mask in the order of memory, which `vmap` changes. With this, a loop gets the same masks."""
+"""Gives a loop and `vmap` the same dropout masks. Torch draws a mask in memory order, which `vmap` changes."""
 
 
 _without_cudnn = Switch(lambda undo: set_until_undone(undo, torch.backends.cudnn, "enabled", False))
@@ -77,35 +77,38 @@ _without_mkldnn = Switch(lambda undo: set_until_undone(undo, torch.backends.mkld
 
 
 def unfused_recurrence(device: torch.device) -> AbstractContextManager[None]:
-    """The fused recurrent layers have no second derivative, and cuDNN's no first one in evaluation mode."""
+    """Returns a context that turns the fused recurrent kernels off.
+
+    They have no second derivative, and cuDNN's have no first derivative in evaluation mode.
+    """
     return _without_cudnn if is_accelerator(device) else _without_mkldnn
 
 
-def _in_weights_type(layer: Callable[..., Tensor], place: int, *arguments: Any, **named: Any) -> Tensor:
-    weight = arguments[place] if len(arguments) > place else named.get("weight")
-    if arguments and weight is not None and not torch.is_autocast_enabled(weight.device.type):
-        inputs = arguments[0]
+def _in_weights_type(layer: Callable[..., Tensor], position: int, *args: Any, **kwargs: Any) -> Tensor:
+    weight = args[position] if len(args) > position else kwargs.get("weight")
+    if args and weight is not None and not torch.is_autocast_enabled(weight.device.type):
+        inputs = args[0]
         if inputs.is_floating_point() and weight.is_floating_point():
-            arguments = (inputs.to(weight.dtype), *arguments[1:])
-    return layer(*arguments, **named)
+            args = (inputs.to(weight.dtype), *args[1:])
+    return layer(*args, **kwargs)
 
 
-_LAYERS_BY_PLACE_OF_WEIGHT: dict[int, tuple[Callable[..., Tensor], ...]] = {
+_LAYERS_BY_WEIGHT_POSITION: dict[int, tuple[Callable[..., Tensor], ...]] = {
     1: (F.linear, F.conv1d, F.conv2d, F.conv3d, F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d),
     2: (F.layer_norm, F.group_norm, F.rms_norm),
     3: (F.batch_norm, F.instance_norm),
 }
 INPUTS_IN_WEIGHTS_TYPE: Replacements = {
-    layer: partial(_in_weights_type, layer, place)
-    for place, layers in _LAYERS_BY_PLACE_OF_WEIGHT.items()
+    layer: partial(_in_weights_type, layer, position)
+    for position, layers in _LAYERS_BY_WEIGHT_POSITION.items()
     for layer in layers
 }
-"""A batch keeps the working type, and is rounded only as it enters a narrower layer."""
+"""Casts each layer's input to the dtype of its weight, so a batch is rounded only on entering a narrower layer."""
 
 
-def _dense(embedding: Callable[..., Tensor], *arguments: object, **named: object) -> Tensor:
-    return embedding(*arguments, **named | {"sparse": False})
+def _dense(embedding: Callable[..., Tensor], *args: object, **kwargs: object) -> Tensor:
+    return embedding(*args, **kwargs | {"sparse": False})
 
 
 DENSE_GRADIENTS: Replacements = {lookup: partial(_dense, lookup) for lookup in (F.embedding, F.embedding_bag)}
-"""A sparse gradient cannot pass back through a view of the weight, or through a step of it."""
+"""Makes embeddings' gradients dense. A sparse one cannot pass back through a view or an update of the weight."""

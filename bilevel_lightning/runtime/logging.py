@@ -1,7 +1,4 @@
-"""Warnings and remarks from the first worker alone, for code that does not import Lightning.
-
-Silence, for commands that run many Trainers.
-"""
+"""Logging from rank 0 for code that does not import Lightning, and a way to quiet other libraries' loggers."""
 
 import logging
 import warnings
@@ -10,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from lightning_utilities.core.rank_zero import rank_zero_only
 
-# Lightning's, so that whoever silences its remarks silences ours too.
+# This is Lightning's logger, so silencing Lightning's messages also silences this package's.
 _LOGGER = logging.getLogger("lightning.pytorch.utilities.rank_zero")
 _LIGHTNING_LOGGERS = "lightning.pytorch", "lightning.fabric", _LOGGER.name
 
@@ -31,7 +28,7 @@ def remark(message: str) -> None:
 
 @contextmanager
 def quiet(*loggers: str) -> Iterator[None]:
-    """Lets other libraries log only errors, and gives their loggers their own levels back afterwards.
+    """Lets other libraries log only errors, and restores their loggers' levels afterwards.
 
     Args:
         *loggers: The names of the loggers. Without any, it quiets Lightning's loggers and Python's warnings.

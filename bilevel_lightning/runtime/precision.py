@@ -1,4 +1,4 @@
-"""The digits with which a pass and a step compute."""
+"""The floating-point precision of passes and steps, and which precisions a device supports."""
 
 from contextlib import AbstractContextManager, nullcontext
 
@@ -14,12 +14,12 @@ _FULL_NAMES = {"None": "32-true", "32": "32-true", "64": "64-true", "bf16": "bf1
 
 
 def precision_name(precision: object) -> str:
-    """Returns the full name of any of Lightning's spellings."""
+    """Returns the full name of a precision, given any spelling that Lightning accepts."""
     return _FULL_NAMES.get(str(precision), str(precision))
 
 
 def has_bfloat16(device: torch.device) -> bool:
-    """Whether it has instructions for bfloat16. Emulating them is slower than float32, up to ten times."""
+    """Returns whether the device has bfloat16 instructions. Emulation is up to ten times slower than float32."""
     if device.type == "cpu":
         has_instructions = torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
         return has_instructions and torch.ops.mkldnn._is_mkldnn_bf16_supported()
@@ -36,7 +36,7 @@ def has_precision(precision: str, device: torch.device) -> bool:
 
 
 def chosen_precision(precision: str, device: torch.device) -> str:
-    """Resolves "auto", and refuses a precision that the device lacks."""
+    """Resolves "auto", and raises a `BilevelError` for a precision that the device lacks."""
     if precision == "auto":
         return "bf16-mixed" if has_bfloat16(device) else "32-true"
     if has_precision(precision, device):
@@ -73,25 +73,25 @@ def autocast_type(precision: str, device: torch.device, *, stored: torch.dtype |
 
 
 def working_dtype(network: nn.Module) -> torch.dtype:
-    """The type of inputs, targets and features: that of the trainable weights, and never less than float32."""
+    """Returns the dtype of inputs, targets and features: that of the trainable weights, but at least float32."""
     weights = list(network.parameters())
     deciding = [weight for weight in weights if weight.requires_grad] or weights
     return torch.float64 if any(weight.dtype == torch.float64 for weight in deciding) else torch.float32
 
 
 def working_like(network: nn.Module) -> Tensor:
-    """An empty tensor of the working type, on the network's device."""
+    """Returns an empty tensor of the working dtype on the network's device."""
     return torch.empty(0, dtype=working_dtype(network), device=next(network.parameters()).device)
 
 
 def mixed_precision(device: torch.device, dtype: torch.dtype | None) -> AbstractContextManager[object]:
-    """Autocast for one forward pass. Cached casts would go stale when another point is loaded."""
+    """Returns the autocast of one forward pass. It caches no casts, since the weights change between passes."""
     return torch.autocast(device.type, dtype, cache_enabled=False) if dtype else nullcontext()
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Undoes Lightning's autocast of the whole step, which would reach the small eigendecompositions.
+    """Returns a context that undoes Lightning's autocast of the step, which would reach the eigendecompositions.
 
-    Under `Trainer(deterministic=True)` it turns TF32 off too, so that float32 is float32.
+    Under `Trainer(deterministic=True)` it also turns TF32 off, so that float32 has its full precision.
     """
     return all_digits(device) if torch.are_deterministic_algorithms_enabled() else without_autocast(device)

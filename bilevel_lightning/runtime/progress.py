@@ -24,7 +24,7 @@ class _LogLines(_Bar):
 
 
 def progress_bar(description: str, total: int, *, interval: float = 20.0) -> tqdm:
-    """Returns a `tqdm` bar that shows the share of the work that is done, and the time that is left.
+    """Returns a `tqdm` bar that shows the percentage of the work that is done, and the time that is left.
 
     On a terminal it rewrites one line. In a log file it adds a line now and then. Work that ends within three seconds
     prints nothing.
@@ -40,6 +40,6 @@ def progress_bar(description: str, total: int, *, interval: float = 20.0) -> tqd
         ...     bar.n
         3
     """
-    kind, interval = (_Bar, 0.5) if sys.stderr.isatty() else (_LogLines, interval)
+    bar_class, interval = (_Bar, 0.5) if sys.stderr.isatty() else (_LogLines, interval)
     timing: dict[str, Any] = {"delay": 3.0, "mininterval": interval, "miniters": 1, "smoothing": 0}
-    return kind(desc=description, total=max(total, 1), bar_format=_FORMAT, leave=False, **timing)
+    return bar_class(desc=description, total=max(total, 1), bar_format=_FORMAT, leave=False, **timing)

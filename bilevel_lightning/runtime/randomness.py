@@ -12,53 +12,55 @@ import torch
 
 from ..core.devices import CPU, random_state, seed_device, set_random_state
 
-_turn = threading.RLock()
+_lock = threading.RLock()
 
 
-def _free_in_child() -> None:
-    global _turn
-    _turn = threading.RLock()
+def _reset_lock_in_child() -> None:
+    global _lock
+    _lock = threading.RLock()
 
 
-os.register_at_fork(after_in_child=_free_in_child)
+os.register_at_fork(after_in_child=_reset_lock_in_child)
 
 
 def process_lock() -> "threading.RLock":
-    """Held by the thread that uses what the process has only once: the generators, the default type, a layer's mode."""
-    return _turn
+    """Returns the lock that guards process-wide state: the generators, the default dtype and the layers' modes."""
+    return _lock
 
 
 def reseed(seed: int, device: torch.device = CPU) -> None:
+    """Seeds the generators of Python, NumPy, and torch on the CPU and on `device`."""
     random.seed(seed)
     np.random.seed(seed % 2**32)
-    for place in {CPU, device}:
-        seed_device(place, seed)
+    for target in {CPU, device}:
+        seed_device(target, seed)
 
 
 @contextmanager
 def forked_generators(device: torch.device = CPU) -> Iterator[None]:
-    """Puts the generators back afterwards, so that reseeding inside is invisible outside. Threads take turns."""
-    with _turn:
-        python, numpy = random.getstate(), np.random.get_state()
-        states = {place: random_state(place) for place in {CPU, device}}
+    """Restores the generators on exit, so that reseeding inside has no effect outside. It holds `process_lock`."""
+    with _lock:
+        python_state, numpy_state = random.getstate(), np.random.get_state()
+        states = {target: random_state(target) for target in {CPU, device}}
         try:
             yield
         finally:
-            random.setstate(python)
-            np.random.set_state(numpy)
-            for place, state in states.items():
-                set_random_state(place, state)
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)
+            for target, state in states.items():
+                set_random_state(target, state)
 
 
 def generator_states(device: torch.device = CPU) -> tuple[object, ...]:
     """Returns a value that changes whenever one of the generators is drawn from."""
-    numpy: Any = np.random.get_state()
-    torchs = [random_state(place).numpy().tobytes() for place in dict.fromkeys((CPU, device))]
-    return random.getstate(), numpy[1].tobytes(), *numpy[2:], *torchs
+    numpy_state: Any = np.random.get_state()
+    torch_states = [random_state(target).numpy().tobytes() for target in dict.fromkeys((CPU, device))]
+    return random.getstate(), numpy_state[1].tobytes(), *numpy_state[2:], *torch_states
 
 
 @contextmanager
 def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
+    """Seeds the generators inside the context, and restores them on exit."""
     with forked_generators(device):
         reseed(seed, device)
         yield
@@ -66,8 +68,8 @@ def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
 
 @contextmanager
 def host_defaults(dtype: torch.dtype) -> Iterator[None]:
-    """New tensors are on the CPU and of `dtype`, whichever defaults the step around them has set."""
-    with _turn:
+    """Makes the CPU and `dtype` the defaults for new tensors, whichever defaults the enclosing step has set."""
+    with _lock:
         before = torch.get_default_dtype()
         torch.set_default_dtype(dtype)
         try:

@@ -1,8 +1,8 @@
-"""Activation checkpoints, whose layers must run again in the contexts of their first pass.
+"""Activation checkpointing that recomputes layers in the contexts of their first pass.
 
-Torch restores only the generators and autocast for that, and has no hook for more. So this file, and no other, puts
-stand-ins in the place of two of its names. They stay only while some thread is in such a pass, and they behave as
-torch's own for every other thread.
+Torch restores only the generators and autocast for a recomputation, and has no hook for more. So this module, and no
+other, patches two names in `torch.utils.checkpoint`. The patches stay only while some thread is in such a pass, and
+they behave as torch does for every other thread.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,49 +17,52 @@ from ..core.global_settings import Switch, set_until_undone
 Context = Callable[[], AbstractContextManager[object]]
 
 _FRAME, _REENTRANT = checkpoints._CheckpointFrame, checkpoints.CheckpointFunction
-_wanted: ContextVar[Context | None] = ContextVar("the context of recomputations", default=None)
+_recompute_context: ContextVar[Context | None] = ContextVar("the context of recomputations", default=None)
 
 
 def _frame(recompute: Callable[..., object], *settings: object, **more: object) -> object:
-    if (context := _wanted.get()) is None:
+    if (context := _recompute_context.get()) is None:
         return _FRAME(recompute, *settings, **more)
     if context is _refuse:
         _refuse()
 
-    def again(*inputs: object, **named: object) -> object:
+    def recompute_in_context(*inputs: object, **kwargs: object) -> object:
         with context(), recomputing_in(context):
-            return recompute(*inputs, **named)
+            return recompute(*inputs, **kwargs)
 
-    return _FRAME(again, *settings, **more)
+    return _FRAME(recompute_in_context, *settings, **more)
 
 
 class _Reentrant(_REENTRANT):  # type: ignore[valid-type, misc]
-    """Reentrant checkpoints hide their weights from the graph and have no second derivative. Ours are not."""
+    """Runs reentrant checkpoints as non-reentrant ones.
+
+    A reentrant checkpoint hides its weights from the graph, and has no second derivative.
+    """
 
     @classmethod
-    def apply(cls, function: Callable[..., object], preserve: bool, *inputs: object) -> object:
-        if _wanted.get() is None:
-            return _REENTRANT.apply(function, preserve, *inputs)
-        return checkpoints.checkpoint(function, *inputs, use_reentrant=False, preserve_rng_state=preserve)
+    def apply(cls, function: Callable[..., object], preserve_rng_state: bool, *inputs: object) -> object:
+        if _recompute_context.get() is None:
+            return _REENTRANT.apply(function, preserve_rng_state, *inputs)
+        return checkpoints.checkpoint(function, *inputs, use_reentrant=False, preserve_rng_state=preserve_rng_state)
 
 
-def _put_stand_ins(undo: ExitStack) -> None:
+def _apply_patches(undo: ExitStack) -> None:
     set_until_undone(undo, checkpoints, "_CheckpointFrame", _frame)
     set_until_undone(undo, checkpoints, "CheckpointFunction", _Reentrant)
 
 
-_stand_ins = Switch(_put_stand_ins)
+_patches = Switch(_apply_patches)
 
 
 @contextmanager
 def recomputing_in(context: Context) -> Iterator[None]:
-    """The activation checkpoints that this thread makes inside run their layers again under `context`."""
-    token = _wanted.set(context)
+    """Makes the activation checkpoints that this thread creates inside recompute their layers under `context`."""
+    token = _recompute_context.set(context)
     try:
-        with _stand_ins:
+        with _patches:
             yield
     finally:
-        _wanted.reset(token)
+        _recompute_context.reset(token)
 
 
 def _refuse() -> NoReturn:
@@ -67,5 +70,5 @@ def _refuse() -> NoReturn:
 
 
 def without_checkpoints() -> AbstractContextManager[None]:
-    """For a pass that cannot be run again in part."""
+    """Returns a context in which an activation checkpoint raises, for a pass that cannot be partly recomputed."""
     return recomputing_in(_refuse)
