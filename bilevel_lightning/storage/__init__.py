@@ -1,1 +1,1 @@
-"""Whole files, and the formats of checkpoints."""
+"""Atomic writes, text files, and the formats of checkpoints."""

@@ -1,6 +1,6 @@
-"""The checkpoint of a sharded run: a folder with `torch.distributed.checkpoint`'s files and an outline.
+"""The checkpoint of a sharded run: a folder with the files of `torch.distributed.checkpoint` and an outline.
 
-The outline is the ordinary checkpoint with a note in place of each sharded tensor, and each file's size and CRC.
+The outline holds the ordinary checkpoint with a placeholder for each sharded tensor, and each file's size and CRC.
 """
 
 import dataclasses
@@ -29,21 +29,23 @@ from .files import atomic_write
 FOLDER_FORMAT = 1
 OUTLINE, INDEX = "outline.pt", ".metadata"
 JOINED = "__joined__"
-"""Marks tensors, one for each parameter, that are one `shape` when joined after `lead` dimensions."""
+"""The key of per-parameter tensors that form one tensor of `shape` when joined after their first `lead` dimensions."""
 _STORED = "__stored__"
 
 Allocate = Callable[[tuple[int, ...], torch.dtype], Tensor]
 
 
-class Stored(NamedTuple):
+class Placeholder(NamedTuple):
+    """What the outline records of a sharded tensor."""
+
     key: str
     shape: tuple[int, ...]
     dtype: torch.dtype
-    dim: int  # along which it was sharded
+    dim: int  # The dimension along which it was sharded.
 
 
-class _MarkedFile(io.BufferedWriter):
-    """Keeps the size and the CRC of what is written to it."""
+class _ChecksumFile(io.BufferedWriter):
+    """A file that tracks the size and the CRC of what is written to it."""
 
     size = checksum = 0
 
@@ -53,44 +55,45 @@ class _MarkedFile(io.BufferedWriter):
         return written
 
 
-class _MarkingFileSystem(FileSystem):
-    def __init__(self, marks: dict[str, tuple[int, int]]) -> None:
-        self._marks = marks
+class _ChecksumFileSystem(FileSystem):
+    def __init__(self, checksums: dict[str, tuple[int, int]]) -> None:
+        self._checksums = checksums
 
     @contextmanager
     def create_stream(self, path: Any, mode: str) -> Generator[io.IOBase]:
-        with _MarkedFile(io.FileIO(path, mode)) as file:
+        with _ChecksumFile(io.FileIO(path, mode)) as file:
             yield file
-        self._marks[Path(path).name] = file.size, file.checksum
+        self._checksums[Path(path).name] = file.size, file.checksum
 
     def rename(self, path: Any, new_path: Any) -> None:
         super().rename(path, new_path)
-        self._marks[Path(new_path).name] = self._marks.pop(Path(path).name)
+        self._checksums[Path(new_path).name] = self._checksums.pop(Path(path).name)
 
 
 class ShardWriter(dcp.FileSystemWriter):
-    """
+    """A writer of shards that takes their checksums as it writes, so that no file is read again.
+
     Attributes:
-        marks: The size and the CRC of each file that this worker has written, so that none is read again.
+        checksums: The size and the CRC of each file that this rank has written.
     """
 
     def __init__(self, path: Path) -> None:
-        super().__init__(path, per_thread_copy_ahead=0)  # which would use a GPU's streams
-        self.marks: dict[str, tuple[int, int]] = {}
-        self.fs = _MarkingFileSystem(self.marks)
+        super().__init__(path, per_thread_copy_ahead=0)  # Copying ahead would use a GPU's streams.
+        self.checksums: dict[str, tuple[int, int]] = {}
+        self.fs = _ChecksumFileSystem(self.checksums)
 
     def storage_meta(self) -> None:
-        """It would hold the folder's path, which is about to change."""
+        """Stores no metadata, which would hold the folder's path from before it is renamed."""
 
 
 class _IndexUnpickler(pickle.Unpickler):
-    """Torch's index is a pickle. This builds its records, and calls nothing else."""
+    """An unpickler for torch's index that builds the index's records and calls nothing else."""
 
     def find_class(self, module: str, name: str) -> Any:
         if module.startswith("torch.distributed.checkpoint.") and "." not in name:
-            found = super().find_class(module, name)
-            if isinstance(found, type) and (dataclasses.is_dataclass(found) or issubclass(found, enum.Enum)):
-                return found
+            member = super().find_class(module, name)
+            if isinstance(member, type) and (dataclasses.is_dataclass(member) or issubclass(member, enum.Enum)):
+                return member
         elif (module, name) in (("torch", "Size"), ("torch.serialization", "_get_layout")) or (
             module == "torch" and isinstance(getattr(torch, name, None), torch.dtype)
         ):
@@ -99,40 +102,44 @@ class _IndexUnpickler(pickle.Unpickler):
 
 
 class ShardReader(dcp.FileSystemReader):
+    """A reader of shards that runs no code from the checkpoint's index."""
+
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         try:
             with (path / INDEX).open("rb") as file:
                 self._index = _IndexUnpickler(file).load()
-        except Exception as error:  # damage shows as any error of pickle
+        except Exception as error:  # Damage can raise any of pickle's errors.
             raise DamagedCheckpointError(path, str(error)) from None
 
     def read_metadata(self, *_: object, **__: object) -> Any:
         return self._index
 
 
-def outlined(checkpoint: CheckpointDict) -> tuple[dict[str, Any], dict[str, DTensor]]:
+def split_outline(checkpoint: CheckpointDict) -> tuple[dict[str, Any], dict[str, DTensor]]:
+    """Returns the checkpoint with a placeholder for each sharded tensor, and those tensors by their keys."""
     tensors = {}
 
-    def note(value: object, keys: KeyPath) -> object:
+    def to_placeholder(value: object, keys: KeyPath) -> object:
         if not isinstance(value, DTensor):
             return None
         key = "".join(f"/{name}" for name in keys)
         tensors[key] = value
         return {_STORED: (key, tuple(value.shape), value.dtype, getattr(value.placements[0], "dim", 0))}
 
-    return map_nodes(note, checkpoint), tensors
+    return map_nodes(to_placeholder, checkpoint), tensors
 
 
-def _stored(value: object) -> Stored | None:
-    return Stored(*value[_STORED]) if isinstance(value, dict) and _STORED in value else None
+def _placeholder(value: object) -> Placeholder | None:
+    return Placeholder(*value[_STORED]) if isinstance(value, dict) and _STORED in value else None
 
 
-def filled(outline: CheckpointDict, allocate: Callable[[Stored], Tensor]) -> CheckpointDict:
-    return map_nodes(lambda value, _: allocate(stored) if (stored := _stored(value)) else None, outline)
+def fill_outline(outline: CheckpointDict, allocate: Callable[[Placeholder], Tensor]) -> CheckpointDict:
+    """Returns the outline with a tensor from `allocate` for each placeholder."""
+    return map_nodes(lambda value, _: allocate(placeholder) if (placeholder := _placeholder(value)) else None, outline)
 
 
-def mark(path: Path) -> tuple[int, int]:
+def _size_and_crc(path: Path) -> tuple[int, int]:
     checksum = 0
     with path.open("rb") as file:
         while block := file.read(2**22):
@@ -146,7 +153,7 @@ def write_outline(folder: Path, outline: CheckpointDict, files: dict[str, tuple[
 
 
 def read_outline(folder: Path, *, weights_only: bool = True) -> dict[str, Any]:
-    """With its files, each of which is there at its size."""
+    """Returns the outline and its list of files, after checking that each file exists and has its size."""
     if not (folder / OUTLINE).is_file():
         raise DamagedCheckpointError(folder, f"it has no {OUTLINE}")
     outline = load_file(folder / OUTLINE, weights_only=weights_only)
@@ -164,28 +171,29 @@ def read_outline(folder: Path, *, weights_only: bool = True) -> dict[str, Any]:
 
 
 def verify(folder: Path, files: Iterable[tuple[str, tuple[int, int]]]) -> None:
-    for name, wanted in files:
-        if mark(folder / name) != wanted:
+    """Raises `DamagedCheckpointError` if a file's size or CRC differs from the recorded one."""
+    for name, expected in files:
+        if _size_and_crc(folder / name) != expected:
             raise DamagedCheckpointError(folder, f"the checksum of {name} does not match")
 
 
-def joined(outline: CheckpointDict, folder: Path, allocate: Allocate) -> CheckpointDict:
-    """The ordinary checkpoint, read by this process alone."""
+def consolidate(outline: CheckpointDict, folder: Path, allocate: Allocate) -> CheckpointDict:
+    """Returns the ordinary checkpoint with full tensors, which this process reads alone."""
     tensors: dict[str, Tensor] = {}
 
-    def make(value: object, _: KeyPath) -> Tensor | None:
-        if stored := _stored(value):
-            return tensors.setdefault(stored.key, allocate(stored.shape, stored.dtype))
+    def to_tensor(value: object, _: KeyPath) -> Tensor | None:
+        if placeholder := _placeholder(value):
+            return tensors.setdefault(placeholder.key, allocate(placeholder.shape, placeholder.dtype))
         if not (isinstance(value, dict) and JOINED in value):
             return None
-        parts, lead = [Stored(*part[_STORED]) for part in value[JOINED]], value["lead"]
-        whole = allocate(value["shape"], parts[0].dtype)
-        views = whole.view(*whole.shape[:lead], -1).split([math.prod(part.shape[lead:]) for part in parts], -1)
+        parts, lead = [Placeholder(*part[_STORED]) for part in value[JOINED]], value["lead"]
+        full = allocate(value["shape"], parts[0].dtype)
+        views = full.view(*full.shape[:lead], -1).split([math.prod(part.shape[lead:]) for part in parts], -1)
         tensors.update({part.key: view.view(part.shape) for part, view in zip(parts, views, strict=True)})
-        return whole
+        return full
 
-    checkpoint = map_nodes(make, outline)
+    checkpoint = map_nodes(to_tensor, outline)
     if tensors:
-        with warnings.catch_warnings(action="ignore"):  # that it loads in one process
+        with warnings.catch_warnings(action="ignore"):  # Torch warns that it loads in a single process.
             dcp.load(tensors, storage_reader=ShardReader(folder), no_dist=True)
     return checkpoint

@@ -1,4 +1,4 @@
-"""The version of what this package stores in a checkpoint, and whether a file is what was written."""
+"""The version of this package's entry in a checkpoint, and the integrity checks of a checkpoint file."""
 
 import zipfile
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import torch
 
 from ..core.errors import BilevelError
 
-FORMAT = 2  # which may leave frozen weights out. Format 1 is the same without that.
+FORMAT = 2  # It differs from format 1 only in that frozen weights may be stored in another file.
 KEY = "bilevel_lightning"
 
 CheckpointDict = dict[str, Any]
@@ -19,7 +19,7 @@ ConfigDict = dict[str, Any]
 
 
 class DamagedCheckpointError(BilevelError):
-    """The checkpoint is there, and is not what was written."""
+    """The checkpoint exists, but is not what was written."""
 
     def __init__(self, path: object, cause: str) -> None:
         super().__init__(f"{path} is damaged, or is no checkpoint ({cause}). Use another of the run's checkpoints.")
@@ -27,7 +27,7 @@ class DamagedCheckpointError(BilevelError):
 
 
 class CheckpointWriteError(BilevelError):
-    """A sharded checkpoint could not be written. Every worker raises it."""
+    """A sharded checkpoint could not be written. Every rank raises this error."""
 
     def __init__(self, path: object, cause: str) -> None:
         super().__init__(f"{path} could not be written ({cause}). Make room there.")
@@ -35,7 +35,7 @@ class CheckpointWriteError(BilevelError):
 
 
 def package_entry(checkpoint: object, name: str = "The checkpoint") -> dict[str, Any]:
-    """This package's entry in a checkpoint, in the current format."""
+    """Returns this package's entry in a checkpoint, in the current format. Errors call the checkpoint `name`."""
     if not isinstance(checkpoint, dict) or KEY not in checkpoint:
         raise BilevelError(
             f"{name} was not written by bilevel-lightning. Give a checkpoint from a run folder; "
@@ -51,13 +51,17 @@ def package_entry(checkpoint: object, name: str = "The checkpoint") -> dict[str,
 
 
 def command_config(checkpoint: CheckpointDict) -> ConfigDict | None:
-    """The settings that build its module. A run from Python stores none, or a `config` of the module's own."""
+    """Returns the command's settings that build the checkpoint's module, or `None` for a run from Python.
+
+    Such a run stores no config, or a `config` that its module defines itself.
+    """
     config = package_entry(checkpoint)["config"]
     model = config and config.get("model")
     return config if isinstance(model, dict) and "class_path" in model else None
 
 
 def load_file(path: Path, *, verify: bool = True, mmap: bool = False, weights_only: bool = True) -> Any:
+    """Loads a file of `torch.save` onto the CPU, and raises `DamagedCheckpointError` if it is damaged."""
     if verify:
         verify_file(path)
     with _reading(path):
@@ -65,7 +69,7 @@ def load_file(path: Path, *, verify: bool = True, mmap: bool = False, weights_on
 
 
 def verify_file(path: Path) -> None:
-    """torch.load does not look at the checksums."""
+    """Checks the CRCs in the file's zip archive, which `torch.load` ignores."""
     with _reading(path), zipfile.ZipFile(path) as archive:
         if archive.testzip() is not None:
             raise zipfile.BadZipFile("a checksum does not match")
@@ -77,5 +81,5 @@ def _reading(path: Path) -> Iterator[None]:
         yield
     except PermissionError as error:
         raise BilevelError(f"{path} cannot be read: {error.strerror}. Check its permissions.") from None
-    except Exception as error:  # damage shows as any error of zipfile, zlib or pickle
+    except Exception as error:  # Damage can raise any error of zipfile, zlib or pickle.
         raise DamagedCheckpointError(path, str(error).partition("\n")[0][:100]) from None

@@ -1,6 +1,6 @@
-"""Checkpoints that are whole or absent, and are verified when read.
+"""Reading, verifying and merging checkpoints, whether they are files or sharded folders.
 
-A run writes its frozen weights once, in a checkpoint of their own. The others have a note in each one's place.
+A run writes its frozen weights once, to a checkpoint of their own. Its other checkpoints hold a placeholder for each.
 """
 
 import os
@@ -18,24 +18,24 @@ from .checkpoint_format import KEY, CheckpointDict, load_file, package_entry
 from .files import atomic_write
 
 PATTERN = "frozen-*.ckpt"
-_NOTE = "__frozen__"
-_MAPPED_BYTES = 2**20  # a larger tensor goes through a file while it is merged
+_PLACEHOLDER = "__frozen__"
+_MAPPED_BYTES = 2**20  # A larger tensor is merged in a memory-mapped file.
 
 
 def without_frozen(checkpoint: CheckpointDict, weights: Mapping[str, Tensor], file_name: str) -> CheckpointDict:
-    """With notes wherever one of these very tensors stands."""
-    notes = {id(weight): {_NOTE: name} for name, weight in weights.items()}
-    checkpoint = map_nodes(lambda value, _: notes.get(id(value)), checkpoint)
+    """Returns the checkpoint with a placeholder for each of `weights`, which are matched by identity."""
+    placeholders = {id(weight): {_PLACEHOLDER: name} for name, weight in weights.items()}
+    checkpoint = map_nodes(lambda value, _: placeholders.get(id(value)), checkpoint)
     checkpoint[KEY]["frozen"] = file_name
     return checkpoint
 
 
 def frozen_file(checkpoint: object, path: str | Path) -> Path | None:
-    """The file that the checkpoint at `path` needs, if any."""
+    """Returns the file of frozen weights that the checkpoint at `path` needs, or `None` if it needs none."""
     name = checkpoint.get(KEY, {}).get("frozen") if isinstance(checkpoint, dict) else None
     if name is None:
         return None
-    for folder in (Path(path).absolute().parent, Path(path).resolve().parent):  # it may be a link into its run
+    for folder in (Path(path).absolute().parent, Path(path).resolve().parent):  # `path` may link into its run.
         if (file := folder / Path(name).name).exists():
             return file
     raise BilevelError(
@@ -45,19 +45,20 @@ def frozen_file(checkpoint: object, path: str | Path) -> Path | None:
 
 
 def with_frozen(checkpoint: CheckpointDict, path: str | Path, read: Callable[[Path], CheckpointDict]) -> CheckpointDict:
-    """With the weights in the place of the notes."""
+    """Returns the checkpoint with the frozen weights in place of their placeholders."""
     if (file := frozen_file(checkpoint, path)) is None:
         return checkpoint
     weights = read(file)["state_dict"]
     checkpoint = map_nodes(
-        lambda value, _: weights[value[_NOTE]] if isinstance(value, dict) and _NOTE in value else None, checkpoint
+        lambda value, _: weights[value[_PLACEHOLDER]] if isinstance(value, dict) and _PLACEHOLDER in value else None,
+        checkpoint,
     )
     del checkpoint[KEY]["frozen"]
     return checkpoint
 
 
 def open_checkpoint(path: str | Path, *, verify: bool = True, weights_only: bool = True) -> CheckpointDict:
-    """A checkpoint at no cost in memory: a file is mapped, and a folder gives its outline."""
+    """Returns a checkpoint without loading its tensors: a file is memory-mapped, and a folder gives its outline."""
     path = Path(path).expanduser()
     if not path.exists() or (path / "config.yaml").exists():
         raise BilevelError(f"There is no checkpoint {path}. Give a run folder's `best.ckpt` or `last.ckpt`.")
@@ -76,7 +77,7 @@ def open_checkpoint(path: str | Path, *, verify: bool = True, weights_only: bool
 def read_checkpoint(path: str | Path) -> CheckpointDict:
     """Reads a checkpoint of this package onto the CPU, and runs no code from its files.
 
-    Choose it over `torch.load`, since it also puts together shards, and frozen weights that a run has stored apart.
+    Choose it over `torch.load`, since it also consolidates shards and adds the frozen weights of the run.
 
     Args:
         path: The checkpoint's file, or the folder of a sharded one.
@@ -86,7 +87,7 @@ def read_checkpoint(path: str | Path) -> CheckpointDict:
         300
     """
     path, checkpoint = Path(path).expanduser(), open_checkpoint(path)
-    checkpoint = folders.joined(checkpoint, path, _in_memory) if path.is_dir() else load_file(path, verify=False)
+    checkpoint = folders.consolidate(checkpoint, path, _in_memory) if path.is_dir() else load_file(path, verify=False)
     return with_frozen(checkpoint, path, read_checkpoint)
 
 
@@ -95,14 +96,14 @@ def _in_memory(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
 
 
 def merge_checkpoint(folder: str | Path, output: str | Path, *, weights_only: bool = False) -> None:
-    """Writes a checkpoint as one ordinary file that stands alone, and that may be larger than memory.
+    """Writes a checkpoint as one ordinary, self-contained file, which may be larger than memory.
 
     Use it before you move a checkpoint away from its run, or read it with `torch.load`.
 
     Args:
         folder: A sharded checkpoint, or one whose frozen weights are in a file beside it.
-        output: The file to write. Its disk needs room for twice that file meanwhile.
-        weights_only: Leaves out what only resuming needs.
+        output: The file to write. During the merge, its disk needs room for twice its size.
+        weights_only: Whether to leave out what only resuming needs.
 
     Examples:
         >>> # after `fit --config toy --config sharded`
@@ -125,17 +126,17 @@ def merge_checkpoint(folder: str | Path, output: str | Path, *, weights_only: bo
         if count * dtype.itemsize <= _MAPPED_BYTES or not hasattr(os, "posix_fallocate"):
             return _in_memory(shape, dtype)
         with tempfile.NamedTemporaryFile(dir=output.parent, prefix=".merge-") as scratch:
-            os.posix_fallocate(scratch.fileno(), 0, count * dtype.itemsize)  # or a full disk would be a signal
+            os.posix_fallocate(scratch.fileno(), 0, count * dtype.itemsize)  # Else a full disk raises SIGBUS.
             return torch.from_file(scratch.name, shared=True, size=count, dtype=dtype, device="cpu").view(shape)
 
-    def whole(path: Path, stored: CheckpointDict) -> CheckpointDict:
-        stored = folders.joined(stored, path, on_disk) if path.is_dir() else stored
-        return with_frozen(stored, path, lambda file: whole(file, open_checkpoint(file)))
+    def standalone(path: Path, stored: CheckpointDict) -> CheckpointDict:
+        stored = folders.consolidate(stored, path, on_disk) if path.is_dir() else stored
+        return with_frozen(stored, path, lambda file: standalone(file, open_checkpoint(file)))
 
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(output) as file:
-            torch.save(whole(folder, checkpoint), file)
+            torch.save(standalone(folder, checkpoint), file)
     except (OSError, RuntimeError) as error:
         cause = error.__context__ or error
         raise BilevelError(f"{output} cannot be written: {cause}. Make room, or choose another place.") from None

@@ -1,4 +1,4 @@
-"""A module's method and solver as plain data, so that `load_from_checkpoint` brings the same ones back."""
+"""Descriptions of a module's method and solver as plain data, from which `load_from_checkpoint` rebuilds them."""
 
 import dataclasses
 import sys
@@ -16,46 +16,47 @@ from ..core.solvers.base import Solver
 from ..core.trees import KeyPath, Tree, map_nodes, nodes_of
 
 _CLASS = "__class__"
-_SETTINGS = (str, int, float, bool)
+_SCALAR_TYPES = (str, int, float, bool)
 
 
 class Described:
-    """Remembers the arguments that it was built with."""
+    """A base class whose instances record their constructor's arguments."""
 
     _built_with: tuple[tuple[Any, ...], dict[str, Any]]
 
-    def __new__(cls, *arguments: object, **named: object) -> Any:
+    def __new__(cls, *args: object, **kwargs: object) -> Any:
         instance = super().__new__(cls)
-        vars(instance)["_built_with"] = arguments, named
+        vars(instance)["_built_with"] = args, kwargs
         return instance
 
 
-_KINDS = (Described, Solver, Projection, Mirror, Regularizer, Schedule, Group)
+_DESCRIBABLE = (Described, Solver, Projection, Mirror, Regularizer, Schedule, Group)
 
 
 def described(value: object) -> Tree:
-    """What is neither plain nor of our kinds keeps only its class's name, and cannot be built again."""
+    """Returns `value` as plain data. An object that is not describable keeps only its class's name."""
     return map_nodes(_description, value)
 
 
 def _description(value: object, _: KeyPath) -> dict[str, Tree] | None:
     if type(value) is dict:
         return {str(key): described(part) for key, part in value.items()}
-    if value is None or type(value) in (*_SETTINGS, list, tuple):
+    if value is None or type(value) in (*_SCALAR_TYPES, list, tuple):
         return None
     name = {_CLASS: (type(value).__module__, type(value).__qualname__)}
     if isinstance(value, Described):
-        # Settings may have been changed since, or be those of a subclass.
-        settings = {key: part for key, part in vars(value).items() if type(part) in _SETTINGS and key != "training"}
+        # Attributes may have changed since construction, or may have been set by a subclass.
+        settings = {key: part for key, part in vars(value).items() if type(part) in _SCALAR_TYPES and key != "training"}
         return name | {"arguments": described(value._built_with), "settings": settings}
-    if isinstance(value, _KINDS) and dataclasses.is_dataclass(value):
-        named = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
-        return name | {"arguments": ((), described(named))}
+    if isinstance(value, _DESCRIBABLE) and dataclasses.is_dataclass(value):
+        kwargs = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+        return name | {"arguments": ((), described(kwargs))}
     return name
 
 
 def is_describable(value: object) -> bool:
-    return isinstance(value, _KINDS)
+    """Returns whether `value` is a method, a solver or a part of one, and so can be rebuilt from its description."""
+    return isinstance(value, _DESCRIBABLE)
 
 
 def is_description(value: object) -> bool:
@@ -63,9 +64,11 @@ def is_description(value: object) -> bool:
 
 
 def is_plain(value: object) -> bool:
-    """Whether it is made of numbers, texts and tensors alone, in dicts, lists and tuples."""
+    """Returns whether `value` holds only numbers, strings and tensors, in dicts, lists and tuples."""
     keys = [list(node) for node in nodes_of(value) if type(node) is dict]
-    return all(type(node) in (dict, list, tuple, type(None), Tensor, *_SETTINGS) for node in nodes_of([value, keys]))
+    return all(
+        type(node) in (dict, list, tuple, type(None), Tensor, *_SCALAR_TYPES) for node in nodes_of([value, keys])
+    )
 
 
 def class_name(description: object) -> str | None:
@@ -73,36 +76,40 @@ def class_name(description: object) -> str | None:
 
 
 def rebuilt(description: Tree) -> Tree:
-    """It imports nothing, and calls only classes of our kinds. Otherwise it raises `LookupError`."""
+    """Builds the objects of a description. It imports nothing, and calls only describable classes.
+
+    Raises:
+        LookupError: If a class has not been imported, is not describable, or was stored without its arguments.
+    """
     return map_nodes(_instance, description)
 
 
 def _instance(value: Any, _: KeyPath) -> object:
     if not is_description(value):
         return None
-    home, name = value[_CLASS]
-    kind = getattr(sys.modules.get(home), name, None)
-    if home.startswith("bilevel_lightning."):  # whose files may move
-        kind = getattr(sys.modules["bilevel_lightning"], name, None)
-    if not (isinstance(kind, type) and issubclass(kind, _KINDS) and "arguments" in value):
+    module_name, name = value[_CLASS]
+    cls = getattr(sys.modules.get(module_name), name, None)
+    if module_name.startswith("bilevel_lightning."):  # Its modules may move, and its public names do not.
+        cls = getattr(sys.modules["bilevel_lightning"], name, None)
+    if not (isinstance(cls, type) and issubclass(cls, _DESCRIBABLE) and "arguments" in value):
         raise LookupError(name)
-    arguments, named = rebuilt(value["arguments"])
-    built = kind(*arguments, **named)
-    vars(built).update(value.get("settings", {}))
-    return built
+    args, kwargs = rebuilt(value["arguments"])
+    instance = cls(*args, **kwargs)
+    vars(instance).update(value.get("settings", {}))
+    return instance
 
 
 def require_same_method(stored: object, present: object) -> None:
-    """Two methods may have weights of the same names."""
+    """Raises a `BilevelError` if two descriptions are of different methods, whose weights may share their names."""
     if not (isinstance(stored, dict) and isinstance(present, dict)):
         return
-    before, now = class_name(stored), class_name(present)
+    stored_class, present_class = class_name(stored), class_name(present)
     settings = (present | stored)["settings"]
     changed = [name for name in ("normalize", "bias", "head") if settings.get(name) != present["settings"].get(name)]
-    if before != now or changed:
+    if stored_class != present_class or changed:
         change = (
-            f"the method {before}, and this module has {now}"
-            if before != now
+            f"the method {stored_class}, and this module has {present_class}"
+            if stored_class != present_class
             else f"another `{changed[0]}` in its method"
         )
         raise BilevelError(f"The checkpoint has {change}. Give the same `method`, or load only its `state_dict`.")

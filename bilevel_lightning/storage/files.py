@@ -1,4 +1,4 @@
-"""Writing files so that a crash loses nothing, and reading text as people save it."""
+"""Atomic writes, file locks, and the reading and writing of text files."""
 
 import codecs
 import contextlib
@@ -26,17 +26,17 @@ _FLOCK_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL
 def atomic_write(
     path: Path, *, keep_as: Path | None = None, over_folder: bool = False, shared: bool = False
 ) -> Iterator[BinaryIO]:
-    """Gives a binary file to write, which takes the place of `path` only once it is whole and on the disk.
+    """Yields a binary file to write, which replaces `path` only once it is complete and synced to disk.
 
     Use it in `save_outputs`, so that a job that is killed leaves no half-written result.
 
-    It is written beside `path`, since a rename is atomic only within one file system.
+    The file is written beside `path`, since a rename is atomic only within one file system.
 
     Args:
-        path: Where the file ends up. One process at a time may write it, unless it is `shared`.
-        keep_as: Where the file that it replaces goes.
-        over_folder: Whether it may replace a folder.
-        shared: Whether several may write the same content at once, as two nodes that build one cache do.
+        path: The file's final path. One process at a time may write it, unless it is `shared`.
+        keep_as: A path to which the replaced file is moved.
+        over_folder: Whether the file may replace a folder.
+        shared: Whether several processes may write the same content at once, as two nodes that build one cache do.
 
     Examples:
         >>> with bl.atomic_write(Path("note.txt")) as file:
@@ -67,12 +67,12 @@ def atomic_write(
 
 @contextlib.contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
-    """Gives a folder to fill, which takes the place of `path` only once it is whole.
+    """Yields a folder to fill, which replaces `path` only once it is complete.
 
     Use it in `save_outputs`, so that a job that is killed leaves no half-written result.
 
     Args:
-        path: Where the folder ends up.
+        path: The folder's final path.
 
     Examples:
         >>> with bl.atomic_folder(Path("results")) as folder:
@@ -114,7 +114,7 @@ def file_lock(path: Path, *, wait: bool = True) -> Iterator[bool]:
         ...     locked
         True
     """
-    import filelock  # which is too slow to import for `--help`
+    import filelock  # It is imported here, so that `--help` stays quick.
 
     # Unlike `FileLock`, this never falls back to a marker file, and accepts a link or another user's lock file.
     with path.open("a") as file:
@@ -133,11 +133,12 @@ def file_lock(path: Path, *, wait: bool = True) -> Iterator[bool]:
 
 
 def partial_of(path: Path) -> Path:
+    """Returns the temporary path under which `path` is written."""
     return path.with_name(f".{path.name}.partial")
 
 
 def put_in_place(partial: Path, path: Path, keep_as: Path | None = None) -> None:
-    """Renames a file or a folder to `path`. At every moment, each name is whole or absent."""
+    """Renames a file or a folder to `path`. At every moment, each path is either complete or absent."""
     if keep_as is not None and path.exists():
         _replace(path, keep_as)
     _replace(partial, path)
@@ -146,7 +147,7 @@ def put_in_place(partial: Path, path: Path, keep_as: Path | None = None) -> None
 
 def _replace(source: Path, target: Path) -> None:
     old = target.with_name(f".{target.name}.old")
-    if target.exists() and (source.is_dir() or target.is_dir()):  # a rename replaces only a file by a file
+    if target.exists() and (source.is_dir() or target.is_dir()):  # Only a file can replace a file at once.
         remove(old)
         target.rename(old)
     source.replace(target)
@@ -161,7 +162,7 @@ def remove(path: Path) -> None:
 
 
 def sync(path: Path) -> None:
-    with contextlib.suppress(OSError):  # some file systems cannot sync a folder
+    with contextlib.suppress(OSError):  # Some file systems cannot sync a folder.
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
@@ -175,7 +176,7 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     A cell that would be run as a formula gets an apostrophe in front.
 
     Args:
-        path: The file, which is replaced only once the new one is whole.
+        path: The file, which is replaced only once the new one is complete.
         rows: The header and the rows, each a sequence of cells.
 
     Examples:
@@ -185,12 +186,12 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     """
     with atomic_write(path) as file:
         text = codecs.getwriter("utf-8")(file, "surrogateescape")
-        csv.writer(text).writerows([_as_text(cell) for cell in row] for row in rows)
+        csv.writer(text).writerows([_escape_formula(cell) for cell in row] for row in rows)
 
 
-def _as_text(cell: object) -> object:
-    formula = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
-    return f"'{cell}" if formula else cell
+def _escape_formula(cell: object) -> object:
+    is_formula = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
+    return f"'{cell}" if is_formula else cell
 
 
 def read_text(path: Path, *, limit: int = MAX_TEXT_BYTES) -> str:
@@ -237,7 +238,7 @@ def _unreadable(path: Path, error: OSError) -> BilevelError:
 
 
 def _decoded(file: BinaryIO, path: Path) -> Iterator[str]:
-    import webencodings  # which `--help` does not need
+    import webencodings  # It is imported here, so that `--help` stays quick.
 
     binary = BilevelError(f"{path} is binary, UTF-32, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
     newlines, line = io.IncrementalNewlineDecoder(None, translate=True), 1
