@@ -1,1 +1,1 @@
-"""Samples as a function of (seed, step), and each worker's share of them."""
+"""Samples as a function of (seed, step), and their division among ranks and micro-batches."""

@@ -1,7 +1,4 @@
-"""The samples of a step as a function of (seed, step).
-
-The steps of a plan, loaded here or in processes of their own.
-"""
+"""The sampler that makes a step's batches a function of (seed, step), and the loader that iterates over its steps."""
 
 import os
 import pickle
@@ -28,11 +25,13 @@ from .sources import Source
 
 @dataclass
 class StepSampler:
-    """Step t's `StepBatch`, for one rank. It can be sent to loader processes.
+    """A map from a step's index to its `StepBatch` on one rank. It can be sent to loader processes.
 
-    In training `solver` gives the size of each random batch. Without it, the steps walk once
-    through `count` samples in order, one micro-batch for each rank. With `lockstep` all ranks get as many
-    micro-batches, as sharding needs. `accumulation` multiplies each random batch, and not the micro-batches.
+    Attributes:
+        solver: Gives the size of each random batch in training. Without it, the steps go once through `count` samples
+            in order, with one micro-batch for each rank.
+        lockstep: Whether all ranks get the same number of micro-batches, as sharding requires.
+        accumulation: The factor by which each random batch grows. The micro-batches keep their size.
     """
 
     sources: Mapping[str, Source]
@@ -54,19 +53,19 @@ class StepSampler:
         step.set_name, step.index = self.set_name, index
         sizes: defaultdict[str, list[int]] = defaultdict(list)
         for name, keys, micro_batch in self._batches(index):
-            mine = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]
-            # Even micro-batches, so that batch norm never gets a remainder of one sample.
-            parts = np.array_split(mine, -(-len(mine) // micro_batch)) if len(mine) else []
-            most = -(-len(keys) // (self.workers * micro_batch))
+            local_keys = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]
+            # The split is even, so that batch norm never gets a remainder of one sample.
+            parts = np.array_split(local_keys, -(-len(local_keys) // micro_batch)) if len(local_keys) else []
+            max_parts = -(-len(keys) // (self.workers * micro_batch))
             step.shares[name] = RankBatch(
-                len(keys), parts, derive_seed(step.seed, name) if self.solver else self.seed, most
+                len(keys), parts, derive_seed(step.seed, name) if self.solver else self.seed, max_parts
             )
-            if self.lockstep:  # two samples, which batch norm needs
-                step.shares[name].fill(most, keys[: min(micro_batch, 2)])
-            if name.startswith("lower "):  # an unrolled step's, of which there are too many to hold
+            if self.lockstep:  # The padding has two samples, since batch norm needs them.
+                step.shares[name].pad(max_parts, keys[: min(micro_batch, 2)])
+            if name.startswith("lower "):  # An unrolled step has too many lower batches to preload.
                 continue
             with host_defaults(self.dtype):
-                step.shares[name].hold(
+                step.shares[name].preload(
                     self.sources[source_name(name)],
                     sizes[source_name(name)],
                     more=source_name(name) == "plain",
@@ -75,9 +74,9 @@ class StepSampler:
         return step
 
     def _batches(self, index: int) -> Iterator[tuple[str, np.ndarray, int]]:
-        """Each one's name, its keys, and the largest micro-batch."""
+        """Yields the name, the keys and the largest micro-batch size of each of a step's batches."""
         for name, source in self.sources.items():
-            stream = derive_seed(self.seed, name)
+            seed = derive_seed(self.seed, name)
             if self.solver is None:
                 width = self.micro_batch * self.workers
                 yield name, np.arange(index * width, min((index + 1) * width, self.count)), self.micro_batch
@@ -86,29 +85,31 @@ class StepSampler:
                 for number in range(steps):
                     yield (
                         plain_name(number),
-                        *self._drawn(source, count, (index * steps + number) * (count or 0), stream),
+                        *self._draw(source, count, (index * steps + number) * (count or 0), seed),
                     )
             elif name == "lower" and self.solver.unrolls:
-                yield from self._unrolled(source, self.solver, index, stream)
+                yield from self._unrolled(source, self.solver, index, seed)
             elif (count := self.solver.batch_size(index, upper=name == "upper")) != 0:
                 position = self.solver.drawn_before(index, upper=name == "upper")
-                keys, most = self._drawn(source, count, position, stream)
-                yield name, keys, min(most, self.lower_micro_batch or most) if name == "lower" else most
+                keys, limit = self._draw(source, count, position, seed)
+                yield name, keys, min(limit, self.lower_micro_batch or limit) if name == "lower" else limit
 
     def _unrolled(self, source: Source, solver: Solver, index: int, seed: int) -> Iterator[tuple[str, np.ndarray, int]]:
         count, steps = solver.batch_size(index), solver.lower_steps
         for number in range(steps):
-            if number == 0 or count is not None:  # the whole set's keys serve every step
-                keys, most = self._drawn(source, count, (index * steps + number) * (count or 0), seed)
-            yield unrolled_name(number), keys, min(most, self.lower_micro_batch or most)
+            if number == 0 or count is not None:  # The keys of a full batch serve every lower step.
+                keys, limit = self._draw(source, count, (index * steps + number) * (count or 0), seed)
+            yield unrolled_name(number), keys, min(limit, self.lower_micro_batch or limit)
 
-    def _drawn(self, source: Source, count: int | None, position: int, seed: int) -> tuple[np.ndarray, int]:
+    def _draw(self, source: Source, count: int | None, position: int, seed: int) -> tuple[np.ndarray, int]:
         if count is None or self.accumulation == 1:
             return source.draw(count, position, seed), self.micro_batch
         keys = source.draw(count * self.accumulation, position * self.accumulation, seed)
         return keys, min(self.micro_batch, -(-count // self.workers))
 
     def reader(self, name: str) -> Callable[[np.ndarray, int], Any]:
+        """Returns a function that loads a micro-batch of the batch called `name`, from its keys and a seed."""
+
         def read(keys: np.ndarray, seed: int) -> Any:
             with host_defaults(self.dtype):
                 return self.sources[source_name(name)].load(keys, seed)
@@ -117,10 +118,12 @@ class StepSampler:
 
 
 class StepLoader:
-    """`length` steps of a plan from the step that `start` names. Every rank gets as many."""
+    """A loader of `length` steps on every rank, from the step that `start` returns when the iteration begins."""
 
-    def __init__(self, plan: StepSampler, length: int, start: Callable[[], int], num_workers: int, pin: bool) -> None:
-        self._plan, self._length, self._start = plan, length, start
+    def __init__(
+        self, sampler: StepSampler, length: int, start: Callable[[], int], num_workers: int, pin: bool
+    ) -> None:
+        self._sampler, self._length, self._start = sampler, length, start
         self._num_workers, self._pin = num_workers, pin
 
     def __len__(self) -> int:
@@ -129,20 +132,20 @@ class StepLoader:
     def __iter__(self) -> Iterator[StepBatch]:
         start = self._start()
         indices = range(start, start + self._length)
-        steps = self._in_processes(indices) if self._num_workers else (self._plan[index] for index in indices)
-        asked = time.perf_counter()
+        steps = self._in_processes(indices) if self._num_workers else (self._sampler[index] for index in indices)
+        requested_at = time.perf_counter()
         for step in steps:
-            step.waited = time.perf_counter() - asked
-            for name, share in step.shares.items():
-                share.read = self._plan.reader(name)
+            step.waited = time.perf_counter() - requested_at
+            for name, rank_batch in step.shares.items():
+                rank_batch.read = self._sampler.reader(name)
             yield step
-            asked = time.perf_counter()
+            requested_at = time.perf_counter()
 
     def _in_processes(self, indices: range) -> Iterator[StepBatch]:
-        plan: Any = self._plan
-        with host_defaults(self._plan.dtype):
+        dataset: Any = self._sampler  # It is map-style, but has no length and is no `Dataset`.
+        with host_defaults(self._sampler.dtype):
             loader = DataLoader(
-                plan,
+                dataset,
                 batch_size=None,
                 sampler=indices,
                 num_workers=self._num_workers,
@@ -160,7 +163,7 @@ class StepLoader:
                     "Define the sampler or the data set at the top of a file, or set `num_workers=0`."
                 ) from None
 
-    # The position is the solver's step, so there is nothing to save. These mark the loader resumable.
+    # The position is the solver's step, so there is nothing to save. These methods tell Lightning that it can resume.
     def state_dict(self) -> dict[str, Any]:
         return {}
 
@@ -169,7 +172,10 @@ class StepLoader:
 
 
 def _leave_signals_to_parent(_: int) -> None:
-    """A scheduler signals all of a job's processes. A loader must live until the run has saved."""
+    """Makes a loader process obey only its parent's SIGTERM.
+
+    A scheduler signals all of a job's processes, but a loader process must live until the run has saved.
+    """
     if not hasattr(signal, "sigwaitinfo"):
         return
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
@@ -177,9 +183,9 @@ def _leave_signals_to_parent(_: int) -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
     parent = os.getppid()
 
-    def end_at_parents_word() -> None:
+    def exit_on_parent_sigterm() -> None:
         while signal.sigwaitinfo({signal.SIGTERM}).si_pid != parent:
             pass
         os._exit(0)
 
-    threading.Thread(target=end_at_parents_word, daemon=True).start()
+    threading.Thread(target=exit_on_parent_sigterm, daemon=True).start()

@@ -1,6 +1,7 @@
-"""A few numbers that stand for a sample of a data set's rows, and stay the same under another machine's rounding."""
+"""A fingerprint of a sample of a data set's rows, which tolerates another machine's rounding."""
 
 import zlib
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -12,16 +13,23 @@ from ..runtime.randomness import seeded
 from .sources import SeededSource, Source
 
 Signature = list[list[float]]
-"""For each part of the sample: its tolerance, and some projections."""
+"""For each tensor of the sampled rows: a tolerance, followed by the scaled sum and some random projections."""
 
 _ROWS, _CHEAP_ROWS = 16, 256
-_MOST_NUMBERS = 2**20
-_TOLERANCE = 1e-2  # image decoders differ by about a tenth of this
+_MAX_ELEMENTS = 2**20
+_TOLERANCE = 1e-2  # Image decoders differ by about a tenth of this.
+
+
+@runtime_checkable
+class _HasDataset(Protocol):
+    """A source that wraps a data set, which a user's source may do too."""
+
+    dataset: object
 
 
 def signature_of(source: Source) -> Signature | None:
-    """`None` for a source whose samples do not follow from the seed."""
-    cheap = type(getattr(source, "dataset", None)) is TensorDataset
+    """Returns the source's signature, or `None` if its samples are not determined by the seed."""
+    cheap = isinstance(source, _HasDataset) and type(source.dataset) is TensorDataset
     with seeded(0):
         keys = source.draw(_CHEAP_ROWS if cheap else _ROWS, 0, 0)
     first, second = (_summary(SeededSource(source).load(keys, 0)) for _ in range(2))
@@ -29,13 +37,14 @@ def signature_of(source: Source) -> Signature | None:
 
 
 def agree(first: Signature, second: Signature) -> bool:
+    """Returns whether two signatures are equal within the tolerances of the first."""
     return len(first) == len(second) and all(
         np.allclose(one[1:], other[1:], rtol=1e-5, atol=one[0]) for one, other in zip(first, second, strict=True)
     )
 
 
 def _summary(batch: object) -> Signature:
-    """Of texts only sentences count, since a path may change while the data stays."""
+    """Returns a batch's signature. Only strings that are sentences count, since the same data may move."""
     parts = [torch.as_tensor(leaf, device="cpu") for leaf in leaves(batch) if _is_numeric(leaf)]
     texts = [leaf for leaf in leaves(batch) if isinstance(leaf, str) and " " in leaf and "/" not in leaf]
     parts.append(torch.tensor([zlib.crc32(text.encode(errors="replace")) % 997 for text in texts], device="cpu"))
@@ -49,9 +58,9 @@ def _is_numeric(leaf: object) -> bool:
 
 
 def _projections(part: Tensor) -> list[float]:
-    values = part.detach().flatten()[:: 1 + part.numel() // _MOST_NUMBERS].double().nan_to_num(0, 0, 0).numpy()
+    values = part.detach().flatten()[:: 1 + part.numel() // _MAX_ELEMENTS].double().nan_to_num(0, 0, 0).numpy()
     centred = values - values.mean()
-    directions = np.random.RandomState(0).standard_normal((4, len(values)))  # whose stream numpy keeps for good
+    directions = np.random.RandomState(0).standard_normal((4, len(values)))  # NumPy never changes this stream.
     return [
         _TOLERANCE * float(np.linalg.norm(centred)),
         float(values.sum() / len(values) ** 0.5),

@@ -1,13 +1,10 @@
-"""Where samples come from.
-
-A map-style data set as a source of samples.
-"""
+"""Sources, which draw the keys of a batch and load its samples: the base class, and the one for map-style data sets."""
 
 import functools
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -18,11 +15,11 @@ from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
 from ..runtime.randomness import forked_generators, generator_states, reseed, seeded
 
-_KEPT_BYTES = 2**21
+_MIN_CACHED_BYTES = 2**21  # The copy of a full batch is cached from this size on.
 
 
 class Source(ABC):
-    """The base class for data that draws its own batches, which `BilevelData` takes in the place of a data set.
+    """The base class for data that draws its own batches, which `BilevelData` takes in place of a data set.
 
     Subclass it when batches are not uniform, such as balanced ones.
 
@@ -42,15 +39,18 @@ class Source(ABC):
 
     @abstractmethod
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
-        """The keys of a random batch, the one after `position` samples in the stream of `seed`. `None` is all."""
+        """Returns the keys of the batch that follows `position` samples in the random stream of `seed`.
+
+        The batch has `count` samples, or all samples if `count` is `None`.
+        """
 
     @abstractmethod
     def load(self, keys: np.ndarray, seed: int) -> Any:
-        """One micro-batch. A sample depends on its key and the seed alone."""
+        """Returns the micro-batch with these keys. A sample must depend only on its key and the seed."""
 
 
 def seed_of_batch(seed: int, purpose: str, keys: np.ndarray) -> int:
-    """For code that sees a whole micro-batch."""
+    """Returns a seed that depends on all the keys, for code that sees a whole micro-batch."""
     keys = np.asarray(keys)
     return derive_seed(
         seed, purpose, zlib.crc32(repr(keys.tolist()).encode() if keys.dtype == object else keys.tobytes())
@@ -58,7 +58,7 @@ def seed_of_batch(seed: int, purpose: str, keys: np.ndarray) -> int:
 
 
 class SeededSource(Source):
-    """A user's source, which may draw from the global generators."""
+    """A wrapper that seeds the global generators for a user's source, which may draw from them."""
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -77,16 +77,26 @@ def _shuffled(size: int, seed: int, epoch: int) -> np.ndarray:
     return np.random.default_rng([seed, epoch]).permutation(size)
 
 
+@runtime_checkable
+class _MapStyle(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, key: int, /) -> Any: ...
+
+
 class DatasetSource(Source):
+    """A map-style data set as a source of uniformly drawn batches."""
+
     def __init__(self, dataset: Any, name: str, collate: Callable[[list[Any]], Any] | None, reshuffle: bool) -> None:
-        if isinstance(dataset, IterableDataset) or not all(hasattr(dataset, n) for n in ("__len__", "__getitem__")):
+        if isinstance(dataset, IterableDataset) or not isinstance(dataset, _MapStyle):
             raise BilevelError(
                 f"The {name} data is a {type(dataset).__name__}. Give a map-style data set, one with "
                 "`__len__` and `__getitem__`, and no DataLoader around it."
             )
         if len(dataset) == 0:
             raise BilevelError(f"The {name} data set is empty. Give it at least one sample.")
-        self.dataset, self._collate, self._reshuffle = dataset, collate, reshuffle
+        self.dataset: Any = dataset
+        self._collate, self._reshuffle = collate, reshuffle
         self._reads_batches = _reads_batches(dataset)
         self._copies: dict[int, tuple[Tensor, Tensor, tuple[int, int]]] = {}
 
@@ -106,12 +116,12 @@ class DatasetSource(Source):
     def load(self, keys: np.ndarray, seed: int) -> Any:
         if type(self.dataset) is TensorDataset and self._collate is None:
             index = torch.from_numpy(keys)
-            whole = len(keys) == len(self) and np.array_equal(keys, np.arange(len(keys)))
+            is_full_batch = len(keys) == len(self) and np.array_equal(keys, np.arange(len(keys)))
             return [
-                self._whole(place, tensor)
-                if whole and _is_worth_keeping(tensor)
+                self._cached_copy(column, tensor)
+                if is_full_batch and _is_worth_caching(tensor)
                 else tensor.index_select(0, index.to(tensor.device))
-                for place, tensor in enumerate(self.dataset.tensors)
+                for column, tensor in enumerate(self.dataset.tensors)
             ]
         with forked_generators():
             samples = self._samples(keys.tolist(), seed)
@@ -121,7 +131,7 @@ class DatasetSource(Source):
             return self._collate(samples)
 
     def _samples(self, keys: list[int], seed: int) -> list[Any]:
-        """A data set that draws random numbers is read row by row, so that no sample depends on those beside it."""
+        """Returns the rows. A data set that draws random numbers is read row by row, each with its own seed."""
         if self._reads_batches:
             before, samples = generator_states(), self.dataset.__getitems__(keys)
             if generator_states() == before:
@@ -133,22 +143,25 @@ class DatasetSource(Source):
             samples.append(self.dataset[key])
         return samples
 
-    def _whole(self, place: int, tensor: Tensor) -> Tensor:
-        """One copy serves every step, until a loss changes it or someone changes the data set."""
-        source, copy, versions = self._copies.get(place, (None, tensor, None))
+    def _cached_copy(self, column: int, tensor: Tensor) -> Tensor:
+        """Returns a copy that serves every step, until a loss modifies it or the data set changes."""
+        source, copy, versions = self._copies.get(column, (None, tensor, None))
         if source is not tensor or versions != (tensor._version, copy._version):
             copy = tensor.clone(memory_format=torch.contiguous_format)
-            self._copies[place] = tensor, copy, (tensor._version, copy._version)
+            self._copies[column] = tensor, copy, (tensor._version, copy._version)
         return copy
 
 
 def _reads_batches(dataset: object) -> bool:
-    """Whether it has a `__getitems__` that does not pass over a subclass's own `__getitem__`."""
-    owner = next(vars(kind) for kind in type(dataset).__mro__ if vars(kind).keys() & {"__getitem__", "__getitems__"})
-    return owner.get("__getitems__") is not None
+    """Returns whether the data set has a `__getitems__` that does not bypass a subclass's `__getitem__`."""
+    members = next(vars(cls) for cls in type(dataset).__mro__ if vars(cls).keys() & {"__getitem__", "__getitems__"})
+    return members.get("__getitems__") is not None
 
 
-def _is_worth_keeping(tensor: Tensor) -> bool:
-    """Not in a loader process, whose copy would be shared with a step that may still change it."""
-    watched = not (tensor.is_inference() or torch.is_inference_mode_enabled() or tensor.requires_grad)
-    return watched and tensor.nbytes >= _KEPT_BYTES and get_worker_info() is None
+def _is_worth_caching(tensor: Tensor) -> bool:
+    """Returns whether a tensor is large and its modifications can be tracked.
+
+    A loader process caches nothing, since it would share its copy with a step that may still modify it.
+    """
+    is_tracked = not (tensor.is_inference() or torch.is_inference_mode_enabled() or tensor.requires_grad)
+    return is_tracked and tensor.nbytes >= _MIN_CACHED_BYTES and get_worker_info() is None
