@@ -1,4 +1,4 @@
-"""The repeated blocks of a network: the parts that are started, gathered and recomputed one at a time."""
+"""The repeated blocks of a network, which are initialized, gathered and recomputed one at a time."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -21,25 +21,27 @@ def repeated_blocks(network: nn.Module) -> dict[str, nn.Module]:
         >>> len(bl.repeated_blocks(nn.Sequential(nn.Linear(2, 2), nn.ReLU(), nn.Linear(2, 2))))
         2
     """
-    return _separable(network, dict(_repeated(network, "")))
+    return _untied(network, dict(_repeated(network, "")))
 
 
 def named_blocks(network: nn.Module, patterns: Sequence[str]) -> dict[str, nn.Module]:
-    """The outermost modules whose class has one of these names, or whose own name matches one."""
+    """Returns the outermost modules whose class name equals a pattern, or whose qualified name matches one."""
     modules = {name: child for name, child in network.named_modules() if name and _is_callable(child)}
     chosen: dict[str, nn.Module] = {}
     for pattern in patterns:
-        found = {n: child for n, child in modules.items() if type(child).__name__ == pattern or fnmatchcase(n, pattern)}
-        if not found:
+        matches = {
+            n: child for n, child in modules.items() if type(child).__name__ == pattern or fnmatchcase(n, pattern)
+        }
+        if not matches:
             classes = ", ".join(dict(Counter(type(child).__name__ for child in modules.values()).most_common(12)))
             raise BilevelError(
                 f"`blocks` has {pattern!r}, which names no module with weights. Give a pattern such as "
                 f"'layers.*', or one of the classes: {classes or 'there are none'}."
             )
-        chosen |= found
-    inner = tuple(f"{name}." for name in chosen)
-    return _separable(
-        network, {name: modules[name] for name in modules if name in chosen and not name.startswith(inner)}
+        chosen |= matches
+    prefixes = tuple(f"{name}." for name in chosen)
+    return _untied(
+        network, {name: modules[name] for name in modules if name in chosen and not name.startswith(prefixes)}
     )
 
 
@@ -48,25 +50,25 @@ def _is_callable(module: nn.Module) -> bool:
 
 
 def _repeated(module: nn.Module, prefix: str) -> Iterator[tuple[str, nn.Module]]:
-    listed = isinstance(module, nn.ModuleList | nn.ModuleDict | nn.Sequential)
+    is_container = isinstance(module, nn.ModuleList | nn.ModuleDict | nn.Sequential)
     counts = Counter(type(child) for child in module.children() if _is_callable(child))
     for name, child in module.named_children():
         # A stage is a sequence of blocks. A plain sequence of layers is a block itself.
-        stage = isinstance(child, nn.Sequential) and any(next(part.children(), None) is not None for part in child)
-        inside = list(_repeated(child, f"{prefix}{name}."))
-        if listed and counts[type(child)] > 1 and _is_callable(child) and not (stage and inside):
+        is_stage = isinstance(child, nn.Sequential) and any(next(part.children(), None) is not None for part in child)
+        nested = list(_repeated(child, f"{prefix}{name}."))
+        if is_container and counts[type(child)] > 1 and _is_callable(child) and not (is_stage and nested):
             yield prefix + name, child
         else:
-            yield from inside
+            yield from nested
 
 
-def _separable(network: nn.Module, blocks: dict[str, nn.Module]) -> dict[str, nn.Module]:
-    """A block whose weights are tied to others outside it stays with the rest of the network."""
+def _untied(network: nn.Module, blocks: dict[str, nn.Module]) -> dict[str, nn.Module]:
+    """Drops each block that has weights tied to others outside it, so that it stays with the rest of the network."""
     uses = Counter(weight for _, weight in network.named_parameters(remove_duplicate=False))
     copies = Counter(child for _, child in network.named_modules(remove_duplicate=False))
 
-    def alone(block: nn.Module) -> bool:
-        inside = Counter(weight for _, weight in block.named_parameters(remove_duplicate=False))
-        return all(uses[weight] == count * copies[block] for weight, count in inside.items())
+    def is_untied(block: nn.Module) -> bool:
+        inner_uses = Counter(weight for _, weight in block.named_parameters(remove_duplicate=False))
+        return all(uses[weight] == count * copies[block] for weight, count in inner_uses.items())
 
-    return {name: block for name, block in blocks.items() if alone(block)}
+    return {name: block for name, block in blocks.items() if is_untied(block)}

@@ -1,4 +1,7 @@
-"""Whether the workers still hold the same numbers, asked now and then on a step's own all-reduce."""
+"""Checksums that tell whether all ranks still hold the same values, and the broadcast that repairs a difference.
+
+The check is attached to a step's own all-reduce, once every `INTERVAL` steps.
+"""
 
 import zlib
 from collections.abc import Sequence
@@ -16,28 +19,29 @@ _CHUNK = 2**22
 
 
 def checksum_bits(vectors: Sequence[Tensor], like: Tensor) -> Tensor:
-    """As numbers, so that each one's sum over equal workers is 0 or their count."""
+    """Returns the bits of a checksum as numbers. If the ranks agree, each bit sums to 0 or to the world size."""
     total = torch.zeros((), dtype=torch.int64, device=like.device)
-    for part in (part for vector in vectors for part in vector.view(torch.int32).split(_CHUNK)):
-        total += (part * torch.arange(1, 2 * len(part), 2, device=part.device)).sum()
+    for chunk in (chunk for vector in vectors for chunk in vector.view(torch.int32).split(_CHUNK)):
+        total += (chunk * torch.arange(1, 2 * len(chunk), 2, device=chunk.device)).sum()
     return (total >> torch.arange(_BITS, device=like.device) & 1).to(like.dtype)
 
 
-def agree(sums: Tensor, workers: int) -> bool:
-    return set(sums.tolist()) <= {0, workers}
+def agree(sums: Tensor, world_size: int) -> bool:
+    """Returns whether the all-reduced `checksum_bits` show that all ranks hold the same values."""
+    return set(sums.tolist()) <= {0, world_size}
 
 
 def first_workers(values: object, device: torch.device) -> Any:
-    """Copies of the tensors in `values` as the first worker has them."""
+    """Returns `values` with each tensor replaced by a copy of rank 0's."""
 
-    def received(tensor: Tensor) -> Tensor:
+    def broadcast(tensor: Tensor) -> Tensor:
         copy = tensor.to(device, copy=True, memory_format=torch.contiguous_format)
         dist.broadcast(copy, 0)
         return copy.to(tensor.device)
 
-    return map_tensors(values, received)
+    return map_tensors(values, broadcast)
 
 
 def digest(tensor: Tensor) -> int:
-    """A checksum that is taken on the host."""
+    """Returns the CRC of a tensor's bytes, which is computed on the host."""
     return zlib.crc32(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)

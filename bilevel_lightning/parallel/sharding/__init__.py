@@ -1,1 +1,1 @@
-"""One network, and the solver's state for it, spread over the workers with FSDP2. Both kinds of module use it."""
+"""The sharding of one network and of its solver state with FSDP2, for shared and episodic modules alike."""

@@ -1,6 +1,6 @@
-"""Checkpoint folders, written and read by all workers together.
+"""Sharded checkpoints, which all ranks write and read together.
 
-The solver's vectors by parameter, so that a checkpoint loads on any number of shards, or on none.
+The solver's flat vectors are stored parameter by parameter, so a checkpoint loads on any number of shards, or on none.
 """
 
 import contextlib
@@ -29,11 +29,14 @@ from ..collectives import all_objects
 from .local_shards import ShardLayout, distributed, piece_of, rows
 
 _Convert = Callable[[Any, int | None], Any]
-"""Gets a vector of the sharded space and `None`, or what belongs to one parameter and that one's number."""
+"""Converts a flat vector of the sharded variables with `None`, or one parameter's state with its index."""
 
 
 def packed(training: CheckpointDict, solver: Solver, layout: ShardLayout, group: int) -> CheckpointDict:
-    """A checkpoint's training entry, with the vectors of the sharded `group` as distributed tensors."""
+    """Returns a checkpoint's training entry with the vectors of the sharded `group` as `DTensor`s.
+
+    It raises a `BilevelError` if any other tensor of the solver's state differs between the ranks.
+    """
 
     def pack(local: Tensor, index: int | None) -> CheckpointDict:
         if index is not None:
@@ -47,11 +50,11 @@ def packed(training: CheckpointDict, solver: Solver, layout: ShardLayout, group:
         ]
         return {JOINED: tensors, "lead": len(lead), "shape": (*lead, layout.space.size)}
 
-    others: dict[str, Tensor] = {}
-    training = _converted(training, solver, group, pack, others)
-    marks = {name: (tuple(tensor.shape), repr(float(tensor.double().sum()))) for name, tensor in others.items()}
-    theirs = all_objects(marks, dist.get_world_size())
-    if differing := [name for name in marks if any(other[name] != marks[name] for other in theirs)]:
+    replicated: dict[str, Tensor] = {}
+    training = _convert_vectors(training, solver, group, pack, replicated)
+    summaries = {name: (tuple(tensor.shape), repr(float(tensor.double().sum()))) for name, tensor in replicated.items()}
+    summaries_by_rank = all_objects(summaries, dist.get_world_size())
+    if differing := [name for name in summaries if any(other[name] != summaries[name] for other in summaries_by_rank)]:
         raise BilevelError(
             f"`{differing[0]}` in the solver's state differs between the workers, so it cannot be stored once. "
             f"If it is a vector like y, name it in `{solver.State.__name__}.VECTORS`."
@@ -60,7 +63,7 @@ def packed(training: CheckpointDict, solver: Solver, layout: ShardLayout, group:
 
 
 def unpacked(training: CheckpointDict, solver: Solver, layout: ShardLayout, group: int) -> CheckpointDict:
-    """The same with this worker's flat pieces, from a sharded checkpoint or an ordinary one."""
+    """Returns the training entry of a sharded or an ordinary checkpoint with this rank's flat local shards."""
 
     def unpack(stored: Any, index: int | None) -> Tensor:
         if isinstance(stored, Tensor):
@@ -69,26 +72,26 @@ def unpacked(training: CheckpointDict, solver: Solver, layout: ShardLayout, grou
                 if index is None
                 else piece_of(stored.reshape(layout.shapes[index]), layout.mesh)
             )
-        pieces = [tensor.to_local() for tensor in stored[JOINED]]
-        return torch.cat([piece.flatten(stored["lead"]) for piece in pieces], -1) if index is None else pieces[0]
+        shards = [tensor.to_local() for tensor in stored[JOINED]]
+        return torch.cat([shard.flatten(stored["lead"]) for shard in shards], -1) if index is None else shards[0]
 
-    return _converted(training, solver, group, unpack, {})
+    return _convert_vectors(training, solver, group, unpack, {})
 
 
 def _is_tensor(value: object) -> bool:
     return isinstance(value, Tensor) or (isinstance(value, dict) and JOINED in value)
 
 
-def _converted(
-    training: CheckpointDict, solver: Solver, group: int, convert: _Convert, others: dict[str, Tensor]
+def _convert_vectors(
+    training: CheckpointDict, solver: Solver, group: int, convert: _Convert, replicated: dict[str, Tensor]
 ) -> CheckpointDict:
-    """`others` gets the tensors of the state that lie in no variable's space."""
+    """Converts the vectors of `group`, and collects in `replicated` the tensors shaped like neither x nor y."""
 
     def change(value: object, keys: KeyPath) -> object:
         if not _is_tensor(value):
             return None
         if (space := _space_at(keys, solver.State)) is None:
-            others[".".join(map(str, ("state", *keys)))] = cast(Tensor, value)
+            replicated[".".join(map(str, ("state", *keys)))] = cast(Tensor, value)
         return convert(value, None) if space == group else value
 
     state, last = dict(training["solver"]), training["last_iterate"]
@@ -100,11 +103,14 @@ def _converted(
 
 def _mirror_state(mirror: Mirror, state: MirrorState, convert: _Convert) -> MirrorState:
     if state and isinstance(mirror, TorchOptimizer):
-        shaped = {key for key, tensor in mirror.sample_state(CPU).items() if tensor.ndim}
+        tensor_keys = {key for key, tensor in mirror.sample_state(CPU).items() if tensor.ndim}
         return state | {
             "state": {
-                index: {key: convert(value, index) if key in shaped else value for key, value in kept.items()}
-                for index, kept in state["state"].items()
+                index: {
+                    key: convert(value, index) if key in tensor_keys else value
+                    for key, value in parameter_state.items()
+                }
+                for index, parameter_state in state["state"].items()
             }
         }
 
@@ -115,39 +121,39 @@ def _mirror_state(mirror: Mirror, state: MirrorState, convert: _Convert) -> Mirr
     return map_nodes(change, state)
 
 
-def _space_at(keys: KeyPath, kind: type[SolverState]) -> int | None:
-    """Whether what stands there in a state is like x (0) or like y (1). The innermost declaration counts."""
+def _space_at(keys: KeyPath, state_class: type[SolverState]) -> int | None:
+    """Returns 0 if the state's entry at `keys` is like x, 1 if like y, or `None`. The innermost declaration counts."""
     space = None
     for outer, key in zip((None, *keys), keys, strict=False):
         if isinstance(key, str):
-            space = kind.VECTORS.get(key, space)
-        elif isinstance(key, int) and space is None and outer in kind.POINTS:
+            space = state_class.VECTORS.get(key, space)
+        elif isinstance(key, int) and space is None and outer in state_class.POINTS:
             space = key
     return space
 
 
-def _together(
-    action: Callable[[], Any], kind: type[BilevelError], path: Path, group: dist.ProcessGroup | None = None
+def _run_on_all_ranks(
+    action: Callable[[], Any], error_class: type[BilevelError], path: Path, group: dist.ProcessGroup | None = None
 ) -> list[Any]:
-    """Every worker's result. If one fails, all raise."""
+    """Runs `action` and returns every rank's result. If it fails on one rank, all raise `error_class`."""
     try:
         outcome: tuple[Any, str | None] = action(), None
     except DamagedCheckpointError as error:
         outcome = None, error.cause
-    except (OSError, RuntimeError, BilevelError) as error:  # torch wraps the OSError of a full disk
+    except (OSError, RuntimeError, BilevelError) as error:  # Torch wraps the OSError of a full disk.
         outcome = None, str(error.__context__ or error)
     outcomes = all_objects(outcome, dist.get_world_size(), group)
     if errors := [error for _, error in outcomes if error is not None]:
-        raise kind(path, errors[0])
+        raise error_class(path, errors[0])
     return [result for result, _ in outcomes]
 
 
 def save_pieces(
     checkpoint: CheckpointDict, path: Path, keep_as: Path | None = None, group: dist.ProcessGroup | None = None
 ) -> None:
-    """The folder takes the place of `path` only once it is whole and on the disk."""
-    partial, first = partial_of(path), dist.get_rank() == 0
-    (outline, tensors), writer = folders.outlined(checkpoint), folders.ShardWriter(partial)
+    """Writes a sharded checkpoint, whose folder replaces `path` only once it is complete and synced to disk."""
+    partial, is_rank_zero = partial_of(path), dist.get_rank() == 0
+    (outline, tensors), writer = folders.split_outline(checkpoint), folders.ShardWriter(partial)
 
     def begin() -> None:
         remove(partial)
@@ -161,39 +167,41 @@ def save_pieces(
         put_in_place(partial, path, keep_as)
 
     try:
-        _together(lambda: begin() if first else None, CheckpointWriteError, path, group)
+        _run_on_all_ranks(lambda: begin() if is_rank_zero else None, CheckpointWriteError, path, group)
         try:
             if tensors:
                 dcp.save(tensors, storage_writer=writer, process_group=group)
-        except dcp.CheckpointException as error:  # raised on every worker
+        except dcp.CheckpointException as error:  # Every rank raises it.
             cause = next(iter(error.failures.values()))[0]
             raise CheckpointWriteError(path, str(cause.__context__ or cause)) from None
-        marks = all_objects(writer.marks, dist.get_world_size(), group)
-        _together(lambda: finish(dict(ChainMap(*marks))) if first else None, CheckpointWriteError, path, group)
+        checksums = all_objects(writer.checksums, dist.get_world_size(), group)
+        _run_on_all_ranks(
+            lambda: finish(dict(ChainMap(*checksums))) if is_rank_zero else None, CheckpointWriteError, path, group
+        )
     finally:
         with contextlib.suppress(OSError):
-            if first:
+            if is_rank_zero:
                 remove(partial)
 
 
 def load_pieces(checkpoint: CheckpointDict, path: Path, mesh: DeviceMesh, *, weights_only: bool) -> CheckpointDict:
-    """Fills in what `open_checkpoint` gave. The workers share the work of verifying the files."""
-    rank, workers = dist.get_rank(), dist.get_world_size()
+    """Loads this rank's shards into the result of `open_checkpoint`. The ranks divide the files to verify."""
+    rank, world_size = dist.get_rank(), dist.get_world_size()
     if not path.is_dir():
-        _together(lambda: None if rank else verify_file(path), DamagedCheckpointError, path)
+        _run_on_all_ranks(lambda: None if rank else verify_file(path), DamagedCheckpointError, path)
         return checkpoint
     files = list(folders.read_outline(path, weights_only=weights_only)["files"].items())
-    _together(lambda: folders.verify(path, files[rank::workers]), DamagedCheckpointError, path)
+    _run_on_all_ranks(lambda: folders.verify(path, files[rank::world_size]), DamagedCheckpointError, path)
     tensors: dict[str, DTensor] = {}
 
-    def allocate(stored: folders.Stored) -> DTensor:
-        shape = [*stored.shape]
-        shape[stored.dim] = len(rows(shape[stored.dim], mesh))
-        piece = torch.empty(shape, dtype=stored.dtype, device=mesh.device_type)
-        tensors[stored.key] = distributed(piece, stored.shape, mesh, stored.dim)
-        return tensors[stored.key]
+    def allocate(placeholder: folders.Placeholder) -> DTensor:
+        shape = [*placeholder.shape]
+        shape[placeholder.dim] = len(rows(shape[placeholder.dim], mesh))
+        shard = torch.empty(shape, dtype=placeholder.dtype, device=mesh.device_type)
+        tensors[placeholder.key] = distributed(shard, placeholder.shape, mesh, placeholder.dim)
+        return tensors[placeholder.key]
 
-    checkpoint = folders.filled(checkpoint, allocate)
+    checkpoint = folders.fill_outline(checkpoint, allocate)
     if tensors:
         dcp.load(tensors, storage_reader=folders.ShardReader(path))
     return checkpoint

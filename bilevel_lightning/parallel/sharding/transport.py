@@ -1,4 +1,4 @@
-"""FSDP's two collective calls: the gather of a unit's weights, and the sum of its gradients."""
+"""Replacements for FSDP's two collectives: the all-gather of weights and the reduce-scatter of gradients."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ from torch import Tensor
 
 @dataclass
 class Transport:
-    """Carries the calls of all units of one network.
+    """The settings and the counters that the collectives of one network's FSDP units share.
 
     Attributes:
-        replicas: The workers that hold the same pieces as this one, if the shards are replicated.
-        narrow: Whether float32 weights travel as bfloat16, to which the present pass would round them anyway.
-        calls: Those that were made in the present step.
-        bytes: The size of their whole messages.
+        replicas: The ranks that hold the same local shards as this one, if the shards are replicated.
+        narrow: Whether float32 weights are sent as bfloat16, to which the current pass would round them anyway.
+        calls: The number of collectives in the current step.
+        bytes: The total size of their unsharded messages.
     """
 
     replicas: dist.ProcessGroup | None = None
@@ -32,7 +32,7 @@ class Transport:
         self.calls, self.bytes = self.calls + 1, self.bytes + message.nbytes
 
     def sum_over_replicas(self, gradient: Tensor) -> Tensor:
-        """In place."""
+        """Sums a gradient over the replicas in place, and returns it."""
         if self.replicas is not None:
             dist.all_reduce(gradient, group=self.replicas)
             self.count(gradient)
@@ -40,8 +40,8 @@ class Transport:
 
 
 @dataclass
-class _Call:
-    """What FSDP asks of a call that stands in the place of its own. Each has ended on its stream when it returns."""
+class _Collective:
+    """The interface that FSDP requires of a custom collective. Each call has finished on its stream when it returns."""
 
     transport: Transport
 
@@ -49,20 +49,26 @@ class _Call:
         return torch.empty(*size, dtype=dtype, device=device)
 
 
-class Gather(_Call):
-    """FSDP's own `param_dtype` is fixed for a run, and difference products need float32 between plain steps."""
+class Gather(_Collective):
+    """An all-gather whose dtype follows the current pass.
+
+    FSDP's `param_dtype` is fixed for a run, but finite-difference Hessian-vector products need float32 between plain
+    steps in bfloat16.
+    """
 
     def __call__(self, output_tensor: Tensor, input_tensor: Tensor, group: Any, async_op: bool = False) -> None:
-        whole, piece = output_tensor, input_tensor
-        if self.transport.narrow and piece.dtype == torch.float32:
-            whole, piece = torch.empty_like(whole, dtype=torch.bfloat16), piece.bfloat16()
-        dist.all_gather_single(whole, piece, group=group)
-        self.transport.count(whole)
-        if whole is not output_tensor:
-            output_tensor.copy_(whole)
+        full, shard = output_tensor, input_tensor
+        if self.transport.narrow and shard.dtype == torch.float32:
+            full, shard = torch.empty_like(full, dtype=torch.bfloat16), shard.bfloat16()
+        dist.all_gather_single(full, shard, group=group)
+        self.transport.count(full)
+        if full is not output_tensor:
+            output_tensor.copy_(full)
 
 
-class ReduceScatter(_Call):
+class ReduceScatter(_Collective):
+    """A reduce-scatter that also sums the local shard over the replicas."""
+
     def __call__(
         self, output_tensor: Tensor, input_tensor: Tensor, group: Any, op: Any, async_op: bool = False
     ) -> None:
