@@ -54,8 +54,8 @@ def test_blocks_are_named_by_class_or_pattern():
         named_blocks(network, ["Blok"])
 
 
-def started(lower, kind=Reweighted):
-    model = kind(lower=lower)
+def started(lower, module_class=Reweighted):
+    model = module_class(lower=lower)
     model.configure_model()
     return model.lower
 

@@ -7,7 +7,7 @@ import torch
 from support.commands import launch
 from support.shards import SCENARIOS, Runs
 
-SOURCES = {0: "", 1: 0, 2: 2, 3: 2}  # whose checkpoints each number of shards resumes
+SOURCES = {0: "", 1: 0, 2: 2, 3: 2}  # For each number of shards, that of the checkpoints which it resumes.
 FEW = ("adam, recomputed", "logistic")  # which every run of the tests checks
 TWO_GPUS = pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
 

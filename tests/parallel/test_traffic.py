@@ -1,4 +1,4 @@
-"""What workers send, and when. `support/traffic.py` makes the runs on real processes."""
+"""The size and the timing of the collectives. `support/traffic.py` makes the runs on real processes."""
 
 import sys
 

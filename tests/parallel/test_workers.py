@@ -32,7 +32,7 @@ def test_one_two_and_three_workers_agree(accelerator, backend, counts, names, tm
             first = ranks[0][name]
             for other in ranks[1:]:
                 torch.testing.assert_close(other[name]["weights"], first["weights"], atol=0, rtol=0)
-            if name == "shared batch norm":  # its batch statistics depend on the share
+            if name == "shared batch norm":  # its batch statistics depend on the rank's samples
                 assert first["weights"]["lower.1.num_batches_tracked"] == 8
                 continue
             for part in ("weights", "results"):
@@ -41,5 +41,5 @@ def test_one_two_and_three_workers_agree(accelerator, backend, counts, names, tm
                 )
         for name in ("implicit", "through training"):
             torch.testing.assert_close(ranks[-1][name], alone[name], atol=1e-10, rtol=0)
-        for name in ("shared", "logistic"):  # ours, and the one by which Lightning looks for SIGTERM
+        for name in ("shared", "logistic"):  # the step's, and the one by which Lightning looks for SIGTERM
             assert sorted(ranks[0][name]["calls"]) == ["c10d::allreduce_", "c10d::broadcast_"]

@@ -1,4 +1,4 @@
-"""Compiled passes give the eager run, resume exactly, and give way where they cannot be had."""
+"""Compiled passes give the eager run, resume exactly, and fall back to eager mode where compilation fails."""
 
 import os
 from contextlib import nullcontext
@@ -37,7 +37,7 @@ BUILDS = {
 
 
 def fitted(build, wanted, steps=3, start=None):
-    """The weights, and whether a resumed run ran a compiled graph."""
+    """Returns the weights, and whether a resumed run ran a compiled graph."""
     torch.manual_seed(0)
     model, data = build()
     model.use_compile, run = wanted, trainer(steps, precision="64-true", limit_val_batches=0)

@@ -117,11 +117,11 @@ def test_every_pass_of_a_shared_step_sees_the_same_dropout_masks():
     model, data = build("shared", NETWORKS["dropout"](), micro_batch=2, large_batch=6, small_batch=4)
     masks = {}
 
-    def note(_, inputs, outputs):
+    def record(_, inputs, outputs):
         masks.setdefault((model.global_step, float(inputs[0].sum())), []).append(outputs == 0)
 
     model.lower.register_forward_pre_hook(lambda _, inputs: setattr(model, "seen", inputs))
-    model.lower[2].register_forward_hook(lambda layer, _, outputs: note(layer, model.seen, outputs))
+    model.lower[2].register_forward_hook(lambda layer, _, outputs: record(layer, model.seen, outputs))
     trainer(2, limit_val_batches=0).fit(model, datamodule=data)
     assert sorted(map(len, masks.values())) == [1] * 3 + [2] * 4 + [4] * 3
     assert all(torch.equal(mask, passes[0]) for passes in masks.values() for mask in passes)
