@@ -30,7 +30,7 @@ def new_classifier() -> nn.Linear:
 
 
 def accuracy_after_training_on(ten_images: torch.Tensor) -> float:
-    """A plain loop of torch, which shows that the images work without this library."""
+    """Trains in a plain torch loop, to show that the images work without this library."""
     classifier = new_classifier()
     optimizer = torch.optim.SGD(classifier.parameters(), lr=1.0)
     for _ in range(10):

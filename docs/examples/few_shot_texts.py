@@ -1,4 +1,4 @@
-"""Sorts a shop's messages from three examples of each kind. It downloads a model of 90 MB."""
+"""Classifies a shop's messages from three examples of each class. It downloads a model of 90 MB."""
 
 from bilevel_tasks import Labeller
 

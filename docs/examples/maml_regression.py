@@ -10,7 +10,7 @@ import bilevel_lightning as bl
 
 
 def wave(rng: np.random.Generator) -> bl.Episode:
-    """Ten points to adapt to, and twenty to be judged on."""
+    """Returns an episode with ten support points and twenty query points."""
     inputs = torch.tensor(rng.uniform(-5, 5, (30, 1)), dtype=torch.float32)
     targets = rng.uniform(0.5, 2) * torch.sin(inputs - rng.uniform(0, np.pi))
     return bl.Episode(inputs[:10], targets[:10], inputs[10:], targets[10:])

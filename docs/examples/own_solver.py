@@ -14,7 +14,7 @@ from bilevel_tasks import NoData
 
 @dataclass(frozen=True)
 class Neumann(bl.Solver):
-    """It takes H⁻¹h as λ·Σ (I − λH)ᵏ·h, over the first `terms` powers."""
+    """A solver that approximates H⁻¹h by λ·Σ (I − λH)ᵏ·h, over the first `terms` powers."""
 
     upper_lr: float = 0.3
     lower_lr: float = 0.2
@@ -50,8 +50,8 @@ class Quadratic(bl.BilevelModule):
 
 def errors_of(solver: bl.Solver) -> list[float]:
     model, errors = Quadratic(nn.ParameterList([torch.zeros(3)]), nn.ParameterList([torch.zeros(3)]), solver), []
-    note = LambdaCallback(on_train_batch_end=lambda *_: errors.append((model.upper[0] - ANSWER).norm().item()))
-    lightning.Trainer(max_steps=80, barebones=True, callbacks=[note]).fit(model, NoData())
+    record = LambdaCallback(on_train_batch_end=lambda *_: errors.append((model.upper[0] - ANSWER).norm().item()))
+    lightning.Trainer(max_steps=80, barebones=True, callbacks=[record]).fit(model, NoData())
     return errors
 
 

@@ -38,7 +38,7 @@ learnt_error = model.upper_loss(test).item()
 
 
 def ridge_error(penalty: float, part: tuple[torch.Tensor, torch.Tensor]) -> float:
-    """With one penalty for all weights, fitted to the same training data."""
+    """Returns the error of ridge regression on the same training data, with one penalty for all weights."""
     weights = torch.linalg.solve(train[0].T @ train[0] / 60 + penalty * torch.eye(40), train[0].T @ train[1] / 60)
     return (part[0] @ weights - part[1]).square().mean().item()
 
