@@ -1,1 +1,1 @@
-"""The mathematics, in plain torch. Nothing here knows of Lightning, data loading or process groups."""
+"""The mathematics, in plain torch. It does not depend on Lightning, data loading or process groups."""

@@ -1,6 +1,7 @@
-"""Gradients, Hessian products and mixed products by autograd.
+"""Gradients, Hessian-vector products and mixed second derivatives by autograd.
 
-What an autograd graph would get wrong without a word, found before it is differentiated.
+Autograd silently treats some missing second derivatives as 0, so graphs are checked before they are differentiated
+twice.
 """
 
 import re
@@ -17,11 +18,14 @@ from torch.autograd.graph import get_gradient_edge
 from .errors import BilevelError
 from .vectors import flatten, unflatten
 
-_ONCE = once_differentiable(print).__code__
-_MISSING = re.compile(r"derivative for '?(?:aten::)?(\w*backward\w*)'? is not implemented")
+_ONCE_DIFFERENTIABLE_CODE = once_differentiable(print).__code__
+_MISSING_DERIVATIVE = re.compile(r"derivative for '?(?:aten::)?(\w*backward\w*)'? is not implemented")
+_MAX_FOREACH_SIZE = 2**12  # Gradients of up to this many elements are collected, and added in one `foreach` call.
 
 
 class NoSecondDerivativeError(BilevelError):
+    """The lower loss uses an operation that autograd cannot differentiate twice."""
+
     def __init__(self, operation: str) -> None:
         super().__init__(
             f"The lower loss goes through {operation}, which has no second derivative. Give the solver "
@@ -31,60 +35,72 @@ class NoSecondDerivativeError(BilevelError):
 
 
 def nodes(*roots: Any) -> set[Any]:
-    """The nodes of a graph, from its last ones."""
-    found, waiting = set(), list(roots)
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in found:
-            found.add(node)
-            waiting += [following for following, _ in node.next_functions]
-    return found
+    """Returns all nodes of the autograd graph that can be reached from the nodes `roots`."""
+    visited, stack = set(), list(roots)
+    while stack:
+        if (node := stack.pop()) is not None and node not in visited:
+            visited.add(node)
+            stack += [next_node for next_node, _ in node.next_functions]
+    return visited
 
 
-def custom(graph: Iterable[Any]) -> list[Any]:
-    """The nodes of `torch.autograd.Function`s, whose backward pass may do anything. Ours are known."""
-    found: list[Any] = [node for node in graph if isinstance(node, BackwardCFunction)]
-    return [node for node in found if not node._forward_cls.__module__.startswith("bilevel_lightning.")]
+def _custom_nodes(graph: Iterable[Any]) -> list[Any]:
+    """Returns the nodes of `torch.autograd.Function`s from other code, whose backward pass may do anything."""
+    functions: list[Any] = [node for node in graph if isinstance(node, BackwardCFunction)]
+    return [node for node in functions if not node._forward_cls.__module__.startswith("bilevel_lightning.")]
 
 
 def leaves_of(graph: Iterable[Any]) -> set[torch.Tensor]:
+    """Returns the leaf tensors in which these autograd nodes accumulate gradients."""
     return {node.variable for node in graph if type(node).__name__ == "AccumulateGrad"}
 
 
-def describe(node: Any) -> str:
+def _describe_node(node: Any) -> str:
     name = node._forward_cls.__name__
     return "a module under `torch.compile`" if name == "CompiledFunction" else f"the autograd function `{name}`"
 
 
-def require_twice_differentiable(node: Any) -> None:
-    """Refuses a custom node now if it says that it is not, or in a backward pass that turns out to keep no graph."""
-    function = node._forward_cls
-    if function.__name__ == "CompiledFunction" or getattr(function.backward, "__code__", None) is _ONCE:
-        raise NoSecondDerivativeError(describe(node))
-    operation = describe(node)
+def _require_twice_differentiable(node: Any) -> None:
+    """Raises `NoSecondDerivativeError` if a custom autograd node has no second derivative.
 
-    def watch(given: Any, received: Any) -> None:
-        given = [gradient for gradient in given if gradient is not None]
-        tracked = any(gradient is not None and gradient.requires_grad for gradient in received)
-        if given and tracked and torch.is_grad_enabled() and not any(gradient.requires_grad for gradient in given):
+    A compiled or `once_differentiable` function is refused at once. Any other gets a hook, which raises if its backward
+    pass turns out to record no graph.
+    """
+    function = node._forward_cls
+    if (
+        function.__name__ == "CompiledFunction"
+        or getattr(function.backward, "__code__", None) is _ONCE_DIFFERENTIABLE_CODE
+    ):
+        raise NoSecondDerivativeError(_describe_node(node))
+    operation = _describe_node(node)
+
+    def check_backward(grad_inputs: Any, grad_outputs: Any) -> None:
+        grad_inputs = [gradient for gradient in grad_inputs if gradient is not None]
+        tracked = any(gradient is not None and gradient.requires_grad for gradient in grad_outputs)
+        if (
+            grad_inputs
+            and tracked
+            and torch.is_grad_enabled()
+            and not any(gradient.requires_grad for gradient in grad_inputs)
+        ):
             raise NoSecondDerivativeError(operation)
 
-    node.register_hook(watch)
+    node.register_hook(check_backward)
 
 
 @contextmanager
 def naming_missing_derivatives() -> Iterator[None]:
+    """Turns torch's "derivative is not implemented" error into one that names the operation and a remedy."""
     try:
         yield
     except RuntimeError as error:
-        if (found := _MISSING.search(str(error))) is None:
+        if (match := _MISSING_DERIVATIVE.search(str(error))) is None:
             raise
-        raise NoSecondDerivativeError(f"`{found[1].partition('_backward')[0].strip('_')}`") from None
-
-
-_SMALL = 2**12  # gradients up to this size wait, and are added in one call
+        raise NoSecondDerivativeError(f"`{match[1].partition('_backward')[0].strip('_')}`") from None
 
 
 def require_scalar(loss: object, name: str) -> Tensor:
+    """Returns `loss` with zero dimensions, and raises `BilevelError` unless it is a tensor of one element."""
     if not isinstance(loss, Tensor):
         raise BilevelError(f"The {name} loss is a {type(loss).__name__}. Return a scalar tensor.")
     if loss.numel() != 1:
@@ -95,8 +111,9 @@ def require_scalar(loss: object, name: str) -> Tensor:
     return loss.reshape(())
 
 
-def require_dependence(holds: bool) -> None:
-    if not holds:
+def require_dependence(depends: bool) -> None:
+    """Raises `BilevelError` unless the lower loss `depends` on the lower variables."""
+    if not depends:
         raise BilevelError(
             "The lower loss does not depend on the lower variables. Compute it from them, "
             "without `detach()` or `torch.no_grad()`."
@@ -106,6 +123,7 @@ def require_dependence(holds: bool) -> None:
 def partials(
     output: Tensor, inputs: Sequence[Tensor], direction: Tensor | None = None, *, retain: bool, create: bool = False
 ) -> Sequence[Tensor | None]:
+    """Returns the gradient of `output` in each input, or `None` for an input that it does not use."""
     if not output.requires_grad:
         return [None] * len(inputs)
     return torch.autograd.grad(output, inputs, direction, retain_graph=retain, create_graph=create, allow_unused=True)
@@ -114,25 +132,28 @@ def partials(
 def gradient(
     output: Tensor, inputs: Sequence[Tensor], direction: Tensor | None = None, *, retain: bool = False
 ) -> Tensor:
-    """The flat gradient of `output`, with zeros for the inputs that it does not use."""
+    """Returns the flat gradient of `output`, with zeros for the inputs that it does not use."""
     pairs = zip(partials(output, inputs, direction, retain=retain), inputs, strict=True)
-    return flatten([torch.zeros_like(like) if part is None else part.to_dense() for part, like in pairs])
+    return flatten([torch.zeros_like(like) if grad is None else grad.to_dense() for grad, like in pairs])
 
 
 @contextmanager
 def collecting(leaves: Sequence[Tensor], receive: Callable[[int, Tensor], object]) -> Iterator[None]:
-    """Hands each leaf's gradient to `receive` as a backward pass finds it, so that no second whole one is held."""
+    """Passes each leaf's index and gradient to `receive` as soon as a backward pass has computed it.
 
-    def hand_over(index: int, leaf: Tensor) -> None:
-        found, leaf.grad = leaf.grad, None
-        if found is not None:
-            receive(index, found)
+    The gradients of all leaves are therefore never in memory together. Each leaf's `grad` is restored on exit.
+    """
+
+    def on_accumulated(index: int, leaf: Tensor) -> None:
+        grad, leaf.grad = leaf.grad, None
+        if grad is not None:
+            receive(index, grad)
 
     with ExitStack() as stack:
         for index, leaf in enumerate(leaves):
             stack.callback(setattr, leaf, "grad", leaf.grad)
             leaf.grad = None
-            stack.enter_context(leaf.register_post_accumulate_grad_hook(partial(hand_over, index)))
+            stack.enter_context(leaf.register_post_accumulate_grad_hook(partial(on_accumulated, index)))
         yield
 
 
@@ -145,17 +166,18 @@ def add_gradients(
     retain: bool = False,
     written: Callable[[int], None] | None = None,
 ) -> set[int]:
-    """Adds the gradient of `roots` in each leaf to its total, and gives the numbers of the leaves that it reached.
+    """Adds the gradient of `roots` in each leaf to its total, and returns the indices of the leaves that got one.
 
-    `written` may be told a leaf's number during the pass, once that total is final.
+    The optional callback is called during the backward pass with a leaf's index, once that leaf's total is final. It is
+    not called if the graph has custom autograd functions.
     """
-    reached, small = set[int](), dict[int, Tensor]()
+    reached, deferred = set[int](), dict[int, Tensor]()
 
-    def add(index: int, found: Tensor) -> None:
-        if written or index in reached or found.is_sparse or found.numel() > _SMALL or len(leaves) <= 2:
-            totals[index].add_(found)
+    def add(index: int, grad: Tensor) -> None:
+        if written or index in reached or grad.is_sparse or grad.numel() > _MAX_FOREACH_SIZE or len(leaves) <= 2:
+            totals[index].add_(grad)
         else:
-            small[index] = found
+            deferred[index] = grad
         reached.add(index)
         if written:
             written(index)
@@ -165,45 +187,51 @@ def add_gradients(
     # A custom function may run a backward pass of its own, to leaves that the graph does not show.
     graph = nodes(*(root.grad_fn for root in roots if isinstance(root, Tensor)))
     with collecting(leaves, add), naming_missing_derivatives():
-        if custom(graph):
-            written = None  # such a pass may reach a leaf twice
+        if _custom_nodes(graph):
+            written = None  # Such a pass may reach a leaf twice.
             with collecting(list(leaves_of(graph) - set(leaves)), lambda *_: None):
                 torch.autograd.backward(roots, directions, retain_graph=retain)
         else:
             torch.autograd.backward(roots, directions, retain_graph=retain, inputs=leaves)
-    if small:
-        torch._foreach_add_([totals[index] for index in small], list(small.values()))
+    if deferred:
+        torch._foreach_add_([totals[index] for index in deferred], list(deferred.values()))
     return reached
 
 
 def hides(loss: Tensor, leaves: Sequence[Tensor]) -> bool:
-    """Whether a custom function's own backward pass reaches one of `leaves` that the graph does not show."""
+    """Returns whether one of `leaves` gets a gradient although it is not in the graph of `loss`.
+
+    That happens when a custom function runs a backward pass of its own, as reentrant activation checkpointing does.
+    """
     graph = nodes(loss.grad_fn)
-    hidden = list(set(leaves) - leaves_of(graph)) if custom(graph) else []
+    hidden = list(set(leaves) - leaves_of(graph)) if _custom_nodes(graph) else []
     return bool(hidden and add_gradients([loss], hidden, [torch.zeros_like(leaf) for leaf in hidden], retain=True))
 
 
 def require_second_derivatives(loss: Tensor, leaves: Sequence[Tensor]) -> None:
-    """Autograd takes a second derivative that a custom function does not have as 0."""
+    """Raises if a custom function between `leaves` and `loss` has no second derivative, which autograd takes as 0."""
     graph = nodes(loss.grad_fn)
-    if not (functions := custom(graph)):
+    if not (functions := _custom_nodes(graph)):
         return
     for node in functions:
         if not leaves_of(nodes(node)).isdisjoint(leaves):
-            require_twice_differentiable(node)
+            _require_twice_differentiable(node)
     if hides(loss, leaves):
-        raise NoSecondDerivativeError(f"{describe(functions[0])}, or another that runs layers again")
+        raise NoSecondDerivativeError(f"{_describe_node(functions[0])}, or another that runs layers again")
 
 
-def _pieces(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+def _views_like(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     return unflatten(vector.view(-1), [tensor.shape for tensor in like])
 
 
 class Curvature:
-    """One graph of ∇_y g, which serves any number of products with H = ∇²_yy g and G = ∇²_xy g.
+    """The autograd graph of ∇_y g, which serves any number of products with H = ∇²_yy g and G = ∇²_xy g.
 
     Args:
-        lower_grad: A flat vector to which ∇_y g is added. Only its graph is kept here.
+        lower_loss: The lower loss g, with its graph.
+        upper: The leaf tensors of x.
+        lower: The leaf tensors of y.
+        lower_grad: A flat vector to which the value of ∇_y g is added. This object keeps only the graph.
     """
 
     def __init__(
@@ -211,29 +239,29 @@ class Curvature:
     ) -> None:
         with torch.enable_grad():
             require_second_derivatives(lower_loss, lower)
-            found = enumerate(partials(lower_loss, lower, retain=True, create=True))
-            parts = {index: part.to_dense() for index, part in found if part is not None}
-            self._roots = {index: get_gradient_edge(part) for index, part in parts.items() if part.requires_grad}
-        require_dependence(bool(parts))
+            indexed = enumerate(partials(lower_loss, lower, retain=True, create=True))
+            grads = {index: grad.to_dense() for index, grad in indexed if grad is not None}
+            self._roots = {index: get_gradient_edge(grad) for index, grad in grads.items() if grad.requires_grad}
+        require_dependence(bool(grads))
         if lower_grad is not None:
-            totals = _pieces(lower_grad, lower)
-            for index, part in parts.items():
-                totals[index].add_(part.detach())
+            totals = _views_like(lower_grad, lower)
+            for index, grad in grads.items():
+                totals[index].add_(grad.detach())
         self._upper, self._lower = upper, lower
 
     def add_products(self, vector: Tensor, image: Tensor, mixed: Tensor) -> None:
-        """Adds H·v to `image` and G·v to `mixed`, from one backward pass. All three are flat."""
-        directions = _pieces(vector, self._lower)
+        """Adds H·v to `image` and G·v to `mixed`, in one backward pass. All three arguments are flat."""
+        directions = _views_like(vector, self._lower)
         add_gradients(
             list(self._roots.values()),
             [*self._lower, *self._upper],
-            [*_pieces(image, self._lower), *_pieces(mixed, self._upper)],
+            [*_views_like(image, self._lower), *_views_like(mixed, self._upper)],
             [directions[index] for index in self._roots],
             retain=True,
         )
 
     def add_mixed(self, vector: Tensor, mixed: Tensor) -> None:
-        """Adds G·v alone. That backward pass goes only as far as x."""
-        directions = _pieces(vector, self._lower)
-        roots, totals = list(self._roots.values()), _pieces(mixed, self._upper)
+        """Adds G·v to `mixed`, in a backward pass that computes only the gradients in x."""
+        directions = _views_like(vector, self._lower)
+        roots, totals = list(self._roots.values()), _views_like(mixed, self._upper)
         add_gradients(roots, self._upper, totals, [directions[index] for index in self._roots], retain=True)

@@ -1,9 +1,9 @@
-"""What differs between the host and an accelerator, for any of torch's accelerators."""
+"""Copies, random generators and memory sizes, on the CPU and on any of torch's accelerators."""
 
 import torch
 from torch import Tensor
 
-from .trees import Same, leaves, map_tensors
+from .trees import TreeT, leaves, map_tensors
 
 CPU = torch.device("cpu")
 _HOST_BUDGET = 2**31
@@ -14,12 +14,12 @@ def is_accelerator(device: torch.device) -> bool:
 
 
 def uploaded(tensor: Tensor, device: torch.device) -> Tensor:
-    """On `device`, without a wait for the work that is queued there."""
+    """Returns `tensor` on `device`, without a host-device sync."""
     return tensor.to(device, non_blocking=is_accelerator(device))
 
 
-def downloaded(tree: Same) -> Same:
-    """With its tensors on the host, after one wait for all of them."""
+def copy_to_host(tree: TreeT) -> TreeT:
+    """Returns `tree` with its tensors on the CPU, at the cost of one host-device sync for each device."""
     copies = map_tensors(tree, lambda tensor: tensor.to(CPU, non_blocking=is_accelerator(tensor.device)))
     for device in filter(is_accelerator, {leaf.device for leaf in leaves(tree) if isinstance(leaf, Tensor)}):
         torch.get_device_module(device).synchronize(device)
@@ -27,7 +27,7 @@ def downloaded(tree: Same) -> Same:
 
 
 def random_state(device: torch.device) -> Tensor:
-    """Of the global generator from which tensors on `device` draw."""
+    """Returns the state of the default random generator of `device`."""
     return torch.get_device_module(device).get_rng_state(device) if is_accelerator(device) else torch.get_rng_state()
 
 
@@ -39,7 +39,7 @@ def set_random_state(device: torch.device, state: Tensor) -> None:
 
 
 def seed_device(device: torch.device, seed: int) -> None:
-    """Seeds that generator alone. `torch.manual_seed` would reach every device of the node."""
+    """Seeds the default generator of `device` alone, whereas `torch.manual_seed` seeds every device of the node."""
     if not is_accelerator(device):
         torch.default_generator.manual_seed(seed)
     elif hasattr(backend := torch.get_device_module(device), "default_generators"):
@@ -49,12 +49,15 @@ def seed_device(device: torch.device, seed: int) -> None:
 
 
 def total_memory(device: torch.device) -> int | None:
-    """In bytes, for an accelerator that tells."""
+    """Returns an accelerator's memory in bytes, or `None` if the backend does not report it."""
     backend = torch.get_device_module(device if is_accelerator(device) else CPU)
     return backend.get_device_properties(device).total_memory if hasattr(backend, "get_device_properties") else None
 
 
 def memory_budget(device: torch.device) -> int:
-    """The bytes that one use may take by default: a quarter of a GPU. A host is shared, so there it is a fixed size."""
+    """Returns the bytes that one purpose, such as a micro-batch, may take by default.
+
+    That is a quarter of a GPU's memory. A host is shared with other programs, so there it is a fixed size.
+    """
     memory = total_memory(device)
     return _HOST_BUDGET if memory is None else memory // 4

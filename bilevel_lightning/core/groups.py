@@ -15,14 +15,14 @@ from .vectors import unflatten
 
 @dataclass(frozen=True)
 class Group:
-    """Gives some parameters a step size or a weight decay of their own, as a parameter group does in torch.
+    """A set of parameters with a step size or a weight decay of their own, like a parameter group in torch.
 
-    Pass a list of them as a solver's `groups`. A parameter follows the first group that names it.
+    Pass a list of them as a solver's `groups`. A parameter follows the first group that matches its name.
 
     Args:
         names: A pattern for their names in the module, such as "backbone.0.*" or "*.bias".
         lr_factor: Multiplies their step size, which is `upper_lr` or `lower_lr`. With 0 they stay as they are.
-        weight_decay: Each step shrinks them by this times their step size, as in AdamW. Raise it against overfitting.
+        weight_decay: Each step shrinks them by this times their step size, as in AdamW. Raise it to reduce overfitting.
 
     Examples:
         >>> model = tasks.Toy(bl.AdaPAG(groups=[bl.Group("upper.*", lr_factor=0)]), x=0.25)
@@ -42,13 +42,14 @@ class Group:
 
 
 class Rate(NamedTuple):
-    """One parameter's."""
+    """The step-size factor and the weight decay of one parameter."""
 
     factor: float = 1.0
     decay: float = 0.0
 
 
 def rates_by_name(groups: Sequence[Group], names: Sequence[str]) -> dict[str, Rate]:
+    """Returns the `Rate` of each parameter that a group matches, and raises if a group matches none."""
     rates: dict[str, Rate] = {}
     for group in groups:
         if not (matches := [name for name in names if fnmatchcase(name, group.names)]):
@@ -62,7 +63,11 @@ def rates_by_name(groups: Sequence[Group], names: Sequence[str]) -> dict[str, Ra
 def step_at_rates(
     mirror: Mirror, move: Move, state: MirrorState, rates: Sequence[Rate], overwrite: bool
 ) -> tuple[Tensor, MirrorState]:
-    """A mirror's step is linear in its size, so each parameter's is scaled afterwards. A prox comes after that."""
+    """Takes a mirror step in which each parameter has its own step-size factor and weight decay.
+
+    A mirror's step is linear in the step size, so each parameter's update is scaled afterwards. The regularizer's
+    proximal map is applied last.
+    """
     start, regularizer = move.point, move.regularizer
     if regularizer is not None:
         assert isinstance(mirror, DiagonalMirror)
@@ -71,19 +76,19 @@ def step_at_rates(
             start.addcdiv(move.direction, diagonal, value=-move.lr),
             (move.lr / diagonal).expand_as(start).clone(),
         )
-        for part, (factor, _) in zip(unflatten(steps, move.shapes), rates, strict=True):
-            part.mul_(factor).clamp_min_(torch.finfo(steps.dtype).tiny ** 0.5)
+        for parameter_steps, (factor, _) in zip(unflatten(steps, move.shapes), rates, strict=True):
+            parameter_steps.mul_(factor).clamp_min_(torch.finfo(steps.dtype).tiny ** 0.5)
     else:
         point, state = (
             mirror.overwrite(move._replace(point=start.clone()), state) if overwrite else mirror.step(move, state)
         )
-    alike: dict[Rate, list[tuple[Tensor, Tensor]]] = {}
+    by_rate: dict[Rate, list[tuple[Tensor, Tensor]]] = {}
     for new, old, rate in zip(unflatten(point, move.shapes), unflatten(start, move.shapes), rates, strict=True):
-        alike.setdefault(rate, []).append((new, old))
-    for (factor, decay), pairs in alike.items():  # parameters of one rate share each call
-        news, olds = map(list, zip(*pairs, strict=True))
+        by_rate.setdefault(rate, []).append((new, old))
+    for (factor, decay), pairs in by_rate.items():  # Parameters with equal rates share each `foreach` call.
+        updated, originals = map(list, zip(*pairs, strict=True))
         if factor != 1:
-            torch._foreach_lerp_(news, olds, 1 - factor)
+            torch._foreach_lerp_(updated, originals, 1 - factor)
         if decay:
-            torch._foreach_add_(news, olds, alpha=-move.lr * factor * decay)
+            torch._foreach_add_(updated, originals, alpha=-move.lr * factor * decay)
     return point if regularizer is None else regularizer.prox(point, steps), state

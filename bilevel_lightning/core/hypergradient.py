@@ -17,27 +17,25 @@ from .vectors import Point, Space
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
-"""Writes H·v and G·v into two zeroed tensors."""
-
 
 def solve_batch(g: Loss, x: Tensor, y: Tensor, upper_grad: Tensor, projection: Projection, seed: int) -> Solution:
-    """The implicit term G·H⁻¹·h of several independent problems, with shared backward passes.
+    """Returns the implicit term G·H⁻¹·∇_y f of several independent problems, which share their backward passes.
 
     Args:
-        g: The sum of the problems' lower losses, as a function of `x` and `y`. The first call is at
-            those. Differences call it again nearby, and it must then draw the same random numbers.
-        x: Upper variables, one row for each problem.
-        y: Lower variables, likewise.
-        upper_grad: ∇_y f, in the shape of `y`.
+        g: The sum of the problems' lower losses, as a function of `x` and `y`. The first call is at the given values.
+            Finite differences call it again nearby, and it must then draw the same random numbers.
+        x: The upper variables, one row for each problem.
+        y: The lower variables, one row for each problem.
+        upper_grad: The gradient ∇_y f, in the shape of `y`.
         projection: The bounds and the rank.
-        seed: Of the probes, which do not depend on how the problems are batched.
+        seed: The seed of the random probe vectors, which do not depend on how the problems are batched.
     """
     projection.check_size(x.shape[1], y.shape[1])
     point, spaces = (x.detach(), y.detach()), [Space(x.shape[1]), Space(y.shape[1])]
     problem = SharedProblem(
         reduce=list,
         spaces=spaces,
-        batch=_Function(g),
+        batch=_FunctionBatch(g),
         projection=projection,
         seed=seed,
         difference=projection.difference(y.dtype, y.device),
@@ -47,14 +45,14 @@ def solve_batch(g: Loss, x: Tensor, y: Tensor, upper_grad: Tensor, projection: P
 
     def operator(vectors: Tensor, images: Sequence[Tensor]) -> Tensor:
         with torch.enable_grad():
-            found, mixed = curvature.products(vectors.transpose(0, 1).contiguous(), summed=False)
-        torch._foreach_copy_(list(images), found.unbind())
+            products, mixed = curvature.products(vectors.transpose(0, 1).contiguous(), summed=False)
+        torch._foreach_copy_(list(images), products.unbind())
         return mixed.transpose(0, 1)
 
     return projection.decompose_in_place(operator, upper_grad.clone(), host_generator(seed), spaces[1])
 
 
-class _Function:
+class _FunctionBatch:
     """A lower loss g(x, y) as a `SharedBatch` of one micro-batch."""
 
     def __init__(self, g: Loss) -> None:
@@ -87,11 +85,11 @@ class _Function:
 def hypergradient(
     f: Loss, g: Loss, x: Tensor, y: Tensor, projection: Projection | None = None, *, seed: int = 0
 ) -> Tensor:
-    """Gives the derivative of the upper loss in x, when y follows x as the minimiser of the lower loss.
+    """Returns the derivative of the upper loss in x, when y follows x as the minimiser of the lower loss.
 
     Use it for one derivative of two plain functions, with no module and no Trainer. It computes ∇_x f − G·H⁻¹·∇_y f,
     where H is the Hessian of g in y and G its mixed derivative. That is exact when y minimises g(x, ·) and no bound of
-    `projection` acts. With difference products g is called several times, each from the same state of torch's
+    `projection` acts. With finite differences g is called several times, each from the same state of torch's
     generators.
 
     Args:
@@ -116,7 +114,7 @@ def hypergradient(
     projection = projection or Projection()
     states: dict[torch.device, Tensor] = {}
 
-    def replayed(upper: Tensor, lower: Tensor) -> Tensor:
+    def replayed_g(upper: Tensor, lower: Tensor) -> Tensor:
         for device in {CPU, x.device}:
             set_random_state(device, states.setdefault(device, random_state(device)))
         return g(upper.view(x.shape), lower.view(y.shape))
@@ -125,7 +123,7 @@ def hypergradient(
         x, y = x.detach().clone().requires_grad_(), y.detach().clone().requires_grad_()
         direct, upper_grad = gradient(require_scalar(f(x, y), "upper"), [x, y]).split([x.numel(), y.numel()])
         solution = solve_batch(
-            replayed,
+            replayed_g,
             x.reshape(1, -1),
             y.reshape(1, -1),
             upper_grad.unsqueeze(0),

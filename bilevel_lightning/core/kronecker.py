@@ -1,4 +1,4 @@
-"""An adaptive matrix that is diagonal in a Kronecker-factored eigenbasis."""
+"""A preconditioner that is diagonal in a Kronecker-factored eigenbasis."""
 
 import math
 from collections.abc import Sequence
@@ -14,27 +14,27 @@ from .precision import exact_matmuls
 from .trees import Tree, map_leaves
 from .vectors import flatten, unflatten
 
-_DAMPING = 1e-3  # of a factor's mean eigenvalue
+_DAMPING = 1e-3  # It is relative to a factor's mean eigenvalue.
 
 
 @dataclass(frozen=True)
 class Kronecker(Mirror):
     """A mirror that adapts to how a weight matrix's gradients vary together, as the SOAP optimizer does.
 
-    Choose it for a convolutional backbone that trains from nothing. It needs fewer steps than `RMSProp`, and each costs
+    Choose it for a convolutional backbone that trains from scratch. It needs fewer steps than `RMSProp`, and each costs
     more. It cannot be sharded.
 
-    For a weight's gradient M it keeps running means of MMᵀ and MᵀM, with eigenvectors U and V, and
-    a ← τ·a + (1 − τ)·(UᵀMV)². So A = (U⊗V)·diag(√â + ρ)·(U⊗V)ᵀ ⪰ ρI, as the paper requires, where â is
-    a debiased. Vectors get the diagonal rule. No regularizer has a closed-form prox in this metric.
+    For a weight's gradient M it keeps running means of MMᵀ and MᵀM, with eigenvectors U and V, and a ← τ·a + (1 −
+    τ)·(UᵀMV)². So A = (U⊗V)·diag(√â + ρ)·(U⊗V)ᵀ ⪰ ρI, as the paper requires, where â is a after bias correction.
+    Vectors get the diagonal rule. No regularizer has a closed-form proximal map in this metric.
 
-    The eigenvectors follow by damped orthogonal iteration. A direct eigendecomposition would pick
-    the null space's basis by rounding error, and the run would then depend on the number of workers.
+    The eigenvectors are updated by damped orthogonal iteration. A direct eigendecomposition would pick
+    the null space's basis by rounding error, and the run would then depend on the number of ranks.
 
     Args:
         decay: How slowly the running means forget (τ). Raise it towards 1 for noisier gradients.
-        rho: Is added to the divisor (ρ in the paper). Raise it if weights with tiny gradients take steps that are too
-            long.
+        rho: The constant added to the divisor (ρ in the paper). Raise it if weights with tiny gradients take steps that
+            are too long.
         refresh: The steps between two updates of the eigenvectors, after the first few. Raise it to save time.
         max_size: The side of the largest matrix that it keeps, of which each side of a weight has two. Lower it to save
             memory. A kernel whose inputs × positions exceed it gets a matrix for each of the two, and a side that is
@@ -59,25 +59,30 @@ class Kronecker(Mirror):
             check.count(refresh=self.refresh, max_size=self.max_size)
 
     def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
-        shapes = [self._sides(shape) for shape in move.shapes]
+        shapes = [self._factored_shape(shape) for shape in move.shapes]
         gradients, directions = unflatten(move.gradient, shapes), unflatten(move.direction, shapes)
-        alike: dict[tuple[int, ...], list[int]] = {}
+        by_shape: dict[tuple[int, ...], list[int]] = {}
         for index, shape in enumerate(shapes):
-            alike.setdefault(shape, []).append(index)
-        steps, blocks = dict[int, Tensor](), dict[int, MirrorState]()
-        for places in alike.values():  # weights of one shape share each call
-            gradient, direction = (_stacked([parts[index] for index in places]) for parts in (gradients, directions))
-            before = _stacked([state["blocks"][index] for index in places]) if state else self._start(gradient)
-            block = self._adapt(gradient, before, move.step)
+            by_shape.setdefault(shape, []).append(index)
+        updates, blocks = dict[int, Tensor](), dict[int, MirrorState]()
+        for indices in by_shape.values():  # Weights of one shape are stacked, and share each call.
+            gradient, direction = (_stacked([parts[index] for index in indices]) for parts in (gradients, directions))
+            previous = (
+                _stacked([state["blocks"][index] for index in indices]) if state else self._initial_state(gradient)
+            )
+            block = self._update_statistics(gradient, previous, move.step)
             diagonal = (block["squares"] / (1 - self.decay ** (move.step + 1))).sqrt_().add_(self.rho)
-            back = {side: basis.mT for side, basis in block["bases"].items()}
-            steps.update(zip(places, _rotate(_rotate(direction, block["bases"]) / diagonal, back), strict=True))
-            blocks.update((index, map_leaves(itemgetter(row), block)) for row, index in enumerate(places))
+            inverse_bases = {side: basis.mT for side, basis in block["bases"].items()}
+            updates.update(
+                zip(indices, _rotate(_rotate(direction, block["bases"]) / diagonal, inverse_bases), strict=True)
+            )
+            blocks.update((index, map_leaves(itemgetter(row), block)) for row, index in enumerate(indices))
         order = range(len(shapes))
-        point = move.point.add(flatten([steps[index] for index in order]), alpha=-move.lr)
+        point = move.point.add(flatten([updates[index] for index in order]), alpha=-move.lr)
         return point, {"blocks": [blocks[index] for index in order]}
 
-    def _sides(self, shape: Sequence[int]) -> tuple[int, ...]:
+    def _factored_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """Returns the shape in which a parameter is viewed, with one dimension for each Kronecker factor."""
         sizes = [size for size in shape if size != 1]
         if len(sizes) < 2:
             return (math.prod(sizes),)
@@ -85,7 +90,7 @@ class Kronecker(Mirror):
             return sizes[0], math.prod(sizes[1:])
         return sizes[0], sizes[1], math.prod(sizes[2:])
 
-    def _start(self, gradient: Tensor) -> MirrorState:
+    def _initial_state(self, gradient: Tensor) -> MirrorState:
         bases = {
             side: torch.eye(size, dtype=gradient.dtype, device=gradient.device).repeat(len(gradient), 1, 1)
             for side, size in enumerate(gradient.shape[1:])
@@ -94,17 +99,17 @@ class Kronecker(Mirror):
         factors = {side: torch.zeros_like(basis) for side, basis in bases.items()}
         return {"squares": torch.zeros_like(gradient), "factors": factors, "bases": bases}
 
-    def _adapt(self, gradient: Tensor, block: MirrorState, step: int) -> MirrorState:
+    def _update_statistics(self, gradient: Tensor, block: MirrorState, step: int) -> MirrorState:
         squares, bases, factors = block["squares"], block["bases"], {}
         for side, factor in block["factors"].items():
             rows = gradient.movedim(side + 1, 1).flatten(2)
             factors[side] = torch.baddbmm(factor, rows, rows.mT, beta=self.decay, alpha=1 - self.decay)
         squares = (self.decay * squares).add_(_rotate(gradient, bases).square(), alpha=1 - self.decay)
         if step < self.refresh or step % self.refresh == 0:
-            fresh = {side: _iterate(factors[side], basis) for side, basis in bases.items()}
+            new_bases = {side: _orthogonal_iteration(factors[side], basis) for side, basis in bases.items()}
             # The second moments move to the new basis as independent variances would.
-            squares = _rotate(squares, {side: (bases[side].mT @ fresh[side]).square() for side in bases})
-            bases = fresh
+            squares = _rotate(squares, {side: (bases[side].mT @ new_bases[side]).square() for side in bases})
+            bases = new_bases
         return {"squares": squares, "factors": factors, "bases": bases}
 
 
@@ -112,7 +117,7 @@ def _stacked(trees: list[Tree]) -> Tree:
     return map_leaves(lambda *parts: torch.stack(parts) if len(parts) > 1 else parts[0].unsqueeze(0), *trees)
 
 
-def _iterate(factors: Tensor, bases: Tensor) -> Tensor:
+def _orthogonal_iteration(factors: Tensor, bases: Tensor) -> Tensor:
     scales = factors.diagonal(dim1=1, dim2=2).mean(1).clamp_min(torch.finfo(factors.dtype).tiny)
     with exact_matmuls():
         images = torch.baddbmm(bases, factors / scales[:, None, None], bases, beta=_DAMPING)
@@ -120,6 +125,7 @@ def _iterate(factors: Tensor, bases: Tensor) -> Tensor:
 
 
 def _rotate(tensors: Tensor, matrices: dict[int, Tensor]) -> Tensor:
+    """Multiplies each of the stacked tensors by one matrix along each dimension that `matrices` has."""
     for side, matrix in matrices.items():
         moved = tensors.movedim(side + 1, -1)
         tensors = torch.bmm(moved.flatten(1, -2), matrix).view(moved.shape).movedim(-1, side + 1)

@@ -1,4 +1,4 @@
-"""Adaptive matrices A, and the mirror step argmin ⟨w, x⟩ + (x − xₜ)ᵀA(x − xₜ)/2γ + h(x)."""
+"""Adaptive matrices (preconditioners) A, and the mirror step argmin ⟨w, x⟩ + (x − xₜ)ᵀA(x − xₜ)/2γ + h(x)."""
 
 import copy
 import inspect
@@ -23,23 +23,33 @@ _IMPLEMENTATIONS = {"fused", "foreach", "capturable", "differentiable"}
 
 
 class Move(NamedTuple):
-    """What a mirror needs for one step. The vectors are flat."""
+    """The inputs of one mirror step. The vectors are flat.
+
+    Attributes:
+        point: The current variables.
+        gradient: The gradient to which the matrix adapts.
+        direction: The vector to descend along, which is the gradient or its running mean.
+        shapes: The shapes of the parameters that make up the vectors.
+        lr: The step size.
+        step: The number of earlier steps.
+        regularizer: The regularizer whose proximal map follows the step, if there is one.
+    """
 
     point: Tensor
-    gradient: Tensor  # adapts the matrix
-    direction: Tensor  # is followed: the gradient, or its running mean
+    gradient: Tensor
+    direction: Tensor
     shapes: Shapes
     lr: float
-    step: int  # from 0
+    step: int
     regularizer: Regularizer | None = None
 
 
 class Mirror(ABC):
     """The base class of the rules that turn a gradient into a step, which torch would call optimizers.
 
-    The paper writes such a rule as an adaptive matrix A, by whose inverse the gradient is multiplied. For a rule of
-    your own, subclass `DiagonalMirror` if it scales each coordinate alone. Otherwise subclass this and write `step`.
-    The state starts as an empty dict, and a step never alters the old one.
+    The paper writes such a rule as an adaptive matrix A (a preconditioner), by whose inverse the gradient is
+    multiplied. For a rule of your own, subclass `DiagonalMirror` if it scales each coordinate independently. Otherwise
+    subclass this and write `step`. The state starts as an empty dict, and a step never alters the old one.
 
     Examples:
         >>> class Normalised(bl.Mirror):
@@ -53,23 +63,23 @@ class Mirror(ABC):
 
     @abstractmethod
     def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
-        """Gives the next point and the next state. `move` has the `point`, `gradient`, `direction` and `lr`."""
+        """Returns the next point and the next state. `move` has the `point`, `gradient`, `direction` and `lr`."""
 
     def overwrite(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
-        """`step`, for a caller that gives up the point, the direction and the state, whose memory it may use."""
+        """Takes the same step as `step`, but may overwrite the point, the direction and the state to save memory."""
         return self.step(move, state)
 
     def on_shards(self, space: Space) -> "Mirror":
-        """The same rule for a worker's part of the variables. One that treats each coordinate alone is its own."""
+        """Returns the mirror to apply to a local shard of the variables. An elementwise mirror returns itself."""
         return self
 
     def state_on(self, device: torch.device, state: MirrorState) -> MirrorState:
-        """A checkpoint's state, placed as steps on `device` would have left it."""
+        """Returns a checkpoint's state, with each tensor where steps on `device` would have left it."""
         return map_tensors(state, lambda tensor: tensor.to(device))
 
 
 class DiagonalMirror(Mirror):
-    """The base class of mirrors that scale each coordinate alone, and so work with every regularizer.
+    """The base class of mirrors that scale each coordinate independently, and so work with every regularizer.
 
     For a rule of your own, subclass it and write `diagonal`.
 
@@ -85,7 +95,7 @@ class DiagonalMirror(Mirror):
 
     @abstractmethod
     def diagonal(self, gradient: Tensor, state: MirrorState, step: int) -> tuple[Tensor, MirrorState]:
-        """Gives what each coordinate's step is divided by, or one number for all, and the next state."""
+        """Returns the divisor of each coordinate's step, or one number for all, and the next state."""
 
     def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
         diagonal, state = self.diagonal(move.gradient, state, move.step)
@@ -97,7 +107,7 @@ class DiagonalMirror(Mirror):
 
 @dataclass(frozen=True)
 class Euclidean(DiagonalMirror):
-    """The mirror that adapts nothing, so that a step is one of plain gradient descent.
+    """The mirror without preconditioning, whose step is that of plain gradient descent.
 
     Choose it for the lower variables of a convex problem, with `lower_lr="auto"`.
 
@@ -120,8 +130,8 @@ class RMSProp(DiagonalMirror):
 
     Args:
         decay: How slowly the running mean forgets (τ). Raise it towards 1 for noisier gradients.
-        rho: Is added to the divisor (ρ in the paper). Raise it if weights with tiny gradients take steps that are too
-            long.
+        rho: The constant added to the divisor (ρ in the paper). Raise it if weights with tiny gradients take steps that
+            are too long.
         debias: Divides a by 1 − τᵗ, as Adam does. Without it the first steps are up to ten times longer, so turn it on
             for a pretrained model.
 
@@ -156,8 +166,8 @@ class Adagrad(DiagonalMirror):
     (√Σ‖w‖² + ρ)·I. The paper prints the reciprocal, with which the steps would grow.
 
     Args:
-        rho: Is added to the divisor (ρ in the paper). Raise it if weights with tiny gradients take steps that are too
-            long.
+        rho: The constant added to the divisor (ρ in the paper). Raise it if weights with tiny gradients take steps that
+            are too long.
         per_coordinate: Keeps a sum for each coordinate, which suits variables of different scales.
 
     Examples:
@@ -180,12 +190,14 @@ class Adagrad(DiagonalMirror):
         return squares.sqrt() + self.rho, {"squares": squares}
 
     def on_shards(self, space: Space) -> Mirror:
-        alone = self.per_coordinate or type(self) is not Adagrad
-        return self if alone else _ShardedAdagrad(self.rho, space)
+        is_elementwise = self.per_coordinate or type(self) is not Adagrad
+        return self if is_elementwise else _ShardedAdagrad(self.rho, space)
 
 
 @dataclass(frozen=True)
 class _ShardedAdagrad(DiagonalMirror):
+    """`Adagrad` with a scalar accumulator, which sums the squared gradient over all shards."""
+
     rho: float
     space: Space
 
@@ -196,14 +208,15 @@ class _ShardedAdagrad(DiagonalMirror):
 
 @dataclass(frozen=True)
 class TorchOptimizer(Mirror):
-    """Lets an optimizer of torch take the steps, in the place of a mirror.
+    """A mirror whose steps are taken by one of torch's optimizers.
 
-    Choose it when your network has a known recipe, such as AdamW. With `period=1` it then trains as it does anywhere.
+    Choose it when your network has a known recipe, such as AdamW. With `period=1` the optimizer then behaves as in
+    ordinary training.
 
     Args:
         name: The name of a class in `torch.optim`, or the import path of another.
-        options: Its arguments, other than `params` and `lr`. The step size is the solver's. Adam and AdamW take
-            their fused kernel, unless these choose another.
+        options: Its arguments, other than `params` and `lr`. The step size is the solver's. Adam and AdamW use their
+            fused kernel, unless the options choose another implementation.
 
     Examples:
         >>> optimizer = bl.TorchOptimizer("SGD", {"momentum": 0.5})
@@ -229,21 +242,21 @@ class TorchOptimizer(Mirror):
             raise BilevelError(f"{self.name} evaluates the loss itself. Choose one that only needs gradients.")
 
     def _build(self, parameters: list[Tensor], lr: float) -> torch.optim.Optimizer:
-        kind = pkgutil.resolve_name(self.name if "." in self.name else f"torch.optim:{self.name}")
-        may_fuse = kind in _FUSED and parameters[0].device.type in ("cpu", "cuda")
+        optimizer_class = pkgutil.resolve_name(self.name if "." in self.name else f"torch.optim:{self.name}")
+        may_fuse = optimizer_class in _FUSED and parameters[0].device.type in ("cpu", "cuda")
         fused = {"fused": True} if may_fuse and not self.options.keys() & _IMPLEMENTATIONS else {}
-        return kind(parameters, lr=lr, **fused, **self.options)
+        return optimizer_class(parameters, lr=lr, **fused, **self.options)
 
     def step(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
         # Other optimizers may write to the gradient.
         direction = move.direction if self.name in ("Adam", "AdamW") else move.direction.clone()
-        return self._advance(move._replace(point=move.point.clone(), direction=direction), copy.deepcopy(state))
+        return self._step_in_place(move._replace(point=move.point.clone(), direction=direction), copy.deepcopy(state))
 
     def overwrite(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
-        return self._advance(move, state) if type(self).step is TorchOptimizer.step else self.step(move, state)
+        return self._step_in_place(move, state) if type(self).step is TorchOptimizer.step else self.step(move, state)
 
     def state_on(self, device: torch.device, state: MirrorState) -> MirrorState:
-        """Most optimizers count their steps on the host, and would wait for a count that is on the device."""
+        """Leaves step counts on the CPU if the optimizer keeps them there, which avoids a host-device sync."""
         if not state:
             return state
         sample = self.sample_state(device)
@@ -257,22 +270,27 @@ class TorchOptimizer(Mirror):
         return map_nodes(place, state)
 
     def sample_state(self, device: torch.device) -> dict[str, Tensor]:
-        """The tensors that it keeps for one small matrix after a step, which show their shapes and places."""
+        """Returns the optimizer's state tensors after one step on a 2×2 matrix, to show their shapes and devices."""
         ones = torch.ones(4, device=device)
-        kept = self.step(Move(ones, ones, ones, [(2, 2)], 1.0, 0), {})[1]["state"].get(0, {})
-        return {key: value for key, value in kept.items() if isinstance(value, Tensor)}
+        state = self.step(Move(ones, ones, ones, [(2, 2)], 1.0, 0), {})[1]["state"].get(0, {})
+        return {key: value for key, value in state.items() if isinstance(value, Tensor)}
 
-    def _advance(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
+    def _step_in_place(self, move: Move, state: MirrorState) -> tuple[Tensor, MirrorState]:
+        """Takes the optimizer's step in place."""
         parameters = [view.detach() for view in unflatten(move.point, move.shapes)]
         for parameter, grad in zip(parameters, unflatten(move.direction, move.shapes), strict=True):
             parameter.grad = grad
         # Optimizers keep their step counts on the default device, and expect that to be the CPU.
         with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
             optimizer = self._build(parameters, move.lr)
-            # Not by `load_state_dict`, which costs more than a small network's step.
-            optimizer.state.update({parameters[index]: kept for index, kept in state.get("state", {}).items()})
+            # `load_state_dict` would cost more than a small network's step.
+            optimizer.state.update({parameters[index]: saved for index, saved in state.get("state", {}).items()})
             optimizer.step()
-        after = {index: optimizer.state[part] for index, part in enumerate(parameters) if part in optimizer.state}
+        next_state = {
+            index: optimizer.state[parameter]
+            for index, parameter in enumerate(parameters)
+            if parameter in optimizer.state
+        }
         optimizer.zero_grad()
-        # A new object, since a fused kernel changes a tensor without a trace.
-        return move.point.detach(), {"state": after}
+        # A fused kernel does not raise a tensor's version counter, so a new tensor object marks the change.
+        return move.point.detach(), {"state": next_state}

@@ -1,4 +1,4 @@
-"""What a solver may ask of one step's samples: gradients and products, at points of its choice."""
+"""The interface through which a solver gets losses, gradients and Hessian-vector products on a step's batches."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -17,21 +17,23 @@ from .projection import Projection
 from .unrolling.state_store import StateStore
 from .vectors import Point, Reduce, Space, inner
 
-_IMAGE_ELEMENTS = 2**22  # of the Hessian products that `restricted` holds at once
+_IMAGE_ELEMENTS = 2**22  # `restricted` holds at most this many elements of Hessian-vector products at once.
 
 
 @dataclass(kw_only=True)
 class Problem:
-    """One step's samples. It counts the work that is asked of it.
+    """The samples of one step, with counters of the work that a solver does on them.
 
-    Each answer costs an all-reduce. With `summed=False` it is this worker's part, and `total` sums
-    any number of such parts in one call. All workers must ask the same questions in the same order.
+    Each result costs an all-reduce. With `summed=False` a method returns this rank's term of the sum, and `total` sums
+    any number of such terms in one all-reduce. All ranks must make the same calls in the same order.
 
     Attributes:
-        spaces: One for each vector of a point. The last may be sharded, so take inner products through it.
-        evaluations: A sample seen at two points counts twice.
-        rates: For each vector, those of its parameters, or none if all are the solver's own.
-        clip: The bound on each gradient that a mirror gets, and whether it is on the "norm" or each "value".
+        reduce: Sums tensors over all ranks.
+        spaces: One space for each vector of a point. The last may be sharded, so take inner products through it.
+        rates: For each vector, the `Rate` of each of its parameters. It is empty if no group applies to the vector.
+        clip: The bound on each gradient that a mirror gets, and whether it is on the "norm" or on each "value".
+        evaluations: The number of samples evaluated. A sample that is evaluated at two points counts twice.
+        products: The number of Hessian-vector products taken.
     """
 
     reduce: Reduce
@@ -42,20 +44,25 @@ class Problem:
     products: int = field(default=0, init=False)
 
     def total(self, vectors: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
-        """The sums of `vectors`, which lie in the last space, and then of `others`. It may overwrite them."""
-        if self.spaces[-1].sharded:  # the backward pass has summed those already
+        """Returns the sums over all ranks of `vectors`, which lie in the last space, and then of `others`.
+
+        It may overwrite its arguments.
+        """
+        if self.spaces[-1].sharded:  # The backward pass has already reduce-scattered `vectors`.
             return [*vectors, *self.reduce(others)]
         return list(self.reduce([*vectors, *others]))
 
 
 @dataclass(kw_only=True)
 class EpisodicProblem(Problem):
-    """Samples that each have a lower problem of their own, so that only the hypergradient can be asked for.
+    """A batch of episodes, each with a lower problem of its own, which offers only the hypergradient.
 
     Attributes:
-        evaluate: This worker's part of the mean hypergradient at a point, and of the means of `names`. It is told
-            whether that part goes to `total` as it is, so that the sum over the workers may begin early.
-        samples: The episodes of all workers.
+        evaluate: Returns this rank's terms of the mean hypergradient at a point, and of the means of `names`. Its
+            second argument says whether they go to `total` unchanged, so that the all-reduce may overlap the backward
+            pass.
+        names: The names of the diagnostics that are averaged over the episodes.
+        samples: The number of episodes on all ranks together.
     """
 
     evaluate: Callable[[Point, bool], tuple[Tensor, Tensor]]
@@ -63,36 +70,38 @@ class EpisodicProblem(Problem):
     samples: int
 
     def hypergradient(self, point: Point, *, summed: bool = True) -> Sequence[Tensor]:
-        """The mean hypergradient, and the means of `names`."""
-        hypergradient, means = self._part(point, summed)
+        """Returns the mean hypergradient, and the means of the diagnostics in `names`."""
+        hypergradient, means = self._local_terms(point, summed)
         return self.total([hypergradient], [means]) if summed else (hypergradient, means)
 
-    def _part(self, point: Point, to_be_summed: bool = True) -> tuple[Tensor, Tensor]:
+    def _local_terms(self, point: Point, to_be_summed: bool = True) -> tuple[Tensor, Tensor]:
         self.evaluations += self.samples
         return self.evaluate(point, to_be_summed)
 
 
 def plain_name(index: int) -> str:
+    """Returns the name of the batch for the plain step with this index."""
     return f"plain {index}"
 
 
 def unrolled_name(index: int) -> str:
+    """Returns the name of the batch for the unrolled step with this index."""
     return f"lower {index}"
 
 
 def source_name(batch_name: str) -> str:
-    """Which data and which loss a batch is of. All plain batches have the same, and so have all unrolled ones."""
+    """Returns "lower", "upper" or "plain", which selects the data and the loss of a batch."""
     return batch_name.split()[0]
 
 
 class MicroBatch(NamedTuple):
-    """One pass of a loss over some samples.
+    """One forward and backward pass of a loss over some samples.
 
     Attributes:
-        loss: The user's, with its samples bound.
-        weight: Of that loss, so that the sum over all micro-batches and workers is the batch mean.
+        loss: The user's loss function, with its samples bound.
+        weight: The factor on that loss which makes the sum over all micro-batches and ranks the batch mean.
         forward: The context in which the loss is called.
-        backward: Given the weighted loss, the context in which it is differentiated.
+        backward: Takes the weighted loss, and returns the context in which it is differentiated.
     """
 
     loss: Callable[[], object]
@@ -102,64 +111,67 @@ class MicroBatch(NamedTuple):
 
 
 class SharedBatch(Protocol):
-    """This worker's share of one step's samples, and the variables that the losses read.
+    """This rank's samples of one step, and the variables that the losses read.
 
     A batch's name is "lower", "upper", `plain_name(i)` or `unrolled_name(i)`. Every pass over it sees the same samples
     and the same random numbers.
     """
 
     def size(self, name: str) -> int:
-        """The samples of all workers."""
+        """Returns the number of samples in the batch, on all ranks together."""
 
     def parts(self, name: str) -> int:
-        """The most micro-batches that any worker has."""
+        """Returns the largest number of micro-batches that any rank has."""
 
     def load(self, point: Point) -> None: ...
 
     def load_shifted(self, point: Point, vector: Tensor, size: Tensor) -> None:
-        """Loads (x, y + size·vector)."""
+        """Loads the point (x, y + size·vector)."""
 
     def passes(self, name: str, *, twice: bool, precise: bool) -> Iterable[MicroBatch]:
-        """At the loaded point. They may be differentiated `twice`, or be `precise` whatever the run's precision."""
+        """Returns the batch's micro-batches at the loaded point.
+
+        With `twice` they can be differentiated twice. With `precise` they ignore the run's mixed precision.
+        """
 
     def add_gradient(self, loss: Tensor, totals: Sequence[Tensor | None]) -> bool:
-        """Adds the gradients in x and y to those `totals` that are given, and tells whether the loss reached y."""
+        """Adds the gradients in x and y to the `totals` that are not `None`, and returns whether y got one."""
 
     def sum_early(self, total: Tensor) -> None:
-        """Says that the next passes' `total` in y will be summed as they leave it, which may then begin in the last."""
+        """Declares that the next passes' gradient `total` is all-reduced unchanged, which may overlap the last pass."""
 
     def graph(self, loss: Tensor, lower_grad: Tensor | None) -> Curvature:
-        """The graph of ∇_y g, whose value is added to `lower_grad`."""
+        """Returns the graph of ∇_y g, and adds the value of that gradient to `lower_grad`."""
 
 
 class Slope(NamedTuple):
-    """A loss and its gradients."""
+    """A loss, with its gradient in x as `upper` and its gradient in y as `lower`."""
 
     loss: Tensor
-    upper: Tensor  # in x
-    lower: Tensor  # in y
+    upper: Tensor
+    lower: Tensor
 
 
 @dataclass(kw_only=True)
 class SharedProblem(Problem):
-    """What a solver's rule asks for gradients and Hessian products, on the batches of one step.
+    """The source of a solver's gradients and Hessian-vector products, on the batches of one step.
 
     You meet it when you write a `Solver`, and never build one. Each method takes a point, which is a pair of flat
-    vectors (x, y), and takes care of micro-batches and workers. In its docstrings f is the upper loss, g the lower one,
-    H the Hessian of g in y, and G its mixed derivative.
+    vectors (x, y), and takes care of micro-batches and ranks. In its docstrings f is the upper loss, g the lower one, H
+    the Hessian of g in y, and G its mixed derivative.
 
     Attributes:
-        seed: For the solver's own random numbers. It is the same on every worker.
-        difference: The rule for products, or `None` for exact ones.
-        shelf: For what a long step need not compute again after a stop.
+        seed: The seed for the solver's own random numbers. It is the same on every rank.
+        difference: The finite-difference settings for Hessian-vector products, or `None` for exact products.
+        shelf: The store for intermediate states, which a long step need not compute again after an interruption.
 
     Examples:
-        >>> class Looks(bl.Solver):
+        >>> class Inspect(bl.Solver):
         ...     upper_lr = lower_lr = 1.0
         ...     def update(self, problem, point, state, stride):
         ...         print(problem.upper(point).upper)  # the gradient of f in x
         ...         return bl.Update(point, state, {})
-        >>> lightning.Trainer(max_steps=1, barebones=True).fit(tasks.Toy(Looks(), x=1.0, y=0.0), tasks.NoData())
+        >>> lightning.Trainer(max_steps=1, barebones=True).fit(tasks.Toy(Inspect(), x=1.0, y=0.0), tasks.NoData())
         tensor([2.])
     """
 
@@ -171,23 +183,23 @@ class SharedProblem(Problem):
     shelf: StateStore = field(default_factory=StateStore)
 
     def upper(self, point: Point, *, summed: bool = True) -> Slope:
-        """Gives the upper `loss`, and its gradients in x and y as `upper` and `lower`."""
-        return self._slope("upper", point, summed)
+        """Returns the upper `loss`, and its gradients in x and y as `upper` and `lower`."""
+        return self._loss_and_gradients("upper", point, summed)
 
     def lower(self, point: Point, *, summed: bool = True) -> Slope:
-        """Gives the lower `loss`, and its gradients in x and y as `upper` and `lower`."""
-        return self._slope("lower", point, summed)
+        """Returns the lower `loss`, and its gradients in x and y as `upper` and `lower`."""
+        return self._loss_and_gradients("lower", point, summed)
 
     def plain(self, point: Point, index: int) -> tuple[Tensor, Tensor]:
-        """The loss of one of the solver's `plain_batches`, and its gradient in y."""
+        """Returns the loss on one of the solver's `plain_batches`, and its gradient in y."""
         return self._lower_gradient(plain_name(index), point, twice=False)
 
     def unrolled(self, point: Point, index: int) -> tuple[Tensor, Tensor]:
-        """g and ∇_y g on the batch of one unrolled step, by the kernels and so with the masks of its products."""
+        """Returns g and ∇_y g on one unrolled step's batch, with the kernels and dropout masks of its products."""
         return self._lower_gradient(unrolled_name(index), point, twice=self.difference is None)
 
     def unrolled_products(self, point: Point, index: int, vector: Tensor) -> Sequence[Tensor]:
-        """H·v and G·v on that batch."""
+        """Returns H·v and G·v on the batch of one unrolled step."""
         name = unrolled_name(index)
         if self.difference is not None:
             return [rows[0] for rows in _DifferenceCurvature(self, point, self.difference, name).products(vector[None])]
@@ -195,7 +207,7 @@ class SharedProblem(Problem):
         self.products += 1
         self.batch.load(point)
         mixed, image = map(torch.zeros_like, point)
-        self._graphs(lambda graph: graph.add_products(vector, image, mixed), mixed, name=name)
+        self._for_each_graph(lambda graph: graph.add_products(vector, image, mixed), mixed, name=name)
         return self.total([image], [mixed])
 
     def _lower_gradient(self, name: str, point: Point, *, twice: bool) -> tuple[Tensor, Tensor]:
@@ -203,21 +215,26 @@ class SharedProblem(Problem):
         self.batch.load(point)
         self.batch.sum_early(gradient := torch.zeros_like(point[1]))
         gradient, loss = self.total([gradient], [self._add_gradient(name, (None, gradient), point[0], twice=twice)])
-        return loss.clone(), gradient  # a view would keep the whole message
+        return loss.clone(), gradient  # A view would keep the whole all-reduce buffer alive.
 
     def curvature(self, point: Point, *, summed: bool = True) -> "LowerCurvature":
-        """g and ∇_y g, with any number of products to follow. Take those before you ask at another point."""
-        rule = self.difference
-        curvature = _ExactCurvature(self, point) if rule is None else _DifferenceCurvature(self, point, rule)
+        """Returns an object with g as `loss`, ∇_y g as `gradient`, and a method `products` for H·v and G·v.
+
+        Take all the products that you need before you evaluate another point.
+        """
+        difference = self.difference
+        curvature = (
+            _ExactCurvature(self, point) if difference is None else _DifferenceCurvature(self, point, difference)
+        )
         if summed:
             curvature.total([], [])
         return curvature
 
     def restricted(self, point: Point, basis: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """This worker's part of g, ∇_y g, QᵀHQ and (GQ)ᵀ, for the rows Qᵀ of `basis`."""
+        """Returns this rank's terms of g, ∇_y g, QᵀHQ and (GQ)ᵀ, where `basis` is Qᵀ."""
         hessian, cross = basis.new_zeros(len(basis), len(basis)), basis.new_zeros(len(basis), len(point[0]))
-        at_once = max(_IMAGE_ELEMENTS // self.spaces[1].size, 1)
-        chunks = [slice(first, first + at_once) for first in range(0, len(basis), at_once)]
+        chunk_size = max(_IMAGE_ELEMENTS // self.spaces[1].size, 1)
+        chunks = [slice(first, first + chunk_size) for first in range(0, len(basis), chunk_size)]
 
         if self.difference is not None:
             curvature = self.curvature(point, summed=False)
@@ -227,7 +244,7 @@ class SharedProblem(Problem):
                 del images
             return curvature.loss, curvature.gradient, hessian, cross
 
-        def add(graph: Curvature) -> None:  # each micro-batch's graph is built once
+        def add(graph: Curvature) -> None:  # Each micro-batch's graph is built only once.
             for rows in chunks:
                 images = torch.zeros_like(basis[rows])
                 for row in zip(basis[rows], images, cross[rows], strict=True):
@@ -239,10 +256,10 @@ class SharedProblem(Problem):
         self.products += len(basis)
         self.batch.load(point)
         lower_grad = torch.zeros_like(point[1])
-        return self._graphs(add, point[0], lower_grad), lower_grad, hessian, cross
+        return self._for_each_graph(add, point[0], lower_grad), lower_grad, hessian, cross
 
     def mixed(self, point: Point, vector: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """This worker's part of g, ∇_y g and G·v."""
+        """Returns this rank's terms of g, ∇_y g and G·v."""
         if self.difference is not None:
             loss, lower_grad, _, (mixed,) = self.restricted(point, vector[None])
             return loss, lower_grad, mixed
@@ -250,9 +267,9 @@ class SharedProblem(Problem):
         self.products += 1
         self.batch.load(point)
         mixed, lower_grad = map(torch.zeros_like, point)
-        return self._graphs(lambda graph: graph.add_mixed(vector, mixed), mixed, lower_grad), lower_grad, mixed
+        return self._for_each_graph(lambda graph: graph.add_mixed(vector, mixed), mixed, lower_grad), lower_grad, mixed
 
-    def _slope(self, name: str, point: Point, summed: bool, *, precise: bool = False) -> Slope:
+    def _loss_and_gradients(self, name: str, point: Point, summed: bool, *, precise: bool = False) -> Slope:
         self.evaluations += self.batch.size(name)
         self.batch.load(point)
         upper, lower = map(torch.zeros_like, point)
@@ -266,23 +283,26 @@ class SharedProblem(Problem):
     def _add_gradient(
         self, name: str, totals: Sequence[Tensor | None], like: Tensor, *, precise: bool = False, twice: bool = False
     ) -> Tensor:
-        """Adds the gradients at the loaded point to `totals`, and gives the loss."""
+        """Adds the gradients at the loaded point to `totals`, and returns the loss."""
 
         def add(loss: Tensor) -> None:
             require_dependence(self.batch.add_gradient(loss, totals) or name == "upper")
 
-        with self.difference.arithmetic(like.device) if precise and self.difference else nullcontext():
-            return self._each_loss(name, self.batch.passes(name, twice=twice, precise=precise), add, like)
+        with self.difference.precision_context(like.device) if precise and self.difference else nullcontext():
+            return self._for_each_loss(name, self.batch.passes(name, twice=twice, precise=precise), add, like)
 
-    def _graphs(
+    def _for_each_graph(
         self, use: Callable[[Curvature], object], like: Tensor, lower_grad: Tensor | None = None, name: str = "lower"
     ) -> Tensor:
-        """Hands each lower micro-batch's graph to `use`, and gives the loss. ∇_y g is added to `lower_grad`."""
+        """Calls `use` on each lower micro-batch's graph, adds ∇_y g to `lower_grad`, and returns the loss."""
         passes = self.batch.passes(name, twice=True, precise=False)
-        return self._each_loss("lower", passes, lambda loss: use(self.batch.graph(loss, lower_grad)), like)
+        return self._for_each_loss("lower", passes, lambda loss: use(self.batch.graph(loss, lower_grad)), like)
 
     @staticmethod
-    def _each_loss(name: str, passes: Iterable[MicroBatch], use: Callable[[Tensor], object], like: Tensor) -> Tensor:
+    def _for_each_loss(
+        name: str, passes: Iterable[MicroBatch], use: Callable[[Tensor], object], like: Tensor
+    ) -> Tensor:
+        """Calls `use` on each micro-batch's weighted loss, and returns the sum of those losses."""
         total = like.new_zeros(())
         for micro_batch in passes:
             with micro_batch.forward:
@@ -292,16 +312,16 @@ class SharedProblem(Problem):
                 total += loss.detach()
             with micro_batch.backward(loss):
                 use(loss)
-            del loss  # and with it the graph, before the next is built
+            del loss  # This frees the graph before the next one is built.
         return total
 
 
 class LowerCurvature(ABC):
-    """Products with H = ∇²_yy g and G = ∇²_xy g at one point. Its leading dimensions are independent problems.
+    """The products with H = ∇²_yy g and G = ∇²_xy g at one point, whose leading dimensions index independent problems.
 
     Attributes:
-        loss: g.
-        gradient: ∇_y g.
+        loss: The lower loss g.
+        gradient: Its gradient ∇_y g.
     """
 
     loss: Tensor
@@ -311,25 +331,25 @@ class LowerCurvature(ABC):
         self._problem, self._point = problem, point
 
     def total(self, vectors: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
-        """The problem's `total`, which in the same call turns `loss` and `gradient` from parts into sums."""
+        """Returns the problem's `total`, and sums `loss` and `gradient` over the ranks in the same all-reduce."""
         self.gradient, *sums, self.loss = self._problem.total([self.gradient, *vectors], [*others, self.loss])
         return sums
 
     def products(self, vectors: Tensor, *, summed: bool = True) -> tuple[Tensor, Tensor]:
-        """H·v and G·v for each row v."""
+        """Returns H·v and G·v for each row v of `vectors`."""
         images = torch.empty_like(vectors)
         return images, self.write_products(vectors, images.unbind(), summed=summed)
 
     def write_products(self, vectors: Tensor, images: Sequence[Tensor], *, summed: bool = True) -> Tensor:
-        """Writes H·v into `images`, and gives G·v."""
+        """Writes H·v into `images`, and returns G·v."""
         self._problem.products += len(vectors)
         mixed = vectors.new_zeros(len(vectors), *self._point[0].shape)
         self._write(vectors, images, mixed)
         if summed:
             *sums, mixed = self._problem.total(images, [mixed])
-            for image, found in zip(images, sums, strict=True):
-                if found is not image:
-                    image.copy_(found)
+            for image, reduced in zip(images, sums, strict=True):
+                if reduced is not image:
+                    image.copy_(reduced)
         return mixed
 
     @abstractmethod
@@ -338,16 +358,21 @@ class LowerCurvature(ABC):
 
 
 class _ExactCurvature(LowerCurvature):
-    """By a second backward pass. One graph is alive at a time, so several micro-batches are built again."""
+    """Exact products by double backward.
+
+    Only one graph is in memory at a time, so with several micro-batches each call builds their graphs again.
+    """
 
     def __init__(self, problem: SharedProblem, point: Point) -> None:
         super().__init__(problem, point)
         batch, self.gradient = problem.batch, torch.zeros_like(point[1])
         problem.evaluations += batch.size("lower")
-        # All workers decide alike, so that they walk through the batch equally often.
-        self._kept: list[Curvature] | None = [] if batch.parts("lower") == 1 else None
+        # All ranks decide alike, so that they make the same number of passes over the batch.
+        self._cached_graphs: list[Curvature] | None = [] if batch.parts("lower") == 1 else None
         batch.load(point)
-        self.loss = problem._graphs(id if self._kept is None else self._kept.append, point[0], self.gradient)
+        self.loss = problem._for_each_graph(
+            id if self._cached_graphs is None else self._cached_graphs.append, point[0], self.gradient
+        )
 
     def _write(self, vectors: Tensor, images: Sequence[Tensor], mixed: Tensor) -> None:
         def add(graph: Curvature) -> None:
@@ -356,45 +381,49 @@ class _ExactCurvature(LowerCurvature):
 
         for image in images:
             image.zero_()
-        if self._kept is not None:
-            for graph in self._kept:
+        if self._cached_graphs is not None:
+            for graph in self._cached_graphs:
                 add(graph)
         else:
             self._problem.batch.load(self._point)
-            self._problem._graphs(add, mixed)
+            self._problem._for_each_graph(add, mixed)
 
 
 class _DifferenceCurvature(LowerCurvature):
-    """By gradients at y + εv. Each shifted point is made from the solver's copy of y, so y itself never drifts."""
+    """Products by finite differences of the gradients at y + εv.
 
-    def __init__(self, problem: SharedProblem, point: Point, rule: Difference, name: str = "lower") -> None:
+    Each shifted point is computed from the solver's copy of y, so rounding never makes y itself drift.
+    """
+
+    def __init__(self, problem: SharedProblem, point: Point, difference: Difference, name: str = "lower") -> None:
         super().__init__(problem, point)
-        self.loss, self._upper, self.gradient = problem._slope(name, point, summed=False, precise=True)
-        self._rule, self._name, space = rule, name, problem.spaces[1]
-        self._part = 1.0  # of `gradient`, which this worker subtracts from its own part at y + εv
-        if rule.tf32:  # all workers must take the same step
+        self.loss, self._grad_in_x, self.gradient = problem._loss_and_gradients(name, point, summed=False, precise=True)
+        self._difference, self._name, space = difference, name, problem.spaces[1]
+        # This rank subtracts `gradient` times this weight from its local gradient at y + εv.
+        self._centre_weight = 1.0
+        if difference.tf32:  # All ranks must take the same step.
             gradient, loss = problem.total([self.gradient.clone()], [self.loss.clone()])
-            problems = point[1].shape[:-1].numel()  # whose losses are summed
-            self._slope = space.norm(gradient)
-            self._length = rule.length(space.norm(point[1]), loss / problems, self._slope)
+            problem_count = point[1].shape[:-1].numel()  # The loss is the sum over this many problems.
+            self._grad_norm = space.norm(gradient)
+            self._length = difference.length(space.norm(point[1]), loss / problem_count, self._grad_norm)
         else:
-            self._length = rule.length(space.norm(point[1]))
+            self._length = difference.length(space.norm(point[1]))
 
     def total(self, vectors: Sequence[Tensor], others: Sequence[Tensor]) -> list[Tensor]:
-        self._part = 1.0 if self._problem.spaces[1].sharded else 1 / self._problem.workers
+        self._centre_weight = 1.0 if self._problem.spaces[1].sharded else 1 / self._problem.workers
         return super().total(vectors, others)
 
     def _write(self, vectors: Tensor, images: Sequence[Tensor], mixed: Tensor) -> None:
-        centre, space = ((self._upper, 1.0), (self.gradient, self._part)), self._problem.spaces[1]
+        at_centre, space = ((self._grad_in_x, 1.0), (self.gradient, self._centre_weight)), self._problem.spaces[1]
         for vector, *totals in zip(vectors, mixed, images, strict=True):
             norm, add_gradients = space.norm(vector), partial(self._add_gradients, vector, totals)
-            size = self._length / torch.where(norm > 0, norm, 1)
-            if self._rule.tf32:
-                self._rule._replace(central=False).write(totals, size, add_gradients, centre)
+            epsilon = self._length / torch.where(norm > 0, norm, 1)
+            if self._difference.tf32:
+                self._difference._replace(central=False).write(totals, epsilon, add_gradients, at_centre)
                 (image,) = self._problem.total([totals[1]], [])
-                size = size * self._rule.stretch(size * space.norm(image) / self._slope)
-            self._rule.write(totals, size, add_gradients, centre)
+                epsilon = epsilon * self._difference.rescale_factor(epsilon * space.norm(image) / self._grad_norm)
+            self._difference.write(totals, epsilon, add_gradients, at_centre)
 
-    def _add_gradients(self, vector: Tensor, totals: Sequence[Tensor], size: Tensor) -> None:
-        self._problem.batch.load_shifted(self._point, vector, size)
+    def _add_gradients(self, vector: Tensor, totals: Sequence[Tensor], epsilon: Tensor) -> None:
+        self._problem.batch.load_shifted(self._point, vector, epsilon)
         self._problem._add_gradient(self._name, totals, vector, precise=True)

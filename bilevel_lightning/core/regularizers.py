@@ -13,7 +13,7 @@ from .errors import Checks
 class Regularizer(ABC):
     """The base class of penalties and constraints on the upper variables, which the paper calls h(x).
 
-    For one of your own, subclass it and write `prox`, which follows each step of x.
+    For one of your own, subclass it and write `prox`, the proximal map that is applied after each step of x.
 
     Examples:
         >>> class AtLeastOne(bl.Regularizer):
@@ -27,7 +27,7 @@ class Regularizer(ABC):
 
     @abstractmethod
     def prox(self, point: Tensor, steps: Tensor) -> Tensor:
-        """argmin over x of h(x) + Σᵢ (xᵢ − pointᵢ)² / (2·stepsᵢ).
+        """Returns the x that minimises h(x) + Σᵢ (xᵢ − pointᵢ)² / (2·stepsᵢ).
 
         Both arguments are flat, over all upper variables in the order of `parameters()`.
         `steps` is γ/Aᵢᵢ, the step size of each coordinate.
@@ -82,7 +82,7 @@ class L1(Regularizer):
 
 @dataclass(frozen=True)
 class Box(Regularizer):
-    """Keeps every upper variable inside a range. Choose it for weights or rates that have natural bounds.
+    """The constraint that every upper variable lies in a range. Choose it for values with natural bounds.
 
     Args:
         low: The least value.
@@ -109,7 +109,7 @@ class Box(Regularizer):
 
 @dataclass(frozen=True)
 class Simplex(Regularizer):
-    """Keeps the upper variables non-negative and with a fixed sum. Choose it when they are shares of a whole.
+    """The constraint that the upper variables are non-negative with a fixed sum. Choose it for proportions.
 
     Args:
         total: Their sum.
@@ -129,12 +129,12 @@ class Simplex(Regularizer):
         # The answer is max(0, point − θ·steps). Each prefix of this order gives a lower bound on θ,
         # and the prefix of the positive coordinates attains it.
         order = (point / steps).argsort(descending=True, stable=True)
-        threshold = ((_running_sums(point[order]) - self.total) / _running_sums(steps[order])).max()
+        threshold = ((_deterministic_cumsum(point[order]) - self.total) / _deterministic_cumsum(steps[order])).max()
         return (point - threshold * steps).clamp_min(0)
 
 
-def _running_sums(vector: Tensor) -> Tensor:
-    """By doubling. CUDA's `cumsum` rounds differently from call to call, so workers would drift apart."""
+def _deterministic_cumsum(vector: Tensor) -> Tensor:
+    """Returns the cumulative sums by a doubling scan. CUDA's `cumsum` is nondeterministic, so ranks would diverge."""
     for shift in (2**level for level in range((len(vector) - 1).bit_length())):
         vector = torch.cat([vector[:shift], vector[shift:] + vector[:-shift]])
     return vector

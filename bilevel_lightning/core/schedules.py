@@ -1,4 +1,4 @@
-"""Step-size schedules: one factor on both step sizes."""
+"""Step-size schedules, which multiply both step sizes by one factor."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,7 +22,7 @@ class Schedule(ABC):
 
     @abstractmethod
     def factor(self, step: int, progress: float) -> float:
-        """The factor at `step` (from 0), when the share `progress` of the run's budget is spent."""
+        """Returns the factor at `step` (from 0), when the fraction `progress` of the run's budget is spent."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Constant(Schedule):
     """A schedule that keeps the step sizes as they are, after a warm-up. Choose it for a run with no fixed end.
 
     Args:
-        warmup: The steps over which the sizes rise in a straight line. Raise it if the first steps do harm.
+        warmup: The steps over which the sizes rise linearly. Raise it if the first steps do harm.
 
     Examples:
         >>> [bl.Constant(warmup=1).factor(step, progress=0.0) for step in (0, 100)]
@@ -49,10 +49,10 @@ class Constant(Schedule):
 
 @dataclass(frozen=True)
 class Linear(Constant):
-    """A schedule whose step sizes fall in a straight line until the run ends. It suits most runs on mini-batches.
+    """A schedule whose step sizes fall linearly until the run ends. It suits most runs on mini-batches.
 
     Args:
-        final: The share of the step sizes that is left at the end.
+        final: The fraction of the step sizes that is left at the end.
 
     Examples:
         >>> bl.Linear().factor(step=25, progress=0.25)
@@ -66,11 +66,11 @@ class Linear(Constant):
             check.count(least=0, warmup=self.warmup)
             check.fraction(one=True, final=self.final)
 
-    def _left(self, progress: float) -> float:
+    def _remaining(self, progress: float) -> float:
         return 1 - progress
 
     def factor(self, step: int, progress: float) -> float:
-        return super().factor(step, progress) * (self.final + (1 - self.final) * self._left(progress))
+        return super().factor(step, progress) * (self.final + (1 - self.final) * self._remaining(progress))
 
 
 @dataclass(frozen=True)
@@ -82,5 +82,5 @@ class Cosine(Linear):
         0.85
     """
 
-    def _left(self, progress: float) -> float:
+    def _remaining(self, progress: float) -> float:
         return (1 + math.cos(math.pi * progress)) / 2

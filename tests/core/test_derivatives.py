@@ -121,7 +121,7 @@ class Again(torch.autograd.Function):
 
 
 class Odd(nn.Module):
-    """It computes the same with and without its `trick`."""
+    """A network that computes the same with and without its `trick`."""
 
     def __init__(self, trick=None):
         super().__init__()

@@ -1,4 +1,4 @@
-"""Products from first-order gradients."""
+"""Hessian-vector products by finite differences of gradients."""
 
 import copy
 import re
@@ -20,7 +20,7 @@ from bilevel_lightning.core.precision import all_digits
 
 
 class Products(bl.Solver):
-    """Takes H·v and G·v for three vectors, one of them long and one 0, and stays where it is."""
+    """A solver that takes H·v and G·v for three vectors, one of them long and one 0, and changes nothing."""
 
     upper_lr = lower_lr = 1.0
     micro_batch = 16
@@ -82,10 +82,10 @@ def test_mixed_precision_does_not_reach_them():
 
 @pytest.mark.parametrize("way", ["older", "newer"])
 def test_tf32_is_off_inside_and_as_it_was_afterwards(way):
-    switches, seen = (torch.backends.cuda.matmul, torch.backends.cudnn.conv), set()
+    backends, seen = (torch.backends.cuda.matmul, torch.backends.cudnn.conv), set()
 
     def lower_loss(x, y):
-        seen.update(switch.fp32_precision for switch in switches)
+        seen.update(backend.fp32_precision for backend in backends)
         return (y - x).square().sum()
 
     with all_digits(torch.device("cpu")):  # which undoes this test's own settings
@@ -93,9 +93,9 @@ def test_tf32_is_off_inside_and_as_it_was_afterwards(way):
         if way == "older":
             torch.set_float32_matmul_precision("high")
         else:
-            switches[0].fp32_precision = "tf32"
+            backends[0].fp32_precision = "tf32"
         bl.hypergradient(torch.dot, lower_loss, torch.ones(2), torch.ones(2), bl.Projection(products="difference"))
-        assert (seen, {switch.fp32_precision for switch in switches}) == ({"ieee"}, {"tf32"})
+        assert (seen, {backend.fp32_precision for backend in backends}) == ({"ieee"}, {"tf32"})
         assert way == "newer" or torch.get_float32_matmul_precision() == "high"
     assert (torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32) == ("highest", True)
 
@@ -171,9 +171,9 @@ def test_a_run_follows_the_exact_one(method, trick, float64):
         torch.manual_seed(0)
         projection = bl.Projection(0.1, rank=5, products=kind)
         solver = bl.AdaVSPAG(large_batch=6, small_batch=4, period=3, projection=projection, mirror=bl.Euclidean())
-        own = copy.deepcopy(network)
-        own.trick = trick if kind == "difference" else None
-        model = bl.EpisodicModule(own, method(), solver) if method else Reweighted(solver, own)
+        copied = copy.deepcopy(network)
+        copied.trick = trick if kind == "difference" else None
+        model = bl.EpisodicModule(copied, method(), solver) if method else Reweighted(solver, copied)
         start = copy.deepcopy(model.state_dict())
         trainer(4, limit_val_batches=0).fit(model, datamodule=Blobs() if method else NoisyData())
         moves.append({name: value - start[name] for name, value in model.state_dict().items()})

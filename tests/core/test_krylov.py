@@ -1,3 +1,5 @@
+"""The block Krylov basis, and sums and random vectors of any length."""
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -34,9 +36,9 @@ def build(matrix, start, rank, probes=1):
 @pytest.mark.parametrize("scale", [1.0, 0.0, 1e-100])
 def test_the_basis_is_orthonormal_and_holds_the_start(values, probes, scale):
     matrix, start = planted(values.double()), scale * torch.randn(30)
-    lent = start.clone()
-    basis, projected, outside = krylov(lambda rows: rows @ matrix, lent, 11, probes)
-    torch.testing.assert_close(lent, start, atol=1e-14 * scale, rtol=0)
+    overwritten = start.clone()
+    basis, projected, outside = krylov(lambda rows: rows @ matrix, overwritten, 11, probes)
+    torch.testing.assert_close(overwritten, start, atol=1e-14 * scale, rtol=0)
     torch.testing.assert_close(basis @ basis.T, torch.eye(11), atol=1e-13, rtol=0)
     torch.testing.assert_close(projected, basis @ matrix @ basis.T)
     rest = basis @ matrix @ (torch.eye(30) - basis.T @ basis)

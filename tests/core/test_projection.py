@@ -1,3 +1,5 @@
+"""The projections and the hypergradient, compared with dense formulas."""
+
 import numpy as np
 import pytest
 import torch

@@ -81,7 +81,8 @@ def test_it_follows_its_transcription(name, micro_batch):
         letters = letters | {"factors": [counts[0] - 1, *(count // 2 - 1 for count in counts[1:])]}
         assert set(letters["factors"]) == {0, 1, 2}
     wanted = [
-        tuple(map(torch.as_tensor, own)) for own in rule(x.numpy(), y.numpy(), model.batches, a=0.03, b=0.08, **letters)
+        tuple(map(torch.as_tensor, iterate))
+        for iterate in rule(x.numpy(), y.numpy(), model.batches, a=0.03, b=0.08, **letters)
     ]
     torch.testing.assert_close(model.iterates, wanted, atol=1e-10, rtol=0)
 
@@ -124,8 +125,8 @@ def fitted(solver, steps=10, start=None, **settings):
 
 
 def stored_at_3(solver):
-    keeper = ModelCheckpoint(".", "{step}", every_n_train_steps=3, save_top_k=-1)
-    return fitted(solver, callbacks=[keeper], enable_checkpointing=True)
+    saver = ModelCheckpoint(".", "{step}", every_n_train_steps=3, save_top_k=-1)
+    return fitted(solver, callbacks=[saver], enable_checkpointing=True)
 
 
 @pytest.mark.parametrize("name", SOLVERS)

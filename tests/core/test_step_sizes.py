@@ -1,4 +1,4 @@
-"""`lower_lr` and `mu` that set themselves, and the warning about an unstable step."""
+"""The automatic `lower_lr` and `mu`, and the warning about an unstable step."""
 
 import re
 import warnings
@@ -85,7 +85,7 @@ FIXED = {
 def test_an_unstable_size_is_named_once_with_one_that_works(name):
     with pytest.warns(UserWarning, match="`lower_lr` is too large") as caught:
         fit(FIXED[name](0.3), 8.0, 25, seen=1)
-    (advice,) = [found for own in caught if (found := re.search(r"Try ([\d.]+),", str(own.message)))]
+    (advice,) = [found for warning in caught if (found := re.search(r"Try ([\d.]+),", str(warning.message)))]
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "`lower_lr`")
         fit(FIXED[name](0.23), 8.0, seen=1)  # near the bound, but stable
@@ -97,8 +97,8 @@ def test_an_unstable_size_is_named_once_with_one_that_works(name):
     ("eigenvalues", "mu"), [((-0.5, 0.1, 2, 9), 0.5), ((-0.01, 0.02, 2, 9), 0.09), ((1, 2, 3, 9), 0.5)]
 )
 def test_an_automatic_mu_is_the_most_negative_eigenvalue_or_a_share_of_the_largest(eigenvalues, mu):
-    turn, mix = torch.linalg.qr(torch.randn(4, 4)).Q, torch.randn(3, 4)
-    hessian = turn @ torch.diag(torch.tensor(eigenvalues).double()) @ turn.T
+    rotation, mix = torch.linalg.qr(torch.randn(4, 4)).Q, torch.randn(3, 4)
+    hessian = rotation @ torch.diag(torch.tensor(eigenvalues).double()) @ rotation.T
     problem = lambda x, y: y.sin().sum(), lambda x, y: y @ hessian @ y / 2 + x @ mix @ y, torch.randn(3), torch.randn(4)
     wanted = references.dense_hypergradient(*problem, bl.Projection(mu))
     torch.testing.assert_close(bl.hypergradient(*problem, bl.Projection("auto")), wanted, atol=1e-10, rtol=0)

@@ -1,4 +1,4 @@
-"""Through training: against plain autograd through torch's own optimizers."""
+"""Unrolled differentiation, compared with plain autograd through torch's own optimizers."""
 
 import copy
 
@@ -38,8 +38,8 @@ def test_each_rule_is_torchs_own(name, options):
     torch.testing.assert_close(point[0], weight, rtol=0, atol=1e-13)
 
 
-class Noted(nn.Module):
-    """Dropout that notes its masks, or takes them from a list."""
+class RecordingDropout(nn.Module):
+    """Dropout that records its masks, or takes them from a list."""
 
     def forward(self, inputs):
         self.mask = (
@@ -49,11 +49,11 @@ class Noted(nn.Module):
 
 
 class Weighted(bl.BilevelModule):
-    """It notes the rows and the masks of each new lower batch."""
+    """A reweighting problem that records the rows and the masks of each new lower batch."""
 
     def __init__(self, solver, dropout=False, normed=False):
         torch.manual_seed(1)
-        middle = Noted() if dropout else nn.BatchNorm1d(5, affine=False) if normed else nn.Identity()
+        middle = RecordingDropout() if dropout else nn.BatchNorm1d(5, affine=False) if normed else nn.Identity()
         lower = nn.Sequential(nn.Linear(4, 5, bias=not normed), middle, nn.Tanh(), nn.Linear(5, 3))
         super().__init__(nn.ParameterList([torch.ones(ROWS)]), lower, solver)
         self.seen = []
@@ -83,7 +83,7 @@ def solver(**settings):
 
 
 def through_torch(model, passes, name="AdamW", options=None, skipped=0, clip=None, lr=lambda step, key: 0.02):
-    """The upper loss's derivative in the rows' weights, and the trained y. The last pass is the upper one."""
+    """Returns the upper loss's derivative in the rows' weights, and the trained y. The last pass is the upper one."""
     network, weights, sets = copy.deepcopy(model.lower), torch.ones(ROWS, requires_grad=True), data()._sources
     network[1].given = [mask for _, mask in passes]
     named = {key: weight.detach().clone().requires_grad_().clone() for key, weight in network.named_parameters()}
@@ -99,10 +99,10 @@ def through_torch(model, passes, name="AdamW", options=None, skipped=0, clip=Non
         found, copies = losses("lower", rows)
         loss = ((weights if step >= skipped else weights.detach())[rows] * found).mean()
         loss = loss + 0.05 * copies["0.weight"].square().sum()
-        slopes = torch.autograd.grad(loss, [*named.values()], create_graph=True)
-        factor = 1 if clip is None else (clip / torch.cat([slope.flatten() for slope in slopes]).norm()).clamp(max=1)
-        for (key, weight), slope, group in zip(named.items(), slopes, optimizer.param_groups, strict=True):
-            weight.grad, group["lr"] = factor * slope, lr(step, key)
+        grads = torch.autograd.grad(loss, [*named.values()], create_graph=True)
+        factor = 1 if clip is None else (clip / torch.cat([grad.flatten() for grad in grads]).norm()).clamp(max=1)
+        for (key, weight), grad, group in zip(named.items(), grads, optimizer.param_groups, strict=True):
+            weight.grad, group["lr"] = factor * grad, lr(step, key)
         optimizer.step()
     return torch.autograd.grad(losses("upper", passes[-1][0])[0].mean(), weights)[0], named
 
@@ -115,9 +115,7 @@ def fitted(model, steps=1, **settings):
 @pytest.mark.filterwarnings("ignore:The .grad attribute")
 @pytest.mark.parametrize(("batch", "dropout", "normed"), [(None, False, False), (5, True, False), (5, False, True)])
 def test_the_step_and_the_scores_are_the_derivative_through_torchs_adamw(batch, dropout, normed, monkeypatch):
-    monkeypatch.setattr(
-        reverse_pass, "_MOST_KEPT_BYTES", 2500
-    )  # so that some gradients are kept, and others taken again
+    monkeypatch.setattr(reverse_pass, "_MAX_CACHED_BYTES", 2500)  # Some gradients are cached, and others recomputed.
     model = Weighted(solver(batch=batch), dropout, normed)
     start, scores = copy.deepcopy(model), bl.score(model, data())
     torch.testing.assert_close(model.state_dict(), start.state_dict(), rtol=0, atol=0)
@@ -153,7 +151,7 @@ class Marked(Weighted):
 
 
 class Hidden(Weighted):
-    """Its loss never calls the network as a whole."""
+    """A module whose loss never calls the network as a whole."""
 
     def lower_loss(self, batch):
         return F.cross_entropy(self.lower.forward(batch[0]), batch[1])
@@ -206,7 +204,7 @@ def test_what_cannot_be_differentiated_is_refused_with_its_remedy():
 
     class Doubled(torch.autograd.Function):
         forward = staticmethod(lambda _, values: 2 * values)
-        backward = staticmethod(torch.autograd.function.once_differentiable(lambda _, slope: 2 * slope))
+        backward = staticmethod(torch.autograd.function.once_differentiable(lambda _, grad: 2 * grad))
 
     class Once(Weighted):
         def lower_loss(self, batch):

@@ -71,12 +71,12 @@ def test_an_incomplete_subclass_fails_when_it_is_built(base, method):
 
 
 def test_a_users_own_attributes_stay_theirs():
-    model, own = Reweighted(), {"config": types.SimpleNamespace(width=3), "results": [], "diagnostics": "mine"}
-    own |= {name: torch.nn.Identity() for name in ("_network", "_run", "_groups", "_sums", "initialize")}
-    for name, value in own.items():
+    model, attributes = Reweighted(), {"config": types.SimpleNamespace(width=3), "results": [], "diagnostics": "mine"}
+    attributes |= {name: torch.nn.Identity() for name in ("_network", "_run", "_groups", "_sums", "initialize")}
+    for name, value in attributes.items():
         setattr(model, name, value)
     assert "val/upper_loss" in bl.Run().fit(trainer(2, default_root_dir="run"), model, NoisyData())
-    assert all(getattr(model, name) is value for name, value in own.items())
+    assert all(getattr(model, name) is value for name, value in attributes.items())
     assert checkpoint("run")["bilevel_lightning"]["config"] is None
 
 

@@ -1,1 +1,1 @@
-"""The solver contract, and the update rules that follow it."""
+"""The `Solver` interface, and the update rules that implement it."""

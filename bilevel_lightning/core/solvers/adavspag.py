@@ -15,38 +15,57 @@ from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..vectors import Point
 from .base import Solver, SolverState, Stride, Update, check_common, mirrors_of
-from .estimators import Estimator, GradientEstimate, Memory, Past
-from .stability.oscillation import AUTO_SHARE, WatchedState, advise, bouncing, is_euclidean, watch
+from .estimators import Carryover, Estimates, Estimator, GradientEstimate
+from .stability.oscillation import (
+    AUTO_LR_FACTOR,
+    OscillationState,
+    detect_oscillation,
+    is_euclidean,
+    record_update,
+    suggest_stable_lr,
+)
 
-# A carry that sets itself: the value below which it saves the second pass, and how many periods lie between two
-# measurements while it is below. That pass doubles a step's cost, and carried errors do not average out as fresh
-# ones do, so only a high carry pays.
-_CARRY_FLOOR = 0.8
+# An automatic carry below `_MIN_CARRY` is set to 0, which saves the second pass. It is then measured once in
+# `_CARRY_PROBE_PERIODS` periods. That pass doubles a step's cost, and carried errors do not average out as fresh ones
+# do, so only a high carry is worth it.
+_MIN_CARRY = 0.8
 _CARRY_PROBE_PERIODS = 16
-_CARRY_DECAY = 0.9  # how fast a carry that sets itself forgets
-_CURVATURE_DECAY = 0.8  # at each large step
-_KEPT = ("basis", "mu")  # of a large step, for small steps that carry nothing else
+_CARRY_DECAY = 0.9  # The automatic carry's statistics decay by this factor at each measurement.
+_CURVATURE_DECAY = 0.8  # The remembered curvature decays by this factor at each large step.
+_SUBSPACE_KEYS = ("basis", "mu")  # Small steps need these of the large step even if the carry is 0.
 
 
 @dataclass(frozen=True)
-class PaperState(WatchedState):
-    """The estimates that a small step corrects, and the running means."""
+class AdaPAGState(OscillationState):
+    """The state of `AdaPAG` and `AdaVSPAG`.
+
+    Attributes:
+        memory: The estimates that the next small step corrects.
+        previous: The point at which those estimates were taken.
+        momentum: The running mean of the hypergradient.
+        covariance: The numerator of the automatic carry.
+        variance: The denominator of the automatic carry.
+        anchored: Whether every step since the large batch has had a carry above 0.
+        lower_lr: The automatic step size of y.
+        curvature: The largest curvature that recent spectra have shown.
+        hidden_curvature: A curvature that only the oscillations of y have shown.
+    """
 
     VECTORS: ClassVar = {
-        **WatchedState.VECTORS,
+        **OscillationState.VECTORS,
         **{"hypergradient": 0, "momentum": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1, "guess": 1},
     }
     POINTS: ClassVar = ("output", "previous")
 
-    memory: Memory = field(default_factory=dict)
-    previous: Point | None = None  # where those estimates were taken
+    memory: Estimates = field(default_factory=dict)
+    previous: Point | None = None
     momentum: Tensor | None = None
-    covariance: float = 0.0  # the automatic carry is the ratio of these two
+    covariance: float = 0.0
     variance: float = 0.0
-    anchored: bool = True  # whether every step since the large batch has carried something over
-    lower_lr: float = 0.0  # the automatic one
-    curvature: float = 0.0  # the largest that recent spectra have shown
-    hidden_curvature: float = 0.0  # one that only the moves of y have shown
+    anchored: bool = True
+    lower_lr: float = 0.0
+    curvature: float = 0.0
+    hidden_curvature: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,8 +80,8 @@ class AdaPAG(Solver):
 
     An automatic `lower_lr` is 1.5/c. c is the size of the largest curvature in the projection's subspace plus the norm
     of its residual, or 0.8 times the last c if that is more. A step is never longer than max(‖y‖, 1). Along a curvature
-    c each move of y is 1 − λc times the last. So the moves and the plain steps' gradients can show a larger c than the
-    subspace has, and the step size then follows that.
+    c each update of y is 1 − λc times the previous one. So the updates and the plain steps' gradients can show a larger
+    c than the subspace has, and the step size then follows that.
 
     Args:
         upper_lr: The step size of the upper variables (γ in the paper). Lower it if the upper loss jumps, and raise it
@@ -70,17 +89,17 @@ class AdaPAG(Solver):
         lower_lr: The step size of the lower variables (λ in the paper). Lower it if the lower loss rises, and raise it
             if y lags behind x. With a Euclidean `lower_mirror`, "auto" sets it from the measured curvature. Few-shot
             methods solve their own lower problems, and ignore it.
-        projection: Says how the inverse Hessian is approximated and bounded.
+        projection: How the inverse Hessian is approximated and bounded.
         regularizer: A penalty or a constraint on x (h in the paper), such as `L1` or `Box`. The default is none.
         mirror: The rule that adapts the steps of x (A in the paper). The default is the paper's, `RMSProp()`.
         lower_mirror: The rule that adapts the steps of y (B in the paper). The default is `mirror`.
         schedule: Scales both step sizes along the run, as `Linear` and `Cosine` do. The default keeps them constant.
         momentum: Follows a running mean of the hypergradient, with this decay. The paper has 0, and about 0.7 suits a
             deep backbone.
-        groups: Gives some parameters a step size or a weight decay of their own.
+        groups: Parameter groups with a step size or a weight decay of their own.
         lower_steps: The steps of y for each step of x. The paper has 1. The others are ordinary training steps on fresh
             batches, which are much cheaper. Raise it if y lags behind x.
-        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024
+        micro_batch: The most samples that a rank takes in one pass. Lower it to save memory. The default is 1,024
             samples. "auto" takes as many as fit in a quarter of a GPU, or in 2 GB on a CPU, and a quarter of those for
             exact products. A resumed run keeps that number. For episodes it is the default, and is 2 on a CPU.
         output: Which x the run ends on: the "last", or a "random" one of its steps, which is what the paper's theorems
@@ -93,7 +112,7 @@ class AdaPAG(Solver):
         0.58
     """
 
-    State: ClassVar[type[SolverState]] = PaperState
+    State: ClassVar[type[SolverState]] = AdaPAGState
     shardable: ClassVar[bool] = True
 
     upper_lr: float = 1e-2
@@ -130,20 +149,24 @@ class AdaPAG(Solver):
             "use RMSProp, Adagrad or Euclidean as `mirror`.",
         )
 
-    def lower_lr_at(self, state: PaperState) -> float:
+    def lower_lr_at(self, state: AdaPAGState) -> float:
         return state.lower_lr if self.lower_lr == "auto" else self.lower_lr
 
-    def update(self, problem: Estimator, point: Point, state: PaperState, stride: Stride) -> Update:
-        past = self._past(state) if stride.step else None
-        estimate = problem.large(point, state.memory.get("guess")) if past is None else problem.small(point, past)
-        # What the next step will not need is let go before the mirrors take memory of their own.
-        goes_on = self._past(replace(state, step=state.step + 1)) is not None
-        carries = goes_on and self.carry != 0
-        kept = ("guess", *_KEPT) if goes_on else ("guess",)
-        estimate.memory = {name: value for name, value in estimate.memory.items() if carries or name in kept}
+    def update(self, problem: Estimator, point: Point, state: AdaPAGState, stride: Stride) -> Update:
+        carryover = self._carryover(state) if stride.step else None
+        estimate = (
+            problem.large(point, state.memory.get("guess")) if carryover is None else problem.small(point, carryover)
+        )
+        # Estimates that the next step will not need are freed before the mirrors allocate memory.
+        next_is_small = self._carryover(replace(state, step=state.step + 1)) is not None
+        carries = next_is_small and self.carry != 0
+        needed = ("guess", *_SUBSPACE_KEYS) if next_is_small else ("guess",)
+        estimate.memory = {name: value for name, value in estimate.memory.items() if carries or name in needed}
         direction = hypergradient = stride.clipped(estimate.gradients[0], 0)
         if self.momentum:
-            weight = (1 - self.momentum) / (1 - self.momentum ** (stride.step + 1))  # a debiased running mean
+            weight = (1 - self.momentum) / (
+                1 - self.momentum ** (stride.step + 1)
+            )  # This corrects the running mean's bias.
             direction = hypergradient if state.momentum is None else state.momentum.lerp(hypergradient, weight)
         results = [stride.upper(point[0], hypergradient, direction, state.mirrors[0])]
         diagnostics: dict[str, Tensor | float] = {**estimate.diagnostics}
@@ -154,39 +177,39 @@ class AdaPAG(Solver):
                 stride = replace(stride, lower_lr=state.lower_lr)
             results.append(stride.lower(point[1], estimate.gradients[1], state.mirrors[1]))
             if is_euclidean(self):
-                state, moves = watch(state, point[1], results[1][0], space)
-                diagnostics |= moves
-        moved, mirrors = zip(*results, strict=True)
+                state, update_statistics = record_update(state, point[1], results[1][0], space)
+                diagnostics |= update_statistics
+        next_point, mirrors = zip(*results, strict=True)
         diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
-        if past is not None:
-            diagnostics["solver/carry"] = past.carry
+        if carryover is not None:
+            diagnostics["solver/carry"] = carryover.carry
         state = replace(
             state,
             mirrors=mirrors,
             momentum=direction if self.momentum else state.momentum,
             memory=estimate.memory,
             previous=point if carries else None,
-            anchored=past is None or past.carry > 0,
+            anchored=carryover is None or carryover.carry > 0,
         )
-        return Update(moved, state, diagnostics, estimate.eigenvalues, fresh=True)
+        return Update(next_point, state, diagnostics, estimate.eigenvalues, fresh=True)
 
-    def settle(self, state: PaperState, diagnostics: dict[str, float]) -> PaperState:
+    def settle(self, state: AdaPAGState, diagnostics: dict[str, float]) -> AdaPAGState:
         if "covariance" in diagnostics:
             state = replace(
                 state,
                 covariance=_CARRY_DECAY * state.covariance + diagnostics.pop("covariance"),
                 variance=_CARRY_DECAY * state.variance + diagnostics.pop("variance"),
             )
-        state, excess = bouncing(state, diagnostics)
+        state, lr_times_curvature = detect_oscillation(state, diagnostics)
         if self.lower_lr != "auto":
-            advise(self, diagnostics, excess)
-        elif excess is not None:
-            curvature = excess / diagnostics["solver/lower_lr"]
-            state = replace(state, hidden_curvature=curvature, lower_lr=AUTO_SHARE / curvature)
+            suggest_stable_lr(self, diagnostics, lr_times_curvature)
+        elif lr_times_curvature is not None:
+            curvature = lr_times_curvature / diagnostics["solver/lower_lr"]
+            state = replace(state, hidden_curvature=curvature, lower_lr=AUTO_LR_FACTOR / curvature)
         return state
 
-    def _past(self, state: PaperState) -> Past | None:
-        """What this step takes over, or `None` when it starts afresh."""
+    def _carryover(self, state: AdaPAGState) -> Carryover | None:
+        """Returns what this step takes over from the previous one, or `None` if it starts from a large batch."""
         return None
 
 
@@ -198,23 +221,23 @@ class AdaVSPAG(AdaPAG):
 
         eₜ = ê(xₜ) + α·(eₜ₋₁ − ê(xₜ₋₁))      for each estimate e, with ê on one small batch
 
-    Batch sizes count the samples of all workers together. The other arguments are those of `AdaPAG`.
+    Batch sizes count the samples of all ranks together. The other arguments are those of `AdaPAG`.
 
     The automatic carry is the running ratio of ⟨ê(xₜ), c⟩ to ‖c‖², where c = ê(xₜ₋₁) − eₜ₋₁. That is the α of least
-    variance. It is measured on earlier steps, on the hypergradient for episodes and on the gradient in y otherwise.
+    variance. It is measured in earlier steps, on the hypergradient for episodes and on the gradient in y otherwise.
     Below 0.8 the rest of the period takes α = 0 and skips the previous point, except for one measurement in every 16
     periods.
 
     Args:
         large_batch: The samples in the first step of each period (n in the paper). Raise it for a more exact answer.
-        small_batch: The samples in each of the other steps (b). Raise it if they are noisy, or leave workers idle.
+        small_batch: The samples in each of the other steps (b). Raise it if they are noisy, or leave ranks idle.
         period: The steps from one large batch to the next (q). A longer one is cheaper. With 1 every batch is large,
             which suits a deep network.
         carry: How much of the last estimate's error a small step corrects (α). The paper has 1, and 0 saves the pass at
             the previous point. "auto" takes the value of least variance, or 0 while that is too low to pay for the
             pass.
         upper_small_batch: The upper loss's samples in a small step of a `BilevelModule`. The default is `small_batch`.
-            Few do when the upper loss ignores x and the projection keeps one direction.
+            A few suffice when the upper loss ignores x and the projection keeps one direction.
         plain_batch: The samples in each of the steps that `lower_steps` adds. The default is `small_batch`, or
             `large_batch` with period 1.
 
@@ -233,7 +256,7 @@ class AdaVSPAG(AdaPAG):
 
     @classmethod
     def for_accuracy(cls, epsilon: float, **settings: Any) -> "AdaVSPAG":
-        """The theorem's schedule for a mean squared gradient mapping of order ε, in about 1/ε steps.
+        """Returns a solver with the theorem's sizes for a mean squared gradient mapping of order ε in about 1/ε steps.
 
         It is n = 1/ε and b = q = 1/√ε, with the theorem's unknown constants taken as 1.
 
@@ -255,35 +278,35 @@ class AdaVSPAG(AdaPAG):
             check.fraction(one=True, carry=self.carry)
 
     def batch_size(self, step: int, *, upper: bool = False) -> int:
-        return self._small(upper) if step % self.period else self.large_batch
+        return self._small_batch_size(upper) if step % self.period else self.large_batch
 
     def drawn_before(self, step: int, *, upper: bool = False) -> int:
         large = -(-step // self.period)
-        return large * self.large_batch + (step - large) * self._small(upper)
+        return large * self.large_batch + (step - large) * self._small_batch_size(upper)
 
     def plain_batches(self) -> tuple[int, int]:
         return self.lower_steps - 1, self.plain_batch or (self.small_batch if self.period > 1 else self.large_batch)
 
-    def _small(self, upper: bool) -> int:
+    def _small_batch_size(self, upper: bool) -> int:
         return self.upper_small_batch if upper and self.upper_small_batch else self.small_batch
 
-    def _past(self, state: PaperState) -> Past | None:
+    def _carryover(self, state: AdaPAGState) -> Carryover | None:
         if state.step % self.period == 0:
             return None
         if self.carry != "auto":
-            return Past(state.memory, state.previous if self.carry else None, self.carry)
+            return Carryover(state.memory, state.previous if self.carry else None, self.carry)
         carry = min(state.covariance / state.variance, 1.0) if state.variance else 0.0
-        if carry >= _CARRY_FLOOR and state.anchored:
-            return Past(state.memory, state.previous, carry)
+        if carry >= _MIN_CARRY and state.anchored:
+            return Carryover(state.memory, state.previous, carry)
         measure = state.step % (_CARRY_PROBE_PERIODS * self.period) == 1
-        return Past(state.memory, state.previous if measure else None, 0.0)
+        return Carryover(state.memory, state.previous if measure else None, 0.0)
 
 
-def _with_lower_lr(state: PaperState, estimate: GradientEstimate, length: Tensor) -> PaperState:
-    """Where the loss is flat, a step is still no longer than y itself, or than 1."""
+def _with_lower_lr(state: AdaPAGState, estimate: GradientEstimate, lower_norm: Tensor) -> AdaPAGState:
+    """Returns the state with a new automatic step size, which moves y by at most max(‖y‖, 1) on a flat loss."""
     assert estimate.curvature is not None
-    steepness = estimate.diagnostics["solver/lower_grad_norm"] / length.clamp_min(1)
-    measured, least = torch.stack([estimate.curvature, steepness]).tolist()
+    relative_grad_norm = estimate.diagnostics["solver/lower_grad_norm"] / lower_norm.clamp_min(1)
+    measured, relative_norm = torch.stack([estimate.curvature, relative_grad_norm]).tolist()
     curvature = max(_CURVATURE_DECAY * state.curvature, measured)
-    bound = max(curvature, state.hidden_curvature, AUTO_SHARE * least)
-    return replace(state, curvature=curvature, lower_lr=AUTO_SHARE / bound if bound else 0.0)
+    bound = max(curvature, state.hidden_curvature, AUTO_LR_FACTOR * relative_norm)
+    return replace(state, curvature=curvature, lower_lr=AUTO_LR_FACTOR / bound if bound else 0.0)

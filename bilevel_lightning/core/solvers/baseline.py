@@ -1,4 +1,4 @@
-"""What the rivals of the paper's Table 1 share: their common settings, batches and diagnostics."""
+"""What the baseline solvers of the paper's Table 1 share: their settings, batches and diagnostics."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
@@ -15,35 +15,36 @@ from ..schedules import Schedule
 from ..vectors import Point
 from .base import Solver, SolverState, Stride, Update, check_common
 from .estimators import SharedEstimator
-from .stability.oscillation import WatchedState, advise, bouncing, watch
+from .stability.oscillation import OscillationState, detect_oscillation, record_update, suggest_stable_lr
 
 
 @dataclass(frozen=True, kw_only=True)
 class BaselineSolver(Solver):
-    """A rule for a shared lower network, with Euclidean steps unless it says otherwise.
+    """The base class of the baselines, which solve a shared lower problem and by default take Euclidean steps.
 
-    One without a spectrum warns of too large a `lower_lr` when y goes to and fro in moves that no longer shrink.
+    A baseline that computes no spectrum warns of too large a `lower_lr` when y oscillates with updates that no longer
+    shrink.
 
     Args:
         upper_lr: The step size of the upper variables. Lower it if the upper loss jumps, and raise it if x hardly
             moves.
         lower_lr: The step size of the lower variables. Lower it if the lower loss rises.
-        batch: The samples that all workers together draw for each loss in a step. More are slower and less noisy.
+        batch: The samples that all ranks together draw for each loss in a step. More are slower and less noisy.
             `None` is the whole data.
-        projection: Says how the inverse Hessian is approximated. MGBiO's family takes all of it, and the other rules
-            only its kind of `products`.
+        projection: How the inverse Hessian is approximated. MGBiO and its stochastic variants use all of its settings,
+            and the other baselines only its kind of `products`.
         regularizer: A penalty or a constraint on x (h in the paper), such as `L1` or `Box`. The default is none.
         schedule: Scales both step sizes along the run, as `Linear` and `Cosine` do. The default keeps them constant.
-        groups: Gives some parameters a step size or a weight decay of their own.
+        groups: Parameter groups with a step size or a weight decay of their own.
         lower_steps: The steps of y for each step of x. All but one are ordinary training steps. Raise it if y lags
             behind x.
-        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024,
+        micro_batch: The most samples that a rank takes in one pass. Lower it to save memory. The default is 1,024,
             and "auto" follows the device's memory.
         output: Which x the run ends on: the "last", or a "random" one of its steps, which is what the paper's theorems
             are about.
     """
 
-    State: ClassVar[type[SolverState]] = WatchedState
+    State: ClassVar[type[SolverState]] = OscillationState
     shardable: ClassVar[bool] = True
     episodic: ClassVar[bool] = False
 
@@ -68,37 +69,41 @@ class BaselineSolver(Solver):
             self._check(check)
 
     def _check(self, check: Checks) -> None:
-        """Of the rule's own settings."""
+        """Checks the settings that a subclass adds."""
 
     @abstractmethod
-    def rule(self, problem: SharedEstimator, point: Point, state: Any, stride: Stride) -> Update: ...
+    def rule(self, problem: SharedEstimator, point: Point, state: Any, stride: Stride) -> Update:
+        """Returns the next point and state, as `Solver.update` does. The base class adds the oscillation check."""
 
     def batch_size(self, step: int, *, upper: bool = False) -> int | None:
         return self.batch
 
     def update(self, problem: SharedEstimator, point: Point, state: Any, stride: Stride) -> Update:
         update = self.rule(problem, point, state, stride)
-        state, moves = watch(update.state, point[1], update.point[1], problem.spaces[1])
-        return update._replace(state=state, diagnostics={**update.diagnostics, **moves})
+        state, update_statistics = record_update(update.state, point[1], update.point[1], problem.spaces[1])
+        return update._replace(state=state, diagnostics={**update.diagnostics, **update_statistics})
 
     def settle(self, state: Any, diagnostics: dict[str, float]) -> Any:
-        state, excess = bouncing(state, diagnostics)
-        advise(self, diagnostics, excess)
+        state, lr_times_curvature = detect_oscillation(state, diagnostics)
+        suggest_stable_lr(self, diagnostics, lr_times_curvature)
         return state
 
 
 def descend(stride: Stride, point: Point, upper: Tensor, lower: Tensor) -> Point:
-    """Euclidean steps of x and y against two gradients."""
+    """Returns the point after a Euclidean step of x and y along the gradients `upper` and `lower`."""
     upper = stride.clipped(upper, 0)
     return stride.upper(point[0], upper, upper, {})[0], stride.lower(point[1], lower, {})[0]
 
 
 def scaled(stride: Stride, factor: float) -> Stride:
+    """Returns `stride` with both step sizes multiplied by `factor`."""
     return replace(stride, factor=stride.factor * factor)
 
 
-def logs(stride: Stride, losses: tuple[Tensor, Tensor], upper: Tensor, lower: Tensor) -> dict[str, Tensor | float]:
-    """Of f and g, of the gradient that x follows, and of ∇_y g."""
+def baseline_diagnostics(
+    stride: Stride, losses: tuple[Tensor, Tensor], upper: Tensor, lower: Tensor
+) -> dict[str, Tensor | float]:
+    """Returns the diagnostics of the losses f and g, of the gradient that x follows, and of ∇_y g."""
     spaces = stride.problem.spaces
     return {
         "train/upper_loss": losses[0],

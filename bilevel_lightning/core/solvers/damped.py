@@ -1,4 +1,4 @@
-"""Rivals that go only part of the way to each prox: MGBiO, its two stochastic forms, and VRBiAdam."""
+"""Baselines that move only part of the way to each proximal point: MGBiO, its stochastic variants, and VRBiAdam."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -13,47 +13,52 @@ from ..problems import SharedProblem
 from ..seeds import derive_seed, host_generator
 from ..vectors import Point, ratio
 from .base import SolverState, Stride, Update
-from .baseline import BaselineSolver, descend, logs
-from .estimators import GradientEstimate, Memory, Past, SharedEstimator
-from .stability.oscillation import WatchedState
+from .baseline import BaselineSolver, baseline_diagnostics, descend
+from .estimators import Carryover, Estimates, GradientEstimate, SharedEstimator
+from .stability.oscillation import OscillationState
 
 _FIRST_ORDER = ("direct", "upper_grad", "lower_grad")
-_POWER_STEPS, _MARGIN = 8, 1.25  # for an L that sets itself
+_POWER_STEPS, _MARGIN = 8, 1.25  # The default L is the result of this many power iterations, times this margin.
 
 
 @dataclass(frozen=True)
-class RunningState(WatchedState):
+class RunningMeanState(OscillationState):
+    """A solver state with running estimates, and the point at which they were last updated."""
+
     VECTORS: ClassVar[Mapping[str, int]] = {
-        **WatchedState.VECTORS,
+        **OscillationState.VECTORS,
         **{"hypergradient": 0, "lower_grad": 1, "upper_grad": 1, "basis": 1, "guess": 1},
     }
     POINTS: ClassVar = ("output", "previous")
 
-    memory: Memory = field(default_factory=dict)
-    previous: Point | None = None  # where those estimates were taken
+    memory: Estimates = field(default_factory=dict)
+    previous: Point | None = None
 
 
-def _damped(point: Point, moved: Point, damping: float) -> Point:
-    return tuple(before.lerp(after, damping) for before, after in zip(point, moved, strict=True))
+def _damped(point: Point, target: Point, damping: float) -> Point:
+    return tuple(before.lerp(after, damping) for before, after in zip(point, target, strict=True))
 
 
-def _follow(estimate: GradientEstimate, point: Point, state: WatchedState, stride: Stride, damping: float) -> Update:
+def _damped_update(
+    estimate: GradientEstimate, point: Point, state: OscillationState, stride: Stride, damping: float
+) -> Update:
+    """Returns the damped Euclidean step along the estimated gradients."""
     diagnostics = {name: value for name, value in estimate.diagnostics.items() if "/" in name}
     diagnostics["solver/hypergradient_norm"] = stride.problem.spaces[0].norm(estimate.gradients[0])[0]
-    moved = _damped(point, descend(stride, point, *estimate.gradients), damping)
-    return Update(moved, state, diagnostics | {"solver/damping": damping}, estimate.eigenvalues)
+    next_point = _damped(point, descend(stride, point, *estimate.gradients), damping)
+    return Update(next_point, state, diagnostics | {"solver/damping": damping}, estimate.eigenvalues)
 
 
 @dataclass(frozen=True, kw_only=True)
 class MGBiO(BaselineSolver):
-    """A rival from Huang (2023), which is `AdaPAG` with damped steps in the place of adaptive ones.
+    """A baseline from Huang (2023), which is `AdaPAG` with damped steps instead of adaptive ones.
 
     Choose it to see what the adaptive steps add. With w the hypergradient and v the lower gradient, a step is
 
         x ← x + η·(prox(x − γw) − x),     y ← y − η·λ·v
 
     Args:
-        damping: The share of each step that is taken (η). Lower it if the run goes to and fro.
+        damping: The fraction of each step that is taken (η). Lower it if the run oscillates.
 
     Examples:
         >>> model = tasks.Toy(bl.MGBiO(upper_lr=0.3, lower_lr=0.3))
@@ -62,7 +67,7 @@ class MGBiO(BaselineSolver):
         0.58
     """
 
-    State: ClassVar[type[SolverState]] = RunningState
+    State: ClassVar[type[SolverState]] = RunningMeanState
 
     damping: float = 0.5
 
@@ -70,25 +75,25 @@ class MGBiO(BaselineSolver):
         check.positive(damping=self.damping)
         check.fraction(one=True, damping=self.damping)
 
-    def rule(self, problem: SharedEstimator, point: Point, state: RunningState, stride: Stride) -> Update:
+    def rule(self, problem: SharedEstimator, point: Point, state: RunningMeanState, stride: Stride) -> Update:
         estimate = problem.large(point, state.memory.get("guess"))
         memory = {name: value for name, value in estimate.memory.items() if name == "guess"}
-        return _follow(estimate, point, replace(state, memory=memory), stride, self.damping)
+        return _damped_update(estimate, point, replace(state, memory=memory), stride, self.damping)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Falling(BaselineSolver):
-    """The rivals whose steps shrink along the run.
+class _DecayingSolver(BaselineSolver):
+    """The base class of the stochastic baselines, whose steps shrink along the run.
 
     Args:
-        damping: The share of each step that is taken at first. With k = `damping`·mᵖ, that share η is k/(m + t)ᵖ at
-            step t.
+        damping: The fraction of each step that is taken at first. With k = `damping`·mᵖ, that fraction η is k/(m + t)ᵖ
+            at step t.
         offset: The steps over which η falls by 2ᵖ (m). Raise it to keep the steps long for longer.
         renewal: Sets the weight β of each new estimate in the running mean (c). Lower it for noisier batches.
     """
 
-    State: ClassVar[type[SolverState]] = RunningState
-    _CORRECTED: ClassVar[bool] = True
+    State: ClassVar[type[SolverState]] = RunningMeanState
+    _VARIANCE_REDUCED: ClassVar[bool] = True
 
     batch: int | None = 256
     damping: float = 1.0
@@ -100,14 +105,14 @@ class _Falling(BaselineSolver):
         check.fraction(one=True, damping=self.damping)
 
     def _weights(self, step: int) -> tuple[float, float]:
-        """η and β."""
-        damping = self.damping * (self.offset / (self.offset + step)) ** (1 / 3 if self._CORRECTED else 1 / 2)
-        return damping, min(self.renewal * damping ** (2 if self._CORRECTED else 1), 1.0)
+        """Returns the damping η and the weight β of a new estimate."""
+        damping = self.damping * (self.offset / (self.offset + step)) ** (1 / 3 if self._VARIANCE_REDUCED else 1 / 2)
+        return damping, min(self.renewal * damping ** (2 if self._VARIANCE_REDUCED else 1), 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class MSGBiO(_Falling):
-    """A rival from Huang (2023), which is `MGBiO` for mini-batches: it follows running means of its estimates.
+class MSGBiO(_DecayingSolver):
+    """A baseline from Huang (2023), which is `MGBiO` for mini-batches: it follows running means of its estimates.
 
     Choose it to compare momentum with the paper's variance reduction. Each of the five estimates e follows
 
@@ -115,7 +120,7 @@ class MSGBiO(_Falling):
 
     Args:
         period: The steps between two renewals of the subspace, at which the means of G and H start afresh. Raise it to
-            save products. A dense projection needs none. This is a departure from its paper.
+            save Hessian-vector products. A dense projection needs none. This is a departure from its paper.
 
     Examples:
         >>> model = tasks.Toy(bl.MSGBiO(upper_lr=0.1, lower_lr=0.1))
@@ -124,7 +129,7 @@ class MSGBiO(_Falling):
         0.58
     """
 
-    _CORRECTED: ClassVar[bool] = False
+    _VARIANCE_REDUCED: ClassVar[bool] = False
 
     period: int = 8
 
@@ -132,23 +137,23 @@ class MSGBiO(_Falling):
         super()._check(check)
         check.count(period=self.period or 0)
 
-    def rule(self, problem: SharedEstimator, point: Point, state: RunningState, stride: Stride) -> Update:
+    def rule(self, problem: SharedEstimator, point: Point, state: RunningMeanState, stride: Stride) -> Update:
         damping, weight = self._weights(stride.step)
         if not state.memory:
             estimate = problem.large(point)
         else:
             assert state.previous is not None
-            memory, anchor = state.memory, state.previous if self._CORRECTED else point
+            memory, anchor = state.memory, state.previous if self._VARIANCE_REDUCED else point
             if stride.step % self.period == 0 and len(memory.get("basis", ())) < problem.spaces[1].size:
-                fresh = problem.large(anchor, memory.get("guess")).memory
-                memory = memory | {name: value for name, value in fresh.items() if name not in _FIRST_ORDER}
-            estimate = problem.small(point, Past(memory, anchor, 1 - weight))
-        return _follow(estimate, point, replace(state, memory=estimate.memory, previous=point), stride, damping)
+                renewed = problem.large(anchor, memory.get("guess")).memory
+                memory = memory | {name: value for name, value in renewed.items() if name not in _FIRST_ORDER}
+            estimate = problem.small(point, Carryover(memory, anchor, 1 - weight))
+        return _damped_update(estimate, point, replace(state, memory=estimate.memory, previous=point), stride, damping)
 
 
 @dataclass(frozen=True, kw_only=True)
 class VRMSGBiO(MSGBiO):
-    """A rival from Huang (2023), which is `MSGBiO` with variance reduction.
+    """A baseline from Huang (2023), which is `MSGBiO` with variance reduction.
 
     Choose it to compare with a method that needs no large batch. Each mean is corrected at the previous point:
 
@@ -161,12 +166,12 @@ class VRMSGBiO(MSGBiO):
         0.58
     """
 
-    _CORRECTED: ClassVar[bool] = True
+    _VARIANCE_REDUCED: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, kw_only=True)
-class VRBiAdam(_Falling):
-    """A rival from Huang et al. (2021), with variance reduction, adaptive steps and a series for the inverse.
+class VRBiAdam(_DecayingSolver):
+    """A baseline from Huang et al. (2021), with variance reduction, adaptive steps and a series for the inverse.
 
     Choose it to compare a random Neumann series with the paper's projection. It runs `VRMSGBiO`'s recursion on
 
@@ -178,9 +183,9 @@ class VRBiAdam(_Falling):
     Args:
         terms: The length of the series (K). Raise it with the Hessian's condition number.
         lipschitz: A bound on the lower loss's curvature (L). The default is a little above the largest that the
-            products have shown.
+            Hessian-vector products have shown.
         decay: How slowly the running means a and b forget.
-        rho: Is added to the divisor of x's steps (ρ in A). Raise it for shorter steps.
+        rho: The constant added to the divisor of x's steps (ρ in A). Raise it for shorter steps.
         lower_rho: The same for y (ρ in B). With 1, no step of y is longer than `lower_lr` makes it.
 
     Examples:
@@ -207,25 +212,28 @@ class VRBiAdam(_Falling):
         check.positive(rho=self.rho, lower_rho=self.lower_rho)
         check.positive(lipschitz=1.0 if self.lipschitz is None else self.lipschitz)
 
-    def rule(self, problem: SharedProblem, point: Point, state: RunningState, stride: Stride) -> Update:
+    def rule(self, problem: SharedProblem, point: Point, state: RunningMeanState, stride: Stride) -> Update:
         (damping, weight), memory = self._weights(stride.step), state.memory
-        bound = memory["lipschitz"] if memory else self._first_bound(problem, point)
+        lipschitz = memory["lipschitz"] if memory else self._initial_lipschitz(problem, point)
         factors = derive_seed(problem.seed, "factors") % self.terms
-        w, v, losses, seen = self._estimates(problem, point, bound, factors)
+        hypergradient, lower_grad, losses, largest_curvature = self._estimates(problem, point, lipschitz, factors)
         if state.previous is not None:
-            old_w, old_v, *_ = self._estimates(problem, state.previous, bound, factors)
-            w = w.add(memory["hypergradient"] - old_w, alpha=1 - weight)
-            v = v.add(memory["lower_grad"] - old_v, alpha=1 - weight)
-        upper, lower = stride.clipped(w, 0), stride.clipped(v, 1)
-        length = (1 - self.decay) * problem.spaces[1].norm(lower)[0] + self.decay * memory.get("length", 0.0)
-        x, adapted = stride.upper(point[0], upper, upper, state.mirrors[0])
-        y, _ = stride.lower(point[1], lower / (length + self.lower_rho), {})
-        bound = bound if self.lipschitz else bound.maximum(seen)
-        memory = {"hypergradient": w, "lower_grad": v, "length": length, "lipschitz": bound}
-        state = replace(state, mirrors=(adapted, {}), memory=memory, previous=point)
-        return Update(_damped(point, (x, y), damping), state, logs(stride, losses, w, v))
+            old_hypergradient, old_lower_grad, *_ = self._estimates(problem, state.previous, lipschitz, factors)
+            hypergradient = hypergradient.add(memory["hypergradient"] - old_hypergradient, alpha=1 - weight)
+            lower_grad = lower_grad.add(memory["lower_grad"] - old_lower_grad, alpha=1 - weight)
+        upper, lower = stride.clipped(hypergradient, 0), stride.clipped(lower_grad, 1)
+        mean_norm = (1 - self.decay) * problem.spaces[1].norm(lower)[0] + self.decay * memory.get("length", 0.0)
+        x, mirror_state = stride.upper(point[0], upper, upper, state.mirrors[0])
+        y, _ = stride.lower(point[1], lower / (mean_norm + self.lower_rho), {})
+        lipschitz = lipschitz if self.lipschitz else lipschitz.maximum(largest_curvature)
+        memory = {"hypergradient": hypergradient, "lower_grad": lower_grad, "length": mean_norm, "lipschitz": lipschitz}
+        state = replace(state, mirrors=(mirror_state, {}), memory=memory, previous=point)
+        return Update(
+            _damped(point, (x, y), damping), state, baseline_diagnostics(stride, losses, hypergradient, lower_grad)
+        )
 
-    def _first_bound(self, problem: SharedProblem, point: Point) -> Tensor:
+    def _initial_lipschitz(self, problem: SharedProblem, point: Point) -> Tensor:
+        """Returns the initial L, which is `lipschitz` or else an estimate by power iteration."""
         if self.lipschitz:
             return point[0].new_full((), self.lipschitz)
         space, curvature = problem.spaces[1], problem.curvature(point)
@@ -236,13 +244,13 @@ class VRBiAdam(_Falling):
         return torch.where(largest > 0, largest, 1 / self.lower_lr)
 
     def _estimates(
-        self, problem: SharedProblem, point: Point, bound: Tensor, factors: int
+        self, problem: SharedProblem, point: Point, lipschitz: Tensor, factors: int
     ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor], Tensor]:
-        """ŵ, ∇_y g, the two losses, and the largest curvature met."""
+        """Returns ŵ, ∇_y g, the two losses, and the largest curvature that the products showed."""
         f, g, space = problem.upper(point), problem.curvature(point), problem.spaces[1]
-        vector, seen = f.lower, torch.zeros_like(bound)
+        vector, largest_curvature = f.lower, torch.zeros_like(lipschitz)
         for _ in range(factors + 1):
             (image,), (mixed,) = g.products(vector[None])
-            seen = seen.maximum(ratio(space.norm(image), space.norm(vector))[0])
-            vector = vector - image / bound
-        return f.upper - self.terms / bound * mixed, g.gradient, (f.loss, g.loss), seen
+            largest_curvature = largest_curvature.maximum(ratio(space.norm(image), space.norm(vector))[0])
+            vector = vector - image / lipschitz
+        return f.upper - self.terms / lipschitz * mixed, g.gradient, (f.loss, g.loss), largest_curvature

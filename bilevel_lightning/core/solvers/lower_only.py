@@ -1,4 +1,4 @@
-"""Plain training, as a baseline with the same batches, logs and checkpoints."""
+"""Ordinary training of the lower variables, as a baseline with the same batches, logs and checkpoints."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -21,10 +21,10 @@ class LowerOnly(Solver):
         lower_lr: The step size of the lower variables. Lower it if the lower loss rises.
         lower_mirror: The rule for their steps. The default is `RMSProp()`.
         schedule: Scales the step size along the run. The default keeps it constant.
-        groups: Gives some parameters a step size or a weight decay of their own.
+        groups: Parameter groups with a step size or a weight decay of their own.
         lower_steps: The steps of y in each of Lightning's steps. Give the number of the solver that you compare with.
-        plain_batch: The samples of all workers in each of them. `None` is the whole data.
-        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024,
+        plain_batch: The samples of all ranks in each of them. `None` is the whole data.
+        micro_batch: The most samples that a rank takes in one pass. Lower it to save memory. The default is 1,024,
             and "auto" follows the device's memory.
 
     Examples:
@@ -54,7 +54,7 @@ class LowerOnly(Solver):
 
     @classmethod
     def like(cls, solver: Solver) -> "LowerOnly":
-        """With as many steps of y as `solver` takes, of the same kind."""
+        """Returns a `LowerOnly` that takes as many steps of y as `solver` does, with the same settings."""
         return cls(
             lower_lr=solver.lower_lr,
             lower_mirror=mirrors_of(solver)[1],

@@ -15,7 +15,7 @@ from ..projection import Projection
 from ..regularizers import Regularizer
 from ..schedules import Schedule
 from ..unrolling.optimizers import DifferentiableOptimizer, Moments, as_torch_optimizer
-from ..unrolling.reverse_pass import Derivative, GrowthLimit, ReversePass, Rule, Stage, Training
+from ..unrolling.reverse_pass import Derivative, GrowthLimit, OptimizerStep, ReversePass, Stage, Training
 from ..unrolling.state_store import StateStore
 from ..vectors import Point
 from .base import Solver, SolverState, Stride, Update, check_common
@@ -23,10 +23,11 @@ from .base import Solver, SolverState, Stride, Update, check_common
 
 @dataclass(frozen=True)
 class UnrolledState(SolverState):
-    """
+    """The state of `Unrolled`.
+
     Attributes:
-        start: The y to which a `restart` goes back.
-        moments: Of y's optimizer, where it goes on.
+        start: The initial y, to which a `restart` goes back.
+        moments: The state of y's optimizer, which persists without `restart`.
     """
 
     start: Tensor | None = None
@@ -35,41 +36,42 @@ class UnrolledState(SolverState):
 
 @dataclass(frozen=True)
 class Unrolled(Solver):
-    """Takes `lower_steps` steps of y, and moves x along the exact derivative of the upper loss at their end.
+    """A solver that takes `lower_steps` steps of y, and moves x along the exact derivative of the final upper loss.
 
     Choose it when y is trained for a fixed time and does not converge, as in fine-tuning. It replays the steps from
     stored states, so its memory grows as the root of their number. A step of x costs about four times that training.
 
     Its passes use neither autocast nor TF32, whatever the Trainer's precision, since the derivative would be noise.
 
-    Of K steps it stores about every √K-th state on the host, and replays the stretch between two when it gets there.
-    That is about 7√K vectors of y's size with Adam. It also keeps the gradients of the last 21√K steps, up to 268 MB,
-    so that those replay without a pass. With `on_disk` it writes about six times in each direction, and more often in a
-    long training.
+    Of K steps it stores about every √K-th state on the host, and replays the segment between two of them when the
+    reverse pass gets there. That is about 7√K vectors of y's size with Adam. It also keeps the gradients of the last
+    21√K steps, up to 268 MB, so that those replay without a pass. With `on_disk` it writes about six times in each
+    direction, and more often in a long training.
 
     Args:
         upper_lr: The step size of the upper variables. Lower it if the upper loss jumps.
         lower_lr: The step size of the lower variables. Lower it if the derivative blows up.
         lower_steps: The steps of y for each step of x. Give as many as the training that you have in mind takes.
         mirror: The rule that adapts the steps of x. The default is `RMSProp()`.
-        lower_mirror: The optimizer of y: a `TorchOptimizer` with SGD, Adam, AdamW, RMSprop or Adagrad, or one of our
-            mirrors that equals such a one. The default is AdamW.
-        batch: The samples of all workers in one step of y. `None` is the whole set.
+        lower_mirror: The optimizer of y: a `TorchOptimizer` with SGD, Adam, AdamW, RMSprop or Adagrad, or a built-in
+            mirror that is equivalent to one of those. The default is AdamW.
+        batch: The samples of all ranks in one step of y. `None` is the whole set.
         restart: Sends y back to its first values, with a fresh optimizer, before each step of x. Between the steps the
-            module has the trained y all the same. Without it, y and its optimizer go on.
+            module has the trained y all the same. Without it, y and its optimizer continue from step to step.
         upper_batch: The samples of the upper loss in a step. Fewer are quicker and noisier. `None` is the whole set.
-        root_eps: Is added under the root of Adam and its like. About 1e-6 of it makes training smoother, and its
-            derivative a better guide. With 0 the rule is torch's own.
+        root_eps: The constant added under the square root in Adam and similar optimizers. About 1e-6 makes training
+            smoother, and its derivative a better guide. With 0 the rule is torch's own.
         lower_schedule: A factor on `lower_lr` along the steps of y, anew for each step of x.
         schedule: A factor on `upper_lr` along the run, and without `restart` on `lower_lr` too.
         regularizer: A penalty or a constraint on x (h in the paper), such as `L1` or `Box`. The default is none.
-        groups: Gives some parameters a step size or a weight decay of their own.
-        projection: Only its kind of `products` and its `micro_batch` count. With differences it is no longer exact.
-        micro_batch: The most samples that a worker takes in one pass. Lower it to save memory. The default is 1,024,
+        groups: Parameter groups with a step size or a weight decay of their own.
+        projection: Only its kind of `products` and its `micro_batch` count. With finite differences the derivative is
+            no longer exact.
+        micro_batch: The most samples that a rank takes in one pass. Lower it to save memory. The default is 1,024,
             and "auto" follows the device's memory.
-        on_disk: Under a `Run`, keeps the stored states in its folder. A step that was stopped then goes on from them.
+        on_disk: Under a `Run`, keeps the stored states in its folder. A step that was stopped then resumes from them.
         output: Which x the run ends on: the "last", or a "random" one of its steps.
-        most_growth: How far the derivative in y may grow on its way back, before the step is refused. A noisy
+        most_growth: How far the derivative in y may grow in the reverse pass, before the step is refused. A noisy
             hypergradient still serves x, but rows' scores are mostly noise past about 50.
 
     Examples:
@@ -125,37 +127,42 @@ class Unrolled(Solver):
         return 0, self.batch
 
     def update(self, problem: SharedProblem, point: Point, state: UnrolledState, stride: Stride) -> Update:
-        found = self.derivative(problem, point, state, stride)
-        gradient = stride.clipped(found.hypergradient, 0)
-        x, kept = stride.upper(point[0], gradient, gradient, state.mirrors[0])
+        derivative = self.derivative(problem, point, state, stride)
+        gradient = stride.clipped(derivative.hypergradient, 0)
+        x, mirror_state = stride.upper(point[0], gradient, gradient, state.mirrors[0])
         if self.restart:
             state = replace(state, start=point[1] if state.start is None else state.start, moments={})
         else:
-            state = replace(state, start=None, moments=found.end.moments)
-        logs = {"train/upper_loss": found.upper_loss, "train/lower_loss": found.lower_loss}
-        logs["solver/hypergradient_norm"] = problem.spaces[0].norm(found.hypergradient)[0]
-        return Update((x, found.end.y), replace(state, mirrors=(kept, {})), logs)
+            state = replace(state, start=None, moments=derivative.end.moments)
+        diagnostics = {"train/upper_loss": derivative.upper_loss, "train/lower_loss": derivative.lower_loss}
+        diagnostics["solver/hypergradient_norm"] = problem.spaces[0].norm(derivative.hypergradient)[0]
+        return Update((x, derivative.end.y), replace(state, mirrors=(mirror_state, {})), diagnostics)
 
     def derivative(self, problem: SharedProblem, point: Point, state: UnrolledState, stride: Stride) -> Derivative:
-        """Of the upper loss after the steps of y that follow `point`. Rounding would grow from step to step."""
+        """Returns the derivative of the upper loss after the steps of y that follow `point`.
+
+        It is computed in full precision, since rounding errors would grow from step to step.
+        """
         with all_digits(point[1].device):
             return self._derivative(problem, point, state, stride)
 
     def _derivative(self, problem: SharedProblem, point: Point, state: UnrolledState, stride: Stride) -> Derivative:
-        first = Stage(point[1], state.moments)
+        initial = Stage(point[1], state.moments)
         if self.restart:
-            first = Stage(point[1] if state.start is None else state.start, {})
-        if stride.step == 0:  # a layer with no second derivative shows now, and not after the training
-            problem.unrolled_products((point[0], first.y), 0, torch.zeros_like(first.y))
+            initial = Stage(point[1] if state.start is None else state.start, {})
+        if stride.step == 0:  # A layer with no second derivative fails here, and not after the whole training.
+            problem.unrolled_products((point[0], initial.y), 0, torch.zeros_like(initial.y))
         remedy = f"Lower `lower_lr`, now {self.lower_lr:g}, or `lower_steps`"
         if as_torch_optimizer(self.lower_mirror).name != "SGD":
             remedy += f", or raise `root_eps`, now {self.root_eps:g}, to {max(100 * self.root_eps, 1e-6):g}"
-        shelf = problem.shelf if self.on_disk else StateStore()
-        training = Training(first, self._rule(stride, first.y), self.lower_steps)
-        sweep = ReversePass(problem, point[0], training, shelf, GrowthLimit(self.most_growth, remedy))
-        return sweep.run(repr((self, stride.step, stride.factor, problem.seed, problem.rates, problem.clip)))
+        store = problem.shelf if self.on_disk else StateStore()
+        training = Training(initial, self._rule(stride, initial.y), self.lower_steps)
+        reverse_pass = ReversePass(problem, point[0], training, store, GrowthLimit(self.most_growth, remedy))
+        # This text is stored on disk, so a stopped step resumes only while these `repr`s stay the same.
+        return reverse_pass.run(repr((self, stride.step, stride.factor, problem.seed, problem.rates, problem.clip)))
 
-    def _rule(self, stride: Stride, like: Tensor) -> Rule:
+    def _rule(self, stride: Stride, like: Tensor) -> OptimizerStep:
+        """Returns the differentiable step of y, with the gradient clipping, the groups and the schedule applied."""
         assert self.lower_mirror is not None
         optimizer = DifferentiableOptimizer(self.lower_mirror, root_eps=self.root_eps)
         lr: float | Tensor = self.lower_lr * (1.0 if self.restart else stride.factor)
@@ -163,14 +170,14 @@ class Unrolled(Solver):
         if rates := stride.problem.rates[1]:
             pairs = list(zip(rates, stride.shapes[1], strict=True))
             factors, decays = (
-                torch.cat([like.new_full([torch.Size(shape).numel()], rate[place]) for rate, shape in pairs])
-                for place in (0, 1)
+                torch.cat([like.new_full([torch.Size(shape).numel()], rate[field_index]) for rate, shape in pairs])
+                for field_index in (0, 1)
             )
             lr = lr * factors
 
-        def rule(stage: Stage, gradient: Tensor, step: int) -> Stage:
-            size = lr * self.lower_schedule.factor(step, step / self.lower_steps) if self.lower_schedule else lr
-            (y,), (moments,) = optimizer.step([stage.y], [stride.clipped(gradient, 1)], [stage.moments], [size])
-            return Stage(y if decays is None else y - size * decays * stage.y, moments)
+        def step_once(state: Stage, gradient: Tensor, step: int) -> Stage:
+            step_size = lr * self.lower_schedule.factor(step, step / self.lower_steps) if self.lower_schedule else lr
+            (y,), (moments,) = optimizer.step([state.y], [stride.clipped(gradient, 1)], [state.moments], [step_size])
+            return Stage(y if decays is None else y - step_size * decays * state.y, moments)
 
-        return rule
+        return step_once

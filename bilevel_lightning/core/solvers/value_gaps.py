@@ -1,4 +1,4 @@
-"""First-order rivals, which descend f plus a multiple of q = g(x, y) − g(x, z), where z is near g's minimum."""
+"""First-order baselines, which descend f plus a multiple of the value gap g(x, y) − g(x, z), for z near argmin g."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -9,20 +9,20 @@ from ..errors import Checks
 from ..problems import SharedProblem
 from ..vectors import Point, ratio
 from .base import SolverState, Stride, Update
-from .baseline import BaselineSolver, descend, logs, scaled
-from .stability.oscillation import WatchedState
+from .baseline import BaselineSolver, baseline_diagnostics, descend, scaled
+from .stability.oscillation import OscillationState
 
 
 @dataclass(frozen=True, kw_only=True)
 class BOME(BaselineSolver):
-    """A rival from Liu et al. (2022), which needs only first derivatives.
+    """A baseline from Liu et al. (2022), which needs only first derivatives.
 
     Choose it for losses that have no second derivative. It descends the upper loss while it closes the gap q = g(x, y)
     − g(x, z), where z starts at y and takes a few steps of its own:
 
         (x, y) descends ∇f + λ∇q,     λ = max(0, η − ⟨∇f, ∇q⟩/‖∇q‖²)
 
-    A `regularizer` acts by a prox after the step of x, which the paper does not have.
+    A `regularizer` acts by its proximal map after the step of x, which the paper does not have.
 
     Args:
         inner_steps: The gradient steps of z (T). More measure the gap better, and are slower.
@@ -44,35 +44,39 @@ class BOME(BaselineSolver):
         check.count(inner_steps=self.inner_steps or 0)
         check.positive(eta=self.eta, inner_lr=1.0 if self.inner_lr is None else self.inner_lr)
 
-    def rule(self, problem: SharedProblem, point: Point, state: WatchedState, stride: Stride) -> Update:
-        (x, z), (over_x, over_y) = point, problem.spaces
+    def rule(self, problem: SharedProblem, point: Point, state: OscillationState, stride: Stride) -> Update:
+        (x, z), (upper_space, lower_space) = point, problem.spaces
         f = problem.upper(point)
-        g = there = problem.lower(point)
+        g = g_at_z = problem.lower(point)
         for _ in range(self.inner_steps):
-            z = z.sub(there.lower, alpha=self.inner_lr or self.lower_lr)
-            there = problem.lower((x, z))
-        gap = g.upper - there.upper
-        overlap = over_x.dot(f.upper, gap) + over_y.dot(f.lower, g.lower)
-        weight = (self.eta - ratio(overlap, over_x.dot(gap, gap) + over_y.dot(g.lower, g.lower))).clamp_min(0)
-        upper = f.upper + weight * gap
-        diagnostics = logs(stride, (f.loss, g.loss), upper, g.lower)
-        diagnostics |= {"solver/penalty": weight, "solver/value_gap": g.loss - there.loss}
+            z = z.sub(g_at_z.lower, alpha=self.inner_lr or self.lower_lr)
+            g_at_z = problem.lower((x, z))
+        gap_grad = g.upper - g_at_z.upper
+        overlap = upper_space.dot(f.upper, gap_grad) + lower_space.dot(f.lower, g.lower)
+        weight = (
+            self.eta - ratio(overlap, upper_space.dot(gap_grad, gap_grad) + lower_space.dot(g.lower, g.lower))
+        ).clamp_min(0)
+        upper = f.upper + weight * gap_grad
+        diagnostics = baseline_diagnostics(stride, (f.loss, g.loss), upper, g.lower)
+        diagnostics |= {"solver/penalty": weight, "solver/value_gap": g.loss - g_at_z.loss}
         return Update(descend(stride, point, upper, f.lower + weight * g.lower), state, diagnostics)
 
 
 @dataclass(frozen=True)
-class PenaltyState(WatchedState):
-    VECTORS: ClassVar = {**WatchedState.VECTORS, "inner": 1}
+class PenaltyState(OscillationState):
+    """The state of `VPBGD`, whose `inner` is the auxiliary variable z."""
 
-    inner: Tensor | None = None  # z
+    VECTORS: ClassVar = {**OscillationState.VECTORS, "inner": 1}
+
+    inner: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class VPBGD(BaselineSolver):
-    """A rival from Shen and Chen (2023), which needs only first derivatives. With a `batch` it is V-PBSGD.
+    """A baseline from Shen and Chen (2023), which needs only first derivatives. With a `batch` it is V-PBSGD.
 
     Choose it for cheap steps when a rough answer will do. It adds to the upper loss a rising penalty on the gap q =
-    g(x, y) − g(x, z), where z lives on from step to step and follows the lower loss:
+    g(x, y) − g(x, z), where z persists from step to step and follows the lower loss:
 
         (x, y) descends min(1, 1/γ)·(∇f + γ∇q)
 
@@ -108,10 +112,10 @@ class VPBGD(BaselineSolver):
         f, g = problem.upper(point), problem.lower(point)
         for _ in range(self.inner_steps):
             z = z.sub(problem.lower((x, z)).lower, alpha=self.inner_lr or self.lower_lr)
-        there = problem.lower((x, z))
+        g_at_z = problem.lower((x, z))
         weight = self.penalty * (min(stride.step / self.ramp, 1.0) if self.ramp else 1.0)
-        upper = f.upper.add(g.upper - there.upper, alpha=weight)
-        moved = descend(scaled(stride, 1 / max(weight, 1.0)), point, upper, f.lower.add(g.lower, alpha=weight))
-        diagnostics = logs(stride, (f.loss, g.loss), upper, g.lower)
-        diagnostics |= {"solver/penalty": weight, "solver/value_gap": g.loss - there.loss}
-        return Update(moved, replace(state, inner=z), diagnostics)
+        upper = f.upper.add(g.upper - g_at_z.upper, alpha=weight)
+        next_point = descend(scaled(stride, 1 / max(weight, 1.0)), point, upper, f.lower.add(g.lower, alpha=weight))
+        diagnostics = baseline_diagnostics(stride, (f.loss, g.loss), upper, g.lower)
+        diagnostics |= {"solver/penalty": weight, "solver/value_gap": g.loss - g_at_z.loss}
+        return Update(next_point, replace(state, inner=z), diagnostics)

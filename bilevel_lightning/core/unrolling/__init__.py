@@ -1,1 +1,1 @@
-"""Derivatives through the steps of a training."""
+"""Differentiation through the unrolled steps of an optimizer."""

@@ -1,7 +1,7 @@
-"""Torch's optimizers as functions that can be differentiated. It is the one file that knows `higher`.
+"""Torch's optimizers as differentiable functions. This is the only module that imports `higher`.
 
-higher's SGD is exact. The other rules are registered here, for subclasses of torch's own, so that a program's own use
-of higher stays as it is.
+higher's SGD matches torch's exactly. The other update rules are defined here. They are registered for subclasses of
+torch's optimizers, so that a program's own use of higher is not affected.
 """
 
 import functools
@@ -16,73 +16,78 @@ from ..errors import BilevelError
 from ..mirrors import Adagrad, Euclidean, Mirror, RMSProp, TorchOptimizer
 
 Moments = dict[str, Any]
-"""What an optimizer keeps for one tensor: tensors like it, and a count of steps. It starts as `{}`."""
+"""An optimizer's state for one tensor: tensors of the same shape, and a step count. It starts as `{}`."""
 
 _Settings = dict[str, Any]
-_Rule = Callable[[Tensor, Tensor, Moments, _Settings], Tensor]
+_UpdateRule = Callable[[Tensor, Tensor, Moments, _Settings], Tensor]
 
 
-def _root(squares: Tensor, settings: _Settings, debias: float = 1.0) -> Tensor:
-    """The root of `squares / debias` with both ε, times √debias.
+def _denominator(squares: Tensor, settings: _Settings, debias: float = 1.0) -> Tensor:
+    """Returns √debias · (√(squares/debias + root_eps) + eps).
 
-    The least number keeps its derivative finite at 0, where adapters start. What it divides is 0 there too.
+    The term under the root is at least the smallest normal float. That keeps the derivative finite at 0, where LoRA
+    adapters start, and where the numerator is 0 too.
     """
-    under = max(debias * settings["root_eps"], torch.finfo(squares.dtype).tiny)
-    return (squares + under).sqrt() + math.sqrt(debias) * settings["eps"]
+    offset = max(debias * settings["root_eps"], torch.finfo(squares.dtype).tiny)
+    return (squares + offset).sqrt() + math.sqrt(debias) * settings["eps"]
 
 
-def _mean(moments: Moments, name: str, value: Tensor, decay: float) -> Tensor:
+def _update_average(moments: Moments, name: str, value: Tensor, decay: float) -> Tensor:
+    """Updates the exponential moving average `moments[name]` with `value`, and returns it."""
     moments[name] = moments[name].lerp(value, 1 - decay) if name in moments else (1 - decay) * value
     return moments[name]
 
 
-def _decayed(point: Tensor, gradient: Tensor, settings: _Settings) -> Tensor:
+def _with_weight_decay(point: Tensor, gradient: Tensor, settings: _Settings) -> Tensor:
     return gradient.add(point, alpha=settings["weight_decay"]) if settings["weight_decay"] else gradient
 
 
-def _moved(point: Tensor, size: float | Tensor, move: Tensor) -> Tensor:
-    return point - size * move if isinstance(size, Tensor) else point.add(move, alpha=-size)
+def _descend(point: Tensor, lr: float | Tensor, update: Tensor) -> Tensor:
+    return point - lr * update if isinstance(lr, Tensor) else point.add(update, alpha=-lr)
 
 
 def _adam(point: Tensor, gradient: Tensor, moments: Moments, settings: _Settings) -> Tensor:
-    (first, second), step, lr = map(float, settings["betas"]), moments["step"], settings["lr"]
+    (beta1, beta2), step, lr = map(float, settings["betas"]), moments["step"], settings["lr"]
     if settings["decoupled_weight_decay"]:
         point = point * (1 - lr * settings["weight_decay"])
     else:
-        gradient = _decayed(point, gradient, settings)
-    mean, squares = _mean(moments, "exp_avg", gradient, first), _mean(moments, "exp_avg_sq", gradient.square(), second)
+        gradient = _with_weight_decay(point, gradient, settings)
+    mean, squares = (
+        _update_average(moments, "exp_avg", gradient, beta1),
+        _update_average(moments, "exp_avg_sq", gradient.square(), beta2),
+    )
     if settings["amsgrad"]:
         squares = moments["max_exp_avg_sq"] = squares.maximum(moments.get("max_exp_avg_sq", squares))
-    debias = 1 - second**step
-    return _moved(point, lr * math.sqrt(debias) / (1 - first**step), mean / _root(squares, settings, debias))
+    debias = 1 - beta2**step
+    return _descend(point, lr * math.sqrt(debias) / (1 - beta1**step), mean / _denominator(squares, settings, debias))
 
 
 def _rmsprop(point: Tensor, gradient: Tensor, moments: Moments, settings: _Settings) -> Tensor:
-    gradient = _decayed(point, gradient, settings)
-    squares = _mean(moments, "square_avg", gradient.square(), settings["alpha"])
+    gradient = _with_weight_decay(point, gradient, settings)
+    squares = _update_average(moments, "square_avg", gradient.square(), settings["alpha"])
     if settings["centered"]:
-        squares = squares - _mean(moments, "grad_avg", gradient, settings["alpha"]).square()
-    move = gradient / _root(squares, settings)
+        squares = squares - _update_average(moments, "grad_avg", gradient, settings["alpha"]).square()
+    update = gradient / _denominator(squares, settings)
     if settings["momentum"]:
-        move = moments["momentum_buffer"] = move + settings["momentum"] * moments.get("momentum_buffer", 0.0)
-    return _moved(point, settings["lr"], move)
+        update = moments["momentum_buffer"] = update + settings["momentum"] * moments.get("momentum_buffer", 0.0)
+    return _descend(point, settings["lr"], update)
 
 
 def _adagrad(point: Tensor, gradient: Tensor, moments: Moments, settings: _Settings) -> Tensor:
-    gradient = _decayed(point, gradient, settings)
+    gradient = _with_weight_decay(point, gradient, settings)
     earlier: Any = moments.get("sum", settings["initial_accumulator_value"])
     moments["sum"] = earlier + gradient.square()
     lr = settings["lr"] / (1 + (moments["step"] - 1) * settings["lr_decay"])
-    return _moved(point, lr, gradient / _root(moments["sum"], settings))
+    return _descend(point, lr, gradient / _denominator(moments["sum"], settings))
 
 
-_RULES: dict[str, _Rule] = {"Adam": _adam, "AdamW": _adam, "RMSprop": _rmsprop, "Adagrad": _adagrad}
-_NAMES = ("SGD", *_RULES)  # higher's own SGD is exact
+_RULES: dict[str, _UpdateRule] = {"Adam": _adam, "AdamW": _adam, "RMSprop": _rmsprop, "Adagrad": _adagrad}
+_NAMES = ("SGD", *_RULES)  # higher's own SGD needs no replacement.
 
 
 @functools.cache
 def _registered(name: str) -> type[torch.optim.Optimizer]:
-    """The class for which higher has this rule."""
+    """Returns the optimizer class for which higher has the differentiable rule of this name."""
     import higher
 
     if name not in _RULES:
@@ -96,13 +101,13 @@ def _registered(name: str) -> type[torch.optim.Optimizer]:
                     states[0]["step"] = states[0].get("step", 0) + 1
                     group["params"][0] = rule(group["params"][0], gradient, states[0], group)
 
-    kind = type(name, (getattr(torch.optim, name),), {})
-    higher.register_optim(kind, Differentiable)
-    return kind
+    optimizer_class = type(name, (getattr(torch.optim, name),), {})
+    higher.register_optim(optimizer_class, Differentiable)
+    return optimizer_class
 
 
 def as_torch_optimizer(mirror: object) -> TorchOptimizer:
-    """The one with the same steps, if it has a rule here."""
+    """Returns the `TorchOptimizer` with the same steps as `mirror`, and raises if none is differentiable."""
     if type(mirror) is Euclidean:
         return TorchOptimizer("SGD")
     if type(mirror) is RMSProp and mirror.debias:
@@ -122,24 +127,24 @@ def as_torch_optimizer(mirror: object) -> TorchOptimizer:
 
 
 class DifferentiableOptimizer:
-    """Steps for `count` tensors, which alter none of their arguments.
+    """An optimizer whose steps can be differentiated, and alter none of their arguments.
 
     Args:
-        mirror: Says which rule, and with which options.
-        count: Of the tensors.
-        root_eps: Is added under the root of an adaptive rule.
+        mirror: The update rule and its options.
+        count: The number of tensors that each step updates.
+        root_eps: The constant added under the square root of an adaptive rule.
     """
 
     def __init__(self, mirror: Mirror, count: int = 1, root_eps: float = 0.0) -> None:
         import higher
 
         optimizer = as_torch_optimizer(mirror)
-        stand_ins = [torch.zeros((), device="cpu") for _ in range(count)]
-        groups = [{"params": [stand_in], "root_eps": root_eps} for stand_in in stand_ins]
+        placeholders = [torch.zeros((), device="cpu") for _ in range(count)]
+        groups = [{"params": [placeholder], "root_eps": root_eps} for placeholder in placeholders]
         with torch.device("cpu"):
-            model = _registered(optimizer.name)(groups, lr=1.0, **optimizer.options)  # type: ignore[call-arg]
-        self._inner = higher.get_diff_optim(model, stand_ins)
-        self._no_loss = torch.zeros((), device="cpu", requires_grad=True)
+            reference = _registered(optimizer.name)(groups, lr=1.0, **optimizer.options)  # type: ignore[call-arg]
+        self._inner = higher.get_diff_optim(reference, placeholders)
+        self._dummy_loss = torch.zeros((), device="cpu", requires_grad=True)
 
     def step(
         self,
@@ -148,10 +153,10 @@ class DifferentiableOptimizer:
         moments: Sequence[Moments],
         sizes: Sequence[float | Tensor],
     ) -> tuple[list[Tensor], list[Moments]]:
-        """A size may be a tensor, with one number for each coordinate."""
+        """Returns the next points and optimizer states. A step size may be a tensor with one value per coordinate."""
         inner = self._inner
-        for states, kept in zip(inner.state, moments, strict=True):
-            states[0] = dict(kept)
+        for states, state in zip(inner.state, moments, strict=True):
+            states[0] = dict(state)
         # higher takes the gradients of a loss itself, and lets a callback replace them.
-        moved = inner.step(self._no_loss, points, override={"lr": list(sizes)}, grad_callback=lambda _: gradients)
-        return moved, [states.pop(0) for states in inner.state]
+        updated = inner.step(self._dummy_loss, points, override={"lr": list(sizes)}, grad_callback=lambda _: gradients)
+        return updated, [states.pop(0) for states in inner.state]

@@ -1,4 +1,4 @@
-"""Where a long step keeps the states that it will come back to. Their tensors are on the host."""
+"""Storage for the intermediate states to which a long solver step returns. Their tensors are on the CPU."""
 
 from collections.abc import Callable
 
@@ -6,19 +6,22 @@ from ..trees import Tree
 
 
 class StateStore:
-    """This one is in memory. Another may outlast the process, and then all workers make each call together."""
+    """A store of named states in memory.
+
+    A subclass may outlast the process. All ranks must then make each call together.
+    """
 
     def __init__(self) -> None:
-        self._things: dict[str, Tree] = {}
+        self._states: dict[str, Tree] = {}
 
     def open(self, identity: Callable[[], Tree], size: int) -> None:
-        """For the work that `identity` names, which will need `size` bytes. What other work has left is dropped."""
+        """Prepares `size` bytes for the computation that `identity` describes, and drops any other one's states."""
 
-    def put(self, name: str, thing: Tree) -> None:
-        self._things[name] = thing
+    def put(self, name: str, state: Tree) -> None:
+        self._states[name] = state
 
     def get(self, name: str) -> Tree | None:
-        return self._things.get(name)
+        return self._states.get(name)
 
     def drop(self, name: str) -> None:
-        self._things.pop(name, None)
+        self._states.pop(name, None)

@@ -1,1 +1,1 @@
-"""A gradient step on y is stable only below 2 over the largest curvature. This package guards that bound."""
+"""Guards on the step size of y. Gradient descent is stable only below 2 over the largest curvature."""

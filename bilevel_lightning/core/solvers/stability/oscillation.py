@@ -1,4 +1,4 @@
-"""How long a Euclidean step of y may be: below 2 over the lower loss's largest curvature."""
+"""Detection of a `lower_lr` that is too large for gradient descent, from the spectrum or from oscillations of y."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,48 +12,63 @@ from ...vectors import Space, dot
 from ..base import Solver, SolverState, mirrors_of
 
 STABLE_LR = "stable_lower_lr"
-"""The diagnostic that a step with an unstable `lower_lr` has: a value to try."""
+"""The name of the diagnostic that suggests a stable value, which a step has only if `lower_lr` is unstable."""
 
-AUTO_SHARE = 1.5
-"""λ times the largest curvature, for a `lower_lr` that sets itself."""
+AUTO_LR_FACTOR = 1.5
+"""The product of the step size and the largest curvature that `lower_lr="auto"` aims at."""
 
-_DECAY = 0.8
-_LEAST_STEPS = 5
-_BOUNCE = -0.5
+_DECAY = 0.8  # The running sums decay by this factor in each step.
+_MIN_STEPS = 5
+_OSCILLATION_RATIO = -0.5  # y oscillates if each update is, on average, less than this times the previous one.
 
 
 @dataclass(frozen=True)
-class WatchedState(SolverState):
-    """Along a curvature c, each move of y is 1 − λc times the last. So the moves show what a spectrum misses."""
+class OscillationState(SolverState):
+    """A solver state with the statistics that detect oscillations of y.
+
+    With step size λ along a curvature c, each update of y is 1 − λc times the previous one. So the updates reveal a
+    curvature that the estimated spectrum misses.
+
+    Attributes:
+        last_move: The previous update of y.
+        first_square: The squared norm of the first update.
+        overlap: A decaying sum of each update's inner product with the previous one.
+        squares: A decaying sum of the previous update's squared norm.
+        watched: The number of steps in those sums.
+    """
 
     VECTORS: ClassVar[Mapping[str, int]] = {"last_move": 1}
 
     last_move: Tensor | None = None
-    first_square: float = 0.0  # of the first move's length
-    overlap: float = 0.0  # a running sum of each move's product with the last
-    squares: float = 0.0  # and of the last one's square
+    first_square: float = 0.0
+    overlap: float = 0.0
+    squares: float = 0.0
     watched: int = 0
 
 
-Watched = TypeVar("Watched", bound=WatchedState)
+StateT = TypeVar("StateT", bound=OscillationState)
 
 
 def is_euclidean(solver: Solver) -> bool:
+    """Returns whether the solver updates y by plain gradient descent."""
     return type(mirrors_of(solver)[1]) is Euclidean
 
 
-def watch(state: Watched, before: Tensor, after: Tensor, space: Space) -> tuple[Watched, dict[str, Tensor]]:
-    """Keeps this move of y, and gives the diagnostics that `bouncing` takes."""
-    move = after - before
-    last = move if state.last_move is None else state.last_move
-    products = space.total(torch.stack([dot(move, last), dot(last, last), dot(before, before)]))
-    # Moves as short as the rounding go to and fro at any step size.
-    overlap, square = products[:2] * (products[1] > torch.finfo(move.dtype).eps * products[2])
-    return replace(state, last_move=move), {"move_overlap": overlap, "move_square": square}
+def record_update(state: StateT, before: Tensor, after: Tensor, space: Space) -> tuple[StateT, dict[str, Tensor]]:
+    """Returns the state with this update of y recorded, and the diagnostics that `detect_oscillation` reads."""
+    update = after - before
+    last = update if state.last_move is None else state.last_move
+    products = space.total(torch.stack([dot(update, last), dot(last, last), dot(before, before)]))
+    # Updates as small as the rounding error oscillate at any step size, so they are ignored.
+    overlap, square = products[:2] * (products[1] > torch.finfo(update.dtype).eps * products[2])
+    return replace(state, last_move=update), {"move_overlap": overlap, "move_square": square}
 
 
-def bouncing(state: Watched, diagnostics: dict[str, float]) -> tuple[Watched, float | None]:
-    """λc, once y goes to and fro in moves that are no shorter than its first."""
+def detect_oscillation(state: StateT, diagnostics: dict[str, float]) -> tuple[StateT, float | None]:
+    """Returns the updated state, and an estimate of λc if y oscillates with updates no shorter than its first.
+
+    It removes the entries that `record_update` added to `diagnostics`.
+    """
     if "move_overlap" not in diagnostics:
         return state, None
     overlap, square = diagnostics.pop("move_overlap"), diagnostics.pop("move_square")
@@ -64,17 +79,18 @@ def bouncing(state: Watched, diagnostics: dict[str, float]) -> tuple[Watched, fl
         squares=_DECAY * state.squares + square,
         watched=state.watched + 1,
     )
-    long = (1 - _DECAY) * state.squares > state.first_square
-    if state.watched < _LEAST_STEPS or not long or state.overlap >= _BOUNCE * state.squares:
+    is_growing = (1 - _DECAY) * state.squares > state.first_square
+    if state.watched < _MIN_STEPS or not is_growing or state.overlap >= _OSCILLATION_RATIO * state.squares:
         return state, None
     return replace(state, overlap=0.0, squares=0.0, watched=0), max(1 - state.overlap / state.squares, 2.0)
 
 
-def advise(solver: Solver, diagnostics: dict[str, float], excess: float | None) -> None:
-    """Adds `STABLE_LR` if the spectrum, or else the `excess` that `bouncing` gave, shows a step that is too long."""
+def suggest_stable_lr(solver: Solver, diagnostics: dict[str, float], lr_times_curvature: float | None) -> None:
+    """Adds `STABLE_LR` to `diagnostics` if the spectrum, or else the estimate of λc, shows an unstable step size."""
     largest = diagnostics.get("projection/max_eigenvalue", 0.0) if is_euclidean(solver) and not solver.groups else 0.0
     damping = diagnostics.get("solver/damping", 1.0)
     if damping * diagnostics.get("solver/lower_lr", 0.0) * largest > 2:
-        diagnostics[STABLE_LR] = 0.5 / (damping * largest)  # a few products give a largest eigenvalue that is too low
-    elif excess is not None:
-        diagnostics[STABLE_LR] = 0.5 * solver.lower_lr / excess
+        # The margin is wide because a few Hessian-vector products underestimate the largest eigenvalue.
+        diagnostics[STABLE_LR] = 0.5 / (damping * largest)
+    elif lr_times_curvature is not None:
+        diagnostics[STABLE_LR] = 0.5 * solver.lower_lr / lr_times_curvature
