@@ -127,24 +127,24 @@ class StepEngine:
 
     def _step(self, batch: StepBatch, controls: StepControls, reduce: StepReduce) -> StepResult:
         state, objective, placement = self.state, self.objective, self.placement
-        variables, survey = placement.variables(objective.groups), ModuleTraits(objective.layers)
+        variables, traits = placement.variables(objective.groups), ModuleTraits(objective.layers)
         point, halved = variables.start, state.choice_for(self.solver).halved
-        ledger = BufferTracker(objective.layers, point[0], objective.buffer_accounts)
+        buffer_tracker = BufferTracker(objective.layers, point[0], objective.buffer_accounts)
         flag_reducer, checksums = FlagReducer(state.ballot, point[0], state.metrics.notes), list[Tensor]()
         replicated = sum(not space.sharded for space in variables.spaces)
         if placement.workers > 1:
             reduce.carry(flag_reducer.read, flag_reducer.receive, always=True)
             if (state.solver.step + 1) % replicas.INTERVAL == 0:
                 reduce.carry(lambda: replicas.checksum_bits(point[:replicated], point[0]), checksums.append)
-        state.metrics.notes.objects = survey.metric_objects
+        state.metrics.notes.objects = traits.metric_objects
         state.metrics.notes.clear()
         if placement.shards is not None:
             placement.shards.transport.reset_counts()
         try:
-            with full_precision(placement.device), survey.weights_changing():
+            with full_precision(placement.device), traits.weights_changing():
                 scale = state.loss_scale.factor if state.loss_scale else 1.0
                 workspace = Workspace(
-                    state.solver.step, variables, ledger, reduce, survey, self._state_store(), scale, halved
+                    state.solver.step, variables, buffer_tracker, reduce, traits, self._state_store(), scale, halved
                 )
                 problem = objective.problem(batch, workspace)
                 problem.rates, problem.clip = controls.rates, controls.clip
@@ -161,12 +161,12 @@ class StepEngine:
             flag_sums = flag_reducer.sums()
         except BaseException:
             variables.restore()
-            ledger.rewind()
+            buffer_tracker.rewind()
             raise
         if checksums and not replicas.agree(checksums[0], placement.workers):
             result = self._realigned(result, replicated)
         variables.load(result.point)
-        ledger.commit()
+        buffer_tracker.commit()
         state.solver, state.ballot.tally = result.state, flag_sums
         if state.loss_scale:
             state.loss_scale.count_step()

@@ -29,9 +29,9 @@ class Workspace(NamedTuple):
 
     number: int
     variables: Variables
-    ledger: BufferTracker
+    buffer_tracker: BufferTracker
     reduce: StepReduce
-    survey: ModuleTraits
+    traits: ModuleTraits
     state_store: StateStore
     loss_scale: float = 1.0
     halved: bool = False

@@ -52,7 +52,7 @@ class SharedObjective:
         if self.losses.terms:
             reseed(batch.seed, self.placement.device)
         self.losses.set_weights(batch, workspace.reduce, y)
-        context = PassContext(workspace.survey, self.placement.device, self.mixed)
+        context = PassContext(workspace.traits, self.placement.device, self.mixed)
         return SharedEstimator(
             reduce=workspace.reduce,
             spaces=workspace.variables.spaces,

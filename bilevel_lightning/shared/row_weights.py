@@ -21,17 +21,17 @@ class RowWeights(nn.Module):
     """The weights that take the place of x while rows are scored. They are all 1.
 
     Attributes:
-        weighting: Where the weights enter. "marked" multiplies the losses that are given to `by_row`. "outputs"
+        mode: Where the weights enter. "marked" multiplies the losses that are given to `by_row`. "outputs"
             multiplies each row's gradient at the lower network's output, which works only with exact Hessian-vector
             products. "single" multiplies the loss of a micro-batch of one row.
         drawn: For each row, whether this worker has drawn it.
         is_marked: Whether a loss has called `by_row`.
     """
 
-    def __init__(self, count: int, network: nn.Module, way: Way, dtype: torch.dtype) -> None:
+    def __init__(self, count: int, network: nn.Module, mode: Way, dtype: torch.dtype) -> None:
         super().__init__()
         self.weights = nn.Parameter(torch.ones(count, dtype=dtype, device="cpu"))
-        self.way, self.drawn, self.is_marked = way, np.zeros(count, bool), False
+        self.mode, self.drawn, self.is_marked = mode, np.zeros(count, bool), False
         self._batch_weights: Tensor | None = None
         network.register_forward_hook(self._on_outputs)
 
@@ -40,12 +40,12 @@ class RowWeights(nn.Module):
         self.drawn[keys] = True
         self._batch_weights = weights = self.weights[uploaded(torch.tensor(keys, device="cpu"), self.weights.device)]
         try:
-            return loss() * weights[0] if self.way == "single" else loss()
+            return loss() * weights[0] if self.mode == "single" else loss()
         finally:
             self._batch_weights = None
 
     def by_row(self, losses: Tensor) -> Tensor:
-        """Returns the rows' losses, multiplied by their weights if the weighting is "marked"."""
+        """Returns the rows' losses, multiplied by their weights if the mode is "marked"."""
         if self._batch_weights is None:
             return losses
         if losses.shape[:1] != self._batch_weights.shape:
@@ -54,11 +54,11 @@ class RowWeights(nn.Module):
                 "before their mean, with the rows along the first dimension."
             )
         self.is_marked = True
-        return losses * _along_rows(self._batch_weights, losses) if self.way == "marked" else losses
+        return losses * _along_rows(self._batch_weights, losses) if self.mode == "marked" else losses
 
     def _on_outputs(self, _: nn.Module, __: object, outputs: object) -> object:
         """Scales each row's gradient by its weight, and leaves the outputs' values as they are."""
-        if self.way != "outputs" or (weights := self._batch_weights) is None:
+        if self.mode != "outputs" or (weights := self._batch_weights) is None:
             return None
 
         def scaled(tensor: Tensor) -> Tensor:

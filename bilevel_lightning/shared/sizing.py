@@ -53,10 +53,13 @@ class TrialPasses:
 
     def _pass(self, loss: Loss, batch: Any) -> tuple[int, bool]:
         """Returns the bytes that a pass produces, and whether it draws random numbers."""
-        device, survey, workload = self.placement.device, ModuleTraits(self.layers), Workload()
-        ledger, self.notes.objects = BufferTracker(self.layers, working_like(self.layers), 1), survey.metric_objects
-        with evaluating(device), mixed_precision(device, self.mixed), PassContext(survey, device).kernels():
+        device, traits, workload = self.placement.device, ModuleTraits(self.layers), Workload()
+        buffer_tracker, self.notes.objects = (
+            BufferTracker(self.layers, working_like(self.layers), 1),
+            traits.metric_objects,
+        )
+        with evaluating(device), mixed_precision(device, self.mixed), PassContext(traits, device).kernels():
             before = generator_states(device)
-            with ledger.scratch(), self.notes.recording(0), workload:
+            with buffer_tracker.scratch(), self.notes.recording(0), workload:
                 self.placement.with_weights(lambda: loss(batch))()
             return workload.bytes, generator_states(device) != before
