@@ -1,63 +1,24 @@
-"""Problems, backbones and data sets, built on the public names of `bilevel_lightning`."""
+"""Problems, backbones and data sets, built on the public names of `bilevel_lightning`.
 
-from .backbones import MLP, Conv4, ResNet12, Torchvision
-from .fewshot.cifar import FC100, CifarFS
-from .fewshot.distortion import Distortion
-from .fewshot.folders import ImageFolder
-from .fewshot.glyphs import Glyphs
-from .fewshot.mini_imagenet import MiniImageNet
-from .fewshot.omniglot import Omniglot
-from .fewshot.texts import TextEpisodes
-from .io.images import ImageFormat
-from .labelling.classifier import Classifier
-from .labelling.examples import Layout
-from .labelling.labeller import Labeller
-from .pretrained.backbone import Pretrained
-from .pretrained.lora import Lora
-from .selection.data import SelectionData
-from .selection.module import Selection
-from .sinusoid import Regression, Sinusoids
-from .supervised.class_weights import ClassWeights
-from .supervised.cleaning import Cleaning, LinearSoftmax, SmallCNN
-from .supervised.idx import IdxData
-from .supervised.weight_decay import WeightDecay
-from .text.data import TextSources
-from .text.mixture import Mixture
-from .text.transformer import ByteTransformer
-from .toy import NoData, Toy
+The classes are imported when the first of them is used. The command can therefore read the options of `predict` and
+`tune` without importing torch.
+"""
 
-__all__ = [
-    "FC100",
-    "MLP",
-    "ByteTransformer",
-    "CifarFS",
-    "ClassWeights",
-    "Classifier",
-    "Cleaning",
-    "Conv4",
-    "Distortion",
-    "Glyphs",
-    "IdxData",
-    "ImageFolder",
-    "ImageFormat",
-    "Labeller",
-    "Layout",
-    "LinearSoftmax",
-    "Lora",
-    "MiniImageNet",
-    "Mixture",
-    "NoData",
-    "Omniglot",
-    "Pretrained",
-    "Regression",
-    "ResNet12",
-    "Selection",
-    "SelectionData",
-    "Sinusoids",
-    "SmallCNN",
-    "TextEpisodes",
-    "TextSources",
-    "Torchvision",
-    "Toy",
-    "WeightDecay",
-]
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .api import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    # Every public name is a class. Python also asks here for each submodule, before it imports that.
+    if name == "__all__" or name[:1].isupper():
+        api = importlib.import_module(".api", __name__)
+        if name == "__all__" or name in api.__all__:
+            return globals().setdefault(name, getattr(api, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__getattr__("__all__"))
