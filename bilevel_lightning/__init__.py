@@ -1,7 +1,7 @@
 """Bilevel optimization and meta-learning on PyTorch Lightning, with AdaPAG and AdaVSPAG.
 
-Names load on first use. So the core runs without importing Lightning, and the command can catch a
-scheduler's signal before the slow imports.
+The public names are imported on first use. The core therefore runs without importing Lightning, and the command can
+block a scheduler's signal before the slow imports.
 """
 
 import importlib
@@ -14,17 +14,18 @@ if TYPE_CHECKING:
     from .api import *  # noqa: F403
     from .core.api import *  # noqa: F403
 
-_LISTS = ("core.api", "api")
-_HOME = Path(__file__).parent
+_API_MODULES = ("core.api", "api")
+_PACKAGE_FOLDER = Path(__file__).parent
 
 
 def __getattr__(name: str) -> Any:
     if name == "__all__":
         return __dir__()
-    if not name.startswith("_") and name != "api" and not (_HOME / name).is_dir():  # a part is imported, not looked up
+    # Python also asks here for each submodule, before it imports that.
+    if not name.startswith("_") and name != "api" and not (_PACKAGE_FOLDER / name).is_dir():
         require_torch()
-        for layer in _LISTS:
-            api = importlib.import_module(f".{layer}", __name__)
+        for module in _API_MODULES:
+            api = importlib.import_module(f".{module}", __name__)
             if name in api.__all__:
                 return globals().setdefault(name, getattr(api, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -32,5 +33,5 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     require_torch()
-    apis = [importlib.import_module(f".{layer}", __name__) for layer in _LISTS]
+    apis = [importlib.import_module(f".{module}", __name__) for module in _API_MODULES]
     return [name for api in apis for name in api.__all__]

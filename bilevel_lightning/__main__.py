@@ -4,7 +4,8 @@ import signal
 
 
 def main() -> None:
-    # A scheduler's warning would end Python during the imports. It waits until training can obey it.
+    """Runs the command in `sys.argv`."""
+    # A scheduler's SIGUSR1 would end Python during the imports. It stays pending until the run can handle it.
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})
     try:
         from .cli.dispatch import run

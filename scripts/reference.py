@@ -10,22 +10,23 @@ from unittest.mock import patch
 import bilevel_lightning as bl
 import bilevel_tasks
 from bilevel_lightning.cli import dispatch
-from bilevel_lightning.cli.configs import bundled_configs, load
-from bilevel_lightning.cli.keys import descriptions, parameters, shown
-from bilevel_lightning.cli.usage import COMMANDS, COMMON
+from bilevel_lightning.cli.commands import TrainerCommand, all_commands
+from bilevel_lightning.cli.configs import load
+from bilevel_lightning.cli.keys import descriptions, format_value, parameters
+from bilevel_lightning.cli.plugins import bundled_configs
+from bilevel_lightning.cli.usage import COMMON_FLAGS
 
 FOLDER = Path(__file__).parents[1] / "docs" / "reference"
-_WITH_OWN_FLAGS = ("predict", "tune", "compare", "report", "merge")
 _NOT_IN_CONFIGS = ("Checks", "Classifier", "Episode", "Labeller", "Layout", "Method", "SharedProblem", "SolverState")
 _NOT_IN_CONFIGS += ("Stride", "Update")
-_MADE = "`scripts/reference.py` writes this page from the code."
+_GENERATED_NOTE = "`scripts/reference.py` writes this page from the code."
 _ABOUT_CONFIGS = """`--config` takes a file or one of the bundled names below, and may be repeated in any order.
 The task's config applies first, after its `base`, and then the others in turn. No bundled config undoes a flag, and
 two that set different methods, solvers or data are named in a warning. `--print_config` shows the result.
 
 The top level of a config has `model`, `data`, `trainer` (Lightning's), `run` and `seed_everything`. It may also have
-`base`, a config to read first; `kind`, which is task, method, solver or option; and `tuned`, a solver's settings for
-bundled tasks by name."""
+`base`, a config to read first; `kind`, which is task, method, solver or option; `tuned`, a solver's settings for
+bundled tasks by name; and `after_task: true`, which applies the config right after the task's."""
 _ABOUT_KEYS = """A class's arguments are its keys in a config, under `init_args`, and its flags, as in
 `--model.solver.upper_lr`. Each class's link says what they do, and so does `fit --config NAME --help`."""
 
@@ -46,46 +47,51 @@ def _help(command: str) -> str:
 
 
 def command_page() -> str:
-    others = ", ".join(f"`{name}`" for name in COMMANDS if name not in _WITH_OWN_FLAGS)
+    """Returns the page of the commands and their flags."""
+    commands = all_commands()
+    with_own_flags = [name for name, command in commands.items() if not isinstance(command, TrainerCommand)]
+    with_config = ", ".join(f"`{name}`" for name in commands if name not in with_own_flags)
+    summaries = [f"`{name}` | {command.summary}" for name, command in commands.items()]
     parts = [
         "# The command",
-        _MADE,
-        _table("`bilevel-lightning …` | Use it to", [f"`{name}` | {text}" for name, text in COMMANDS.items()]),
+        _GENERATED_NOTE,
+        _table("`bilevel-lightning …` | Use it to", summaries),
         "## With a config",
-        f"{others} take `--config NAME`, any of [its keys](configs.md) as a flag, and these:",
-        _table("Flag | Meaning", [f"`{name}` | {text}" for name, text in COMMON.items()]),
+        f"{with_config} take `--config NAME`, any of [its keys](configs.md) as a flag, and these:",
+        _table("Flag | Meaning", [f"`{name}` | {text}" for name, text in COMMON_FLAGS.items()]),
     ]
-    for command in _WITH_OWN_FLAGS:
+    for command in with_own_flags:
         parts += [f"## {command}", f"```text\n{_help(command)}\n```"]
     return "\n\n".join(parts) + "\n"
 
 
-def _with_defaults(kind: type, without: dict[str, object]) -> dict[str, str]:
+def _with_defaults(class_: type, without: dict[str, object]) -> dict[str, str]:
     return {
-        key: f"`{key}`" if found.default is found.empty else f"`{key}: {shown(found.default)}`"
-        for key, found in parameters(kind).items()
+        key: f"`{key}`" if parameter.default is parameter.empty else f"`{key}: {format_value(parameter.default)}`"
+        for key, parameter in parameters(class_).items()
         if key not in without
     }
 
 
 def configs_page() -> str:
+    """Returns the page of the bundled configs and of every public class's keys."""
     configs = [
         f"`{name}` | {load(name).kind} | {path.read_text('utf-8').splitlines()[0].lstrip('# ')}"
         for name, path in sorted(bundled_configs().items(), key=lambda item: (load(item[0]).kind != "task", item[0]))
     ]
-    of_images = bilevel_tasks.Glyphs.__base__
-    shared, about, classes = _with_defaults(of_images, {}), descriptions(of_images), []
+    image_data = bilevel_tasks.Glyphs.__base__
+    shared, about, classes = _with_defaults(image_data, {}), descriptions(image_data), []
     for package, place in ((bl, "bilevel_lightning"), (bilevel_tasks, "tasks")):
         for name in sorted(set(package.__all__) - set(_NOT_IN_CONFIGS), key=str.lower):
-            if isinstance(kind := getattr(package, name), type) and not issubclass(kind, BaseException):
-                is_few_shot = issubclass(kind, of_images.__base__)
-                keys = [*_with_defaults(kind, shared if is_few_shot else {}).values()]
+            if isinstance(class_ := getattr(package, name), type) and not issubclass(class_, BaseException):
+                is_few_shot = issubclass(class_, image_data.__base__)
+                keys = [*_with_defaults(class_, shared if is_few_shot else {}).values()]
                 keys += ["those of few-shot data"] if is_few_shot else []
                 link = f"[`{name}`]({_page_of(f'{place}.{name}')}#{place}.{name})"
                 classes += [f"{link} | {', '.join(keys)}"] if keys else []
     parts = [
         "# Configs and their keys",
-        f"{_MADE} {_ABOUT_CONFIGS}",
+        f"{_GENERATED_NOTE} {_ABOUT_CONFIGS}",
         "## Bundled configs",
         _table("Config | Kind | What it is", configs),
         "## Keys",

@@ -1,4 +1,4 @@
-"""The `bilevel-lightning` command."""
+"""The `bilevel-lightning` command. `commands` has the table of its subcommands."""
 
 from .dispatch import run
 

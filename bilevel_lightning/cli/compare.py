@@ -1,4 +1,4 @@
-"""Runs solvers in turn on one config's problem, at one budget, and writes one table and one figure."""
+"""Runs several solvers on one config's problem at the same budget, and writes a table and a figure."""
 
 import argparse
 import copy
@@ -23,16 +23,17 @@ from ..runtime.logging import quiet
 from ..training.data import StepData
 from ..training.module import SolverModule
 from .auto_settings import precision_for
-from .configs import bundled_configs, compose, load, normalised
+from .configs import compose, load, normalised
 from .keys import Keys
-from .parser import Parser, build_trainer, explained_by, tune_for
+from .parser import Parser, as_list, build_trainer, explain_parse_errors, rank_zero_print, tune_allocator_for
+from .plugins import bundled_configs
 
 OWN = "own"
-_say = rank_zero_only(partial(print, flush=True))
+"""The name in `--solvers` for the solver that the task's config has."""
 
 
 class ComparedProblem:
-    """Configs and flags, from which each trial gets a new module. Trials of one seed share their data."""
+    """The problem that configs and flags describe. Each trial gets a new module, and trials of one seed share data."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
         self._arguments = normalised(arguments)
@@ -47,23 +48,24 @@ class ComparedProblem:
         self._data: tuple[Any, Any] = None, None
 
     def settings_with(self, solver: str) -> Any:
-        """The solver's config comes after the others, and flags still have the last word."""
+        """Returns the parsed settings with this solver, whose config applies after the others and before the flags."""
         end = max((i + 2 for i, word in enumerate(self._arguments) if word in ("--config", "-c")), default=0)
-        words = [*self._arguments[:end], *_choosing(solver), *self._arguments[end:]]
+        words = [*self._arguments[:end], *_solver_arguments(solver), *self._arguments[end:]]
         keys = Keys.of(composed := compose(words))
         keys.require_values()
-        with explained_by(keys):
+        with explain_parse_errors(keys):
             return self._parser.parse_args(composed.arguments)
 
-    def _built(self, settings: Any, key: str) -> Any:
+    def _instantiate(self, settings: Any, key: str) -> Any:
         return self._parser.instantiate(type(settings)({key: settings[key]}))[key]
 
-    def build(self, settings: Any, seed: int) -> tuple[Any, Any]:
+    def build(self, settings: Any, seed: int) -> tuple[SolverModule, StepData]:
+        """Returns a new module, and a data module that is set up for it."""
         seed_everything(seed, verbose=False)
-        model, key = self._built(settings, "model"), (settings.data, seed)
+        model, key = self._instantiate(settings, "model"), (settings.data, seed)
         if self._data[0] != key:
-            self._data = None, None  # frees the former first
-            self._data = key, self._built(settings, "data")
+            self._data = None, None  # This frees the previous data before the next is read.
+            self._data = key, self._instantiate(settings, "data")
         data = self._data[1]
         data.prepare_for(model)
         data.prepare_data()
@@ -71,6 +73,7 @@ class ComparedProblem:
         return model, data
 
     def contender(self, solver: str) -> Contender:
+        """Returns a solver's entry in the comparison, with the step sizes that the search may change."""
         settings = self.settings_with(solver)
         model, _ = self.build(settings, self._data[0][1] if self._data[0] else 0)
         names = ["upper_lr"] if isinstance(model, EpisodicModule) else ["upper_lr", "lower_lr"]
@@ -82,26 +85,22 @@ class ComparedProblem:
         model.solver = copy.copy(model.solver)
         vars(model.solver).update(sizes)
 
-        def trainer(callbacks: list[Any], **fixed: Any) -> Trainer:
-            given = copy.deepcopy(settings.trainer)
-            given.logger, given.precision = False, given.precision and precision_for(given, model)
-            trainer_settings = vars(self._built(type(settings)(trainer=given), "trainer"))
-            listed = (
-                trainer_settings["callbacks"]
-                if isinstance(trainer_settings["callbacks"], list)
-                else filter(None, [trainer_settings["callbacks"]])
-            )
-            built = build_trainer(Trainer, trainer_settings, fixed | {"callbacks": [*listed, *callbacks]})
-            check_launch(built)
-            tune_for(built, model)
-            return built
+        def make_trainer(callbacks: list[Any], **overrides: Any) -> Trainer:
+            section = copy.deepcopy(settings.trainer)
+            section.logger, section.precision = False, section.precision and precision_for(section, model)
+            trainer_settings = vars(self._instantiate(type(settings)(trainer=section), "trainer"))
+            callbacks = [*as_list(trainer_settings["callbacks"]), *callbacks]
+            trainer = build_trainer(Trainer, trainer_settings, overrides | {"callbacks": callbacks})
+            check_launch(trainer)
+            tune_allocator_for(trainer, model)
+            return trainer
 
         with quiet():
-            run_trial(trainer, model, data, curve)
+            run_trial(make_trainer, model, data, curve)
 
 
-def _choosing(solver: str) -> list[str]:
-    """The arguments that put a solver in a config's place."""
+def _solver_arguments(solver: str) -> list[str]:
+    """Returns the arguments that choose a solver, given a bundled config's name, a file or a class path."""
     known = bundled_configs()
     if solver == OWN:
         return []
@@ -120,26 +119,30 @@ def _choosing(solver: str) -> list[str]:
     )
 
 
-def _options(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+def _parse_options(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
     parser = argparse.ArgumentParser(
         "bilevel-lightning compare",
         description=__doc__,
         epilog="It also takes `fit`'s options, such as `--data.root` and `--trainer.devices`. A run ends with the "
         "first step past its budget, and one that is not finite counts as diverged. The search has a seed of its own. "
-        "It starts from the configs' sizes, changes one at a time by a factor, and goes on while that helps.",
+        "It starts from the configs' step sizes, changes one at a time by a factor, and goes on while that helps.",
         usage="%(prog)s --config TASK --solvers SOLVER [SOLVER ...] [options]",
         allow_abbrev=False,
     )
     add = parser.add_argument
     add("--solvers", nargs="+", required=True, help=f"bundled or your own configs, classes, or `{OWN}` for the task's")
     add("--seconds", type=float, help="each run's training time; the default is 10")
-    add("--evaluations", type=int, help="or its samples, each counted for every point at which it is seen")
-    add("--seeds", type=int, default=3, help="runs of each solver, with seeds from `--seed_everything` on")
-    add("--search", type=int, default=0, metavar="RUNS", help="of each solver, to choose its step sizes")
-    add("--metric", help="the default is the config's `run.monitor`")
-    add("--mode", choices=("min", "max"), help="the default is min for a loss")
-    add("--target", type=float, help="also measures the time to this value, and the search then lowers that")
-    add("--output", type=Path, help="a folder; the default is a new one under `runs`")
+    add("--evaluations", type=int, help="a budget in samples; each counts once for every point at which it is used")
+    add(
+        "--seeds", type=int, default=3, help="the number of runs of each solver, with seeds from `--seed_everything` on"
+    )
+    add("--search", type=int, default=0, metavar="RUNS", help="the number of runs that search each solver's step sizes")
+    add("--metric", help="the metric to compare; the default is the config's `run.monitor`")
+    add(
+        "--mode", choices=("min", "max"), help="whether a low or a high metric is better; the default is min for a loss"
+    )
+    add("--target", type=float, help="also measures the time to this value, which the search then minimizes")
+    add("--output", type=Path, help="the folder to write; the default is a new one under `runs`")
     options, others = parser.parse_known_args(arguments)
     with Checks("compare") as check:
         check.count(seeds=options.seeds)
@@ -148,7 +151,8 @@ def _options(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
 
 
 def main(arguments: Sequence[str]) -> None:
-    options, others = _options(arguments)
+    """Runs the `compare` command."""
+    options, others = _parse_options(arguments)
     if not {"--config", "-c"} & set(normalised(others)):
         raise BilevelError("`compare` needs `--config`, with a task such as `cleaning`, or your own file.")
     problem = ComparedProblem(others)
@@ -156,20 +160,20 @@ def main(arguments: Sequence[str]) -> None:
         name for given in options.solvers for name in ([given] if Path(given).is_file() else given.split(",")) if name
     ]
     settings = problem.settings_with(solvers[0] if solvers else "")
-    run, first = settings.run, 0 if isinstance(settings.seed_everything, bool) else settings.seed_everything
+    run, first_seed = settings.run, 0 if isinstance(settings.seed_everything, bool) else settings.seed_everything
     seconds = 10.0 if options.seconds is None and options.evaluations is None else options.seconds
     mode = options.mode or (run.mode if options.metric in (None, run.monitor) else None)
     terms = Terms(seconds, options.evaluations, options.metric or run.monitor, mode, options.target)
     contenders = {name: problem.contender(name) for name in solvers}
-    folder = _prepared(options.output, "-".join(["compare", *problem.names]))
-    compare(contenders, terms, range(first, first + options.seeds), options.search, _say)
-    if folder is not None:  # the first worker
-        _publish(contenders, folder)
+    folder = _make_output_folder(options.output, "-".join(["compare", *problem.names]))
+    compare(contenders, terms, range(first_seed, first_seed + options.seeds), options.search, rank_zero_print)
+    if folder is not None:  # Only rank 0 has one.
+        _write_results(contenders, folder)
 
 
 @rank_zero_only
-def _prepared(output: Path | None, name: str) -> Path:
-    """Before the runs, so that they are not lost for want of a folder."""
+def _make_output_folder(output: Path | None, name: str) -> Path:
+    """Creates the output folder. This comes before the runs, so that a bad path cannot lose their results."""
     numbered = (Path("runs", name + (f"-{number}" if number > 1 else "")) for number in itertools.count(1))
     folder = output.expanduser() if output else next(path for path in numbered if not (path / standings.TABLE).exists())
     try:
@@ -179,7 +183,7 @@ def _prepared(output: Path | None, name: str) -> Path:
     return folder
 
 
-def _publish(contenders: dict[str, Contender], folder: Path) -> None:
+def _write_results(contenders: dict[str, Contender], folder: Path) -> None:
     print(f"\n{standings.in_words(contenders)}\n")
     try:
         standings.write_table(contenders, folder / standings.TABLE)

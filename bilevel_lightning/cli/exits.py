@@ -1,4 +1,4 @@
-"""How a command ends: a short message and a status."""
+"""Turns the exceptions that end a command into a short message and an exit status."""
 
 import logging
 import os
@@ -19,24 +19,29 @@ from ..parallel.collectives import is_collective_failure
 from ..runs.cluster import explain_failure
 from ..runs.preemption.signals import Preempted
 from ..runtime.logging import is_first_worker
-from .parser import explained_cause
+from .parser import bilevel_cause
 
 
 @contextmanager
-def explained() -> Iterator[None]:
-    """When all workers stop together, the first one speaks and sets the status."""
+def exit_on_error() -> Iterator[None]:
+    """Exits without a traceback on an expected error or a signal, and hides warnings that do not concern the user.
+
+    When all workers stop together, only rank 0 prints the message and exits with a nonzero status.
+    """
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
-    warnings.filterwarnings("ignore", r"\s*Changing class_path from")  # a config keeps its base's settings on purpose
-    warnings.filterwarnings("ignore", r"\s*(By default only one Jsonargparse|``instantiate_classes``)")  # Lightning's
+    warnings.filterwarnings("ignore", r"\s*Changing class_path from")  # A config may replace its base's classes.
+    warnings.filterwarnings(
+        "ignore", r"\s*(By default only one Jsonargparse|``instantiate_classes``)"
+    )  # from Lightning
     warnings.filterwarnings("ignore", ".*LeafSpec.*deprecated")
     warnings.filterwarnings("ignore", "The `srun` command is available")
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(lambda line: "Tip:" not in line.getMessage())
     try:
         yield
     except Preempted as stop:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a requeued job gets one, and its status is to stay
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A requeued job gets SIGTERM, but must keep its status.
         sys.exit(stop.code if is_first_worker() else 0)
-    except SIGTERMException:  # before training took the signal over; Lightning would exit with 0
+    except SIGTERMException:  # The signal came before the run's own handler. Lightning would exit with 0.
         sys.exit(128 + signal.SIGTERM)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
@@ -46,12 +51,12 @@ def explained() -> Iterator[None]:
         if is_collective_failure(error):
             print(f"Error: {explain_failure(error)}", file=sys.stderr)
             sys.stderr.flush()
-            os._exit(1)  # the usual exit would wait for that worker
-        if (cause := explained_cause(error)) is None:
+            os._exit(1)  # A normal exit would wait for the worker that failed.
+        if (cause := bilevel_cause(error)) is None:
             raise
         if isinstance(cause, NonFiniteError | CheckError) and not is_first_worker():
             sys.exit(0)
-        # A DataLoader process sends its error with its traceback in the message.
+        # An error from a DataLoader worker has its traceback in the message.
         sys.exit(f"Error: {str(cause).rpartition(f'{BilevelError.__name__}: ')[2].strip()}")
     finally:
         if dist.is_available() and dist.is_initialized():

@@ -1,53 +1,105 @@
-"""The commands that build a Trainer: a LightningCLI with bundled configs and a run folder."""
+"""The commands that build a Trainer: a `LightningCLI` with bundled configs and a run folder."""
 
 import os
-import sys
-import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
+import torch
 import yaml
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.strategies import ModelParallelStrategy
 
 from .. import api  # noqa: F401 (so that a config may name these classes without their package)
 from ..checks.check import check
 from ..core.errors import BilevelError
 from ..episodic.module import EpisodicModule
+from ..parallel.initialization import fill
 from ..runs.cluster import check_launch
 from ..runs.folder import RunFolder
 from ..runs.loggers.wandb_logger import wandb_run_id
 from ..runs.monitoring import summary
 from ..runs.preemption.signals import SignalFlags
 from ..runs.resources import estimate_run
-from ..runs.resume import announce, changes_between, prepare, same_keys
+from ..runs.resume import load_weights, log_setup, set_up_data
 from ..runs.run import Run
 from ..runtime.precision import precision_name
-from ..storage.checkpoint_format import ConfigDict, command_config
-from ..storage.checkpoints import open_checkpoint
+from ..storage.checkpoint_format import CheckpointDict, ConfigDict, command_config
+from ..storage.checkpoints import open_checkpoint, read_checkpoint
 from ..training.data import StepData
 from ..training.lightning_patches import callbacks_of
 from ..training.module import SolverModule
-from .auto_settings import keep_choices, load_for_scoring, precision_for
-from .configs import as_argument, bundled_configs, compose, former_releases, normalised
-from .keys import Keys, with_config
-from .parser import Parser, build_trainer, explained_by, tune_for
-
-_AS_FIT = {"prepare": "fit", "check": "fit", "dry run": "fit"}  # they take its options
-_Fit = Literal["exactly", "formerly"] | None
-
-
-class _Misfit(Exception):
-    """The settings are not those with which the run in their folder began."""
+from .auto_settings import keep_choices, precision_for
+from .configs import as_argument, compose, normalised
+from .keys import Keys, help_with_config
+from .parser import Parser, build_trainer, explain_parse_errors, rank_zero_print, tune_allocator_for
+from .plugins import bundled_configs
+from .usage import heading
+from .user_options import SaveUserOptions, UserOptions, from_stored_config
 
 
-class _Command(LightningCLI):
-    def __init__(self, arguments: list[str], names: Sequence[str], command: str, fit: _Fit) -> None:
-        self._names, self._command, self._fit = names, command, fit
+@dataclass(frozen=True)
+class _Invocation:
+    """What `main` has found out before Lightning parses the arguments.
+
+    Attributes:
+        subcommand: The subcommand of `LightningCLI` whose options are parsed.
+        action: The name of the method of `BilevelCLI` to run.
+        default_folder: The run folder if no setting names one.
+        options: The record to store in the run folder.
+        checkpoint_configs: The configs of the checkpoints that have been opened already, by path.
+    """
+
+    subcommand: str
+    action: str
+    default_folder: Path
+    options: UserOptions
+    checkpoint_configs: dict[str, ConfigDict | None]
+
+
+def main(name: str, arguments: Sequence[str], *, summary: str, subcommand: str, action: str) -> None:
+    """Runs a `commands.TrainerCommand` with the words that follow its name."""
+    arguments = normalised(arguments)
+    if action == "train" and "--dry_run" in arguments:
+        action, arguments = "dry_run", [word for word in arguments if word != "--dry_run"]
+    composed = compose(arguments)
+    keys, options = Keys.of(composed), UserOptions.of(composed)
+    if composed.names and {"-h", "--help"} & set(arguments):
+        print(help_with_config(heading(name, summary), keys, composed.names))
+        return
+    keys.require_values()
+    if not arguments:
+        raise BilevelError(f"`{name}` needs `--config`. Try one of: {', '.join(bundled_configs())}.")
+
+    default_folder, checkpoint_configs = _default_folder(composed.names), {}
+    ckpt_path = arguments[arguments.index("--ckpt_path") + 1] if "--ckpt_path" in arguments[:-1] else None
+    words = composed.arguments
+    if ckpt_path is not None and not {"--config", "-c"} & set(arguments):
+        config = checkpoint_configs[ckpt_path] = _checkpoint_config(ckpt_path)
+        if config and name != "fit":
+            # The run's Trainer may be a cluster's. `auto` becomes the stored precision, if this hardware supports it.
+            config = config | {"trainer": {"precision": "auto"}}
+        words = ["--config", as_argument(config or {}), *words]
+    elif action in ("train", "evaluate") and not any(word.startswith(("--print_config", "--help")) for word in words):
+        trains = action == "train"
+        folder = RunFolder(Path(ckpt_path).parent if ckpt_path and not trains else keys.run_folder() or default_folder)
+        if stored := from_stored_config(options, folder, trains=trains):
+            words, keys, options = stored[0].arguments, Keys.of(stored[0]), stored[1]
+            rank_zero_print(f"The bundled config has changed since this run began. It goes on from its {folder.config}")
+
+    words = ["--help" if word == "--help-all" else word for word in words]
+    with explain_parse_errors(keys):
+        BilevelCLI(words, _Invocation(subcommand, action, default_folder, options, checkpoint_configs))
+
+
+class BilevelCLI(LightningCLI):
+    """Parses the arguments, builds the Trainer, the module and the data module, and runs one of its actions."""
+
+    def __init__(self, arguments: list[str], invocation: _Invocation) -> None:
+        self._invocation = invocation
         super().__init__(
             SolverModule,
             StepData,
@@ -63,150 +115,147 @@ class _Command(LightningCLI):
             parser_kwargs={"prog": "bilevel-lightning"},
             subclass_mode_model=True,
             subclass_mode_data=True,
-            args=arguments,
+            args=[invocation.subcommand, *arguments],
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
 
-    @staticmethod
-    def subcommands() -> dict[str, set[str]]:
-        """Building a parser is slow, so only the chosen command gets one."""
-        command = _AS_FIT.get(sys.argv[1], sys.argv[1])
-        return {command: LightningCLI.subcommands()[command] | {"weights_only", "verbose"}}
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Returns only the chosen subcommand, because building a parser for each is slow."""
+        name = self._invocation.subcommand
+        return {name: LightningCLI.subcommands()[name] | {"weights_only", "verbose"}}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--run", type=Run, default=Run())
 
     def _parse_ckpt_path(self) -> None:
-        """The checkpoint's config is among the arguments already, where the user's can override it."""
+        """Does nothing. `main` has put the checkpoint's config first among the arguments, where flags override it."""
 
     def before_instantiate_classes(self) -> None:
         self._settings = settings = self.config[str(self.subcommand)]
         if settings.trainer.default_root_dir is None:
-            sweep = [os.environ["WANDB_RUN_ID"]] if {"WANDB_SWEEP_ID", "WANDB_RUN_ID"} <= set(os.environ) else []
-            settings.trainer.default_root_dir = str(Path("runs", "-".join([*self._names, *sweep]) or "run"))
+            settings.trainer.default_root_dir = str(self._invocation.default_folder)
         self._folder = RunFolder(settings.trainer.default_root_dir)
-        if isinstance(budget := settings.trainer.max_time, dict | timedelta):  # so that it is saved as it reads
-            whole = round((timedelta(**budget) if isinstance(budget, dict) else budget).total_seconds())
-            settings.trainer.max_time = (
-                f"{whole // 86400:02}:{whole // 3600 % 24:02}:{whole // 60 % 60:02}:{whole % 60:02}"
-            )
-        self._stored = self._stored_run()
-        if self._stored:
-            keep_choices(settings, self._stored, trains=self.subcommand == "fit")
+        if isinstance(settings.trainer.max_time, dict | timedelta):
+            settings.trainer.max_time = _duration_text(settings.trainer.max_time)
+        self._stored_config = self._read_stored_config()
+        if self._stored_config:
+            keep_choices(settings, self._stored_config, trains=self.subcommand == "fit")
         dump = self._parser(self.subcommand).dump(settings, skip_unset=False)
-        self._plain = {key: value for key, value in yaml.safe_load(dump).items() if key != "ckpt_path"}
-        self._require_fit()
+        self._config_to_store = {key: value for key, value in yaml.safe_load(dump).items() if key != "ckpt_path"}
         if self.subcommand != "fit":
-            settings.trainer.logger = False  # a later score must not enter the run's own logs
+            settings.trainer.logger = False  # A later evaluation must not write to the run's own logs.
         loggers = settings.trainer.logger
         for logger in loggers if isinstance(loggers, list) else [loggers]:
             if str(getattr(logger, "class_path", "")).endswith("WandbLogger"):
-                given = logger.init_args
-                given.id = given.id or wandb_run_id(self._folder)
-                given.name = given.name or self._folder.path.resolve().name
-                given.save_dir = str(self._folder.path) if given.save_dir == "." else given.save_dir
+                init_args = logger.init_args
+                init_args.id = init_args.id or wandb_run_id(self._folder)
+                init_args.name = init_args.name or self._folder.path.resolve().name
+                init_args.save_dir = str(self._folder.path) if init_args.save_dir == "." else init_args.save_dir
 
-    def _stored_run(self) -> ConfigDict | None:
-        """Returns the config of the run that is to go on, or to be scored. Training prefers its own folder's."""
-        folder, path = self._folder, self._settings.get("ckpt_path")
-        has_begun = any(file.exists() for file in (folder.last, folder.previous, folder.best, folder.results))
-        own = folder.read_config() if has_begun else None
-        if path is None or (own and self.subcommand == "fit"):
-            return own
-        return command_config(open_checkpoint(Path(path).expanduser(), verify=False))
-
-    def _require_fit(self) -> None:
-        if self._fit is None or (stored := self._folder.read_config()) is None:
-            return
-        if self.subcommand != "fit":  # another protocol is no other run
-            stored = self._plain | {"model": stored.get("model")}
-        if changes_between(stored, self._plain) or (self._fit == "exactly" and not same_keys(stored, self._plain)):
-            raise _Misfit
-        if self._fit == "formerly":
-            _say(f"The bundled config has been retuned since this run began. It goes on from its {self._folder.config}")
+    def _read_stored_config(self) -> ConfigDict | None:
+        """Returns the config of the run to resume or evaluate. `fit` prefers its own folder to `--ckpt_path`."""
+        path, opened = self._settings.get("ckpt_path"), self._invocation.checkpoint_configs
+        folder_config = self._folder.read_config() if self._folder.has_progress() else None
+        if path is None or (folder_config and self.subcommand == "fit"):
+            return folder_config
+        return opened[str(path)] if str(path) in opened else _checkpoint_config(path)
 
     def instantiate_trainer(self, **kwargs: object) -> Trainer:
         settings = vars(self.config_init[str(self.subcommand)].trainer)
-        before = self._stored and precision_name(self._stored.get("trainer", {}).get("precision"))
-        if settings["precision"] is not None and precision_name(settings["precision"]) != before:
-            settings["precision"] = self._plain["trainer"]["precision"] = precision_for(
-                self._settings.trainer, self.model
-            )
-        return build_trainer(super().instantiate_trainer, settings, kwargs, known=True)
+        stored = self._stored_config and precision_name(self._stored_config.get("trainer", {}).get("precision"))
+        if settings["precision"] is not None and precision_name(settings["precision"]) != stored:
+            precision = precision_for(self._settings.trainer, self.model)
+            settings["precision"] = self._config_to_store["trainer"]["precision"] = precision
+        return build_trainer(super().instantiate_trainer, settings, kwargs, pass_settings=False)
 
     def fit(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
-        tune_for(self.trainer, model)
-        if self._command == "check":
-            trainer = self.trainer
-            check_launch(trainer)
-            # As workers that each hold the whole network, whatever the strategy.
-            places = {"accelerator": self._settings.trainer.accelerator, "devices": self._settings.trainer.devices}
-            _say(check(model, datamodule, num_nodes=trainer.num_nodes, precision=trainer.precision, **places))
-            return
-        if self._command == "dry run":
-            _say(str(estimate_run(self.trainer, model, episodic=isinstance(model, EpisodicModule))))
-            return
-        if self._command == "prepare":
-            for line in prepare(self.trainer, model, datamodule, "fit"):
-                print(line)
-            print(f"The data is ready: {datamodule.fingerprint() or 'it needs no files'}.")
-            return
-        model.run_record.config = self._plain
-        results = self.config_init.fit.run.fit(self.trainer, model, datamodule, ckpt_path)
-        _say(summary(results))
-        if self._folder.results.exists():
-            _say(f"The results are in {self._folder.path}")
+        """Runs the command's action. Lightning calls the method that has the subcommand's name."""
+        tune_allocator_for(self.trainer, model)
+        getattr(self, self._invocation.action)(model, datamodule, ckpt_path)
 
-    def validate(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
+    validate = test = fit
+
+    def train(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
+        """Starts or resumes the run, and prints its results."""
+        model.run_record.config, options = self._config_to_store, self._invocation.options
+        # Resuming once by `--config RUN/config.yaml` leaves the record, so that the first command still works.
+        keeps_record = options.bundled_digest is None and self._folder.has_progress()
+        if not keeps_record and not vars(self.trainer)["fast_dev_run"]:
+            callbacks_of(self.trainer).append(SaveUserOptions(options, self._folder))
+        results = self.config_init.fit.run.fit(self.trainer, model, datamodule, ckpt_path)
+        rank_zero_print(summary(results))
+        if self._folder.results.exists():
+            rank_zero_print(f"The results are in {self._folder.path}")
+
+    def evaluate(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
+        """Validates or tests a checkpoint, by default the run's best one, and prints the metrics."""
         check_launch(self.trainer)
-        tune_for(self.trainer, model)
-        path = Path(ckpt_path or self._folder.best).expanduser()
-        checkpoint = load_for_scoring(self.trainer, model, path)
-        announce(self.trainer, prepare(self.trainer, model, datamodule, str(self.subcommand), checkpoint))
+        stage, path = str(self.subcommand), Path(ckpt_path or self._folder.best).expanduser()
+        checkpoint = _load_for_evaluation(self.trainer, model, path)
+        log_setup(self.trainer.precision, set_up_data(self.trainer, model, datamodule, stage, checkpoint))
         del checkpoint
         callbacks_of(self.trainer).append(SignalFlags(model.run_record.state.ballot))
-        getattr(self.trainer, str(self.subcommand))(model, datamodule=datamodule, verbose=False)
-        _say(summary(model.run_record.results))
+        getattr(self.trainer, stage)(model, datamodule=datamodule, verbose=False)
+        rank_zero_print(summary(model.run_record.results))
 
-    test = validate
+    def prepare(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
+        """Downloads and decodes the data, and describes it."""
+        for line in set_up_data(self.trainer, model, datamodule, "fit"):
+            print(line)
+        print(f"The data is ready: {datamodule.fingerprint() or 'it needs no files'}.")
+
+    def check(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
+        """Runs `bl.check`. Each worker holds the whole network, whatever the configured strategy is."""
+        trainer, settings = self.trainer, self._settings.trainer
+        check_launch(trainer)
+        hardware = {"accelerator": settings.accelerator, "devices": settings.devices, "num_nodes": trainer.num_nodes}
+        rank_zero_print(check(model, datamodule, precision=trainer.precision, **hardware))
+
+    def dry_run(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
+        """Prints estimates of each worker's memory and of a checkpoint's size."""
+        rank_zero_print(estimate_run(self.trainer, model, episodic=isinstance(model, EpisodicModule)))
 
 
-@rank_zero_only
-def _say(text: str) -> None:
-    print(text, flush=True)
+def _default_folder(config_names: list[str]) -> Path:
+    """Returns `runs/CONFIG`. Each run of a W&B sweep gets a folder of its own."""
+    sweep_run = [os.environ["WANDB_RUN_ID"]] if {"WANDB_SWEEP_ID", "WANDB_RUN_ID"} <= set(os.environ) else []
+    return Path("runs", "-".join([*config_names, *sweep_run]) or "run")
 
 
-def _stored_config(arguments: list[str]) -> list[str]:
-    """With `--ckpt_path` and no `--config`, the checkpoint's own settings come first."""
-    if "--ckpt_path" not in arguments[:-1] or {"--config", "-c"} & set(arguments):
-        return []
-    config = command_config(open_checkpoint(arguments[arguments.index("--ckpt_path") + 1], verify=False)) or {}
-    if config and arguments[0] != "fit":  # it may have trained on a cluster
-        config["trainer"] = {"precision": "auto"}  # which is the stored one, if this hardware has it
-    return ["--config", as_argument(config)]
+def _duration_text(duration: dict[str, int] | timedelta) -> str:
+    """Returns `max_time` as DD:HH:MM:SS, the form in which it is stored and compared."""
+    seconds = round((timedelta(**duration) if isinstance(duration, dict) else duration).total_seconds())
+    return f"{seconds // 86400:02}:{seconds // 3600 % 24:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
-def main(arguments: list[str]) -> None:
-    """A run that began with a bundled config goes on as it began, also when that has been retuned since."""
-    command, arguments = arguments[0], normalised(arguments)
-    is_dry = command == "fit" and "--dry_run" in arguments
-    arguments = [word for word in arguments if not (is_dry and word == "--dry_run")]
-    today = compose(arguments[1:])
-    keys = Keys.of(today)
-    if today.names and {"-h", "--help"} & set(arguments):
-        print(with_config(command, keys, today.names))
-        return
-    keys.require_values()
-    command = "dry run" if is_dry else command
-    if not (options := [*_stored_config(arguments), *today.arguments]):
-        raise BilevelError(f"`{command}` needs `--config`. Try one of: {', '.join(bundled_configs())}.")
-    with warnings.catch_warnings(action="ignore"):
-        former = [compose(arguments[1:], release).arguments for release in former_releases()]
-    former = [words for words in former if words != today.arguments and command not in _AS_FIT]
-    attempts: list[tuple[list[str], _Fit]] = [(options, "exactly"), *((words, "formerly") for words in former)]
-    for words, fit in [*attempts, (options, None)] if former else [(options, None)]:
-        words = ["--help" if word == "--help-all" else word for word in words]
-        with suppress(_Misfit), explained_by(keys):
-            _Command([_AS_FIT.get(command, command), *words], today.names, command, fit)
-            return
+def _checkpoint_config(path: str | Path) -> ConfigDict | None:
+    return command_config(open_checkpoint(path, verify=False))
+
+
+def _load_for_evaluation(trainer: Trainer, model: SolverModule, path: Path) -> CheckpointDict:
+    """Loads the checkpoint's weights into the module, at once or after sharding, and returns the checkpoint."""
+    if isinstance(trainer.strategy, ModelParallelStrategy):
+        callbacks_of(trainer).append(_LoadAfterSharding(path))
+        return open_checkpoint(path, verify=False)  # This refuses a wrong path before the other workers start.
+    fill(model, model.initialize_layer)
+    _load_weights(model, checkpoint := read_checkpoint(path), path, assign=trainer.precision == "64-true")
+    return checkpoint
+
+
+class _LoadAfterSharding(Callback):
+    """Loads each worker's local shards when the evaluation starts."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        with torch.inference_mode(False):
+            _load_weights(pl_module, trainer.strategy.read(self._path, only="state_dict"), self._path, assign=False)
+
+    on_test_start = on_validation_start
+
+
+def _load_weights(model: SolverModule, checkpoint: CheckpointDict, path: Path, *, assign: bool) -> None:
+    symptom, remedy = f"{path} holds another model", "Leave `--config` out."
+    load_weights(model, checkpoint["state_dict"], symptom, remedy, assign=assign)

@@ -1,4 +1,4 @@
-"""Makes one ordinary file of a checkpoint that is sharded, or that has its frozen weights in another file."""
+"""Merges a checkpoint that is sharded, or that has its frozen weights in another file, into one ordinary file."""
 
 import argparse
 from collections.abc import Sequence
@@ -8,12 +8,13 @@ from ..storage.checkpoints import merge_checkpoint
 
 
 def main(arguments: Sequence[str]) -> None:
+    """Runs the `merge` command."""
     parser = argparse.ArgumentParser("bilevel-lightning merge", description=__doc__)
-    parser.add_argument("checkpoint", type=Path, help="such as RUN/best.ckpt")
+    parser.add_argument("checkpoint", type=Path, help="the checkpoint to merge, such as RUN/best.ckpt")
     parser.add_argument("--output", type=Path, help="the file to write; the default is RUN/best-merged.ckpt")
     parser.add_argument("--weights_only", action="store_true", help="leaves out what only resuming needs")
     options = parser.parse_args(arguments)
-    folder = options.checkpoint.expanduser().absolute()
-    output = options.output or folder.with_name(f"{folder.stem}-merged.ckpt")
+    checkpoint = options.checkpoint.expanduser().absolute()
+    output = options.output or checkpoint.with_name(f"{checkpoint.stem}-merged.ckpt")
     merge_checkpoint(options.checkpoint, output, weights_only=options.weights_only)
     print(f"The checkpoint is {output}")

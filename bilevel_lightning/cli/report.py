@@ -1,4 +1,4 @@
-"""The `report` command."""
+"""The `report` command, which draws run folders in one figure and prints their results."""
 
 import argparse
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from ..runs.monitoring import summary
 
 
 def main(arguments: Sequence[str]) -> None:
+    """Runs the `report` command."""
     parser = argparse.ArgumentParser("bilevel-lightning report", description="Compares runs in one figure.")
     parser.add_argument("runs", nargs="+", type=RunFolder, metavar="RUN", help="a run folder")
     parser.add_argument("--output", type=Path, default=Path("report.png"), help="a PNG, PDF or SVG file")

@@ -1,25 +1,15 @@
-"""The help that needs no slow import."""
+"""The help texts that need no slow import."""
 
 import re
 import textwrap
 
-from .configs import KINDS, bundled_configs
+from .plugins import bundled_configs
 
-COMMANDS = {
-    "fit": "train or resume, then test the best weights",
-    "validate": "score a checkpoint on the validation data",
-    "test": "score a checkpoint on the test data",
-    "prepare": "download and decode a config's data, without training",
-    "check": "compare a config's derivatives with finite differences, and its devices and workers",
-    "compare": "run several solvers on one problem, at one budget",
-    "predict": "label images or texts from a few examples",
-    "tune": "fit a pretrained model to a few examples, for `predict`",
-    "report": "draw run folders in one figure",
-    "merge": "turn a checkpoint into one ordinary file that stands alone",
-}
-_HEADINGS = ("Tasks", "Few-shot methods", "Solvers", "Options")
-COMMON = {
-    "--trainer.devices": "workers on this node",
+KINDS = {"task": "Tasks", "method": "Few-shot methods", "solver": "Solvers", "option": "Options"}
+"""The kinds of config, each with its heading in the help."""
+
+COMMON_FLAGS = {
+    "--trainer.devices": "the number of workers on this node",
     "--trainer.accelerator": "cpu or gpu",
     "--trainer.max_steps": "the budget, or `--trainer.max_time DD:HH:MM:SS`",
     "--trainer.precision": "32-true, 64-true, bf16-mixed, 16-mixed, or auto for the quickest that suits",
@@ -30,13 +20,14 @@ COMMON = {
     "--print_config": "shows every key with its value, and exits",
     "--help-all": "lists all of the Trainer's options",
 }
-_DATA = {
+_DATA_FLAGS = {
     "--data.root": "the data's folder",
     "--data.ways": "classes in a few-shot episode, with `--data.shots` examples of each",
 }
 
 
 def columns(rows: dict[str, str]) -> str:
+    """Formats names and their descriptions as two columns."""
     width = min(max(map(len, rows), default=0), 44) + 4
     return "\n".join(
         textwrap.fill(text or " ", 120, initial_indent=f"  {name} ".ljust(width), subsequent_indent=" " * width)
@@ -45,29 +36,33 @@ def columns(rows: dict[str, str]) -> str:
     )
 
 
-def _configs() -> str:
-    lines: dict[str | None, dict[str, str]] = {kind: {} for kind in KINDS}
+def overview(summaries: dict[str, str]) -> str:
+    """Returns the text of `bilevel-lightning --help`, given each command's summary."""
+    return (
+        f"usage: bilevel-lightning COMMAND [options]\n\n{columns(summaries)}\n\n`COMMAND --help` lists the options, "
+        "and `--version` gives the version.\n`--config` takes a file or one of these, and combines a task with the "
+        f"others in any order.\n\n{_config_list()}"
+    )
+
+
+def heading(command: str, summary: str) -> str:
+    """Returns the first lines of the help of a command that takes `--config`."""
+    return f"usage: bilevel-lightning {command} --config NAME [--KEY VALUE ...]\n\n{summary.capitalize()}."
+
+
+def help_without_config(heading: str) -> str:
+    """Returns the text of `COMMAND --help`."""
+    return (
+        f"{heading} With `--config NAME --help`, this lists that config's settings.\n\n"
+        f"{columns(_DATA_FLAGS | COMMON_FLAGS)}\n\n{_config_list()}"
+    )
+
+
+def _config_list() -> str:
+    """Lists the bundled configs by kind, each with the comment on its first line."""
+    sections: dict[str, dict[str, str]] = {kind: {} for kind in KINDS}
     for name, path in sorted(bundled_configs().items()):
-        text = path.read_text("utf-8")  # parsing all of them would take most of the time
+        text = path.read_text("utf-8")  # Parsing every file as YAML would take most of the time of `--help`.
         kind = re.search(r"^kind: (\w+)", text, re.MULTILINE)
-        lines[kind[1] if kind else "task"][name] = text.partition("\n")[0].lstrip("# ")
-    return "\n\n".join(f"{title}\n{columns(rows)}" for title, rows in zip(_HEADINGS, lines.values(), strict=True))
-
-
-def overview() -> str:
-    return (
-        f"usage: bilevel-lightning COMMAND [options]\n\n{columns(COMMANDS)}\n\n`COMMAND --help` lists the options, and "
-        f"`--version` gives the version.\n`--config` takes a file or one of these, and combines a task with the "
-        f"others in any order.\n\n{_configs()}"
-    )
-
-
-def heading(command: str) -> str:
-    return f"usage: bilevel-lightning {command} --config NAME [--KEY VALUE ...]\n\n{COMMANDS[command].capitalize()}."
-
-
-def without_config(command: str) -> str:
-    return (
-        f"{heading(command)} With `--config NAME --help`, this lists that config's settings.\n\n"
-        f"{columns(_DATA | COMMON)}\n\n{_configs()}"
-    )
+        sections[kind[1] if kind else "task"][name] = text.partition("\n")[0].lstrip("# ")
+    return "\n\n".join(f"{KINDS[kind]}\n{columns(rows)}" for kind, rows in sections.items())

@@ -1,4 +1,4 @@
-"""A config's file, as editors save it."""
+"""Reads a YAML config in the encodings that editors save, with limits on its size and errors that name the line."""
 
 import re
 from pathlib import Path
@@ -15,7 +15,10 @@ MAX_VALUES = 50_000  # with every alias written out, and 100 characters of text 
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML 1.1 reads `1e-3` as text and `00:10:00` or `010` as other numbers, and lets a key repeat."""
+    """A safe loader without the surprises of YAML 1.1.
+
+    It reads `1e-3` as a number, `010` as ten, and `00:10:00` and dates as text. It refuses a repeated key.
+    """
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -25,20 +28,20 @@ class _Loader(yaml.SafeLoader):
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
-    def construct_whole(self, node: Any) -> int | str:
+    def construct_integer(self, node: Any) -> int | str:
         return node.value if ":" in node.value else int(node.value, 10 if node.value.isdigit() else 0)
 
 
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
 )
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole)
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_integer)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
 def check_size(text: str, name: object) -> None:
-    """From the parser's events, so before anything is built."""
-    anchors: dict[str | None, tuple[int, int]] = {}  # values and depth
+    """Raises if YAML text is too deep or too large with its aliases expanded. It reads events, and builds nothing."""
+    anchors: dict[str | None, tuple[int, int]] = {}  # each anchor's number of values and depth
     unfinished: list[tuple[str | None, list[int]]] = []  # each open section's anchor, first value and deepest level
     count = 0
     for event in yaml.parse(text, yaml.SafeLoader):
@@ -66,6 +69,7 @@ def check_size(text: str, name: object) -> None:
 
 
 def read_file(path: Path) -> dict[str, Any]:
+    """Returns the settings in a YAML file, or raises a `BilevelError` that says what is wrong with it."""
     text = read_text(path, limit=MAX_CONFIG_BYTES)
     try:
         check_size(text, path)
@@ -76,7 +80,7 @@ def read_file(path: Path) -> dict[str, Any]:
         mark = getattr(error, "problem_mark", None)
         place = f"Line {mark.line + 1} of {path}" if mark else str(path)
         raise BilevelError(
-            f"{place} is not valid YAML: {getattr(error, 'problem', error)}. Mend it; indent with spaces."
+            f"{place} is not valid YAML: {getattr(error, 'problem', error)}. Correct it, and indent with spaces."
         ) from None
     if not isinstance(config, dict):
         raise BilevelError(f"{path} holds no settings. Write sections such as `model:`, `data:` and `trainer:`.")

@@ -1,7 +1,4 @@
-"""The files of a run folder, and the state that they show.
-
-One job to a folder, on file systems whose `flock` is missing or stops at the node.
-"""
+"""A run folder: its files, and the heartbeat lock that keeps a second job out of it."""
 
 import json
 import math
@@ -30,29 +27,35 @@ _MISSED_BEATS = 4
 
 @contextmanager
 def heartbeat_lock(folder: Path) -> Iterator[None]:
-    """The holder rewrites a file at every beat. One that stands still is a dead job's, whatever the clocks say.
+    """Locks a folder, also on file systems where `flock` is missing or holds only within one node.
+
+    The holder rewrites the file `.owner` every `BEAT_SECONDS`. If that file stops changing, its job is dead. No
+    timestamps are compared, so the nodes' clocks need not agree.
 
     Raises:
-        BlockingIOError: When another job holds it.
+        BlockingIOError: If another job holds the lock.
     """
     path, stop = folder / ".owner", threading.Event()
     with file_lock(folder / ".lock", wait=False) as locked:
         host = socket.gethostname()
-        if (found := _read(path)) and not (locked and found.split()[0] == host):  # on this node the lock tells
-            rank_zero_info(f"{folder} was last held by {found.split()[0]}. Waiting to see whether that job still runs.")
+        # If the last holder ran on this node, the file lock has already shown that it is gone.
+        if (holder := _read_owner(path)) and not (locked and holder.split()[0] == host):
+            rank_zero_info(
+                f"{folder} was last held by {holder.split()[0]}. Waiting to see whether that job still runs."
+            )
             for _ in range(10 * _MISSED_BEATS):
                 time.sleep(BEAT_SECONDS / 10)
-                if _read(path) not in (found, ""):
+                if _read_owner(path) not in (holder, ""):
                     raise BlockingIOError
-        mark = f"{host} {secrets.token_hex(8)}"
-        path.write_text(f"{mark} 0")
-        if not _read(path).startswith(mark):  # two that started together
+        token = f"{host} {secrets.token_hex(8)}"
+        path.write_text(f"{token} 0")
+        if not _read_owner(path).startswith(token):  # Another job started at the same moment.
             raise BlockingIOError
 
         def beat() -> None:
             while not stop.wait(BEAT_SECONDS):
-                with suppress(OSError), path.open("r+") as file:  # in place, so that it is never seen empty
-                    file.write(f"{mark} {time.monotonic_ns()}")
+                with suppress(OSError), path.open("r+") as file:  # In place, so that no reader sees it empty.
+                    file.write(f"{token} {time.monotonic_ns()}")
 
         thread = threading.Thread(target=beat, daemon=True)
         thread.start()
@@ -65,7 +68,7 @@ def heartbeat_lock(folder: Path) -> Iterator[None]:
                 path.unlink()
 
 
-def _read(path: Path) -> str:
+def _read_owner(path: Path) -> str:
     try:
         return path.read_text(errors="replace").strip()
     except FileNotFoundError:
@@ -73,24 +76,30 @@ def _read(path: Path) -> str:
 
 
 class RunFolder:
-    """A run is finished exactly when `metrics.json` exists, since that is written last."""
+    """The paths of a run's files. A run is finished exactly when `metrics.json` exists, since that is written last."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path).expanduser()
         self.config = self.path / "config.yaml"
+        self.options = self.path / ".options.json"  # the user's own part of the command line
         self.last = self.path / "last.ckpt"
         self.previous = self.path / "previous.ckpt"
         self.best = self.path / "best.ckpt"
         self.model = self.path / "model"  # a task's own export
-        self.states = self.path / "states"  # of an unrolled step that is under way
+        self.states = self.path / "states"  # the stored states of an unrolled step in progress
         self.history = self.path / "metrics.csv"
         self.results = self.path / "metrics.json"
         self.report = self.path / "report.png"
         self.highlights = self.path / "highlights.json"
         self.wandb_id = self.path / "wandb-id.txt"
 
+    def has_progress(self) -> bool:
+        """Returns whether a run has written a checkpoint or its results here."""
+        return any(path.exists() for path in (self.last, self.previous, self.best, self.results))
+
     @contextmanager
     def locked(self) -> Iterator[None]:
+        """Creates the folder and holds its heartbeat lock, or raises if another job has it."""
         with ExitStack() as stack:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
@@ -106,7 +115,10 @@ class RunFolder:
             yield
 
     def newest_checkpoint(self, *, verify: bool = True) -> tuple[Path, dict[str, Any]] | None:
-        """Without `verify`, only a missing or shortened file counts as damage."""
+        """Returns the path and the content of the newest undamaged checkpoint, or None if none was written.
+
+        Without `verify` no checksums are compared, so only a missing or truncated file counts as damage.
+        """
         damaged = []
         for path in filter(Path.exists, (self.last, self.previous)):
             try:
@@ -141,19 +153,20 @@ class RunFolder:
             raise BilevelError(f"{self.results} is damaged. Delete it, and `fit` will write it again.") from None
 
     def read_highlights(self) -> dict[str, list[dict[str, Any]]]:
-        """Short tables by their titles, which a task has written for the report."""
+        """Returns the short tables that a task has written for the report, by title."""
         try:
             return json.loads(read_text(self.highlights)) if self.highlights.exists() else {}
         except json.JSONDecodeError:
             raise BilevelError(f"{self.highlights} is damaged. Delete it.") from None
 
     def write_results(self, results: dict[str, float]) -> None:
+        """Writes `metrics.json`, which marks the run as finished. A value that is not finite becomes null."""
         strict = {name: value if math.isfinite(value) else None for name, value in results.items()}
         with atomic_write(self.results) as file:
             file.write(json.dumps(strict, indent=2, sort_keys=True).encode() + b"\n")
 
     def reopen(self) -> None:
-        """Before a finished run trains on, its files are copied to `finished-STEP`."""
+        """Copies a finished run's files to `finished-STEP` and marks it as unfinished, so that it can train further."""
         if (results := self.read_results()) is not None:
             archive = self.path / f"finished-{int(results['progress/steps'])}"
             archive.mkdir(exist_ok=True)

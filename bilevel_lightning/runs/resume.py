@@ -1,18 +1,15 @@
-"""Where a run goes on from, or whether it is finished.
-
-Which changes of a config leave it the same experiment.
-
-Reading the data before any worker starts, as the checkpoint in hand has read it.
-"""
+"""Resuming a run: finding its checkpoint, and checking that the config and the data are still those of that run."""
 
 import math
+import shlex
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+from torch import nn
 
 from ..core.errors import BilevelError
 from ..parallel.initialization import fill
@@ -27,11 +24,12 @@ from ..training.requirements import wants_shards
 from .checkpointing.callback import STATE_KEY
 from .folder import RunFolder
 
-# These say where things are and how they are computed. The data's own fingerprint guards `root`.
-_FREE = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch", "products", "trunk_gigabytes"}
-_FREE_PATHS = (".projection.tf32", ".lora.merge", ".solver.on_disk", ".image.decoding")  # a checkpoint keeps its own
-_COMPARED: tuple[str, ...] = ("seed_everything", "model", "data", "run.monitor", "run.mode")
-_COMPARED += ("trainer.precision", "trainer.accumulate_grad_batches")
+# These settings may change when a run resumes, since they say only where files are and how values are computed. The
+# data's fingerprint guards `root`, and a checkpoint keeps its own `decoding`.
+_IGNORED_KEYS = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch", "products", "trunk_gigabytes"}
+_IGNORED_PATHS = (".projection.tf32", ".lora.merge", ".solver.on_disk", ".image.decoding")
+_COMPARED_KEYS: tuple[str, ...] = ("seed_everything", "model", "data", "run.monitor", "run.mode")
+_COMPARED_KEYS += ("trainer.precision", "trainer.accumulate_grad_batches")
 _BUDGETS = ("max_steps", "max_epochs", "max_time")
 
 
@@ -50,10 +48,11 @@ def _differences(name: str, old: object, new: object) -> Iterator[str]:
     elif old.get("class_path") != new.get("class_path"):
         yield f"`{name}` was {old.get('class_path')} and is now {new.get('class_path')}"
     else:
-        # An argument that only one side knows came with another version. Free-form options have none such.
+        # An argument that only one config has came with another version, so it is skipped. In free-form options every
+        # key is the user's, and counts.
         free_form = name.endswith(("options", "dict_kwargs", ".weights"))
         for key in old | new if free_form else [key for key in old if key in new]:
-            if free_form or not (key in _FREE or f"{name}.{key}".endswith(_FREE_PATHS)):
+            if free_form or not (key in _IGNORED_KEYS or f"{name}.{key}".endswith(_IGNORED_PATHS)):
                 yield from _differences(name if key == "init_args" else f"{name}.{key}", old.get(key), new.get(key))
 
 
@@ -67,76 +66,98 @@ def _budget(config: ConfigDict, name: str) -> float:
 
 
 def changes_between(old: ConfigDict, new: ConfigDict) -> list[str]:
-    changes = [line for key in _COMPARED for line in _differences(key, _setting(old, key), _setting(new, key))]
+    """Returns a line for each change that makes the new config another experiment. A smaller budget is one."""
+    changes = [line for key in _COMPARED_KEYS for line in _differences(key, _setting(old, key), _setting(new, key))]
     for name in _BUDGETS:
         if _budget(new, name) < _budget(old, name):
             changes += _differences(f"trainer.{name}", old["trainer"].get(name), new["trainer"].get(name))
     return changes
 
 
-def same_keys(old: object, new: object) -> bool:
-    """Configs of two versions have not, and `changes_between` passes over what only one of them knows."""
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        return True
-    return old.keys() == new.keys() and all(same_keys(old[key], new[key]) for key in old.keys() - {"trainer"})
-
-
-def require_same_experiment(old: ConfigDict, new: ConfigDict, place: object) -> None:
-    if changes := changes_between(old, new):
-        raise BilevelError(
-            f"{place} holds another experiment:\n- " + "\n- ".join(changes) + "\nUndo the change to go on with "
-            "it, or set another `--trainer.default_root_dir` to start a new one."
-        )
+def _another_experiment(folder: RunFolder, stored: ConfigDict, changes: list[str]) -> BilevelError:
+    """Returns the error for these changes, with the command that resumes the stored run if there is one."""
+    message = (
+        f"{folder.path} holds another experiment:\n- " + "\n- ".join(changes) + "\nUndo the change to go on with "
+        "it, or set another `--trainer.default_root_dir` to start a new one."
+    )
+    config = folder.read_config() or {}
+    model = config.get("model")
+    if not (isinstance(model, dict) and "class_path" in model) or changes_between(stored, config):
+        return BilevelError(message)
+    command = ["bilevel-lightning", "fit", "--config", str(folder.config)]
+    named_folder = _setting(config, "trainer.default_root_dir")
+    if named_folder is None or RunFolder(str(named_folder)).path.resolve() != folder.path.resolve():  # It was moved.
+        command += ["--trainer.default_root_dir", str(folder.path)]
+    return BilevelError(
+        f"{message}\nIf the change came with an upgrade, go on with the run's own settings:\n{shlex.join(command)}"
+    )
 
 
 def has_larger_budget(old: ConfigDict, new: ConfigDict) -> bool:
+    """Returns whether the new config allows more steps, epochs or time than the old one."""
     return any(_budget(new, name) > _budget(old, name) for name in _BUDGETS)
 
 
-def starting_point(
+class ResumePoint(NamedTuple):
+    """What a run folder says of the next start. All fields are None for a new run.
+
+    Attributes:
+        path: The checkpoint from which training resumes.
+        checkpoint: That checkpoint, or one of the finished run, against which the data is checked.
+        results: The final results, if the run is finished and the budget is no larger.
+    """
+
+    path: Path | None = None
+    checkpoint: CheckpointDict | None = None
+    results: dict[str, float] | None = None
+
+
+def find_resume_point(
     folder: RunFolder, trainer: Trainer, model: SolverModule, ckpt_path: str | Path | None
-) -> tuple[Path | None, dict[str, Any] | None, dict[str, float] | None]:
-    """The path to go on from, the run's checkpoint, and the results if nothing is left to do. It writes nothing."""
-    verify = not wants_shards(trainer)  # its workers share that work when they load
-    results, found = folder.read_results(), folder.newest_checkpoint(verify=verify)
+) -> ResumePoint:
+    """Returns where the run resumes, and raises if the folder holds another experiment. It writes nothing."""
+    verify = not wants_shards(trainer)  # Sharded workers verify the checksums together when they load.
+    results = folder.read_results()
+    path, checkpoint = folder.newest_checkpoint(verify=verify) or (None, None)
     if ckpt_path is not None:
         given = Path(ckpt_path).expanduser()
-        if found is None or given.resolve().parent == folder.path.resolve():
-            found = given, open_checkpoint(given, verify=verify)
+        if path is None or given.resolve().parent == folder.path.resolve():
+            path, checkpoint = given, open_checkpoint(given, verify=verify)
         else:
             rank_zero_warn(f"{folder.path} has a checkpoint of its own, which is used in place of {given}.")
-    stored = found[1][KEY]["config"] if found else folder.read_config() if results else None
+    stored = checkpoint[KEY]["config"] if checkpoint else folder.read_config() if results else None
     config = config_of(model)
     if stored and config:
-        if stored.get("trainer", {}).get("precision") == "bf16-mixed" and not has_bfloat16(
-            trainer.strategy.root_device
-        ):
-            stored = stored | {
-                "trainer": stored["trainer"] | {"precision": trainer.precision}
-            }  # it may go on in another
-        require_same_experiment(stored, config, found[0].parent if found else folder.path)
+        was_bfloat16 = stored.get("trainer", {}).get("precision") == "bf16-mixed"
+        if was_bfloat16 and not has_bfloat16(trainer.strategy.root_device):  # Then another precision is allowed.
+            comparable = stored | {"trainer": stored["trainer"] | {"precision": trainer.precision}}
+        else:
+            comparable = stored
+        if changes := changes_between(comparable, config):
+            raise _another_experiment(RunFolder(path.parent) if path else folder, stored, changes)
     if results is None:
-        return (*found, None) if found else (None, None, None)
+        return ResumePoint(path, checkpoint)
     if stored and model.run_record.config:
         longer = has_larger_budget(folder.read_config() or stored, model.run_record.config)
-    elif found and (budget := found[1].get("callbacks", {}).get(STATE_KEY, {}).get("budget")):
+    elif checkpoint and (budget := checkpoint.get("callbacks", {}).get(STATE_KEY, {}).get("budget")):
         longer = has_larger_budget({"trainer": budget}, {"trainer": budget_of(trainer)})
     else:
         longer = trainer.max_steps > results["progress/steps"]
-    if longer and found is None:
+    if longer and path is None:
         raise BilevelError(f"{folder.path} is finished, and has no checkpoint to go on from. Use another folder.")
-    if found is not None:
-        return (*found, None) if longer else (None, found[1], results)
+    if path is not None:
+        return ResumePoint(path, checkpoint) if longer else ResumePoint(None, checkpoint, results)
     if folder.best.exists():
-        return None, open_checkpoint(folder.best, verify=False), results
+        return ResumePoint(None, open_checkpoint(folder.best, verify=False), results)
+    # No checkpoint holds the data's fingerprint, so only the data's path can be compared.
     roots = [((settings or {}).get("data") or {}).get("init_args", {}).get("root") for settings in (stored, config)]
     if roots[0] != roots[1]:
         raise BilevelError(f"{folder.path} is finished, on the data in {roots[0]}. Use another folder.")
-    return None, None, results
+    return ResumePoint(results=results)
 
 
 def load_best(folder: RunFolder, trainer: Trainer, model: SolverModule) -> None:
-    """Makes the module what it was when its finished run ended."""
+    """Gives the module the best weights of its finished run, or warns if that is not possible."""
     if wants_shards(trainer) or not folder.best.exists():
         cause = "it is to be sharded" if wants_shards(trainer) else f"{folder.best} is gone"
         rank_zero_warn(
@@ -147,28 +168,33 @@ def load_best(folder: RunFolder, trainer: Trainer, model: SolverModule) -> None:
     fill(model, model.initialize_layer)
     if trainer.precision == "64-true":
         model.double()
+    load_weights(model, weights, f"{folder.path} is the finished run of another model", "Use another folder.")
+
+
+def load_weights(model: nn.Module, weights: dict[str, Any], symptom: str, remedy: str, *, assign: bool = False) -> None:
+    """Loads a state dict. If it does not fit, raises a `BilevelError` of the symptom, torch's cause and the remedy."""
     try:
-        model.load_state_dict(weights)
+        model.load_state_dict(weights, assign=assign)
     except RuntimeError as error:
-        cause = textwrap.shorten(str(error), 300)
-        raise BilevelError(
-            f"{folder.path} is the finished run of another model ({cause}). Use another folder."
-        ) from None
+        raise BilevelError(f"{symptom} ({textwrap.shorten(str(error), 300)}). {remedy}") from None
 
 
-def _state_in(checkpoint: CheckpointDict | None) -> dict[str, Any] | None:
-    """Lightning stores it under the class's name, which may be another now."""
+def _data_state(checkpoint: CheckpointDict | None) -> dict[str, Any] | None:
+    """Returns the data module's state. Its key is the class's name, which may differ, so it is found by content."""
     entries = (checkpoint or {}).values()
     return next(
         (entry for entry in entries if isinstance(entry, dict) and {"seed", "fingerprint"} <= entry.keys()), None
     )
 
 
-def prepare(
+def set_up_data(
     trainer: Trainer, model: SolverModule, data: StepData, stage: str, checkpoint: CheckpointDict | None = None
 ) -> list[str]:
-    """Gives the data's description. Training refuses data that has changed, and scoring warns of it."""
-    state, training = _state_in(checkpoint), stage == "fit"
+    """Prepares and sets up the data as the checkpoint's run did, and returns the lines that describe it.
+
+    This runs before the other workers start. If the data has changed, training raises and evaluation warns.
+    """
+    state, training = _data_state(checkpoint), stage == "fit"
     data.expect(trainer)
     data.prepare_for(model)
     if state:
@@ -184,5 +210,6 @@ def prepare(
     return data.describe()
 
 
-def announce(trainer: Trainer, lines: list[str]) -> None:
-    rank_zero_info("\n".join([*lines, f"The precision is {trainer.precision}."]))
+def log_setup(precision: str, data_description: list[str]) -> None:
+    """Logs the description of the data and the precision on rank 0."""
+    rank_zero_info("\n".join([*data_description, f"The precision is {precision}."]))

@@ -36,7 +36,7 @@ from .loggers.wandb_logger import WandbCallback
 from .monitoring import direction
 from .preemption.callback import NOTICE_SECONDS, PreemptionCallback
 from .preemption.signals import Preempted, SignalFlags, handlers_kept, requeue
-from .resume import announce, load_best, prepare, starting_point
+from .resume import find_resume_point, load_best, log_setup, set_up_data
 
 _LAST_UPLOAD_SECONDS = 3600
 
@@ -49,34 +49,34 @@ class Run:
     `default_root_dir`.
 
     A checkpoint is written after each validation, at a signal and every `checkpoint_minutes`. It loads with
-    `weights_only=True`, and is written beside its place, synced and renamed. One of 32 MB or more is written in the
+    `weights_only=True`, and is written to a temporary file, synced and renamed. One of 32 MB or more is written in the
     background from a copy on the host, so `last.ckpt` may be one checkpoint behind for that long.
 
-    At a signal, a long step is given up at its next pass, on all workers together, and the checkpoint is the one from
-    before it. A step is long if it has taken two seconds, or usually takes half a second.
+    At a signal, all workers abandon a long step at its next pass through the network, and the checkpoint has the state
+    from before that step. A step is long if it has taken two seconds, or usually takes half a second.
 
-    It meets mishaps in these ways:
+    Failures are handled as follows:
 
     - A second job in the folder is refused, on any file system. After a job was killed on another node, or without
-      `flock`, the next waits 20 s to see that it is dead.
-    - If `last.ckpt` is damaged, it warns and goes on from `previous.ckpt`. A checkpoint of a newer format is refused.
+      `flock`, the next job waits 20 s to be sure that the first is dead.
+    - If `last.ckpt` is damaged, the run warns and resumes from `previous.ckpt`. A newer checkpoint format is refused.
     - On a full disk the last good checkpoint stays, and training goes on. If the final one fails too, the run ends with
       an error.
-    - The workers' variables are compared every 50 steps. If they differ, it warns, and all take the first worker's.
+    - The workers' variables are compared every 50 steps. If they differ, the run warns and all take rank 0's.
     - A step that is not finite is not applied, and all workers stop.
     - A logger that fails gives one warning, and training goes on.
 
     Args:
         monitor: The metric that chooses the best weights. The default is `val/accuracy` for episodes that classify, and
             otherwise `val/upper_loss`.
-        mode: Whether the metric is to be low or high. It is needed unless the metric's name has a word that tells, such
+        mode: Whether a low or a high metric is better. It is needed unless the metric's name has a telling word, such
             as "loss", "error", "bits", "accuracy" or "f1".
         checkpoint_minutes: The longest time between two checkpoints. Lower it to lose less when a job is killed.
         artifact: Logs `best.ckpt` to W&B at the end.
         wandb_seconds: The longest wait for W&B when a run is stopped, before its job is requeued.
         progress_minutes: The time between two lines of progress, when the output is no terminal or has no bar.
-        notice_seconds: How long before a job's end its scheduler sends the signal. The run warns if a checkpoint takes
-            longer. The default is 120 under SLURM, as `scripts/slurm.sbatch` has it.
+        notice_seconds: The grace period between the scheduler's signal and the job's end. The run warns if a checkpoint
+            takes longer. The default is 120 under SLURM, as in `scripts/slurm.sbatch`.
         compile: Turns `torch.compile` on or off for the passes that need only first derivatives. The default is the
             module's `use_compile`, which compiles on a GPU where that pays back within the run.
 
@@ -114,7 +114,7 @@ class Run:
     def fit(
         self, trainer: Trainer, model: SolverModule, datamodule: StepData, ckpt_path: str | Path | None = None
     ) -> dict[str, float]:
-        """Goes on from the folder, or from `ckpt_path`, and gives the contents of `metrics.json`.
+        """Starts a run or resumes it from its folder or `ckpt_path`, and returns the contents of `metrics.json`.
 
         The module ends with the best weights, also when the run was finished before.
 
@@ -124,105 +124,110 @@ class Run:
         check_launch(trainer)
         if self.compile is not None:
             model.use_compile = self.compile
-        if getattr(trainer, "fast_dev_run", False):  # a trial must not leave a finished run behind
+        if getattr(trainer, "fast_dev_run", False):  # This must not leave a finished run behind.
             trainer.fit(model, datamodule=datamodule)
             return model.run_record.results
         folder, state = RunFolder(trainer.default_root_dir), model.run_record.state
-        with folder.locked() if trainer.is_global_zero else nullcontext(), ExitStack() as guards:
-            start, stored, finished = starting_point(folder, trainer, model, ckpt_path)
+        with folder.locked() if trainer.is_global_zero else nullcontext(), ExitStack() as stack:
+            resume_path, checkpoint, finished = find_resume_point(folder, trainer, model, ckpt_path)
             # Bad data is refused before other workers start.
-            announce(trainer, prepare(trainer, model, datamodule, "fit", stored))
-            del stored
+            log_setup(trainer.precision, set_up_data(trainer, model, datamodule, "fit", checkpoint))
+            del checkpoint
             if finished is not None:
                 rank_zero_info(f"{folder.path} is finished, and is left as it is. A larger budget trains on.")
-                if model.run_record.config is None:  # the command has no use for the module
+                if model.run_record.config is None:  # The command does not use the module afterwards.
                     load_best(folder, trainer, model)
                 return finished
-            guards.enter_context(handlers_kept())
-            guards.enter_context(_taken_over(trainer, model.run_record, fresh=start is None))
+            stack.enter_context(handlers_kept())
+            stack.enter_context(_in_run(trainer, model.run_record, is_new=resume_path is None))
             if model.solver.unrolls:
                 state.scratch = folder.states, repr(datamodule.state_dict())
-                guards.callback(setattr, state, "scratch", None)
+                stack.callback(setattr, state, "scratch", None)
                 callbacks_of(trainer).append(PassProgress(60 * self.progress_minutes))
-            saver = guards.enter_context(closing(Saver(trainer, folder, state)))
-            mode = self._mode(resumes=start is not None)
-            keeper = RunCheckpoint(folder, state, saver, self.monitor, mode, self.checkpoint_minutes)
-            keeper.resumes, saver.last_is_whole = start is not None, start != folder.previous
-            keeper.budget = budget_of(trainer)
-            if wants_shards(trainer) and start == folder.last:
+            saver = stack.enter_context(closing(Saver(trainer, folder, state)))
+            mode = self._mode(resumes=resume_path is not None)
+            checkpointer = RunCheckpoint(folder, state, saver, self.monitor, mode, self.checkpoint_minutes)
+            checkpointer.resumes, saver.last_is_whole = resume_path is not None, resume_path != folder.previous
+            checkpointer.budget = budget_of(trainer)
+            if wants_shards(trainer) and resume_path == folder.last:
                 adopted(trainer).fallback = folder.previous
-            dashboards = self._equip(trainer, state, keeper, guards)
+            wandb_callbacks = self._add_callbacks(trainer, state, checkpointer, stack)
             show_progress(trainer, state, self.progress_minutes)
             try:
-                trainer.fit(model, datamodule=datamodule, ckpt_path=start, weights_only=True)
-                results = final_results(trainer, model, datamodule, keeper)
-                self._publish(trainer, model, folder, results, dashboards)
+                trainer.fit(model, datamodule=datamodule, ckpt_path=resume_path, weights_only=True)
+                results = final_results(trainer, model, datamodule, checkpointer)
+                self._write_outputs(trainer, model, folder, results, wandb_callbacks)
             except BaseException as error:
-                for dashboard in dashboards:
-                    dashboard.close(1, self.wandb_seconds, preempted=isinstance(error, Preempted))
+                for wandb_callback in wandb_callbacks:
+                    wandb_callback.close(1, self.wandb_seconds, preempted=isinstance(error, Preempted))
                 if isinstance(error, Preempted) and trainer.is_global_zero:
                     rank_zero_info(str(error))
                     if error.signal == signal.SIGUSR1:
                         requeue()
                 raise
-            for dashboard in dashboards:
-                dashboard.close(0, _LAST_UPLOAD_SECONDS)
+            for wandb_callback in wandb_callbacks:
+                wandb_callback.close(0, _LAST_UPLOAD_SECONDS)
             return results
 
-    def _publish(
+    def _write_outputs(
         self,
         trainer: Trainer,
         model: SolverModule,
         folder: RunFolder,
         results: dict[str, float],
-        dashboards: list[WandbCallback],
+        wandb_callbacks: list[WandbCallback],
     ) -> None:
-        """The results are written last, since they mark the run as finished."""
+        """Writes the outputs and uploads them to W&B. The results come last, since they mark the run as finished."""
         if trainer.is_global_zero:
             remove(folder.states)
             files = save_pictures(folder, model, results)
-            for dashboard in dashboards:
-                dashboard.publish(model.run_record.solver_state.step, results, files, self.artifact)
+            for wandb_callback in wandb_callbacks:
+                wandb_callback.publish(model.run_record.solver_state.step, results, files, self.artifact)
             try:
                 folder.write_results(results)
             except OSError as error:
                 raise BilevelError(f"{folder.results} cannot be written: {error}. Make room.") from None
-        elif wants_shards(trainer):  # its outputs may run the network, which needs every worker
+        elif wants_shards(trainer):  # `save_outputs` may run the sharded network, which needs every worker.
             with tempfile.TemporaryDirectory() as scratch:
                 model.save_outputs(Path(scratch))
 
-    def _equip(
-        self, trainer: Trainer, state: RunState, keeper: RunCheckpoint, guards: ExitStack
+    def _add_callbacks(
+        self, trainer: Trainer, state: RunState, checkpointer: RunCheckpoint, stack: ExitStack
     ) -> list[WandbCallback]:
-        folder = keeper.folder
-        # The user's own comes first, and so stays the module's `logger`.
+        """Adds the run's loggers and callbacks to the Trainer, and returns the W&B callbacks among them."""
+        folder = checkpointer.folder
+        # The user's logger comes first, so that it stays the module's `logger`.
         loggers = [*trainer.loggers, HistoryLogger(folder.history)]
-        trainer.loggers = [guards.enter_context(guarded(logger)) for logger in loggers]
-        dashboards = [
+        trainer.loggers = [stack.enter_context(guarded(logger)) for logger in loggers]
+        wandb_callbacks = [
             WandbCallback(logger, folder, state)
             for logger in trainer.loggers
             if isinstance(logger, WandbLogger) and trainer.is_global_zero
         ]
-        keeper.saver.listeners = [dashboard.saved for dashboard in dashboards]
-        notice = NOTICE_SECONDS if self.notice_seconds is None and "SLURM_JOB_ID" in os.environ else self.notice_seconds
-        timekeeper = PreemptionCallback(keeper, state.ballot, notice, self.wandb_seconds if dashboards else 0.0)
-        callbacks_of(trainer).extend([SignalFlags(state.ballot), *dashboards, timekeeper, keeper])
-        return dashboards
+        checkpointer.saver.listeners = [wandb_callback.saved for wandb_callback in wandb_callbacks]
+        grace_period = self.notice_seconds
+        if grace_period is None and "SLURM_JOB_ID" in os.environ:
+            grace_period = NOTICE_SECONDS
+        preemption = PreemptionCallback(
+            checkpointer, state.ballot, grace_period, self.wandb_seconds if wandb_callbacks else 0.0
+        )
+        callbacks_of(trainer).extend([SignalFlags(state.ballot), *wandb_callbacks, preemption, checkpointer])
+        return wandb_callbacks
 
     def _mode(self, *, resumes: bool) -> str | None:
         try:
             return self.monitor and direction(self.monitor, self.mode, "run.monitor")
         except BilevelError:
-            if resumes:  # it began when that was the default
+            if resumes:  # A stored run without a mode was started under the default "max".
                 return "max"
             raise
 
 
 @contextmanager
-def _taken_over(trainer: Trainer, record: Record, *, fresh: bool) -> Iterator[None]:
-    """A new run validates its starting weights in full, in the place of Lightning's sanity check."""
-    steps, record.in_run, record.validates_start = vars(trainer)["num_sanity_val_steps"], True, fresh
-    vars(trainer)["num_sanity_val_steps"] = math.inf if fresh else steps
+def _in_run(trainer: Trainer, record: Record, *, is_new: bool) -> Iterator[None]:
+    """Marks the module as trained by a `Run`. In a new run, the sanity check becomes a full validation of step 0."""
+    steps, record.in_run, record.validates_start = vars(trainer)["num_sanity_val_steps"], True, is_new
+    vars(trainer)["num_sanity_val_steps"] = math.inf if is_new else steps
     try:
         yield
     finally:

@@ -1,4 +1,4 @@
-"""The commands `predict` and `tune`, after their options have been parsed."""
+"""Runs the commands `predict` and `tune`, with the options that `options` has parsed."""
 
 import itertools
 import shlex
@@ -23,6 +23,7 @@ from .steps import RECIPES
 
 
 def main(options: Namespace) -> None:
+    """Runs the command that `options.command` names."""
     bl.tune_allocator()
     layout = Layout(options.text_column, options.label_column, options.file_column, options.nested)
     (_tune if options.command == "tune" else _predict)(options, layout)
@@ -39,7 +40,7 @@ def _tune(options: Namespace, layout: Layout) -> None:
     examples = read_examples(options.support, layout)
     backbone = _backbone(options, examples, blocks=RECIPES[examples.kind].blocks)
     labeller = Labeller.tune(examples, backbone, device=options.device, precision=options.precision, seed=options.seed)
-    _say_precision(labeller.backbone.autocast)
+    _log_precision(labeller.backbone.autocast)
     labeller.save(output)
     print(labeller.estimate)
     print(f"It is in {output}. Label with it by `predict --ckpt_path {shlex.quote(str(output))} --query FILE`.")
@@ -52,20 +53,20 @@ def _predict(options: Namespace, layout: Layout) -> None:
         raise bl.BilevelError(
             f"{output} is a folder or the checkpoint, the support or the query. Give `--output` a new CSV file's name."
         )
-    queries, labels, note = _labels(options, layout)
+    queries, labels, suffix = _labels(options, layout)
     first = next(labels)
-    rows = ((str(item), label, round(chance, 6)) for item, label, chance in itertools.chain([first], labels))
+    rows = ((str(item), label, round(probability, 6)) for item, label, probability in itertools.chain([first], labels))
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         bl.write_csv(output, itertools.chain([(TextLabel if queries.kind == "texts" else Label)._fields], rows))
     except OSError as error:
         raise bl.BilevelError(f"{output} cannot be written: {error.strerror}. Choose another `--output`.") from None
     count = f"The label, {first.label}, is" if queries.count == 1 else f"{queries.count} labels are"
-    print(f"{count} in {output}{note}")
+    print(f"{count} in {output}{suffix}")
 
 
 def _labels(options: Namespace, layout: Layout) -> tuple[Queries, Iterator[Any], str]:
-    """With a note for the last line."""
+    """Returns the queries, a stream of their labels, and a suffix for the command's last line of output."""
     if options.ckpt_path is None:
         examples = read_examples(options.support, layout)
         queries = Queries(options.query, examples.kind, layout)
@@ -90,11 +91,11 @@ def _labels(options: Namespace, layout: Layout) -> tuple[Queries, Iterator[Any],
             read_examples(options.support, layout, classifier.kind),
             Queries(options.query, classifier.kind, layout),
         )
-        _say_precision(classifier.autocast)
+        _log_precision(classifier.autocast)
         return queries, classifier.stream(examples, queries), " (transductive)" * classifier.module.transductive
-    _say_precision(labeller.backbone.autocast)
+    _log_precision(labeller.backbone.autocast)
     return queries, labeller.stream(queries), ""
 
 
-def _say_precision(autocast: torch.dtype | None) -> None:
+def _log_precision(autocast: torch.dtype | None) -> None:
     rank_zero_info(f"The precision is {PRECISIONS[autocast]}.")

@@ -1,3 +1,5 @@
+"""The command's configs, flags, help and error messages."""
+
 import codecs
 import re
 import sys

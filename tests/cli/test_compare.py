@@ -1,3 +1,5 @@
+"""The `compare` command and its search for step sizes."""
+
 import csv
 import math
 from pathlib import Path

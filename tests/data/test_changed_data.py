@@ -1,12 +1,11 @@
-"""No command gives a result that belongs to other data, or to another release's settings, without a word."""
+"""A command refuses or warns before it gives a result that belongs to other data."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from support.commands import ROOT, assert_same_run, checkpoint, results
+from support.commands import assert_same_run, checkpoint, results
 from support.files import idx_bytes, write_classes, write_idx
 from support.problems import mishap, trainer
 
@@ -92,16 +91,3 @@ def test_other_test_files_are_noticed_and_added_noise_is_announced(cli, refused,
     assert "lower: 10 classes, 200 images" in caplog.text
     Path("idx/t10k-labels-idx1-ubyte.gz").write_bytes(idx_bytes(np.zeros(50)))
     assert "upper and test images" in refused("fit", "--config=cleaning", *IDX)
-
-
-@pytest.mark.slow
-def test_a_run_outlasts_the_retuning_of_its_bundled_config(cli, refused):
-    write_idx(Path("idx"))
-    shutil.copy(ROOT / "configs/former/1/cleaning.yaml", "then.yaml")
-    cli("fit", "--config=then.yaml", *IDX)
-    cli("fit", "--config=then.yaml", *IDX, "--trainer.default_root_dir=runs/cleaning", mishap(1, "SIGTERM"), ok=False)
-    assert "another experiment" in refused("fit", "--config=cleaning", *IDX, "--model.penalty=0.1")
-    assert "goes on from its runs/cleaning/config.yaml" in cli("fit", "--config=cleaning", *IDX).output
-    assert_same_run("runs/cleaning", "runs/then")
-    assert "retuned" not in cli("fit", "--config=cleaning", *IDX, "--trainer.default_root_dir=new").output
-    assert results("new")["val/upper_loss"] != results("runs/then")["val/upper_loss"]

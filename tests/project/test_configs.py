@@ -1,3 +1,5 @@
+"""Every bundled config trains and passes its check."""
+
 import csv
 import math
 from pathlib import Path
@@ -8,14 +10,15 @@ from support.configs import METHODS, SMALL, SOLVERS, arguments
 from support.files import write_classes
 
 from bilevel_lightning.checks import probe
-from bilevel_lightning.cli.configs import bundled_configs, load
+from bilevel_lightning.cli.configs import load
+from bilevel_lightning.cli.plugins import bundled_configs
 
 PRETRAINED = ("pretrained", "texts", "cifar-fs-dinov2", "selection")
 VARIANTS = {"fc100", "cifar-fs", "omniglot-long"}  # of another config, with other data or sizes
 DRAWN = {"toy", "sinusoid", "cleaning", "class-weights", "bome"}  # one for each kind of report
 
 
-@pytest.mark.filterwarnings("ignore:`lower_lr` is too large")  # the rivals' fixed sizes are for MNIST
+@pytest.mark.filterwarnings("ignore:`lower_lr` is too large")  # the baselines' step sizes are for MNIST
 @pytest.mark.parametrize(
     "name",
     [
@@ -38,7 +41,7 @@ def test_every_bundled_config_trains(name, cli, request):
 @pytest.mark.parametrize("name", sorted(bundled_configs().keys() - {"wandb", "sharded", "lora", *VARIANTS, *SOLVERS}))
 @pytest.mark.extended
 def test_every_bundled_config_passes_its_check(name, cli, request, monkeypatch):
-    monkeypatch.setattr(probe, "_SECONDS", 0.1)  # so that layers are taken together
+    monkeypatch.setattr(probe, "_SECONDS", 0.1)  # so that layers are checked in groups
     configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]
     output = cli("check", *configs, *arguments(name, request)).output
     assert "against finite differences" in output

@@ -38,5 +38,6 @@ def test_an_installed_package_trains_glyphs_from_another_folder(source, tmp_path
     few = ["--trainer.max_steps=30", "--data.val_episodes=10", "--data.test_episodes=30"]
     launch(["fit", "--config", "glyphs", *few], [home / "bin" / "bilevel-lightning"], PYTHONPATH="")
     assert results("runs/glyphs")["test/accuracy"] > 0.75
+    assert "--query" in launch(["predict", "--help"], [home / "bin" / "bilevel-lightning"], PYTHONPATH="").output
     where = launch(["-c", "import bilevel_configs as c, bilevel_lightning as b; print(c.__file__, b.__file__)"], python)
     assert all(Path(path).is_relative_to(packages) for path in where.output.split())
