@@ -1,1 +1,1 @@
-"""The bundled configs."""
+"""The bundled configs, which an entry point in `pyproject.toml` registers with the command."""

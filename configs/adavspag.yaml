@@ -1,6 +1,6 @@
 # The paper's Algorithm 2, with the task's own settings.
 kind: solver
-base: class-weights  # when it stands alone
+base: class-weights  # the task, unless another is given
 model:
   init_args:
     solver:

@@ -1,6 +1,6 @@
 # ANIL: gradient steps on the head, differentiated through.
 kind: method
-base: omniglot  # when it stands alone
+base: omniglot  # the task, unless another is given
 model:
   init_args:
     method:

@@ -1,6 +1,6 @@
 # BOME (Liu et al., 2022): first order, with a barrier on the lower loss.
 kind: solver
-base: class-weights  # when it stands alone
+base: class-weights  # the task, unless another is given
 model:
   init_args:
     solver:

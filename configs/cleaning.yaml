@@ -1,4 +1,4 @@
-# A benchmark: it draws half of 20,000 MNIST labels again, and finds the wrong ones.
+# Data hyper-cleaning: finds the wrong labels among 20,000 of MNIST's, half of which are redrawn at random.
 model:
   class_path: bilevel_tasks.Cleaning
   init_args:
@@ -9,12 +9,12 @@ model:
         lower_lr: auto
         large_batch: 2500
         small_batch: 2000
-        upper_small_batch: 16  # only for the logs, since f has no x in it
+        upper_small_batch: 16  # only for the logs, since the upper loss does not depend on x
         period: 5
-        carry: 0.0  # small steps reuse the large step's solution alone
+        carry: 0.0  # small steps reuse only the large step's solution
         micro_batch: 5000
         projection: {mu: 0.3, rank: 2, probes: 0, keep: 0}
-        # With no memory, each visit moves a sample's weight by one step, however saturated it is.
+        # Without averaging, each gradient moves a sample's weight by one step size, however saturated it is.
         mirror: {class_path: bilevel_lightning.RMSProp, init_args: {decay: 0.0, rho: 1.0e-10}}
         lower_mirror: {class_path: bilevel_lightning.Euclidean}
         schedule: {class_path: bilevel_lightning.Cosine}

@@ -1,6 +1,6 @@
 # GALET (Xiao, Lu and Chen, 2023): the hypergradient by least squares.
 kind: solver
-base: class-weights  # when it stands alone
+base: class-weights  # the task, unless another is given
 model:
   init_args:
     solver:

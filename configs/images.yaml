@@ -26,7 +26,7 @@ data:
     train_ways: auto
     train_shots: auto
     train_queries: auto
-    distortion: {shift: 0.1, mirror: 0.5, colour: 0.3, photo: true}  # for writing, set `mirror` to 0
+    distortion: {shift: 0.1, mirror: 0.5, colour: 0.3, photo: true}  # for images of text, set `mirror` to 0
 trainer:
   precision: auto
   max_steps: 1500

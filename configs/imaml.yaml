@@ -1,6 +1,6 @@
 # Implicit MAML, with the projected Krylov hypergradient.
 kind: method
-base: omniglot  # when it stands alone
+base: omniglot  # the task, unless another is given
 model:
   init_args:
     method:

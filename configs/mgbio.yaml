@@ -1,6 +1,6 @@
 # MGBiO (Huang, 2023): projected estimates and damped steps, on the whole data.
 kind: solver
-base: class-weights  # when it stands alone
+base: class-weights  # the task, unless another is given
 model:
   init_args:
     solver:

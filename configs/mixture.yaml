@@ -1,4 +1,4 @@
-# How much of each source of text to train a small byte-level transformer on, for a target.
+# Learns the mixture of text sources on which a small byte-level transformer does best on a target.
 model:
   class_path: bilevel_tasks.Mixture
   init_args:

@@ -1,6 +1,6 @@
 # MSGBiO (Huang, 2023): MGBiO with running means over mini-batches.
 kind: solver
-base: class-weights  # when it stands alone
+base: class-weights  # the task, unless another is given
 model:
   init_args:
     solver:

@@ -1,6 +1,6 @@
-# AdaVSPAG with a large batch and a new decomposition at every step.
+# AdaVSPAG with a large batch and a new decomposition of the Hessian at every step.
 kind: solver
-base: class-weights  # when it stands alone
+base: class-weights  # the task, unless another is given
 model:
   init_args:
     solver:

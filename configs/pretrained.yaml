@@ -28,7 +28,7 @@ trainer:
   val_check_interval: 50
   check_val_every_n_epoch: null
   log_every_n_steps: 5
-# The methods' own configs are for small networks that start from nothing.
+# The methods' own configs are for small networks that are trained from scratch, so these replace them.
 methods:
   ridge:
     model: {init_args: {method: {class_path: bilevel_lightning.RidgeHead, init_args: {penalty: 1.0, scale: 20.0}}}}

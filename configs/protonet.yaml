@@ -1,6 +1,6 @@
 # A prototypical network with Adam.
 kind: method
-base: omniglot  # when it stands alone
+base: omniglot  # the task, unless another is given
 model:
   init_args:
     method:

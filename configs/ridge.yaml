@@ -1,6 +1,6 @@
 # The implicit ridge head, with its penalty and scale meta-learned.
 kind: method
-base: omniglot  # when it stands alone
+base: omniglot  # the task, unless another is given
 model:
   init_args:
     method:

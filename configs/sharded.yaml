@@ -4,7 +4,7 @@ model:
   init_args:
     solver:
       init_args:
-        projection: {products: difference}  # a sharded network has no second derivative
+        projection: {products: difference}  # finite differences, since a sharded network has no second derivative
 trainer:
   strategy:
     class_path: bilevel_lightning.Sharded

@@ -1,6 +1,6 @@
-# The exact derivative through a few steps of y's own training.
+# Unrolled differentiation: the exact derivative through a few training steps of the lower variables.
 kind: solver
-base: weight-decay  # when it stands alone
+base: weight-decay  # the task, unless another is given
 model:
   init_args:
     solver:

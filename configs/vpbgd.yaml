@@ -1,6 +1,6 @@
 # V-PBGD (Shen and Chen, 2023): first order, with a rising penalty. With a `batch` it is V-PBSGD.
 kind: solver
-base: class-weights  # when it stands alone
+base: class-weights  # the task, unless another is given
 model:
   init_args:
     solver:

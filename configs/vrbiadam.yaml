@@ -1,6 +1,6 @@
 # VRBiAdam (Huang et al., 2021): a random Neumann series, variance reduction and adaptive steps.
 kind: solver
-base: class-weights  # when it stands alone
+base: class-weights  # the task, unless another is given
 model:
   init_args:
     solver:

@@ -1,6 +1,6 @@
 # VRMSGBiO (Huang, 2023): MSGBiO with variance reduction.
 kind: solver
-base: class-weights  # when it stands alone
+base: class-weights  # the task, unless another is given
 model:
   init_args:
     solver:

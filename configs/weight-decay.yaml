@@ -10,7 +10,7 @@ model:
         lower_lr: auto
         large_batch: 5000  # the whole of both sets
         small_batch: 250
-        upper_small_batch: 16  # only for the logs, since f has no x in it
+        upper_small_batch: 16  # only for the logs, since the upper loss does not depend on x
         period: 4
         carry: 0.0
         lower_steps: 8
