@@ -1,1 +1,1 @@
-"""Few-shot data sets, and labels for new images."""
+"""Data modules that sample few-shot episodes of images and texts."""

@@ -22,6 +22,8 @@ _FOLDER = "cifar-100-python"
 
 
 class _Cifar100(ImageEpisodes):
+    """CIFAR-100, split by the held-out classes or superclasses that a subclass lists."""
+
     _NATIVE_SIZE = 32
     _LABEL_LEVEL: str
     _HELD_OUT: tuple[tuple[str, str], ...]
@@ -32,9 +34,10 @@ class _Cifar100(ImageEpisodes):
         image: ImageFormat = ImageFormat(size=32),  # noqa: B008 (frozen)
         **kwargs: Any,
     ) -> None:
-        """
+        """Sets where CIFAR-100 is read from.
+
         Args:
-            root: Holds `cifar-100-python`, as a folder or as the `.tar.gz`.
+            root: The folder that holds `cifar-100-python`, unpacked or as the `.tar.gz`.
         """
         super().__init__(image=image, **kwargs)
         self.root = Path(root).expanduser()
@@ -87,7 +90,7 @@ class _Cifar100(ImageEpisodes):
 
 
 class CifarFS(_Cifar100):
-    """Gives episodes of the CIFAR-FS benchmark: CIFAR-100 in 64 training, 16 validation and 20 test classes.
+    """Episodes of the CIFAR-FS benchmark, which splits CIFAR-100 into 64 training, 16 validation and 20 test classes.
 
     Examples:
         >>> data = tasks.CifarFS("data/cifar100", queries=2)
@@ -107,7 +110,7 @@ class CifarFS(_Cifar100):
 
 
 class FC100(_Cifar100):
-    """Gives episodes of the FC100 benchmark, whose test classes are of other kinds than its training classes.
+    """Episodes of the FC100 benchmark, whose test classes belong to other superclasses than its training classes.
 
     It splits CIFAR-100 into 12 training, 4 validation and 4 test superclasses, of five classes each.
 

@@ -1,4 +1,4 @@
-"""Images or texts in classes, in three parts."""
+"""The base class of the few-shot data modules, which divide their classes into the *parts* train, val and test."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ from .sampler import FixedInputSampler
 from .trunk_cache import DeviceCacheSampler, TrunkCache, open_trunk_cache
 
 PARTS = ("train", "val", "test")
-_AUTO_LIMITS = EpisodeSpec(ways=20, shots=3, queries=3)  # the most that "auto" takes
+_AUTO_LIMITS = EpisodeSpec(ways=20, shots=3, queries=3)  # the largest sizes that "auto" chooses
 
 
 class ClassStore(Protocol):
@@ -38,24 +38,27 @@ class ClassStore(Protocol):
 
 
 class ClassEpisodes(bl.EpisodicData, ABC):
-    """Episodes from classes, of which training, validation and test each have their own.
+    """N-way k-shot episodes, with disjoint classes for training, validation and test.
 
     Args:
-        ways: Classes in a validation or test episode.
-        shots: Support examples of each class there.
-        queries: Queries of each class there.
-        train_ways: The same in training. The default is `ways`, and "auto" is 20 or as many as there are.
-        train_shots: The default is `shots`, and "auto" is 3 or as many as the smallest class allows.
-        train_queries: The default is `queries`, and "auto" likewise.
-        varying: Draws every episode by Meta-Dataset's rule, in place of those six: 5 to 50 ways, up to 500 support
-            examples in unequal shares, and up to 10 queries of each class.
-        train_per_class: Uses only the first so many examples of each training class.
-        val_per_class: The same for validation.
-        test_per_class: The same for the test.
-        trunk_gigabytes: The most disk that the outputs of a `Pretrained` backbone's frozen blocks may take for one
-            part. With 0 they are computed at each use.
-        cache_dir: The default is `bilevel-lightning` in the user's cache folder.
-        num_workers: Loader processes for each worker. The default is up to 4 on a GPU, and none on a CPU.
+        ways: The number of classes in a validation or test episode.
+        shots: The number of support examples of each class in a validation or test episode.
+        queries: The number of queries of each class in a validation or test episode.
+        train_ways: The number of classes in a training episode. The default is `ways`, and "auto" is 20 or as many as
+            there are.
+        train_shots: The number of support examples of each class in training. The default is `shots`, and "auto" is 3
+            or as many as the smallest class allows.
+        train_queries: The number of queries of each class in training. The default is `queries`, and "auto" is 3 or as
+            many as the smallest class allows.
+        varying: Whether to sample each episode's sizes by Meta-Dataset's rule, in place of the ways, shots and queries:
+            5 to 50 classes, up to 500 support examples in unequal numbers, and up to 10 queries of each class.
+        train_per_class: Uses only this many examples from the start of each training class.
+        val_per_class: Uses only this many examples from the start of each validation class.
+        test_per_class: Uses only this many examples from the start of each test class.
+        trunk_gigabytes: The disk space that the cached outputs of a `Pretrained` backbone's frozen blocks may take, for
+            each of training, validation and test. With 0 they are computed at each use.
+        cache_dir: The folder for caches. The default is `bilevel-lightning` in the user's cache folder.
+        num_workers: The number of DataLoader workers of each rank. The default is up to 4 on a GPU, and none on a CPU.
     """
 
     _KIND: ClassVar[str]
@@ -101,11 +104,12 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         self.store: ClassStore | None = None
         self.parts: Mapping[str, Sequence[int]] = {}
         self.pretrained: Pretrained | None = None
-        self._dataset_of: dict[str, str] = {}  # by a class's name, where there are several data sets
+        self._dataset_of: dict[str, str] = {}  # by class name, if there are several data sets
         self._is_backbone = False
         self._trunk_caches: dict[str, TrunkCache | None] = {}
 
     def prepare_for(self, module: nn.Module) -> None:
+        """Finds the module's `Pretrained`, and drops data that were preprocessed for another one."""
         pretrained = pretrained_in(module)
         if pretrained is not None:
             pretrained.require(self._KIND)
@@ -114,47 +118,46 @@ class ClassEpisodes(bl.EpisodicData, ABC):
             self.pretrained, self.store, self._trunk_caches = pretrained, None, {}
 
     def _prepare_for_running_module(self) -> None:
-        """A plain Trainer does not call `prepare_for`."""
+        """Calls `prepare_for` with the running Trainer's module, because a plain Trainer does not call it."""
         if self.trainer is not None and self.trainer.state.status == "running":
             self.prepare_for(self.trainer.lightning_module)
 
     @property
     def has_random_split(self) -> bool:
-        """Whether chance has a part in the split, so that other classes give another."""
+        """Whether the split is at least partly random, so that adding or removing a class changes it."""
         return False
 
     def _remedy_for_ways(self, views: int) -> str:
+        """Returns the advice for an error about a part with too few classes."""
         ways = min(self._fewest_classes(part) for part in PARTS[1:]) * views
         if min(ways, train_classes := self._fewest_classes("train") * views) < 2:
             return "each part needs two classes or more, so add some"
         ways = min(ways, self.spec.ways, train_classes)
-        train_flag = (
-            f" --data.train_ways {train_classes}"
-            if isinstance(self.train_ways, int) and self.train_ways > train_classes
-            else ""
-        )
+        too_many = isinstance(self.train_ways, int) and self.train_ways > train_classes
+        train_flag = f" --data.train_ways {train_classes}" if too_many else ""
         return f"`--data.ways {ways}{train_flag}` works"
 
     def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
-        """The classes of each part. By default a class's name starts with its part."""
+        """Returns the class indices of each part. By default a class's name starts with its part."""
         return {part: [i for i, name in enumerate(names) if name.startswith(f"{part}/")] for part in PARTS}
 
     def _classes_by_dataset(self, part: str) -> dict[str, list[StoredClass]]:
-        """A lone data set has the name ""."""
+        """Returns the part's classes for each data set. If there is only one data set, its name is empty."""
         assert self.store is not None
         store, datasets = self.store, {name: list[StoredClass]() for name in self._dataset_of.values() or [""]}
         starts = np.cumsum([0, *store.counts]).tolist()
         for index in self.parts[part]:
             size = min(store.counts[index], self._per_class.get(part) or store.counts[index])
-            datasets[self._dataset_of.get(store.names[index], "")].append(
-                StoredClass(store.names[index], starts[index], size)
-            )
+            name = store.names[index]
+            datasets[self._dataset_of.get(name, "")].append(StoredClass(name, starts[index], size))
         return datasets
 
     def _fewest_classes(self, part: str) -> int:
+        """Returns the smallest number of classes that any data set has in this part."""
         return min(map(len, self._classes_by_dataset(part).values()))
 
     def _views(self, part: str) -> int:
+        """Returns how many classes each stored class counts as, through rotations and flips."""
         return 1
 
     @abstractmethod
@@ -172,21 +175,20 @@ class ClassEpisodes(bl.EpisodicData, ABC):
             specs = {part: self._checked_spec(part, check) for part in parts}
         for part, spec in specs.items():
             datasets = self._classes_by_dataset(part)
-            groups = {f"{part}/{name}": [datasets[name]] for name in datasets}
-            for key, group in (
-                {part: [*datasets.values()]} if part == "train" or len(datasets) == 1 else groups
-            ).items():
+            if part == "train" or len(datasets) == 1:
+                groups = {part: [*datasets.values()]}
+            else:
+                groups = {f"{part}/{name}": [datasets[name]] for name in datasets}
+            for key, group in groups.items():
                 self.samplers[key] = self._sampler(EpisodeSampler(group, spec, self._views(part)), part)
 
     def _checked_spec(self, part: str, check: bl.Checks) -> EpisodeSpec | None:
-        stored_classes, classes = (
-            [*itertools.chain(*self._classes_by_dataset(part).values())],
-            self._fewest_classes(part) * self._views(part),
-        )
+        """Checks that the part has enough classes and examples, and returns its episode sizes, if they are fixed."""
+        stored_classes = [*itertools.chain(*self._classes_by_dataset(part).values())]
+        classes = self._fewest_classes(part) * self._views(part)
         if part == "train":
-            self.train_spec = self._resolve_auto_spec(
-                classes, min((stored.size for stored in stored_classes), default=2)
-            )
+            smallest = min((stored.size for stored in stored_classes), default=2)
+            self.train_spec = self._resolve_auto_spec(classes, smallest)
         spec, prefix = (self.train_spec, "train_") if part == "train" else (self.spec, "")
         spec, where = EpisodeSpec(2, 1, 1) if self.varying else spec, " in one data set" if self._dataset_of else ""
         check.that(
@@ -205,14 +207,17 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         return None if self.varying else spec
 
     def _resolve_auto_spec(self, classes: int, examples: int) -> EpisodeSpec:
-        """The training form, with what is "auto" lowered to the data."""
+        """Returns the sizes of a training episode, with each "auto" size lowered to what the data allow."""
         (ways, shots, queries), auto = self.train_spec, [size == "auto" for size in self._train_sizes]
         ways = max(min(ways, classes), 2) if auto[0] else ways
         shots = max(min(shots, examples // 2 if auto[2] else examples - queries), 1) if auto[1] else shots
         return EpisodeSpec(ways, shots, max(min(queries, examples - shots), 1) if auto[2] else queries)
 
     def _with_trunk_cache(self, sampler: FixedInputSampler, part: str) -> FixedInputSampler | DeviceCacheSampler:
-        """Each is kept, since the backbone may be sharded by the next `setup`."""
+        """Returns a sampler that gives the trunk's cached outputs where possible, and otherwise `sampler` itself.
+
+        The open caches are remembered, because the backbone may be sharded by the time of the next `setup`.
+        """
         if self.pretrained is None or not self._is_backbone or not self.pretrained.has_fixed_trunk():
             return sampler
         assert self.store is not None
@@ -249,7 +254,7 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         return super().state_dict() | {"split": self._names()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """A Trainer calls this after `setup`, so what the checkpoint changes is set up again."""
+        """Restores the state, and sets the data up again, because a Trainer calls this after `setup`."""
         if self.trainer is not None and (stage := self.trainer.state.fn) is not None:
             self.follow(state_dict, training=stage == "fit")
             self.prepare_data()
@@ -265,6 +270,7 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         return super().change_since(state) or (None if before == now else f"{before} classes in its parts; now {now}")
 
     def keep_split(self, state: dict[str, Any]) -> None:
+        """Restores the checkpoint's random split, and warns if classes that it was trained on would be scored."""
         assert self.store is not None
         index_of, split = {name: index for index, name in enumerate(self.store.names)}, state.get("split")
         if split is None:

@@ -1,4 +1,4 @@
-"""Random changes of a whole batch of images at once, each image with its own."""
+"""Batched image augmentation, with independent random parameters for each image."""
 
 import math
 from dataclasses import dataclass
@@ -12,19 +12,19 @@ import bilevel_lightning as bl
 
 @dataclass(frozen=True)
 class Distortion:
-    """Changes each training image at random, against overfitting. Pass it as an image data module's `distortion`.
+    """Random augmentation of the training images, against overfitting. Pass it as an image data module's `distortion`.
 
-    Choose it over torchvision's transforms where it has what you need, since it runs on the training device and on a
-    whole micro-batch. Larger values distort more.
+    Prefer it to torchvision's transforms where it has what you need, since it runs on the training device and on a
+    whole micro-batch at once. Larger values distort more.
 
     Args:
-        degrees: The largest turn.
-        stretch: The largest relative change of each axis, and the largest shear.
-        shift: The largest shift, as a share of the side.
-        mirror: The chance of a flip from left to right.
+        degrees: The largest rotation, in degrees.
+        stretch: The largest relative scaling of each axis, and the largest shear.
+        shift: The largest translation, as a fraction of the image's side.
+        mirror: The probability of a horizontal flip.
         colour: The largest relative change of brightness, contrast and saturation.
-        photo: Reflects the image at its edges, where otherwise black comes in. If it only shifts and mirrors, it does
-            that by whole pixels, and so blurs nothing.
+        photo: Whether to pad by reflection, and not with black. Without rotation and stretch it then also shifts by
+            whole pixels, and so blurs nothing.
 
     Examples:
         >>> data = tasks.ImageFolder(root="my-images", distortion=tasks.Distortion(shift=0.1, mirror=0.5))
@@ -47,7 +47,7 @@ class Distortion:
 
     @property
     def draws(self) -> int:
-        """Random numbers for each image."""
+        """The number of uniform random numbers that `apply` takes for each image."""
         if self.mirror or self.colour:
             return 11
         return 7 if self.degrees or self.stretch or self.shift else 0
@@ -57,7 +57,7 @@ class Distortion:
         return self.apply(images, uniform)
 
     def apply(self, images: Tensor, uniform: Tensor) -> Tensor:
-        """Images in [0, 1], and a row of `draws` numbers in [0, 1) for each."""
+        """Distorts images in [0, 1]. `uniform` has a row of `draws` numbers in [0, 1) for each image."""
         noise = 2 * uniform - 1
         if self.mirror:
             images = torch.where(uniform[:, 7, None, None, None] < self.mirror, images.flip(-1), images)

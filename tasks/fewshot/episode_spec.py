@@ -1,4 +1,4 @@
-"""Which classes and which of their members make an episode."""
+"""Samples the classes of an episode and the indices of their examples, without loading any input."""
 
 import math
 import re
@@ -12,13 +12,20 @@ from torch import Tensor
 
 
 class EpisodeSpec(NamedTuple):
+    """The number of classes in an episode, and the numbers of support and query examples of each class."""
+
     ways: int
     shots: int
     queries: int
 
 
 class SampledClass(NamedTuple):
-    """One class of an episode. The first `shots` of its `rows` in the store are its support."""
+    """One class of an episode.
+
+    Attributes:
+        view: Its orientation. Views 0 to 3 are rotations by multiples of 90°, and 4 to 7 are those of the mirror image.
+        rows: The indices of its examples in the store. The first `shots` are the support, and the rest are queries.
+    """
 
     name: str
     view: int
@@ -27,7 +34,7 @@ class SampledClass(NamedTuple):
 
 
 class StoredClass(NamedTuple):
-    """A class of a store."""
+    """A class whose examples are the `size` rows of a store from `start` on."""
 
     name: str
     start: int
@@ -36,11 +43,12 @@ class StoredClass(NamedTuple):
 
 @dataclass(frozen=True)
 class EpisodeSampler:
-    """
+    """A callable that samples the classes and rows of one episode.
+
     Attributes:
-        sets: The classes of each data set. An episode comes from one of them, and each is as likely.
-        form: `None` is Meta-Dataset's rule.
-        views: For how many turned and mirrored classes each one stands.
+        datasets: The classes of each data set. An episode comes from one data set, which is chosen uniformly.
+        spec: The sizes of an episode, or `None` to sample them by Meta-Dataset's rule.
+        views: How many classes each stored class counts as, through rotations and flips.
     """
 
     datasets: Sequence[Sequence[StoredClass]]
@@ -64,18 +72,18 @@ class EpisodeSampler:
         ]
 
     def rows(self) -> np.ndarray:
-        """All that can be drawn, ascending."""
+        """Returns every row that can be sampled, in ascending order."""
         stored_classes = (stored for classes in self.datasets for stored in classes)
         return np.sort(np.concatenate([stored.start + np.arange(stored.size) for stored in stored_classes]))
 
     def class_names(self, rng: np.random.Generator) -> list[str]:
-        """Of the episode that a generator in the same state draws."""
+        """Returns the class names of the episode that is sampled with this generator state."""
         names = [(re.sub("^(train|val|test)/", "", entry.name), entry.view) for entry in self(rng)]
         return [name + (f", {90 * view}°" if view else "") for name, view in names]
 
 
 def _meta_dataset_sizes(sizes: np.ndarray, rng: np.random.Generator) -> tuple[list[int], int]:
-    """Each class's shots, and the queries of all, by the rule of Triantafillou et al. (2020)."""
+    """Samples the shots of each class and the queries per class, by the rule of Triantafillou et al. (2020)."""
     queries = int(min(10, sizes.min() // 2))
     total = min(500, np.ceil((1 - rng.random()) * np.minimum(100, sizes - queries)).sum())
     weights = sizes * np.exp(rng.uniform(math.log(0.5), math.log(2), len(sizes)))
@@ -84,9 +92,10 @@ def _meta_dataset_sizes(sizes: np.ndarray, rng: np.random.Generator) -> tuple[li
 
 
 def interleave_classes(sampled: Sequence[SampledClass]) -> tuple[np.ndarray, Tensor, int]:
-    """For the picks' rows, one class after another: their order in the episode, the targets, and the support's size.
+    """Returns the permutation that orders an episode's rows, the targets in that order, and the size of the support.
 
-    The classes take turns, first in the support and then in the queries.
+    The permutation applies to the classes' concatenated rows. It puts the support first and the queries after it, each
+    in round-robin order of the classes.
     """
     sizes, shots = np.array([len(entry.rows) for entry in sampled]), np.array([entry.shots for entry in sampled])
     targets = np.repeat(np.arange(len(sampled)), sizes)

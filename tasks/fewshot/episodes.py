@@ -1,7 +1,4 @@
-"""Images in classes, in three parts. Each image data set is a subclass of `ImageEpisodes`.
-
-Preprocessing that is not what a pretrained backbone was trained with.
-"""
+"""The base class of the image data modules, which also warns if the preprocessing does not suit the backbone."""
 
 import sys
 from abc import abstractmethod
@@ -30,21 +27,22 @@ _REMEDY = "`bilevel_tasks.Pretrained(NAME)` as the backbone brings the model's o
 
 
 class ImageEpisodes(ClassEpisodes):
-    """Episodes of images, decoded once into a cache.
+    """Episodes of images that are decoded once into a cache. A subclass implements `_locate` and `_decode`.
 
     Args:
-        image: How files become tensors. A `Pretrained` backbone sets the size, the channels, the mean and the std.
-        turns: Counts each class as four, one for each quarter turn.
-        flips: In training, also counts the mirror images of those as classes. It implies `turns` there.
-        distortion: Random changes of each training image, made on the device.
-        augment: torchvision transforms, for each training image as a tensor in [0, 1]. With any, all
+        image: How files are converted to tensors. A `Pretrained` backbone sets the size, the channels, the mean and the
+            std.
+        turns: Whether each class counts as four classes, one for each rotation by a multiple of 90°.
+        flips: Whether the mirror images of the rotated classes also count as training classes. It implies `turns` in
+            training.
+        distortion: Random augmentation of the training images, which runs on the device.
+        augment: torchvision transforms, which get each training image as a tensor in [0, 1]. If there are any, all
             augmentation runs on the host.
     """
 
     _KIND = "images"
-    _NATIVE_SIZE: int | None = (
-        None  # of all the images, if they are so small that a pretrained model's would waste disk
-    )
+    # Set for a data set of tiny images, which are cached at this size and upscaled for a pretrained model when read.
+    _NATIVE_SIZE: int | None = None
     store: ImageStore | None
 
     def __init__(
@@ -72,20 +70,23 @@ class ImageEpisodes(ClassEpisodes):
 
     @property
     def _stored_image(self) -> ImageFormat:
+        """The format of the images in the cache."""
         return ImageFormat(self._NATIVE_SIZE) if self._NATIVE_SIZE and self.pretrained is not None else self.image
 
     @abstractmethod
     def _locate(self) -> tuple[str, Iterable[Path]]:
-        """A name for this data on this machine, and the files that it is decoded from."""
+        """Returns a name that identifies the data on this machine, and the files that they are decoded from."""
 
     @abstractmethod
     def _decode(self) -> Classes:
         """Yields the name and the decoded images of each class. It runs after `_locate`, if there is no valid cache."""
 
     def _range(self) -> Range | None:
+        """Returns the values that map to black and white in images of more than 8 bits."""
         return self.image.range
 
     def follow(self, state: dict[str, Any], *, training: bool) -> None:
+        """Adopts the checkpoint's decoding version, and for evaluation also its value range, unless a range is set."""
         stored = ImageFormat.stored(state.get("image_format", {}))
         image = replace(
             self.image, decoding=stored.decoding, range=self.image.range or (None if training else stored.range)
@@ -131,22 +132,20 @@ class ImageEpisodes(ClassEpisodes):
 
     def _extra_description(self) -> list[str]:
         value_range = self.image.range
-        return (
-            [f"Images of more than 8 bits are read from {value_range[0]:g} to {value_range[1]:g}"]
-            if value_range
-            else []
-        )
+        if not value_range:
+            return []
+        return [f"Images of more than 8 bits are read from {value_range[0]:g} to {value_range[1]:g}"]
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"image_format": self.image.entry()}
 
 
 def warn_of_other_preprocessing(backbone: nn.Module, image: ImageFormat, pretrained: Pretrained | None) -> None:
+    """Warns if `image` is not the preprocessing that the backbone was pretrained with, or is partly ignored."""
     if pretrained is not None:
         expected = pretrained.image_format(image)
-        if (image.mean, image.std) != (ImageFormat.mean, ImageFormat.std) and _differs(
-            image, expected.mean, expected.std
-        ):
+        is_set = (image.mean, image.std) != (ImageFormat.mean, ImageFormat.std)
+        if is_set and _differs(image, expected.mean, expected.std):
             rank_zero_warn(f"The `mean` and `std` in `data.image` are not used. {pretrained.name} brings its own.")
         return
     name, settings = next(filter(None, map(_preprocessing_of, backbone.modules())), ("", None))
@@ -165,12 +164,12 @@ def _differs(image: ImageFormat, mean: Any, std: Any) -> bool:
 
 
 def _preprocessing_of(layer: Any) -> tuple[str, tuple[Any, Any, Any] | None] | None:
-    """A timm or transformers model's name, with its mean, std and size where they are on this machine."""
+    """Returns the name of a timm or transformers model, with its mean, std and size if those are available locally."""
     if isinstance(config := vars(layer).get("pretrained_cfg"), dict) and {"mean", "std", "input_size"} <= config.keys():
         return config.get("architecture", "The model"), (config["mean"], config["std"], config["input_size"][-1])
     if not (name := getattr(vars(layer).get("config"), "name_or_path", "")):
         return None
-    with suppress(Exception):  # its library has many ways to say that it finds none
+    with suppress(Exception):  # transformers raises many types of error if it finds no processor
         processor = sys.modules["transformers"].AutoImageProcessor.from_pretrained(
             name, local_files_only=True, trust_remote_code=False
         )

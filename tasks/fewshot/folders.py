@@ -1,4 +1,4 @@
-"""Images in class folders."""
+"""Episodes of the user's own images, from class folders or from a table that lists the files."""
 
 import itertools
 from collections.abc import Iterable
@@ -18,14 +18,17 @@ from .splits import SplitEpisodes, part_folders, part_tables, paths_of
 
 
 class Files(ImageEpisodes):
+    """Episodes of images that are one file each. A subclass's `_locate` fills `_classes` with each class's files."""
+
     def __init__(self, root: str = "data/images", **kwargs: Any) -> None:
-        """
+        """Sets where the images are read from.
+
         Args:
-            root: The data's folder.
+            root: The folder that holds the data.
         """
         super().__init__(**kwargs)
         self.root = root
-        self.inputs: list[Path] = []  # lists, which may change the classes while the images stay
+        self.inputs: list[Path] = []  # the tables, which may change the classes while the images stay the same
         self._classes: dict[str, list[Path]] = {}
 
     def _files(self) -> list[Path]:
@@ -42,23 +45,23 @@ class Files(ImageEpisodes):
 
 
 class ImageFolder(SplitEpisodes, Files):
-    """Gives episodes of your own images, from a folder for each class or from a table that lists them.
+    """Episodes of your own images, from a folder for each class or from a table that lists them.
 
-    Either may come as `train`, `test` and perhaps `val`. Otherwise it splits the classes itself.
+    The data may be split into `train`, `test` and optionally `val` already. Otherwise the classes are split at random.
 
-    In a class's name all kinds of space are the same, and invisible characters count as none. Hidden files, systems'
-    folders such as `@eaDir`, thumbnail folders and files with other extensions are left out, and counted. A broken link
-    is refused if it is named as an image, and otherwise left out with a warning.
+    In class names, all kinds of space are equivalent and invisible characters are ignored. Hidden files, system folders
+    such as `@eaDir`, thumbnail folders and files with other extensions are skipped and counted. A broken link is an
+    error if it has an image's name, and is otherwise skipped with a warning.
 
     Args:
-        split: The shares of the classes for training, validation and test, when no files say so. Without a `val` part,
-            the first two divide the training classes.
-        split_seed: The seed of that split. It is apart from the run's seed, so that runs can be compared.
-        nested: For class folders with subfolders: "merge" makes each one class, and "classes" each subfolder. The
-            default merges, with a warning.
-        root: A folder or a table, or a list of several data sets, of which each gets scores of its own.
-        file_column: A table's column of file names, if it has an unusual name.
-        label_column: Its column of labels, if that has an unusual name.
+        split: The fractions of the classes for training, validation and test, if the files are not split. If they lack
+            only `val`, the first two fractions divide the training classes.
+        split_seed: The seed of that split. It is independent of the run's seed, so that runs can be compared.
+        nested: How to read class folders with subfolders. "merge" makes each folder one class, and "classes" makes each
+            subfolder a class. The default merges, with a warning.
+        root: A folder or a table, or a list of several data sets, each of which is scored separately.
+        file_column: The table's column of file names, if it has an unusual name.
+        label_column: The table's column of labels, if it has an unusual name.
 
     Examples:
         >>> data = tasks.ImageFolder(root="my-images", queries=2)
@@ -114,12 +117,12 @@ class ImageFolder(SplitEpisodes, Files):
 
 
 def _lacks_class_folders(folder: Path) -> bool:
-    """Whether it has no class folders, so that only a table can give the classes."""
+    """Returns whether the folder has fewer than two subfolders, so that only a table can give the classes."""
     return len(Listing().entries(folder)[0]) < 2
 
 
 def table_of(path: Path) -> Path | None:
-    """The place itself if it is a file, or the `labels.csv` of a folder such as Meta-Album's."""
+    """Returns the path itself if it is a file, or else the `labels.csv` of a folder such as Meta-Album's, if any."""
     if path.is_file():
         return path
     return path / "labels.csv" if (path / "labels.csv").is_file() and _lacks_class_folders(path) else None

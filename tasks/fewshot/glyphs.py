@@ -1,4 +1,4 @@
-"""Rendered data that needs no download: letters of many scripts, in the fonts that matplotlib ships."""
+"""A data set that needs no download: letters of many scripts, rendered in the fonts that matplotlib ships."""
 
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -20,11 +20,11 @@ from .episodes import ImageEpisodes
 _MIN_FONTS = 4
 _DRAWINGS = 20
 _SIDE = 28
-_LOOK_ALIKE_COSINE = 0.97  # the cosine of two blurred renderings, in any one face
+_LOOK_ALIKE_COSINE = 0.97  # between the blurred renderings of two letters in one font
 _HELD_OUT = {"test": 0.2, "val": 0.1}
 
 Renderings = Mapping[str, Mapping[int, np.ndarray]]
-"""For each letter, its picture in each face that has it."""
+"""For each letter, its image in each font that has it."""
 
 
 def _fonts() -> list[Path]:
@@ -42,17 +42,19 @@ def _render(font: ImageFont.FreeTypeFont, letter: str) -> np.ndarray | None:
 
 
 def render_letters() -> Renderings:
-    """The letters that stand in enough faces, without those that are only a styled form of another."""
+    """Renders the letters that enough fonts have, except those that are only a styled form of another letter."""
     font_files = _fonts()
     codes = [set(FT2Font(str(path)).get_charmap()) for path in font_files]
     fonts = [ImageFont.truetype(path, 32, layout_engine=ImageFont.Layout.BASIC) for path in font_files]
     letters = {}
     for code in sorted(set().union(*codes)):
-        letter, supporting = chr(code), [face for face, charmap in enumerate(codes) if code in charmap]
+        letter, supporting = chr(code), [font_id for font_id, charmap in enumerate(codes) if code in charmap]
         is_unstyled = unicodedata.normalize("NFKC", letter) == letter
         if is_unstyled and unicodedata.category(letter) in ("Lu", "Ll", "Lo") and len(supporting) >= _MIN_FONTS:
             renderings = {
-                face: rendering for face in supporting if (rendering := _render(fonts[face], letter)) is not None
+                font_id: rendering
+                for font_id in supporting
+                if (rendering := _render(fonts[font_id], letter)) is not None
             }
             if len(renderings) >= _MIN_FONTS:
                 letters[letter] = renderings
@@ -60,11 +62,11 @@ def render_letters() -> Renderings:
 
 
 def look_alikes(letters: Renderings) -> list[tuple[str, str]]:
-    """Pairs that some face draws almost the same, such as Latin A and Greek Α."""
+    """Returns the pairs of letters that some font draws almost identically, such as Latin A and Greek Α."""
     pairs = set()
-    for face in {face for renderings in letters.values() for face in renderings}:
-        present = [letter for letter, renderings in letters.items() if face in renderings]
-        images = unit_range(np.stack([letters[letter][face] for letter in present])).double()
+    for font_id in {font_id for renderings in letters.values() for font_id in renderings}:
+        present = [letter for letter, renderings in letters.items() if font_id in renderings]
+        images = unit_range(np.stack([letters[letter][font_id] for letter in present])).double()
         vectors = F.normalize(F.avg_pool2d(images, 2, 1).flatten(1), dim=1)
         pairs |= {
             (present[i], present[j]) for i, j in (vectors @ vectors.T > _LOOK_ALIKE_COSINE).triu(1).nonzero().tolist()
@@ -73,7 +75,7 @@ def look_alikes(letters: Renderings) -> list[tuple[str, str]]:
 
 
 def split_letters(letters: Renderings) -> dict[str, str]:
-    """Each class's part. Look-alikes, and letters that differ by accents or case, stay together."""
+    """Returns each letter's part. Look-alikes, and letters that differ only in accents or case, stay together."""
     parents: dict[str, str] = {}
 
     def family(letter: str) -> str:
@@ -87,7 +89,7 @@ def split_letters(letters: Renderings) -> dict[str, str]:
         if first != second:
             parents[second] = first
     families: dict[str, list[str]] = {}
-    duplicates = {second for _, second in alike}  # nobody could tell these from the first in an episode
+    duplicates = {second for _, second in alike}  # an episode could not tell these from their look-alikes
     for letter in letters:
         if letter not in duplicates:
             families.setdefault(family(letter), []).append(letter)
@@ -104,9 +106,9 @@ def split_letters(letters: Renderings) -> dict[str, str]:
 
 
 class Glyphs(ImageEpisodes):
-    """Gives episodes of rendered letters. Choose it to try things out, since it needs no download.
+    """Episodes of rendered letters. Choose it to try things out, since it needs no download.
 
-    Each class is a letter, and its 20 images are the faces that have it in turn, randomly distorted.
+    Each class is a letter. Its 20 images cycle through the fonts that have it, and are randomly distorted.
 
     Examples:
         >>> tasks.Glyphs(ways=5, shots=1).image.size
@@ -133,4 +135,4 @@ class Glyphs(ImageEpisodes):
             faces = np.stack(list(letters[letter].values()))
             ink = distort(unit_range(np.resize(faces, (_DRAWINGS, 1, _SIDE, _SIDE))), generator)
             images = (255 - 255 * ink[:, 0]).round().to(torch.uint8).numpy()
-            yield f"{part}/U+{ord(letter):04X}", [self.image.convert(Image.fromarray(page)) for page in images]
+            yield f"{part}/U+{ord(letter):04X}", [self.image.convert(Image.fromarray(image)) for image in images]

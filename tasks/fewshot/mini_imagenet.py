@@ -1,4 +1,4 @@
-"""miniImageNet (Vinyals et al., 2016) in the three forms that it is passed around in."""
+"""miniImageNet (Vinyals et al., 2016), in the three layouts in which it is distributed."""
 
 import itertools
 import pickle
@@ -23,9 +23,10 @@ _PICKLE = re.compile(r".*?(train_phase_train|(?<!train_phase_)(?:train|validatio
 
 
 class MiniImageNet(Files):
-    """Gives episodes of the miniImageNet benchmark, from your own copy in any of its usual layouts.
+    """Episodes of the miniImageNet benchmark, from your own copy in any of its usual layouts.
 
-    Those are images beside `train.csv`, `val.csv` and `test.csv`, three folders of class folders, and three pickles.
+    The layouts are images beside `train.csv`, `val.csv` and `test.csv`; three folders of class folders; and three
+    pickles.
 
     Examples:
         >>> data = tasks.MiniImageNet("data/miniimagenet", ways=3, queries=2)
@@ -92,7 +93,7 @@ def _pickles(root: Path) -> dict[str, Path]:
 
 
 def _read_pickle(path: Path) -> tuple[np.ndarray, dict[str, list[int]]]:
-    """With `image_data` and `class_dict`, or with `data` and `labels`."""
+    """Returns the images and each class's rows, from the keys `image_data` and `class_dict`, or `data` and `labels`."""
     try:
         content = unpickle(path.open("rb"))
         if "class_dict" in content:

@@ -35,14 +35,15 @@ def _part(character: str) -> str:
 
 
 class Omniglot(ImageEpisodes):
-    """Gives episodes of the Omniglot benchmark of handwritten characters, which trains in minutes on a CPU.
+    """Episodes of the Omniglot benchmark of handwritten characters, which trains in minutes on a CPU.
 
-    It has 1,028 training, 172 validation and 423 test characters, each of which counts as four classes.
+    It has 1,028 training, 172 validation and 423 test characters. Each counts as four classes, one for each rotation by
+    a multiple of 90°.
 
     Args:
-        root: Holds `images_background` and `images_evaluation`, as zip archives or as folders.
-        download: Fetches what is absent, through torchvision.
-        url: The folder to download from. The default is torchvision's.
+        root: The folder that holds `images_background` and `images_evaluation`, as zip archives or as folders.
+        download: Whether to download missing archives through torchvision.
+        url: The URL of the folder to download from. The default is torchvision's.
 
     Examples:
         >>> tasks.Omniglot("data/omniglot", ways=20, shots=1).turns
@@ -62,7 +63,7 @@ class Omniglot(ImageEpisodes):
         self.root, self.download, self.url = Path(root).expanduser(), download, url
 
     def _find(self, half: str) -> Path | None:
-        folders = (self.root, self.root / "omniglot-py")  # torchvision's own place
+        folders = (self.root, self.root / "omniglot-py")  # where torchvision stores it
         paths = [folder / name for name in (f"{half}.zip", half) for folder in folders]
         return next((path for path in paths if path.exists()), None)
 
@@ -80,7 +81,7 @@ class Omniglot(ImageEpisodes):
             raise bl.BilevelError(f"Omniglot's {half} is missing, and `download` is off. {remedy}")
         url = f"{(self.url or datasets.Omniglot.download_url_prefix).rstrip('/')}/{name}"
         timeout = socket.getdefaulttimeout()
-        socket.setdefaulttimeout(_DOWNLOAD_TIMEOUT)  # torchvision sets none
+        socket.setdefaulttimeout(_DOWNLOAD_TIMEOUT)  # torchvision sets no timeout
         try:
             self.root.mkdir(parents=True, exist_ok=True)
             with bl.file_lock(self.root / ".lock"), tempfile.TemporaryDirectory(dir=self.root) as scratch:
@@ -116,13 +117,9 @@ class Omniglot(ImageEpisodes):
                 components = PurePosixPath(name).parts
                 if is_image(components[-1]) and not any(map(is_litter, components)):
                     drawings.setdefault("/".join(components[-3:-1]), []).append(name)
-            incomplete = [character for character, names in drawings.items() if len(names) != _DRAWINGS]
-            if incomplete or len(drawings) != expected:
-                cause = (
-                    f"{incomplete[0]} has {len(drawings[incomplete[0]])} drawings"
-                    if incomplete
-                    else f"{len(drawings)} characters"
-                )
+            wrong = [character for character, names in drawings.items() if len(names) != _DRAWINGS]
+            if wrong or len(drawings) != expected:
+                cause = f"{wrong[0]} has {len(drawings[wrong[0]])} drawings" if wrong else f"{len(drawings)} characters"
                 raise bl.BilevelError(
                     f"{path} is not the {expected} characters of {_DRAWINGS} drawings that Omniglot has there "
                     f"({cause}). Delete it and download it again; for a subset, use the `images` config."

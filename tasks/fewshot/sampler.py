@@ -1,4 +1,4 @@
-"""Episodes of a store's images, and of any inputs that a pretrained model takes."""
+"""Samplers that load the inputs of the episodes that an `EpisodeSampler` chooses."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -20,13 +20,18 @@ from .episode_spec import EpisodeSampler, interleave_classes
 
 @dataclass(frozen=True)
 class ImageReader:
-    """A store's images in a format. With `resizes`, it holds them at their own size."""
+    """Reads rows of an image store as standardised tensors.
+
+    Attributes:
+        resizes: Whether the store holds the images at their native size, so that each read converts them to `image`.
+    """
 
     store: ImageStore
     image: ImageFormat
     resizes: bool = False
 
     def read(self, rows: np.ndarray) -> np.ndarray:
+        """Returns the images as bytes, before standardisation."""
         pixels = self.store.pixels[rows]
         if not self.resizes:
             return pixels
@@ -38,7 +43,10 @@ class ImageReader:
 
 @dataclass
 class AugmentingSampler(bl.StagedSampler):
-    """Its images are distorted and standardised on the training device."""
+    """A sampler of image episodes that distorts and standardises the images on the training device.
+
+    If there are `augment` transforms, those and the distortion run on the host.
+    """
 
     episode_sampler: EpisodeSampler
     reader: ImageReader
@@ -70,12 +78,12 @@ class AugmentingSampler(bl.StagedSampler):
 
 @dataclass
 class FixedInputSampler(bl.IndexedSampler):
-    """Its inputs are the same at each draw.
+    """A sampler without augmentation, so that a row gives the same input in every episode.
 
     Attributes:
-        plain: Gives the inputs of some rows.
-        cached: Gives the output of the backbone's trunk in their place.
-        texts: The rows themselves, if they are texts.
+        read_inputs: Returns the backbone's inputs for some rows.
+        cached: Returns the trunk's cached outputs for some rows. If it is set, it replaces `read_inputs`.
+        texts: The text of each row, if the inputs are texts, by which rows of similar length are batched together.
     """
 
     episode_sampler: EpisodeSampler
@@ -100,4 +108,5 @@ class FixedInputSampler(bl.IndexedSampler):
         return [indices[positions] for positions in index_batches([self.texts[row] for row in indices.tolist()])]
 
     def pictured(self, rng: np.random.Generator) -> bl.Episode:
+        """Returns the episode with its original inputs and not the cached outputs, so that it can be plotted."""
         return replace(self, cached=None)(rng)

@@ -1,4 +1,4 @@
-"""Classes of a user's own data sets, split into the three parts by their files or by a seed."""
+"""Splits the classes of the user's data sets into train, val and test, by their files or else at random."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -22,6 +22,8 @@ Classes = dict[str, list[Item]]
 
 
 class SplitEpisodes(ClassEpisodes):
+    """The base class of the data modules for the user's own data sets, whose files may or may not be split."""
+
     def _set_split(self, split: tuple[float, float, float], split_seed: int) -> None:
         with bl.Checks(self) as check:
             check.that(
@@ -34,7 +36,11 @@ class SplitEpisodes(ClassEpisodes):
     def _read_datasets(
         self, roots: Sequence[Path], parts_of: Callable[[Path], dict[str, Path]], read: Callable[[Path], Classes[Item]]
     ) -> Classes[Item]:
-        """A class's name starts with its part if files give that, and then with its data set if there are several."""
+        """Returns the examples of every class in the data sets at `roots`.
+
+        A class's name is prefixed with its part if the files give that, and then with its data set if there are
+        several.
+        """
         dataset_names = (
             [""]
             if len(roots) == 1
@@ -57,6 +63,7 @@ class SplitEpisodes(ClassEpisodes):
         return all_classes
 
     def _checked_parts(self, paths: dict[str, Path], root: Path) -> dict[str, Path]:
+        """Raises unless split files have a training and a held-out part. Without a test part, `val` serves as that."""
         if paths and ("train" not in paths or len(paths) < 2):
             raise bl.BilevelError(
                 f"{root} has only {' and '.join(path.name for path in paths.values())}. Give it train and test, "
@@ -80,6 +87,7 @@ class SplitEpisodes(ClassEpisodes):
         return parts
 
     def _split_one(self, names: Sequence[str], explicit: Sequence[str]) -> Mapping[str, Sequence[int]]:
+        """Splits the classes of one data set, whose files give the parts in `explicit`."""
         rng = np.random.default_rng(self.split_seed)
         if not explicit:
             ends = np.round(np.cumsum(self.split[:2]) * len(names)).astype(int)
@@ -93,14 +101,14 @@ class SplitEpisodes(ClassEpisodes):
         return parts
 
     def _remedy_for_ways(self, views: int) -> str:
+        """Suggests a `split` that leaves each part enough classes, if there is one."""
         if (explicit := self._explicit_parts.get("")) is None:
             return super()._remedy_for_ways(views)
         needed = -(-self.spec.ways // views)
         count = sum(len(self.parts[part]) for part in PARTS if part not in explicit or part == "train")
         held_out = needed * (1 if explicit else 2)
-        enough = self.has_random_split and count - held_out >= (
-            self.train_ways if isinstance(self.train_ways, int) else needed
-        )
+        for_training = self.train_ways if isinstance(self.train_ways, int) else needed
+        enough = self.has_random_split and count - held_out >= for_training
         if not enough or (explicit and len(self.parts["test"]) < needed):
             return super()._remedy_for_ways(views)
         total = count + needed if explicit else count
@@ -109,6 +117,7 @@ class SplitEpisodes(ClassEpisodes):
 
 
 def part_folders(root: Path, listing: Listing) -> dict[str, Path]:
+    """Returns the folder of each part that `root` has, such as `train/`."""
     folders, loose = Listing(listing.decoding).entries(root)
     # A class may be called "train", but it would hold images and no folders.
     named = [child for child in folders if child.name.lower() in PART_NAMES and Listing().entries(child)[0]]
@@ -122,7 +131,7 @@ def part_folders(root: Path, listing: Listing) -> dict[str, Path]:
 
 
 def part_tables(root: Path) -> dict[str, Path]:
-    """Such as train.csv."""
+    """Returns the table of each part that `root` has, such as `train.csv`."""
     tables = [path for path in sorted(root.iterdir()) if path.suffix.lower() in SUFFIXES and path.is_file()]
     named = [path for path in tables if path.stem.lower() in PART_NAMES]
     parts = {PART_NAMES[path.stem.lower()]: path for path in named}
@@ -132,6 +141,7 @@ def part_tables(root: Path) -> dict[str, Path]:
 
 
 def require_disjoint(parts: Mapping[str, Mapping[str, object]], root: Path) -> None:
+    """Raises if a class is in two parts."""
     for first, second in itertools.combinations(parts, 2):
         if shared := sorted(parts[first].keys() & parts[second].keys()):
             raise bl.BilevelError(
@@ -142,11 +152,13 @@ def require_disjoint(parts: Mapping[str, Mapping[str, object]], root: Path) -> N
 
 
 def join_parts(parts: Mapping[str, Mapping[str, list[Path]]], root: Path) -> dict[str, list[Path]]:
+    """Returns the classes of all parts, each with its part as a prefix of its name."""
     require_disjoint(parts, root)
     return {f"{part}/{name}": files for part, classes in parts.items() for name, files in classes.items()}
 
 
 def paths_of(root: str | Sequence[str]) -> list[Path]:
+    """Returns the paths in `data.root`, and raises if one is neither a folder nor a table."""
     paths = [Path(path).expanduser() for path in ([root] if isinstance(root, str | Path) else root)]
     for path in paths:
         if not path.is_dir() and not (path.is_file() and path.suffix.lower() in (*SUFFIXES, ".txt")):

@@ -1,4 +1,4 @@
-"""Episodes of texts."""
+"""Episodes of the user's own texts, tokenized by a `Pretrained` backbone."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ from .trunk_cache import DeviceCacheSampler
 
 @dataclass
 class TextStore:
-    """Texts in the order of their classes."""
+    """A `ClassStore` of texts, held in memory."""
 
     names: list[str]
     counts: list[int]
@@ -35,6 +35,8 @@ class TextStore:
 
 @dataclass(frozen=True)
 class TextTokenizer:
+    """A picklable callable that returns the tokens of some rows of `texts`."""
+
     texts: Sequence[str]
     tokenize: Callable[[Sequence[str]], dict[str, Tensor]]
 
@@ -43,17 +45,17 @@ class TextTokenizer:
 
 
 class TextEpisodes(SplitEpisodes):
-    """Gives a `Pretrained` backbone episodes of your own texts, from a table or a folder of files for each class.
+    """Episodes of your own texts for a `Pretrained` backbone, from a table or from a folder of files for each class.
 
-    Either may come as `train`, `test` and perhaps `val`, each with classes of its own.
+    The data may be split into `train`, `test` and optionally `val` already, with disjoint classes.
 
     Args:
-        root: A CSV or JSONL file or a folder, or a list of several data sets, of which each gets scores of its own.
-        text_column: A table's column of texts, if it has an unusual name.
-        label_column: Its column of labels, if that has an unusual name.
-        split: The shares of the classes for training, validation and test, when no files say so.
+        root: A CSV or JSONL file or a folder, or a list of several data sets, each of which is scored separately.
+        text_column: The table's column of texts, if it has an unusual name.
+        label_column: The table's column of labels, if it has an unusual name.
+        split: The fractions of the classes for training, validation and test, if the files are not split.
         split_seed: The seed of that split.
-        num_workers: The loader processes of each worker. Raise it if the run warns that loading is slow.
+        num_workers: The number of DataLoader workers of each rank. Raise it if the run warns that loading is slow.
 
     Examples:
         >>> model = bl.EpisodicModule(tasks.Pretrained("sentence-transformers/all-MiniLM-L6-v2"))
@@ -106,9 +108,8 @@ class TextEpisodes(SplitEpisodes):
     def _sampler(self, episode_sampler: EpisodeSampler, part: str) -> FixedInputSampler | DeviceCacheSampler:
         assert self.store is not None
         texts = self.store.texts
-        return self._with_trunk_cache(
-            FixedInputSampler(episode_sampler, TextTokenizer(texts, self._backbone().preprocess), texts=texts), part
-        )
+        tokenizer = TextTokenizer(texts, self._backbone().preprocess)
+        return self._with_trunk_cache(FixedInputSampler(episode_sampler, tokenizer, texts=texts), part)
 
     def _extra_description(self) -> list[str]:
         assert self.store is not None

@@ -1,4 +1,4 @@
-"""The outputs of a pretrained model's frozen trunk, computed once, in a file that all workers of a node map."""
+"""A cache of the outputs of a pretrained model's frozen trunk, in a file that all ranks of a node memory-map."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,18 +19,21 @@ from ..pretrained.batches import inference_context, to_model
 from .sampler import FixedInputSampler
 
 _VERSION = 1
-_MAX_GPU_FRACTION = 0.25  # of its memory, which a cache may take there
-_UPLOAD_CHUNK_BYTES = 2**28  # at a time, so that the host never holds a second copy of the file
+_MAX_GPU_FRACTION = 0.25  # a cache may take this much of a GPU's memory
+_UPLOAD_CHUNK_BYTES = 2**28  # so that the host never holds a second copy of the file
 
 
 @dataclass
 class TrunkCache:
-    """A text has one entry in the file for each of its tokens, and an image has one in all.
+    """A callable that returns the trunk's cached outputs for some rows, as inputs of the backbone.
+
+    The file has one entry for each image or pooled text. Otherwise a text has one entry for each of its tokens.
 
     Attributes:
-        spans: For each row of the store, its first entry and their number.
-        shape: Of the file.
-        dtype: Of the file, which is that of the passes.
+        spans: The first entry and the number of entries of each row of the store.
+        shape: The shape of the array in the file.
+        by_token: Whether the entries are tokens.
+        dtype: The dtype of the entries, which is that of the forward passes.
     """
 
     path: Path
@@ -43,7 +46,7 @@ class TrunkCache:
 
     @cached_property
     def _entries(self) -> np.ndarray:
-        """As integers, since NumPy has no bfloat16."""
+        """The memory-mapped file, as integers because NumPy has no bfloat16."""
         return np.asarray(np.memmap(self.path, f"i{self.dtype.itemsize}", "r", shape=self.shape))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,7 +64,7 @@ class TrunkCache:
         return tokens | {TRUNK: padded}
 
     def fits_on(self, device: torch.device) -> bool:
-        """Texts stay on the host, where their small entries are padded."""
+        """Returns whether to keep a copy on this device. Tokens stay on the host, where they are padded."""
         if device.type == "cpu" or self.by_token:
             return False
         backend = torch.get_device_module(device)
@@ -69,7 +72,7 @@ class TrunkCache:
         return self._entries.nbytes <= _MAX_GPU_FRACTION * memory
 
     def gathered(self, indices: Tensor) -> Tensor:
-        """Takes these entries from a copy of the file on their own device, which the first call makes."""
+        """Returns the entries at `indices`, on the device of `indices`. The first call uploads the whole file to it."""
         if indices.is_cpu:
             return torch.from_numpy(self._entries[indices.numpy()]).view(self.dtype)
         if self._on_device is None or self._on_device.device != indices.device:
@@ -83,7 +86,7 @@ class TrunkCache:
 
 @dataclass
 class DeviceCacheSampler(bl.StagedSampler):
-    """Training episodes from a cache that is held on the device, so that only the images' numbers travel."""
+    """A sampler of training episodes whose cache is held on the device, so that only indices are transferred."""
 
     sampler: FixedInputSampler
     cache: TrunkCache
@@ -108,9 +111,10 @@ def open_trunk_cache(
     device: torch.device,
     autocast: torch.dtype | None,
 ) -> TrunkCache | None:
-    """`sampler` as it is where the trunk trains, or its outputs would take more than `most_bytes`.
+    """Returns the cache of the trunk's outputs for the sampler's rows, and first builds it if it is not in `folder`.
 
-    The `hardware` is the device of the passes, and the type that they autocast to.
+    It returns `None` if the trunk is not fixed, or if its outputs would take more than `max_bytes`. The trunk runs on
+    `device`, and autocasts to `autocast`.
     """
     if not backbone.has_fixed_trunk() or not max_bytes:
         return None
@@ -152,7 +156,7 @@ def open_trunk_cache(
 
 
 def _trunk_entries(backbone: Pretrained, inputs: Any, autocast: torch.dtype | None) -> tuple[Tensor, list[int], bool]:
-    """Also how many each row has, and whether they are tokens."""
+    """Returns the cache entries for these inputs, the number of entries of each input, and whether they are tokens."""
     with inference_context(backbone, autocast):
         hidden = backbone.trunk(to_model(inputs, backbone)).to(autocast or torch.float32).cpu()
     if isinstance(inputs, Tensor) or hidden.ndim == 2:

@@ -1,1 +1,1 @@
-"""Labels for new images and texts from a few examples: the commands `predict` and `tune`."""
+"""Few-shot labelling of new images and texts, which the commands `predict` and `tune` provide."""

@@ -1,4 +1,4 @@
-"""Labels from a meta-trained module and a few examples of each class."""
+"""`Classifier`, which labels queries with a meta-trained module and a few examples of each class."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,19 +18,19 @@ from ..pretrained.batches import autocasting, to_model
 from .examples import Examples, Layout, Support, read_examples
 from .queries import Queries, Query, log_messages
 
-_MAX_QUERY_ELEMENTS, _MAX_QUERIES = 2**24, 256  # held at once
+_MAX_QUERY_ELEMENTS, _MAX_QUERIES = 2**24, 256  # in one chunk of queries
 
 
 @dataclass
 class Classifier:
     """Labels new images or texts from a few examples, with a model that `fit` has meta-trained.
 
-    Make one with `from_checkpoint`. For a pretrained model that you have not trained, use `Labeller`.
+    Create one with `from_checkpoint`. For a pretrained model that you have not trained, use `Labeller`.
 
     Args:
         module: The trained module.
         image: The image format that it was trained on, or `None` for texts.
-        autocast: The 16-bit type in which the backbone takes the queries, if any.
+        autocast: The 16-bit dtype in which the backbone embeds the queries, or `None` for float32.
 
     Examples:
         >>> classifier = tasks.Classifier(bl.EpisodicModule(nn.Flatten()), tasks.ImageFormat(size=16))
@@ -44,7 +44,7 @@ class Classifier:
 
     @classmethod
     def from_checkpoint(cls, path: str | Path, device: str | None = None, precision: str = "auto") -> "Classifier":
-        """Loads a checkpoint of the command. The default device is a GPU if there is one.
+        """Loads a checkpoint that the `fit` command has written. The default device is a GPU if there is one.
 
         The `precision` "auto" is bfloat16 for a run that trained in 16 bits, on hardware with instructions for it.
         """
@@ -70,12 +70,13 @@ class Classifier:
     def predict(self, support: Support, query: Query, nested: Nested = None, *, layout: Layout = Layout()) -> list[Any]:  # noqa: B008
         """Adapts to the examples in `support`, and labels those in `query`. Both are as for a `Labeller`.
 
-        Each class weighs the same, however many examples it has. `nested` is as in `ImageFolder`.
+        Each class has the same weight, however many examples it has. `nested` is as in `ImageFolder`.
         """
         layout = replace(layout, nested=nested or layout.nested)
         return list(self.stream(read_examples(support, layout, self.kind), Queries(query, self.kind, layout)))
 
     def stream(self, examples: Examples, queries: Queries) -> Iterator[Any]:
+        """Adapts to the examples, and yields the label of each query without holding all queries in memory."""
         if examples.kind != self.kind:
             raise bl.BilevelError(
                 f"The checkpoint labels {self.kind}, and the support has {examples.kind}. Give it {self.kind}."
@@ -85,11 +86,9 @@ class Classifier:
             support = self._inputs(examples.items)
         labelled_support = support, examples.targets
         adapted = partial(module, *labelled_support) if module.why_not_adapt() else module.adapt(*labelled_support)
-        size = (
-            min(max(_MAX_QUERY_ELEMENTS // support[0].numel(), 1), _MAX_QUERIES)
-            if isinstance(support, Tensor)
-            else _MAX_QUERIES
-        )
+        size = _MAX_QUERIES
+        if isinstance(support, Tensor):
+            size = min(max(_MAX_QUERY_ELEMENTS // support[0].numel(), 1), size)
 
         def scores(items: list[Any]) -> Tensor:
             nonlocal truncated
@@ -99,10 +98,8 @@ class Classifier:
 
         # A transductive module normalises over all its queries, so they cannot be split.
         yield from queries.labelled(scores, examples.labels, queries.count if module.transductive else size)
-        messages = (
-            pretrained.truncation_messages(truncated + pretrained.count_cut(examples.items)) if pretrained else []
-        )
-        log_messages(examples.listing, messages)
+        truncated += pretrained.count_cut(examples.items) if pretrained else 0
+        log_messages(examples.listing, pretrained.truncation_messages(truncated) if pretrained else [])
 
     def _inputs(self, items: list[Any]) -> Any:
         if (image := self.image) is None:

@@ -1,4 +1,4 @@
-"""The labelled examples that a user gives."""
+"""Reads the support set, which is the labelled examples that the user gives."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,31 +16,32 @@ from ..io.records.labelled import FILE, LABEL, TEXT, image_table, read_classes, 
 from ..io.records.tables import Column, MissingColumnError, Table
 
 Support = str | Path | Mapping[str, Sequence[Any]]
-"""A folder of class folders, a table, or each label's texts or images. An image is a `Path`, or one of Pillow's."""
+"""A folder of class folders, a table, or each label's texts or images. An image is a `Path` or a Pillow image."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Tells a `Labeller` or a `Classifier` what the files alone do not, such as columns with unusual names.
+    """Options for how a `Labeller` or a `Classifier` reads files, such as columns with unusual names.
 
-    Every table is read by these rules, also that of a data module:
+    Every table is read by these rules, including those of the data modules:
 
-    - Cells are separated by commas, semicolons, tabs or bars. A text that holds one, or a line break, stands in
+    - Cells are separated by commas, semicolons, tabs or bars. A text that holds one, or a line break, must be in
       quotation marks.
-    - A title above the header, empty rows and a repeated header are passed over. In a table of one column, write an
+    - A title above the header, empty rows and a repeated header are skipped. In a table of one column, write an
       empty text as `""`.
     - Texts are in the column `text`, or else `sentence`, `utterance`, `content`, `message` or `query`, in any case.
     - Labels are in `label`, or else `class`, `category` or `intent`.
-    - Images are in `filename`, or else `path`, `file`, `image` and the like, from the table's folder.
+    - Images are in `filename`, or else `path`, `file`, `image` and the like, relative to the table's folder.
     - Labels that differ only in spaces are the same. Those that differ only in case become one class in its most common
       spelling, with a warning.
-    - A text without a label, a row with too many cells and an open quotation mark are refused, with the line.
+    - A text without a label, a row with too many cells and an open quotation mark are refused, with the line number.
 
     Args:
-        text_column: A table's column of texts, if it has an unusual name.
-        label_column: Its column of labels, if that has an unusual name.
-        file_column: Its column of images' file names, if that has an unusual name.
-        nested: For class folders with subfolders: "merge" makes each one class, and "classes" each subfolder.
+        text_column: The table's column of texts, if it has an unusual name.
+        label_column: The table's column of labels, if it has an unusual name.
+        file_column: The table's column of image file names, if it has an unusual name.
+        nested: How to read class folders with subfolders. "merge" makes each folder one class, and "classes" makes each
+            subfolder a class.
 
     Examples:
         >>> _ = Path("tickets.csv").write_text("body,team\\nmy card broke,cards\\nsend my money back,refunds")
@@ -69,10 +70,14 @@ class Layout:
 
 @dataclass
 class Examples:
-    """
+    """A support set, with its items in the order of their classes.
+
     Attributes:
         kind: "images" or "texts".
-        targets: Each item's place in `labels`.
+        labels: The name of each class.
+        items: The texts or the images.
+        targets: Each item's index in `labels`.
+        listing: The skipped files and the warnings from reading.
     """
 
     kind: str
@@ -83,7 +88,7 @@ class Examples:
 
 
 def read_examples(support: Support, layout: Layout, kind: str | None = None) -> Examples:
-    """`kind` decides only where the files hold both images and texts."""
+    """Reads a support set. `kind` matters only if the files hold both images and texts."""
     listing = Listing()
     classes: Mapping[str, Sequence[Any]]
     if isinstance(support, Mapping):
@@ -109,6 +114,7 @@ def read_examples(support: Support, layout: Layout, kind: str | None = None) -> 
 
 
 def existing(path: str | Path, setting: str) -> Path:
+    """Returns the expanded path, or raises an error that names `setting` if it does not exist."""
     if not (expanded := Path(path).expanduser()).exists():
         raise bl.BilevelError(f"{expanded} is not a folder or a file. Check `{setting}`.")
     return expanded
@@ -131,6 +137,6 @@ def has_column(path: Path, column: Column) -> bool:
         next(iter(Table(path, [column])), None)
     except MissingColumnError:
         return False
-    except bl.BilevelError:  # it comes again when the table is read
+    except bl.BilevelError:  # the error is raised again when the table is read
         pass
     return True

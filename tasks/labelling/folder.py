@@ -1,4 +1,4 @@
-"""The folder that `tune` writes."""
+"""Writes and reads the folder of a saved `Labeller`, which is the output of `tune`."""
 
 import json
 import os
@@ -21,7 +21,7 @@ ABOUT, _HEAD, _BACKBONE = "labeller.json", "head.safetensors", "backbone"
 
 
 def require_replaceable(folder: Path) -> None:
-    """It must be absent, empty, or hold only what `write` has put there."""
+    """Raises unless the folder can be created, is empty, or holds only files that `write` has put there."""
     if not folder.exists():
         parent = next(parent for parent in folder.absolute().parents if parent.exists())
         if not parent.is_dir() or not os.access(parent, os.W_OK):
@@ -47,6 +47,7 @@ def _files_in(folder: Path) -> list[str]:
 def write(
     folder: Path, backbone: Pretrained, labels: list[str], head: FittedHead, estimate: AccuracyEstimate | None
 ) -> None:
+    """Saves the backbone, the head and their metadata, and replaces the folder atomically."""
     require_replaceable(folder)
     try:
         folder.resolve().parent.mkdir(parents=True, exist_ok=True)
@@ -66,11 +67,12 @@ def write(
             (temporary / ABOUT).write_text(json.dumps(metadata, indent=2))
     except bl.BilevelError:
         raise
-    except Exception as error:  # safetensors has a type of its own for a full disk
+    except Exception as error:  # safetensors raises its own exception type for a full disk
         raise bl.BilevelError(f"{folder} cannot be written: {first_line(error)}. Choose another `--output`.") from None
 
 
 def read(folder: Path) -> tuple[Pretrained, list[str], FittedHead, AccuracyEstimate | None]:
+    """Returns the backbone, the labels, the head and the accuracy estimate that `write` has saved."""
     if not (folder / ABOUT).is_file():
         raise bl.BilevelError(f"{folder} has no {ABOUT}. Give a folder that `tune` has written.")
     with loading(str(folder), "result of `tune`", "Run `tune` again"):

@@ -1,6 +1,7 @@
-"""A head on fixed features, with nothing to set.
+"""Fits a classification head on fixed features, with no hyperparameter for the user to set.
 
-Its penalty follows the hypergradient of the loss on held-out examples, and its scale makes the probabilities fit there.
+The head's penalty is learnt by the hypergradient of the loss on held-out examples, and its scale (the inverse
+temperature) calibrates the probabilities on those examples.
 """
 
 import math
@@ -20,18 +21,18 @@ import bilevel_lightning as bl
 from .kernel import MAX_ANCHORS, Kernel
 
 FOLDS = 5
-_PENALTY, _MIN_PENALTY, _MAX_PENALTY = 0.03, 3e-4, 3.0  # the first is for one example of each class
-_KERNEL_PENALTY_RANGE = 4  # a kernel's penalty stays within this factor of its start: further away it validated worse
+_PENALTY, _MIN_PENALTY, _MAX_PENALTY = 0.03, 3e-4, 3.0  # `_PENALTY` suits one example of each class
+_KERNEL_PENALTY_RANGE = 4  # a kernel's penalty stays within this factor of its start; a wider range validated worse
 _SCALE = 1.5
 _STEPS, _ROWS_FOR_SCALE = 6, 150
-_MAX_ROWS_FOR_SEARCH = 5000  # its memory grows with the rows, and is then over a gigabyte
-_RIDGE_ROWS, _RIDGE_SHOTS = 512, 8  # from here on a ridge regression is as accurate, and saves much time
+_MAX_ROWS_FOR_SEARCH = 5000  # the search's memory grows with the rows, and exceeds a gigabyte here
+_RIDGE_ROWS, _RIDGE_SHOTS = 512, 8  # from these sizes on, a ridge regression is as accurate and much faster
 _MIN_ANCHORS_PER_CLASS = 4
 _SIZE_EXPONENT, _MIN_KNEE = 0.2, 0.04
 
 
 class LabelledFeatures(NamedTuple):
-    """Features of length 1, and their classes."""
+    """Feature vectors of unit length, and their class indices."""
 
     features: Tensor
     targets: Tensor
@@ -42,11 +43,13 @@ class LabelledFeatures(NamedTuple):
 
 @dataclass(frozen=True)
 class FittedHead:
-    """
+    """A callable that maps features to logits.
+
     Attributes:
-        matrix: (features, classes), with the scale in it. With a kernel it has a row for each anchor.
-        knee: Beyond it, scores grow only as their logarithm. A ridge regression's scores are like probabilities, and
-            the softmax wants logarithms.
+        matrix: The weights, of the shape (features, classes) and with `scale` multiplied in. With a kernel there is one
+            row for each anchor.
+        knee: The score beyond which logits grow only logarithmically. A ridge regression needs it, because its scores
+            resemble probabilities and the softmax expects their logarithms.
     """
 
     matrix: Tensor
@@ -62,22 +65,26 @@ class FittedHead:
 
 
 def stratified_folds(targets: Tensor, num_examples: int, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """The rows to fit on, and those held out. The rows from `examples` on always fit, as does a class's only one."""
+    """Yields the indices of the training rows and of the held-out rows, for each fold of a cross-validation.
+
+    The rows from `num_examples` on (the class names) are never held out, and neither is a class's only row.
+    """
     generator, folds, assigned = torch.Generator().manual_seed(seed), torch.full_like(targets, -1), 0
     for label in targets.unique():
         if int((targets == label).sum()) > 1:
             indices = (targets[:num_examples] == label).nonzero()[:, 0]
             indices = indices[torch.randperm(len(indices), generator=generator, device="cpu")]
-            folds[indices], assigned = (
-                (assigned + torch.arange(len(indices), device="cpu")) % FOLDS,
-                assigned + len(indices),
-            )
+            folds[indices] = (assigned + torch.arange(len(indices), device="cpu")) % FOLDS
+            assigned += len(indices)
     for fold in range(min(FOLDS, assigned)):
         yield (folds != fold).nonzero()[:, 0], (folds == fold).nonzero()[:, 0]
 
 
 def best_scale(scores: Tensor, targets: Tensor) -> float:
-    """The targets are smoothed as by Platt, so that a few right answers do not make it certain."""
+    """Returns the factor on the scores that minimises their cross-entropy (temperature scaling).
+
+    The targets are smoothed as in Platt scaling, so that a few correct answers do not make the head certain.
+    """
     scales = torch.logspace(-2, 4, 121, device="cpu").tolist()
     return min(scales, key=lambda scale: float(_smoothed_loss(scale * scores.detach(), targets)))
 
@@ -87,13 +94,16 @@ def _smoothed_loss(scores: Tensor, targets: Tensor) -> Tensor:
 
 
 def _class_size_factors(targets: Tensor) -> Tensor:
-    """A factor for each class's scores. Even at equal weights, a class with fewer examples scores new rows lower."""
+    """Returns a factor for each class's scores. Even with balanced weights, a smaller class scores new rows lower."""
     sizes = targets.bincount().log()
     return (_SIZE_EXPONENT * (sizes.mean() - sizes)).exp()
 
 
 def _knee(scores: Tensor) -> float:
-    """Three times a guess's score, from those of the fitted rows. With many classes, noise sets a floor."""
+    """Returns three times the score of a random guess, relative to the top scores of the training rows.
+
+    With many classes a lower bound applies, because noise would otherwise exceed the knee.
+    """
     return max(3 / scores.shape[1], _MIN_KNEE) * float(scores.amax(1).mean())
 
 
@@ -106,6 +116,10 @@ def take_steps(
     callbacks: Sequence[Callback] = (),
     **settings: Any,
 ) -> None:
+    """Trains the module in this process for some steps, with a Trainer that prints and writes nothing.
+
+    `settings` are further arguments of the Trainer. The module is left on `device`, detached from the Trainer.
+    """
     with bl.quiet():
         trainer = bl.silent_trainer(
             steps,
@@ -121,18 +135,21 @@ def take_steps(
 
 
 class _CalibratedLossModule(bl.EpisodicModule):
+    """An episodic module whose upper loss is taken at the best scale, so that only the penalty has to be learnt."""
+
     def upper_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return _smoothed_loss(best_scale(outputs, targets) * outputs, targets)
 
 
 @dataclass(frozen=True)
 class HeadRecipe:
-    """What kind of head to fit.
+    """The settings of a head, with the methods that fit it.
 
     Attributes:
-        sharpness: Of its Gaussian kernel. A larger one looks more at the nearest examples. Without one it is linear.
-        squared: Whether it is a ridge regression, and not a logistic one.
-        penalty: Where the search for its penalty starts, in multiples of what suits a linear logistic head.
+        sharpness: The inverse bandwidth of the Gaussian kernel. A larger value gives the nearest examples more weight.
+            With `None` the head is linear.
+        squared: Whether the head is a ridge regression, and not a logistic regression.
+        penalty: The start of the search for the penalty, as a multiple of what suits a linear logistic head.
     """
 
     sharpness: float | None = None
@@ -140,18 +157,17 @@ class HeadRecipe:
     penalty: float = 1.0
 
     def suited_to(self, targets: Tensor) -> "HeadRecipe":
-        """A linear head takes the place of a kernel that has too few anchors for so many classes."""
+        """Returns this recipe, or a linear one if a kernel would have too few anchors for so many classes."""
         too_few_anchors = len(targets) > MAX_ANCHORS and _MIN_ANCHORS_PER_CLASS * (int(targets.max()) + 1) > MAX_ANCHORS
         return HeadRecipe() if too_few_anchors and self.sharpness else self
 
     def fit(self, rows: LabelledFeatures, num_examples: int, seed: int = 0) -> FittedHead:
-        """The rows from `examples` on are the classes' names."""
+        """Fits the head, with a cross-validated penalty and scale. The rows from `num_examples` on are class names."""
         folds = list(stratified_folds(rows.targets, num_examples, seed))
         if not folds:
             return self.solve(rows, scale=_SCALE)
-        penalty = self.search_penalty(
-            [(rows.select(train), rows.select(held_out)) for train, held_out in folds], rows.targets
-        )
+        splits = [(rows.select(train), rows.select(held_out)) for train, held_out in folds]
+        penalty = self.search_penalty(splits, rows.targets)
         scores, targets = [], list[Tensor]()
         for train, held_out in folds:
             if sum(map(len, targets)) < _ROWS_FOR_SCALE:
@@ -160,7 +176,7 @@ class HeadRecipe:
         return self.solve(rows, penalty, best_scale(torch.cat(scores), torch.cat(targets)))
 
     def solve(self, rows: LabelledFeatures, penalty: float | None = None, scale: float = 1.0) -> FittedHead:
-        """Every class weighs the same. The default penalty is the one from which the search starts."""
+        """Fits the head at a fixed penalty, with balanced class weights. The default is where the search starts."""
         penalty, kernel = penalty or self._initial_penalty(rows.targets), self._kernel(rows)
         features, basis = rows.features, None
         if kernel is not None:
@@ -173,7 +189,10 @@ class HeadRecipe:
         return FittedHead((matrix if basis is None else basis @ matrix).contiguous(), penalty, scale, kernel, knee)
 
     def search_penalty(self, splits: Sequence[tuple[LabelledFeatures, LabelledFeatures]], targets: Tensor) -> float:
-        """For a head on rows with these targets. Each split has the rows to fit on, and those that judge the fit."""
+        """Returns the penalty that a few hypergradient steps find, for a head on rows with these targets.
+
+        Each split is a pair of training rows and held-out rows.
+        """
         initial, lowest, highest = self._initial_penalty(targets), _MIN_PENALTY, _MAX_PENALTY
         if len(targets) > _MAX_ROWS_FOR_SEARCH:
             return initial
@@ -214,7 +233,7 @@ class HeadRecipe:
 
 
 def frozen_head(kind: str, targets: Tensor) -> HeadRecipe:
-    """For the features of a model that was not tuned on the examples with these targets."""
+    """Returns the recipe for the features of a model that was not fine-tuned on the examples with these targets."""
     if kind == "images":
         return HeadRecipe()
     if len(targets) >= max(_RIDGE_ROWS, _RIDGE_SHOTS * (int(targets.max()) + 1)):

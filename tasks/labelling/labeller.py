@@ -1,4 +1,4 @@
-"""`Labeller`: labels from a pretrained model and a few examples."""
+"""`Labeller`, which labels queries with a pretrained model and a few examples of each class."""
 
 import warnings
 from collections.abc import Iterator
@@ -29,25 +29,27 @@ _MAX_CLASSES, _MAX_EXAMPLES = 5000, 200_000
 
 @dataclass
 class Labeller:
-    """Labels texts or images from a few examples, by a head on a pretrained model's features.
+    """Labels texts or images from a few examples, with a head on a pretrained model's features.
 
-    It is what the commands `predict` and `tune` use. `fit`, `tune` or `load` makes one.
+    The commands `predict` and `tune` use it. Create one with `fit`, `tune` or `load`.
 
-    For images the head is a logistic regression. For texts it has a Gaussian kernel, so that a class may have several
-    kinds of example, and is a ridge regression after tuning or with many examples. Very many classes get a linear one.
+    For images the head is a logistic regression. For texts it has a Gaussian kernel, so that a class may consist of
+    several clusters, and it is a ridge regression after tuning or with many examples. With very many classes it is
+    linear.
 
-    Every class weighs the same, however many examples it has, and the scores of a small class are raised to make up
-    for its size. For texts a class's name counts as one more example of it, if the examples show that the names mean
-    something.
+    Every class has the same weight, however many examples it has, and the scores of a small class are raised to make up
+    for its size. For texts, a class's name counts as one more example if the examples show that the names are
+    meaningful.
 
-    The head's penalty follows the hypergradient of the loss on held-out examples, and its scale makes the probabilities
-    fit there. The support may have up to 200,000 examples in 5,000 classes, and the query any length.
+    The head's penalty is learnt by the hypergradient of the loss on held-out examples, and its scale calibrates the
+    probabilities on them. The support may have up to 200,000 examples in 5,000 classes, and there may be any number of
+    queries.
 
     Attributes:
         labels: The classes, in the order of the head's scores.
-        estimate: What `tune` has found.
+        estimate: The held-out accuracy that `tune` has measured, or `None` after `fit`.
         backbone: The pretrained model.
-        head: What gives the classes' scores from its features.
+        head: The function from the backbone's features to the classes' scores.
 
     Examples:
         >>> examples = {"refund": ["give me my money back"], "weather": ["is it sunny today"]}
@@ -72,16 +74,17 @@ class Labeller:
         device: str | None = None,
         precision: str = "auto",
     ) -> "Labeller":
-        """Fits the head alone, which takes seconds. The model stays as it is.
+        """Fits only the head, which takes seconds. The model stays frozen.
 
         Args:
             support: A folder with a folder of images or text files for each class, a table with `text` and `label`, or
                 a dict from each label to its examples.
-            backbone: A hub's name or a folder. The default suits the kind of the examples.
-            layout: Columns with unusual names.
-            device: The default is a GPU if there is one.
-            precision: Of the model's passes: "32-true", "bf16-mixed", or on a GPU "16-mixed". "auto" is bfloat16 on
-                hardware with instructions for it. The head is fitted in float32.
+            backbone: A model's name on the Hugging Face Hub, its folder, or a `Pretrained`. The default depends on
+                whether the examples are images or texts.
+            layout: How to read tables and folders, for example columns with unusual names.
+            device: Where the model runs. The default is a GPU if there is one.
+            precision: The precision of the model: "32-true", "bf16-mixed", or on a GPU "16-mixed". "auto" is bfloat16
+                on hardware with instructions for it. The head is always fitted in float32.
         """
         examples, model = _load_support_and_backbone(support, backbone, layout, device, precision, {"train": "none"})
         _, rows = _embed_support(examples, model)
@@ -100,29 +103,29 @@ class Labeller:
         seed: int = 0,
         recipe: Recipe | None = None,
     ) -> "Labeller":
-        """Also fits the model to the examples, if some that are held out say that this helps.
+        """Fits the head and also fine-tunes the model, if held-out examples show that this helps.
 
         It first tunes briefly on four fifths of the examples, and labels the rest with the frozen model and with the
-        tuned one. It repeats that with other fifths until 40 examples were held out, and up to three times before it
-        concludes that tuning does not help. If it helps, it starts again on all examples. Otherwise, or if fewer than
-        two classes have three examples, it keeps the frozen model.
+        tuned one. It repeats that with other folds until 40 examples have been held out, and tries up to three before
+        it concludes that tuning does not help. If tuning helps, it starts again on all examples. Otherwise, or if fewer
+        than two classes have three examples, it keeps the frozen model.
 
-        For texts it trains the last 6 blocks twice, and keeps the mean of the two runs' weights. AdamW lowers the
-        cross-entropy of the cosines to a learnt centre of each class, with 15% of the words left out and the classes'
-        names drawn three times as often. The head is fitted on each example's tuned features, moved a quarter of
-        the way back to its frozen ones.
+        For texts it trains the last 6 blocks twice, and averages the weights of the two runs. AdamW minimises the
+        cross-entropy of the cosines to a learnt centre of each class, with 15% of the words dropped and the class names
+        sampled three times as often as an example. The head is fitted on each example's tuned features, interpolated a
+        quarter of the way back to its frozen features.
 
         For images it trains the last 4 blocks, and the head's penalty and scale. Each step solves the head on one half
-        of a batch, and follows the hypergradient of the loss on the other half, with 70% of the patches left out.
+        of a batch, and follows the hypergradient of the loss on the other half, with 70% of the patches dropped.
 
         Args:
             support: As in `fit`.
-            backbone: As in `fit`. A `Pretrained` is changed in place, and trains what it was built to train.
+            backbone: As in `fit`. A `Pretrained` is changed in place, and its `train` decides which weights are tuned.
             layout: As in `fit`.
             device: As in `fit`.
             precision: As in `fit`.
-            seed: Of the held-out examples and the batches.
-            recipe: For benchmarks. The default is the one that measured best for the kind of the examples.
+            seed: The seed of the folds and of the batches.
+            recipe: The hyperparameters of tuning, for benchmarks. The default measured best for the kind of examples.
         """
         examples = support if isinstance(support, Examples) else read_examples(support, layout)
         recipe = recipe or RECIPES[examples.kind]
@@ -132,17 +135,16 @@ class Labeller:
         if not any(weight.requires_grad for weight in model.parameters()):
             raise bl.BilevelError("The backbone has nothing to train. Give it another `train`, or use `fit`.")
         (items, frozen), count = _embed_support(examples, model), len(examples.items)
-        with warnings.catch_warnings(
-            action="ignore", category=ImageWarning
-        ):  # they came when the images were first read
+        # These warnings were shown when the images were first read.
+        with warnings.catch_warnings(action="ignore", category=ImageWarning):
             estimate, head = Tuning(model, items, frozen, count, model.preprocess, recipe, seed).run()
         return cls(model, examples.labels, head or frozen_head(model.kind, frozen.targets).fit(frozen, count), estimate)
 
     @classmethod
     def load(cls, folder: str | Path, device: str | None = None, precision: str = "auto") -> "Labeller":
-        """From a folder that `save` or the command `tune` has written. It needs no network.
+        """Loads a folder that `save` or the command `tune` has written. It needs no network access.
 
-        With the `precision` "auto" it keeps the one that it was made in, where the hardware has that.
+        The `precision` "auto" keeps the precision in which the labeller was fitted, if the hardware supports it.
         """
         backbone, labels, head, estimate = stored.read(Path(folder).expanduser())
         target_device = bl.usable_device(device)
@@ -153,17 +155,18 @@ class Labeller:
         return cls(backbone.to(target_device), labels, head, estimate)
 
     def save(self, folder: str | Path) -> None:
-        """The folder's `backbone` is the whole model, in its own library's format. Only such a folder is replaced.
+        """Writes the labeller to a folder, whose `backbone` holds the whole model in its library's format.
 
-        A head with a kernel holds the features of up to 1,024 examples, so share the folder only as you would them.
+        An existing folder is replaced only if it is empty or `save` wrote it. A head with a kernel holds the features
+        of up to 1,024 examples, so share the folder only where you would share those examples.
         """
         stored.write(Path(folder).expanduser(), self.backbone, self.labels, self.head, self.estimate)
 
     def predict(self, query: Query, *, layout: Layout = Layout()) -> list[Any]:  # noqa: B008 (frozen)
-        """For each text or image, in their order: itself, its `label` and that label's `probability`.
+        """Returns a record for each text or image, in order: the input, its `label` and that label's `probability`.
 
-        An empty text keeps its place, with no label and the probability 0. Texts that were cut to the model's length
-        are counted in a warning.
+        An empty text keeps its position, with no label and the probability 0. A message counts the texts that were
+        truncated to the model's maximum length.
 
         Args:
             query: A list, a table with a column `text`, a .txt file with a text on each line, an image, or a folder.
@@ -172,6 +175,7 @@ class Labeller:
         return list(self.stream(Queries(query, self.backbone.kind, layout)))
 
     def stream(self, queries: Queries) -> Iterator[Any]:
+        """Yields the label of each query, without holding all queries in memory."""
         truncated = 0
 
         def scores(items: list[Any]) -> Tensor:
@@ -191,7 +195,7 @@ def _load_support_and_backbone(
     precision: str,
     options: dict[str, Any],
 ) -> tuple[Examples, Pretrained]:
-    """The files are read first, since their faults are the quicker to find."""
+    """Reads the support and then loads the backbone, so that errors in the files are reported without delay."""
     target_device, kind = bl.usable_device(device), backbone.kind if isinstance(backbone, Pretrained) else None
     autocast = bl.autocast_type(precision, target_device)
     examples = support if isinstance(support, Examples) else read_examples(support, layout, kind)
@@ -208,12 +212,13 @@ def _load_support_and_backbone(
 
 
 def default_model(kind: str) -> str:
+    """Returns the name of the default model for this kind of input, and logs that choice."""
     rank_zero_info(f"The backbone is {DEFAULT_MODELS[kind]}, the default for {kind}. `--backbone` names another.")
     return DEFAULT_MODELS[kind]
 
 
 def _embed_support(examples: Examples, model: Pretrained) -> tuple[list[Any], LabelledFeatures]:
-    """The examples, and after them the classes' names if those mean something."""
+    """Returns the items and their features: first the examples, and then the class names if those are meaningful."""
     items, listing = examples.items, examples.listing
     model.fit_image_range(items)
     with summarised(listing.warnings), bl.progress_bar(f"Reading {len(items):,} examples", len(items)) as progress:

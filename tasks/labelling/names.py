@@ -1,4 +1,4 @@
-"""A class's name as one more text of that class."""
+"""Decides whether the class names can serve as one more text of each class."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ _MIN_AGREEMENT = 0.7
 
 
 def as_texts(labels: Sequence[str]) -> list[str] | None:
-    """`None` for labels that cannot mean anything, such as 7, "B" or "class_3"."""
+    """Returns the labels as lower-case words, or `None` if they carry no meaning, such as 7, "B" or "class_3"."""
     spaced = (re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", label).strip().lower() for label in labels)
     texts = [text or label for text, label in zip(spaced, labels, strict=True)]
     words = {re.sub(r"[\d\s]+|\b[a-z]\b", "", text) for text in texts} - {""}
@@ -19,7 +19,7 @@ def as_texts(labels: Sequence[str]) -> list[str] | None:
 
 
 def names_fit(names: Tensor, rows: LabelledFeatures) -> bool:
-    """Whether a name is nearer to its own class's texts than to the others, in most comparisons."""
+    """Returns whether the texts are nearer to their own class's name than to another, in most comparisons."""
     similarity = rows.features @ names.T
     similarity = similarity - similarity.mean(0)
     win_rate = (similarity.gather(1, rows.targets[:, None]) > similarity).sum(1) / (len(names) - 1)

@@ -1,4 +1,4 @@
-"""What is to be labelled, in its order and a part at a time, so that memory stays flat."""
+"""Reads and labels the queries in order, one chunk at a time, so that memory does not grow with their number."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,13 +23,15 @@ _CHUNK_SIZES = {"texts": 4096, "images": 2048}
 
 
 class Label(NamedTuple):
+    """The prediction for one image."""
+
     path: Path
     label: str
     probability: float
 
 
 class TextLabel(NamedTuple):
-    """An empty text has the label "" and the probability 0."""
+    """The prediction for one text. An empty text has the label "" and the probability 0."""
 
     text: str
     label: str
@@ -37,7 +39,10 @@ class TextLabel(NamedTuple):
 
 
 class Queries:
-    """A file is read through once here, so that a fault in its last line is found before the work."""
+    """The texts or images to label.
+
+    A file is read through once on construction, so that an error in its last line is found before any work is done.
+    """
 
     def __init__(self, query: Query, kind: str, layout: Layout) -> None:
         self.kind, self.listing, self.messages = kind, Listing(), list[str]()
@@ -86,6 +91,7 @@ class Queries:
     def labelled(
         self, scores_of: Callable[[list[Any]], Tensor], labels: Sequence[str], chunk_size: int | None = None
     ) -> Iterator[Any]:
+        """Yields a `Label` or a `TextLabel` for each query. `scores_of` returns the logits of a chunk of queries."""
         items, label_class = iter(self._items()), TextLabel if self.kind == "texts" else Label
         with bl.progress_bar(f"Labelling {self.count:,} {self.kind}", self.count) as progress:
             while chunk := list(itertools.islice(items, chunk_size or _CHUNK_SIZES[self.kind])):
@@ -110,6 +116,7 @@ def _is_empty(item: object) -> bool:
 
 
 def log_messages(listing: Listing, messages: Sequence[str] = ()) -> None:
+    """Logs the messages, and then the listing's skipped files and warnings."""
     for line in (*messages, *listing.left_out()):
         rank_zero_info(line)
     for line in listing.warnings:

@@ -1,4 +1,4 @@
-"""The two kinds of step by which `tune` changes a backbone."""
+"""The two training loops with which `tune` fine-tunes a backbone, and their hyperparameters."""
 
 import itertools
 import math
@@ -24,17 +24,21 @@ _COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4
 
 @dataclass(frozen=True)
 class Recipe:
-    """
+    """The hyperparameters of fine-tuning.
+
     Attributes:
-        bilevel: Whether each step solves the head on one part of its rows, and lowers the loss on the other.
-        rows: In one step.
-        steps: The fewest, and the most. Between them it follows `passes` over the examples.
-        name_draws: How many times as often a class's name is drawn as an example.
-        dropped: The share of a text's words, or of an image's patches, that a step leaves out.
-        head: What is fitted on the tuned features.
-        runs: How often it tunes from the start, on other batches. The mean of the runs' weights is kept.
-        frozen_share: Of the untrained features in those that the head is fitted on. Tuning draws a class's examples
-            closer together than its new rows will be, and this keeps some of their spread.
+        bilevel: Whether each step solves the head on one half of its batch, and minimises the loss on the other half.
+        blocks: The number of final blocks that train.
+        lr: The learning rate of the backbone.
+        rows: The batch size.
+        steps: The smallest and the largest number of steps.
+        passes: The number of epochs, within those bounds.
+        name_draws: How many times as often a class name is sampled as an example.
+        dropped: The fraction of a text's words, or of an image's patches, that a step drops.
+        head: The head that is fitted on the tuned features.
+        runs: The number of runs from the initial weights, each on other batches. Their weights are averaged.
+        frozen_share: The weight of the frozen features in those that the head is fitted on. Tuning clusters a class's
+            examples more tightly than its new inputs will be, and the frozen features restore some of the spread.
     """
 
     bilevel: bool
@@ -53,7 +57,7 @@ class Recipe:
         return min(max(round(self.passes * rows / self.rows), self.steps[0]), self.steps[1])
 
     def for_trial(self) -> "Recipe":
-        """Fewer steps tell as well whether tuning helps."""
+        """Returns a shorter recipe with one run, which is enough to tell whether tuning helps."""
         fewest, most = (math.ceil(_TRIAL_FRACTION * steps) for steps in self.steps)
         return replace(self, steps=(fewest, most), passes=_TRIAL_FRACTION * self.passes, runs=1)
 
@@ -78,14 +82,16 @@ RECIPES = {
 
 @dataclass(frozen=True)
 class FinetuneData:
-    """
+    """The data of one fine-tuning run.
+
     Attributes:
-        places: Of the rows that may be learnt from.
-        frozen: The untrained backbone's features of those rows.
-        examples: The places from this one on are those of the classes' names.
-        inputs: Gives the backbone's inputs for some places.
-        lengths: Of all rows, if they are texts.
-        advance: Is called after each step.
+        indices: The indices of the rows to train on.
+        frozen: The features of those rows before tuning.
+        num_examples: The number of examples. The indices from this one on are those of class names.
+        inputs: Returns the backbone's inputs for some indices.
+        lengths: The lengths of all rows, if they are texts.
+        seed: The seed of the batches.
+        advance: A callback for the end of each step.
     """
 
     indices: Tensor
@@ -94,11 +100,11 @@ class FinetuneData:
     inputs: Callable[[Tensor], Any]
     lengths: Tensor | None
     seed: int
-    advance: Callable[[], None]
+    advance: Callable[[], object]
 
 
 def supervised_steps(backbone: Pretrained, data: FinetuneData, recipe: Recipe) -> None:
-    """AdamW on the cosines to a learnt centre of each class."""
+    """Fine-tunes with AdamW, on the cross-entropy of the cosines to a learnt centre of each class."""
     (features, targets), steps = data.frozen, recipe.steps_for(len(data.indices))
     sums = features.new_zeros(int(targets.max()) + 1, features.shape[1]).index_add_(0, targets, features)
     centres = nn.Parameter(to_model(F.normalize(sums), backbone))
@@ -109,23 +115,19 @@ def supervised_steps(backbone: Pretrained, data: FinetuneData, recipe: Recipe) -
         optimizer, lambda step: min((step + 1) / _WARMUP, 1 - 0.9 * step / steps)
     )
     scaler = torch.amp.GradScaler(centres.device.type, enabled=backbone.autocast == torch.float16)
-    class_weights, size = (
-        to_model(len(targets) / len(sums) / targets.bincount(), backbone),
-        min(recipe.rows, len(targets)),
-    )
+    class_weights = to_model(len(targets) / len(sums) / targets.bincount(), backbone)
+    size = min(recipe.rows, len(targets))
     draws = torch.where(data.indices < data.num_examples, 1, recipe.name_draws)
     order = _shuffled(np.arange(len(targets)).repeat(draws.numpy()), data.seed)
     for _ in range(steps):
         batch = torch.tensor([*itertools.islice(order, size)], device="cpu")
-        if data.lengths is not None:  # texts of about one length share a pass
+        if data.lengths is not None:  # texts of similar length share a micro-batch
             batch = batch[data.lengths[data.indices[batch]].argsort()]
         for micro_batch in filter(len, batch.tensor_split([size // 2, 5 * size // 6] if size > 24 else 1)):
             with autocasting(backbone, backbone.autocast):
                 embeddings = F.normalize(backbone(to_model(data.inputs(data.indices[micro_batch]), backbone)).float())
-            scores, batch_targets = (
-                _COSINE_SCALE * embeddings @ F.normalize(centres).T,
-                to_model(targets[micro_batch], backbone),
-            )
+            scores = _COSINE_SCALE * embeddings @ F.normalize(centres).T
+            batch_targets = to_model(targets[micro_batch], backbone)
             scaler.scale(F.cross_entropy(scores, batch_targets, class_weights, reduction="sum") / size).backward()
         scaler.step(optimizer)
         scaler.update()
@@ -141,7 +143,7 @@ def _shuffled(rows: np.ndarray, seed: int) -> Iterator[int]:
 
 
 def bilevel_steps(backbone: Pretrained, data: FinetuneData, recipe: Recipe) -> None:
-    """The head's penalty and scale are upper variables too."""
+    """Fine-tunes by hypergradients through a logistic head, whose penalty and scale are upper variables too."""
     targets = data.frozen.targets
     class_rows = [rows for label in targets.unique() if len(rows := data.indices[targets == label]) > 1]
     ways = min(len(class_rows), recipe.rows // 3)

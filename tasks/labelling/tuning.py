@@ -1,4 +1,4 @@
-"""A backbone fitted to a few examples, if examples that were held out say that this helps."""
+"""Fine-tunes a backbone on a few examples, if cross-validation shows that this helps."""
 
 import math
 import tempfile
@@ -30,12 +30,12 @@ _MAX_TRUNK_BYTES = 4e9
 
 @dataclass(frozen=True)
 class AccuracyEstimate:
-    """What `tune` has found, from examples that the tuning did not see.
+    """The accuracy that `tune` has measured on held-out examples.
 
     Attributes:
-        before: The share of them that the frozen model labels rightly, or `None` if none could be held out.
-        after: That of the tuned one.
-        held_out: How many they were.
+        before: The accuracy of the frozen model, or `None` if no example could be held out.
+        after: The accuracy of the tuned model.
+        held_out: The number of held-out examples.
         tuned: Whether the tuned model was kept.
     """
 
@@ -60,6 +60,8 @@ class AccuracyEstimate:
 
 
 class _Evaluation(NamedTuple):
+    """The number of correct predictions on the held-out examples, and the calibrated loss of each example."""
+
     correct: int
     losses: Tensor
 
@@ -71,11 +73,13 @@ def _evaluate(scores: Sequence[Tensor], targets: Sequence[Tensor]) -> _Evaluatio
 
 
 def _helps(before: _Evaluation, after: _Evaluation, count: int, classes: int) -> bool:
-    """Tuning usually helps, and so few answers are noisy. So it may lose one or two, and its loss a standard error."""
-    if before.correct == count or not after.losses.mean() < 0.9 * math.log(
-        classes
-    ):  # nothing to gain, or nothing learnt
-        return False
+    """Returns whether to keep the tuned model.
+
+    Tuning usually helps, and so few predictions are noisy. So the tuned model may get one in 35 more of them wrong, if
+    its loss rises by less than a standard error. Otherwise it must be better by more than that margin.
+    """
+    if before.correct == count or not after.losses.mean() < 0.9 * math.log(classes):
+        return False  # there is nothing to gain, or the tuned model is no better than a guess
     changes = after.losses - before.losses
     if changes.mean() < changes.std(correction=0) / math.sqrt(count):
         return after.correct >= before.correct - count // 35
@@ -83,11 +87,16 @@ def _helps(before: _Evaluation, after: _Evaluation, count: int, classes: int) ->
 
 
 class Tuning:
-    """
+    """One call of `Labeller.tune`: the cross-validation, and then the fine-tuning on all examples.
+
     Args:
-        items: The examples, and after them any names of the classes.
-        examples: How many of the items are examples.
-        preprocess: Makes the backbone's inputs of some items.
+        backbone: The model, which is changed in place.
+        items: The examples, followed by any class names.
+        frozen: The features of the items before tuning.
+        num_examples: How many of the items are examples.
+        preprocess: Converts some items to the backbone's inputs.
+        recipe: The hyperparameters.
+        seed: The seed of the folds, the batches and the dropped words.
     """
 
     def __init__(
@@ -114,14 +123,14 @@ class Tuning:
         }
 
     def run(self) -> tuple[AccuracyEstimate, FittedHead | None]:
-        """Without a head the backbone is as it was."""
+        """Returns the accuracy estimate and the tuned model's head, which is `None` if the backbone is unchanged."""
         if int((self._frozen.targets.bincount() >= 3).sum()) < 2:
             return AccuracyEstimate(), None
         with tempfile.TemporaryDirectory() as scratch, ExitStack() as cleanup:
             cleanup.callback(setattr, self._backbone, "patches", self._backbone.patches)
             cleanup.callback(self._backbone.train, self._backbone.training)
             self._backbone.train().patches = 1 - self._recipe.dropped
-            if self._sampler.texts is None:  # texts change from step to step
+            if self._sampler.texts is None:  # word dropout changes the texts at each step, so they are not cached
                 device = next(self._backbone.parameters()).device
                 cache = open_trunk_cache(
                     self._sampler, self._backbone, Path(scratch), "", _MAX_TRUNK_BYTES, device, self._backbone.autocast
@@ -133,14 +142,17 @@ class Tuning:
                 return estimate, None
             all_indices = torch.arange(len(self._frozen.targets), device="cpu")
             rows = self._interpolate_features(self._finetune(all_indices, self._recipe, "Tuning on all examples"))
-        # The rows that were tuned on lie too far apart to choose these by.
+        # The penalty and the scale come from the folds, because tuning separates its own training rows too well.
         penalty = self._head.search_penalty(splits, rows.targets)
         scores = torch.cat([self._head.solve(train, penalty)(held_out.features) for train, held_out in splits])
         scale = best_scale(scores, torch.cat([held_out.targets for _, held_out in splits]))
         return estimate, self._head.solve(rows, penalty, scale)
 
     def _cross_validate(self) -> tuple[AccuracyEstimate, list[tuple[LabelledFeatures, LabelledFeatures]]]:
-        """Tunes on one fold after another, until enough were held out. A doubtful loss gets further folds."""
+        """Tunes on one fold after another until enough examples were held out, and on more if it has not helped yet.
+
+        It returns the estimate, and the tuned features of each fold's training rows and held-out rows.
+        """
         frozen, splits, classes = self._frozen, [], int(self._frozen.targets.max()) + 1
         scores: tuple[list[Tensor], list[Tensor]] = [], []
         for number, (train, held_out) in enumerate(stratified_folds(frozen.targets, self._num_examples, self._seed), 1):
@@ -149,17 +161,18 @@ class Tuning:
             scores[0].append(self._frozen_head.solve(frozen.select(train))(frozen.features[held_out]))
             scores[1].append(self._head.solve(splits[-1][0])(tuned.features[held_out]))
             targets = [held_out.targets for _, held_out in splits]
-            (before, after), count = (
-                (_evaluate(model_scores, targets) for model_scores in scores),
-                sum(map(len, targets)),
-            )
+            before, after = (_evaluate(model_scores, targets) for model_scores in scores)
+            count = sum(map(len, targets))
             helps = _helps(before, after, count, classes)
             if count >= _MIN_HELD_OUT and (helps or before.correct == count or number >= _MAX_FAILED_FOLDS):
                 break
         return AccuracyEstimate(before.correct / count, after.correct / count, count, helps), splits
 
     def _finetune(self, indices: Tensor, recipe: Recipe, title: str) -> LabelledFeatures:
-        """Tunes from the start, and gives all rows. Going on from a trial's weights validated worse."""
+        """Tunes on `indices` from the initial weights, and returns the features of all rows.
+
+        Continuing from the weights of a trial gave a lower validation accuracy.
+        """
         backbone, sampler, steps = self._backbone, self._sampler, recipe.runs * recipe.steps_for(len(indices))
         frozen, sums = self._frozen.select(indices), [torch.zeros_like(weight) for weight in self._initial_weights]
         rank_zero_info(f"{title}: {steps} steps")
@@ -177,18 +190,18 @@ class Tuning:
             for weight, total in zip(self._initial_weights, sums, strict=True):
                 weight.copy_(total / recipe.runs)
         with inference_context(backbone, backbone.autocast):
-            features = torch.cat(
-                [backbone(to_model(sampler.inputs(batch), backbone)).float() for batch in batches]
-            ).cpu()
+            outputs = (backbone(to_model(sampler.inputs(batch), backbone)).float() for batch in batches)
+            features = torch.cat([*outputs]).cpu()
         return LabelledFeatures(F.normalize(features[torch.cat([*batches]).argsort()]), self._frozen.targets)
 
     def _interpolate_features(self, tuned: LabelledFeatures) -> LabelledFeatures:
+        """Moves the tuned features towards the frozen ones by the recipe's `frozen_share`."""
         return LabelledFeatures(
             F.normalize(tuned.features.lerp(self._frozen.features, self._recipe.frozen_share)), tuned.targets
         )
 
     def _augmented_inputs(self, indices: Tensor) -> Any:
-        """The inputs for a step, in which a text lacks some of its words."""
+        """Returns the inputs of a training step, with some words of each text dropped at random."""
         if (texts := self._sampler.texts) is None:
             return self._sampler.inputs(indices)
         shortened = []

@@ -1,1 +1,1 @@
-"""Pretrained models from a hub or a folder, with their own preprocessing and pooling."""
+"""Pretrained models from the Hugging Face Hub or a folder, with their preprocessing and pooling."""

@@ -1,4 +1,8 @@
-"""`Pretrained`: a hub's or a folder's model as a backbone."""
+"""`Pretrained`, a backbone made of a model from the Hugging Face Hub or a folder.
+
+Its *trunk* is the frozen part before the first trainable block. The trunk's output can be cached, and passed to the
+backbone in place of the input.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -20,47 +24,54 @@ from .lora import add_adapters, has_adapters, merge_adapters
 from .patches import accepts_patch_subsets, sample_patches
 from .text_models import TextModel
 from .trunk import blocks_in_order, make_skippable, trunk_given, trunk_output, weights_after, weights_behind
+from .wrapper import ModelWrapper
 
 DEFAULT_MODELS = {"images": "facebook/dinov2-small", "texts": "sentence-transformers/all-mpnet-base-v2"}
 TRUNK = "trunk"
-"""The key of an input that holds the trunk's output."""
+"""The key under which a dict of inputs holds the trunk's cached output."""
 
 
 class Pretrained(OnNamedBase):
-    """Makes a backbone of a model from transformers, timm or sentence-transformers, with its own preprocessing.
+    """A backbone made of a model from transformers, timm or sentence-transformers, with that model's preprocessing.
 
-    Choose it whenever a pretrained model exists for your kind of input. It also brings the model's own pooling.
+    Choose it whenever a pretrained model exists for your kind of input. It also applies the model's own pooling. A
+    plain transformers text model gets mean pooling over its tokens.
 
-    The image and text data modules take their preprocessing from it. It always runs without dropout and with its
-    stored batch statistics. Checkpoints hold only what it trains, and name the rest.
+    The image and text data modules take their preprocessing from it. It always runs without dropout and with its stored
+    batch statistics. Checkpoints hold only the weights that it trains, and refer to the rest by name.
 
-    A plain transformers text model gets the mean over its tokens. The frozen blocks run once for each image or text,
-    and their outputs are kept in the data module's `cache_dir`, up to its `trunk_gigabytes` for each part. Augmentation
-    prevents that for the training images. Under a head method, an evaluation embeds each image or text once, however
-    many episodes have it. For a sampler of your own, `bl.IndexedSampler` does that. Under mixed precision those
-    outputs have 16 bits, and a GPU holds those of the training images if they take a quarter of its memory or less.
+    The frozen blocks (the trunk) run once for each image or text. Their outputs are cached in the data module's
+    `cache_dir`, up to `trunk_gigabytes` each for training, validation and test. Augmented training images cannot be
+    cached. Under mixed precision the cached outputs have 16 bits, and those of the training images stay on the GPU if
+    they take at most a quarter of its memory.
+
+    With a method that adapts only a head, an evaluation embeds each image or text once, however many episodes contain
+    it. A sampler of your own gets the same by subclassing `bl.IndexedSampler`.
 
     Args:
         name: The model's name on the Hugging Face Hub, or its folder.
-        train: "last" trains the last blocks and what follows them, "lora" adapters in those blocks, "all" everything,
-            and "none" nothing.
-        blocks: How many of the last blocks train, at most. More adapt further, and are slower. The default is a third
-            of them, and for "lora" all.
-        rank: The rank of the adapters. A higher one lets them change more.
-        size: The side of the images that it sees, in place of its own. Half the side is four times as quick.
-        crop: Without it the whole image is stretched to that size, where most models would cut its edges off.
-        prompt: Stands before each text, in place of the model's default one.
-        revision: A branch, a tag or a commit on the hub.
-        patches: The share of an image's patches that a training pass keeps after the cached trunk, drawn anew each
-            time. It is quicker, and guards against overfitting. It acts only on transformers that take any subset.
+        train: What is trained. "last" is the last blocks and the layers after them, "lora" is LoRA adapters in those
+            blocks, "all" is everything, and "none" is nothing.
+        blocks: The largest number of final blocks that train. More blocks adapt further, and are slower. The default is
+            a third of them, or all of them for "lora".
+        rank: The rank of the LoRA adapters. A higher rank lets them change the model more.
+        size: The side of the input images in pixels, in place of the model's default. Half the side is four times as
+            fast.
+        crop: Whether to crop as the model's preprocessing does, which usually cuts the edges off. If false, the whole
+            image is stretched to the input size.
+        prompt: A prefix for each text, in place of the model's default prompt.
+        revision: A branch, a tag or a commit on the Hub.
+        patches: The fraction of an image's patches that a training pass keeps after the cached trunk, sampled anew each
+            time (patch dropout). Lower it to train faster and overfit less. It affects only vision transformers that
+            accept any subset of the patches.
 
     Attributes:
-        model: The library's own module.
-        kind: "images" or "texts".
+        model: The library's `nn.Module`.
+        kind: The kind of input that the model takes, "images" or "texts".
         revision: The commit that was loaded, or `None` for a folder.
-        takes_any_patches: Whether `patches` acts on this model.
-        autocast: The 16-bit type in which `embed` runs the model, or `None`, which it is at first, for float32.
-        image_range: The values that `preprocess` takes as black and white in images of more than 8 bits.
+        takes_any_patches: Whether `patches` affects this model.
+        autocast: The 16-bit dtype in which `embed` runs the model. The default, `None`, is float32.
+        image_range: The values that `preprocess` maps to black and white in images of more than 8 bits.
 
     Examples:
         >>> backbone = tasks.Pretrained("sentence-transformers/all-MiniLM-L6-v2", train="none")
@@ -92,7 +103,7 @@ class Pretrained(OnNamedBase):
         self.patches = patches
         self.name, location = str(name), locate(str(name), revision)
         with torch.random.fork_rng([]), torch.inference_mode(False):
-            torch.default_generator.manual_seed(0)  # for unused layers that the files lack
+            torch.default_generator.manual_seed(0)  # unused layers that the files lack are initialised at random
             self.library = _load(self.name, location, size, crop, prompt)
         self.model, self.kind, self.revision = self.library.network.eval(), self.library.kind, location.revision
         with torch.inference_mode(False), torch.enable_grad():
@@ -117,7 +128,10 @@ class Pretrained(OnNamedBase):
         return self._after_trunk((example if isinstance(example, dict) else {}) | {TRUNK: hidden})
 
     def _used_weights(self) -> set[Tensor]:
-        """transformers fills a weight that the files lack with random numbers, and marks those that it has read."""
+        """Returns the weights on which the features depend, and raises if the model's files lack any of them.
+
+        transformers initialises a missing weight at random, and marks those that it has loaded.
+        """
         self.model.requires_grad_()
         with loading(self.name, f"model of {self.kind}", "Choose an encoder, and if you set a `size`, another one"):
             used = weights_behind(self._example_features())
@@ -130,7 +144,7 @@ class Pretrained(OnNamedBase):
         return used
 
     def _choose_trainable(self, train: str, count: int | None, rank: int, used: set[Tensor]) -> list[nn.Module]:
-        """Gives the blocks that stay frozen."""
+        """Makes the chosen weights or adapters trainable, freezes the rest, and returns the blocks of the trunk."""
         trained, trunk = used if train == "all" else set(), []
         if train in ("last", "lora"):
             blocks = blocks_in_order(self.model, self._example_features)
@@ -150,13 +164,16 @@ class Pretrained(OnNamedBase):
 
     @property
     def takes_episodes_as_one_batch(self) -> bool:
-        """Its model always evaluates. But each episode draws its own `patches`."""
+        """Whether episodes can be concatenated into one batch, which they can except under patch dropout.
+
+        The model is always in evaluation mode, so rows do not interact. But each episode samples its own patches.
+        """
         return type(self) is Pretrained and not (self.training and self.patches < 1 and self.takes_any_patches)
 
     def forward(self, inputs: Any) -> Tensor:
-        """One row of features for each of the inputs that `preprocess` gives."""
+        """Returns one feature vector for each input, given the result of `preprocess` or the trunk's cached output."""
         if isinstance(inputs, Mapping) and TRUNK in inputs:
-            # A run takes an eager step after each change of what is frozen.
+            # Skipping the check when compiled is safe: a run takes an eager step whenever other weights are frozen.
             if not torch.compiler.is_compiling() and not self.has_fixed_trunk():
                 raise bl.BilevelError(
                     f"The frozen part of {self.name} was unfrozen or changed after its outputs were cached. Give the "
@@ -182,49 +199,56 @@ class Pretrained(OnNamedBase):
             return self.library.features(self.library.inputs_for_skipped_trunk(hidden, others))
 
     def has_fixed_trunk(self) -> bool:
-        """Whether `trunk` can be computed once, and given in the place of the inputs."""
+        """Returns whether the output of `trunk` can be computed once and passed in place of the inputs."""
         self.base.discard_trainable(self.model)
         return self._is_cut and self.base.keys == self._frozen
 
     def trunk(self, inputs: Any) -> Tensor:
-        """The output of the last frozen block, or the features if nothing trains."""
+        """Returns the output of the last frozen block, or the features if nothing trains."""
         with torch.no_grad():
             return trunk_output(self._trunk, lambda: self(inputs)) if self._trunk else self(inputs)
 
     def trunk_identity(self) -> list[object]:
+        """Returns what the trunk's output depends on besides the data, for the key of a cache."""
         return [self.base.checksum, len(self._trunk), self.library.preprocessing_key()]
 
     def preprocess(self, items: Sequence[Any]) -> Any:
-        """Texts, or images as paths or as Pillow's, in the form that the model takes."""
+        """Converts texts, or images given as paths or Pillow images, to the model's inputs."""
         if isinstance(self.library, TextModel):
             if isinstance(items, str) or not all(isinstance(item, str) for item in items):
                 raise bl.BilevelError(f"{self.name} is a model of texts. Give it a list of texts.")
             return self.library.preprocess(items)
+        assert isinstance(self.library, ImageModel)
         return replace(self.library.image, range=self.image_range and tuple(self.image_range)).tensors(items)
 
     def image_format(self, files: ImageFormat) -> ImageFormat:
-        """The model's own, with what `files` says of reading the files themselves."""
+        """Returns the model's image format, with the settings for decoding files taken from `files`."""
         assert isinstance(self.library, ImageModel)
         return self.library.image.with_decoding_of(files)
 
-    def embed(self, items: Sequence[Any], advance: Callable[[int], None] | None = None) -> Tensor:
-        """The features of any number of texts or images, in their order and on the CPU. `advance` counts them."""
+    def embed(self, items: Sequence[Any], advance: Callable[[int], object] | None = None) -> Tensor:
+        """Returns the features of any number of texts or images, in their order and on the CPU.
+
+        `advance` is called with the size of each finished batch, for a progress bar.
+        """
         return embed_items(self, self.preprocess, items, advance, self.autocast)
 
     def fit_image_range(self, items: Sequence[Any]) -> None:
-        """Sets `image_range` to suit these files, if they have more than 8 bits and it is not set yet."""
+        """Sets `image_range` from these files, if they have more than 8 bits and it is not set yet."""
         if isinstance(self.library, ImageModel) and self.image_range is None:
             self.image_range = self.library.image.range_of(Path(item) for item in items if isinstance(item, str | Path))
 
     def count_cut(self, items: Sequence[Any]) -> int:
-        """How many texts are longer than the model takes."""
+        """Returns how many texts are truncated to the model's maximum length."""
         return self.library.count_cut(items)
 
     def truncation_messages(self, count: int, role: str = "") -> list[str]:
+        """Returns a message that `count` texts were truncated, or no message if none was."""
         texts = f"{count:,} {role} {'text was' if count == 1 else 'texts were'}".replace("  ", " ")
         return [f"{texts} cut to the model's length of {self.model.max_seq_length} tokens."] if count else []
 
     def require(self, kind: str) -> None:
+        """Raises unless the model takes this kind of input."""
         if self.kind != kind:
             raise bl.BilevelError(
                 f"{self.name} is a model of {self.kind}, and the data are {kind}. Choose a model of {kind}, such as "
@@ -240,10 +264,12 @@ class Pretrained(OnNamedBase):
 
 
 def pretrained_in(module: nn.Module) -> Pretrained | None:
+    """Returns the first `Pretrained` inside the module, if there is one."""
     return next((layer for layer in module.modules() if isinstance(layer, Pretrained)), None)
 
 
-def _load(name: str, location: Location, size: int | None, crop: bool, prompt: str | None) -> ImageModel | TextModel:
+def _load(name: str, location: Location, size: int | None, crop: bool, prompt: str | None) -> ModelWrapper:
+    """Loads the model with the wrapper that its config files call for."""
     refuse_remote_code(name, location)
     config, processor = location.settings(), location.settings("preprocessor_config.json")
     processor = processor or location.settings("processor_config.json").get("image_processor", {})

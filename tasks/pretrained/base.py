@@ -1,4 +1,4 @@
-"""The frozen weights of a model that has a name. A checkpoint holds that name in their place."""
+"""State dicts that omit the frozen weights of a pretrained base model, and identify that model instead."""
 
 import json
 import warnings
@@ -18,18 +18,21 @@ Identity = dict[str, str | None]
 
 
 def identity_in(state_dict: dict[str, Any], prefix: str) -> Identity | None:
-    """It is taken out."""
+    """Removes the base model's identity from the state dict and returns it, or `None` if there is none."""
     stored = state_dict.pop(prefix + KEY, None)
     return None if stored is None else json.loads(bytes(stored.tolist()))
 
 
 @dataclass
 class NamedBase:
-    """
+    """A pretrained base model that can be loaded again by name, so that checkpoints need not hold its weights.
+
     Attributes:
-        revision: The hub's commit, or `None` for a folder.
-        checksum: Of the weights as they were read.
-        keys: Of the weights that are still as they were read: they never trained, nor came from a checkpoint.
+        name: The model's name on the Hub, or its folder.
+        revision: The commit on the Hub, or `None` for a folder.
+        checksum: The checksum of the weights as they were loaded.
+        keys: The state dict keys of the weights that are unchanged: they were never trainable, and never loaded from a
+            checkpoint.
     """
 
     name: str
@@ -44,19 +47,21 @@ class NamedBase:
         return {"name": self.name, "revision": self.revision, "checksum": self.checksum}
 
     def as_tensor(self) -> Tensor:
-        """The identity as the bytes of its JSON, since programs take every entry of a state dict for a tensor."""
+        """Returns the identity as JSON bytes, because other code assumes that a state dict holds only tensors."""
         return torch.tensor([*json.dumps(self.identity()).encode()], dtype=torch.uint8, device="cpu")
 
     def discard_trainable(self, model: nn.Module) -> None:
+        """Stops counting the model's trainable weights as unchanged."""
         self.keys -= {key for key, weight in model.named_parameters(remove_duplicate=False) if weight.requires_grad}
 
     def leave_out(self, model: nn.Module, state_dict: dict[str, Any], prefix: str) -> None:
+        """Removes the unchanged weights from the state dict."""
         self.discard_trainable(model)
         for key in self.keys:
             state_dict.pop(prefix + key, None)
 
     def fill_in(self, model: nn.Module, state_dict: dict[str, Any], prefix: str, identity: Identity | None) -> None:
-        """What a checkpoint with an `identity` leaves out is the base's own."""
+        """Adds the base's weights that a checkpoint with an `identity` omits, and raises if it had another base."""
         if identity is not None and identity["checksum"] != self.checksum:
             remedy = f"Give `revision: {identity['revision']}`" if identity["revision"] else "Restore that folder"
             raise bl.BilevelError(
@@ -72,7 +77,7 @@ class NamedBase:
 
 
 class OnNamedBase(nn.Module):
-    """A module whose state dict leaves out the `base` of its `model`."""
+    """A module whose state dict omits the weights of its `model` that are unchanged from its `base`."""
 
     model: Any
     base: NamedBase
@@ -80,10 +85,10 @@ class OnNamedBase(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.register_state_dict_post_hook(_without_the_base)
-        warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")  # Lightning's, and here it is meant
+        warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")  # Lightning warns of what is intended
 
     def train(self, mode: bool = True) -> Self:
-        """The model always runs without dropout, and with its stored batch statistics."""
+        """Sets the mode, but keeps `model` in evaluation mode: without dropout, and with stored batch statistics."""
         self.training = mode
         self.model.eval()
         return self

@@ -1,4 +1,4 @@
-"""Many texts or images through a model, in batches that waste little."""
+"""Batched inference on many texts or images, with little padding and without host-device syncs."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -12,19 +12,19 @@ import bilevel_lightning as bl
 from ..io.threads import in_threads
 
 _IMAGE_BATCH = 32
-_MAX_TEXTS, _MAX_CHARACTERS = 128, 8192  # the most in one batch, which is padded to its longest text
-_SORTED_TOGETHER = 8  # batches of texts, whose tokens are then counted and sorted anew
-_GPU_FACTOR = 4  # on the size of a batch, since a GPU would wait for the calls of smaller ones
+_MAX_TEXTS, _MAX_CHARACTERS = 128, 8192  # in one batch, counting the padding to its longest text
+_SORTED_TOGETHER = 8  # this many batches of texts are tokenized together, and then sorted by their token counts
+_GPU_FACTOR = 4  # batches are this much larger on a GPU, where small ones are bound by kernel launches
 
 PRECISIONS = {None: "32-true", torch.bfloat16: "bf16-mixed", torch.float16: "16-mixed"}
-"""Lightning's name for passes that autocast to each type."""
+"""The Trainer's `precision` for each autocast dtype."""
 
 Batch = tuple[list[int], Any]
-"""The places of some items, and the model's inputs for them."""
+"""The indices of some items, and the model's inputs for them."""
 
 
 def index_batches(items: Sequence[Any], factor: int = 1) -> Iterator[list[int]]:
-    """Of their places. Texts of about one length go together."""
+    """Yields the items' indices in batches, with texts of similar length together. `factor` scales the batch size."""
     if not all(isinstance(item, str) for item in items):
         size = factor * _IMAGE_BATCH
         yield from (list(range(start, min(start + size, len(items)))) for start in range(0, len(items), size))
@@ -40,17 +40,19 @@ def index_batches(items: Sequence[Any], factor: int = 1) -> Iterator[list[int]]:
 def prepared_batches(
     preprocess: Callable[[list[Any]], Any], items: Sequence[Any], device: torch.device
 ) -> Iterator[Batch]:
-    """For a GPU, a thread prepares the next batches in pinned memory. A CPU needs its cores for the model meanwhile."""
+    """Yields preprocessed batches, each with the indices of its items.
+
+    For a GPU, a thread prefetches them into pinned memory. On a CPU nothing is prefetched, since the model needs the
+    cores.
+    """
     factor, are_texts = 1 if device.type == "cpu" else _GPU_FACTOR, isinstance(items[0], str)
 
     def prepare(indices: list[int]) -> list[Batch]:
         inputs = preprocess([items[index] for index in indices])
         batches = _split_by_length(indices, inputs) if isinstance(inputs, Mapping) else [(indices, inputs)]
-        return (
-            batches
-            if device.type == "cpu"
-            else [(batch_indices, _map_inputs(Tensor.pin_memory, batch)) for batch_indices, batch in batches]
-        )
+        if device.type == "cpu":
+            return batches
+        return [(batch_indices, _map_inputs(Tensor.pin_memory, batch)) for batch_indices, batch in batches]
 
     groups = index_batches(items, factor * (_SORTED_TOGETHER if are_texts else 1))
     for batches in map(prepare, groups) if device.type == "cpu" else in_threads(prepare, groups, 1):
@@ -58,7 +60,7 @@ def prepared_batches(
 
 
 def _split_by_length(indices: list[int], inputs: Mapping[str, Tensor]) -> list[Batch]:
-    """Cuts padded texts into batches of about one length, each without the columns that are all padding."""
+    """Splits padded texts into batches of similar length, and drops each batch's columns that are all padding."""
     mask = inputs.get("attention_mask")
     if mask is None or any(tensor.shape != mask.shape for tensor in inputs.values()):
         return [(indices, inputs)]
@@ -72,19 +74,18 @@ def _split_by_length(indices: list[int], inputs: Mapping[str, Tensor]) -> list[B
 
 
 def _map_inputs(function: Callable[[Tensor], Tensor], inputs: Any) -> Any:
-    return (
-        {key: function(tensor) for key, tensor in inputs.items()} if isinstance(inputs, Mapping) else function(inputs)
-    )
+    if isinstance(inputs, Mapping):
+        return {key: function(tensor) for key, tensor in inputs.items()}
+    return function(inputs)
 
 
 def to_model(inputs: Any, model: nn.Module) -> Any:
-    """On the model's device, and of its type. The copy does not wait for the device."""
+    """Moves inputs to the model's device without a host-device sync, and casts floating-point ones to its dtype."""
     weight = next(model.parameters())
 
     def move(tensor: Tensor) -> Tensor:
-        return tensor.to(
-            weight.device, weight.dtype if tensor.is_floating_point() else None, non_blocking=not weight.is_cpu
-        )
+        dtype = weight.dtype if tensor.is_floating_point() else None
+        return tensor.to(weight.device, dtype, non_blocking=not weight.is_cpu)
 
     return _map_inputs(move, inputs)
 
@@ -95,7 +96,11 @@ def autocasting(model: nn.Module, dtype: torch.dtype | None) -> torch.autocast:
 
 @contextmanager
 def inference_context(model: nn.Module, dtype: torch.dtype | None) -> Iterator[None]:
-    """Around passes without a gradient. Autocast alone would keep what flows from an embedding in float32."""
+    """Disables gradients and autocasts to `dtype`.
+
+    Under bfloat16 the outputs of embedding layers are cast too, since autocast alone would keep the residual stream in
+    float32.
+    """
     with torch.no_grad(), autocasting(model, dtype), ExitStack() as hooks:
         for layer in model.modules() if dtype == torch.bfloat16 else ():
             if isinstance(layer, nn.Embedding):
@@ -107,10 +112,10 @@ def embed_items(
     model: nn.Module,
     preprocess: Callable[[list[Any]], Any],
     items: Sequence[Any],
-    advance: Callable[[int], None] | None,
+    advance: Callable[[int], object] | None,
     dtype: torch.dtype | None,
 ) -> Tensor:
-    """Nothing is read back before the end, so a GPU never waits for the host."""
+    """Returns the items' features in their order, on the CPU. Nothing is copied back from the device before the end."""
     if not len(items):
         raise bl.BilevelError("There is nothing to embed. Give at least one text or image.")
     order, features, weight = [], [], next(model.parameters())

@@ -1,4 +1,4 @@
-"""Causal language models from the Hugging Face Hub or a folder."""
+"""Language models and their tokenizers, from the Hugging Face Hub, from a folder or from the user."""
 
 import inspect
 from typing import Any, Protocol
@@ -20,10 +20,12 @@ _LOCAL = {"local_files_only": True, "trust_remote_code": False}
 
 
 class Tokenizer(Protocol):
-    """Attributes:
-    identity: Differs between two tokenizers that give other tokens.
-    size: Of the vocabulary.
-    start: The token before a text's first one.
+    """What the text data need of a tokenizer.
+
+    Attributes:
+        identity: A string that differs between any two tokenizers that give different tokens.
+        size: The size of the vocabulary.
+        start: The token that precedes a text's first token.
     """
 
     identity: str
@@ -34,7 +36,7 @@ class Tokenizer(Protocol):
 
 
 class Bytes:
-    """UTF-8 bytes as tokens."""
+    """A tokenizer whose tokens are the UTF-8 bytes of the text."""
 
     identity, size, start = "bytes", 256, ord("\n")
 
@@ -43,6 +45,8 @@ class Bytes:
 
 
 class PretrainedTokenizer:
+    """A `Tokenizer` that wraps a tokenizer of transformers, which it keeps as `inner`."""
+
     def __init__(self, inner: Any) -> None:
         self.inner, self.size = inner, max(inner.get_vocab().values()) + 1
         backend = getattr(inner, "backend_tokenizer", None)
@@ -52,14 +56,17 @@ class PretrainedTokenizer:
         self.identity = digest([vocabulary, self.start, self.encode(_PROBE).tolist()])
 
     def encode(self, text: str) -> np.ndarray:
-        """A special token's spelling in a text stays text."""
+        """Returns the token ids. A special token that is spelled out in the text is encoded as ordinary text."""
         return np.array(self.inner.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False))
 
 
 def read_pretrained(
     name: str, revision: str | None = None, *, with_encoder: bool = False
 ) -> tuple[Any, PretrainedTokenizer, str | None]:
-    """With the hub's commit. The weights keep their type, so they are only mapped, and a worker reads just its part."""
+    """Returns a language model, its tokenizer, and its commit on the Hub or `None` for a folder.
+
+    The weights keep their stored dtype. So they are only memory-mapped, and each rank reads just its local shard.
+    """
     location = locate(name, revision, "text")
     if not location.settings():
         raise bl.BilevelError(f"`model.pretrained` is {name}, which has no config.json. {_REMEDY}.")
@@ -75,13 +82,13 @@ def read_pretrained(
         raise bl.BilevelError(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}. {_REMEDY}.")
     require_fit(model, tokenizer, name)
     _fuse_activations(model)
-    # An adapter's folder names its base by this.
+    # peft records this name as the base model of a saved adapter.
     model.name_or_path = model.config.name_or_path = name if location.revision else str(location.folder.absolute())
     return model.train(), tokenizer, location.revision
 
 
 def _fuse_activations(model: nn.Module) -> None:
-    """GPT-2 and T5 spell the tanh form of GELU out in eight operations, for which torch has one kernel."""
+    """Replaces the tanh GELU of GPT-2 and T5, which takes eight operations, by torch's single kernel."""
     unfused = imported("transformers.activations", "text").NewGELUActivation
     for name in [name for name, layer in model.named_modules() if type(layer) is unfused]:
         model.set_submodule(name, nn.GELU("tanh"))
@@ -98,6 +105,7 @@ def read_tokenizer(name: str, location: Location) -> PretrainedTokenizer:
 
 
 def require_fit(model: Any, tokenizer: Tokenizer, name: str) -> None:
+    """Raises if the tokenizer has more tokens than the model, or if a model without an encoder is not causal."""
     if tokenizer.size > (vocab_size := model.get_input_embeddings().weight.shape[0]):
         raise bl.BilevelError(
             f"{name} has a tokenizer of {tokenizer.size} tokens for a model of {vocab_size}. {_REMEDY}."
@@ -107,13 +115,16 @@ def require_fit(model: Any, tokenizer: Tokenizer, name: str) -> None:
 
 
 def is_of_transformers(model: nn.Module) -> bool:
-    """Also inside a peft model."""
+    """Returns whether this is a transformers model that takes tokens, possibly wrapped by peft."""
     inner = unwrapped(model)
     return hasattr(inner, "save_pretrained") and "input_ids" in inspect.signature(type(inner).forward).parameters
 
 
 def tokenizer_for(model: Any, given: Any) -> Tokenizer:
-    """For a model that a user has loaded. `given` is a tokenizer, its name or folder, or `None` for the model's own."""
+    """Returns the tokenizer for a model that the user has loaded.
+
+    `given` is a tokenizer, its name or folder, or `None` for the model's own tokenizer.
+    """
     name, vocab_size = given or unwrapped(model).name_or_path, model.get_input_embeddings().weight.shape[0]
     if given is None and vocab_size == Bytes.size:
         return Bytes()
@@ -126,13 +137,17 @@ def tokenizer_for(model: Any, given: Any) -> Tokenizer:
 
 
 def _is_causal(model: Any) -> bool:
-    """An encoder such as BERT loads as a language model too, with a warning."""
+    """Returns whether attention is causal. transformers also loads an encoder such as BERT as a language model."""
     flags = [bool(child.is_causal) for child in model.modules() if hasattr(child, "is_causal")]
     return any(flags) or not flags
 
 
 def next_token_scores(model: Any, tokens: Tensor) -> Tensor:
-    """Without a cache, transformers waits for the device in each pass, to see whether sequences are packed."""
+    """Returns the logits of the next token at each position.
+
+    Without a key-value cache, transformers checks for packed sequences in each pass, which costs a host-device sync. So
+    on an accelerator the model gets a cache that stays empty.
+    """
     if (
         tokens.is_cpu
         or torch.compiler.is_compiling()
@@ -142,10 +157,8 @@ def next_token_scores(model: Any, tokens: Tensor) -> Tensor:
     import transformers
 
     cache = transformers.DynamicCache(config=model.config)
-    cache.update = lambda keys, values, *_, **__: (keys, values)  # so that it stays empty
-    # Other kinds of layer would keep a recurrent state there.
-    is_attention_only = {type(layer).__name__ for layer in cache.layers} <= {
-        "DynamicLayer",
-        "DynamicSlidingWindowLayer",
-    }
+    cache.update = lambda keys, values, *_, **__: (keys, values)  # the cache stays empty
+    # Other kinds of layer would keep a recurrent state in the cache.
+    layer_types = {type(layer).__name__ for layer in cache.layers}
+    is_attention_only = layer_types <= {"DynamicLayer", "DynamicSlidingWindowLayer"}
     return model(input_ids=tokens, use_cache=False, cache=cache if is_attention_only else None).logits

@@ -1,4 +1,4 @@
-"""From a model's name to a folder on this machine, and the faults of loading it in plain words."""
+"""Resolves a model's name to a local folder, and turns errors in downloading and loading it into clear messages."""
 
 import errno
 import json
@@ -21,16 +21,18 @@ _OTHER_FORMATS = ["onnx/*", "openvino/*", "coreml/*", "original/*", "*.fp16.*", 
 
 
 class Location(NamedTuple):
-    """
+    """Where a model's files are.
+
     Attributes:
-        revision: The hub's commit, or `None` for a folder.
+        folder: The local folder that holds them.
+        revision: The commit on the Hub, or `None` if the user gave a folder.
     """
 
     folder: Path
     revision: str | None
 
     def settings(self, name: str = "config.json") -> Any:
-        """One of its JSON files, or `{}`."""
+        """Returns the content of one of the model's JSON files, or `{}` if that file is absent."""
         try:
             return json.loads(bl.read_text(self.folder / name)) if (self.folder / name).is_file() else {}
         except json.JSONDecodeError as error:
@@ -38,7 +40,10 @@ class Location(NamedTuple):
 
 
 def locate(name: str, revision: str | None = None, extra: str = "pretrained") -> Location:
-    """A folder is taken as it is. A hub's model is fetched into its cache, under whose locks a node fetches it once."""
+    """Returns the location of a model that is given as a folder or as a name on the Hub.
+
+    A model on the Hub is downloaded into the Hub's cache, whose file locks make each node download it once.
+    """
     folder = Path(name).expanduser()
     if folder.is_dir():
         return Location(folder, None)
@@ -53,15 +58,15 @@ def locate(name: str, revision: str | None = None, extra: str = "pretrained") ->
                 folder = Path(hub.snapshot_download(name, revision=revision, **files))
             if any(folder.rglob(weights)):
                 break
-    except Exception as error:  # the client passes on those of its HTTP library too
+    except Exception as error:  # the client also lets the errors of its HTTP library through
         raise bl.BilevelError(_download_error_message(error, name, revision)) from None
     return Location(folder, folder.name)
 
 
 @contextmanager
 def _without_progress_bars() -> Iterator[None]:
-    """The client draws several even when all is in its cache."""
-    utils = imported("huggingface_hub.utils", "text")  # the package does not import its parts by itself
+    """Hides the Hub client's progress bars outside a terminal. It draws several even if every file is cached."""
+    utils = imported("huggingface_hub.utils", "text")  # the package does not import this submodule itself
     disable = not utils.are_progress_bars_disabled() and not sys.stderr.isatty()
     if disable:
         utils.disable_progress_bars()
@@ -93,6 +98,7 @@ def _download_error_message(error: BaseException, name: str, revision: str | Non
 
 
 def refuse_remote_code(name: str, location: Location) -> None:
+    """Raises if loading the model would need code from its repository."""
     config, modules = location.settings(), location.settings("modules.json")
     unknown = "auto_map" in config and config.get("model_type") not in imported("transformers", "text").CONFIG_MAPPING
     if unknown or any(not module["type"].startswith("sentence_transformers.") for module in modules):
@@ -104,7 +110,7 @@ def refuse_remote_code(name: str, location: Location) -> None:
 
 @contextmanager
 def quiet_libraries() -> Iterator[None]:
-    """Their bars, and their report of unused weights, which is a page long."""
+    """Silences the model libraries' progress bars, and their page-long report of unused weights."""
     if (transformers := sys.modules.get("transformers")) is not None:
         transformers.utils.logging.disable_progress_bar()
     with bl.quiet("transformers", "sentence_transformers", "timm"):
@@ -113,16 +119,18 @@ def quiet_libraries() -> Iterator[None]:
 
 @contextmanager
 def loading(name: str, what: str, remedy: str) -> Iterator[None]:
+    """Loads quietly, and turns any error into a `BilevelError` that names the model and the remedy."""
     try:
         with quiet_libraries():
             yield
     except bl.BilevelError:
         raise
-    except Exception as error:  # each reader of a damaged file has a type of its own
+    except Exception as error:  # each file reader raises its own exception type
         raise bl.BilevelError(f"{name} holds no {what} that loads ({first_line(error)}). {remedy}.") from None
 
 
 def checksum(tensors: Iterable[Tensor]) -> str:
+    """Returns the CRC-32 of the tensors' bytes."""
     value = 0
     for tensor in tensors:
         value = zlib.crc32(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data, value)

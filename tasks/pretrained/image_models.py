@@ -1,4 +1,4 @@
-"""Image models of transformers and of timm, each with its own resizing, standardisation and pooling."""
+"""Wrappers for image models of transformers and timm, each with its own resizing, standardisation and pooling."""
 
 import inspect
 import math
@@ -25,12 +25,12 @@ Resize = Callable[[Image.Image], Tensor]
 
 @dataclass(frozen=True)
 class ModelFormat(ImageFormat):
-    """Files are decoded as for any other backbone, and then resized by the model's own library.
+    """An image format that decodes files as usual, and then resizes them with the model's own library.
 
     Attributes:
-        resize: Gives bytes of the shape (channels, height, width).
-        recipe: That, in words. It names the caches.
-        from_bytes: Standardises the bytes themselves, and so rounds as transformers does.
+        resize: Maps a Pillow image to bytes of the shape (channels, height, width).
+        recipe: A description of `resize`, which is part of the keys of caches.
+        from_bytes: Whether to standardise on the scale from 0 to 255, so that rounding matches transformers.
     """
 
     resize: Resize | None = field(default=None, compare=False, repr=False)
@@ -38,7 +38,11 @@ class ModelFormat(ImageFormat):
     from_bytes: bool = False
 
     def decoded_side(self) -> int | None:
-        """Most models first resize to about 1.15 times their side. A JPEG below three times it is decoded whole."""
+        """Returns the side down to which a large JPEG may be reduced in decoding, or `None` to decode it in full.
+
+        Most models first resize to about 1.15 times their input size. A JPEG smaller than three times the input size is
+        decoded in full.
+        """
         return None if self.decoding < 3 else 3 * self.size // 2
 
     def resized(self, image: Image.Image) -> np.ndarray:
@@ -53,15 +57,16 @@ class ModelFormat(ImageFormat):
         return (255 * images).round_().sub_(mean).div_(std)
 
     def with_decoding_of(self, other: ImageFormat) -> "ModelFormat":
-        """With what `other` says of the files themselves."""
+        """Returns this format with the settings for decoding files taken from `other`."""
         decoding: Any = max(other.decoding, 2)
         return replace(self, invert=other.invert, range=other.range, background=other.background, decoding=decoding)
 
 
 class ImageModel(ModelWrapper):
-    """
+    """The base class of the wrappers for image models.
+
     Attributes:
-        network: The library's own module.
+        image: The format that converts files to the model's inputs.
     """
 
     kind = "images"
@@ -69,6 +74,7 @@ class ImageModel(ModelWrapper):
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
+        """The shape (channels, height, width) of one preprocessed image."""
         return self.image.convert(Image.new("RGB", (64, 48))).shape
 
     def example(self) -> Tensor:
@@ -86,6 +92,8 @@ class ImageModel(ModelWrapper):
 
 
 class TimmModel(ImageModel):
+    """A timm model without its classifier."""
+
     def __init__(self, name: str, location: Location, size: int | None, crop: bool) -> None:
         timm = imported("timm")
         with loading(name, "timm model", "Give one that `timm.models.save_for_hf` has saved"):
@@ -112,6 +120,8 @@ class TimmModel(ImageModel):
 
 
 class TransformersModel(ImageModel):
+    """An image encoder of transformers, or the image tower of a model that also takes texts."""
+
     def __init__(self, name: str, location: Location, size: int | None, crop: bool) -> None:
         library, local = imported("transformers"), {"local_files_only": True, "trust_remote_code": False}
         with loading(name, "image model", "Give one that `save_pretrained` has written with its image processor"):
@@ -119,9 +129,9 @@ class TransformersModel(ImageModel):
             self._processor = processor = library.AutoImageProcessor.from_pretrained(location.folder, **local)
         if self.network.config.is_encoder_decoder:
             raise bl.BilevelError(f"{name} has a decoder, and gives no features of a whole image. Choose an encoder.")
-        if hasattr(self.network.config, "mask_ratio"):  # an autoencoder that would hide patches at random
+        if hasattr(self.network.config, "mask_ratio"):  # a masked autoencoder would hide patches at random
             self.network.config.mask_ratio = 0.0
-        # Its dense layer serves a pretraining task, or is not in the files at all.
+        # A pooler's dense layer serves a pretraining task, or is missing from the files.
         self._skips_pooler = hasattr(getattr(self.network, "pooler", None), "dense")
         _set_size(processor, size, crop)
         resize = partial(_resized, processor)
@@ -134,13 +144,14 @@ class TransformersModel(ImageModel):
         self.image = ModelFormat(
             height, mean=mean, std=std, resize=resize, recipe=processor.to_json_string(), from_bytes=True
         )
-        self._call = getattr(type(self.network), "get_image_features", None)  # of a model that also takes texts
+        self._call = getattr(type(self.network), "get_image_features", None)  # as in CLIP, which also takes texts
         parameters = inspect.signature(self._call or self.network.forward).parameters
         native = getattr(getattr(self.network.config, "vision_config", self.network.config), "image_size", height)
         interpolates = native != height and "interpolate_pos_encoding" in parameters
         self._options = {"interpolate_pos_encoding": True} if interpolates else {}
 
     def features(self, inputs: Tensor) -> Tensor:
+        """Returns the model's pooled output, or else its class token, or else the mean over positions."""
         call = partial(self._call, self.network) if self._call else self.network
         outputs = call(pixel_values=inputs, **self._options)
         if isinstance(outputs, Tensor):
@@ -163,7 +174,7 @@ def _resized(processor: Any, image: Image.Image) -> Tensor:
 
 
 def _set_size(processor: Any, size: int | None, crop: bool) -> None:
-    """The processor itself is changed, so that a saved model keeps the size."""
+    """Sets the input size and the cropping in the processor itself, so that a saved model keeps them."""
     current = _resized(processor, Image.new("RGB", (64, 64))).shape[-1]
     size, size_class = size or current, type(processor.size)
     if not crop:

@@ -1,7 +1,4 @@
-"""LoRA adapters on a language model, through peft.
-
-LoRA adapters, through peft.
-"""
+"""LoRA adapters (Hu et al., 2022) for language models and backbones, through peft."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,25 +14,26 @@ from ..extras import first_line, imported
 
 @dataclass(frozen=True)
 class Lora:
-    """Freezes a language model, and trains small float32 adapters on it. Pass it to `Mixture` or `Selection`.
+    """The settings for freezing a language model and training small float32 LoRA adapters on it.
 
-    Choose it for any model whose whole training would not fit, or whose checkpoints should be small.
+    Pass it to `Mixture` or `Selection`. Choose it when full fine-tuning would not fit in memory, or when checkpoints
+    should be small.
 
-    A `Mixture`'s `model/` is then an adapter for `peft.AutoPeftModelForCausalLM`, as it is for adapters that you add
-    yourself. They are merged if the adapter alone would not give the trained model again: when other weights train too,
-    when there are several adapters, or when the base has no name. A merged model is in float32, and the first worker's
-    host must hold it.
+    A `Mixture` then exports `model/` as an adapter for `peft.AutoPeftModelForCausalLM`, as it does for adapters that
+    you add yourself. It merges the adapters if they alone would not restore the trained model: when other weights train
+    too, when there are several adapters, or when the base model has no name. A merged model is in float32, and must fit
+    in the host memory of rank 0.
 
     Args:
-        rank: The rank of each adapter. A higher one lets it change more.
-        alpha: An adapter's output is scaled by `alpha` / `rank`. The default is twice the rank.
-        targets: The ends of the names of the layers that get one, such as `[q_proj, v_proj]`. The default is every
-            linear layer but the last.
-        dropout: The share of the adapters' inputs that training drops. Raise it against overfitting.
-        base: The type of the frozen weights. "auto" is bfloat16 on a device that is quick at it, unless the products
-            are differences, which need float32.
-        merge: Makes the run's `model/` a whole model with the adapters merged in, in place of the adapters alone.
-        blocks: Only so many of the last blocks get adapters. Fewer are quicker. The default is all.
+        rank: The rank of each adapter. A higher rank lets it change the model more.
+        alpha: Scales an adapter's output by `alpha` / `rank`. The default is twice the rank.
+        targets: The suffixes of the names of the layers that get an adapter, such as `[q_proj, v_proj]`. The default is
+            every linear layer but the last.
+        dropout: The dropout probability of the adapters' inputs. Raise it against overfitting.
+        base: The dtype of the frozen weights. "auto" is bfloat16 on a device with instructions for it, unless
+            Hessian-vector products are taken by finite differences, which need float32.
+        merge: Whether the run's `model/` is a whole model with the adapters merged in, and not the adapters alone.
+        blocks: The number of final blocks that get adapters. Fewer are faster. The default is all of them.
 
     Examples:
         >>> model = tasks.Mixture(pretrained="distilbert/distilgpt2", lora=tasks.Lora(rank=4, targets=["c_attn"]))
@@ -56,21 +54,19 @@ class Lora:
             check.count(rank=self.rank, blocks=self.blocks)
             check.positive(alpha=self.rank if self.alpha is None else self.alpha)
             check.that(0 <= self.dropout < 1, f"`dropout` is {self.dropout}; give a fraction from 0 to below 1.")
-            has_valid_targets = self.targets is None or (
-                isinstance(self.targets, list | tuple) and len(self.targets) > 0
-            )
-            check.that(has_valid_targets, f"`targets` is {self.targets!r}; give a list of names, such as ['q_proj'].")
+            is_valid = self.targets is None or (isinstance(self.targets, list | tuple) and len(self.targets) > 0)
+            check.that(is_valid, f"`targets` is {self.targets!r}; give a list of names, such as ['q_proj'].")
             check.that(
                 self.base in ("auto", "bfloat16", "float32"),
                 f"`base` is {self.base!r}; give auto, bfloat16 or float32.",
             )
 
     def added_to(self, model: Any, task: str = "CAUSAL_LM") -> Any:
-        """A peft model. It has the given one inside."""
+        """Returns a peft model that wraps `model` with these adapters."""
         if has_adapters(model):
             raise bl.BilevelError("The model has adapters already. Leave `lora` out, and those are trained.")
         peft, layers = imported("peft"), {name: layer for name, layer in model.named_modules() if name}
-        for target in self.targets or ():  # peft asks only that one of them matches
+        for target in self.targets or ():  # peft requires only that one target matches
             if not any(f".{name}".endswith(f".{target}") for name in layers):
                 linear = {name.rpartition(".")[2] for name, layer in layers.items() if is_linear(layer)}
                 raise bl.BilevelError(
@@ -85,13 +81,13 @@ class Lora:
             task_type=task,
         )
         try:
-            with warnings.catch_warnings(action="ignore"):  # that it has set `fan_in_fan_out` itself
+            with warnings.catch_warnings(action="ignore"):  # peft warns that it has set `fan_in_fan_out` itself
                 return peft.get_peft_model(model, config)
         except ValueError as error:
             raise bl.BilevelError(f"LoRA cannot be added ({first_line(error)}). Give other `lora.targets`.") from None
 
     def _in_last_blocks(self, model: nn.Module) -> list[str]:
-        """The whole names of the layers that get an adapter."""
+        """Returns the full names of the layers in the last `blocks` blocks that get an adapter."""
         suffixes = tuple(f".{target}" for target in self.targets or ())
         names = [
             name
@@ -109,27 +105,27 @@ def has_adapters(model: nn.Module) -> bool:
 
 
 def unwrapped(model: Any) -> Any:
-    """The transformers model inside a peft model."""
+    """Returns the transformers model inside a peft model, and any other model as it is."""
     return model.get_base_model() if hasattr(type(model), "get_base_model") else model
 
 
 def is_linear(layer: nn.Module) -> bool:
-    """GPT-2's linear layers have a class of their own."""
+    """Returns whether this is a linear layer. Those of GPT-2 have the class `Conv1D`."""
     return isinstance(layer, nn.Linear) or type(layer).__name__ == "Conv1D"
 
 
 def add_adapters(network: nn.Module, blocks: Sequence[nn.Module], rank: int) -> None:
-    """To the linear layers of these blocks, or else to their convolutions. Everything else is frozen."""
+    """Adds adapters to the blocks' linear layers, or to their convolutions if they have none, and freezes the rest."""
     peft, inside = imported("peft"), {layer for block in blocks for layer in block.modules()}
     layers = {name: layer for name, layer in network.named_modules() if layer in inside}
     targets = [name for name, layer in layers.items() if is_linear(layer)]
     targets = targets or [name for name, layer in layers.items() if isinstance(layer, nn.Conv2d) and layer.groups == 1]
-    with warnings.catch_warnings(action="ignore"):  # that it has set `fan_in_fan_out` itself
+    with warnings.catch_warnings(action="ignore"):  # peft warns that it has set `fan_in_fan_out` itself
         peft.inject_adapter_in_model(peft.LoraConfig(r=rank, lora_alpha=2 * rank, target_modules=targets), network)
 
 
 def merge_adapters(network: nn.Module) -> None:
-    """Makes it a plain network of its own library again."""
+    """Merges the adapters into the weights in place, which leaves a network without peft's layers."""
     for parent in list(network.modules()):
         for name, layer in parent.named_children():
             if hasattr(layer, "lora_A"):

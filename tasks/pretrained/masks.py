@@ -1,4 +1,4 @@
-"""Attention masks that transformers builds without a wait for the device."""
+"""Attention masks that transformers builds without a host-device sync."""
 
 from typing import Any
 
@@ -12,14 +12,15 @@ _NAME = "sdpa_with_unread_masks"
 
 
 def keep_masks_unread(network: nn.Module) -> None:
-    """By default transformers reads each mask, to leave out one that hides nothing.
+    """Makes the network's SDPA attention use its masks without reading their values on the host.
 
-    That only lets it choose a fused kernel, which a pass with a second derivative cannot use anyway.
+    By default transformers inspects each mask, in order to skip one that hides nothing. That only lets it choose a
+    fused kernel, which a pass with second derivatives cannot use anyway.
     """
     transformers = imported("transformers")
     transformers.AttentionInterface.register(_NAME, transformers.AttentionInterface()["sdpa"])
     transformers.AttentionMaskInterface.register(_NAME, _mask_without_sync)
-    with bl.quiet("transformers"):  # an older architecture keeps its own attention, and says so
+    with bl.quiet("transformers"):  # an older architecture keeps its own attention, and logs a warning
         for model in network.modules():
             if isinstance(model, transformers.PreTrainedModel) and model.config._attn_implementation == "sdpa":
                 model.set_attn_implementation(_NAME)

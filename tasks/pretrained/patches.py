@@ -1,4 +1,4 @@
-"""Training on a random part of each image's patches. Their places are in their values by then."""
+"""Patch dropout after the trunk of a vision transformer, where the tokens already encode their positions."""
 
 import math
 from collections.abc import Callable
@@ -8,12 +8,12 @@ from torch import Tensor
 
 
 def _first_patch(hidden: Tensor) -> int:
-    """The patches form a square, and class and register tokens stand before them."""
+    """Returns the index of the first patch token. The patches form a square, after any class and register tokens."""
     return hidden.shape[1] - math.isqrt(hidden.shape[1]) ** 2
 
 
 def sample_patches(hidden: Tensor, fraction: float) -> Tensor:
-    """`hidden` is (images, tokens, width)."""
+    """Keeps a random fraction of each image's patch tokens. `hidden` has the shape (images, tokens, width)."""
     first = _first_patch(hidden)
     patches = hidden[:, first:]
     order = torch.rand(patches.shape[:2], device=hidden.device).argsort(1)[:, : math.ceil(fraction * patches.shape[1])]
@@ -22,7 +22,10 @@ def sample_patches(hidden: Tensor, fraction: float) -> Tensor:
 
 @torch.no_grad()
 def accepts_patch_subsets(hidden: Tensor, run_from: Callable[[Tensor], Tensor]) -> bool:
-    """Whether the later blocks take any number of patches, in any order. Windows and relative places do not."""
+    """Returns whether the later blocks accept any number of patches, in any order.
+
+    Blocks with windowed attention or relative positions do not.
+    """
     if hidden.ndim != 3:
         return False
     hidden, first = hidden[:1], _first_patch(hidden)

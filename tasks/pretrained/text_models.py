@@ -1,4 +1,4 @@
-"""Text models, through sentence-transformers. It gives a plain transformers model the mean over its tokens."""
+"""The wrapper for text models, which loads all of them through sentence-transformers."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,10 +16,10 @@ _PROBES = ["A short text.", "Another text, which has some more words than the fi
 
 
 class TextModel(ModelWrapper):
-    """
+    """A sentence-transformers model, or a plain transformers model with mean pooling over its tokens.
+
     Attributes:
-        network: The library's own module.
-        prompt: Stands before each text.
+        prompt: The prefix of each text, if there is one.
     """
 
     kind = "texts"
@@ -44,21 +44,19 @@ class TextModel(ModelWrapper):
         return self.preprocess(_PROBES)
 
     def preprocess(self, texts: Sequence[str]) -> dict[str, Tensor]:
+        """Returns the padded tokens of the texts, each with the prompt before it."""
         prepared = self.network.preprocess(list(texts), prompt=self.prompt)
         return {key: value for key, value in prepared.items() if isinstance(value, Tensor)}
 
     def count_cut(self, texts: Sequence[str]) -> int:
-        """How many are longer than the model takes."""
         max_length, prompt = self.network.max_seq_length, self.prompt or ""
         candidates = [
             prompt + text.strip() for text in texts if len((prompt + text).encode(errors="replace")) + 8 > max_length
         ]
         if not candidates:
             return 0
-        rows = self.network.tokenizer(candidates, truncation=True, max_length=max_length + 1, verbose=False)[
-            "input_ids"
-        ]
-        return sum(len(row) > max_length for row in rows)
+        tokens = self.network.tokenizer(candidates, truncation=True, max_length=max_length + 1, verbose=False)
+        return sum(len(row) > max_length for row in tokens["input_ids"])
 
     def features(self, inputs: Mapping[str, Tensor]) -> Tensor:
         return self.network(self._settings | dict(inputs))["sentence_embedding"][:, : self.network.truncate_dim]

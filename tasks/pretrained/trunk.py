@@ -1,6 +1,7 @@
-"""A network cut after one of its blocks. What comes before is the trunk, whose output can be given in its place.
+"""Cuts a network after one of its blocks, so that a cached output can replace everything before the cut (the trunk).
 
-It knows no architecture. The blocks are found as sharding finds them, and what depends on what by autograd's graph.
+The code is independent of the architecture. It finds the blocks in the same way as sharding does, and the dependencies
+on weights from the autograd graph. Each `run` argument calls the network on some fixed input.
 """
 
 import threading
@@ -16,7 +17,7 @@ import bilevel_lightning as bl
 
 
 class _Given(threading.local):
-    """The trunk's output in this thread. `torch.compile` cannot follow a `ContextVar`."""
+    """The output that replaces the trunk in this thread. `torch.compile` cannot trace a `ContextVar`."""
 
     output: Tensor | None = None
 
@@ -25,7 +26,7 @@ _given = _Given()
 
 
 def blocks_in_order(network: nn.Module, run: Callable[[], Tensor]) -> list[nn.Module]:
-    """Those that `run` calls exactly once."""
+    """Returns the repeated blocks that `run` calls exactly once, in the order of the calls."""
     called: list[nn.Module] = []
     with ExitStack() as hooks, torch.no_grad():
         for block in bl.repeated_blocks(network).values():
@@ -35,6 +36,7 @@ def blocks_in_order(network: nn.Module, run: Callable[[], Tensor]) -> list[nn.Mo
 
 
 def weights_behind(output: Tensor) -> set[Tensor]:
+    """Returns the leaves of the output's autograd graph, which are the trainable weights that it depends on."""
     weights, seen, pending = set(), set(), [output.grad_fn]
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
@@ -45,7 +47,7 @@ def weights_behind(output: Tensor) -> set[Tensor]:
 
 
 def weights_after(block: nn.Module, run: Callable[[], Tensor]) -> set[Tensor]:
-    """Those on which the features depend, and the block's output does not."""
+    """Returns the weights on which the network's output depends and the block's output does not."""
     before: set[Tensor] = set()
 
     def record(_: nn.Module, __: object, output: Any) -> None:
@@ -60,11 +62,13 @@ def first_output(output: Any) -> Tensor:
 
 
 class _Reached(Exception):
+    """Stops a forward pass at a block, and carries that block's output."""
+
     pass
 
 
 def output_of(block: nn.Module, run: Callable[[], Tensor]) -> Any:
-    """Nothing after the block runs."""
+    """Returns the block's output, without running anything after the block."""
 
     def stop(_: nn.Module, __: object, output: object) -> None:
         raise _Reached(output)
@@ -79,6 +83,7 @@ def output_of(block: nn.Module, run: Callable[[], Tensor]) -> Any:
 
 @contextmanager
 def trunk_given(output: Tensor) -> Iterator[None]:
+    """Makes a trunk that `make_skippable` has patched return `output`, without running its blocks."""
     outer, _given.output = _given.output, output
     try:
         yield
@@ -87,7 +92,11 @@ def trunk_given(output: Tensor) -> Iterator[None]:
 
 
 def make_skippable(trunk: Sequence[nn.Module], run: Callable[[], Tensor], run_from: Callable[[Tensor], Tensor]) -> bool:
-    """Lets `trunk_given` pass the blocks over, if the features are then the same."""
+    """Patches the trunk's blocks so that `trunk_given` skips them, and returns whether that worked.
+
+    `run_from` calls the network with a given output of the trunk. If its result differs from that of `run`, the blocks
+    are restored.
+    """
     with torch.no_grad():
         expected, output = run(), output_of(trunk[-1], run)
         extra_outputs = len(output) - 1 if isinstance(output, tuple | list) else None
@@ -97,7 +106,7 @@ def make_skippable(trunk: Sequence[nn.Module], run: Callable[[], Tensor], run_fr
             if torch.allclose(run_from(first_output(output)), expected, rtol=1e-4, atol=1e-5):
                 return True
         except (RuntimeError, ValueError, TypeError, IndexError, AttributeError, AssertionError):
-            pass  # as where layers between the blocks change the shape
+            pass  # for example, layers between the blocks change the shape
     for block in trunk:
         del vars(block)["forward"]
     return False
@@ -108,7 +117,10 @@ def trunk_output(trunk: Sequence[nn.Module], run: Callable[[], Tensor]) -> Tenso
 
 
 def _skipping(block: nn.Module, is_last: bool, extra_outputs: int | None, *args: Any, **kwargs: Any) -> Any:
-    """`others` counts what a block returns beside its output, if it returns a tuple."""
+    """Replaces the `forward` of a block in the trunk.
+
+    If the block returns a tuple, `extra_outputs` is the number of its entries after the hidden state.
+    """
     if (given := _given.output) is None:
         return type(block).forward(block, *args, **kwargs)
     output = given if is_last else [*args, *kwargs.values()][0]

@@ -1,4 +1,4 @@
-"""Data sets as people have them on disk, and images whose plain reading would ruin them."""
+"""The layouts in which data sets come on disk, and images that naive decoding would ruin."""
 
 import pickle
 import re

@@ -1,4 +1,4 @@
-"""Meta-training from a `Pretrained` backbone, and episodes as they really come."""
+"""Meta-training from a `Pretrained` backbone, and episodes of varying sizes or from several data sets."""
 
 import math
 import shutil

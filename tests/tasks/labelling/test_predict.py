@@ -1,3 +1,5 @@
+"""`predict` with a meta-trained checkpoint."""
+
 import csv
 import shutil
 from pathlib import Path

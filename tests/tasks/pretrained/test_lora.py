@@ -1,4 +1,4 @@
-"""Adapters on a language model: ours, and those that users bring."""
+"""LoRA adapters on a language model: those that `Lora` adds, and those that users add themselves."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""`Pretrained`: its library's own features, its cut, and what it stores."""
+"""`Pretrained` gives its library's features, caches its trunk, and stores only the weights that train."""
 
 import dataclasses
 import http.server
