@@ -13,7 +13,7 @@ class _Bar(tqdm):
 
     def update(self, n: float | None = 1) -> bool | None:
         """Stops at the total, which may be an estimate."""
-        return super().update(min(n or 0, self.total - self.n))
+        return super().update(min(n or 0, (self.total or 0) - self.n))
 
 
 class _LogLines(_Bar):
