@@ -153,7 +153,7 @@ class _Checker:
         if isinstance(module, EpisodicModule):
             make_exact(module)
             projection = without_bounds(projection) if "findings" in settings else projection
-        names = {parameter: name for name, parameter in module.named_parameters()}
+        names: dict[torch.Tensor, str] = {parameter: name for name, parameter in module.named_parameters()}
         groups = [
             trainable(part)
             for part in ((module.upper, module.lower) if isinstance(module, BilevelModule) else (module,))

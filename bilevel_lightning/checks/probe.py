@@ -77,7 +77,7 @@ class ProbeSolver(Solver):
         # A start at 0 may sit on a kink, or hide a wrong factor.
         at = tuple(self._jittered(vector, shapes) for vector, shapes in zip(point, stride.shapes, strict=True))
         if not isinstance(problem, SharedProblem):
-            self._probe_loss("episodes", at, lambda at: (lambda w, means: (means[0], w))(*problem.hypergradient(at)))
+            self._probe_loss("episodes", at, partial(_loss_and_hypergradient, problem))
             return Update(point, state, {})
         self._probe_loss("upper", at, lambda at: _loss_and_gradient(problem.upper(at)))
         self._probe_loss("lower", at, lambda at: _loss_and_gradient(problem.lower(at)))
@@ -202,6 +202,11 @@ class ProbeSolver(Solver):
 
 def _lower_gradient(problem: SharedProblem, point: Point, vector: Tensor, step: float) -> Tensor:
     return _loss_and_gradient(problem.lower((point[0], point[1] + step * vector)))[1]
+
+
+def _loss_and_hypergradient(problem: EpisodicProblem, point: Point) -> tuple[Tensor, Tensor]:
+    hypergradient, means = problem.hypergradient(point)
+    return means[0], hypergradient
 
 
 def _loss_and_gradient(slope: Slope) -> tuple[Tensor, Tensor]:
