@@ -1,4 +1,4 @@
-"""A line now and then for a job's log, where there is no progress bar."""
+"""Progress lines for a job's log file, where a progress bar cannot be shown."""
 
 import sys
 import time
@@ -7,13 +7,14 @@ from datetime import timedelta
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar, TQDMProgressBar
 from lightning.pytorch.utilities import rank_zero_info
+from tqdm import tqdm
 
 from ...engine.state.run_state import RunState
 from ...training.lightning_patches import callbacks_of
 from ...training.progress import Budget
 
-# A line comes before its own step's validation.
-_SHOWN = {
+# A line is printed before the validation of its step, so the validation metrics are from an earlier step.
+_LABELS = {
     "train/upper_loss": "train/upper_loss",
     "train/plain_loss": "train/plain_loss",
     "val/upper_loss": "earlier val/upper_loss",
@@ -22,28 +23,34 @@ _SHOWN = {
 
 
 class ProgressLines(Callback):
+    """A callback that prints the step, the main metrics and the time left, at most once in so many `minutes`."""
+
     def __init__(self, state: RunState, minutes: float) -> None:
         self._state, self._seconds = state, 60 * minutes
-        self._first: tuple[float, float] | None = None  # the time and the progress after this start's first step
-        self._said = 0.0
+        self._first: tuple[float, float] | None = None  # the time and the progress after this fit's first step
+        self._printed_at = 0.0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         now, metrics = time.monotonic(), self._state.metrics
-        if self._first is not None and now - self._said < self._seconds:
+        if self._first is not None and now - self._printed_at < self._seconds:
             return
         done = Budget(trainer).progress(trainer.global_step, self._state)
-        figures = metrics.results | metrics.diagnostics.latest
-        self._first, self._said = self._first or (now, done), now
+        values = metrics.results | metrics.diagnostics.latest
+        self._first, self._printed_at = self._first or (now, done), now
         line = f"Step {trainer.global_step}" + (f" of {trainer.max_steps}" if trainer.max_steps > 0 else "")
-        line += "".join(f", {words} {figures[name]:.4g}" for name, words in _SHOWN.items() if name in figures)
-        if done > self._first[1]:
-            left = (now - self._first[0]) * max(1 - done, 0) / (done - self._first[1])
-            line += f", about {timedelta(seconds=round(left))} left"
+        line += "".join(f", {label} {values[name]:.4g}" for name, label in _LABELS.items() if name in values)
+        began, initial = self._first
+        if done > initial:
+            left = tqdm.format_meter(min(done, 1), 1, now - began, initial=initial, bar_format="{remaining_s:.0f}")
+            line += f", about {timedelta(seconds=int(left))} left"
         rank_zero_info(line)
 
 
 def show_progress(trainer: Trainer, state: RunState, minutes: float) -> None:
-    """Lines take the place of Lightning's bar where the output is a file or a pipe."""
+    """Adds progress lines, unless the Trainer has a progress bar and prints to a terminal or a notebook.
+
+    Where the output is a file or a pipe, the lines replace Lightning's own bar.
+    """
     bar = trainer.progress_bar_callback
     if bar is not None and (sys.stdout.isatty() or "ipykernel" in sys.modules):
         return
