@@ -1,14 +1,9 @@
-"""What follows a run's last step: choosing its weights, testing them, and drawing its pictures.
-
-A run from pretrained weights: how far to go from them, and what they score untrained.
-
-Training pays in its own domain and harms outside it, and a point on the way is often better than either end.
-"""
+"""The end of a run: choosing its final weights, testing them, and saving its outputs and report."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from lightning import Trainer
 from lightning.pytorch.utilities import rank_zero_warn
@@ -21,26 +16,35 @@ from ..training.record import Record
 from .checkpointing.callback import RunCheckpoint
 from .folder import RunFolder
 
+_INTERPOLATION_COEFFICIENTS = (0.75, 0.5, 0.25)  # of the trained weights
 
-def final_results(trainer: Trainer, model: SolverModule, data: StepData, keeper: RunCheckpoint) -> dict[str, float]:
-    """Leaves the best weights in the module and in `best.ckpt`."""
+
+def final_results(
+    trainer: Trainer, model: SolverModule, data: StepData, checkpointer: RunCheckpoint
+) -> dict[str, float]:
+    """Chooses and tests the best weights, and returns the contents of `metrics.json`.
+
+    The best weights are left in the module and in `best.ckpt`. A run from pretrained weights also tries weight
+    interpolation, and reports the test scores of the pretrained weights under `untrained/`.
+    """
     record = model.run_record
     results = record.progress() | {"progress/steps": record.solver_state.step}
     results |= {"system/peak_memory_mb": record.diagnostics.latest.get("system/peak_memory_mb", 0.0)}
-    _settle_best(trainer, model, data, keeper)
-    assert keeper.best is not None
-    if keeper.start is not None and keeper.start.keys() == keeper.best["weights"].keys():
-        results["best/blend"] = choose_blend(trainer, model, data, keeper)
+    _ensure_best(trainer, model, data, checkpointer)
+    assert checkpointer.best is not None
+    initial = checkpointer.initial_weights
+    if initial is not None and initial.keys() == checkpointer.best["weights"].keys():
+        results["best/blend"] = _choose_interpolation(trainer, model, data, checkpointer)
         if data.has_test() and results["best/blend"]:
-            results |= _as_untrained(scores_of(keeper.start, "test", trainer, model, data))
-    if keeper.best["step"] == 0 < record.solver_state.step:
+            results |= _as_untrained(_evaluate(initial, "test", trainer, model, data))
+    if checkpointer.best["step"] == 0 < record.solver_state.step:
         rank_zero_warn(
             "Every validation was worse than that of the starting weights, so the run keeps those as its best. "
             "Try a smaller `upper_lr`, or train fewer layers."
         )
-    model.load_state_dict(keeper.best["weights"])
-    keeper.write(keeper.folder.best, required=True)
-    results |= keeper.best["results"] | {"best/step": keeper.best["step"]}
+    model.load_state_dict(checkpointer.best["weights"])
+    checkpointer.write(checkpointer.folder.best, required=True)
+    results |= checkpointer.best["results"] | {"best/step": checkpointer.best["step"]}
     if data.has_test():
         record.results = {}
         trainer.test(model, datamodule=data, verbose=False)
@@ -50,27 +54,76 @@ def final_results(trainer: Trainer, model: SolverModule, data: StepData, keeper:
     return results
 
 
-def _settle_best(trainer: Trainer, model: SolverModule, data: StepData, keeper: RunCheckpoint) -> None:
-    """Where validation has not chosen the best weights, they are the module's present ones."""
+def _ensure_best(trainer: Trainer, model: SolverModule, data: StepData, checkpointer: RunCheckpoint) -> None:
+    """Takes the module's current weights as the best if validation has not chosen any.
+
+    If the solver's output is a random iterate, that iterate is loaded and taken instead.
+    """
     record = model.run_record
     if model.solver.output == "random":
         model.load_random_iterate()
-        if keeper.best is not None:
+        if checkpointer.best is not None:
             trainer.validate(model, datamodule=data, verbose=False)
-        keeper.best = None
-    if keeper.best is not None and not keeper.validated_later and record.solver_state.step:
-        keeper.best = None  # the start had nothing to be compared with
+        checkpointer.best = None
+    if checkpointer.best is not None and not checkpointer.validated_after_start and record.solver_state.step:
+        checkpointer.best = None  # only the initial weights were validated, so nothing was compared with them
         record.results = {}
-    if keeper.best is None:
-        keeper.remember(model, 0.0)
+    if checkpointer.best is None:
+        checkpointer.set_best(model, 0.0)
 
 
 def _as_untrained(scores: dict[str, float]) -> dict[str, float]:
     return {f"untrained/{name}": value for name, value in scores.items()}
 
 
+def _choose_interpolation(trainer: Trainer, model: SolverModule, data: StepData, checkpointer: RunCheckpoint) -> float:
+    """Interpolates between the pretrained and the trained weights, and keeps the point that validates best.
+
+    Fine-tuning helps in its own domain and harms outside it, so a point in between is often better than either end.
+
+    Returns:
+        The coefficient of the trained weights, from 0 to 1.
+    """
+    best, initial, record = checkpointer.best, checkpointer.initial_weights, model.run_record
+    assert best is not None and initial is not None
+    chosen = 1.0 if best["step"] else 0.0
+    trained = best["weights"] if best["step"] else checkpointer.snapshot_weights(model)
+    step = best["step"] or record.solver_state.step
+    for coefficient in _INTERPOLATION_COEFFICIENTS if step and checkpointer.validated_after_start else ():
+        weights = {name: _interpolate(initial[name], value, coefficient) for name, value in trained.items()}
+        results = _evaluate(weights, "validate", trainer, model, data)
+        if checkpointer.can_score(results) and (score := checkpointer.score(results)) > best["score"]:
+            checkpointer.best = best = {"score": score, "step": step, "results": results, "weights": weights}
+            chosen = coefficient
+    return chosen
+
+
+def _interpolate(initial: Any, trained: Any, coefficient: float) -> Any:
+    is_float = isinstance(trained, Tensor) and trained.is_floating_point()
+    return initial.lerp(trained, coefficient) if is_float else trained
+
+
+def _evaluate(
+    weights: dict[str, Any], stage: Literal["validate", "test"], trainer: Trainer, model: SolverModule, data: StepData
+) -> dict[str, float]:
+    """Loads the weights, and returns their validation or test results without logging them."""
+    model.load_state_dict(weights)
+    with _without_logging(trainer, model.run_record):
+        getattr(trainer, stage)(model, datamodule=data, verbose=False)
+        return model.run_record.results
+
+
+@contextmanager
+def _without_logging(trainer: Trainer, record: Record) -> Iterator[None]:
+    loggers, results, trainer.loggers, record.results = trainer.loggers, record.results, [], {}
+    try:
+        yield
+    finally:
+        trainer.loggers, record.results = loggers, results
+
+
 def save_pictures(folder: RunFolder, model: SolverModule, results: dict[str, float]) -> list[Path]:
-    """Gives the task's own files and the report."""
+    """Saves the task's outputs and the report, and returns their paths."""
     from .report import draw_report  # matplotlib is slow to import
 
     try:
@@ -79,48 +132,7 @@ def save_pictures(folder: RunFolder, model: SolverModule, results: dict[str, flo
         raise BilevelError(f"{folder.path} cannot be written: {error}. Make room, and run again.") from None
     try:
         draw_report([folder], folder.report, [results])
-    except BilevelError as error:  # the log it needs is allowed to fail
+    except BilevelError as error:  # `metrics.csv` may be missing, since a logger is allowed to fail
         rank_zero_warn(f"There is no report: {error}")
         return files
     return [*files, folder.report]
-
-
-_SHARES = (0.75, 0.5, 0.25)
-
-
-def choose_blend(trainer: Trainer, model: SolverModule, data: StepData, keeper: RunCheckpoint) -> float:
-    """Makes the blend that validates best the keeper's best, and gives the trained weights' share in it."""
-    best, start, record = keeper.best, keeper.start, model.run_record
-    assert best is not None and start is not None
-    chosen, end = 1.0 if best["step"] else 0.0, best["weights"] if best["step"] else keeper.weights_of(model)
-    step = best["step"] or record.solver_state.step
-    for share in _SHARES if step and keeper.validated_later else ():
-        weights = {name: _between(start[name], value, share) for name, value in end.items()}
-        results = scores_of(weights, "validate", trainer, model, data)
-        if (keeper.monitor or "val/upper_loss") in results and (score := keeper.score(results)) > best["score"]:
-            keeper.best = best = {"score": score, "step": step, "results": results, "weights": weights}
-            chosen = share
-    return chosen
-
-
-def _between(start: Any, end: Any, share: float) -> Any:
-    return start.lerp(end, share) if isinstance(end, Tensor) and end.is_floating_point() else end
-
-
-def scores_of(
-    weights: dict[str, Any], call: str, trainer: Trainer, model: SolverModule, data: StepData
-) -> dict[str, float]:
-    """From the Trainer's "validate" or "test". They enter no log."""
-    model.load_state_dict(weights)
-    with _unlogged(trainer, model.run_record):
-        getattr(trainer, call)(model, datamodule=data, verbose=False)
-        return model.run_record.results
-
-
-@contextmanager
-def _unlogged(trainer: Trainer, record: Record) -> Iterator[None]:
-    loggers, results, trainer.loggers, record.results = trainer.loggers, record.results, [], {}
-    try:
-        yield
-    finally:
-        trainer.loggers, record.results = loggers, results

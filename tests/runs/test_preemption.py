@@ -33,8 +33,8 @@ def test_a_step_that_is_given_up_leaves_no_trace(kind, more, cli, monkeypatch):
         "--model.solver.micro_batch=1" if kind == "episodic" else "--seed_everything=0",
     )
     cli(*tiny(kind, "whole", *more))
-    monkeypatch.setattr(callback, "_LONG_WAIT", 0.0)  # every step is long
-    # In mid-period, before a validation, after one, as the first of a start, and the last.
+    monkeypatch.setattr(callback, "_LONG_ELAPSED_SECONDS", 0.0)  # every step is long
+    # The aborted step is in mid-period, before a validation, after one, the first after resuming, and the last.
     for number, step in enumerate((3, 4, 5, 5, 8)):
         stopped = cli(*tiny(kind, "broken", *more, slow_passes(0, step, marker=f"marker-{number}")), ok=False)
         assert (stopped.status, checkpoint("broken")["global_step"]) == (138, step)
@@ -72,7 +72,7 @@ def test_too_short_a_notice_is_named_once_with_a_value_that_serves(cli):
 
 
 class Gate(lightning.Callback):
-    """Holds the background's writes back until step 7, and notes what is on the disk by then."""
+    """A callback that blocks background writes until step 7, and records whether `last.ckpt` exists by then."""
 
     opened, seen = threading.Event(), []
 

@@ -1,4 +1,4 @@
-"""When checkpoints are written, and which weights are the best."""
+"""The callback that decides when a run saves a checkpoint, and tracks the best weights."""
 
 import math
 import time
@@ -14,9 +14,11 @@ from ...engine.state.run_state import RunState
 from ...parallel.sharding.local_shards import sharded_like
 from ...storage.checkpoint_format import CheckpointDict
 from ...training.checkpointing import CheckpointIO
+from ...training.module import SolverModule
 from ...training.record import config_of
+from ...training.strategy import Sharded
 from ..folder import RunFolder
-from ..monitoring import TRAINING_GROUPS, monitored
+from ..monitoring import TRAINING_GROUPS, resolve_monitor
 from ..preemption.signals import Preempted, agreed_signal
 from .saver import Saver
 
@@ -25,61 +27,74 @@ STATE_KEY = "Keeper"
 
 
 class RunCheckpoint(Checkpoint):
-    """Saves after each validation, on a timer and at a signal: always between two steps.
+    """A callback that saves after each validation, on a timer and at a signal, always between two steps.
 
-    The best weights are part of its state, so that `last.ckpt` alone is enough to go on.
+    The best weights are part of the callback's state, so `last.ckpt` alone is enough to resume.
+
+    Attributes:
+        best: The score, step, validation results and weights of the best validation so far.
+        budget: The limits of the fit. They tell a later call whether it has a larger budget.
+        resumes: Whether the fit starts from a checkpoint.
     """
 
     def __init__(
         self, folder: RunFolder, state: RunState, saver: Saver, monitor: str | None, mode: str | None, minutes: float
     ) -> None:
-        self._state, self._ballot, self.saver = state, state.ballot, saver
+        self._state, self._flags, self.saver = state, state.ballot, saver
         self.folder, self.monitor, self.mode, self.minutes = folder, monitor, mode, minutes
         self.best: dict[str, Any] | None = None
-        self.validated_later = False  # than step 0
-        self.start: dict[str, Any] | None = None  # the weights of step 0, if they were pretrained
+        self.validated_after_start = False  # whether a validation has run after step 0
+        self.initial_weights: dict[str, Any] | None = None  # the weights of step 0, if they were pretrained
         self.budget: dict[str, float | None] = {}
         self.resumes = False
-        self._validated: dict[str, Any] | None = None
+        self._validated_weights: dict[str, Any] | None = None
         self._first_step, self._saved_at = 0, time.monotonic()
-        self._waited = self._start_is_written = False
-        self._sharded: Any = None  # the module, when its checkpoint is loaded after the fit has started
+        self._save_deferred = self._initial_weights_written = False
+        self._sharded_module: nn.Module | None = None  # set if the checkpoint is loaded after the fit has started
 
     @property
     def state_key(self) -> str:
         return STATE_KEY
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "budget": self.budget, "validated_later": self.validated_later, "start": self.start}
+        return {
+            "best": self.best,
+            "budget": self.budget,
+            "validated_later": self.validated_after_start,
+            "start": self.initial_weights,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best, self.validated_later = state_dict["best"], state_dict.get("validated_later", True)
-        if self.best is not None and self.monitor in self.best["results"]:  # by today's direction
+        self.best, self.validated_after_start = state_dict["best"], state_dict.get("validated_later", True)
+        if self.best is not None and self.monitor in self.best["results"]:  # `mode` may have changed since
             self.best["score"] = self.score(self.best["results"])
-        if self.best is not None and self._sharded is not None:  # they may come from a run without shards
-            self.best["weights"] |= sharded_like(self.best["weights"], self._sharded.state_dict())
-        self.start = state_dict.get("start")
-        if self.start is not None and self._sharded is not None:
-            self.start |= sharded_like(self.start, self._sharded.state_dict())
+        if self.best is not None and self._sharded_module is not None:  # the weights may come from an unsharded run
+            self.best["weights"] |= sharded_like(self.best["weights"], self._sharded_module.state_dict())
+        self.initial_weights = state_dict.get("start")
+        if self.initial_weights is not None and self._sharded_module is not None:
+            self.initial_weights |= sharded_like(self.initial_weights, self._sharded_module.state_dict())
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         trainer.strategy.checkpoint_io = CheckpointIO()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.resumes and trainer.strategy.restore_checkpoint_after_setup:
-            self._sharded = pl_module
+            self._sharded_module = pl_module
         else:
-            self._begin(trainer, pl_module)
+            self._open_folder(trainer, pl_module)
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: CheckpointDict) -> None:
-        if self._sharded is not None:
-            self._begin(trainer, pl_module)
+        if self._sharded_module is not None:
+            self._open_folder(trainer, pl_module)
 
-    def _begin(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Not earlier: by now every worker has read the folder, and the checkpoint has passed its checks."""
+    def _open_folder(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Prepares the run folder for writing.
+
+        This must wait until every rank has read the folder and the checkpoint has passed its checks.
+        """
         self._saved_at = time.monotonic()
-        self.saver.last_is_whole &= not getattr(trainer.strategy, "fell_back", False)
-        self._ballot.votes.update(save=0.0, writing=0.0)
+        self.saver.last_is_whole &= not (isinstance(trainer.strategy, Sharded) and trainer.strategy.fell_back)
+        self._flags.votes.update(save=0.0, writing=0.0)
         if trainer.is_global_zero:
             try:
                 self.folder.reopen()
@@ -88,25 +103,26 @@ class RunCheckpoint(Checkpoint):
             except OSError as error:
                 raise BilevelError(f"{self.folder.path} cannot be written: {error}. Make room there.") from None
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert isinstance(pl_module, SolverModule)
         self._first_step = trainer.global_step
         if pl_module.starts_trained and not self.resumes:
-            self.start = self.best["weights"] if self.best else self.weights_of(pl_module)
+            self.initial_weights = self.best["weights"] if self.best else self.snapshot_weights(pl_module)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
-        self._ballot.votes["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
-        self._ballot.votes["writing"] = float(not self.saver.is_idle())
+        self._flags.votes["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
+        self._flags.votes["writing"] = float(not self.saver.is_idle())
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: object, batch_idx: int
     ) -> None:
-        if not self._ballot.tally["writing"]:
-            self.saver.finish()
-        if self._ballot.tally["save"] or agreed_signal(self._ballot.tally):
-            # A checkpoint from just before a validation would skip it on resuming.
-            self._waited = not self._waited and _validates_next(trainer, batch_idx)
-            if not self._waited:
-                self._save_and_obey(trainer)
+        if not self._flags.tally["writing"]:
+            self.saver.wait()
+        if self._flags.tally["save"] or agreed_signal(self._flags.tally):
+            # A run that resumed from just before a validation would skip it, so the save is deferred until after it.
+            self._save_deferred = not self._save_deferred and _validates_next(trainer, batch_idx)
+            if not self._save_deferred:
+                self._save_or_preempt(trainer.global_step)
 
     def on_validation_batch_end(
         self,
@@ -117,89 +133,98 @@ class RunCheckpoint(Checkpoint):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        # A callback that averages the weights has put its own in, and takes them out before the validation ends.
-        ends = (dataloader_idx + 1, batch_idx + 1) == (len(trainer.num_val_batches), trainer.num_val_batches[-1])
-        if trainer.state.fn == "fit" and not trainer.sanity_checking and ends:
-            self._validated = self.weights_of(pl_module)
+        # A weight-averaging callback swaps its averaged weights out again before `on_validation_end`.
+        lengths = trainer.num_val_batches
+        is_last_batch = (dataloader_idx + 1, batch_idx + 1) == (len(lengths), lengths[-1])
+        if trainer.state.fn == "fit" and not trainer.sanity_checking and is_last_batch:
+            self._validated_weights = self.snapshot_weights(pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit":
             return
         if trainer.sanity_checking:
-            self._keep_start(pl_module)
+            self._score_initial_weights(pl_module)
             return
-        self._waited, self.validated_later = False, True
+        self._save_deferred, self.validated_after_start = False, True
         score, best = self.score(self._state.metrics.results), self.best
-        # Trained weights win a tie with the start.
+        # Trained weights win a tie with the initial weights.
         if not math.isnan(score) and (
             best is None or score > best["score"] or (score, 0) == (best["score"], best["step"])
         ):
             del best
-            self.remember(pl_module, score)
+            self.set_best(pl_module, score)
             self.write(self.folder.best)
-        elif self.best is not None and self.best["step"] == 0 and not self._start_is_written:
-            self._start_is_written = True
+        elif self.best is not None and self.best["step"] == 0 and not self._initial_weights_written:
+            self._initial_weights_written = True
             self.write(self.folder.best)
-        self._validated = None
-        self._save_and_obey(trainer)
+        self._validated_weights = None
+        self._save_or_preempt(trainer.global_step)
 
-    def _keep_start(self, module: nn.Module) -> None:
-        """The monitored metric may be one that only training reports."""
+    def _score_initial_weights(self, module: nn.Module) -> None:
+        """Records the validation of step 0 as the best so far, unless the run resumes."""
         results = self._state.metrics.results
-        if self.resumes or (self.monitor or "val/upper_loss") not in results:
+        if self.resumes or not self.can_score(results):
             return
         if not math.isnan(score := self.score(results)):
-            self.remember(module, score)
+            self.set_best(module, score)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.saver.finish()
+        self.saver.wait()
         if self.saver.saved_step != trainer.global_step:
             self.write(self.folder.last, required=True)
 
-    def remember(self, module: nn.Module, score: float) -> None:
-        self.best = None  # frees the former weights first
+    def set_best(self, module: nn.Module, score: float) -> None:
+        """Records the weights that were just validated, or else the module's current ones, as the best."""
+        self.best = None  # frees the previous snapshot before the next one is taken
         self.best = {
             "score": score,
             "step": self._state.solver.step,
             "results": {k: v for k, v in self._state.metrics.results.items() if not k.startswith(TRAINING_GROUPS)},
-            "weights": self._validated or self.weights_of(module),
+            "weights": self._validated_weights or self.snapshot_weights(module),
         }
 
+    def can_score(self, results: dict[str, float]) -> bool:
+        """Returns whether the results have the monitored metric, which may be one that only training reports."""
+        return (self.monitor or "val/upper_loss") in results
+
     def score(self, results: dict[str, float]) -> float:
-        """Higher is better."""
-        name, sign = monitored(results, self.monitor, self.mode, "run.monitor")
+        """Returns the monitored metric, with its sign chosen so that higher is better."""
+        name, sign = resolve_monitor(results, self.monitor, self.mode, "run.monitor")
         return -sign * results[name]
 
-    def _save_and_obey(self, trainer: Trainer) -> None:
-        if number := agreed_signal(self._ballot.tally):
-            raise Preempted(number, trainer.global_step, self.save_now(trainer))
+    def _save_or_preempt(self, step: int) -> None:
+        """Saves `last.ckpt`, and raises `Preempted` if any rank has received a signal."""
+        if signal_number := agreed_signal(self._flags.tally):
+            raise Preempted(signal_number, step, self.save_now(step))
         self.write(self.folder.last)
 
-    def save_now(self, trainer: Trainer) -> bool:
-        """Tells whether all steps that were taken are on the disk now."""
-        self.saver.finish()
-        if trainer.global_step not in (self._first_step, self.saver.saved_step):
+    def save_now(self, step: int) -> bool:
+        """Saves `last.ckpt` if needed, waits for it, and returns whether the state at `step` is on disk."""
+        self.saver.wait()
+        if step not in (self._first_step, self.saver.saved_step):
             self.write(self.folder.last)
-            self.saver.finish()
-        return trainer.global_step in (self._first_step, self.saver.saved_step)
+            self.saver.wait()
+        return step in (self._first_step, self.saver.saved_step)
 
     def save_after_next_step(self) -> None:
         self._saved_at = -math.inf
 
     def write(self, path: Path, *, required: bool = False) -> None:
-        """`last.ckpt` gets the whole state, and any other the best weights. All workers call this together."""
-        best, last = self.best and self.best["weights"], path == self.folder.last
-        self.saver.order(path, [*filter(None, (best, self.start))], None if last else best, required=required)
-        if last:
+        """Saves the full state to `last.ckpt`, or the best weights to any other path. All ranks must call it."""
+        best, is_last = self.best and self.best["weights"], path == self.folder.last
+        snapshots = [*filter(None, (best, self.initial_weights))]
+        self.saver.save(path, snapshots, None if is_last else best, required=required)
+        if is_last:
             self._saved_at = time.monotonic()
 
-    def weights_of(self, module: nn.Module) -> dict[str, Any]:
-        """A copy on the host."""
+    def snapshot_weights(self, module: nn.Module) -> dict[str, Any]:
+        """Returns a copy of the module's weights on the host."""
         return self.saver.frozen.snapshot_of(module)
 
 
 def _validates_next(trainer: Trainer, batch_idx: int) -> bool:
+    """Returns whether Lightning will validate right after this training batch."""
     if not trainer.enable_validation or not sum(trainer.num_val_batches):
         return False
-    done = trainer.global_step if trainer.check_val_every_n_epoch is None else batch_idx + 1
-    return trainer.should_stop or bool(trainer.val_check_batch and done % trainer.val_check_batch == 0)
+    batches = trainer.global_step if trainer.check_val_every_n_epoch is None else batch_idx + 1
+    return trainer.should_stop or bool(trainer.val_check_batch and batches % trainer.val_check_batch == 0)

@@ -1,4 +1,4 @@
-"""From a Trainer to checkpoints on the disk, with all workers knowing how each write ended."""
+"""Saving a Trainer's checkpoints in the background, so that every rank learns whether each write succeeded."""
 
 import time
 from collections.abc import Callable
@@ -18,23 +18,25 @@ from ...training.requirements import wants_shards
 from ..folder import RunFolder
 from .writer import CheckpointWriter, FrozenWeights, WriteRequest, bytes_in, snapshot
 
-BACKGROUND_BYTES = 2**25  # a smaller checkpoint is written before training goes on
+BACKGROUND_BYTES = 2**25  # training waits for the write of a smaller checkpoint
 
 
 class Saver:
-    """All workers make every call together.
+    """A saver that collects a checkpoint from the Trainer and hands it to a `CheckpointWriter`.
+
+    `save` and `wait` are collective calls, which all ranks must make together.
 
     Attributes:
-        last_is_whole: Whether `last.ckpt` is worth keeping as `previous.ckpt`.
-        saved_step: Of the latest `last.ckpt` that is known to be on the disk.
-        seconds: The longest that one has taken, from its order on.
-        listeners: Are told of each one.
+        last_is_whole: Whether `last.ckpt` is undamaged, and so worth keeping as `previous.ckpt`.
+        saved_step: The step of the latest `last.ckpt` that is known to be on disk.
+        seconds: The longest time that a save has taken, from its start to the end of the write.
+        listeners: Functions that are called with the path of `last.ckpt` each time it has been written.
     """
 
     def __init__(self, trainer: Trainer, folder: RunFolder, state: RunState) -> None:
         self._trainer, self._folder, self._state = trainer, folder, state
         self._writer = CheckpointWriter(sharded=wants_shards(trainer))
-        self._ordered: list[tuple[Path, int, float]] = []  # with the step, and how long training was held up
+        self._pending: list[tuple[Path, int, float]] = []  # the path, the step and the seconds that training stalled
         self.last_is_whole, self.saved_step, self.seconds = True, -1, 0.0
         self.listeners: list[Callable[[Path], None]] = []
 
@@ -45,63 +47,72 @@ class Saver:
 
     @property
     def is_writing(self) -> bool:
-        """Whether a write's end is not known yet."""
-        return bool(self._ordered)
+        """Returns whether `wait` has yet to collect the result of a write."""
+        return bool(self._pending)
 
     def is_idle(self) -> bool:
-        """Whether `finish` would not wait on this worker. It needs no other."""
+        """Returns whether this rank has finished its writes. It makes no collective call."""
         return self._writer.is_idle()
 
-    def order(
-        self, path: Path, kept: list[dict[str, Any]], weights: dict[str, Any] | None = None, *, required: bool = False
+    def save(
+        self,
+        path: Path,
+        snapshots: list[dict[str, Any]],
+        weights: dict[str, Any] | None = None,
+        *,
+        required: bool = False,
     ) -> None:
-        """Starts to write the whole state, or only these `weights`.
+        """Starts to write the full training state, or only the given `weights`.
 
         Args:
-            path: Of the checkpoint.
-            kept: Snapshots of weights that the state holds. Nothing changes them, so they are not copied.
-            weights: One of those.
-            required: Waits for it, and ends the run if it fails.
+            path: The checkpoint's path.
+            snapshots: The snapshots of weights that the state holds. Nothing modifies them, so they are not copied.
+            weights: One of the snapshots, to be saved in place of the full state.
+            required: Whether to wait for the write, and to raise an error if it fails.
         """
-        if required or any(path == ordered for ordered, *_ in self._ordered):  # or copies would pile up in memory
-            self.finish()
-        began, trainer, frozen, taken = time.monotonic(), self._trainer, self.frozen, list[CheckpointDict]()
-        for held in kept:  # those of a resumed run have copies of their own
-            held |= frozen.among(held)
-        with trainer.lightning_module.register_state_dict_post_hook(lambda _, found, *__: found.update(weights or {})):
-            trainer.save_checkpoint(path, weights_only=weights is not None, storage_options=Recipient(taken.append))
-        waits = required
-        if taken:  # on the workers that write
-            waits = self._submit(path, taken.pop(), kept, waits=required)
-        self._ordered.append((path, trainer.global_step, time.monotonic() - began))
-        if trainer.strategy.broadcast(waits):
-            self.finish(required=required)
+        # Copies would pile up in memory if saves to one path came faster than they are written.
+        if required or any(path == pending for pending, *_ in self._pending):
+            self.wait()
+        began, trainer, frozen, checkpoints = time.monotonic(), self._trainer, self.frozen, list[CheckpointDict]()
+        for stored_weights in snapshots:  # a resumed run's snapshots have their own copies of the frozen weights
+            stored_weights |= frozen.unchanged_in(stored_weights)
+        module, recipient = trainer.lightning_module, Recipient(checkpoints.append)
+        with module.register_state_dict_post_hook(lambda _, state_dict, *__: state_dict.update(weights or {})):
+            trainer.save_checkpoint(path, weights_only=weights is not None, storage_options=recipient)
+        blocking = required
+        if checkpoints:  # only on the ranks that write
+            blocking = self._submit(path, checkpoints.pop(), snapshots, blocking=required)
+        self._pending.append((path, trainer.global_step, time.monotonic() - began))
+        if trainer.strategy.broadcast(blocking):
+            self.wait(required=required)
 
-    def _submit(self, path: Path, checkpoint: CheckpointDict, kept: list[dict[str, Any]], *, waits: bool) -> bool:
-        """Tells whether training must wait for the write."""
-        frozen, folder, apart = self.frozen, self._folder, None
+    def _submit(
+        self, path: Path, checkpoint: CheckpointDict, snapshots: list[dict[str, Any]], *, blocking: bool
+    ) -> bool:
+        """Hands the checkpoint to the writer, and returns whether training must wait for the write."""
+        frozen, folder, frozen_file = self.frozen, self._folder, None
         if frozen.copies:
-            checkpoint["state_dict"].update(frozen.among(checkpoint["state_dict"]))
+            checkpoint["state_dict"].update(frozen.unchanged_in(checkpoint["state_dict"]))
             checkpoint = without_frozen(checkpoint, frozen.copies, frozen.file_name)
             content = {KEY: {"format": FORMAT, "config": None}, "state_dict": frozen.copies}
-            apart = folder.path / frozen.file_name, content
-        waits = waits or (bytes_in(checkpoint) < BACKGROUND_BYTES and not self._ordered)
-        if not waits:  # a solver never alters a state that it has given out
-            checkpoint = snapshot(checkpoint, settled=[kept, vars(self._state.solver)])
+            frozen_file = folder.path / frozen.file_name, content
+        blocking = blocking or (bytes_in(checkpoint) < BACKGROUND_BYTES and not self._pending)
+        if not blocking:  # a solver never modifies a state that it has returned, so that state needs no copy
+            checkpoint = snapshot(checkpoint, immutable=[snapshots, vars(self._state.solver)])
         keep_as = folder.previous if path == folder.last and self.last_is_whole else None
-        self._writer.submit(WriteRequest(path, checkpoint, keep_as, apart))
-        return waits
+        self._writer.submit(WriteRequest(path, checkpoint, keep_as, frozen_file))
+        return blocking
 
-    def finish(self, *, required: bool = False) -> None:
-        """Waits for the writes, and warns of one that has failed."""
-        if not self._ordered:
+    def wait(self, *, required: bool = False) -> None:
+        """Waits for the pending writes. A failed write gives a warning, or an error if it is `required`."""
+        if not self._pending:
             return
-        ordered, self._ordered = self._ordered, []
-        outcomes, held_up = self._trainer.strategy.broadcast(
-            (self._writer.outcomes(), sum(last for *_, last in ordered))
+        pending, self._pending = self._pending, []
+        results, stall_seconds = self._trainer.strategy.broadcast(
+            (self._writer.results(), sum(seconds for *_, seconds in pending))
         )
-        self.seconds = max(self.seconds, held_up + sum(outcome.seconds for outcome in outcomes))
-        for (path, step, _), (error, _) in zip(ordered, outcomes, strict=True):
+        self.seconds = max(self.seconds, stall_seconds + sum(result.seconds for result in results))
+        for (path, step, _), (error, _) in zip(pending, results, strict=True):
             if error is not None:
                 message = f"{path} could not be written ({error}). The last good checkpoint is kept. Make room there"
                 if required:
@@ -113,5 +124,5 @@ class Saver:
                     listener(path)
 
     def close(self) -> None:
-        """It needs no other worker."""
+        """Shuts the writer down. It makes no collective call."""
         self._writer.close()

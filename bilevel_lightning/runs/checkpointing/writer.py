@@ -1,7 +1,4 @@
-"""Writes a run's checkpoints, in their order, while training goes on.
-
-Copies on the host of what training goes on to change.
-"""
+"""Snapshots of tensors on the host, and the background thread that writes them as checkpoints."""
 
 import copy
 import time
@@ -25,90 +22,97 @@ from ...storage.checkpoint_format import CheckpointDict, CheckpointWriteError
 from ...storage.checkpoints import PATTERN
 from ...storage.files import atomic_write
 
-_LEAST_FROZEN_BYTES = 2**17  # fewer are not worth a second file
+_MIN_FROZEN_BYTES = 2**17  # smaller frozen weights are not worth a file of their own
 
 
-def _local(tensor: Tensor) -> Tensor:
+def _local_shard(tensor: Tensor) -> Tensor:
     return tensor.detach().to_local() if isinstance(tensor, DTensor) else tensor  # type: ignore[attr-defined]
 
 
-def _memory_of(tensor: Tensor) -> int | None:
-    local = _local(tensor)
+def _storage_address(tensor: Tensor) -> int | None:
+    local = _local_shard(tensor)
     return local.untyped_storage().data_ptr() if local.layout == torch.strided else None
 
 
-def snapshot(tree: Tree, settled: Tree = ()) -> Tree:
-    """Tied tensors stay tied. Those on the host that share their memory with one in `settled` are not copied."""
-    kept = {_memory_of(leaf) for leaf in leaves(settled) if isinstance(leaf, Tensor) and _local(leaf).is_cpu} - {None}
+def snapshot(tree: Tree, immutable: Tree = ()) -> Tree:
+    """Returns a deep copy of `tree` with its tensors on the host.
+
+    Tied tensors stay tied. A CPU tensor that shares its storage with a tensor in `immutable` is not copied.
+    """
+    on_host = [leaf for leaf in leaves(immutable) if isinstance(leaf, Tensor) and _local_shard(leaf).is_cpu]
+    shared = set(map(_storage_address, on_host)) - {None}
     copies: dict[object, Tensor] = {}
 
-    def copied(leaf: object) -> object:
+    def copy_leaf(leaf: object) -> object:
         if not isinstance(leaf, Tensor):
             return copy.deepcopy(leaf)
-        local, memory = _local(leaf), _memory_of(leaf)
-        if local.is_cpu and memory in kept:
+        local, address = _local_shard(leaf), _storage_address(leaf)
+        if local.is_cpu and address in shared:
             return leaf
-        place = (local.data_ptr(), local.shape, local.stride(), local.dtype) if memory and local.numel() else id(leaf)
-        if place not in copies:
-            copies[place] = leaf.detach().to("cpu", copy=True)
-        return copies[place]
+        view_key = (
+            (local.data_ptr(), local.shape, local.stride(), local.dtype) if address and local.numel() else id(leaf)
+        )
+        if view_key not in copies:
+            copies[view_key] = leaf.detach().to("cpu", copy=True)
+        return copies[view_key]
 
-    return map_leaves(copied, tree)
+    return map_leaves(copy_leaf, tree)
 
 
 def bytes_in(tree: Tree) -> int:
-    """Of all workers."""
+    """Returns the size of the tensors in `tree`. A sharded tensor counts with the shards of all ranks."""
     return sum(leaf.numel() * leaf.itemsize for leaf in leaves(tree) if isinstance(leaf, Tensor))
 
 
 class FrozenWeights:
     """One copy of a module's frozen weights, which all of a run's snapshots and checkpoints share.
 
-    A frozen weight may still change, as a teacher's does. So each is compared with its copy before that stands for it.
+    A frozen weight may still change, as a teacher's does, so each is compared with its copy before the copy is used.
 
     Args:
-        module: Its weights that are frozen now are the ones that count.
-        shards: The workers that each hold a piece of it. They make every call together.
+        module: The module. Its parameters that require no gradient at this point count as frozen.
+        shards: The number of ranks over which the module is sharded. They must make every call together.
     """
 
     def __init__(self, module: nn.Module, shards: int = 1) -> None:
         names = {name for name, weight in module.named_parameters(remove_duplicate=False) if not weight.requires_grad}
         weights = {name: value for name, value in module.state_dict().items() if name in names} if names else {}
         self._shards = shards
-        self.copies: dict[str, Tensor] = snapshot(weights) if bytes_in(weights) >= _LEAST_FROZEN_BYTES else {}
+        self.copies: dict[str, Tensor] = snapshot(weights) if bytes_in(weights) >= _MIN_FROZEN_BYTES else {}
         self.file_name = ""
         if self.copies:
-            marks = [
-                (name, tuple(value.shape), str(value.dtype), digest(_local(value)))
+            fingerprints = [
+                (name, tuple(value.shape), str(value.dtype), digest(_local_shard(value)))
                 for name, value in self.copies.items()
             ]
-            self.file_name = PATTERN.replace("*", f"{zlib.crc32(repr(all_objects(marks, shards)).encode()):08x}")
+            self.file_name = PATTERN.replace("*", f"{zlib.crc32(repr(all_objects(fingerprints, shards)).encode()):08x}")
 
-    def among(self, weights: Mapping[str, Any]) -> dict[str, Tensor]:
-        """The copies that these weights equal."""
+    def unchanged_in(self, weights: Mapping[str, Any]) -> dict[str, Tensor]:
+        """Returns the frozen copies that equal their entries in `weights` on every rank."""
         if not self.copies:
             return {}
-        same: Collection[str] = {name for name, kept in self.copies.items() if _equal(weights.get(name), kept)}
-        everywhere = all_objects(same, self._shards)
-        return {name: kept for name, kept in self.copies.items() if all(name in names for names in everywhere)}
+        equal_names: Collection[str] = {name for name, saved in self.copies.items() if _equal(weights.get(name), saved)}
+        names_by_rank = all_objects(equal_names, self._shards)
+        return {name: saved for name, saved in self.copies.items() if all(name in names for names in names_by_rank)}
 
     def snapshot_of(self, module: nn.Module) -> dict[str, Any]:
-        """Of all its weights."""
+        """Returns a snapshot of all the module's weights, which reuses the copies of the unchanged frozen ones."""
         weights = dict(module.state_dict())
-        return snapshot(weights | self.among(weights), self.copies)
+        return snapshot(weights | self.unchanged_in(weights), self.copies)
 
 
-def _equal(weight: object, kept: Tensor) -> bool:
-    if not isinstance(weight, Tensor) or weight.dtype != kept.dtype:
+def _equal(weight: object, saved: Tensor) -> bool:
+    if not isinstance(weight, Tensor) or weight.dtype != saved.dtype:
         return False
-    return weight is kept or torch.equal(_local(weight).cpu(), _local(kept))
+    return weight is saved or torch.equal(_local_shard(weight).cpu(), _local_shard(saved))
 
 
 class WriteRequest(NamedTuple):
-    """
+    """A checkpoint that is to be written.
+
     Attributes:
-        keep_as: Where the checkpoint goes that it replaces.
-        frozen: The path and the content of the frozen weights. They are written first, unless they are there.
+        keep_as: The path to which the checkpoint that it replaces is moved.
+        frozen: The path and the content of the file of frozen weights, which is written first unless it exists.
     """
 
     path: Path
@@ -118,52 +122,57 @@ class WriteRequest(NamedTuple):
 
 
 class WriteResult(NamedTuple):
+    """The cause of a write's failure, if it failed, and the time that it took."""
+
     error: str | None
     seconds: float
 
 
 class CheckpointWriter:
-    """Under sharding every worker has one, and gives it the same orders. Otherwise only the first does."""
+    """A background thread that writes checkpoints in the order of their submission.
+
+    Under sharding every rank submits the same requests to its writer. Otherwise only rank 0 submits any.
+    """
 
     def __init__(self, *, sharded: bool) -> None:
-        self._sharded, self._thread = sharded, ThreadPoolExecutor(1, "checkpoints")
+        self._sharded, self._executor = sharded, ThreadPoolExecutor(1, "checkpoints")
         self._group: dist.ProcessGroup | None = None
         self._pending: deque[Future[WriteResult]] = deque()
 
-    def submit(self, order: WriteRequest) -> None:
-        """Nothing may change its tensors any more."""
-        if self._sharded and self._group is None:  # the training's own is busy, and may not reach the host
+    def submit(self, request: WriteRequest) -> None:
+        """Queues a write. The caller must not modify the request's tensors afterwards."""
+        if self._sharded and self._group is None:  # the training group is busy, and may not support CPU tensors
             self._group = group_on_the_host()
-        self._pending.append(self._thread.submit(self._carry_out, order))
+        self._pending.append(self._executor.submit(self._execute, request))
 
     def is_idle(self) -> bool:
         return all(future.done() for future in self._pending)
 
-    def outcomes(self) -> list[WriteResult]:
-        """Of all orders since the last call. It waits for them."""
+    def results(self) -> list[WriteResult]:
+        """Waits for all requests since the last call, and returns their results."""
         return [self._pending.popleft().result() for _ in range(len(self._pending))]
 
     def close(self) -> None:
-        """What was ordered is still written, unless that needs workers which may be gone."""
-        self._thread.shutdown(wait=not self._sharded, cancel_futures=self._sharded)
+        """Finishes the queued writes. Under sharding it cancels them, since the other ranks may be gone."""
+        self._executor.shutdown(wait=not self._sharded, cancel_futures=self._sharded)
 
-    def _carry_out(self, order: WriteRequest) -> WriteResult:
+    def _execute(self, request: WriteRequest) -> WriteResult:
         began = time.monotonic()
         try:
-            if order.frozen is not None and not self._is_there(order.frozen[0]):
-                self._write(*order.frozen)
-                began = time.monotonic()  # no later save takes that time
-            self._write(order.path, order.checkpoint, order.keep_as)
+            if request.frozen is not None and not self._exists(request.frozen[0]):
+                self._write(*request.frozen)
+                began = time.monotonic()  # later saves do not write the frozen weights again
+            self._write(request.path, request.checkpoint, request.keep_as)
         except CheckpointWriteError as failure:
             return WriteResult(failure.cause, time.monotonic() - began)
         return WriteResult(None, time.monotonic() - began)
 
-    def _is_there(self, path: Path) -> bool:
-        """By the first worker, since a network's file system may show the others a late picture."""
-        answer = [path.exists()]
+    def _exists(self, path: Path) -> bool:
+        """Returns whether rank 0 sees the path, since a network file system may show other ranks a stale view."""
+        exists = [path.exists()]
         if self._sharded:
-            dist.broadcast_object_list(answer, 0, self._group)
-        return answer[0]
+            dist.broadcast_object_list(exists, 0, self._group)
+        return exists[0]
 
     def _write(self, path: Path, checkpoint: CheckpointDict, keep_as: Path | None = None) -> None:
         if self._sharded:

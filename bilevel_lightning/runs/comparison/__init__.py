@@ -1,1 +1,1 @@
-"""Solvers in turn on one problem, at one budget."""
+"""Comparing solvers on one problem at an equal budget."""

@@ -1,4 +1,4 @@
-"""One solver's run in a comparison: its budget, and the readings along it."""
+"""One trial of a comparison: a solver's training within a budget, and its learning curve."""
 
 import math
 from collections.abc import Callable
@@ -10,23 +10,25 @@ from lightning import Callback, LightningModule, Trainer
 from ...core.errors import BilevelError, Checks, NonFiniteError
 from ...engine.state.run_state import RunState
 from ...training.data import StepData
+from ...training.lightning_patches import set_validation_interval
 from ...training.module import SolverModule
-from ..monitoring import monitored
+from ..monitoring import resolve_monitor
 
-_NEVER = 10**9  # steps
-_FIRST_READING, _GROWTH = 0.01, 1.12  # in shares of the budget
+_NEVER = 10**9  # a number of steps that no run reaches
+_FIRST_FRACTION, _GROWTH = 0.01, 1.12  # the first validation's fraction of the budget, and the growth from there
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What is the same for every solver.
+    """The budget and the metric, which are the same for every solver.
 
     Args:
-        seconds: The budget in training time, which leaves out validation.
-        evaluations: Or the budget in samples, each counted once for every point at which it is seen.
-        metric: What is compared. The default is that of `Run`'s `monitor`.
-        mode: "min" or "max", likewise.
-        target: A value of the metric, the time to which is measured.
+        seconds: The budget in training time, which excludes validation.
+        evaluations: The budget in samples, in place of `seconds`. A sample counts once for each point at which it is
+            evaluated.
+        metric: The metric that is compared. The default is that of `Run`'s `monitor`.
+        mode: "min" or "max", as for `Run`.
+        target: A value of the metric. The budget that is spent to reach it is measured.
     """
 
     seconds: float | None = None
@@ -52,7 +54,9 @@ class Terms:
         return self.seconds or self.evaluations or 0
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
+    """The results of one validation, with the budget spent by then and the value of the compared metric."""
+
     spent: float
     value: float
     results: dict[str, float]  # all metrics, and the counts under `progress/`
@@ -60,71 +64,85 @@ class Reading(NamedTuple):
 
 @dataclass
 class Curve:
-    """Readings at shares of the budget that grow in proportion.
+    """A trial's learning curve, measured at geometrically growing fractions of the budget.
 
     Attributes:
-        brief: For a search. Without a target, it reads only at the end.
-        sign: 1 where the metric is to be low, and otherwise −1.
-        failure: Why the run ended early.
+        brief: Whether to measure only at the end, unless there is a target. The step-size search needs no more.
+        sign: 1 if the metric is minimized, and −1 if it is maximized.
+        failure: The reason why the trial ended early, if it did.
     """
 
     terms: Terms
     brief: bool = False
-    readings: list[Reading] = field(default_factory=list)
+    measurements: list[Measurement] = field(default_factory=list)
     metric: str = ""
     sign: int = 1
     failure: str | None = None
 
     def is_due(self, spent: float) -> bool:
+        """Returns whether to validate now that this much of the budget is spent."""
         if spent >= self.terms.budget or (self.brief and self.terms.target is None):
             return spent >= self.terms.budget
-        return spent >= (_GROWTH * self.readings[-1].spent if self.readings else _FIRST_READING * self.terms.budget)
+        if not self.measurements:
+            return spent >= _FIRST_FRACTION * self.terms.budget
+        return spent >= _GROWTH * self.measurements[-1].spent
 
     def add(self, spent: float, results: dict[str, float]) -> None:
-        self.metric, self.sign = monitored(results, self.terms.metric, self.terms.mode, "--metric")
-        self.readings.append(Reading(spent, results[self.metric], dict(results)))
+        self.metric, self.sign = resolve_monitor(results, self.terms.metric, self.terms.mode, "--metric")
+        self.measurements.append(Measurement(spent, results[self.metric], dict(results)))
 
     @property
     def is_over(self) -> bool:
-        return bool(self.readings) and self.readings[-1].spent >= self.terms.budget
+        return bool(self.measurements) and self.measurements[-1].spent >= self.terms.budget
 
     @property
     def final(self) -> float:
-        return math.nan if self.failure else self.readings[-1].value
+        return math.nan if self.failure else self.measurements[-1].value
 
     def spent_until(self, target: float) -> float:
-        """Until the metric reaches `target` to stay, on a straight line between two readings."""
-        short = [i for i, reading in enumerate(self.readings) if not self.sign * reading.value <= self.sign * target]
-        first = max(short, default=-1) + 1
-        if self.failure or first == len(self.readings):
+        """Returns the budget spent until the metric reaches `target` and stays there, or infinity if it never does.
+
+        It interpolates linearly between two measurements.
+        """
+        misses = [
+            i
+            for i, measurement in enumerate(self.measurements)
+            if not self.sign * measurement.value <= self.sign * target
+        ]
+        first = max(misses, default=-1) + 1
+        if self.failure or first == len(self.measurements):
             return math.inf
-        before, reading = self.readings[first - 1], self.readings[first]
-        if not short or not math.isfinite(before.value):
-            return reading.spent
-        share = (target - before.value) / (reading.value - before.value)
-        return before.spent + share * (reading.spent - before.spent)
+        before, measurement = self.measurements[first - 1], self.measurements[first]
+        if not misses or not math.isfinite(before.value):
+            return measurement.spent
+        fraction = (target - before.value) / (measurement.value - before.value)
+        return before.spent + fraction * (measurement.spent - before.spent)
 
     @property
     def cost(self) -> tuple[float, float]:
-        """What a search lowers: the time to the target, and short of that the last value."""
+        """Returns what the search minimizes: the budget spent to reach the target, and then the signed final value."""
         if not math.isfinite(self.final):
             return math.inf, math.inf
         return math.inf if self.terms.target is None else self.spent_until(self.terms.target), self.sign * self.final
 
 
-class _Reader(Callback):
+class _CurveRecorder(Callback):
+    """A callback that triggers each validation of a curve, and stops training when the budget is spent."""
+
     def __init__(self, curve: Curve, state: RunState) -> None:
         self._curve, self._state, self._spent = curve, state, 0.0
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         if not trainer.enable_validation or not sum(trainer.num_val_batches):
-            raise BilevelError("There is no validation, by which solvers are compared. Give the data a `val` part.")
+            raise BilevelError(
+                "There is no validation data on which to compare the solvers. Give the data a `val` part."
+            )
         terms = self._curve.terms
         self._spent = self._state.counts()[f"progress/{terms.unit}"]
         if terms.seconds and trainer.world_size > 1:
             self._spent = trainer.strategy.broadcast(self._spent)
         self._state.spent = self._spent / terms.budget
-        trainer.val_check_batch = 1 if self._curve.is_due(self._spent) else _NEVER
+        set_validation_interval(trainer, 1 if self._curve.is_due(self._spent) else _NEVER)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._curve.add(self._spent, self._state.metrics.results)
@@ -133,12 +151,19 @@ class _Reader(Callback):
 
 
 def run_trial(build_trainer: Callable[..., Trainer], model: SolverModule, data: StepData, curve: Curve) -> None:
-    """Trains until the budget is spent, which is also where a schedule ends. All workers call it together."""
-    off = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    """Trains until the budget is spent, and fills `curve`. All ranks must call it together.
+
+    A learning-rate schedule ends where the budget does.
+    """
+    disabled = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
     unbounded = {"max_steps": _NEVER, "max_epochs": None, "max_time": None, "min_steps": None, "min_epochs": None}
     validation = {"val_check_interval": 1, "check_val_every_n_epoch": None, "num_sanity_val_steps": 0}
     trainer = build_trainer(
-        callbacks=[_Reader(curve, model.run_record.state)], log_every_n_steps=0, **off, **unbounded, **validation
+        callbacks=[_CurveRecorder(curve, model.run_record.state)],
+        log_every_n_steps=0,
+        **disabled,
+        **unbounded,
+        **validation,
     )
     try:
         trainer.fit(model, datamodule=data)

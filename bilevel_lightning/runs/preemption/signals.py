@@ -1,4 +1,7 @@
-"""Signals that only raise a flag. Lightning's own handlers run collectives, and hang inside another."""
+"""Signal handlers that only set a flag, and the requeueing of a SLURM job.
+
+Lightning's own handlers run collectives, which hang when the signal interrupts another collective.
+"""
 
 import os
 import signal
@@ -12,15 +15,15 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from ...engine.state.flags import SyncedFlags
 
-# The first of these that any worker got decides how the run ends.
+# If the ranks receive several signals, the one that is listed first decides how the run ends.
 SIGNALS = (signal.SIGINT, signal.SIGUSR1, signal.SIGTERM)
 
 
 class Preempted(SystemExit):
-    """A signal or the end of its job has stopped a `Run`, after it wrote a checkpoint.
+    """The exception that a `Run` raises after writing a checkpoint, when a signal or its job's time limit stops it.
 
-    Let it end your program: its exit code is not 0, so no scheduler thinks that the work is done. The same call goes on
-    from the checkpoint.
+    Let it end your program: its exit code is not 0, so no scheduler thinks that the work is done. Repeating the call
+    resumes from the checkpoint.
 
     Examples:
         >>> issubclass(bl.Preempted, SystemExit)
@@ -39,22 +42,22 @@ class Preempted(SystemExit):
 
 
 class SignalFlags(Callback):
-    """Puts each signal on the ballot, so that all workers know of it by the end of the step."""
+    """A callback that sets a synced flag for each signal, so that all ranks know of it by the end of the step."""
 
-    def __init__(self, ballot: SyncedFlags) -> None:
-        self._ballot = ballot
+    def __init__(self, flags: SyncedFlags) -> None:
+        self._flags = flags
         self._mask: set[int | signal.Signals] = set()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._ballot.votes.update({number.name: 0.0 for number in SIGNALS})
+        self._flags.votes.update({number.name: 0.0 for number in SIGNALS})
         self._install()
 
     def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._install()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._install()  # Lightning has set its own meanwhile
-        # The command holds SIGUSR1 back while it starts. One that came since is delivered now.
+        self._install()  # Lightning has installed its own handlers in the meantime
+        # The command blocks SIGUSR1 while it starts up. Unblocking it delivers a signal that is pending.
         self._mask = set(signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGUSR1}))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -70,27 +73,28 @@ class SignalFlags(Callback):
     on_test_start = on_validation_start
 
     def _install(self) -> None:
-        def flag(number: int, _: object) -> None:
+        def set_flag(number: int, _: object) -> None:
             name = signal.Signals(number).name
-            if number == signal.SIGINT and self._ballot.votes[name]:
+            if number == signal.SIGINT and self._flags.votes[name]:
                 raise KeyboardInterrupt  # the second Ctrl-C does not wait
-            self._ballot.votes[name] = 1.0
+            self._flags.votes[name] = 1.0
 
         if _in_main_thread():
             for number in SIGNALS:
-                signal.signal(number, flag)
+                signal.signal(number, set_flag)
 
 
 def _in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def agreed_signal(tally: dict[str, float]) -> signal.Signals | None:
-    return next((number for number in SIGNALS if tally.get(number.name)), None)
+def agreed_signal(flag_sums: dict[str, float]) -> signal.Signals | None:
+    """Returns the signal that ends the run, given the flags summed over all ranks, or `None` if none has arrived."""
+    return next((number for number in SIGNALS if flag_sums.get(number.name)), None)
 
 
 def requeue() -> None:
-    """Puts this SLURM job, if it is one, back in the queue."""
+    """Puts the current SLURM job back in the queue. Outside SLURM it does nothing."""
     job = os.environ.get("SLURM_JOB_ID")
     if "SLURM_ARRAY_TASK_ID" in os.environ:  # one element's own id also names the whole array
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
@@ -98,16 +102,19 @@ def requeue() -> None:
         try:
             subprocess.run(["scontrol", "requeue", job], check=True, timeout=60)
         except (OSError, subprocess.SubprocessError) as error:
-            rank_zero_warn(f"Job {job} could not be requeued ({error}). Submit it again to go on.")
+            rank_zero_warn(f"Job {job} could not be requeued ({error}). Submit it again to resume.")
 
 
 @contextmanager
 def handlers_kept() -> Iterator[None]:
-    """Lightning puts back only some handlers, and takes ours for those that were there before."""
-    before = {number: signal.getsignal(number) for number in SIGNALS}
+    """Restores the signal handlers on exit.
+
+    Lightning restores only some handlers, and mistakes those of `SignalFlags` for the original ones.
+    """
+    handlers = {number: signal.getsignal(number) for number in SIGNALS}
     try:
         yield
     finally:
-        for number, handler in before.items() if _in_main_thread() else ():
-            if handler is not None:  # which stands for one that Python has not set
+        for number, handler in handlers.items() if _in_main_thread() else ():
+            if handler is not None:  # `None` stands for a handler that was not installed from Python
                 signal.signal(number, handler)
