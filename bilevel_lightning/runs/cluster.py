@@ -1,4 +1,4 @@
-"""Launches that would hang, explained before any worker waits for another, and failures between workers."""
+"""Errors of multi-process launches: checks for launches that would hang, and advice when communication fails."""
 
 import os
 import re
@@ -13,51 +13,59 @@ from ..training.requirements import require_installation
 
 
 def explain_failure(error: BaseException) -> str:
+    """Returns advice for an error of `torch.distributed`, followed by its message without the C++ stack trace."""
     lines = [line.strip() for line in str(error).partition("Exception raised from")[0].splitlines() if line.strip()]
     cause = " ".join(lines)[:900]
     if re.search("EADDRINUSE|address already in use", cause, re.I):
         advice = "The workers' port is taken. Set `MASTER_PORT` to a free one"
     elif re.search("closed by peer|reset by peer|broken pipe|remote process exited|timed? ?out", cause, re.I):
-        advice = "Another worker ended or did not answer. Its own log says why, and the same command goes on"
+        advice = "Another worker ended or did not answer. Its own log says why, and the same command resumes the run"
     else:
         advice = "The workers cannot reach each other. Check `MASTER_ADDR`; `NCCL_DEBUG=INFO` shows more"
     return f"{advice}.\n{type(error).__name__}: {cause}"
 
 
 def check_gpus(accelerator: object) -> None:
-    """Lightning picks a task's GPU by its number on the node, so each task must see all of the node's."""
+    """Raises an error if a SLURM task sees fewer GPUs than its node has tasks.
+
+    Lightning picks a task's GPU by its local rank, so each task must see all the GPUs of its node.
+    """
     if not SLURMEnvironment.detect() or accelerator == "cpu" or isinstance(accelerator, CPUAccelerator):
         return
     tasks = int(os.environ["SLURM_NTASKS"]) // int(os.environ.get("SLURM_NNODES", 1))
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    seen = len(listed.split(",")) if listed else torch.cuda.device_count()
-    if 0 < seen < tasks:
+    visible_devices = os.environ.get("CUDA_VISIBLE_DEVICES")
+    gpus = len(visible_devices.split(",")) if visible_devices else torch.cuda.device_count()
+    if 0 < gpus < tasks:
         raise BilevelError(
-            f"This node has {tasks} SLURM tasks, and this one sees {seen} GPU, as under `--gpus-per-task`. No value of "
+            f"This node has {tasks} SLURM tasks, and this one sees {gpus} GPU, as under `--gpus-per-task`. No value of "
             f"`--trainer.devices` fits that. Submit with `--gpus-per-node {tasks}` in its place, and pass "
             f"`--trainer.devices {tasks}`."
         )
 
 
 def check_launch(trainer: Trainer) -> None:
+    """Raises an error if the Trainer does not match the processes that torchrun or SLURM started.
+
+    It also checks the installation, and turns off Lightning's requeueing, since a `Run` requeues its own job.
+    """
     if "MultiProcessing" in type(trainer.strategy.launcher).__name__:
-        raise BilevelError("Spawned or forked workers cannot hand their results back. Use the `ddp` strategy.")
+        raise BilevelError("Spawned or forked workers cannot return their results. Use the `ddp` strategy.")
     check_gpus(trainer.accelerator)
     devices, nodes = trainer.num_devices, trainer.num_nodes
-    have = f"the Trainer has devices={devices} and num_nodes={nodes}"
+    configured = f"the Trainer has devices={devices} and num_nodes={nodes}"
     if TorchElasticEnvironment.detect():
         local, total = int(os.environ["LOCAL_WORLD_SIZE"]), int(os.environ["WORLD_SIZE"])
         if (devices, devices * nodes) != (local, total):
             raise BilevelError(
-                f"torchrun started {total} processes, {local} on this node, but {have}. "
+                f"torchrun started {total} processes, {local} on this node, but {configured}. "
                 f"Pass `--trainer.devices {local} --trainer.num_nodes {total // local}`."
             )
     elif SLURMEnvironment.detect():
-        tasks, machines = int(os.environ["SLURM_NTASKS"]), int(os.environ.get("SLURM_NNODES", 1))
-        if (devices * nodes, nodes) != (tasks, machines):
+        tasks, slurm_nodes = int(os.environ["SLURM_NTASKS"]), int(os.environ.get("SLURM_NNODES", 1))
+        if (devices * nodes, nodes) != (tasks, slurm_nodes):
             raise BilevelError(
-                f"SLURM has {tasks} tasks on {machines} nodes, but {have}. Each device needs one task: pass "
-                f"`--trainer.devices {max(tasks // machines, 1)} --trainer.num_nodes {machines}`, or submit "
+                f"SLURM has {tasks} tasks on {slurm_nodes} nodes, but {configured}. Each device needs one task: pass "
+                f"`--trainer.devices {max(tasks // slurm_nodes, 1)} --trainer.num_nodes {slurm_nodes}`, or submit "
                 f"with `--nodes {nodes} --ntasks-per-node {devices}`."
             )
         if tasks > 1 and "SLURM_STEP_ID" not in os.environ:

@@ -1,4 +1,4 @@
-"""A figure of the main curves, for one run or several side by side."""
+"""The report: a figure of the main learning curves of one run, or of several runs for comparison."""
 
 import os
 import warnings
@@ -18,7 +18,7 @@ from .folder import RunFolder
 from .loggers.csv_logger import read_history
 from .monitoring import TRAINING_GROUPS, summary
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
+# The Okabe-Ito palette, whose colours colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -42,40 +42,43 @@ _TITLES = {
     "solver/gradient_mapping": "Norm of the gradient mapping",
     "projection/max_eigenvalue": "Extreme eigenvalues (least dotted)",
 }
-_MOST_TASK_PANELS = 6  # panels of a task's own metrics
-_WIDEST_CELL = 58  # characters
+_MAX_TASK_PANELS = 6  # panels of a task's own metrics
+_MAX_CELL_WIDTH = 58  # characters
 
 
 def draw_report(folders: Sequence[RunFolder], output: Path, results: Sequence[Mapping[str, float]] = ()) -> None:
-    """`results` are those of runs that have not written theirs yet."""
+    """Saves the report of the runs in `folders` to `output`.
+
+    `results` gives the final results of runs that have not written their `metrics.json` yet.
+    """
     for folder in folders:
         if not folder.history.is_file():
             raise BilevelError(f"{folder.path} has no {folder.history.name}. Give a run folder that `fit` wrote.")
     histories = [read_history(folder.history) for folder in folders]
     episodic = {"val/episodes" in history or "test/episodes" in history for history in histories}
-    drawn = " or ".join(word for word, kind in (("episodes", True), ("samples", False)) if kind in episodic)
+    sample_unit = " or ".join(word for word, kind in (("episodes", True), ("samples", False)) if kind in episodic)
     panels, scores = _panels(histories), results or [folder.read_results() or {} for folder in folders]
     with matplotlib.rc_context(STYLE | {"text.parse_math": False}):
         names = run_names(folders)
-        mixed = [(name, history) for name, history in zip(names, histories, strict=True) if _weights(history)]
+        mixtures = [(name, history) for name, history in zip(names, histories, strict=True) if _weight_metrics(history)]
         rows = -(-len(panels) // 3)
         tables = [pair for folder in folders for pair in folder.read_highlights().items()]
-        figure = Figure(figsize=(10, 0.7 + 2.7 * (rows + len(mixed) + len(tables))), layout="constrained")
-        grid = figure.add_gridspec(rows + len(mixed) + len(tables), 3)
+        figure = Figure(figsize=(10, 0.7 + 2.7 * (rows + len(mixtures) + len(tables))), layout="constrained")
+        grid = figure.add_gridspec(rows + len(mixtures) + len(tables), 3)
         styles = [line_style(index) for index in range(len(folders))]
-        for place, (name, title, axis) in enumerate(panels):
-            axes = figure.add_subplot(grid[divmod(place, 3)])
-            for history, style, found in zip(histories, styles, scores, strict=True):
-                _curve(axes, history.get(name, []), name, axis, style)
+        for index, (name, title, axis) in enumerate(panels):
+            axes = figure.add_subplot(grid[divmod(index, 3)])
+            for history, style, run_results in zip(histories, styles, scores, strict=True):
+                _draw_curve(axes, history.get(name, []), name, axis, style)
                 if name == "projection/max_eigenvalue":
-                    least = "projection/min_eigenvalue"
-                    _curve(axes, history.get(least, []), least, axis, style | {"linestyle": ":"})
-                if place < len(_AXES) and any(key.startswith("untrained/") for key in found):
-                    _mark_start(axes, history.get(name, []), name, style)
-            _finish(axes, title, _AXES[axis].format(drawn), logarithmic=name != "val/accuracy")
-        for row, (name, history) in enumerate(mixed, rows):
-            _draw_weights(figure.add_subplot(grid[row, :]), _weights(history), name)
-        for row, (title, records) in enumerate(tables, rows + len(mixed)):
+                    minimum = "projection/min_eigenvalue"
+                    _draw_curve(axes, history.get(minimum, []), minimum, axis, style | {"linestyle": ":"})
+                if index < len(_AXES) and any(key.startswith("untrained/") for key in run_results):
+                    _mark_untrained(axes, history.get(name, []), name, style)
+            _format_axes(axes, title, _AXES[axis].format(sample_unit), logarithmic=name != "val/accuracy")
+        for row, (name, history) in enumerate(mixtures, rows):
+            _draw_weights(figure.add_subplot(grid[row, :]), _weight_metrics(history), name)
+        for row, (title, records) in enumerate(tables, rows + len(mixtures)):
             _draw_table(figure.add_subplot(grid[row, :]), title, records)
         if any(axes.collections for axes in figure.axes):
             figure.supxlabel("A band is the 95% interval of the mean over the validation episodes.", fontsize=9)
@@ -85,14 +88,14 @@ def draw_report(folders: Sequence[RunFolder], output: Path, results: Sequence[Ma
         try:
             output.parent.mkdir(parents=True, exist_ok=True)
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # in users' texts
+                warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # from users' texts
                 figure.savefig(output)
         except (OSError, ValueError) as error:
             raise BilevelError(f"{output} cannot be written: {error}. Choose another output.") from None
 
 
 def _panels(histories: Sequence[Mapping[str, Any]]) -> list[tuple[str, str, str]]:
-    """Each one's metric, title and axis."""
+    """Returns the metric, the title and the x axis of each panel."""
     accuracy = all("val/accuracy" in history and "val/episodes" in history for history in histories)
     score = "val/accuracy" if accuracy else "val/upper_loss"
     task_metrics = [
@@ -103,14 +106,14 @@ def _panels(histories: Sequence[Mapping[str, Any]]) -> list[tuple[str, str, str]
         and not name.endswith(("_ci95", "/episodes", "/transductive", "epoch"))
     ]
     loss = "train/upper_loss" if any("train/upper_loss" in history for history in histories) else "train/plain_loss"
-    others = [*task_metrics[:_MOST_TASK_PANELS], loss, "solver/gradient_mapping", "projection/max_eigenvalue"]
+    others = [*task_metrics[:_MAX_TASK_PANELS], loss, "solver/gradient_mapping", "projection/max_eigenvalue"]
     return [(score, _TITLES[score], axis) for axis in _AXES] + [
         (name, _TITLES.get(name, name), "step") for name in others
     ]
 
 
 def _test_score(results: Mapping[str, float]) -> str:
-    """The task's own, or else the loss."""
+    """Formats the task's own test scores for the legend, or the test loss if the task reports none."""
     lines = summary({name: value for name, value in results.items() if name.startswith("test/")}).splitlines()
     scores = [line for line in lines if not line.startswith("test/upper_loss")] or lines
     scores.sort(key=lambda line: line.partition(":")[0].count("/"))  # the mean over several sets comes first
@@ -121,7 +124,8 @@ def _test_score(results: Mapping[str, float]) -> str:
     return text
 
 
-def _mark_start(axes: Axes, rows: list[dict[str, float]], name: str, style: dict[str, Any]) -> None:
+def _mark_untrained(axes: Axes, rows: list[dict[str, float]], name: str, style: dict[str, Any]) -> None:
+    """Draws a horizontal line at the metric's value at step 0."""
     if rows and rows[0]["step"] == 0:
         value = rows[0][name] * (100 if name == "val/accuracy" else 1)
         axes.axhline(value, color=style["color"], linestyle=":", linewidth=1)
@@ -133,59 +137,59 @@ def line_style(index: int) -> dict[str, Any]:
 
 
 def run_names(folders: Sequence[RunFolder]) -> list[str]:
+    """Returns the path of each run, relative to the runs' common parent folder."""
     paths = [folder.path.resolve() for folder in folders]
     common = os.path.commonpath([path.parent for path in paths])
     return [str(path.relative_to(common)) for path in paths]
 
 
-def _weights(history: dict[str, list[dict[str, float]]]) -> dict[str, list[dict[str, float]]]:
-    """The metrics under `weights/`, from the one that ends largest."""
+def _weight_metrics(history: dict[str, list[dict[str, float]]]) -> dict[str, list[dict[str, float]]]:
+    """Returns the metrics under `weights/`, in descending order of their final values."""
     names = [name for name in history if name.startswith("weights/")]
     return {name: history[name] for name in sorted(names, key=lambda name: -history[name][-1][name])}
 
 
 def _draw_weights(axes: Axes, weights: dict[str, list[dict[str, float]]], run: str) -> None:
-    for place, (name, rows) in enumerate(weights.items()):
-        style = {"color": COLOURS[place]} if place < len(COLOURS) else {"color": "0.75", "zorder": 1}
+    for index, (name, rows) in enumerate(weights.items()):
+        style = {"color": COLOURS[index]} if index < len(COLOURS) else {"color": "0.75", "zorder": 1}
         axes.plot([row["step"] for row in rows], [row[name] for row in rows], **style)
     labels = [f"{name.partition('/')[2]}: {rows[-1][name]:.2g}" for name, rows in weights.items()]
     if len(labels) > len(COLOURS) + 1:
         labels[len(COLOURS) :] = [f"{len(labels) - len(COLOURS)} others"]
-    _finish(axes, f"Weights in {run}", "step", logarithmic=False)
+    _format_axes(axes, f"Weights in {run}", "step", logarithmic=False)
     axes.set_ylim(bottom=0)
     axes.legend(axes.lines[: len(labels)], labels, loc="upper left", ncols=4)
     axes.set_ylim(top=1.3 * axes.get_ylim()[1])  # room for the legend
 
 
 def _draw_table(axes: Axes, title: str, records: Sequence[Mapping[str, Any]]) -> None:
-    """Each column gets room by its longest cell, and what does not fit is cut."""
+    """Draws the records as text. A column is as wide as its longest cell, and overlong cells are truncated."""
     axes.set(title=title)
     axes.axis("off")
-    lines = (
-        [list(records[0]), *([f"{v:.3g}" if isinstance(v, float) else str(v) for v in r.values()] for r in records)]
-        if records
-        else []
-    )
-    widths = [min(max(map(len, column)), _WIDEST_CELL) for column in zip(*lines, strict=True)]
+    cells = [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in record.values()] for record in records]
+    lines = [list(records[0]), *cells] if records else []
+    widths = [min(max(map(len, column)), _MAX_CELL_WIDTH) for column in zip(*lines, strict=True)]
     text = "\n".join(
         "  ".join(cell[:width].ljust(width) for cell, width in zip(line, widths, strict=True)) for line in lines
     )
     axes.text(0, 1, text, family="monospace", size=8, va="top", linespacing=1.9, in_layout=False)
 
 
-def _curve(axes: Axes, rows: list[dict[str, float]], name: str, axis: str, style: dict[str, Any]) -> None:
+def _draw_curve(axes: Axes, rows: list[dict[str, float]], name: str, axis: str, style: dict[str, Any]) -> None:
     rows = [row for row in rows if axis in row]
     if not rows:
         return
     scale = 100 if name == "val/accuracy" else 1
-    places, values = [row[axis] for row in rows], scale * np.array([row[name] for row in rows])
-    axes.plot(places, values, marker="o" if len(rows) < 15 else None, markersize=3, **style)
-    spread = scale * np.array([row.get(f"{name}_ci95", 0) for row in rows])
-    if spread.any():
-        axes.fill_between(places, values - spread, values + spread, color=style["color"], alpha=0.15, linewidth=0)
+    positions, values = [row[axis] for row in rows], scale * np.array([row[name] for row in rows])
+    axes.plot(positions, values, marker="o" if len(rows) < 15 else None, markersize=3, **style)
+    half_width = scale * np.array([row.get(f"{name}_ci95", 0) for row in rows])
+    if half_width.any():
+        axes.fill_between(
+            positions, values - half_width, values + half_width, color=style["color"], alpha=0.15, linewidth=0
+        )
 
 
-def _finish(axes: Axes, title: str, label: str, *, logarithmic: bool) -> None:
+def _format_axes(axes: Axes, title: str, label: str, *, logarithmic: bool) -> None:
     axes.set(title=title, xlabel=label)
     if not axes.lines:
         axes.text(0.5, 0.5, "not logged", ha="center", color="0.5", transform=axes.transAxes)

@@ -1,4 +1,4 @@
-"""A trained module from its checkpoint alone."""
+"""Rebuilding a trained module from its checkpoint alone."""
 
 from typing import Any
 
@@ -18,8 +18,8 @@ def load_model(checkpoint: CheckpointDict, device: str | torch.device | None = "
     It imports and calls the classes that the stored config names, as `--config` does, so load only what you trust.
 
     Args:
-        checkpoint: What `read_checkpoint` gives for a checkpoint of the command.
-        device: Where the module goes. `None` is a GPU if there is one.
+        checkpoint: What `read_checkpoint` returns for a checkpoint that the command wrote.
+        device: The device to which the module is moved. `None` chooses a GPU if there is one.
 
     Examples:
         >>> model = bl.load_model(bl.read_checkpoint("runs/toy/best.ckpt"))  # after `fit --config toy`
@@ -49,18 +49,18 @@ def load_model(checkpoint: CheckpointDict, device: str | torch.device | None = "
 
 
 def usable_device(name: str | torch.device | None) -> torch.device:
-    """Gives the device of a name, or raises a `BilevelError` that says why it cannot be used.
+    """Returns the device with this name, or raises a `BilevelError` that says why it cannot be used.
 
     Args:
-        name: A name such as "cuda:1". `None` is a GPU if there is one.
+        name: A name such as "cuda:1". `None` chooses a GPU if there is one.
 
     Examples:
         >>> bl.usable_device("cpu")
         device(type='cpu')
     """
-    if name is None:  # Apple's GPUs lack the float64 and the linear algebra of the heads
-        found = torch.accelerator.current_accelerator(check_available=True)
-        name = "cpu" if found is None or found.type == "mps" else found
+    if name is None:  # Apple's GPUs lack the float64 and the linear algebra that the few-shot heads need
+        current = torch.accelerator.current_accelerator(check_available=True)
+        name = "cpu" if current is None or current.type == "mps" else current
     try:
         require_usable(torch.device(name))
         return torch.empty(0, device=name).device

@@ -1,1 +1,1 @@
-"""Where a run's metrics go: `metrics.csv`, W&B and the console."""
+"""The logging of a run's metrics to `metrics.csv`, W&B and the console."""

@@ -1,4 +1,4 @@
-"""`metrics.csv`, which grows over all the starts of a run. Lightning's CSVLogger deletes its old file."""
+"""Writing and reading a run's `metrics.csv`."""
 
 import csv
 from collections.abc import Mapping
@@ -13,6 +13,8 @@ from ...storage.files import read_text, write_csv
 
 
 class HistoryLogger(Logger):
+    """A CSV logger that appends to its file when a run resumes, whereas Lightning's `CSVLogger` deletes it."""
+
     def __init__(self, path: Path) -> None:
         super().__init__()
         self._path = path
@@ -27,12 +29,12 @@ class HistoryLogger(Logger):
         return ""
 
     def log_hyperparams(self, params: object, *args: object, **kwargs: object) -> None:
-        """The run folder has them in `config.yaml`."""
+        """Does nothing, since the run folder has the hyperparameters in `config.yaml`."""
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         row = {"step": step or 0} | {name: v if isinstance(v, int) else float(v) for name, v in metrics.items()}
-        columns, self._columns = self._columns, []  # so that a failed write is followed by a whole one
+        columns, self._columns = self._columns, []  # if this write fails, the next one rewrites the whole file
         if row.keys() <= set(columns):
             with self._path.open("a", newline="") as file:
                 csv.writer(file).writerow([row.get(name, "") for name in columns])
@@ -45,9 +47,9 @@ class HistoryLogger(Logger):
 
 def _read_rows(path: Path) -> list[dict[str, Any]]:
     lines = read_text(path).split("\n")
-    delimiter = ";" if lines[0].startswith("step;") else ","  # as a spreadsheet saves it again
+    delimiter = ";" if lines[0].startswith("step;") else ","  # a spreadsheet may have saved it with semicolons
     header, *rows = [*csv.reader(lines, delimiter=delimiter)]
-    if lines[-1] and delimiter == ",":  # a killed writer's half line
+    if lines[-1] and delimiter == ",":  # a killed job left its last line incomplete
         rows = rows[:-1]
     names = [name.removeprefix("'") for name in header]
     try:
@@ -55,7 +57,9 @@ def _read_rows(path: Path) -> list[dict[str, Any]]:
             {name: _number(cell) for name, cell in zip(names, row, strict=False) if cell} for row in rows if any(row)
         ]
     except ValueError as error:
-        raise BilevelError(f"{path} has a cell that is no number ({error}). Correct it, or delete its row.") from None
+        raise BilevelError(
+            f"{path} has a cell that is not a number ({error}). Correct it, or delete its row."
+        ) from None
 
 
 def _number(cell: str) -> float:
@@ -63,7 +67,7 @@ def _number(cell: str) -> float:
 
 
 def read_history(path: Path) -> dict[str, list[dict[str, float]]]:
-    """For each metric, the rows that have it. Steps that were taken again count in their last form."""
+    """Returns the rows that have each metric, by its name. Of steps that were repeated, the latest rows count."""
     series: dict[str, list[dict[str, float]]] = {}
     for row in _read_rows(path):
         if "step" not in row:

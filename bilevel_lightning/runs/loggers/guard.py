@@ -1,4 +1,4 @@
-"""A logger that fails does not end training."""
+"""Guards that keep a failing logger from ending training."""
 
 import weakref
 from collections.abc import Callable, Iterator
@@ -10,40 +10,40 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.utilities import rank_zero_warn
 
-_CALLS = ("log_metrics", "log_hyperparams", "save", "finalize", "after_save_checkpoint")
-_failed: weakref.WeakSet[Logger] = weakref.WeakSet()
+_GUARDED_METHODS = ("log_metrics", "log_hyperparams", "save", "finalize", "after_save_checkpoint")
+_failed_loggers: weakref.WeakSet[Logger] = weakref.WeakSet()
 
 
 @contextmanager
 def guard(logger: Logger) -> Iterator[None]:
-    """Warns at the logger's first error."""
+    """Suppresses any exception, and warns if it is the logger's first."""
     try:
         yield
     except Exception as error:
-        if logger not in _failed:
-            _failed.add(logger)
+        if logger not in _failed_loggers:
+            _failed_loggers.add(logger)
             rank_zero_warn(f"{type(logger).__name__} failed, and training goes on: {error}")
 
 
 @contextmanager
 def guarded(logger: Logger) -> Iterator[Logger]:
-    """Gives the user's own logger, or one that does nothing if that cannot start."""
+    """Yields the same logger with its methods guarded, or a `DummyLogger` if the logger cannot start."""
 
-    def call(method: Callable[..., object], *arguments: object, **named: object) -> None:
+    def call(method: Callable[..., object], *arguments: object, **keywords: object) -> None:
         with guard(logger):
-            method(*arguments, **named)
+            method(*arguments, **keywords)
 
     started = False
     with guard(logger):
         if hasattr(type(logger), "experiment"):
-            attrgetter("experiment")(logger)  # which starts it
+            attrgetter("experiment")(logger)  # the first access starts the logger
         started = True
     attributes = vars(logger)
-    before = {name: attributes[name] for name in _CALLS if name in attributes}
-    attributes.update({name: partial(call, getattr(logger, name)) for name in _CALLS})
+    originals = {name: attributes[name] for name in _GUARDED_METHODS if name in attributes}
+    attributes.update({name: partial(call, getattr(logger, name)) for name in _GUARDED_METHODS})
     try:
         yield logger if started else DummyLogger()
     finally:
-        for name in _CALLS:
+        for name in _GUARDED_METHODS:
             del attributes[name]
-        attributes.update(before)
+        attributes.update(originals)
