@@ -1,4 +1,4 @@
-"""Imports of the libraries that only an extra installs."""
+"""Importing the optional dependencies, and quoting their errors."""
 
 import importlib
 from typing import Any
@@ -7,6 +7,7 @@ import bilevel_lightning as bl
 
 
 def imported(module: str, extra: str = "pretrained") -> Any:
+    """Imports a module, or raises a `BilevelError` that names the extra which installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -16,4 +17,5 @@ def imported(module: str, extra: str = "pretrained") -> Any:
 
 
 def first_line(error: BaseException) -> str:
+    """Returns the first line of an error's message, shortened for quoting, or else the name of its type."""
     return str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__

@@ -1,6 +1,7 @@
-"""Decoding images as people save them. Training and prediction both read through here.
+"""Decoding users' image files into tensors, in the same way for training and for prediction.
 
-Images of more than 8 bits, whose files do not say which of their values are in use.
+A file with more than 8 bits per channel does not say which of its values are in use, so such images are scaled to 8
+bits by a range that is given or is found from the data set.
 """
 
 import dataclasses
@@ -26,69 +27,85 @@ from .threads import in_threads
 
 Range = tuple[float, float]
 
-_BITS = (8, 10, 12, 14, 16)
-_DARK = 2**13  # of 2¹⁶, which leaves 32 levels
-_OTHER_BYTE = {"RGB;16B": "RGB;16L", "RGB;16L": "RGB;16B", "RGB;16N": "RGB;16B"}
+MAX_PIXELS = 300_000_000
+_MAX_FULL_SIZE_PIXELS = 50_000_000  # a larger JPEG is always decoded at a reduced size
+_LIGHT = 200  # the grey level from which a pixel counts as light
+_pillow_lock = threading.Lock()
+_HIGH_DEPTH_SUFFIXES = {".png", ".apng", ".tif", ".tiff", ".pgm", ".pnm", ".pfm", ".jp2", ".j2k"}
+_BIT_DEPTHS = (8, 10, 12, 14, 16)
+_DARK = 2**13  # 16-bit values below this leave at most 32 grey levels in 8 bits
+_SWAPPED_BYTE_ORDER = {"RGB;16B": "RGB;16L", "RGB;16L": "RGB;16B", "RGB;16N": "RGB;16B"}
 
 
 class ImageWarning(UserWarning):
-    """The cause has no name in it, so that the files with one cause can be counted."""
+    """A warning about one image. Its `cause` does not name the file, so files can be counted by cause."""
 
     def __init__(self, name: str, cause: str) -> None:
         super().__init__(f"{name} {cause}")
         self.name, self.cause = name, cause
 
 
-def _layout(tile: tuple[object, ...]) -> object:
+def _raw_mode(tile: tuple[object, ...]) -> object:
     return tile[3][0] if isinstance(tile[3], tuple) and tile[3] else tile[3]
 
 
-def is_deep(image: Image.Image) -> bool:
-    """From the header."""
+def _is_high_depth(image: Image.Image) -> bool:
+    """Returns whether the image has more than 8 bits per channel, from its header alone."""
     tiles = getattr(image, "tile", None)
-    return image.mode.startswith(("I", "F")) or bool(tiles and all(_layout(tile) in _OTHER_BYTE for tile in tiles))
+    if image.mode.startswith(("I", "F")):
+        return True
+    return bool(tiles and all(_raw_mode(tile) in _SWAPPED_BYTE_ORDER for tile in tiles))
 
 
-def deep_values(image: Image.Image, again: Callable[[], Image.Image]) -> np.ndarray:
-    """Upright. Of 16-bit colour Pillow reads the high bytes, so it reads the file `again` with their order swapped."""
+def _high_depth_values(image: Image.Image, reopen: Callable[[], Image.Image]) -> np.ndarray:
+    """Returns the pixel values at their full bit depth, with the EXIF rotation applied.
+
+    Pillow reads only the high bytes of 16-bit colour, so the file is opened again with the byte order swapped to read
+    the low bytes.
+    """
     if image.mode != "RGB":
         return np.asarray(ImageOps.exif_transpose(image))
-    with again() as other:
-        tiles, layout = getattr(other, "tile"), _OTHER_BYTE[str(_layout(getattr(other, "tile")[0]))]  # noqa: B009
+    with reopen() as swapped:
+        tiles, raw_mode = getattr(swapped, "tile"), _SWAPPED_BYTE_ORDER[str(_raw_mode(getattr(swapped, "tile")[0]))]  # noqa: B009
         tiles[:] = [
-            tile._replace(args=(layout, *tile[3][1:]) if isinstance(tile[3], tuple) else layout) for tile in tiles
+            tile._replace(args=(raw_mode, *tile[3][1:]) if isinstance(tile[3], tuple) else raw_mode) for tile in tiles
         ]
-        high, low = (np.asarray(ImageOps.exif_transpose(half), np.uint16) for half in (image, other))
+        high, low = (np.asarray(ImageOps.exif_transpose(half), np.uint16) for half in (image, swapped))
     return high * 256 + low
 
 
-def covering(low: float, high: float, whole: bool) -> Range:
-    """The usual range that holds these values: that of a camera's bits, or [0, 1], or else their own."""
-    tops = [2.0**bits - 1 for bits in _BITS] if whole else [1.0]
-    return next(((0.0, top) for top in tops if low >= 0 and high <= top), (low, max(high, low + 1e-30)))
+def _covering_range(low: float, high: float, is_integer: bool) -> Range:
+    """Returns the smallest usual range that holds the values, or else their extremes.
+
+    The usual ranges are those of cameras' bit depths for integers, and [0, 1] for floating-point values.
+    """
+    maxima = [2.0**bits - 1 for bits in _BIT_DEPTHS] if is_integer else [1.0]
+    return next(((0.0, maximum) for maximum in maxima if low >= 0 and high <= maximum), (low, max(high, low + 1e-30)))
 
 
-def as_bytes(values: np.ndarray, span: Range | None, name: str) -> np.ndarray:
-    low, high, whole = float(values.min()), float(values.max()), values.dtype.kind != "f"
+def _to_uint8(values: np.ndarray, pixel_range: Range | None, name: str) -> np.ndarray:
+    """Scales the values from `pixel_range` to 0-255. The default range is 16 bits for integers, or else [0, 1]."""
+    low, high, is_integer = float(values.min()), float(values.max()), values.dtype.kind != "f"
     if not np.isfinite([low, high]).all():
         raise ValueError("it has pixels that are not finite")
-    if span is None:
-        span = (0.0, 65535.0 if whole else 1.0)
-        if low < 0 or high > span[1]:
+    if pixel_range is None:
+        pixel_range = (0.0, 65535.0 if is_integer else 1.0)
+        if low < 0 or high > pixel_range[1]:
             raise ValueError(f"its values run from {low:g} to {high:g}, and need a `range` in `data.image`")
-        if whole and 0 < high < _DARK:
+        if is_integer and 0 < high < _DARK:
             cause = "has 16 bits and uses only low values, so few grey levels are left. Train with `data.image.range`."
             warnings.warn(ImageWarning(name, cause), stacklevel=1)
-    elif low < span[0] or high > span[1]:
+    elif low < pixel_range[0] or high > pixel_range[1]:
         warnings.warn(
-            ImageWarning(name, f"has values outside the range {list(span)}, which are clipped."), stacklevel=1
+            ImageWarning(name, f"has values outside the range {list(pixel_range)}, which are clipped."), stacklevel=1
         )
-    return np.round((values.astype(np.float64) - span[0]) / ((span[1] - span[0]) / 255)).clip(0, 255).astype(np.uint8)
+    black, white = pixel_range
+    return np.round((values.astype(np.float64) - black) / ((white - black) / 255)).clip(0, 255).astype(np.uint8)
 
 
 @contextmanager
 def summarised(lines: list[str]) -> Iterator[None]:
-    """Adds one line for all the `ImageWarning`s of each cause."""
+    """Catches the `ImageWarning`s raised inside it, and appends one line for each cause to `lines`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ImageWarning)
         yield
@@ -104,35 +121,29 @@ def summarised(lines: list[str]) -> Iterator[None]:
     ]
 
 
-MAX_PIXELS = 300_000_000
-_WHOLE_PIXELS = 50_000_000  # up to which a JPEG may be decoded at its full size
-_LIGHT = 200
-_pillow_lock = threading.Lock()
-_MAY_BE_DEEP = {".png", ".apng", ".tif", ".tiff", ".pgm", ".pnm", ".pfm", ".jp2", ".j2k"}
-
-
 @dataclass(frozen=True)
 class ImageFormat:
-    """Says how an image file becomes a tensor. Checkpoints keep it, so that `predict` does the same.
+    """The preprocessing that turns an image file into a tensor. Checkpoints keep it, so that `predict` repeats it.
 
     Pass it as an image data module's `image`. A `Pretrained` backbone sets its size, channels, mean and std itself.
 
-    It reads PNG, JPEG, JPEG 2000, BMP, GIF, TIFF, WebP, AVIF, TGA and PNM, with extensions in any case, and names HEIC
-    as unreadable. Of several frames the first is read, with a warning. Greyscale, palettes, CMYK and EXIF rotation are
-    converted.
+    It reads PNG, JPEG, JPEG 2000, BMP, GIF, TIFF, WebP, AVIF, TGA and PNM, with extensions in any case, and reports
+    HEIC as unreadable. Of several frames the first is read, with a warning. Greyscale, palettes, CMYK and EXIF rotation
+    are converted.
 
     Args:
         size: Images are stretched to a square of this side. Time and memory grow with its square.
         channels: 1 makes the images grey, and 3 keeps their colour.
-        invert: Makes dark ink bright, and the paper 0.
-        mean: Is subtracted from the values in [0, 1]. Give one number, or one for each channel.
-        std: Divides them afterwards.
+        invert: Inverts the values, so that dark ink becomes bright and white paper becomes 0.
+        mean: The mean that is subtracted from the values in [0, 1]. Give one number, or one for each channel.
+        std: The standard deviation by which the values are then divided.
         range: The values that are black and white in 16-bit and floating-point images. A data set's default is the
             least of 8, 10, 12, 14 and 16 bits that holds all of them, or [0, 1], or else their extremes.
-        background: What transparency is laid on. "auto" is white, and black for an image that is light all over.
+        background: The colour behind transparent pixels. "auto" is white, or black for an image that is light all over.
         decoding: The version of these rules. A checkpoint keeps its own. Version 1 has no automatic range or
-            background, decodes JPEGs whole, and takes systems' folders and odd spaces in names as they stand. Version 2
-            decodes them whole for a `Pretrained` backbone, where 3 stops at 1.5 times its size or more.
+            background, decodes JPEGs at full size, does not skip system folders, and keeps unusual spaces in names.
+            For a `Pretrained` backbone, version 2 decodes JPEGs at full size, and version 3 at a reduced size of at
+            least 1.5 times the backbone's input.
 
     Examples:
         >>> tasks.ImageFolder(root="my-images", image=tasks.ImageFormat(size=32, channels=1)).image.size
@@ -150,9 +161,9 @@ class ImageFormat:
 
     @classmethod
     def stored(cls, entry: dict[str, Any]) -> "ImageFormat":
-        """From a checkpoint."""
-        first: dict[str, Any] = {"decoding": 1}
-        return cls(**first | entry)
+        """Returns the format that a checkpoint's entry describes. An entry without `decoding` has version 1."""
+        defaults: dict[str, Any] = {"decoding": 1}
+        return cls(**defaults | entry)
 
     def __post_init__(self) -> None:
         with bl.Checks(self) as check:
@@ -169,42 +180,41 @@ class ImageFormat:
             check.that(self.background in ("auto", "white", "black"), "`background` takes auto, white or black.")
 
     def read(self, source: Path | bytes, name: str = "") -> np.ndarray:
-        """Bytes of the shape (channels, size, size), from a file or its content."""
+        """Decodes a file, or a file's content, into a uint8 array of the shape (channels, size, size)."""
         name = name or str(source)
         with _opened(source, name) as image:
             if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
                 warnings.warn(ImageWarning(name, "has several frames, and only the first is read."), stacklevel=1)
-            if side := self.decoded_side() or (4 * self.size if image.width * image.height > _WHOLE_PIXELS else None):
-                image.draft(None, (side, side))  # a JPEG decodes at up to an eighth of its size
-            if image.mode == "RGB" and self.decoding > 1 and is_deep(image):
+            is_huge = image.width * image.height > _MAX_FULL_SIZE_PIXELS
+            if side := self.decoded_side() or (4 * self.size if is_huge else None):
+                image.draft(None, (side, side))  # a JPEG can be decoded at as little as an eighth of its size
+            if image.mode == "RGB" and self.decoding > 1 and _is_high_depth(image):
                 return self.convert(
-                    Image.fromarray(as_bytes(deep_values(image, partial(_open, source)), self.range, name))
+                    Image.fromarray(_to_uint8(_high_depth_values(image, partial(_open, source)), self.range, name))
                 )
             return self.convert(ImageOps.exif_transpose(image), name)
 
     def range_of(self, files: Iterable[Path]) -> Range | None:
-        """The `range` for a data set, or `None` if no file needs one."""
-        ends, whole = list[float](), True
+        """Returns the `range` for a data set of these files, or `None` if none is set and no file needs one."""
+        extremes, is_integer = list[float](), True
         for file in files if self.range is None and self.decoding > 1 else ():
-            if file.suffix.lower() in _MAY_BE_DEEP:
+            if file.suffix.lower() in _HIGH_DEPTH_SUFFIXES:
                 with _opened(file, str(file)) as image:
-                    if is_deep(image):
-                        values = deep_values(image, partial(_open, file))
-                        ends, whole = (
-                            [*ends, float(values.min()), float(values.max())],
-                            whole and values.dtype.kind != "f",
-                        )
-                        if not np.isfinite(ends).all():
+                    if _is_high_depth(image):
+                        values = _high_depth_values(image, partial(_open, file))
+                        extremes += [float(values.min()), float(values.max())]
+                        is_integer = is_integer and values.dtype.kind != "f"
+                        if not np.isfinite(extremes).all():
                             raise ValueError("it has pixels that are not finite")
-                        ends = [min(ends), max(ends)]
-        return covering(ends[0], ends[1], whole) if ends else self.range
+                        extremes = [min(extremes), max(extremes)]
+        return _covering_range(extremes[0], extremes[1], is_integer) if extremes else self.range
 
     def convert(self, image: Image.Image, name: str = "An image") -> np.ndarray:
         if image.mode.startswith(("I", "F")):  # Pillow would clip these to 255, not scale them
-            values, clear = np.asarray(image), image.info.get("transparency")
-            image = Image.fromarray(as_bytes(values, self.range, name))
-            if clear is not None:
-                image.putalpha(Image.fromarray(values != clear).convert("L"))
+            values, transparent = np.asarray(image), image.info.get("transparency")
+            image = Image.fromarray(_to_uint8(values, self.range, name))
+            if transparent is not None:
+                image.putalpha(Image.fromarray(values != transparent).convert("L"))
         if image.has_transparency_data:
             image = image.convert("RGBA")
             image = Image.alpha_composite(Image.new("RGBA", image.size, self._background(image, name)), image)
@@ -213,13 +223,13 @@ class ImageFormat:
         return np.ascontiguousarray(255 - pixels if self.invert else pixels)
 
     def tensors(self, images: Iterable[Image.Image | str | Path]) -> Tensor:
-        """What the backbone sees of them."""
+        """Returns the images as one standardized batch, ready for the backbone."""
         return self.standardise(unit_range(np.stack(list(in_threads(self._pixels, images)))))
 
     def _pixels(self, image: Image.Image | str | Path) -> np.ndarray:
         if not isinstance(image, Image.Image):
             return self.read(Path(image))
-        with _pillow_lock:  # it may stand in the list twice, and is decoded at its first use
+        with _pillow_lock:  # two threads may get the same image, which Pillow decodes lazily
             image.load()
         return self.convert(image)
 
@@ -232,7 +242,7 @@ class ImageFormat:
         return pixels.reshape(self.size, self.size, self.channels).transpose(2, 0, 1)
 
     def entry(self) -> dict[str, Any]:
-        """For a checkpoint."""
+        """Returns the settings as a dict for a checkpoint."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(ImageFormat)}
 
     def _background(self, image: Image.Image, name: str) -> str:
@@ -246,7 +256,7 @@ class ImageFormat:
         return "black"
 
     def standardise(self, images: Tensor) -> Tensor:
-        """From values in [0, 1] to what the backbone sees."""
+        """Applies `mean` and `std` to images with values in [0, 1]."""
         if not any(self.mean) and set(self.std) == {1}:
             return images
         mean, std = (
@@ -258,7 +268,7 @@ class ImageFormat:
 
 def _open(source: Path | bytes) -> Image.Image:
     with _pillow_lock:
-        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # Pillow's is below what phones make
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # phones exceed Pillow's limit
         try:
             return Image.open(io.BytesIO(source) if isinstance(source, bytes) else source)
         finally:
@@ -267,6 +277,7 @@ def _open(source: Path | bytes) -> Image.Image:
 
 @contextmanager
 def _opened(source: Path | bytes, name: str) -> Iterator[Image.Image]:
+    """Yields the open image, and turns a failure to open or decode it into a `BilevelError`."""
     try:
         with _open(source) as image:
             if image.width * image.height <= MAX_PIXELS:
@@ -281,4 +292,5 @@ def _opened(source: Path | bytes, name: str) -> Iterator[Image.Image]:
 
 
 def unit_range(pixels: np.ndarray) -> Tensor:
+    """Converts uint8 pixels to a float32 tensor with values in [0, 1]."""
     return torch.from_numpy(pixels.astype(np.float32)).div_(255)

@@ -1,4 +1,4 @@
-"""Work in threads, for decoders and tokenizers, which release Python's lock."""
+"""A parallel map in threads, for decoders and tokenizers that release the GIL."""
 
 import os
 from collections import deque
@@ -11,26 +11,26 @@ import torch
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 16
+_MAX_THREADS = 16
 
 
 def in_threads(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
 ) -> Iterator[Result]:
-    """Gives the results in their order, and works only a few items ahead of the reader.
+    """Yields `function(item)` for each item in order, and computes only a few items ahead of the consumer.
 
-    The default is a thread for each core of this process. A loader process has only itself.
+    The default is one thread for each core that this process may use, up to 16, and one thread in a DataLoader worker.
     """
     if threads is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = 1 if torch.utils.data.get_worker_info() else min(cores, _MOST_THREADS)
-    pool, waiting = ThreadPoolExecutor(threads), deque[Future[Result]]()
+        threads = 1 if torch.utils.data.get_worker_info() else min(cores, _MAX_THREADS)
+    pool, pending = ThreadPoolExecutor(threads), deque[Future[Result]]()
     try:
         for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)

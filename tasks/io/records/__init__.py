@@ -1,1 +1,1 @@
-"""Rows of tables, documents of corpora, and items with labels."""
+"""Readers of records: the rows of tables, the documents of corpora, and labelled texts and images."""

@@ -1,7 +1,4 @@
-"""Texts in classes: a table with a label for each, or a folder of text files for each class.
-
-Lists of file names and labels, as spreadsheets save them.
-"""
+"""Reading labelled data: texts from a table or from class folders, and images from a table of file names."""
 
 import json
 import re
@@ -15,20 +12,25 @@ import bilevel_lightning as bl
 from ..listing import Listing, canonical, is_litter
 from .tables import Column, Table
 
+# The usual names of a table's columns.
 TEXT = ("text", "sentence", "utterance", "content", "message", "query")
 LABEL = ("label", "class", "category", "intent")
-_SUFFIXES = (".txt", ".text", ".md")
+FILE = ("filename", "path", "file", "image", "filepath", "image_path", "image_name")
+_TEXT_SUFFIXES = (".txt", ".text", ".md")
 
 
 def read_classes(path: Path, text: Column, label: Column, listing: Listing) -> dict[str, list[str]]:
-    """The classes are sorted, and their texts are in the order of the rows or the files."""
+    """Returns the texts of each class, from a table or from a folder of text files for each class.
+
+    The classes are sorted, and their texts are in the order of the rows or the files.
+    """
     rows = _from_folders(path, listing) if path.is_dir() else _from_table(path, text, label)
     pairs, empty = [], []
-    for place, content, name in rows:
+    for location, content, name in rows:
         if content.strip():
             pairs.append((name, content.strip()))
         else:
-            empty.append(place)
+            empty.append(location)
     if empty:
         listing.warnings.append(f"Left out, as empty texts: {len(empty):,}, such as {empty[0]}.")
     if not pairs:
@@ -40,20 +42,20 @@ def read_classes(path: Path, text: Column, label: Column, listing: Listing) -> d
 
 
 def spellings(names: Iterable[str], listing: Listing) -> dict[str, str]:
-    """Labels that differ only in case or spaces are one class, in its most common spelling."""
+    """Maps each label to its most common spelling. Labels that differ only in case or spaces are one class."""
     counts, groups = Counter(names), dict[str, Counter[str]]()
     for name, count in counts.items():
-        groups.setdefault(_key(listing.label(name)), Counter())[listing.label(name)] += count
+        groups.setdefault(_label_key(listing.label(name)), Counter())[listing.label(name)] += count
     if mixed := [[*group] for group in groups.values() if len(group) > 1]:
         listing.warnings.append(
             f"{len(mixed)} labels are spelt in several ways, such as {mixed[0]}, and each is taken as one class. "
             "Rename them if they are different classes."
         )
-    return {name: groups[_key(listing.label(name))].most_common(1)[0][0] for name in counts}
+    return {name: groups[_label_key(listing.label(name))].most_common(1)[0][0] for name in counts}
 
 
-def _key(label: str) -> str:
-    return re.sub(r"^(-?\d+)\.0$", r"\1", label.casefold())  # as a spreadsheet may write a whole number
+def _label_key(label: str) -> str:
+    return re.sub(r"^(-?\d+)\.0$", r"\1", label.casefold())  # a spreadsheet may write 3 as 3.0
 
 
 def _from_table(path: Path, text: Column, label: Column) -> Iterable[tuple[str, str, str]]:
@@ -76,25 +78,25 @@ def _from_folders(root: Path, listing: Listing) -> Iterable[tuple[str, str, str]
 
 
 def text_files(folder: Path, listing: Listing) -> list[Path]:
-    """All below `folder`."""
-    found = []
+    """Returns all text files below `folder`, and records the other files as skipped."""
+    files = []
     for path in sorted(folder.rglob("*"), key=lambda path: canonical(str(path))):
         if path.is_file() and any(map(is_litter, path.relative_to(folder).parts)):
             listing.skip("as hidden or a system's own", path)
-        elif path.is_file() and path.suffix.lower() not in _SUFFIXES:
-            listing.skip("as no text file", path)
+        elif path.is_file() and path.suffix.lower() not in _TEXT_SUFFIXES:
+            listing.skip("as not a text file", path)
         elif path.is_file():
-            found.append(path)
-    return found
+            files.append(path)
+    return files
 
 
 def read_list(path: Path) -> list[tuple[int, str, str]]:
-    """Each row's line, file name and label."""
+    """Returns the line number, the file name and the label of each row of a `filename,label` table."""
     table = Table(path, [Column(["filename"]), Column(["label"])], strict=False)
-    return [(line, name, canonical(label.strip())) for line, name, label in _listed(table)]
+    return [(line, name, canonical(label.strip())) for line, name, label in _listed_files(table)]
 
 
-def _listed(table: Table) -> Iterator[tuple[int, str, str]]:
+def _listed_files(table: Table) -> Iterator[tuple[int, str, str]]:
     for line, (name, label) in table:
         if not (name.strip() and label.strip()):
             raise bl.BilevelError(f"Line {line} of {table.path} needs one file name and one label. Correct it.")
@@ -102,35 +104,42 @@ def _listed(table: Table) -> Iterator[tuple[int, str, str]]:
 
 
 class Finder:
-    """Lists name a file from the root, from its folder, alone, or by its place on the machine that wrote them."""
+    """An index that resolves the file names in a table to image files.
+
+    A name may be relative to the root, relative to the image folder, a bare file name, or a path on the machine that
+    wrote the table.
+    """
 
     def __init__(self, root: Path, folder: Path, files: list[Path]) -> None:
         self._root, self.folder = root, folder
         self.files = {canonical(file.relative_to(folder).as_posix()): file for file in files}
-        self._ends: dict[str, list[Path]] = {}
+        self._by_tail: dict[str, list[Path]] = {}
         for name, file in self.files.items():
-            for end in {name.lower(), name.rpartition("/")[2].lower()}:
-                self._ends.setdefault(end, []).append(file)
+            for tail in {name.lower(), name.rpartition("/")[2].lower()}:
+                self._by_tail.setdefault(tail, []).append(file)
 
     def matches(self, name: str) -> list[Path]:
+        """Returns all the files that the name may refer to."""
         if name in self.files:
             return [self.files[name]]
         if "/" in name and (path := self._root / name).is_file():
-            inside = [file for file in self._ends.get(path.name.lower(), []) if file.samefile(path)]
+            inside = [file for file in self._by_tail.get(path.name.lower(), []) if file.samefile(path)]
             return inside[:1] or [path]
-        steps = name.lower().split("/")
-        # A bare name counts only as given, or for images that lie in no folder: another class may have the same.
-        ends = ("/".join(steps[first:]) for first in range(len(steps)))
-        found = next((self._ends[end] for end in ends if end in self._ends), [])
-        return [file for file in found if len(steps) == 1 or self._fits(file, steps)]
+        parts = name.lower().split("/")
+        # Another class may have a file of the same name, so a listed folder must agree with the file's own,
+        # unless the file is in no class folder.
+        tails = ("/".join(parts[first:]) for first in range(len(parts)))
+        candidates = next((self._by_tail[tail] for tail in tails if tail in self._by_tail), [])
+        return [file for file in candidates if len(parts) == 1 or self._folder_agrees(file, parts)]
 
-    def _fits(self, file: Path, steps: list[str]) -> bool:
-        return file.parent.name.lower() in (steps[-2], "images") or file.parent == self._root
+    def _folder_agrees(self, file: Path, parts: list[str]) -> bool:
+        return file.parent.name.lower() in (parts[-2], "images") or file.parent == self._root
 
 
 def listed_classes(
     rows: Iterable[tuple[int, str, str]], path: Path, finder: Finder, listing: Listing
 ) -> dict[str, list[Path]]:
+    """Returns the image files of each class. Each row must name exactly one file, which no other row names."""
     classes: dict[str, list[Path]] = {}
     seen: dict[Path, int] = {}
     for line, name, label in rows:
@@ -144,26 +153,28 @@ def listed_classes(
 
 
 def skip_unlisted(parts: Iterable[Mapping[str, list[Path]]], finder: Finder, listing: Listing) -> None:
+    """Records the images that are in none of the splits as skipped."""
     listed = {file for classes in parts for files in classes.values() for file in files}
     for file in finder.files.values():
         if file not in listed:
-            listing.skip("as in no list", file)
-
-
-FILE = ("filename", "path", "file", "image", "filepath", "image_path", "image_name")
+            listing.skip("as not listed", file)
 
 
 def image_table(path: Path, file: Column, label: Column, listing: Listing) -> dict[str, list[Path]]:
-    """The images that a table lists. They lie in or below its folder, or it gives their whole paths."""
+    """Returns the image files of each class that a table lists.
+
+    The images are in or below the table's folder, unless the table gives their full paths.
+    """
     root = path.parent
-    if (info := root / "info.json").is_file():  # Meta-Album's, which names the columns
+    if (info := root / "info.json").is_file():  # Meta-Album names the columns in this file
         with suppress(ValueError, AttributeError):
-            named = json.loads(bl.read_text(info))
-            file, label = file.named(named.get("image_column_name")), label.named(named.get("category_column_name"))
-    if not (rows := list(_listed(Table(path, [file, label])))):
+            metadata = json.loads(bl.read_text(info))
+            file = file.named(metadata.get("image_column_name"))
+            label = label.named(metadata.get("category_column_name"))
+    if not (rows := list(_listed_files(Table(path, [file, label])))):
         raise bl.BilevelError(f"{path} lists no image. Give it a row for each.")
     folder = next((child for child in Listing().entries(root)[0] if child.name.lower() == "images"), root)
-    whole = all("/" in name and (root / name).is_file() for _, name, _ in rows)  # then no folder is searched
-    finder = Finder(root, folder, [] if whole else Listing(listing.decoding).images(folder))
-    spelling = spellings([given for *_, given in rows], listing)
-    return listed_classes([(line, name, spelling[given]) for line, name, given in rows], path, finder, listing)
+    has_full_paths = all("/" in name and (root / name).is_file() for _, name, _ in rows)  # if so, no folder is scanned
+    finder = Finder(root, folder, [] if has_full_paths else Listing(listing.decoding).images(folder))
+    spelling = spellings([raw_label for *_, raw_label in rows], listing)
+    return listed_classes([(line, name, spelling[raw_label]) for line, name, raw_label in rows], path, finder, listing)

@@ -34,7 +34,7 @@ def names(data, part):
 
 
 def save_forms():
-    """Each form, with the clean image that it stands for."""
+    """Returns each way to save an image, with the clean image that it should decode to."""
     colour = Image.fromarray(np.asarray(picture(0, 0))[:16] // 64 * 64)
     grey = colour.convert("L")
     holed, hole = np.array(colour.convert("RGBA")), (slice(2, 9), slice(3, 7))
