@@ -50,7 +50,7 @@ def test_workers_that_drift_apart_or_idle_are_told():
 
 @pytest.fixture
 def _no_flock(monkeypatch):
-    """As on a file system that is mounted without it."""
+    """Makes `flock` fail, as on a file system that is mounted without support for it."""
 
     def flock(*_):
         raise OSError(38, "Function not implemented")
@@ -62,8 +62,8 @@ def _no_flock(monkeypatch):
 @pytest.mark.usefixtures("_no_flock")
 @pytest.mark.extended
 def test_without_flock_a_living_job_keeps_its_folder_and_a_dead_one_does_not():
-    holder = "import os, time, pathlib; from bilevel_lightning.runs import lease; lease.BEAT_SECONDS = 0.05\n"
-    holder += "with lease.lease(pathlib.Path('.')): print(flush=True); time.sleep(200)"
+    holder = "import os, time, pathlib; from bilevel_lightning.runs import folder; folder.BEAT_SECONDS = 0.05\n"
+    holder += "with folder.heartbeat_lock(pathlib.Path('.')): print(flush=True); time.sleep(200)"
     process = subprocess.Popen([sys.executable, "-c", holder], stdout=subprocess.PIPE)
     try:
         process.stdout.readline()

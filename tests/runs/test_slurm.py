@@ -36,7 +36,7 @@ def log():
 @pytest.mark.slow
 def test_a_job_on_two_nodes_is_requeued_and_ends_like_an_unbroken_one(client):
     # First the signal comes to one worker between collectives. After the requeue it comes from
-    # SLURM to both, while the first waits in an all-reduce for the second. A step that has waited long is given up.
+    # SLURM to both, while rank 0 waits in an all-reduce for rank 1. A step that has taken long is aborted.
     mishaps = mishap(1, "SIGUSR1", marker="first"), mishap(6, "wait", rank=1)
     job = submit(client, "--nodes=2", SCRIPT, "run", *CONFIG, *mishaps)
     launch(tiny("episodic", "whole", "--trainer.devices=2"), OMP_NUM_THREADS="2")  # as many as the job has
@@ -89,7 +89,7 @@ def test_jobs_that_do_not_fit_the_trainer_are_explained(client):
 @pytest.mark.extended
 @pytest.mark.parametrize("more", ["--seed_everything=0", "--config=sharded"])
 def test_steps_that_are_three_times_as_long_as_the_notice(more, client):
-    """The job is killed if it is still there when the notice has run out."""
+    """The job is killed if it is still there when the grace period has run out."""
     notice, options = 4, ("--trainer.max_steps=3", "--model.solver.period=1", "--model.solver.micro_batch=2", more)
     launch(tiny("shared", "whole", "--trainer.devices=2", *options))
     job = submit(client, "--nodes=2", SCRIPT, "run", "--config", CONFIGS / "shared.yaml", *options, slow_passes(0.6))

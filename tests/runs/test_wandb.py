@@ -1,4 +1,4 @@
-"""The real client, offline, read back from its own files."""
+"""Logging through the real W&B client, which runs offline and is checked by reading its files."""
 
 import itertools
 import json
@@ -23,7 +23,7 @@ WHOLE, LAST = 1, 4
 
 
 def records(folder):
-    """A `.wandb` file is a log in blocks, whose records may be cut into pieces."""
+    """Reads a `.wandb` file, which is a log in blocks whose records may span several blocks."""
     content, place, message = next(folder.glob("*.wandb")).read_bytes(), HEADER, b""
     while place + HEADER <= len(content):
         if -place % BLOCK < HEADER:
