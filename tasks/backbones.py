@@ -1,4 +1,4 @@
-"""Networks that map a batch of inputs to one row of features for each."""
+"""Backbones: networks that map a batch of inputs to one feature vector for each input."""
 
 import itertools
 from typing import Any, Literal
@@ -17,7 +17,7 @@ def _norm(kind: Norm, channels: int) -> nn.Module:
 
 
 class _Convolutional(nn.Module):
-    """Four blocks that each halve the image, in the channels-last layout that convolutions are fastest in."""
+    """Four blocks that each halve the image, in the channels-last layout, in which convolutions are fastest."""
 
     def __init__(self, channels: int, blocks: list[nn.Module]) -> None:
         super().__init__()
@@ -27,8 +27,8 @@ class _Convolutional(nn.Module):
 
     @property
     def takes_episodes_as_one_batch(self) -> bool:
-        """It holds unless a subclass or another kind of layer has been put in."""
-        return {type(layer) for layer in self.modules()} <= _ROW_BY_ROW
+        """Returns whether episodes can share a batch, which is false for a subclass or with an unknown layer type."""
+        return {type(layer) for layer in self.modules()} <= _FOLDABLE_LAYERS
 
     def forward(self, images: Tensor) -> Tensor:
         if images.ndim != 4 or images.shape[1] != self.channels or min(images.shape[2:]) < 16:
@@ -36,8 +36,8 @@ class _Convolutional(nn.Module):
                 f"{type(self).__name__} takes images of {self.channels} channels and 16×16 pixels or more, and "
                 f"got the shape {tuple(images.shape[1:])}. Match the backbone's `channels` to the data's."
             )
-        # Strides alone tell the layout, and `contiguous` leaves those of a single channel as they are.
-        # `vmap` takes no other format than this.
+        # Only the strides tell the layout, and `contiguous` leaves those of a single channel unchanged, so the images
+        # are cloned. The clone is permuted because `vmap` supports only the contiguous format.
         return self._features(images.movedim(1, 3).clone(memory_format=torch.contiguous_format).movedim(3, 1))
 
     def _features(self, images: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class _Convolutional(nn.Module):
 
 
 class Conv4(_Convolutional):
-    """The four-layer CNN of the few-shot literature. Choose it to train on small images from nothing, also on a CPU.
+    """The four-layer CNN of the few-shot literature. Choose it to train on small images from scratch, even on a CPU.
 
     It pools before the norm and the activation, which runs both on a quarter of the pixels. The last layer has no
     activation, because signed features suit heads that compare directions.
@@ -55,14 +55,14 @@ class Conv4(_Convolutional):
         width: The channels of each layer. More are slower, and usually a little better.
         norm: "group" normalises each image alone, which suits methods that adapt the whole network.
         round_up: Pools an odd last row and column too, so that 28×28 images end as 2×2, not 1×1.
-        skip: Appends the third layer's outputs to the features. They are less bound to the training classes.
+        skip: Appends the third layer's outputs to the features. They are less specific to the training classes.
 
     Examples:
         >>> tasks.Conv4()(torch.rand(5, 1, 28, 28)).shape
         torch.Size([5, 64])
     """
 
-    skip = False  # for networks that were pickled without it
+    skip = False  # The default for networks that were pickled without this attribute.
 
     def __init__(
         self, channels: int = 1, width: int = 64, norm: Norm = "batch", round_up: bool = False, skip: bool = False
@@ -99,9 +99,9 @@ class _Residual(nn.Module):
 
 
 class ResNet12(_Convolutional):
-    """The usual large backbone of few-shot benchmarks. Choose it to train from nothing on a GPU.
+    """The usual large backbone of few-shot benchmarks. Choose it to train from scratch on a GPU.
 
-    It has four residual blocks of three convolutions, and ends with an average over positions.
+    It has four residual blocks of three convolutions, and ends with global average pooling.
 
     Args:
         channels: The channels of the images: 1 for grey, and 3 for colour.
@@ -120,20 +120,20 @@ class ResNet12(_Convolutional):
         super().__init__(channels, [*blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten()])
 
 
-_ROW_BY_ROW = {Conv4, ResNet12, _Residual, nn.Sequential, nn.Conv2d, nn.BatchNorm2d, nn.GroupNorm, nn.Flatten}
-_ROW_BY_ROW |= {nn.MaxPool2d, nn.AdaptiveAvgPool2d, nn.ReLU, nn.LeakyReLU}
+_FOLDABLE_LAYERS = {Conv4, ResNet12, _Residual, nn.Sequential, nn.Conv2d, nn.BatchNorm2d, nn.GroupNorm, nn.Flatten}
+_FOLDABLE_LAYERS |= {nn.MaxPool2d, nn.AdaptiveAvgPool2d, nn.ReLU, nn.LeakyReLU}
 
 
 class Torchvision(nn.Module):
-    """Makes a backbone of a torchvision classifier, by leaving out its last linear layer.
+    """A torchvision classifier without its last linear layer, for use as a backbone.
 
-    Choose it for an architecture that you train from nothing or have weights for: the model's own state dict loads into
+    Choose it for an architecture that you train from scratch or have weights for: the model's own state dict loads into
     it. For a model from a hub, `Pretrained` also brings the right preprocessing.
 
     Args:
         name: The architecture, as `torchvision.models.list_models()` names it.
         options: The arguments of its builder. `weights: DEFAULT` downloads pretrained weights wherever the backbone is
-            built, so also in `predict`. The module's `backbone_weights` is read in training alone.
+            built, so also in `predict`. The module's `backbone_weights` is read only in training.
 
     Examples:
         >>> tasks.Torchvision("resnet18")(torch.rand(2, 3, 32, 32)).shape
@@ -141,7 +141,7 @@ class Torchvision(nn.Module):
     """
 
     def __init__(self, name: str = "resnet18", options: dict[str, Any] | None = None) -> None:
-        from torchvision import models  # slow to import, and the other backbones do without
+        from torchvision import models  # It is slow to import, and the other backbones do not need it.
 
         super().__init__()
         if name not in models.list_models(models):
@@ -155,11 +155,11 @@ class Torchvision(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         outputs = self.model(images.expand(-1, 3, -1, -1))
-        return outputs[0] if isinstance(outputs, tuple) else outputs  # the rest are auxiliary heads
+        return outputs[0] if isinstance(outputs, tuple) else outputs  # The other outputs are auxiliary heads.
 
 
 class MLP(nn.Sequential):
-    """A stack of linear layers on flattened inputs, for small problems and for configs, which cannot build one.
+    """A multilayer perceptron on flattened inputs, for small problems and for use in configs.
 
     Args:
         sizes: The width of the input, of each hidden layer and of the output.

@@ -1,4 +1,4 @@
-"""Few-shot regression of sine waves (Finn, Abbeel and Levine, 2017): a problem of one's own."""
+"""Few-shot regression of sine waves (Finn, Abbeel and Levine, 2017), as an example of a custom episodic problem."""
 
 import math
 from functools import partial
@@ -12,7 +12,7 @@ import bilevel_lightning as bl
 
 
 class Regression(bl.EpisodicModule):
-    """An `EpisodicModule` with squared errors as its own losses. It shows all that a new episodic problem must write.
+    """An `EpisodicModule` whose losses are mean squared errors. It shows all that a new episodic problem needs.
 
     Examples:
         >>> model = tasks.Regression(tasks.MLP([1, 16, 8]), bl.RidgeHead(normalize=False, bias=True))
@@ -28,20 +28,20 @@ class Regression(bl.EpisodicModule):
 
 
 def sine_episode(rng: np.random.Generator, shots: int = 10, queries: int = 50) -> bl.Episode:
-    """Points in [−5, 5] on a wave with an amplitude in [0.1, 5] and a phase in [0, π]."""
+    """Returns an episode of points in [−5, 5] on a wave with an amplitude in [0.1, 5] and a phase in [0, π]."""
     inputs = torch.from_numpy(rng.uniform(-5, 5, (shots + queries, 1)))
     targets = rng.uniform(0.1, 5) * torch.sin(inputs - rng.uniform(0, math.pi))
     return bl.Episode(inputs[:shots], targets[:shots], inputs[shots:], targets[shots:])
 
 
 class Sinusoids(bl.EpisodicData):
-    """Gives episodes of points on a random sine wave, the usual first problem of few-shot regression.
+    """A data module of episodes on random sine waves, the usual first problem of few-shot regression.
 
     Args:
-        shots: The points that the model adapts to. More make the problem easier.
-        queries: The points that it is judged on.
-        val_episodes: The episodes in each validation.
-        test_episodes: The episodes in the test.
+        shots: The number of points that the model adapts to. More make the problem easier.
+        queries: The number of points on which it is evaluated.
+        val_episodes: The number of episodes in each validation.
+        test_episodes: The number of episodes in the test.
 
     Examples:
         >>> trainer = lightning.Trainer(max_steps=2, barebones=True)

@@ -1,4 +1,4 @@
-"""The paper's example, whose lower loss satisfies the PL condition and has a singular Hessian."""
+"""The paper's example, whose lower loss satisfies the Polyak-Łojasiewicz condition and has a singular Hessian."""
 
 from typing import Any
 
@@ -10,14 +10,14 @@ import bilevel_lightning as bl
 
 
 class Toy(bl.BilevelModule):
-    """The paper's example in two numbers, with a known answer. Choose it for a first try of a solver.
+    """The paper's example in two scalars, with a known solution. Choose it for a first test of a solver.
 
-    The losses are f = xy² + y − x − 1 + x³ and g = y² + sin²y + x. On [0, 1] the answer is x = 1/√3 and y = 0.
+    The losses are f = xy² + y − x − 1 + x³ and g = y² + sin²y + x. On [0, 1] the solution is x = 1/√3 and y = 0.
 
     Args:
         solver: The solver, which should have `Box(0, 1)` as its regularizer.
-        x: Where x starts.
-        y: Where y starts. At π/2 the Hessian is 0.
+        x: The initial value of x.
+        y: The initial value of y. At π/2 the Hessian is 0.
 
     Examples:
         >>> model = tasks.Toy(x=1.0, y=0.0)
@@ -39,12 +39,13 @@ class Toy(bl.BilevelModule):
 
     def on_validation_epoch_end(self) -> None:
         x, y = self.upper[0].item(), self.lower[0].item()
-        # While y is away from its minimum, f can lie below the answer's value. So it cannot choose the best.
+        # While y is away from its minimum, f can lie below its value at the solution. The residual therefore takes the
+        # place of f in choosing the best weights.
         self.report({"toy/x": x, "toy/y": y, "toy/residual": abs(3 * x**2 - 1) + abs(y)})
 
 
 class NoData(bl.BilevelData):
-    """Stands in for a data module when the losses take no samples.
+    """A placeholder data module for losses that take no samples.
 
     Examples:
         >>> tasks.NoData().lower_rows()
@@ -52,8 +53,8 @@ class NoData(bl.BilevelData):
     """
 
     def __init__(self) -> None:
-        nothing = TensorDataset(torch.zeros(1))
-        super().__init__(nothing, nothing)
+        placeholder = TensorDataset(torch.zeros(1))
+        super().__init__(placeholder, placeholder)
 
     def describe(self) -> list[str]:
         return []

@@ -1,1 +1,1 @@
-"""Which rows of fine-tuning data help a target, and which harm it."""
+"""Data selection: scores that tell which rows of fine-tuning data help a target, and which harm it."""

@@ -1,34 +1,35 @@
-"""From scores to the rows that are kept."""
+"""The choice of the rows to keep, given their scores."""
 
 import math
 from collections.abc import Collection, Hashable, Sequence
 
-_FEWEST_ROWS = 4  # of an answer that counts as a label
+_MIN_ROWS_PER_LABEL = 4  # An answer counts as a label if at least this many rows have it.
 
 
 def ranked(scores: Sequence[float]) -> list[int]:
-    """The places of the rows that have a score, with the most helpful first."""
-    return sorted((place for place, score in enumerate(scores) if not math.isnan(score)), key=scores.__getitem__)
+    """Returns the indices of the rows that have a score, with the most helpful first."""
+    return sorted((index for index, score in enumerate(scores) if not math.isnan(score)), key=scores.__getitem__)
 
 
 def best_rows(
     scores: Sequence[float], count: int, answers: Sequence[Hashable], labels: Collection[Hashable]
 ) -> list[int]:
-    """The places of `count` rows with low scores, in which each of `labels` keeps about the same share of its rows.
+    """Returns the indices of `count` rows with low scores, keeping about the same fraction of each of `labels`.
 
-    A score holds for a small change. All rows of a label that the model gives a little too often score as harmful, so
-    the lowest scores alone can leave that label out. Rows with other answers are kept by their scores alone.
+    A score is a derivative, so it holds only for a small change. If the model predicts a label slightly too often, all
+    rows of that label score as harmful, and the lowest scores alone could leave it out entirely. Rows whose answer is
+    not among `labels` are chosen by their scores alone.
     """
     order = ranked(scores)
-    members: dict[Hashable, list[int]] = {label: [] for label in labels}
-    for place in order:
-        members.get(answers[place], []).append(place)
+    rows_by_label: dict[Hashable, list[int]] = {label: [] for label in labels}
+    for index in order:
+        rows_by_label.get(answers[index], []).append(index)
     quantiles = {
-        place: (rank + 0.5) / len(places)
-        for places in members.values()
-        if len(places) >= _FEWEST_ROWS
-        for rank, place in enumerate(places)
+        index: (rank + 0.5) / len(indices)
+        for indices in rows_by_label.values()
+        if len(indices) >= _MIN_ROWS_PER_LABEL
+        for rank, index in enumerate(indices)
     }
-    others = [place for place in order[:count] if place not in quantiles]
-    labelled = sorted((place for place in order if place in quantiles), key=quantiles.__getitem__)
+    others = [index for index in order[:count] if index not in quantiles]
+    labelled = sorted((index for index in order if index in quantiles), key=quantiles.__getitem__)
     return others + labelled[: min(count, len(order)) - len(others)]

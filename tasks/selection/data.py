@@ -1,4 +1,4 @@
-"""A pool of rows to train on, and a target to do well on."""
+"""The data module of `Selection`: a pool of rows to train on, and target rows to do well on."""
 
 import math
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
+from torch import nn
 
 import bilevel_lightning as bl
 
@@ -16,25 +17,27 @@ from ..io.records.labelled import spellings
 from .networks import Encoded, Network, TextClassifier
 from .rows import RowFile, read_rows
 
-# The padding that a further pass must save, as a share of the batch's tokens. A small pass leaves most of a GPU idle.
-_WORTH_A_PASS_ON_A_CPU, _WORTH_A_PASS_ON_A_GPU = 0.08, 0.35
+# The padding that an extra forward pass must save, as a fraction of the batch's tokens. The threshold is higher on a
+# GPU, because a small pass leaves most of it idle.
+_MIN_SAVING_CPU, _MIN_SAVING_GPU = 0.08, 0.35
 
 
 class SelectionData(bl.BilevelData):
-    """Gives `Selection` a pool of rows to score, and a target to score them for.
+    """The data module of `Selection`, with a pool of rows to score and the target rows to score them for.
 
     The files are JSONL or CSV, and their rows have `prompt` and `answer`, or `messages`, or `text` and `label`.
 
     Args:
         train: The rows that are trained on, and scored.
-        target: Rows like those on which the model should do well. They are the upper loss and the validation.
-        test: Further such rows, for a held-out score.
-        length: The most tokens of a row for a language model. Longer rows lose their start. Lower it to save memory.
+        target: Rows like those on which the model should do well. The upper loss and validation use them.
+        test: Further target rows, for a held-out score.
+        length: The maximum number of tokens in a row, for a language model. Longer rows are truncated at the start.
+            Lower it to save memory.
         seed: The seed of the batches. The default is that of `seed_everything`, or 0.
 
     Attributes:
-        parts: What was read from each of those files.
-        classes: Each label's number, for an encoder.
+        parts: The rows that were read from each of these files.
+        classes: The class index of each label, if the model is an encoder.
 
     Examples:
         >>> data = tasks.SelectionData(train="my-texts.csv", target="my-texts.csv")
@@ -52,7 +55,7 @@ class SelectionData(bl.BilevelData):
         length: int = 512,
         seed: int | None = None,
     ) -> None:
-        super().__init__(seed=seed, reshuffle=True, collate_fn=self._collated)
+        super().__init__(seed=seed, reshuffle=True, collate_fn=self._collate_rows)
         with bl.Checks(self) as check:
             check.count(length=length)
         paths = {"train": train, "target": target, "test": test}
@@ -63,8 +66,8 @@ class SelectionData(bl.BilevelData):
         self._network: Network | None = None
         self._encoded: dict[str, list[Encoded]] = {}
 
-    def prepare_for(self, module: Any) -> None:
-        if not isinstance(getattr(module, "lower", None), Network):
+    def prepare_for(self, module: nn.Module) -> None:
+        if not (isinstance(module, bl.BilevelModule) and isinstance(module.lower, Network)):
             raise bl.BilevelError("SelectionData is encoded by its module's model. Give it a `Selection`.")
         self._network = module.lower
 
@@ -77,13 +80,15 @@ class SelectionData(bl.BilevelData):
         assert network is not None
         self.parts = {name: read_rows(path, f"data.{name}") for name, path in self._paths.items()}
         if isinstance(network, TextClassifier):
-            self._number_classes()
-        encode = partial(network.encode, length=min(self.length, network.longest or self.length), classes=self.classes)
+            self._index_classes()
+        encode = partial(
+            network.encode, length=min(self.length, network.max_length or self.length), classes=self.classes
+        )
         self._encoded = {name: [encode(row) for row in part.rows] for name, part in self.parts.items()}
-        sets = {name: _Numbered(rows) for name, rows in self._encoded.items()}
+        sets = {name: _IndexedRows(rows) for name, rows in self._encoded.items()}
         self.use(sets["train"], sets["target"], test=sets.get("test"))
 
-    def _number_classes(self) -> None:
+    def _index_classes(self) -> None:
         if others := [part.table.path for part in self.parts.values() if part.kind != "labels"]:
             raise bl.BilevelError(
                 f"The model is an encoder, which writes no answers, and {others[0]} has no `text` and `label`. Give "
@@ -102,20 +107,24 @@ class SelectionData(bl.BilevelData):
             rank_zero_warn(warning)
 
     def answers(self, part: str) -> list[str | int]:
-        """Of each row of a part. For an encoder they are the labels' numbers, which their spellings share."""
+        """Returns the answer of each row in a part. For an encoder it is the class index, which spellings share."""
         return [self.classes.get(row.answer, row.answer) for row in self.parts[part].rows]
 
-    def _collated(self, samples: list[tuple[int, Encoded]]) -> dict[str, Any]:
-        """`order` puts the rows of the groups back in the order of `rows`, and `key` names those on the host."""
+    def _collate_rows(self, samples: list[tuple[int, Encoded]]) -> dict[str, Any]:
+        """Returns a batch whose rows are padded in groups of similar length.
+
+        `order` is the permutation that puts the groups' rows back in the order of `rows`. `key` identifies these rows
+        with no host-device sync.
+        """
         assert self._network is not None
-        places, rows = zip(*samples, strict=True)
-        worth = _WORTH_A_PASS_ON_A_CPU if self.hardware()[0].type == "cpu" else _WORTH_A_PASS_ON_A_GPU
-        groups = _of_like_length([len(row.inputs) for row in rows], worth)
+        indices, rows = zip(*samples, strict=True)
+        min_saving = _MIN_SAVING_CPU if self.hardware()[0].type == "cpu" else _MIN_SAVING_GPU
+        groups = _group_by_length([len(row.inputs) for row in rows], min_saving)
         return {
-            "rows": torch.tensor(places, device="cpu"),
-            "key": repr(places),
-            "groups": [self._network.collate([rows[place] for place in group]) for group in groups],
-            "order": torch.tensor([place for group in groups for place in group], device="cpu").argsort(),
+            "rows": torch.tensor(indices, device="cpu"),
+            "key": repr(indices),
+            "groups": [self._network.collate([rows[index] for index in group]) for group in groups],
+            "order": torch.tensor([index for group in groups for index in group], device="cpu").argsort(),
         }
 
     def fingerprint(self) -> str:
@@ -126,28 +135,34 @@ class SelectionData(bl.BilevelData):
         lines = []
         for name, rows in self._encoded.items():
             cut = sum(row.is_cut for row in rows)
-            lines.append(f"{name}: {len(rows):,} {self.parts[name].kind}" + f", of which {cut:,} were cut" * bool(cut))
+            truncated = f", of which {cut:,} were cut" if cut else ""
+            lines.append(f"{name}: {len(rows):,} {self.parts[name].kind}{truncated}")
         return lines
 
 
-def _of_like_length(lengths: list[int], worth_a_pass: float) -> list[list[int]]:
-    """Divides rows among passes, since one long row would otherwise make most of a batch padding."""
-    longest_first = sorted(range(len(lengths)), key=lambda place: -lengths[place])
+def _group_by_length(lengths: list[int], min_saving: float) -> list[list[int]]:
+    """Returns groups of row indices, one for each forward pass, so that a long row does not pad the whole batch.
+
+    A new group starts where it saves more padding than the fraction `min_saving` of the batch's tokens.
+    """
+    longest_first = sorted(range(len(lengths)), key=lambda index: -lengths[index])
     groups: list[list[int]] = []
-    for done, place in enumerate(longest_first):
-        saved = (lengths[groups[-1][0]] - lengths[place]) * (len(lengths) - done) if groups else math.inf
-        if saved > worth_a_pass * sum(lengths):
+    for done, index in enumerate(longest_first):
+        saved = (lengths[groups[-1][0]] - lengths[index]) * (len(lengths) - done) if groups else math.inf
+        if saved > min_saving * sum(lengths):
             groups.append([])
-        groups[-1].append(place)
+        groups[-1].append(index)
     return groups
 
 
-class _Numbered(torch.utils.data.Dataset):
+class _IndexedRows(torch.utils.data.Dataset):
+    """A data set that returns each row together with its index."""
+
     def __init__(self, rows: list[Encoded]) -> None:
         self._rows = rows
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    def __getitem__(self, place: int) -> tuple[int, Encoded]:
-        return place, self._rows[place]
+    def __getitem__(self, index: int) -> tuple[int, Encoded]:
+        return index, self._rows[index]

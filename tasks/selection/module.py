@@ -1,4 +1,4 @@
-"""A score for each row of fine-tuning data, by the derivative through the fine-tuning."""
+"""The module that scores each row of fine-tuning data by differentiating through the fine-tuning."""
 
 import json
 import math
@@ -18,9 +18,9 @@ from .data import SelectionData
 from .networks import TextClassifier, network_for
 from .rows import Row
 
-_SHOWN_ROWS, _START = 8, 100
-_ADAPTERS = Lora(blocks=2)
-_SOLVER = bl.Unrolled(
+_SHOWN_ROWS, _PREVIEW_CHARS = 8, 100
+_DEFAULT_LORA = Lora(blocks=2)
+_DEFAULT_SOLVER = bl.Unrolled(
     upper_lr=1.0,
     lower_lr=1e-3,
     lower_steps=96,
@@ -36,25 +36,25 @@ _SOLVER = bl.Unrolled(
 
 
 class Selection(bl.BilevelModule):
-    """Scores each row of fine-tuning data by what it does for a target. A positive score harms.
+    """Scores each row of fine-tuning data by its effect on a target. A positive score means that the row harms.
 
-    Choose it to find wrong or useless rows before you fine-tune. It trains adapters on the pool, and takes the
-    derivative of the target's loss in each row's weight. The weights stay at 1. Each step of x trains from the start on
-    other batches, and x sums the derivatives, so several steps give their mean.
+    Choose it to find wrong or useless rows before you fine-tune. It trains adapters on the pool, and differentiates
+    the target's loss with respect to each row's weight. The weights stay at 1. Each step of x repeats the training on
+    different batches, and x accumulates the derivatives, so after several steps the scores are their mean.
 
     Args:
-        pretrained: A hub name or a folder: a causal language model, an encoder with a decoder, or for labels a text
-            encoder.
+        pretrained: The hub name or folder of a causal language model, an encoder-decoder model or, for labelled texts,
+            a text encoder.
         solver: An `Unrolled` with `restart` and a Euclidean mirror. The default is the `selection` config's.
-        lora: Describes the adapters. The default is `Lora(blocks=2)`. In more blocks they are slower, and make the
+        lora: The adapters' settings. The default is `Lora(blocks=2)`. Adapters in more blocks are slower, and make the
             scores noisier.
-        keep: The share of the rows that is written out as the best.
+        keep: The fraction of the rows that is written out as the selection.
         revision: The model's branch, tag or commit on the hub.
-        stratify: Where the target's answers recur in the pool, as labels do, each keeps the same share of its rows.
-            Without it the lowest scores alone count, which can leave a whole label out.
+        stratify: Keeps the same fraction of the rows for each target answer that recurs in the pool, as labels do.
+            Without it, rows are kept by their scores alone, which can leave a whole label out.
 
     Attributes:
-        scores: After a fit, one for each row, with NaN for those that training never drew.
+        scores: The score of each row after a fit. It is NaN for a row that training never sampled.
 
     Examples:
         >>> solver = bl.Unrolled(1.0, lower_steps=2, mirror=bl.Euclidean(), batch=4, restart=True)
@@ -74,16 +74,16 @@ class Selection(bl.BilevelModule):
         revision: str | None = None,
         stratify: bool = True,
     ) -> None:
-        solver = solver or _SOLVER
+        solver = solver or _DEFAULT_SOLVER
         with bl.Checks(self) as check:
             check.that(0 < keep <= 1, f"`keep` is {keep}; give a share above 0, and up to 1.")
-            sums = type(solver.mirror) is bl.Euclidean and solver.regularizer is None and solver.schedule is None
+            is_sum = type(solver.mirror) is bl.Euclidean and solver.regularizer is None and solver.schedule is None
             check.that(
-                isinstance(solver, bl.Unrolled) and solver.restart and sums,
+                isinstance(solver, bl.Unrolled) and solver.restart and is_sum,
                 "The solver must sum the scores; give `Unrolled` with `restart`, the Euclidean `mirror`, and neither "
                 "`regularizer` nor `schedule`.",
             )
-        network = network_for(str(pretrained), revision, lora or _ADAPTERS)
+        network = network_for(str(pretrained), revision, lora or _DEFAULT_LORA)
         super().__init__(nn.ParameterDict({"sums": torch.zeros(1)}), network, solver)
         self.keep, self.stratify, self.scores = keep, stratify, torch.zeros(0)
         self._sums_before: Tensor | None = None
@@ -100,25 +100,28 @@ class Selection(bl.BilevelModule):
         if stage != "fit":
             return
         count, steps = len(self.data.parts["train"].rows), max(self.trainer.max_steps, 1) * self.solver.lower_steps
-        self._make_room(count)
+        self._resize_sums(count)
         if isinstance(self.lower, TextClassifier):
-            self.lower.make_room(max(self.data.classes.values()) + 1)
+            self.lower.resize_head(max(self.data.classes.values()) + 1)
         if (batch := self.solver.batch_size(0) or count) * steps < count:
             rank_zero_warn(
                 f"Training draws {batch * steps:,} of the {count:,} rows, and the others get no score. "
                 f"`--model.solver.lower_steps {math.ceil(count / batch)}` draws each once."
             )
 
-    def _make_room(self, count: int) -> None:
+    def _resize_sums(self, count: int) -> None:
         if len(self.upper.sums) != count:
             self.upper.sums.data = self.upper.sums.new_zeros(count)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
-        self._make_room(len(state_dict.get(f"{prefix}upper.sums", self.upper.sums)))
-        super()._load_from_state_dict(state_dict, prefix, *others)
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        self._resize_sums(len(state_dict.get(f"{prefix}upper.sums", self.upper.sums)))
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def row_losses(self, batch: dict[str, Any], key: str | None = None) -> Tensor:
-        """The loss of each row in a batch of `SelectionData`. Calls with one `key` share the frozen blocks' outputs."""
+        """Returns the loss of each row in a batch of `SelectionData`.
+
+        Calls with the same `key` share the frozen blocks' outputs.
+        """
         return self.lower(batch["groups"], key)[batch["order"]]
 
     def on_train_batch_start(self, *_: object) -> None:
@@ -130,25 +133,25 @@ class Selection(bl.BilevelModule):
         self.lower.trunk.clear()
 
     def lower_loss(self, batch: dict[str, Any]) -> Tensor:
-        """A row's weight is 1, plus how far its sum has moved within this step."""
+        """Returns the weighted loss. A row's weight is 1 plus the change of its entry in x within this step."""
         before = self.upper.sums.detach() if self._sums_before is None else self._sums_before
         weights = 1 + (self.upper.sums - before)[batch["rows"]]
-        key = None if self._sums_before is None else batch["key"]  # within a step alone
+        key = None if self._sums_before is None else batch["key"]  # Outputs are cached only within a step.
         return (weights * self.by_row(self.row_losses(batch, key))).mean()
 
     def upper_loss(self, batch: dict[str, Any]) -> Tensor:
         return self.row_losses(batch).mean()
 
     def on_fit_end(self) -> None:
-        """Before a run puts its best weights in, which may be those of step 0."""
+        """Computes the scores before a run restores its best weights, which may be those of step 0."""
         sums = self.upper.sums.detach().cpu()
         self.scores = (sums / -(self.solver.upper_lr * self.global_step)).masked_fill(sums == 0, math.nan)
 
     def save_outputs(self, folder: Path) -> list[Path]:
         (table, _, rows), scores = self.data.parts["train"], self.scores.tolist()
-        starts = [_start_of(row) for row in rows]
+        previews = [_preview(row) for row in rows]
         bl.write_csv(
-            folder / "scores.csv", [("row", "score", "text"), *zip(range(len(rows)), scores, starts, strict=True)]
+            folder / "scores.csv", [("row", "score", "text"), *zip(range(len(rows)), scores, previews, strict=True)]
         )
         order, selected = ranked(scores), folder / f"selected{table.path.suffix}"
         labels = set(self.data.answers("target")) if self.stratify else set()
@@ -157,10 +160,10 @@ class Selection(bl.BilevelModule):
         shown = min(_SHOWN_ROWS, max(len(order) // 2, 1))
         highlights = {
             title: [
-                {"row": place, "score": scores[place], "text": starts[place], "answer": _short(rows[place].answer)}
-                for place in places
+                {"row": index, "score": scores[index], "text": previews[index], "answer": _shorten(rows[index].answer)}
+                for index in indices
             ]
-            for title, places in (
+            for title, indices in (
                 ("The most helpful rows", order[:shown]),
                 ("The most harmful rows", order[::-1][:shown]),
             )
@@ -170,10 +173,10 @@ class Selection(bl.BilevelModule):
         return [folder / "scores.csv", selected]
 
 
-def _start_of(row: Row) -> str:
-    return _short(next((turn.content for turn in row.turns if turn.role == "user"), row.answer))
+def _preview(row: Row) -> str:
+    return _shorten(next((turn.content for turn in row.turns if turn.role == "user"), row.answer))
 
 
-def _short(text: str) -> str:
+def _shorten(text: str) -> str:
     text = " ".join(text.split())
-    return text if len(text) <= _START else f"{text[: _START - 1]}…"
+    return text if len(text) <= _PREVIEW_CHARS else f"{text[: _PREVIEW_CHARS - 1]}…"

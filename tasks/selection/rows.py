@@ -1,4 +1,4 @@
-"""A file of fine-tuning data: prompts and answers, chats, or texts and labels."""
+"""The reader of fine-tuning data: prompts and answers, chats, or texts and labels."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -10,19 +10,21 @@ import bilevel_lightning as bl
 from ..io.records.labelled import LABEL, TEXT
 from ..io.records.tables import Column, MissingColumnError, Table
 
-MOST_ROWS = 1_000_000
-_ROLES = {"human": "user", "gpt": "assistant"}  # as ShareGPT's files have them
+_MAX_ROWS = 1_000_000
+_ROLES = {"human": "user", "gpt": "assistant"}  # ShareGPT's names for the roles
 _PROMPT = Column(("prompt", "question", "instruction", "input", "query"))
 _ANSWER = Column(("answer", "completion", "response", "output", "target"))
 
 
 class Turn(NamedTuple):
+    """One message of a chat."""
+
     role: str
     content: str
 
 
 class Row(NamedTuple):
-    """A prompt or a text is one turn of the user's, and its answer or label one of the assistant's."""
+    """One training example, as a chat. A prompt or a text is a user turn, and its answer or label an assistant turn."""
 
     turns: Sequence[Turn]
 
@@ -35,13 +37,13 @@ class Row(NamedTuple):
         return self.turns[-1].content
 
 
-def _pair(*cells: str) -> Row:
+def _parse_pair(*cells: str) -> Row:
     *parts, answer = (cell.strip() for cell in cells)
     return Row([Turn("user", "\n\n".join(filter(None, parts))), Turn("assistant", answer)])
 
 
-def _chat(cell: str) -> Row:
-    """What follows the last answer teaches nothing."""
+def _parse_chat(cell: str) -> Row:
+    """Parses a chat, and drops the turns after the last answer, which contribute nothing to the loss."""
     turns = []
     for message in json.loads(cell or "[]") or []:
         role, content = message.get("role", message.get("from")), message.get("content", message.get("value")) or ""
@@ -53,16 +55,16 @@ def _chat(cell: str) -> Row:
     return Row(turns or [Turn("assistant", "")])
 
 
-_FORMS: Sequence[tuple[str, Sequence[Column], Callable[..., Row]]] = (
-    ("chats", [Column(("messages", "conversations", "conversation"), nested=True)], _chat),
-    ("prompts", [Column(["instruction"]), Column(["input"]), _ANSWER], _pair),
-    ("prompts", [_PROMPT, _ANSWER], _pair),
-    ("labels", [Column(TEXT), Column(LABEL)], _pair),
+_FORMATS: Sequence[tuple[str, Sequence[Column], Callable[..., Row]]] = (
+    ("chats", [Column(("messages", "conversations", "conversation"), nested=True)], _parse_chat),
+    ("prompts", [Column(["instruction"]), Column(["input"]), _ANSWER], _parse_pair),
+    ("prompts", [_PROMPT, _ANSWER], _parse_pair),
+    ("labels", [Column(TEXT), Column(LABEL)], _parse_pair),
 )
 
 
 class RowFile(NamedTuple):
-    """`kind` is "chats", "prompts" or "labels"."""
+    """The rows of one file. `kind` is "chats", "prompts" or "labels"."""
 
     table: Table
     kind: str
@@ -70,11 +72,12 @@ class RowFile(NamedTuple):
 
 
 def read_rows(path: Path, setting: str) -> RowFile:
-    kind, table, build = _form_of(path, setting)
+    """Returns the rows of a file. `setting` is the config key that error messages name."""
+    kind, table, parse = _detect_format(path, setting)
     rows = []
     for line, cells in table:
         try:
-            row = build(*cells)
+            row = parse(*cells)
         except (ValueError, TypeError, AttributeError, KeyError):
             raise bl.BilevelError(
                 f"The row in line {line} of {path} is no chat. Give a list of messages, each with `role` and `content`."
@@ -83,23 +86,23 @@ def read_rows(path: Path, setting: str) -> RowFile:
             what = "label" if kind == "labels" else "answer"
             raise bl.BilevelError(f"The row in line {line} of {path} has no {what}. Give it one, or remove the row.")
         rows.append(row)
-        if len(rows) > MOST_ROWS:
-            raise bl.BilevelError(f"{path} has more than {MOST_ROWS:,} rows. Score it in parts.")
+        if len(rows) > _MAX_ROWS:
+            raise bl.BilevelError(f"{path} has more than {_MAX_ROWS:,} rows. Score it in parts.")
     if not rows:
         raise bl.BilevelError(f"{path} is empty. Give `{setting}` a file with at least one row.")
     return RowFile(table, kind, rows)
 
 
-def _form_of(path: Path, setting: str) -> tuple[str, Table, Callable[..., Row]]:
-    """By its header, or its first record."""
+def _detect_format(path: Path, setting: str) -> tuple[str, Table, Callable[..., Row]]:
+    """Returns the file's kind, its table and its row parser, as told by its header or its first record."""
     if not path.is_file():
         raise bl.BilevelError(f"`{setting}` is {path}, which is no file. Give a JSONL or a CSV file.")
-    for kind, columns, build in _FORMS:
+    for kind, columns, parse in _FORMATS:
         try:
             next(iter(table := Table(path, columns)), None)
         except MissingColumnError:
             continue
-        return kind, table, build
+        return kind, table, parse
     raise bl.BilevelError(
         f"{path} has no known columns. Give each row `prompt` and `answer`, or `messages`, or `text` and `label`."
     )

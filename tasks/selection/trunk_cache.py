@@ -1,4 +1,4 @@
-"""The frozen blocks' outputs from a training's way forward, kept for the derivative's way back."""
+"""A cache of the frozen blocks' outputs, which the unrolled training fills and its reverse pass reuses."""
 
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -9,15 +9,17 @@ from torch import Tensor, nn
 
 from ..pretrained.trunk import blocks_in_order, first_output, make_skippable, trunk_given
 
-_MOST_BYTES = 2**30  # past which the rest is computed again
+_MAX_BYTES = 2**30  # Outputs beyond this size are recomputed.
 
 
-class TrunkMemory:
-    """It is idle for a network whose later blocks need more of the earlier ones than their output.
+class TrunkOutputCache:
+    """A cache of the outputs of a network's frozen first blocks, which are its trunk.
+
+    It does nothing for a network whose later blocks need more from the trunk than its output.
 
     Args:
-        network: Its blocks before the first that trains are the trunk. They must draw no random numbers.
-        run: Calls the network on an example.
+        network: The network. The blocks before its first trainable one must draw no random numbers.
+        run: A function that calls the network on an example input.
     """
 
     def __init__(self, network: nn.Module, run: Callable[[], Tensor]) -> None:
@@ -37,11 +39,11 @@ class TrunkMemory:
         self._outputs, self._bytes = {}, 0
 
     @contextmanager
-    def recalling(self, key: Hashable | None) -> Iterator[None]:
-        """Around one pass on the inputs that `key` names. With `None` nothing is kept."""
+    def caching(self, key: Hashable | None) -> Iterator[None]:
+        """Makes one forward pass reuse or store the trunk's output for `key`. With `None`, nothing is cached."""
 
-        def keep(_: nn.Module, __: object, output: Any) -> None:
-            if not (hidden := first_output(output)).requires_grad and self._bytes + hidden.nbytes <= _MOST_BYTES:
+        def store(_: nn.Module, __: object, output: Any) -> None:
+            if not (hidden := first_output(output)).requires_grad and self._bytes + hidden.nbytes <= _MAX_BYTES:
                 self._outputs[key], self._bytes = hidden.clone(), self._bytes + hidden.nbytes
 
         if key is None or self._last_block is None:
@@ -50,5 +52,5 @@ class TrunkMemory:
             with trunk_given(self._outputs[key].clone()):  # a block may change its input in place
                 yield
         else:
-            with self._last_block.register_forward_hook(keep):
+            with self._last_block.register_forward_hook(store):
                 yield

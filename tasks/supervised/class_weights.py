@@ -1,4 +1,4 @@
-"""One weight for each label: a smooth problem with few upper variables, on which the paper's recursion pays."""
+"""One weight for each class: a smooth problem with few upper variables, on which variance reduction pays off."""
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,7 @@ class ClassWeights(HeldOutClassifier):
 
     Args:
         network: The classifier. The default is linear, on 14×14 pixels.
-        solver: Takes the steps. The default is `AdaVSPAG()`, and the task's config has tuned values.
+        solver: The solver. The default is `AdaVSPAG()`, and the task's config has tuned values.
         classes: The number of labels.
         penalty: The strength of the penalty on the classifier's weights. A larger one makes the problem easier.
         upper_penalty: The strength of the penalty on x. A larger one keeps the labels' weights closer to 1.

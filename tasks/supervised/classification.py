@@ -1,6 +1,4 @@
-"""What the tasks on IDX data share: a classifier as the lower network, judged on held-out samples."""
-
-from typing import Any
+"""The base class of the tasks on IDX data."""
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +10,8 @@ from .idx import IdxData
 
 
 class HeldOutClassifier(bl.BilevelModule):
+    """A problem whose lower network is a classifier, and whose upper loss is the held-out cross-entropy."""
+
     @property
     def data(self) -> IdxData:
         data = getattr(self.trainer, "datamodule", None)
@@ -20,24 +20,27 @@ class HeldOutClassifier(bl.BilevelModule):
         return data
 
     def setup(self, stage: str) -> None:
+        """Raises unless the network maps the data's images to enough classes."""
         images = self.data.sets["upper"][:2][0]
-        training, like = self.lower.training, next(self.lower.parameters())
+        training, parameter = self.lower.training, next(self.lower.parameters())
         try:
             with torch.no_grad():
-                found: Any = self.lower.eval()(images.to(like.device, like.dtype)).shape[1]
+                outcome: int | RuntimeError = self.lower.eval()(images.to(parameter.device, parameter.dtype)).shape[1]
         except RuntimeError as error:
-            found = error
+            outcome = error
         self.lower.train(training)
-        if not isinstance(found, int) or found < self.data.classes:
+        if not isinstance(outcome, int) or outcome < self.data.classes:
             raise bl.BilevelError(
                 f"The network does not map images of the shape {tuple(images.shape[1:])} to {self.data.classes} "
-                f"classes ({found}). Change its sizes under `model.network`."
+                f"classes ({outcome}). Change its sizes under `model.network`."
             )
 
     def losses(self, images: Tensor, labels: Tensor) -> Tensor:
+        """Returns the cross-entropy of each sample."""
         return F.cross_entropy(self.lower(images), labels, reduction="none")
 
     def squared_weights(self) -> Tensor:
+        """Returns ‖y‖², the sum of the classifier's squared parameters."""
         first, *others = (weight.square().sum() for weight in self.lower.parameters())
         return sum(others, first)
 

@@ -10,7 +10,7 @@ import bilevel_lightning as bl
 
 from .classification import HeldOutClassifier
 
-_SUSPECTS = 4, 10
+_SUSPECTS_GRID = 4, 10
 
 
 class LinearSoftmax(nn.Module):
@@ -36,7 +36,7 @@ class LinearSoftmax(nn.Module):
 class SmallCNN(nn.Sequential):
     """A classifier of two strided convolutions and a linear layer. Choose it as a small nonconvex lower network.
 
-    Its activations are smooth, so that its Hessian says something about its neighbourhood.
+    Its activations are smooth, so its Hessian describes the loss in a neighbourhood of the weights.
 
     Args:
         side: The height and width of the grey images.
@@ -66,10 +66,10 @@ class Cleaning(HeldOutClassifier):
 
     Args:
         network: The classifier. The default is `LinearSoftmax()`.
-        solver: Takes the steps. The default is `AdaVSPAG()`, and the task's config has tuned values.
+        solver: The solver. The default is `AdaVSPAG()`, and the task's config has tuned values.
         samples: The number of lower samples, which must equal the data's `lower_size`.
         penalty: The strength of the penalty on the classifier's weights. A smaller one lets it fit more, and is slower.
-        start: The first value of every xᵢ. Below 0, a sample must earn its weight.
+        start: The initial value of every xᵢ. Below 0, every sample starts with a low weight and marked as wrong.
 
     Examples:
         >>> data = tasks.IdxData("data/mnist", lower_size=200, upper_size=100, noise=0.5)
@@ -110,12 +110,12 @@ class Cleaning(HeldOutClassifier):
     def on_validation_epoch_end(self) -> None:
         flagged, wrong = self.upper.logits.detach().cpu() < 0, self.data.labels != self.data.file_labels
         metrics = {"cleaning/flagged_share": int(flagged.sum()) / len(flagged)}
-        if wrong.any():  # only added noise is known
+        if wrong.any():  # Only the labels that the benchmark corrupted are known to be wrong.
             metrics["cleaning/f1"] = 2 * int((flagged & wrong).sum()) / int(flagged.sum() + wrong.sum())
         self.report(metrics)
 
     def save_outputs(self, folder: Path) -> list[Path]:
-        from matplotlib.figure import Figure  # slow to import
+        from matplotlib.figure import Figure  # It is slow to import.
 
         data, logits = self.data, self.upper.logits.detach().cpu()
         order = logits.argsort(stable=True)
@@ -130,7 +130,7 @@ class Cleaning(HeldOutClassifier):
         bl.write_csv(folder / "weights.csv", [list(columns), *rows])
         figure = Figure(figsize=(9, 4.6), layout="constrained")
         figure.suptitle("The most suspect samples, with the labels they were given", fontsize=11)
-        for axes, index in zip(figure.subplots(*_SUSPECTS).flat, order.tolist(), strict=False):
+        for axes, index in zip(figure.subplots(*_SUSPECTS_GRID).flat, order.tolist(), strict=False):
             axes.imshow(data.pixels[index, 0].numpy(), cmap="gray_r")
             axes.set_title(f"{data.labels[index]}?", fontsize=10, pad=2)
             axes.axis("off")

@@ -18,8 +18,8 @@ class WeightDecay(HeldOutClassifier):
 
     Args:
         network: The classifier.
-        solver: Takes the steps. The default is `AdaVSPAG()`, and the task's config has tuned values.
-        start: The first value of every penalty.
+        solver: The solver. The default is `AdaVSPAG()`, and the task's config has tuned values.
+        start: The initial value of every penalty.
 
     Examples:
         >>> data = tasks.IdxData("data/mnist", lower_size=200, upper_size=100, noise=0.0)

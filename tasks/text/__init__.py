@@ -1,1 +1,1 @@
-"""Language models on mixtures of text."""
+"""Learning the data mixture of a language model."""

@@ -1,8 +1,10 @@
-"""Sources of text to train on, and a target to do well on."""
+"""The data module of `Mixture`: sources of text to train on, and a target text to do well on."""
 
 import difflib
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
+
+from torch import nn
 
 import bilevel_lightning as bl
 
@@ -13,8 +15,22 @@ from .tokens import Tokens, tokenised
 from .windows import EvenWindows, MixedWindows, TargetWindows
 
 
+@runtime_checkable
+class HasTokenizer(Protocol):
+    """A module that brings the tokenizer for its texts. Any other module gets bytes."""
+
+    tokenizer: Tokenizer
+
+
+@runtime_checkable
+class ChecksData(Protocol):
+    """A module that can refuse unsuitable data before the texts are tokenised."""
+
+    def check_data(self, data: "TextSources") -> None: ...
+
+
 class TextSources(bl.BilevelData):
-    """Gives `Mixture` its texts, from the folders `train`, `val` and `test`, with a file or a folder for each name.
+    """The data module of `Mixture`. It reads the folders `train`, `val` and `test`, which hold named texts.
 
     Every name in `train` but the target is a source. The upper loss and the validation are on the
     target's `val` text. The tokenizer is the model's.
@@ -31,15 +47,15 @@ class TextSources(bl.BilevelData):
 
     Text is UTF-8, or UTF-16 or UTF-32 with a byte-order mark, with any line ending. A legacy code page is refused, and
     so is a source that is shorter than a window. Other files, a `README.md`, JSON that describes a corpus and an
-    archive beside its unpacked copy are left out with a warning. Hidden ones are passed over. A run keeps to the
-    formats that were read when it began.
+    archive beside its unpacked copy are left out with a warning. Hidden files are skipped. A resumed run reads
+    only the file formats that were supported when it began.
 
     Args:
-        root: The folder of those three.
-        target: A name in `val` and `test`.
-        context: The tokens that are predicted in one window. Memory grows with it.
+        root: The folder that contains `train`, `val` and `test`.
+        target: The name of the target text in `val` and `test`.
+        context: The number of tokens that are predicted in one window. Memory grows with it.
         field: The key of the text in a record, or its column.
-        cache_dir: Where the tokens are kept. The default is the user's cache folder.
+        cache_dir: The folder of the token cache. The default is the user's cache folder.
         seed: The seed of the batches. The default is that of `seed_everything`, or 0.
 
     Examples:
@@ -69,12 +85,14 @@ class TextSources(bl.BilevelData):
         self.texts: dict[str, Tokens] = {}
         self._formats = 2
 
-    def prepare_for(self, module: Any) -> None:
-        self.tokenizer = getattr(module, "tokenizer", self.tokenizer)
-        if hasattr(module, "check_data"):
+    def prepare_for(self, module: nn.Module) -> None:
+        if isinstance(module, HasTokenizer):
+            self.tokenizer = module.tokenizer
+        if isinstance(module, ChecksData):
             module.check_data(self)
 
     def source_files(self) -> dict[str, list[Path]]:
+        """Returns the files of each source, which is every name in `train` but the target."""
         files = named_texts(self.root / "train", self.field, self._formats)
         for name in [name for name in files if name.casefold() == self.target.casefold()]:
             del files[name]
@@ -99,7 +117,7 @@ class TextSources(bl.BilevelData):
         return super().state_dict() | {"formats": self._formats}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """A Trainer calls this after `setup`, so what the checkpoint changes is set up again."""
+        """Restores the state. A Trainer calls this after `setup`, so `setup` runs again if the formats differ."""
         if self.trainer is not None and state_dict.get("formats", 1) != self._formats:
             self.follow(state_dict, training=True)
             self.setup("fit")

@@ -1,4 +1,4 @@
-"""A trained language model as a folder of its own library: the whole of it, or its adapters."""
+"""The export of a trained language model, or of its adapters, in the format of transformers or peft."""
 
 import copy
 import json
@@ -16,13 +16,14 @@ from ..extras import imported
 from ..pretrained.hub import quiet_libraries
 from ..pretrained.lora import has_adapters, unwrapped
 
-_FILE_BYTES = 2**26, 2**32  # the least and the most in one file of weights, from shards
+_FILE_BYTES_RANGE = 2**26, 2**32  # The bounds on the size limit of one weights file, for a sharded model.
 
 
 def write_model(model: Any, tokenizer: Any, folder: Path, *, merge: bool, writes: bool) -> None:
-    """Of a sharded model, all workers call this together, and one of them `writes`.
+    """Writes the model and its tokenizer to `folder`.
 
-    Adapters are also merged where they alone would not give the trained model again.
+    For a sharded model, all ranks must call this together, and `writes` is true on one of them. Adapters are merged
+    into the model if `merge` is set, or if they alone would not reproduce the trained model.
     """
     with bl.atomic_folder(folder) as partial, quiet_libraries():
         if not has_adapters(model):
@@ -36,6 +37,7 @@ def write_model(model: Any, tokenizer: Any, folder: Path, *, merge: bool, writes
 
 
 def _is_all_in_one_adapter(model: Any) -> bool:
+    """Returns whether saving one adapter is enough to reproduce the trained model."""
     (name, config), *others = model.peft_config.items()
     trained = [key for key, weight in model.named_parameters() if weight.requires_grad]
     biases = getattr(config, "bias", "none") != "none"
@@ -44,7 +46,7 @@ def _is_all_in_one_adapter(model: Any) -> bool:
 
 
 def _write_adapter(model: Any, folder: Path, *, writes: bool) -> None:
-    """peft's own writer takes neither shards, nor adapters that were put into a model directly."""
+    """Writes the adapter. peft's own writer supports neither shards nor adapters injected directly into a model."""
     name, config = next(iter(model.peft_config.items()))
     weights = imported("peft").get_peft_model_state_dict(model, adapter_name=name, save_embedding_layers=False)
     prefix = "base_model.model." if unwrapped(model) is model else ""
@@ -58,30 +60,32 @@ def _write_adapter(model: Any, folder: Path, *, writes: bool) -> None:
 
 
 def _write_merged(model: Any, folder: Path, *, writes: bool) -> None:
-    """Through a twin in float32 on the writer's host, so that the model stays as it is."""
+    """Merges the adapters into a float32 copy on the writing rank's CPU, so that the model stays unchanged."""
     inner, weights = unwrapped(model), {}
     for key, weight in inner.state_dict().items():
-        whole = _gathered(weight)
+        full = _gathered(weight)
         if writes:
-            weights[key] = whole.to(torch.float32 if whole.is_floating_point() else whole.dtype, copy=True)
+            weights[key] = full.to(torch.float32 if full.is_floating_point() else full.dtype, copy=True)
     if not writes:
         return
     (first, config), *others = copy.deepcopy(model.peft_config).items()
     with torch.device("meta"), warnings.catch_warnings(action="ignore"):
-        twin = imported("peft").get_peft_model(type(inner)(copy.deepcopy(inner.config)), config, first)
+        clone = imported("peft").get_peft_model(type(inner)(copy.deepcopy(inner.config)), config, first)
         for name, config in others:
-            twin.add_adapter(name, config)
-    unwrapped(twin).load_state_dict(weights, assign=True)
+            clone.add_adapter(name, config)
+    unwrapped(clone).load_state_dict(weights, assign=True)
     active = next(layer.active_adapters for layer in inner.modules() if hasattr(layer, "get_base_layer"))
-    ends = inner.get_input_embeddings(), inner.get_output_embeddings()
-    if all(type(layer) in (nn.Embedding, nn.Linear) for layer in ends):  # with an adapter they no longer are the same
-        unwrapped(twin).tie_weights()
-    merged = twin.merge_and_unload(adapter_names=active)
+    embeddings = inner.get_input_embeddings(), inner.get_output_embeddings()
+    # An adapter on either embedding layer makes the two differ, and then they must stay untied.
+    if all(type(layer) in (nn.Embedding, nn.Linear) for layer in embeddings):
+        unwrapped(clone).tie_weights()
+    merged = clone.merge_and_unload(adapter_names=active)
     merged.generation_config = getattr(inner, "generation_config", None)
     merged.save_pretrained(folder)
 
 
 def _write_whole(model: Any, folder: Path, *, writes: bool) -> None:
+    """Writes a model without adapters. A sharded one is gathered one output file at a time."""
     weights = model.state_dict(keep_vars=True)
     if not any(isinstance(weight, DTensor) for weight in weights.values()):
         model.save_pretrained(folder)
@@ -89,23 +93,23 @@ def _write_whole(model: Any, folder: Path, *, writes: bool) -> None:
     from huggingface_hub import split_state_dict_into_shards_factory
     from safetensors.torch import save_file
 
-    first_names = {weight: name for name, weight in reversed(weights.items())}  # a tied weight is written once
+    first_names = {weight: name for name, weight in reversed(weights.items())}  # A tied weight is written once.
     weights = {name: weight for name, weight in weights.items() if first_names[weight] == name}
-    share = sum(weight.nbytes for weight in weights.values()) // torch.distributed.get_world_size()
-    # The library's own writer wants all weights at once. With its plan, a worker holds one file's at a time.
-    plan = split_state_dict_into_shards_factory(
+    bytes_per_rank = sum(weight.nbytes for weight in weights.values()) // torch.distributed.get_world_size()
+    # `save_pretrained` needs all weights at once. With the same split into files, a rank holds one file at a time.
+    split = split_state_dict_into_shards_factory(
         weights,
         get_storage_size=lambda weight: weight.nbytes,
         filename_pattern="model{suffix}.safetensors",
-        max_shard_size=min(max(share, _FILE_BYTES[0]), _FILE_BYTES[1]),
+        max_shard_size=min(max(bytes_per_rank, _FILE_BYTES_RANGE[0]), _FILE_BYTES_RANGE[1]),
     )
-    for file, names in plan.filename_to_tensors.items():
-        whole = {name: _gathered(weights[name]) for name in names}
+    for file, names in split.filename_to_tensors.items():
+        full = {name: _gathered(weights[name]) for name in names}
         if writes:
-            save_file(whole, folder / file, {"format": "pt"})
-        del whole
-    if plan.is_sharded:
-        index = {"metadata": plan.metadata, "weight_map": plan.tensor_to_filename}
+            save_file(full, folder / file, {"format": "pt"})
+        del full
+    if split.is_sharded:
+        index = {"metadata": split.metadata, "weight_map": split.tensor_to_filename}
         (folder / "model.safetensors.index.json").write_text(json.dumps(index, indent=2))
     model.config.dtype = model.dtype
     for part in (model.config, getattr(model, "generation_config", None)):

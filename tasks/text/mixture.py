@@ -1,4 +1,4 @@
-"""How much of each source of text to train a language model on, for a target."""
+"""The module that learns a language model's data mixture for a target text."""
 
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +15,7 @@ import bilevel_lightning as bl
 from ..pretrained.base import KEY, NamedBase, identity_in
 from ..pretrained.causal_lm import (
     Bytes,
+    PretrainedTokenizer,
     is_of_transformers,
     next_token_scores,
     read_pretrained,
@@ -26,33 +27,33 @@ from ..pretrained.lora import Lora, has_adapters
 from .data import TextSources
 from .export import write_model
 from .transformer import ByteTransformer
-from .weights import shares
+from .weights import normalised_weights
 from .windows import PADDING
 
-_NOTHING = 1e-30  # a share whose logarithm is finite, and that is never drawn
-_MOST_PRETRAINED_LR = 1e-3
+_MIN_WEIGHT = 1e-30  # A source with this weight is never drawn, but its logarithm is finite.
+_MAX_PRETRAINED_LR = 1e-3
 
 
 class Mixture(bl.BilevelModule):
     """Learns how much of each source of text to train a language model on, so that it does well on a target.
 
-    It trains the model in the same run. The lower loss is Σₛ softmax(x)ₛ·(loss on source s), and the upper loss is that
-    on the target. Both are in nats for each token.
+    It trains the model in the same run. The lower loss is Σₛ softmax(x)ₛ·(loss on source s), and the upper loss is the
+    loss on the target. Both are in nats per token.
 
     Plain steps draw their windows from the current mixture. The hypergradient's batch comes evenly from all
-    sources and is weighted by the mixture, so that a source with a small share is still measured.
+    sources and is weighted by the mixture, so that a source with a small weight is still measured.
 
     Args:
-        network: A causal model of transformers or peft, or any module that maps bytes (windows, length) to 256 scores
-            for each next one. The default is `ByteTransformer()`.
+        network: A causal model of transformers or peft, or any module that maps bytes of the shape (windows, length)
+            to 256 logits for each next byte. The default is `ByteTransformer()`.
         solver: An `AdaVSPAG`, whose batch sizes count windows.
         pretrained: A causal language model with its tokenizer, by its hub name or its folder, in place of `network`.
-        learn: With false the mixture stays as it starts, and the solver's steps of y are all plain ones.
-        weights: The first mixture: a weight for each source's name, or a file like `mixture.csv`. The default is
+        learn: Whether to learn the mixture. If false, it stays fixed, and all steps of y are ordinary training steps.
+        weights: The initial mixture: a weight for each source's name, or a file like `mixture.csv`. The default is
             uniform.
-        revision: That model's branch, tag or commit on the hub.
-        lora: Trains adapters, and freezes the rest of the model.
-        tokenizer: For a `network` of transformers that does not lie beside its own: a hub name, a folder or the object.
+        revision: The branch, tag or commit of `pretrained` on the hub.
+        lora: The settings of LoRA adapters. With them, the rest of the model is frozen.
+        tokenizer: A tokenizer, or its hub name or folder, for a transformers `network` that was saved without one.
 
     Examples:
         >>> model = tasks.Mixture(solver=bl.AdaVSPAG(large_batch=6, period=1, projection=bl.Projection(rank=2)))
@@ -104,10 +105,10 @@ class Mixture(bl.BilevelModule):
         self.tokenizer, self.weights, self.pretrained, self.lora = tokenizer or Bytes(), weights, pretrained, lora
         self._of_transformers, self._origin = of_transformers, origin
         self.same_on_all_workers = pretrained is not None
-        self._started = False
-        self._scored: Tensor | None = None
-        self._read: tuple[tuple[int, int], np.ndarray] | None = None
-        self.register_load_state_dict_pre_hook(Mixture._make_room)
+        self._logits_initialized = False
+        self._last_upper_loss: Tensor | None = None
+        self._cached_mixture: tuple[tuple[int, int], np.ndarray] | None = None
+        self.register_load_state_dict_pre_hook(Mixture._before_load_state_dict)
         self.register_state_dict_post_hook(_without_the_base)
 
     @property
@@ -118,31 +119,34 @@ class Mixture(bl.BilevelModule):
         return data
 
     def check_data(self, data: TextSources) -> None:
-        """Refuses what it can before the text is tokenised."""
-        shares(self.weights, list(data.source_files()))
-        longest = getattr(self.lower.config, "max_position_embeddings", None) if self._of_transformers else None
-        if longest and 0 < longest < data.context:
-            raise bl.BilevelError(f"`data.context` is {data.context}, and the model takes {longest} tokens. Lower it.")
+        """Raises for bad `weights` or too long a context, before the texts are tokenised."""
+        normalised_weights(self.weights, list(data.source_files()))
+        max_length = getattr(self.lower.config, "max_position_embeddings", None) if self._of_transformers else None
+        if max_length and 0 < max_length < data.context:
+            raise bl.BilevelError(
+                f"`data.context` is {data.context}, and the model takes {max_length} tokens. Lower it."
+            )
 
     def setup(self, stage: str) -> None:
-        names, self._read = list(self.data.texts), None
+        names, self._cached_mixture = list(self.data.texts), None
         if stage != "fit":
             return
         trains_all = self.pretrained and not has_adapters(self.lower)
-        if trains_all and self.solver.lower_lr != "auto" and self.solver.lower_lr > _MOST_PRETRAINED_LR:
+        if trains_all and self.solver.lower_lr != "auto" and self.solver.lower_lr > _MAX_PRETRAINED_LR:
             rank_zero_warn(
                 f"A `lower_lr` of {self.solver.lower_lr} undoes most models' pretraining. "
                 "`--config mixture-pretrained` has settings for such a model."
             )
-        if not self._started or len(self.upper.logits) != len(names):
-            first = torch.tensor(shares(self.weights, names), dtype=torch.float64, device="cpu")
-            self.upper.logits.data = first.clamp_min(_NOTHING).log().to(self.upper.logits)
-            self._started = True
+        if not self._logits_initialized or len(self.upper.logits) != len(names):
+            initial = torch.tensor(normalised_weights(self.weights, names), dtype=torch.float64, device="cpu")
+            self.upper.logits.data = initial.clamp_min(_MIN_WEIGHT).log().to(self.upper.logits)
+            self._logits_initialized = True
 
-    def _make_room(self, weights: dict[str, Tensor], prefix: str, *_: object) -> None:
+    def _before_load_state_dict(self, weights: dict[str, Tensor], prefix: str, *_: object) -> None:
+        """Resizes x to the checkpoint's, and fills in the frozen base weights that the checkpoint leaves out."""
         if (logits := weights.get(f"{prefix}upper.logits")) is not None:
             self.upper.logits.data = self.upper.logits.new_empty(len(logits))
-            self._started = True
+            self._logits_initialized = True
         identity = identity_in(weights, prefix)
         if identity is not None and self.base is None:
             raise bl.BilevelError(
@@ -154,66 +158,72 @@ class Mixture(bl.BilevelModule):
         self._convert(self.frozen_dtype(None))
 
     def configure_model(self) -> None:
-        _ = self.base  # while the weights are whole, and as they were read
+        _ = self.base  # Its checksum needs the weights as they were read, before sharding and casting.
         super().configure_model()
         trainer = self._trainer and self.trainer
         if trainer is None or trainer.precision != "64-true":
-            # After sharding, so that each worker converts only its part.
+            # The cast follows the sharding, so that each rank converts only its local shard.
             self._convert(self.frozen_dtype(None if trainer is None else trainer.strategy.root_device))
 
     @cached_property
     def base(self) -> NamedBase | None:
-        """Of a model that came from a name, and is partly frozen when it is first trained, stored or loaded."""
+        """Returns the frozen base model, or `None` unless the model was loaded by name and is partly frozen.
+
+        This is decided once, when the module is first trained, saved or loaded.
+        """
         origin, self._origin = self._origin, None
         if origin is None or all(weight.requires_grad for weight in origin[2]):
             return None
-        read = set(origin[2])
-        keys = {key for key, weight in self.lower.named_parameters(remove_duplicate=False) if weight in read}
+        base_weights = set(origin[2])
+        keys = {key for key, weight in self.lower.named_parameters(remove_duplicate=False) if weight in base_weights}
         return NamedBase(*origin[:2], checksum(origin[2]), keys)
 
     def frozen_dtype(self, device: torch.device | None) -> torch.dtype | None:
-        wanted = self.lora.base if self.lora else None
+        requested = self.lora.base if self.lora else None
         differences = self.solver.projection.products == "difference"
-        if differences and wanted == "bfloat16":
+        if differences and requested == "bfloat16":
             raise bl.BilevelError(
                 "Difference products, which sharding needs, are far off through a bfloat16 base. Leave "
                 "`lora.base` at auto."
             )
-        if differences or wanted == "float32" or not has_adapters(self.lower):
+        if differences or requested == "float32" or not has_adapters(self.lower):
             return torch.float32
-        if wanted is None or device is None:
+        if requested is None or device is None:
             return None
-        return torch.bfloat16 if wanted == "bfloat16" else bl.autocast_type("auto", device) or torch.float32
+        return torch.bfloat16 if requested == "bfloat16" else bl.autocast_type("auto", device) or torch.float32
 
     def _convert(self, frozen: torch.dtype | None) -> None:
-        """What trains gets at least float32. Buffers, such as the rotary frequencies, are never narrowed."""
+        """Casts frozen weights to `frozen`, and trainable ones to at least float32.
 
-        def type_for(tensor: Tensor) -> torch.dtype:
+        Buffers, such as the rotary frequencies, are never cast to a lower precision.
+        """
+
+        def dtype_for(tensor: Tensor) -> torch.dtype:
             if not tensor.is_floating_point() or tensor.dtype == torch.float64:
                 return tensor.dtype
             if isinstance(tensor, nn.Parameter) and not tensor.requires_grad:
                 return frozen or tensor.dtype
             return torch.float32 if isinstance(tensor, nn.Parameter) or frozen == torch.float32 else tensor.dtype
 
-        if any(type_for(weight) != weight.dtype for weight in self.lower.parameters()):
-            self._apply(lambda tensor: tensor.to(type_for(tensor)))
+        if any(dtype_for(weight) != weight.dtype for weight in self.lower.parameters()):
+            self._apply(lambda tensor: tensor.to(dtype_for(tensor)))
 
     def mixture(self) -> dict[str, float]:
-        """Each source's share."""
-        return dict(zip(self.data.texts, self._shares().round(15).tolist(), strict=True))
+        """Returns each source's fraction of the mixture."""
+        return dict(zip(self.data.texts, self._probabilities().round(15).tolist(), strict=True))
 
-    def _shares(self) -> np.ndarray:
+    def _probabilities(self) -> np.ndarray:
         return self.upper.logits.detach().cpu().double().softmax(0).numpy()
 
     def _losses(self, tokens: Tensor) -> Tensor:
-        """Summed over each window."""
+        """Returns the loss of each window, summed over its tokens."""
         return self.compiled(self._window_losses, tokens)
 
     def _window_losses(self, tokens: Tensor) -> Tensor:
         inputs = tokens[:, :-1].clamp_min(0)
-        scores = next_token_scores(self.lower, inputs) if self._of_transformers else self.lower(inputs)
-        scores = scores.float() if scores.itemsize < 4 else scores
-        losses = F.cross_entropy(scores.flatten(0, 1), tokens[:, 1:].flatten(), reduction="none", ignore_index=PADDING)
+        logits = next_token_scores(self.lower, inputs) if self._of_transformers else self.lower(inputs)
+        logits = logits.float() if logits.itemsize < 4 else logits
+        losses = F.cross_entropy(logits.flatten(0, 1), tokens[:, 1:].flatten(), reduction="none", ignore_index=PADDING)
         return losses.view(inputs.shape).sum(1)
 
     def lower_loss(self, batch: dict[str, Any]) -> Tensor:
@@ -221,20 +231,20 @@ class Mixture(bl.BilevelModule):
         return (weights * self._losses(batch["tokens"])).mean() / self.data.context
 
     def plain_loss(self, batch: np.ndarray) -> Tensor:
-        # Reading x waits for the device, and all the plain steps of one step have the same x.
-        moment = self.global_step, self.upper.logits._version
-        if self._read is None or self._read[0] != moment:
-            self._read = moment, self._shares()
-        tokens = self.data.mixed.windows(batch, self._read[1])
+        # Reading x is a host-device sync, so it is read once for all the plain steps that have the same x.
+        version = self.global_step, self.upper.logits._version
+        if self._cached_mixture is None or self._cached_mixture[0] != version:
+            self._cached_mixture = version, self._probabilities()
+        tokens = self.data.mixed.windows(batch, self._cached_mixture[1])
         return self._losses(tokens.to(self.device, non_blocking=True)).mean() / self.data.context
 
     def upper_loss(self, batch: dict[str, Any]) -> Tensor:
         loss = self._losses(batch["tokens"]).mean() * batch["per_token"]
-        self._scored = loss.detach()  # evaluation asks for `metrics` next
+        self._last_upper_loss = loss.detach()  # Evaluation calls `metrics` on the same batch next.
         return loss
 
     def metrics(self, batch: dict[str, Any]) -> dict[str, Tensor]:
-        return {"bits_per_byte": self._scored * batch["bits"]}
+        return {"bits_per_byte": self._last_upper_loss * batch["bits"]}
 
     def on_train_batch_end(self, *_: object) -> None:
         trainer: Any = self.trainer
@@ -246,18 +256,20 @@ class Mixture(bl.BilevelModule):
             self._report_mixture()
 
     def _report_mixture(self) -> None:
-        self.report({f"weights/{name}": share for name, share in self.mixture().items()})
+        self.report({f"weights/{name}": weight for name, weight in self.mixture().items()})
 
     def save_outputs(self, folder: Path) -> list[Path]:
         bl.write_csv(folder / "mixture.csv", [("source", "weight"), *self.mixture().items()])
         if not self._of_transformers:
             return [folder / "mixture.csv"]
-        tokenizer, merge = getattr(self.tokenizer, "inner", None), self.lora is not None and self.lora.merge
+        tokenizer = self.tokenizer.inner if isinstance(self.tokenizer, PretrainedTokenizer) else None
+        merge = self.lora is not None and self.lora.merge
         write_model(self.lower, tokenizer, folder / "model", merge=merge, writes=self.trainer.is_global_zero)
         return [folder / "mixture.csv", folder / "model"]
 
 
 def _without_the_base(model: Mixture, weights: dict[str, Any], prefix: str, _: object) -> None:
+    """Replaces the frozen base weights in a state dict by the base model's identity."""
     if (base := model.base) is not None:
         base.leave_out(model.lower, weights, f"{prefix}lower.")
         weights[prefix + KEY] = base.as_tensor()

@@ -1,4 +1,4 @@
-"""The named texts in a folder, and their characters."""
+"""Finding the named texts in a folder, and reading them in chunks."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -10,15 +10,15 @@ import bilevel_lightning as bl
 
 from ..io.records.documents import SUFFIXES, documents, is_metadata, name_and_suffix
 
-_FIRST_SUFFIXES = (".txt", ".jsonl")
-_MOST_NAMED = 20
-_PIECE = 2**18  # characters that go to a tokenizer at once
+_PLAIN_SUFFIXES = (".txt", ".jsonl")
+_MAX_LISTED = 20
+_CHUNK_CHARS = 2**18  # The maximum number of characters in one call of a tokenizer.
 
 
 def named_texts(folder: Path, field: str = "text", formats: int = 2) -> dict[str, list[Path]]:
-    """The files of each name, which is that of a file or a folder, in the order of the names.
+    """Returns the files of each text in a folder, sorted by name. A text is named after its file or subfolder.
 
-    With `formats` 1 it finds the files that a run of that version was trained on: plain .txt and .jsonl alone.
+    With `formats=1`, only uncompressed .txt and .jsonl files count, as in the runs whose checkpoints have that value.
     """
     if not folder.is_dir():
         raise bl.BilevelError(
@@ -27,27 +27,27 @@ def named_texts(folder: Path, field: str = "text", formats: int = 2) -> dict[str
         )
 
     def is_read(file: Path) -> bool:
-        if formats < 2 or file.suffix.lower() in _FIRST_SUFFIXES:
-            return file.suffix.lower() in _FIRST_SUFFIXES
+        if formats < 2 or file.suffix.lower() in _PLAIN_SUFFIXES:
+            return file.suffix.lower() in _PLAIN_SUFFIXES
         name, suffix = name_and_suffix(file)
-        plain = (file.with_name(name + first) for first in _FIRST_SUFFIXES)  # such as its unpacked copy
+        plain = (file.with_name(name + ending) for ending in _PLAIN_SUFFIXES)  # One may be its unpacked copy.
         return suffix in SUFFIXES and not any(map(Path.exists, plain)) and not is_metadata(file, field)
 
     texts: dict[str, list[Path]] = {}
-    others: list[Path] = []
+    skipped: list[Path] = []
     for entry in _entries(folder):
         files = {file: is_read(file) for file in _files(entry, (folder.resolve(),))}
-        others += [file for file, read in files.items() if not read]
+        skipped += [file for file, read in files.items() if not read]
         if entry.is_dir() or files[entry]:
             name = entry.name if entry.is_dir() else name_and_suffix(entry)[0]
             if name in texts:
                 raise bl.BilevelError(f"{folder} has two texts named {name!r}. Put both in one folder, or rename one.")
             texts[name] = [file for file, read in files.items() if read]
-    if others:
-        shown = ", ".join(str(file.relative_to(folder)) for file in others[:_MOST_NAMED])
+    if skipped:
+        shown = ", ".join(str(file.relative_to(folder)) for file in skipped[:_MAX_LISTED])
         rank_zero_warn(
-            f"{folder} has {len(others)} files that are in no format that is read, describe a corpus, or stand beside "
-            f"a plain file of their name. They are left out: {shown}{', …' * (len(others) > _MOST_NAMED)}"
+            f"{folder} has {len(skipped)} files that are in no format that is read, describe a corpus, or stand beside "
+            f"a plain file of their name. They are left out: {shown}{', …' if len(skipped) > _MAX_LISTED else ''}"
         )
     return dict(sorted(texts.items()))
 
@@ -61,32 +61,35 @@ def _entries(folder: Path) -> list[Path]:
     return [folder / name for name in names if not name.startswith(".") and name not in clutter]
 
 
-def _files(path: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+def _files(path: Path, ancestors: tuple[Path, ...]) -> Iterator[Path]:
     if not path.is_dir():
         yield path
-    elif path.resolve() in above:
+    elif path.resolve() in ancestors:
         raise bl.BilevelError(f"The link {path} leads back to a folder above it. Remove it.")
     else:
         for entry in _entries(path):
-            yield from _files(entry, (*above, path.resolve()))
+            yield from _files(entry, (*ancestors, path.resolve()))
 
 
 def pieces(files: Sequence[Path], field: str) -> Iterator[str]:
-    """The documents, each ending in a newline, cut at places that depend on the characters alone."""
-    held: list[str] = []
+    """Yields the documents' text in chunks whose boundaries depend only on the characters.
+
+    Each document ends in a newline.
+    """
+    pending: list[str] = []
     size = 0
     for file in files:
         for part in documents(file, field):
-            held.append(part)
+            pending.append(part)
             size += len(part)
-            if size > _PIECE:
-                text, start = "".join(held), 0
-                while len(text) - start > _PIECE:
-                    limit = start + _PIECE
+            if size > _CHUNK_CHARS:
+                text, start = "".join(pending), 0
+                while len(text) - start > _CHUNK_CHARS:
+                    limit = start + _CHUNK_CHARS
                     stop = text.rfind("\n", start, limit) + 1 or text.rfind(" ", start + 1, limit)
                     stop = stop if stop > start else limit
                     yield text[start:stop]
                     start = stop
-                held, size = [text[start:]], len(text) - start
+                pending, size = [text[start:]], len(text) - start
     if size:
-        yield "".join(held)
+        yield "".join(pending)

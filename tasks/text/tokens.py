@@ -1,4 +1,4 @@
-"""Text as tokens in a cache, which is read lazily and so may be larger than memory."""
+"""The cache of tokenised texts, which is memory-mapped and so may be larger than memory."""
 
 import hashlib
 from collections.abc import Sequence
@@ -13,17 +13,17 @@ from ..io.cache import cached, digest
 from ..pretrained.causal_lm import Tokenizer
 from .sources import pieces
 
-_VERSION = 1  # raise it when the same files give other tokens
+_VERSION = 1  # Raise it when the same files would give different tokens.
 
 
 @dataclass
 class Tokens:
-    """One text.
+    """One tokenised text in the cache.
 
     Attributes:
-        count: Its tokens. The file has the start token before them.
-        size: Its bytes in UTF-8.
-        blank: Whether it is all white space.
+        count: The number of tokens. In the file, the start token precedes them.
+        size: The size of the text in UTF-8 bytes.
+        blank: Whether the text is all white space.
     """
 
     path: Path
@@ -42,16 +42,17 @@ class Tokens:
 
 
 def tokenised(files: Sequence[Path], field: str, tokenizer: Tokenizer, folder: Path) -> Tokens:
+    """Returns the tokens of these files, and tokenises them first unless the cache in `folder` has them."""
     dtype = np.min_scalar_type(tokenizer.size - 1)
 
     def write(file: BinaryIO) -> dict[str, Any]:
         count, size, blank, checksum = 0, 0, True, hashlib.sha256()
         file.write(np.array([tokenizer.start], dtype).tobytes())
-        for piece in pieces(files, field):
-            tokens = tokenizer.encode(piece).astype(dtype)
+        for chunk in pieces(files, field):
+            tokens = tokenizer.encode(chunk).astype(dtype)
             file.write(content := tokens.tobytes())
             checksum.update(content)
-            count, size, blank = count + len(tokens), size + len(piece.encode()), blank and piece.isspace()
+            count, size, blank = count + len(tokens), size + len(chunk.encode()), blank and chunk.isspace()
         return {"dtype": dtype.str, "count": count, "size": size, "blank": blank, "checksum": checksum.hexdigest()}
 
     path = folder / f"{digest([[str(file.absolute()) for file in files], field, tokenizer.identity])}.tokens"

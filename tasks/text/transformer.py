@@ -25,13 +25,13 @@ class _Block(nn.Module):
 
 
 class ByteTransformer(nn.Module):
-    """A small language model on bytes, which `Mixture` trains unless it gets another. It needs no tokenizer.
+    """A small language model on bytes, which is the default network of `Mixture`. It needs no tokenizer.
 
-    It maps bytes (windows, length) to scores for each next byte. Attention falls off with the distance, as in ALiBi
-    (Press et al., 2022), so a window may have any length.
+    It maps bytes of the shape (windows, length) to the logits of each next byte. Attention decays with distance, as in
+    ALiBi (Press et al., 2022), so a window may have any length.
 
     Args:
-        width: The number of features at each place. Time grows with its square.
+        width: The hidden size. The time of a step grows with its square.
         layers: The number of blocks.
         heads: The number of attention heads, which must divide `width`.
 
@@ -52,10 +52,10 @@ class ByteTransformer(nn.Module):
 
     def forward(self, tokens: Tensor) -> Tensor:
         states = self.embed(tokens)
-        places = torch.arange(tokens.shape[1], dtype=states.dtype, device=tokens.device)
+        positions = torch.arange(tokens.shape[1], dtype=states.dtype, device=tokens.device)
         slopes = 16 ** -(torch.arange(self.heads, dtype=states.dtype, device=tokens.device) / self.heads)
-        back = places[:, None] - places
-        bias = (-slopes[:, None, None] * back).masked_fill(back < 0, -torch.inf)[None]
+        distance = positions[:, None] - positions
+        bias = (-slopes[:, None, None] * distance).masked_fill(distance < 0, -torch.inf)[None]
         for block in self.blocks:
             states = block(states, bias)
         return self.scores(self.norm(states))

@@ -1,4 +1,4 @@
-"""A given mixture, from a mapping or from a `mixture.csv`."""
+"""The mixture that a user gives, as a mapping or as a `mixture.csv`."""
 
 import math
 import unicodedata
@@ -12,13 +12,15 @@ from ..io.records.tables import Column, Table
 _MAX_BYTES = 2**24
 
 
-def shares(given: Mapping[str, float] | str | None, names: Sequence[str]) -> list[float]:
-    """One for each name, with the sum 1. A source that is not given gets none."""
+def normalised_weights(given: Mapping[str, float] | str | None, names: Sequence[str]) -> list[float]:
+    """Returns a weight for each name, normalised to sum to 1. A source that is not given gets 0."""
     if given is None:
         return [1 / len(names)] * len(names)
     weights = _read(Path(given).expanduser(), names) if isinstance(given, str) else given
-    spelt = {unicodedata.normalize("NFC", name): name for name in names}  # macOS writes accents apart
-    weights = {spelt.get(unicodedata.normalize("NFC", str(name)), name): weight for name, weight in weights.items()}
+    by_normal_form = {unicodedata.normalize("NFC", name): name for name in names}  # macOS decomposes accents.
+    weights = {
+        by_normal_form.get(unicodedata.normalize("NFC", str(name)), name): weight for name, weight in weights.items()
+    }
     for name, weight in weights.items():
         if name not in names:
             raise bl.BilevelError(
@@ -32,7 +34,7 @@ def shares(given: Mapping[str, float] | str | None, names: Sequence[str]) -> lis
 
 
 def _read(path: Path, names: Sequence[str]) -> dict[str, float]:
-    bl.read_text(path, limit=_MAX_BYTES)  # refuses a file that is far too large
+    bl.read_text(path, limit=_MAX_BYTES)  # This refuses a file that is far too large.
     weights: dict[str, float] = {}
     for line, cells in Table(path, [Column(["source"]), Column(["weight"])], strict=False):
         name, number = map(str.strip, cells)

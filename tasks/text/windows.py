@@ -1,4 +1,4 @@
-"""Batches of windows of tokens: evenly from all sources, from a mixture, or all of one text."""
+"""Batches of token windows, drawn evenly from all sources, from a mixture, or from the target text."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ PADDING = -100
 
 @dataclass
 class _Windows(bl.Source):
-    """A window is `context` + 1 tokens, so that `context` of them are predicted."""
+    """A source of windows of `context` + 1 tokens, of which `context` are predicted."""
 
     texts: Sequence[Tokens]
     context: int
@@ -31,22 +31,24 @@ class _Windows(bl.Source):
             raise bl.BilevelError("Text comes in random batches, and this solver takes all data. Use AdaVSPAG.")
         return count, np.random.default_rng([seed, position])
 
-    def _cut(self, sources: np.ndarray, starts: np.ndarray) -> Tensor:
+    def _slice(self, sources: np.ndarray, starts: np.ndarray) -> Tensor:
         windows = np.full((len(starts), self.context + 1), PADDING)
         for window, source, start in zip(windows, sources, starts, strict=True):
             tokens = self.texts[source].array[start : start + len(window)]
             window[: len(tokens)] = tokens
         return torch.from_numpy(windows)
 
-    def _at(self, sources: np.ndarray, places: np.ndarray) -> Tensor:
-        """Whole windows, at `places` from 0 to 1 in their sources."""
-        room = np.array([self.texts[source].count - self.context + 1 for source in sources])
-        return self._cut(sources, (places * room).astype(np.int64))
+    def _windows_at(self, sources: np.ndarray, offsets: np.ndarray) -> Tensor:
+        """Returns full windows, which start at the relative `offsets`, from 0 to 1, in their sources."""
+        start_counts = np.array([self.texts[source].count - self.context + 1 for source in sources])
+        return self._slice(sources, (offsets * start_counts).astype(np.int64))
 
 
 class EvenWindows(_Windows):
-    """As many windows from each source as from any other, or one more. A batch also has each window's
-    source, and the factor that turns that source's share of the mixture into its weight in a mean.
+    """Batches with the same number of windows from each source, to within one.
+
+    A batch also has each window's source, and the factor that turns the source's mixture weight into the window's
+    weight in a mean.
     """
 
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
@@ -58,11 +60,11 @@ class EvenWindows(_Windows):
     def load(self, keys: np.ndarray, seed: int) -> dict[str, Any]:
         sources = keys[:, 0].astype(np.int64)
         factors = torch.from_numpy(keys[:, 2].copy())
-        return {"tokens": self._at(sources, keys[:, 1]), "source": torch.from_numpy(sources), "factor": factors}
+        return {"tokens": self._windows_at(sources, keys[:, 1]), "source": torch.from_numpy(sources), "factor": factors}
 
 
 class MixedWindows(_Windows):
-    """A batch is only random numbers, since it may be loaded before its mixture is known."""
+    """Batches from a mixture. A batch holds only random numbers, as it may be loaded before the mixture is known."""
 
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
         count, rng = self._generator(count, position, seed)
@@ -73,15 +75,16 @@ class MixedWindows(_Windows):
         return keys
 
     def windows(self, batch: np.ndarray, mixture: np.ndarray) -> Tensor:
+        """Returns the tokens that a batch's random numbers select under this mixture."""
         bounds = mixture.cumsum()
-        return self._at(np.searchsorted(bounds[:-1], batch[:, 0] * bounds[-1], "right"), batch[:, 1])
+        return self._windows_at(np.searchsorted(bounds[:-1], batch[:, 0] * bounds[-1], "right"), batch[:, 1])
 
 
 class TargetWindows(_Windows):
-    """Random windows in training. In evaluation they tile the text, so that each token is predicted once.
+    """Windows of the target: random in training, and tiling the text in evaluation, to predict each token once.
 
-    A batch also has the factors that turn a window's summed loss into a term of the mean for each token,
-    and that mean into bits for each byte.
+    A batch also has the factors that turn a window's summed loss into a term of the mean per token, and that mean into
+    bits per byte.
     """
 
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
@@ -91,6 +94,6 @@ class TargetWindows(_Windows):
     def load(self, keys: np.ndarray, seed: int) -> dict[str, Any]:
         (text,), sources = self.texts, np.zeros(len(keys), np.int64)
         if keys.ndim == 2:
-            return {"tokens": self._at(sources, keys[:, 0]), "per_token": 1 / self.context}
+            return {"tokens": self._windows_at(sources, keys[:, 0]), "per_token": 1 / self.context}
         bits = text.count / text.size / math.log(2)
-        return {"tokens": self._cut(sources, keys * self.context), "per_token": len(self) / text.count, "bits": bits}
+        return {"tokens": self._slice(sources, keys * self.context), "per_token": len(self) / text.count, "bits": bits}

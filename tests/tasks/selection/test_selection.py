@@ -210,8 +210,8 @@ def test_rows_of_unlike_length_share_no_pass_and_keep_their_own_losses(tiny_mode
     data.setup("fit")
     model.lower.head.data = torch.randn(len(data.classes), model.lower.head.shape[1])
     samples = list(enumerate(data._encoded["train"]))
-    batch = data._collated(samples)
-    alone = torch.cat([model.row_losses(data._collated([sample])) for sample in samples])
+    batch = data._collate_rows(samples)
+    alone = torch.cat([model.row_losses(data._collate_rows([sample])) for sample in samples])
     assert len(batch["groups"]) > 1
     torch.testing.assert_close(model.row_losses(batch), alone, rtol=1e-4, atol=1e-4)
 
@@ -256,6 +256,6 @@ def test_the_frozen_blocks_run_once_for_each_batch_and_change_no_score(kind, tin
         return model.scores, len(calls)
 
     found, calls = scored()
-    monkeypatch.setattr("bilevel_tasks.selection.trunk_cache._MOST_BYTES", 0)
+    monkeypatch.setattr("bilevel_tasks.selection.trunk_cache._MAX_BYTES", 0)
     wanted, all_calls = scored()
     assert torch.equal(found, wanted) and (kind == "t5" or calls < 0.7 * all_calls)

@@ -1,4 +1,4 @@
-"""Text as people save it, and the batches that are drawn from it."""
+"""Reading text files in their usual encodings, and drawing batches from them."""
 
 import codecs
 import json
@@ -13,7 +13,7 @@ from support.files import write_texts
 from bilevel_lightning.storage import files
 from bilevel_tasks import TextSources
 from bilevel_tasks.text import sources
-from bilevel_tasks.text.weights import shares
+from bilevel_tasks.text.weights import normalised_weights
 
 LINES = [f"Línia {number}: ça, 日本語 \U0001f600\u2028 " + "mot " * number for number in range(40)]
 CLEAN = "\n".join(LINES) + "\n"
@@ -48,7 +48,7 @@ def prepared(**settings):
 )
 def test_every_form_gives_the_same_tokens_and_the_same_pieces(content, monkeypatch):
     monkeypatch.setattr(files, "_BLOCK", 7)  # so that blocks end inside characters and line endings
-    monkeypatch.setattr(sources, "_PIECE", 100)
+    monkeypatch.setattr(sources, "_CHUNK_CHARS", 100)
     write_texts(Path("text"))
     for name, written in content.items():
         Path("text/train", name).parent.mkdir(parents=True, exist_ok=True)
@@ -139,7 +139,7 @@ def test_a_bad_setting_is_explained(argument, words, refused):
 )
 def test_a_mixture_file_as_spreadsheets_save_it(content):
     Path("mixture.csv").write_text(content, "utf-16")
-    assert shares("mixture.csv", ["=a", "b", "c"]) == [0.25, 0.75, 0]
+    assert normalised_weights("mixture.csv", ["=a", "b", "c"]) == [0.25, 0.75, 0]
 
 
 @pytest.mark.parametrize("count", [2, 3, 8])
