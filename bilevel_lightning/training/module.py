@@ -63,10 +63,6 @@ from .strategy import Sharded, adopted
 # This warning is meant for a `configure_model` that shards, and `check_sharding` refuses that combination.
 warnings.filterwarnings("ignore", "You're using the WeightAveraging callback with a model that overrides")
 
-# The record's fields that can be set through the module, and the types that mark a value as meant for them.
-_SETTABLE = {"solver_state": SolverState, "diagnostics": Diagnostics, "results": dict, "ballot": dict, "tally": dict}
-
-
 _ESSENTIAL_HOOKS = ("configure_model", "on_save_checkpoint", "on_load_checkpoint")
 _OPTIONS_BEFORE_BATCH_SIZE = list(inspect.signature(LightningModule.log).parameters).index("batch_size") - 3
 
@@ -81,8 +77,7 @@ class SolverModule(LightningModule):
     versions of them.
 
     Attributes:
-        run_record: The run's `solver_state`, `diagnostics`, `results`, `ballot`, `tally` and `config`.
-            Each can be read from the module too, unless the module has something of its own by that name.
+        run_record: The run's `solver_state`, `diagnostics`, `results` and `config`.
         same_on_all_workers: Set it when every worker builds the same network, as from one file. Sharding then
             does not compare the copies, and so reads only the local shard of memory-mapped weights.
         starts_trained: Whether the starting weights are pretrained. A `Run` then also tests them, and lets validation
@@ -112,21 +107,15 @@ class SolverModule(LightningModule):
         complete_hooks(cls, _ESSENTIAL_HOOKS, essential=essential_hooks)
         defer_eval_mode(cls)
 
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return super().__getattr__(name)
-        except AttributeError:
-            if name in (*_SETTABLE, "config") and "run_record" in vars(self):
-                return getattr(self.run_record, name)
-            raise
+    @property
+    def solver_state(self) -> Any:
+        """The solver's state, such as its step and its adaptive matrices."""
+        return self.run_record.solver_state
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "trainer" and isinstance(value, Trainer):
             attach(value, self, self.solver, starts_trained=self.starts_trained)
-        if isinstance(value, _SETTABLE.get(name, ())) and "run_record" in vars(self):
-            setattr(self.run_record, name, value)
-        else:
-            super().__setattr__(name, value)
+        super().__setattr__(name, value)
 
     def _bl_groups(self) -> Groups:
         """Returns the upper parameters, and the lower ones too if they persist across steps."""

@@ -24,14 +24,12 @@ class Record:
     """A module's `run_record`.
 
     Attributes:
-        solver_state: The solver's, which checkpoints hold.
+        solver_state: The solver's state, which checkpoints hold.
         diagnostics: The latest diagnostics.
         results: The latest value of everything passed to `report`, in full precision.
-        ballot: Numbers that callbacks want summed over the workers. All workers set the same keys.
-        tally: Those sums, from the last step.
         config: The command's settings, which checkpoints hold so that they need no other file.
-        state: The engine's, of which the first five are parts.
-        budget: Of the present fit, from its first step on.
+        state: The engine's state, which owns the first three attributes.
+        budget: The budget of the present fit, from its first step on.
         stored_groups: A checkpoint's optimizer groups, until that step.
         actual_modes: The layers' modes before the latest evaluation, if any of them acts on a change.
         in_run: Whether a `Run` is training it. Its checkpoints must load without running code.
@@ -49,8 +47,6 @@ class Record:
     solver_state = _forwarded("state.solver")
     diagnostics = _forwarded("state.metrics.diagnostics")
     results = _forwarded("state.metrics.results")
-    ballot = _forwarded("state.ballot.votes")
-    tally = _forwarded("state.ballot.tally")
 
     def progress(self) -> dict[str, float]:
         return self.state.counts()

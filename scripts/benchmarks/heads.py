@@ -37,8 +37,8 @@ def _accuracy(options: Options, name: str, settings: dict[str, Any], seed: int, 
     trainer.fit(model, datamodule=data)
     trainer.limit_val_batches = 1.0
     (trainer.test if part == "test" else trainer.validate)(model, datamodule=data, verbose=False)
-    print(name, settings, seed, trainer.global_step, "steps:", model.results[f"{part}/accuracy"], flush=True)
-    return 100 * model.results[f"{part}/accuracy"]
+    print(name, settings, seed, trainer.global_step, "steps:", model.run_record.results[f"{part}/accuracy"], flush=True)
+    return 100 * model.run_record.results[f"{part}/accuracy"]
 
 
 def tune(options: Options) -> None:

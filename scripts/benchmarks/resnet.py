@@ -66,7 +66,7 @@ def _measure(device: str, name: str, width: int, large_batch: int, periods: int)
     bl.tune_allocator(sum(weight.numel() for weight in model.lower.parameters()))
     bare_trainer(device, max_steps=periods * PERIOD).fit(model, datamodule=data)
     size = sum(parameter.numel() for parameter in model.lower.parameters())
-    return size, model.diagnostics.seconds, peak_memory_mb(torch.device(device))
+    return size, model.run_record.diagnostics.seconds, peak_memory_mb(torch.device(device))
 
 
 def run(options: Options) -> str:

@@ -41,7 +41,7 @@ def _fit(options: Options, config: str, seed: int, settings: dict[str, Any]) -> 
 
     class Losses(lightning.Callback):
         def on_train_batch_end(self, *_: Any) -> None:
-            losses.append(model.diagnostics.latest["train/lower_loss"])
+            losses.append(model.run_record.diagnostics.latest["train/lower_loss"])
 
     steps = max(round(load(config).settings["trainer"]["max_steps"] * options.scale), 2)
     trainer = bare_trainer(options.device, max_steps=steps, callbacks=[Losses()])
@@ -49,7 +49,7 @@ def _fit(options: Options, config: str, seed: int, settings: dict[str, Any]) -> 
     trainer.limit_val_batches = 1.0
     trainer.validate(model, datamodule=data, verbose=False)
     trainer.test(model, datamodule=data, verbose=False)
-    return model.results | {"rise": max(losses) / losses[0], "lower_lr": model.solver.lower_lr_at(model.solver_state)}
+    return model.run_record.results | {"rise": max(losses) / losses[0], "lower_lr": model.solver.lower_lr_at(model.solver_state)}
 
 
 def run(options: Options) -> str:

@@ -64,7 +64,7 @@ def test_a_coupled_problem_through_negative_curvature():
         solver,
     )
     trainer(1).fit(model, datamodule=NoData())
-    assert model.results["projection/min_eigenvalue"] == pytest.approx(-4)
+    assert model.run_record.results["projection/min_eigenvalue"] == pytest.approx(-4)
     trainer(250).fit(model, datamodule=NoData())
     assert [value.item() for value in model.iterates[-1]] == pytest.approx([2 / 3, 2 / 3], abs=1e-8)
 

@@ -40,15 +40,15 @@ def automatic(rank=None, **settings):
 @pytest.mark.slow
 def test_automatic_sizes_give_the_same_run_at_any_scale_of_the_loss(largest):
     model = fit(automatic(lower_steps=2), largest, 100, callbacks=[LearningRateMonitor()], logger=CSVLogger("."))
-    assert model.results["solver/lower_lr"] == pytest.approx(1.5 / largest)
+    assert model.run_record.results["solver/lower_lr"] == pytest.approx(1.5 / largest)
     assert model.trainer.optimizers[0].param_groups[1]["lr"] == pytest.approx(1.5 / largest)
     torch.testing.assert_close(model.iterates[-1], (torch.ones(6), torch.ones(6)), atol=1e-6, rtol=0)
 
 
 def test_a_curvature_that_the_spectrum_misses_is_found_from_the_moves():
     model = fit(automatic(rank=1), 8.0, 200, seen=1)
-    assert model.results["projection/max_eigenvalue"] == pytest.approx(2)
-    assert model.results["solver/lower_lr"] < 2 / 8
+    assert model.run_record.results["projection/max_eigenvalue"] == pytest.approx(2)
+    assert model.run_record.results["solver/lower_lr"] < 2 / 8
     torch.testing.assert_close(*model.iterates[-1], atol=1e-6, rtol=0)
 
 

@@ -36,7 +36,7 @@ def trained(build, device, steps=3, start=None, **settings):
         run.save_checkpoint(f"{steps}.ckpt")
     weights = model.state_dict()
     weights = {name: value.full_tensor() if isinstance(value, DTensor) else value for name, value in weights.items()}
-    scores = {name: value for name, value in model.results.items() if name.startswith(("val/", "mine"))}
+    scores = {name: value for name, value in model.run_record.results.items() if name.startswith(("val/", "mine"))}
     return {name: value.cpu() for name, value in weights.items()}, scores
 
 

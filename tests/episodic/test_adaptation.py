@@ -114,7 +114,7 @@ def test_dicts_and_tuples_train_as_the_one_tensor_does(kind, sampler, method):
         torch.manual_seed(0)
         model = bl.EpisodicModule(kind(), method(), bl.AdaVSPAG(large_batch=2, period=1, micro_batch=2))
         trainer(2).fit(model, datamodule=bl.EpisodicData(sampler, sampler, val_episodes=2))
-        return flat_parameters(model), model.results["val/upper_loss"]
+        return flat_parameters(model), model.run_record.results["val/upper_loss"]
 
     torch.testing.assert_close(fitted(kind, sampler), fitted(Backbone, blobs), atol=1e-10, rtol=0)
 

@@ -54,7 +54,7 @@ def test_a_prediction_depends_on_other_queries_only_when_transductive(method):
         assert torch.allclose(first, second, atol=1e-5) != transductive
         torch.testing.assert_close(model.state_dict(), before, atol=0, rtol=0)
         trainer().test(model, Blobs(), verbose=False)
-        assert model.results["test/transductive"] == transductive
+        assert model.run_record.results["test/transductive"] == transductive
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -117,8 +117,8 @@ def test_a_regression_with_its_own_losses_trains_like_the_built_in_squared_error
         torch.manual_seed(0)
         model = kind(MLP([1, 8, 4], "tanh"), method(), bl.AdaVSPAG(large_batch=2, small_batch=1))
         trainer(3, precision="64-true").fit(model, datamodule=Sinusoids(val_episodes=4))
-        assert "val/accuracy" not in model.results
-        return model.state_dict(), model.results["val/upper_loss"]
+        assert "val/accuracy" not in model.run_record.results
+        return model.state_dict(), model.run_record.results["val/upper_loss"]
 
     torch.testing.assert_close(trained(Regression), trained(bl.EpisodicModule), atol=1e-6, rtol=0)
 

@@ -43,7 +43,7 @@ def test_a_loss_may_take_its_batch_apart_and_metrics_get_it_whole():
     model.__class__, original = Scored, model.upper_loss
     model.upper_loss = lambda batch: original({name: batch.pop(name) for name in list(batch)})
     trainer(2).fit(model, datamodule=data)
-    assert model.results["val/again"] == model.results["val/upper_loss"]
+    assert model.run_record.results["val/again"] == model.run_record.results["val/upper_loss"]
 
 
 @pytest.mark.parametrize("method", [bl.RidgeHead, bl.ANIL, bl.MAML])
@@ -67,7 +67,7 @@ def test_a_mean_over_tokens_does_not_depend_on_the_micro_batch(micro_batch):
         )
         found = moves(model, data, 2)
         trainer().test(model, data, verbose=False)
-        assert model.results["test/upper_loss"] == pytest.approx(
+        assert model.run_record.results["test/upper_loss"] == pytest.approx(
             model.upper_loss(data._source("test").dataset.tensors).item()
         )
         return found

@@ -41,20 +41,20 @@ def test_a_small_step_is_the_same_with_its_products_one_at_a_time(monkeypatch):
 
 def test_the_diagnostics_are_logged_and_the_counts_are_right():
     model = fitted(projection=bl.Projection(mu=0.1, rank=6, keep=2))
-    logged = model.trainer.callback_metrics.keys() | model.results.keys()
+    logged = model.trainer.callback_metrics.keys() | model.run_record.results.keys()
     names = "min_eigenvalue max_eigenvalue clamped_share residual upper_grad_clipped cross_clipped"
     assert {f"projection/{name}" for name in names.split()} <= logged
     assert {"train/lower_loss", "train/upper_loss", "solver/gradient_mapping", "solver/lower_grad_norm"} <= logged
-    assert model.results["progress/samples"] == 2 * (3 * 17 + 4 * 5)
-    assert model.results["progress/hessian_products"] == 3 * 6 + 4 * 2 * 2
+    assert model.run_record.results["progress/samples"] == 2 * (3 * 17 + 4 * 5)
+    assert model.run_record.results["progress/hessian_products"] == 3 * 6 + 4 * 2 * 2
     assert model.trainer.global_step == 7
-    assert fitted(upper_small_batch=2).results["progress/samples"] == 2 * 3 * 17 + 4 * (5 + 2)
+    assert fitted(upper_small_batch=2).run_record.results["progress/samples"] == 2 * 3 * 17 + 4 * (5 + 2)
 
 
 def test_the_gradient_mapping_is_the_step_over_its_size():
     model = Toy(bl.AdaPAG(upper_lr=0.5, mirror=bl.Euclidean(), regularizer=bl.Box(0, 0.2)), x=0.1, y=0.0)
     trainer().fit(model, datamodule=NoData())
-    assert model.results["solver/gradient_mapping"] == pytest.approx(0.1 / 0.5)
+    assert model.run_record.results["solver/gradient_mapping"] == pytest.approx(0.1 / 0.5)
 
 
 @pytest.mark.slow

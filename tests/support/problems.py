@@ -109,7 +109,8 @@ class Mishap(lightning.Callback):
             return
         if self.action == "wait":
             # The step's all-reduce is next, and the other workers wait in it meanwhile.
-            module.ballot = _Waiting(module.ballot, self.marker)
+            flags = module.run_record.state.ballot
+            flags.votes = _Waiting(flags.votes, self.marker)
             return
         self.marker.write_text(str(time.time()))
         if self.action == "nan":

@@ -93,7 +93,7 @@ def main(workers, folder, accelerator="cpu", *names):
         run = trainer(8, devices=int(workers), precision="64-true", accelerator=accelerator, callbacks=callbacks)
         run.fit(model, datamodule=data)
         run.test(model, datamodule=data, verbose=False)
-        results = {key: value for key, value in model.results.items() if "system" not in key and "seconds" not in key}
+        results = {key: value for key, value in model.run_record.results.items() if "system" not in key and "seconds" not in key}
         outcomes[name] = {"weights": model.state_dict(), "results": results, "calls": counter.calls}
     torch.manual_seed(0)
     places = {"accelerator": accelerator, "devices": int(workers), "precision": "64-true"}

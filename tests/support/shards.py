@@ -163,7 +163,7 @@ class Runs:
                 key: value.full_tensor() if isinstance(value, DTensor) else value for key, value in weights.items()
             },
             "results": {
-                key: value for key, value in model.results.items() if "system" not in key and "seconds" not in key
+                key: value for key, value in model.run_record.results.items() if "system" not in key and "seconds" not in key
             },
             "held": sum(
                 (value.to_local() if isinstance(value, DTensor) else value).numel() for value in weights.values()

@@ -74,7 +74,7 @@ def _sharded(name, workers, strategy, start=None, **settings):
     weights = model.state_dict()
     held = sum((value.to_local() if isinstance(value, DTensor) else value).numel() for value in weights.values())
     whole = {key: value.full_tensor() if isinstance(value, DTensor) else value for key, value in weights.items()}
-    return {"weights": whole, "held": held, "bytes": model.diagnostics.latest["system/collective_bytes"]}
+    return {"weights": whole, "held": held, "bytes": model.run_record.diagnostics.latest["system/collective_bytes"]}
 
 
 def replicas(workers):

@@ -26,8 +26,8 @@ def test_a_rule_of_ones_own_follows_its_transcription(float64):
         weight = 1 + (h @ v).abs()
         x, y = x - 0.01 * (u + weight * (a - b)), y - 0.02 * (h + weight * v)
         torch.testing.assert_close(found, (x, y), atol=1e-12, rtol=0)
-    assert model.results["solver/weight"] == pytest.approx(float(weight))
-    assert (model.results["progress/samples"], model.results["progress/evaluations"]) == (6 * 14, 6 * 28)
+    assert model.run_record.results["solver/weight"] == pytest.approx(float(weight))
+    assert (model.run_record.results["progress/samples"], model.run_record.results["progress/evaluations"]) == (6 * 14, 6 * 28)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,10 +82,10 @@ def test_a_users_own_attributes_stay_theirs():
 
 def test_the_runs_record_reads_from_the_module_and_a_plain_config_is_stored():
     model = Reweighted()
-    assert model.config is None
-    model.config, model.results = {"width": 3}, {"mine": 1.0}
+    assert model.run_record.config is None
+    model.config, model.run_record.results = {"width": 3}, {"mine": 1.0}
     bl.Run().fit(trainer(2, default_root_dir="run"), model, NoisyData())
     assert (model.solver_state.step, checkpoint("run")["bilevel_lightning"]["config"]) == (2, {"width": 3})
-    assert model.results is model.run_record.results
+    assert model.run_record.results is model.run_record.results
     with pytest.raises(bl.BilevelError, match="written from Python"):
         bl.load_model(checkpoint("run"))

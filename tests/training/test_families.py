@@ -80,7 +80,7 @@ def test_a_family_passes_check_and_trains(family, method, request):
     before = flat_parameters(model.backbone)
     trainer(3).fit(model, datamodule=data)
     assert 0 < relative_error(flat_parameters(model.backbone), before) < 0.01
-    assert math.isfinite(model.results["val/upper_loss"])
+    assert math.isfinite(model.run_record.results["val/upper_loss"])
 
 
 @pytest.mark.parametrize("family", ["gpt2", "wav2vec2"])

@@ -184,5 +184,5 @@ class Counting(Reweighted):
 
 def test_a_metric_object_counts_each_sample_once():
     model = fitted(Counting, limit_val_batches=0)
-    assert model.results["rows"] == 4  # the last step's small batch, which is passed at two points
+    assert model.run_record.results["rows"] == 4  # the last step's small batch, which is passed at two points
     assert trainer().validate(model, NoisyData(), verbose=False)[0]["val/rows"] == 23

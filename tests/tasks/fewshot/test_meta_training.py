@@ -35,7 +35,7 @@ def test_a_cached_trunk_changes_nothing(kind, method, tiny_models):
         solver = bl.AdaVSPAG(upper_lr=0.01, large_batch=2, period=1, mirror=bl.Euclidean(), micro_batch=2)
         model = bl.EpisodicModule(Pretrained(tiny_models[kind]), method(), solver)
         trainer(2).fit(model, datamodule=data_of(kind, trunk_gigabytes=gigabytes))
-        return flat_parameters(model), model.results["val/upper_loss"], len([*Path("cache").glob("*.trunk")])
+        return flat_parameters(model), model.run_record.results["val/upper_loss"], len([*Path("cache").glob("*.trunk")])
 
     plain, cached = outcome(0), outcome(1)
     torch.testing.assert_close(cached[:2], plain[:2], atol=1e-4, rtol=1e-4)
