@@ -195,7 +195,7 @@ class BilevelCLI(LightningCLI):
         checkpoint = _load_for_evaluation(self.trainer, model, path)
         log_setup(self.trainer.precision, set_up_data(self.trainer, model, datamodule, stage, checkpoint))
         del checkpoint
-        callbacks_of(self.trainer).append(SignalFlags(model.run_record.state.ballot))
+        callbacks_of(self.trainer).append(SignalFlags(model.run_record.state.flags))
         getattr(self.trainer, stage)(model, datamodule=datamodule, verbose=False)
         rank_zero_print(summary(model.run_record.results))
 

@@ -163,7 +163,7 @@ class SharedProblem(Problem):
     Attributes:
         seed: The seed for the solver's own random numbers. It is the same on every rank.
         difference: The finite-difference settings for Hessian-vector products, or `None` for exact products.
-        shelf: The store for intermediate states, which a long step need not compute again after an interruption.
+        state_store: The store for intermediate states, which a long step need not compute again after an interruption.
 
     Examples:
         >>> class Inspect(bl.Solver):
@@ -180,7 +180,7 @@ class SharedProblem(Problem):
     seed: int
     workers: int = 1
     difference: Difference | None = None
-    shelf: StateStore = field(default_factory=StateStore)
+    state_store: StateStore = field(default_factory=StateStore)
 
     def upper(self, point: Point, *, summed: bool = True) -> Slope:
         """Returns the upper `loss`, and its gradients in x and y as `upper` and `lower`."""

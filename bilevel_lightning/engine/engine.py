@@ -130,14 +130,14 @@ class StepEngine:
         variables, traits = placement.variables(objective.groups), ModuleTraits(objective.layers)
         point, halved = variables.start, state.choice_for(self.solver).halved
         buffer_tracker = BufferTracker(objective.layers, point[0], objective.buffer_accounts)
-        flag_reducer, checksums = FlagReducer(state.ballot, point[0], state.metrics.notes), list[Tensor]()
+        flag_reducer, checksums = FlagReducer(state.flags, point[0], state.metrics.loss_logger), list[Tensor]()
         replicated = sum(not space.sharded for space in variables.spaces)
         if placement.workers > 1:
             reduce.carry(flag_reducer.read, flag_reducer.receive, always=True)
             if (state.solver.step + 1) % replicas.INTERVAL == 0:
                 reduce.carry(lambda: replicas.checksum_bits(point[:replicated], point[0]), checksums.append)
-        state.metrics.notes.objects = traits.metric_objects
-        state.metrics.notes.clear()
+        state.metrics.loss_logger.objects = traits.metric_objects
+        state.metrics.loss_logger.clear()
         if placement.shards is not None:
             placement.shards.transport.reset_counts()
         try:
@@ -167,7 +167,7 @@ class StepEngine:
             result = self._realigned(result, replicated)
         variables.load(result.point)
         buffer_tracker.commit()
-        state.solver, state.ballot.tally = result.state, flag_sums
+        state.solver, state.flags.reduced = result.state, flag_sums
         if state.loss_scale:
             state.loss_scale.count_step()
         self._diagnose(batch, result, reduce)
@@ -206,14 +206,14 @@ class StepEngine:
         state, metrics, workers = self.state, self.state.metrics, self.placement.workers
         metrics.diagnostics.measure_system(state.solver, self.placement.device)
         # A rule's only all-reduce may come before the loss that logs, so the first step gathers in any case.
-        logged = metrics.notes.means(workers) if state.solver.step == 1 or state.ballot.tally[HAS_LOGGED] else {}
-        metrics.notes.in_training.update(logged)
+        logged = metrics.loss_logger.means(workers) if state.solver.step == 1 or state.flags.reduced[HAS_LOGGED] else {}
+        metrics.loss_logger.in_training.update(logged)
         return metrics.diagnostics.latest | logged
 
     def evaluate(self, batch: StepBatch, part: str) -> None:
         """Adds this worker's samples of a batch to the sums of the "val" or "test" `part`."""
         batch.convert(converter_for(self.objective.layers))
-        self.state.metrics.notes.objects = ModuleTraits(self.objective.layers).metric_objects
+        self.state.metrics.loss_logger.objects = ModuleTraits(self.objective.layers).metric_objects
         try:
             self.objective.evaluate(batch, part)
         except torch.OutOfMemoryError as error:

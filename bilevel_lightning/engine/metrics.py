@@ -167,7 +167,7 @@ class Metrics:
     """
 
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
-    notes: LossLogger = field(default_factory=LossLogger)
+    loss_logger: LossLogger = field(default_factory=LossLogger)
     results: dict[str, float] = field(default_factory=dict)
     sets: dict[str, dict[str, float]] = field(default_factory=dict)
     _sums: dict[str, Tensor] = field(default_factory=dict)
@@ -176,7 +176,7 @@ class Metrics:
         if first_set:
             self.sets = {}
         self._sums = {}
-        self.notes.clear()
+        self.loss_logger.clear()
 
     def add(self, name: str, values: Tensor) -> None:
         """Adds float64 `values` to one of this worker's sums over an evaluation."""
@@ -198,6 +198,6 @@ class Metrics:
 
         A name that training does not use is also returned without the prefix, for callbacks that monitor it.
         """
-        means = self.notes.means(workers)
+        means = self.loss_logger.means(workers)
         named = {f"{part}/{name}": mean for name, mean in means.items() if not name.startswith(f"{part}/")}
-        return {name: mean for name, mean in means.items() if name not in self.notes.in_training} | named
+        return {name: mean for name, mean in means.items() if name not in self.loss_logger.in_training} | named

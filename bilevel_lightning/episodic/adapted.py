@@ -12,7 +12,7 @@ from ..runtime.forward import ModuleTraits
 from ..runtime.kernels import INPUTS_IN_WEIGHTS_TYPE, Replacing
 from .backbone import embed
 from .episodes import scores_by_label
-from .inputs import Inputs, append_row, mapped, takes_unpacked, tensors
+from .inputs import Inputs, append_row, map_inputs, takes_unpacked, tensors
 from .methods.base import Adaptation
 
 
@@ -43,7 +43,7 @@ class Adapted(nn.Module):
         self.backbone, self.labels, self.normalize = deep_copy(backbone), labels, adaptation.normalize
         self.spread, self.columns, self.head = takes_unpacked(backbone, example), adaptation.columns, None
         self.flat = adaptation.flat
-        self.company = support if support is None else mapped(Tensor.clone, support)
+        self.company = support if support is None else map_inputs(Tensor.clone, support)
         self.mixed_types = ModuleTraits(backbone).mixed_types
         self.backbone.train()  # undoes merges and drops caches that were computed from the unadapted weights
         with torch.no_grad():
@@ -69,6 +69,6 @@ class Adapted(nn.Module):
         if self.company is None:
             return embed(self.backbone, inputs, self.spread, self.flat)
         first = tensors(inputs)[0]
-        support = mapped(lambda part: part.to(first.device), self.company)
+        support = map_inputs(lambda part: part.to(first.device), self.company)
         batches = (append_row(support, inputs, row) for row in range(len(first)))
         return torch.cat([embed(self.backbone, batch, self.spread, self.flat)[-1:] for batch in batches])

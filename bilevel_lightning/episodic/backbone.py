@@ -1,7 +1,7 @@
 """The interface between the few-shot methods and a user's backbone.
 
 `Network` runs the backbone on one episode or on a stack of episodes, and `embed` takes the features from its output.
-`detect_input_mixing` finds out whether the samples of a batch influence each other in evaluation, and `load_weights`
+`detect_input_mixing` finds out whether the samples of a batch influence each other in evaluation, and `load_backbone_weights`
 gives the backbone its initial weights.
 """
 
@@ -32,7 +32,7 @@ from .batching.folding import folded_layers
 from .batching.stacks import stack_tensors
 from .batching.vmap import vmap_episodes
 from .episodes import Episode
-from .inputs import Inputs, append_row, mapped, rows, shapes, takes_unpacked, tensors, with_tensors
+from .inputs import Inputs, append_row, map_inputs, rows, shapes, takes_unpacked, tensors, with_tensors
 from .methods.losses import Reshape
 
 _FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
@@ -69,13 +69,13 @@ class Batching:
     """What a module has learnt about its backbone, and keeps from step to step.
 
     Attributes:
-        together: Whether the episodes of a stack share one pass under `vmap`.
+        use_vmap: Whether the episodes of a stack share one pass under `vmap`.
         bytes_per_element: The memory that a training pass saves for each element of an episode's inputs.
         loss_reshapes: The shapes in which the user's losses take the backbone's outputs.
         mixing: The version of the weights that was last probed, and whether an output then depended on other inputs.
     """
 
-    together: bool = False
+    use_vmap: bool = False
     bytes_per_element: float | None = None
     loss_reshapes: dict[Hashable, Reshape] = field(default_factory=dict)
     mixing: tuple[Hashable, bool] | None = None
@@ -149,19 +149,19 @@ class Network:
         shared = len(seeds) > 1 and not large
         if shared and parameters is None and _is_foldable(self.backbone):
             return self._folded(inputs, seeds)
-        if shared and self.batching.together and not self._is_compiled_for(inputs):
+        if shared and self.batching.use_vmap and not self._is_compiled_for(inputs):
             try:
                 return self._vmapped(inputs, seeds, parameters or {}, inner)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # if `vmap` is not the cause, the loop raises it again
-                self.batching.together, cause = False, str(error).partition("\n")[0][:150]
+                self.batching.use_vmap, cause = False, str(error).partition("\n")[0][:150]
             looped = self.each(inputs, seeds, parameters, inner=inner)
             remark(f"The backbone takes one episode at a time, since it cannot be batched: {cause}")
             return looped
         outputs = []
         for index, seed in enumerate(seeds):
-            episode = mapped(
+            episode = map_inputs(
                 lambda part, i=index: part[i] if len(part) > 1 else part.squeeze(0), (inputs, parameters or {})
             )
             outputs.append(self(episode[0], seed, episode[1] or None, inner=inner))
@@ -172,7 +172,7 @@ class Network:
 
     def _folded(self, inputs: Inputs, seeds: Sequence[int]) -> Tensor:
         folded = replace(self, episodes=len(seeds), stats_weight=self.stats_weight * len(seeds))
-        return folded(mapped(lambda part: part.flatten(0, 1), inputs), seeds[0]).unflatten(0, (len(seeds), -1))
+        return folded(map_inputs(lambda part: part.flatten(0, 1), inputs), seeds[0]).unflatten(0, (len(seeds), -1))
 
     def _vmapped(self, inputs: Inputs, seeds: Sequence[int], parameters: Weights, inner: bool) -> Tensor:
         device, buffer_tracker = tensors(inputs)[0].device, self.buffer_tracker
@@ -219,11 +219,11 @@ class Network:
         return _reparametrize_module(self.backbone, dict(parameters), True) if parameters else nullcontext()
 
     def _forward(self, inputs: Inputs) -> Tensor:
-        copies = mapped(Tensor.clone, inputs)  # the backbone may change its inputs in place
+        copies = map_inputs(Tensor.clone, inputs)  # the backbone may change its inputs in place
         arguments = self.backbone, copies, takes_unpacked(self.backbone, inputs), self.flat
         if self.compiler is None:
             return embed(*arguments).to(self.dtype)
-        input_shapes = shapes_of(mapped(lambda part: part.unflatten(0, (self.episodes, -1)), inputs))
+        input_shapes = shapes_of(map_inputs(lambda part: part.unflatten(0, (self.episodes, -1)), inputs))
         return self.compiler.run(_PASS, input_shapes, embed, *arguments).to(self.dtype)
 
 
@@ -240,12 +240,12 @@ def detect_input_mixing(network: Network, episode: Episode, step: int) -> Networ
         return replace(network, mixes_inputs=cached[1])
     support, query = episode.support_inputs, episode.query_inputs
     if shapes(support, 1) == shapes(query, 1):
-        inputs = mapped(
+        inputs = map_inputs(
             lambda first, second: torch.cat([first[: _PROBE_ROWS // 2], second[-_PROBE_ROWS // 2 :]]), support, query
         )
     else:
         inputs = rows(max(support, query, key=lambda part: len(tensors(part)[0])), slice(_PROBE_ROWS))
-    copies = mapped(lambda part: part[:1].expand_as(part).contiguous(), inputs)
+    copies = map_inputs(lambda part: part[:1].expand_as(part).contiguous(), inputs)
     among_others, among_copies = (replace(network, flat=False)(batch, 0)[0] for batch in (inputs, copies))
     mixes = bool((among_others - among_copies).norm() > _mixing_tolerance(network) * among_others.norm())
     if mixes and not (cached and cached[1]):
@@ -354,7 +354,7 @@ def warn_of_other_pooling(backbone: nn.Module) -> None:
     )
 
 
-def load_weights(backbone: nn.Module, path: str) -> None:
+def load_backbone_weights(backbone: nn.Module, path: str) -> None:
     """Loads a state dict, or the backbone in a checkpoint. Surplus entries, such as a classifier's, are ignored."""
     file = Path(path).expanduser()
     if file.is_dir():

@@ -11,7 +11,7 @@ from ..engine.variables import Placement
 from ..parallel.collectives import all_objects
 from .backbone import Batching, Network, detect_input_mixing
 from .episodes import Episode, IndexedSampler
-from .inputs import mapped
+from .inputs import map_inputs
 
 
 @dataclass
@@ -30,7 +30,7 @@ class FeatureCache:
     def embed(self, network: Network, convert: Callable[[Tensor], Tensor], placement: Placement, step: int) -> None:
         """Fills the cache. It is a collective call, in which all ranks make equally many passes, as sharding needs."""
         batches, workers, embedded = list(self.sampler.batches(self.indices)), placement.workers, []
-        probe = mapped(convert, self.sampler.inputs(batches[0][:6]))
+        probe = map_inputs(convert, self.sampler.inputs(batches[0][:6]))
         if detect_input_mixing(network, Episode(probe, self.indices, probe, self.indices), step).mixes_inputs:
             raise BilevelError(
                 "The backbone's output for one input depends on the others in its batch, so an input has no features "
@@ -40,7 +40,7 @@ class FeatureCache:
             for start in range(0, len(batches), workers):
                 position = start + placement.rank
                 batch = batches[position] if position < len(batches) else batches[-1][:1]
-                features = network(mapped(convert, self.sampler.inputs(batch)), 0)
+                features = network(map_inputs(convert, self.sampler.inputs(batch)), 0)
                 embedded += [(batch, features.cpu())] if position < len(batches) else []
         indices, parts = zip(*(pair for worker in all_objects(embedded, workers) for pair in worker), strict=True)
         self.features = FeatureTable(convert(self.indices), convert(torch.cat(parts)[torch.cat(indices).argsort()]))

@@ -13,7 +13,7 @@ Inputs = Any
 """A tensor, or a tree of tensors, each with one row for each sample. It may also hold settings such as flags."""
 
 
-def mapped(function: Callable[..., object], first: Inputs, *others: Inputs) -> Inputs:
+def map_inputs(function: Callable[..., object], first: Inputs, *others: Inputs) -> Inputs:
     """Applies `function` to corresponding tensors of the inputs. Any mapping becomes a dict."""
 
     def on_tensors(leaf: object, *more: object) -> object:
@@ -33,7 +33,7 @@ def tensors(inputs: Inputs) -> list[Tensor]:
 def with_tensors(inputs: Inputs, replacements: Sequence[Tensor]) -> Inputs:
     """Returns `inputs` with its tensors replaced, in the order of `tensors`."""
     remaining = iter(replacements)
-    return mapped(lambda _: next(remaining), inputs)
+    return map_inputs(lambda _: next(remaining), inputs)
 
 
 def describe_leaves(inputs: Inputs, describe: Callable[[Any], object]) -> Inputs:
@@ -61,7 +61,7 @@ def shapes(inputs: Inputs, skip: int = 0) -> Inputs:
 
 def rows(inputs: Inputs, index: Any) -> Inputs:
     """Indexes every tensor of `inputs`."""
-    return mapped(lambda part: part[index], inputs)
+    return map_inputs(lambda part: part[index], inputs)
 
 
 def takes_unpacked(backbone: nn.Module, inputs: Inputs) -> bool:
@@ -78,4 +78,4 @@ def takes_unpacked(backbone: nn.Module, inputs: Inputs) -> bool:
 
 def append_row(batch: Inputs, inputs: Inputs, row: int) -> Inputs:
     """Returns `batch` followed by one row of `inputs`."""
-    return mapped(lambda others, part: torch.cat([others, part[row : row + 1]]), batch, inputs)
+    return map_inputs(lambda others, part: torch.cat([others, part[row : row + 1]]), batch, inputs)

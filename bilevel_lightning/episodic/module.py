@@ -21,7 +21,7 @@ from ..storage.checkpoint_format import CheckpointDict, package_entry
 from ..training.lightning_patches import is_overridden, modes_as_flagged
 from ..training.module import SolverModule
 from .adapted import Adapted
-from .backbone import Batching, PretrainedLayer, load_weights, warn_of_other_pooling
+from .backbone import Batching, PretrainedLayer, load_backbone_weights, warn_of_other_pooling
 from .batching.sizing import CPU_MICRO_BATCH, GPU_MICRO_BATCH
 from .data import EpisodicData
 from .episodes import Episode, HasPicture, NamesClasses, encode_labels, scores_by_label
@@ -178,11 +178,11 @@ class EpisodicModule(SolverModule):
     def configure_model(self) -> None:
         super().configure_model()
         on_gpu = self._trainer is not None and self.trainer.strategy.root_device.type != "cpu"
-        self._bl_batching = Batching(together=on_gpu or fixed_micro_batch(self.solver) is not None)
+        self._bl_batching = Batching(use_vmap=on_gpu or fixed_micro_batch(self.solver) is not None)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.state.solver.step == 0:
-            load_weights(self.backbone, self.backbone_weights)
+            load_backbone_weights(self.backbone, self.backbone_weights)
         if not self.trainer.ckpt_path and self.trainer.global_step == 0:
             self.method.sync_parameters(self.backbone, drop_unused=True)
         return super().configure_optimizers()
@@ -250,7 +250,7 @@ class EpisodicModule(SolverModule):
             self.method,
             EpisodeLosses(lower, upper, is_overridden(lower, EpisodicModule), is_overridden(upper, EpisodicModule)),
             self.solver.projection,
-            metrics.notes,
+            metrics.loss_logger,
             converter_for(self),
             {} if data is None else data.samplers,
             None

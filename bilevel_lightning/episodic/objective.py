@@ -25,7 +25,7 @@ from .backbone import Batching, Network, detect_input_mixing
 from .batching.stacks import Stack, stack_episodes
 from .episodes import Episode
 from .feature_cache import FeatureCache
-from .inputs import Inputs, mapped, rows
+from .inputs import Inputs, map_inputs, rows
 from .methods.base import StackProblem
 from .methods.losses import class_scores
 from .stack_problems import StackProblemFactory
@@ -110,7 +110,7 @@ class EpisodicObjective:
                 stats_weight = 1 / rank_batch.total if point is variables.start and weight > 0 else 0.0
                 network = replace(self.network(traits, buffers, stats_weight), compiler=self.compiler)
                 for problem in self.factory.problems(network, episodes, derive_seed(batch.seed, "probes")):
-                    with self.metrics.notes.recording(stats_weight * len(problem.seeds)):
+                    with self.metrics.loss_logger.recording(stats_weight * len(problem.seeds)):
                         remaining -= len(problem.seeds)
                         accumulate(problem, hypergradient, sums, weight > 0, not remaining)
             return hypergradient if loss_scale == 1 else hypergradient.div_(loss_scale), sums / rank_batch.total
@@ -139,7 +139,7 @@ class EpisodicObjective:
 
     def problem_of(self, network: Network, support: Inputs, targets: Tensor, query: Inputs) -> StackProblem:
         """Returns the problem of one episode whose queries have no targets."""
-        support, targets, query = mapped(self.factory.convert, (support, targets, query))
+        support, targets, query = map_inputs(self.factory.convert, (support, targets, query))
         return next(
             self._test_problems(network, stack_episodes([(Episode(support, targets, query, targets[:0]), 0)]), "test")
         )
@@ -161,7 +161,7 @@ class EpisodicObjective:
                 else:
                     problems = self.factory.problems(cache.as_network(network), episodes, 0)
                 for problem in problems:
-                    with self.metrics.notes.recording(
+                    with self.metrics.loss_logger.recording(
                         0
                     ):  # values that the lower loss logs are not scores of the queries
                         predictions = self.factory.method.predict(problem)
@@ -171,7 +171,7 @@ class EpisodicObjective:
     def _add_scores(self, problem: StackProblem, predictions: Tensor) -> None:
         """Adds the count, the sum and the sum of squares of each score to the metrics."""
         for index, (outputs, targets) in enumerate(zip(predictions, problem.query_targets, strict=True)):
-            with self.metrics.notes.recording(1):
+            with self.metrics.loss_logger.recording(1):
                 scores = {"upper_loss": problem.upper_loss_of(index)(outputs[None], targets[None]).double().reshape(())}
             if problem.labels:
                 outputs = outputs.reshape(len(outputs), -1)

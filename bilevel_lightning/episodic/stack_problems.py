@@ -17,7 +17,7 @@ from .backbone import Network
 from .batching.sizing import episodes_that_fit
 from .batching.stacks import Stack
 from .episodes import Episode, EpisodeFunction, StagedSampler, require_support
-from .inputs import mapped, rows
+from .inputs import map_inputs, rows
 from .methods.base import Method, StackProblem
 from .methods.heads import HeadMethod
 from .methods.learner import WholeNetwork
@@ -61,7 +61,7 @@ class StackProblemFactory:
                 sampler = self.samplers[part]
                 assert isinstance(sampler, StagedSampler)
                 stack = stack.finished(sampler)
-                stack = stack._replace(episodes=mapped(self.convert, stack.episodes))
+                stack = stack._replace(episodes=map_inputs(self.convert, stack.episodes))
             yield stack
 
     def problems(self, network: Network, stacks: Sequence[Stack], seed: int) -> Iterator[StackProblem]:
@@ -78,7 +78,7 @@ class StackProblemFactory:
         if not method.batched:
             # The bundled ones can be batched, if that saves passes and all episodes score the same outputs.
             bundled = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
-            if not (bundled and network.batching.together and (method.uses_head or len(set(labels)) == 1)):
+            if not (bundled and network.batching.use_vmap and (method.uses_head or len(set(labels)) == 1)):
                 return 1
         if self.memory is None:
             return len(labels)

@@ -209,9 +209,9 @@ class Run:
         if grace_period is None and "SLURM_JOB_ID" in os.environ:
             grace_period = NOTICE_SECONDS
         preemption = PreemptionCallback(
-            checkpointer, state.ballot, grace_period, self.wandb_seconds if wandb_callbacks else 0.0
+            checkpointer, state.flags, grace_period, self.wandb_seconds if wandb_callbacks else 0.0
         )
-        callbacks_of(trainer).extend([SignalFlags(state.ballot), *wandb_callbacks, preemption, checkpointer])
+        callbacks_of(trainer).extend([SignalFlags(state.flags), *wandb_callbacks, preemption, checkpointer])
         return wandb_callbacks
 
     def _mode(self, *, resumes: bool) -> str | None:

@@ -79,7 +79,7 @@ class SharedStepBatch:
         context: PassContext,
         workspace: Workspace,
         placement: Placement,
-        notes: LossLogger,
+        loss_logger: LossLogger,
         compiling: CompileContext,
     ) -> None:
         self._compiling = compiling
@@ -89,7 +89,7 @@ class SharedStepBatch:
             losses,
             context,
             placement,
-            notes,
+            loss_logger,
         )
         number, self._variables, self._buffer_tracker, self._reduce, *_ = workspace
         # This means the last pass of any worker, so that no other collective comes between those of its backward pass.

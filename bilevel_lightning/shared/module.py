@@ -146,7 +146,7 @@ class BilevelModule(SolverModule):
             return
         kind, step = data.trial_step(TRIAL_SAMPLES)
         self._bl_defer_transfer(step).convert(converter_for(self))
-        trials = TrialPasses(self, self._bl_placement(), state.metrics.notes, self._bl_mixed)
+        trials = TrialPasses(self, self._bl_placement(), state.metrics.loss_logger, self._bl_mixed)
         loss = self.lower_loss if kind == "lower" else self.upper_loss
         size = min(trials.samples_that_fit(loss, *(batch for batch, _ in step.shares[kind])), _MICRO_BATCH)
         state.micro_batch = choice._replace(size=size)

@@ -57,13 +57,13 @@ class SharedObjective:
             reduce=workspace.reduce,
             spaces=workspace.variables.spaces,
             batch=SharedStepBatch(
-                batch, self.losses, context, workspace, self.placement, self.metrics.notes, self.compiling
+                batch, self.losses, context, workspace, self.placement, self.metrics.loss_logger, self.compiling
             ),
             projection=self.projection,
             seed=derive_seed(batch.seed, "probes"),
             workers=self.placement.workers,
             difference=self.projection.difference(y.dtype, y.device),
-            shelf=workspace.state_store,
+            state_store=workspace.state_store,
         )
 
     def may_halve(self, batch: StepBatch) -> bool:
@@ -72,7 +72,7 @@ class SharedObjective:
             len(keys) < 2 for rank_batch in batch.shares.values() for keys in rank_batch.parts
         ):
             return False
-        trials = TrialPasses(self.layers, self.placement, self.metrics.notes, self.mixed)
+        trials = TrialPasses(self.layers, self.placement, self.metrics.loss_logger, self.mixed)
         rank_batches = {source_name(name): rank_batch for name, rank_batch in batch.shares.items()}
         return not any(
             trials.depends_on_micro_batch(self.losses.losses[kind], rank_batch.first_sample())
@@ -86,7 +86,7 @@ class SharedObjective:
             reseed(batch.seed, device)
             for index, terms in enumerate(self.losses.count_terms(rank_batch, "upper")):
                 reseed(batch.seed, device)
-                with self.metrics.notes.recording(terms):
+                with self.metrics.loss_logger.recording(terms):
                     means = self.placement.with_weights(partial(self._means, rank_batch, index))()
                 if terms:
                     for name, mean in means.items():

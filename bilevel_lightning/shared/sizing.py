@@ -30,7 +30,7 @@ class TrialPasses:
 
     layers: nn.Module
     placement: Placement
-    notes: LossLogger
+    loss_logger: LossLogger
     mixed: torch.dtype | None
 
     def samples_that_fit(self, loss: Loss, smaller_batch: Any, larger_batch: Any) -> int:
@@ -54,12 +54,12 @@ class TrialPasses:
     def _pass(self, loss: Loss, batch: Any) -> tuple[int, bool]:
         """Returns the bytes that a pass produces, and whether it draws random numbers."""
         device, traits, workload = self.placement.device, ModuleTraits(self.layers), Workload()
-        buffer_tracker, self.notes.objects = (
+        buffer_tracker, self.loss_logger.objects = (
             BufferTracker(self.layers, working_like(self.layers), 1),
             traits.metric_objects,
         )
         with evaluating(device), mixed_precision(device, self.mixed), PassContext(traits, device).kernels():
             before = generator_states(device)
-            with buffer_tracker.scratch(), self.notes.recording(0), workload:
+            with buffer_tracker.scratch(), self.loss_logger.recording(0), workload:
                 self.placement.with_weights(lambda: loss(batch))()
             return workload.bytes, generator_states(device) != before

@@ -277,7 +277,7 @@ class SolverModule(LightningModule):
         optimizer.set_step_sizes(
             step_sizes(self.solver, state.solver, progress), groups
         )  # Callbacks may have added groups.
-        state.ballot.votes["time"] = record.budget.time_spent() if trainer.is_global_zero else 0.0
+        state.flags.local["time"] = record.budget.time_spent() if trainer.is_global_zero else 0.0
         engine.step(batch, StepControls(progress, optimizer.rates(self, self.solver, groups), clipping(trainer)))
         settle_compiler(state, self.use_compile, engine.placement, record.budget.steps_at_most())
         cast(Steps, self.optimizers()).step()  # This advances `global_step`.
@@ -307,11 +307,11 @@ class SolverModule(LightningModule):
 
         There it logs the mean over the step's samples, which an evaluation reports as `val/NAME` or `test/NAME`.
         """
-        notes = self.run_record.state.metrics.notes
-        if notes.is_recording and isinstance(value, Tensor | Real | nn.Module):
-            notes.add(name, value)
+        loss_logger = self.run_record.state.metrics.loss_logger
+        if loss_logger.is_recording and isinstance(value, Tensor | Real | nn.Module):
+            loss_logger.add(name, value)
             if prog_bar:
-                notes.shown.add(name)
+                loss_logger.shown.add(name)
         else:
             if len(options) < _OPTIONS_BEFORE_BATCH_SIZE and named.get("batch_size") is None:
                 named["batch_size"] = 1  # Lightning would try to infer it from the batch, which is a whole step.

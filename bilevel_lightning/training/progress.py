@@ -27,7 +27,7 @@ class Budget:
 
     def progress(self, step: int, state: RunState) -> float:
         """Returns the largest fraction that is spent of any bound. It is the same on every worker."""
-        return max(step / self._steps, state.ballot.tally.get("time", 0.0), state.spent)
+        return max(step / self._steps, state.flags.reduced.get("time", 0.0), state.spent)
 
     def steps_at_most(self) -> float:
         """Returns an estimate of the most steps that the fit can take.
@@ -64,7 +64,7 @@ def report_in_fit(trainer: Trainer, state: RunState, metrics: dict[str, float]) 
     trainer.callback_metrics.update(zip(metrics, tensors, strict=True))
     loss = "train/upper_loss" if "train/upper_loss" in metrics else "train/plain_loss"
     score = "val/accuracy" if "val/accuracy" in metrics else "val/upper_loss"
-    shown = (loss, score, *state.metrics.notes.shown)
+    shown = (loss, score, *state.metrics.loss_logger.shown)
     trainer.progress_bar_metrics.update({name: metrics[name] for name in shown if name in metrics})
     for logger in trainer.loggers:
         logger.log_metrics(metrics, step=state.solver.step)

@@ -1,4 +1,4 @@
-"""The calls into torch's kernels and the waits for the device in one step, which are the same on any machine."""
+"""The calls into torch's kernels and the host-device syncs in one step, which are the same on any machine."""
 
 from collections import Counter
 from typing import Any
@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from .common import Options, bare_trainer, bundled, table
 
-WAITS = ("_local_scalar_dense", "_linalg_eigh", "nonzero", "equal", "masked_select", "_linalg_check_errors", "tolist")
+SYNCS = ("_local_scalar_dense", "_linalg_eigh", "nonzero", "equal", "masked_select", "_linalg_check_errors", "tolist")
 CASES = {
     "Logistic head, RMSProp": {"model.solver.mirror": "RMSProp"},
     "Logistic head, Kronecker": {},
@@ -59,8 +59,8 @@ class Calls(Callback):
         return self.names.total() - self.names["tolist"]
 
     @property
-    def waits(self) -> int:
-        return sum(self.names[name] for name in WAITS)
+    def syncs(self) -> int:
+        return sum(self.names[name] for name in SYNCS)
 
 
 def _count(options: Options, settings: dict[str, Any], episodes: int, micro_batch: int) -> str:
@@ -68,10 +68,10 @@ def _count(options: Options, settings: dict[str, Any], episodes: int, micro_batc
     data = {"data.root": options.data / "omniglot", "data.train_ways": 5, "model.backbone.width": 8}
     model, episodic = bundled("omniglot", 0, settings | sizes | data)
     bare_trainer(options.device, max_steps=3, callbacks=[calls := Calls()]).fit(model, datamodule=episodic)
-    return f"{calls.kernels:,} and {calls.waits}"
+    return f"{calls.kernels:,} and {calls.syncs}"
 
 
 def run(options: Options) -> str:
     forms = {"8 episodes, one at a time": (8, 1), "2 in one pass": (2, 8), "8 in one pass": (8, 8)}
     rows = [[name, *(_count(options, own, *form) for form in forms.values())] for name, own in CASES.items()]
-    return table(["Calls and waits", *forms], rows)
+    return table(["Calls and syncs", *forms], rows)

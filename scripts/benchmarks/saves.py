@@ -12,7 +12,7 @@ from torch.utils.data import TensorDataset
 
 import bilevel_lightning as bl
 from bilevel_lightning.engine.diagnostics import peak_memory_mb
-from bilevel_lightning.runs.checkpointing import saver as saving
+from bilevel_lightning.runs.checkpointing import saver
 
 from .common import Options, in_new_process, spread, table
 
@@ -34,14 +34,14 @@ class _Saves(lightning.Callback):
         self._ended, self._asked = 0.0, False
 
     def on_train_batch_start(self, trainer: Any, *_: Any) -> None:
-        keeper = trainer.checkpoint_callback
+        checkpointer = trainer.checkpoint_callback
         if self._asked:
             self.pauses.append(time.perf_counter() - self._ended)
-        self._asked = not keeper.saver.is_writing
+        self._asked = not checkpointer.saver.is_writing
         if self._asked and len(self.pauses) == SAVES:
             raise _Enough
         if self._asked:
-            keeper.save_after_next_step()
+            checkpointer.save_after_next_step()
 
     def on_train_batch_end(self, *_: Any) -> None:
         self._ended = time.perf_counter()
@@ -52,7 +52,7 @@ class _Enough(Exception):
 
 
 def _measure(options: Options, background: bool) -> tuple[list[float], float]:
-    saving.BACKGROUND_BYTES = 0 if background else 2**60
+    saver.BACKGROUND_BYTES = 0 if background else 2**60
     network, rows = (
         nn.Sequential(*(nn.Linear(WIDTH, WIDTH) for _ in range(LAYERS))),
         TensorDataset(torch.randn(2, WIDTH)),

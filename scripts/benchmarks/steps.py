@@ -26,7 +26,7 @@ from torch.profiler import profile
 
 import bilevel_lightning as bl
 from bilevel_lightning import cli
-from bilevel_lightning.episodic.inputs import mapped, tensors
+from bilevel_lightning.episodic.inputs import map_inputs, tensors
 
 from .common import Clock, Options, flags, in_new_process, recorded, table
 from .loops import HEADER, Contest, Timing, Variant, costliest
@@ -54,8 +54,8 @@ def _episodic_loop(model: Any, data: Any, variant: Variant, at_once: int) -> Loo
     """Trains a linear classifier on the backbone, with the inputs of `at_once` episodes in each pass."""
     network, device = copy.deepcopy(model.backbone), model.device
     episodes = [data.samplers["train"](np.random.default_rng(seed)) for seed in range(at_once)]
-    inputs = mapped(lambda *parts: torch.cat(parts).to(device), *(part for one in episodes for part in one[::2]))
-    inputs = mapped(lambda part: part.float() if part.is_floating_point() else part, inputs)
+    inputs = map_inputs(lambda *parts: torch.cat(parts).to(device), *(part for one in episodes for part in one[::2]))
+    inputs = map_inputs(lambda part: part.float() if part.is_floating_point() else part, inputs)
     targets = torch.cat([part for one in episodes for part in one[1::2]]).to(device)
     assert len(targets) == len(tensors(inputs)[0])
     head, forward = nn.Linear(network(inputs).shape[1], int(targets.max()) + 1).to(device), variant.wrapped(network)

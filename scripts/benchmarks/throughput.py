@@ -24,7 +24,7 @@ import torch
 from PIL import Image
 from torch.profiler import profile
 
-from bilevel_lightning.episodic.inputs import mapped
+from bilevel_lightning.episodic.inputs import map_inputs
 from bilevel_tasks import Labeller, Pretrained
 from bilevel_tasks.pretrained.batches import prepared_batches
 
@@ -60,7 +60,7 @@ def _bare(backbone: Pretrained, batches: list[Any], variant: Variant) -> Action:
     """The weights themselves have the variant's type, which is quicker than autocast."""
     dtype, library = torch.bfloat16 if variant.bfloat16 else torch.float32, copy.deepcopy(backbone.library)
     library.network.to(dtype)
-    ready = mapped(lambda part: part.to(dtype) if part.is_floating_point() else part, batches)
+    ready = map_inputs(lambda part: part.to(dtype) if part.is_floating_point() else part, batches)
     forward = variant.wrapped(library.features, dynamic=backbone.kind == "texts")
 
     @torch.no_grad()
@@ -85,7 +85,7 @@ def timing_of(model: str, items: list[Any], contest: Contest) -> Timing:
     labeller = Labeller.fit({"one": items[:1], "other": items[1:2]}, model, device=contest.device)
     backbone, are_texts = labeller.backbone, isinstance(items[0], str)
     batches = [batch for _, batch in prepared_batches(backbone.preprocess, items, torch.device(contest.device))]
-    batches = mapped(lambda part: part.to(contest.device), batches)
+    batches = map_inputs(lambda part: part.to(contest.device), batches)
     loops = contest.loops(lambda variant: {str(variant): _bare(backbone, batches, variant)})
     with tempfile.TemporaryDirectory() as folder:
         ours = partial(labeller.predict, _write_queries(Path(folder, "query.csv"), items) if are_texts else items)

@@ -21,7 +21,7 @@ def rows(folder):
 @pytest.mark.slow
 def test_a_users_problem_with_bundled_solvers_a_file_and_a_class(cli):
     Path("=slow.yaml").write_text("base: bome\nmodel: {init_args: {solver: {init_args: {inner_steps: 2}}}}")
-    solvers = ["own", "MGBiO", "=slow.yaml", "support.rivals.Barrier"]
+    solvers = ["own", "MGBiO", "=slow.yaml", "support.baselines.Barrier"]
     output = cli(*OWN_PROBLEM, "--solvers", *solvers, "--evaluations=600", "--seeds=2").output
     found = rows("runs/compare-shared")
     assert [row["solver"].lstrip("'") for row in found] == [name for name in solvers for _ in range(2)]

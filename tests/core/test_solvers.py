@@ -8,7 +8,7 @@ from lightning import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from support import transcriptions as rules
 from support.problems import Backbone, NoisyData, Reweighted, trainer
-from support.rivals import RIVALS
+from support.baselines import BASELINES
 from support.smooth import Functional, f, g
 from torch.utils.data import TensorDataset
 
@@ -109,7 +109,7 @@ def test_with_its_defaults_it_reaches_the_answer_of_a_coupled_problem(kind):
     torch.testing.assert_close(model.iterates[-1], (answer, COUPLING @ answer), atol=TOLERANCES.get(kind, 1e-5), rtol=0)
 
 
-SOLVERS = RIVALS | {
+SOLVERS = BASELINES | {
     "AdaPAG": lambda projection: bl.AdaPAG(projection=projection),
     "AdaVSPAG": lambda projection: bl.AdaVSPAG(
         projection=projection, lower_lr="auto", lower_mirror=bl.Euclidean(), large_batch=19, small_batch=5, period=4
@@ -135,11 +135,11 @@ def test_it_resumes_bit_for_bit_and_logs(name):
     whole, resumed = stored_at_3(solver), fitted(solver, start="step=3.ckpt")
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
     logged = ("train/upper_loss", "train/lower_loss", "solver/hypergradient_norm", "solver/gradient_mapping")
-    assert all(resumed.results[key] == whole.results[key] > 0 for key in (*logged, "progress/evaluations"))
-    assert all("/" in key for key in whole.results)
+    assert all(resumed.run_record.results[key] == whole.run_record.results[key] > 0 for key in (*logged, "progress/evaluations"))
+    assert all("/" in key for key in whole.run_record.results)
 
 
-def test_another_solver_does_not_take_over_a_rivals_state():
+def test_another_solver_does_not_take_over_a_baselines_state():
     stored_at_3(bl.MSGBiO())
     with pytest.raises(bl.BilevelError, match="has the solver MSGBiO, and this module has VRBiAdam"):
         fitted(bl.VRBiAdam(), start="step=3.ckpt")
@@ -157,7 +157,7 @@ def test_a_renewed_subspace_on_the_whole_data_is_as_good_as_a_new_one(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS[2:])
-def test_a_rival_refuses_episodes_and_bad_settings(kind):
+def test_a_baseline_refuses_episodes_and_bad_settings(kind):
     with pytest.raises(bl.BilevelError, match="lives across steps; use AdaVSPAG"):
         bl.EpisodicModule(Backbone(), solver=kind())
     with pytest.raises(bl.BilevelError, match=r"(?s)`upper_lr` is 0.*`batch` is 0"):

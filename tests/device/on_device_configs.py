@@ -17,7 +17,7 @@ from bilevel_tasks import Labeller
 from bilevel_tasks.fewshot.trunk_cache import TrunkCache
 from bilevel_tasks.labelling.steps import RECIPES
 from bilevel_tasks.pretrained.causal_lm import next_token_scores
-from device.runs import Waits
+from device.runs import Syncs
 
 
 @pytest.mark.filterwarnings("ignore:`lower_lr` is too large")
@@ -32,20 +32,20 @@ def test_the_waits_of_a_mean_step(name, cli, request):
         words.append(f"--model.pretrained={write_model('model', text='data/train/near.txt')}")
     if name.startswith("omniglot") or name in METHODS or name == "glyphs":
         words += ["--data.train_ways=5", "--model.backbone.width=4"]
-    words += ["--trainer.callbacks+=device.runs.Waits", "--trainer.max_steps=4", "--trainer.enable_progress_bar=false"]
+    words += ["--trainer.callbacks+=device.runs.Syncs", "--trainer.max_steps=4", "--trainer.enable_progress_bar=false"]
     if name == "selection":  # its one step is a whole fine-tuning
         words.append("--trainer.max_steps=1")
     cli("fit", f"--config={name}", *words)
-    mean = statistics.mean(step.total() for step in Waits.latest.steps)
-    assert 0 < mean <= 20, Waits.latest.steps
+    mean = statistics.mean(step.total() for step in Syncs.latest.steps)
+    assert 0 < mean <= 20, Syncs.latest.steps
 
 
 @pytest.mark.parametrize("kind", ["gpt2", "t5"])
 def test_the_waits_of_selection_with_a_language_model(kind, cli, request):
     words = [word for word in arguments("selection", request) if "solver" not in word]
     words += [f"--model.pretrained={write_model('model', kind, text='train.csv')}", "--model.solver.lower_steps=24"]
-    cli("fit", "--config=selection", *words, "--trainer.callbacks+=device.runs.Waits", "--trainer.max_steps=1")
-    assert 0 < Waits.latest.steps[0].total() <= 20, Waits.latest.steps
+    cli("fit", "--config=selection", *words, "--trainer.callbacks+=device.runs.Syncs", "--trainer.max_steps=1")
+    assert 0 < Syncs.latest.steps[0].total() <= 20, Syncs.latest.steps
 
 
 @pytest.mark.parametrize("kind", ["llama", "gpt2", "mistral"])

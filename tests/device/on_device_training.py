@@ -13,7 +13,7 @@ from torch import nn
 import bilevel_lightning as bl
 from bilevel_lightning.core import vectors
 from device import simulated
-from device.runs import Waits, assert_as_on_the_cpu, trained
+from device.runs import Syncs, assert_as_on_the_cpu, trained
 
 
 class Recurrent(nn.Module):
@@ -81,7 +81,7 @@ def test_the_device_refuses_what_cuda_refuses():
 @pytest.mark.parametrize("name", RUNS)
 def test_it_trains_as_on_the_cpu_and_seldom_waits(name):
     assert_as_on_the_cpu(RUNS[name], 1e-6 if name == "own losses" else 1e-8)
-    assert max(step.total() for step in Waits.latest.steps) <= 12, Waits.latest.steps
+    assert max(step.total() for step in Syncs.latest.steps) <= 12, Syncs.latest.steps
 
 
 def test_the_pass_that_sizes_a_stack_is_not_logged_and_a_small_device_splits_it(monkeypatch):
@@ -103,10 +103,10 @@ def test_vectors_longer_than_blas_counts(monkeypatch):
 
 @pytest.mark.parametrize("first", ["sim", "cpu"])
 def test_a_resumed_run_ends_and_waits_as_an_unbroken_one(first):
-    wanted, waits = trained(LARGE, "sim", 3), Waits.latest.steps[-1]
+    wanted, syncs = trained(LARGE, "sim", 3), Syncs.latest.steps[-1]
     trained(LARGE, first, 1)
     torch.testing.assert_close(trained(LARGE, "sim", 3, "1.ckpt"), wanted, atol=0 if first == "sim" else 1e-9, rtol=0)
-    assert Waits.latest.steps[-1] == waits
+    assert Syncs.latest.steps[-1] == syncs
 
 
 def test_a_signal_saves_after_the_step_in_which_it_came():

@@ -10,26 +10,26 @@ from torch.distributed.tensor import DTensor
 from . import simulated
 
 
-class Waits(lightning.Callback):
+class Syncs(lightning.Callback):
     """How often each step waited for the device, by the line that did."""
 
     latest = None
 
     def __init__(self):
-        self.steps, Waits.latest = [], self
+        self.steps, Syncs.latest = [], self
 
     def on_train_batch_start(self, *_):
-        self.before = Counter(simulated.waits)
+        self.before = Counter(simulated.syncs)
 
     def on_train_batch_end(self, *_):
-        self.steps.append(simulated.waits - self.before)
+        self.steps.append(simulated.syncs - self.before)
 
 
 def trained(build, device, steps=3, start=None, **settings):
     """The weights and the scores. It leaves a checkpoint that is named by its step."""
     torch.manual_seed(0)
     model, data = build()
-    settings = {"precision": "64-true", "num_sanity_val_steps": 0, "callbacks": [Waits()]} | settings
+    settings = {"precision": "64-true", "num_sanity_val_steps": 0, "callbacks": [Syncs()]} | settings
     run = trainer(steps, accelerator=device, **settings)
     run.fit(model, datamodule=data, ckpt_path=start)
     if not torch.distributed.is_initialized():

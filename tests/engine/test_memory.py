@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import bilevel_lightning as bl
 from bilevel_lightning.core import problems
-from bilevel_lightning.core import vectors as spaces
+from bilevel_lightning.core import vectors
 
 
 class Peak(TorchDispatchMode):
@@ -55,7 +55,7 @@ class Peak(TorchDispatchMode):
 @pytest.mark.slow
 def test_a_step_at_rank_3(settings, projection, vectors, mirror, products, monkeypatch):
     monkeypatch.setattr(problems, "_IMAGE_ELEMENTS", 1)  # as on a network of many millions
-    monkeypatch.setattr(spaces, "LONG", 2**15)
+    monkeypatch.setattr(vectors, "LONG", 2**15)
     lower = nn.Sequential(nn.Linear(6, 150), *(nn.Linear(150, 150) for _ in range(12)), nn.Linear(150, 3))
     projection = bl.Projection(rank=3, products=products, **projection)
     solver = bl.AdaVSPAG(large_batch=2, small_batch=2, lower_lr=1e-5, projection=projection, mirror=mirror, **settings)

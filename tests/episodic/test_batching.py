@@ -59,14 +59,14 @@ def fitted(network, method, data, micro_batch, count=3, callbacks=(), **settings
 
 def assert_same(found, wanted):
     torch.testing.assert_close(found.state_dict(), wanted.state_dict(), atol=1e-9, rtol=0)
-    assert found.results["val/upper_loss"] == pytest.approx(wanted.results["val/upper_loss"], abs=1e-9)
+    assert found.run_record.results["val/upper_loss"] == pytest.approx(wanted.run_record.results["val/upper_loss"], abs=1e-9)
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_one_pass_is_the_loop(name, float64):
     data = bl.EpisodicData(pictures, pictures, val_episodes=3)
     together, loop = (fitted(smooth_cnn, METHODS[name], data, size) for size in (3, 1))
-    assert together._bl_batching.together
+    assert together._bl_batching.use_vmap
     assert together.backbone[1].num_batches_tracked == 2
     assert_same(together, loop)
 
@@ -105,7 +105,7 @@ def test_the_calls_do_not_grow_with_the_episodes(name):
     for count, calls in ((2, few), (8, many)):
         fitted(lambda: Conv4(width=4, skip=True), METHODS[name], bl.EpisodicData(pictures), 8, count, [calls])
     assert many.kernels == few.kernels > 50
-    assert many.waits == few.waits <= 3
+    assert many.syncs == few.syncs <= 3
     if name == "logistic":
         assert many.kernels <= 500
 

@@ -10,7 +10,7 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from support.commands import results, tiny
 from support.problems import Backbone, Blobs, NoisyData, Reweighted, trainer
 from support.references import flat_parameters
-from support.rivals import Barrier
+from support.baselines import Barrier
 from support.shards import Block, Network, differences
 from torch import nn
 from torchvision.models import resnet18

@@ -20,7 +20,7 @@ import bilevel_lightning as bl
 from bilevel_lightning.engine import diagnostics
 from bilevel_lightning.runs import folder
 from bilevel_lightning.runs.folder import RunFolder
-from bilevel_tasks.io import cache as caches
+from bilevel_tasks.io import cache
 
 
 @pytest.mark.slow
@@ -88,7 +88,7 @@ def test_two_nodes_may_build_one_cache_at_once():
         return {"count": 8}
 
     with ThreadPoolExecutor(2) as pool:
-        builds = [pool.submit(caches.cached, Path("cache/a.tokens"), 1, [], write) for _ in "ab"]
+        builds = [pool.submit(cache.cached, Path("cache/a.tokens"), 1, [], write) for _ in "ab"]
     assert [build.result() for build in builds] == [{"count": 8}] * 2
     assert Path("cache/a.tokens").read_bytes() == b"the same"
     assert not list(Path("cache").glob(".*"))

@@ -180,11 +180,11 @@ def test_the_backbones_give_features(name, size):
 def test_a_torchvision_state_dict_loads_into_its_backbone():
     from torchvision.models import mobilenet_v3_small
 
-    from bilevel_lightning.episodic.backbone import load_weights
+    from bilevel_lightning.episodic.backbone import load_backbone_weights
 
     source, network = mobilenet_v3_small(), Torchvision("mobilenet_v3_small")
     torch.save(source.state_dict(), "weights.pt")
-    load_weights(network, "weights.pt")
+    load_backbone_weights(network, "weights.pt")
     assert torch.equal(network.model.features[0][0].weight, source.features[0][0].weight)
 
 

@@ -109,8 +109,8 @@ class Mishap(lightning.Callback):
             return
         if self.action == "wait":
             # The step's all-reduce is next, and the other workers wait in it meanwhile.
-            flags = module.run_record.state.ballot
-            flags.votes = _Waiting(flags.votes, self.marker)
+            flags = module.run_record.state.flags
+            flags.local = _Waiting(flags.local, self.marker)
             return
         self.marker.write_text(str(time.time()))
         if self.action == "nan":
@@ -168,8 +168,8 @@ class SameOnAll(lightning.Callback):
 
 
 class _Waiting(dict):
-    def __init__(self, ballot, marker):
-        super().__init__(ballot)
+    def __init__(self, flags, marker):
+        super().__init__(flags)
         self.marker = marker
 
     def __setitem__(self, key, value):

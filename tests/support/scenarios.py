@@ -12,7 +12,7 @@ from torch.profiler import ProfilerActivity, profile
 import bilevel_lightning as bl
 
 from .problems import Backbone, Blobs, Named, NoisyData, Reweighted, Tokens, named_blobs, padded_tokens, trainer
-from .rivals import RIVALS, Barrier
+from .baselines import BASELINES, Barrier
 
 # No number of workers divides 7 or 19, and a small batch of 1 or 2 leaves some of them without a sample.
 EPISODES = {"large_batch": 7, "small_batch": 1, "period": 3, "projection": bl.Projection(mu=0.05, rank=6)}
@@ -57,7 +57,7 @@ SCENARIOS = {
     "automatic sizes": shared(
         bl.AdaVSPAG(**SAMPLES, **AUTOMATIC, projection=bl.Projection("auto", rank=4, keep=2, warm=True))
     ),
-    **{name: shared(build(bl.Projection(0.3, rank=3), micro_batch=4)) for name, build in RIVALS.items()},
+    **{name: shared(build(bl.Projection(0.3, rank=3), micro_batch=4)) for name, build in BASELINES.items()},
     "tokens": lambda: (
         Tokens(bl.AdaVSPAG(**SAMPLES, lower_steps=2, projection=bl.Projection(0.1, rank=3))),
         padded_tokens(),

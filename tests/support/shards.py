@@ -19,7 +19,7 @@ from bilevel_lightning.core.vectors import LONG
 from bilevel_tasks import Conv4, NoData, Toy
 
 from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, blobs, padded_tokens, trainer
-from .rivals import RIVALS, Barrier
+from .baselines import BASELINES, Barrier
 
 # Three workers divide neither these batches nor the layers' sizes, and some get no sample, or no row of a layer.
 SAMPLES = {"large_batch": 13, "small_batch": 2, "period": 2, "micro_batch": 4}
@@ -118,7 +118,7 @@ SCENARIOS = {
     "tokens": lambda: (Tokens(bl.AdaVSPAG(**SAMPLES, projection=differences(1))), padded_tokens()),
     "own solver": shared(Barrier()),
     **{
-        name: shared(RIVALS[name](differences(2)), small)
+        name: shared(BASELINES[name](differences(2)), small)
         for name in ("BOME", "V-PBSGD", "GALET", "VRMSGBiO", "VRBiAdam")
     },
     "logistic": episodic(lambda: bl.LogisticHead(learn_penalty=True), momentum=0.5, regularizer=bl.L1()),

@@ -12,7 +12,6 @@ from torch.distributed.tensor import DTensor
 import bilevel_lightning as bl
 from bilevel_lightning.core import devices
 from bilevel_lightning.parallel import collectives
-from bilevel_lightning.parallel import collectives as buckets
 
 from .problems import Blobs, NoisyData, Reweighted, trainer
 from .shards import SCENARIOS
@@ -34,7 +33,7 @@ class Branching(nn.Module):
 
 def overlap(workers):
     """Batches of one leave a worker without a sample, and odd ones give the two different numbers of passes."""
-    collectives._PACKED_ELEMENTS, buckets.BUCKET_ELEMENTS, all_reduce, early = 50, 20, dist.all_reduce, []
+    collectives._PACKED_ELEMENTS, collectives.BUCKET_ELEMENTS, all_reduce, early = 50, 20, dist.all_reduce, []
 
     def watched(*arguments, **named):
         early.append(torch._C._current_graph_task_id() != -1)

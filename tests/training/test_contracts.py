@@ -8,7 +8,7 @@ import torch
 from support.commands import checkpoint
 from support.problems import NoisyData, Reweighted, trainer
 from support.references import flat_parameters
-from support.rivals import Barrier
+from support.baselines import Barrier
 from support.smooth import Functional, f, g
 from torch.utils.data import TensorDataset
 

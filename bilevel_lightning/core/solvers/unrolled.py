@@ -155,7 +155,7 @@ class Unrolled(Solver):
         remedy = f"Lower `lower_lr`, now {self.lower_lr:g}, or `lower_steps`"
         if as_torch_optimizer(self.lower_mirror).name != "SGD":
             remedy += f", or raise `root_eps`, now {self.root_eps:g}, to {max(100 * self.root_eps, 1e-6):g}"
-        store = problem.shelf if self.on_disk else StateStore()
+        store = problem.state_store if self.on_disk else StateStore()
         training = Training(initial, self._rule(stride, initial.y), self.lower_steps)
         reverse_pass = ReversePass(problem, point[0], training, store, GrowthLimit(self.most_growth, remedy))
         # This text is stored on disk, so a stopped step resumes only while these `repr`s stay the same.

@@ -21,8 +21,8 @@ class SyncedFlags:
         reduced: Their sums over the workers, at the end of the last step.
     """
 
-    votes: dict[str, float] = field(default_factory=dict)
-    tally: dict[str, float] = field(default_factory=dict)
+    local: dict[str, float] = field(default_factory=dict)
+    reduced: dict[str, float] = field(default_factory=dict)
 
 
 class FlagReducer:
@@ -31,14 +31,14 @@ class FlagReducer:
     Every all-reduce carries their present values, so a signal that arrives in mid-step is known at the step's end.
     """
 
-    def __init__(self, ballot: SyncedFlags, like: Tensor, notes: LossLogger) -> None:
-        self._flags, self._like, self._loss_logger = ballot, like, notes
+    def __init__(self, flags: SyncedFlags, like: Tensor, loss_logger: LossLogger) -> None:
+        self._flags, self._like, self._loss_logger = flags, like, loss_logger
         self._names = list(self._local_values())
         self._uploaded: tuple[list[float], Tensor] | None = None
         self._sums: Tensor | None = None
 
     def _local_values(self) -> dict[str, float]:
-        return self._flags.votes | {HAS_LOGGED: float(self._loss_logger.has_logged)}
+        return self._flags.local | {HAS_LOGGED: float(self._loss_logger.has_logged)}
 
     def read(self) -> Tensor:
         """Returns this worker's flags as a tensor, which is copied to the device again only when they change."""

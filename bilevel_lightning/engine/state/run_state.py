@@ -78,7 +78,7 @@ class RunState:
 
     solver: SolverState
     metrics: Metrics = field(default_factory=Metrics)
-    ballot: SyncedFlags = field(default_factory=SyncedFlags)
+    flags: SyncedFlags = field(default_factory=SyncedFlags)
     spent: float = 0.0
     last_iterate: Point | None = None
     trainable: list[str] = field(default_factory=list)
@@ -92,7 +92,7 @@ class RunState:
     def restart(self, solver: SolverState, trainable: list[str]) -> None:
         """Resets the state for a new run, which may be one of a module that has been trained before."""
         self.solver, self.last_iterate, self.first_trainable = solver, None, trainable
-        self.metrics.diagnostics, self.ballot.tally = Diagnostics(), {}
+        self.metrics.diagnostics, self.flags.reduced = Diagnostics(), {}
         self.loss_scale, self.micro_batch, self.compiled = None, MicroBatchChoice(), None
 
     def choice_for(self, solver: Solver) -> MicroBatchChoice:
@@ -109,7 +109,7 @@ class RunState:
         return {
             "solver": dict(vars(self.solver)),
             "diagnostics": self.metrics.diagnostics.state_dict(),
-            "time": self.ballot.tally.get("time", 0.0),
+            "time": self.flags.reduced.get("time", 0.0),
             "last_iterate": self.last_iterate,
             "trainable": (self.first_trainable, self.trainable),
             "loss_scale": self.loss_scale and astuple(self.loss_scale),
@@ -120,7 +120,7 @@ class RunState:
     def load_state_dict(self, stored: dict[str, Any], state_class: type[SolverState]) -> None:
         self.solver, self.last_iterate = state_class(**stored["solver"]), stored["last_iterate"]
         self.metrics.diagnostics.load_state_dict(stored["diagnostics"])
-        self.ballot.tally = {"time": stored["time"]}
+        self.flags.reduced = {"time": stored["time"]}
         self.first_trainable, self.trainable = stored["trainable"]
         self.loss_scale = LossScale(*scale) if (scale := stored.get("loss_scale")) else None
         self.micro_batch = MicroBatchChoice(*stored.get("micro_batch", ()))

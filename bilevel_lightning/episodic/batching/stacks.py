@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...core.trees import Leaf
 from ..episodes import EncodedEpisode, Episode, StagedSampler, encode_labels
-from ..inputs import mapped, rows, shapes, tensors
+from ..inputs import map_inputs, rows, shapes, tensors
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Stack(NamedTuple):
         assert self.uniform is not None
         support, targets, query, query_targets = self.episodes
         inputs = sampler.finish(torch.cat([support, query], 1).flatten(0, 1), self.uniform.flatten(0, 1).float())
-        inputs, shots = mapped(lambda part: part.unflatten(0, (len(support), -1)), inputs), support.shape[1]
+        inputs, shots = map_inputs(lambda part: part.unflatten(0, (len(support), -1)), inputs), support.shape[1]
         support, query = (rows(inputs, (slice(None), span)) for span in (slice(shots), slice(shots, None)))
         return Stack(Episode(support, targets, query, query_targets), self.info)
 
@@ -91,5 +91,5 @@ def stack_episodes(episodes: Sequence[tuple[Episode, int]], uniform: Sequence[Te
         )
         count = len(members[0].episode.support_targets) + len(members[0].episode.query_targets)
         draws = stack_tensors(*(uniform[i][:count] for i in positions)) if uniform else None
-        stacks.append(Stack(mapped(stack_tensors, *(entry.episode for entry in members)), info, draws))
+        stacks.append(Stack(map_inputs(stack_tensors, *(entry.episode for entry in members)), info, draws))
     return stacks

@@ -19,7 +19,7 @@ from ...core.projection import Solution
 from ...core.seeds import host_generator
 from ...core.unrolling.optimizers import as_torch_optimizer
 from ...core.vectors import Space
-from ..inputs import mapped, shapes
+from ..inputs import map_inputs, shapes
 from .base import Adaptation, Method, MethodResult, StackProblem
 from .head_solvers import HeadProducts, fit_custom, fit_logistic, ridge_operator
 from .losses import target_matrix, weighted_targets
@@ -34,7 +34,7 @@ def _embed_episodes(problem: StackProblem) -> Tensor:
     """Embeds the support and the queries in one pass, or in two if their shapes differ, as those of texts may."""
     network, (support, _, query, _) = problem.network, problem.stack
     if shapes(support, 2) == shapes(query, 2):
-        return network.each(mapped(lambda *parts: torch.cat(parts, 1), support, query), problem.seeds)
+        return network.each(map_inputs(lambda *parts: torch.cat(parts, 1), support, query), problem.seeds)
     half, query_seeds = replace(network, stats_weight=network.stats_weight / 2), [seed + 1 for seed in problem.seeds]
     first, second = (
         (None, None) if network.sharded else (half.each(support, problem.seeds), half.each(query, query_seeds))

@@ -40,7 +40,7 @@ class RunCheckpoint(Checkpoint):
     def __init__(
         self, folder: RunFolder, state: RunState, saver: Saver, monitor: str | None, mode: str | None, minutes: float
     ) -> None:
-        self._state, self._flags, self.saver = state, state.ballot, saver
+        self._state, self._flags, self.saver = state, state.flags, saver
         self.folder, self.monitor, self.mode, self.minutes = folder, monitor, mode, minutes
         self.best: dict[str, Any] | None = None
         self.validated_after_start = False  # whether a validation has run after step 0
@@ -94,7 +94,7 @@ class RunCheckpoint(Checkpoint):
         """
         self._saved_at = time.monotonic()
         self.saver.last_is_whole &= not (isinstance(trainer.strategy, Sharded) and trainer.strategy.fell_back)
-        self._flags.votes.update(save=0.0, writing=0.0)
+        self._flags.local.update(save=0.0, writing=0.0)
         if trainer.is_global_zero:
             try:
                 self.folder.reopen()
@@ -110,15 +110,15 @@ class RunCheckpoint(Checkpoint):
             self.initial_weights = self.best["weights"] if self.best else self.snapshot_weights(pl_module)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
-        self._flags.votes["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
-        self._flags.votes["writing"] = float(not self.saver.is_idle())
+        self._flags.local["save"] = float(time.monotonic() - self._saved_at >= 60 * self.minutes)
+        self._flags.local["writing"] = float(not self.saver.is_idle())
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: object, batch: object, batch_idx: int
     ) -> None:
-        if not self._flags.tally["writing"]:
+        if not self._flags.reduced["writing"]:
             self.saver.wait()
-        if self._flags.tally["save"] or agreed_signal(self._flags.tally):
+        if self._flags.reduced["save"] or agreed_signal(self._flags.reduced):
             # A run that resumed from just before a validation would skip it, so the save is deferred until after it.
             self._save_deferred = not self._save_deferred and _validates_next(trainer, batch_idx)
             if not self._save_deferred:
@@ -194,7 +194,7 @@ class RunCheckpoint(Checkpoint):
 
     def _save_or_preempt(self, step: int) -> None:
         """Saves `last.ckpt`, and raises `Preempted` if any rank has received a signal."""
-        if signal_number := agreed_signal(self._flags.tally):
+        if signal_number := agreed_signal(self._flags.reduced):
             raise Preempted(signal_number, step, self.save_now(step))
         self.write(self.folder.last)
 

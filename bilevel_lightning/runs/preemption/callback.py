@@ -86,24 +86,24 @@ class PreemptionCallback(Callback):
         self._job_end = job_end() if trainer.is_global_zero else None
         if self._job_end is not None:
             self._checkpointer.save_after_next_step()  # to measure how long a save takes
-        self._flags.votes["long steps"] = 1.0
+        self._flags.local["long steps"] = 1.0
         if trainer.world_size > 1 and trainer.strategy.root_device.type != "cpu":  # avoids a host-device sync
             self._group = group_on_the_host()
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
         self._began = time.monotonic()
         # With several ranks each poll is a collective call, so short steps do not poll.
-        polls = trainer.world_size == 1 or self._flags.tally.get("long steps", 1.0)
+        polls = trainer.world_size == 1 or self._flags.reduced.get("long steps", 1.0)
         if polls and isinstance(batch, StepBatch):
             batch.watch(partial(self._poll_signals, trainer.global_step, trainer.world_size))
-        if self._job_end is not None and self._step_seconds and not self._flags.votes[signal.SIGUSR1.name]:
+        if self._job_end is not None and self._step_seconds and not self._flags.local[signal.SIGUSR1.name]:
             step, interval = trainer.global_step + 1, trainer.val_check_batch
             validates = bool(interval and step % interval == 0) or step == trainer.max_steps
             self._stop_before(self._job_end, validates=validates)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
         self._step_seconds.append(time.monotonic() - self._began)
-        self._flags.votes["long steps"] = float(max(self._step_seconds) > _LONG_MEDIAN_SECONDS)
+        self._flags.local["long steps"] = float(max(self._step_seconds) > _LONG_MEDIAN_SECONDS)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._began = time.monotonic()
@@ -119,8 +119,8 @@ class PreemptionCallback(Callback):
 
     def _poll_signals(self, step: int, world_size: int) -> None:
         """Aborts the step on all ranks if any rank has received a signal and finds the step long."""
-        votes = self._flags.votes
-        received = {number.name: votes[number.name] for number in SIGNALS}
+        local = self._flags.local
+        received = {number.name: local[number.name] for number in SIGNALS}
         if any(received.values()) and not self._is_long():
             received = dict.fromkeys(received, 0.0)
         by_rank = all_objects(received, world_size, self._group)
@@ -146,7 +146,7 @@ class PreemptionCallback(Callback):
         needed = _MARGIN * (steps + saves + validation) + self._logger_seconds + _EXIT_SECONDS
         if (left := end - time.time()) < needed:
             rank_zero_info(f"The job ends in {left:.0f} s, and one more step and a checkpoint may take {needed:.0f} s.")
-            self._flags.votes[signal.SIGUSR1.name] = 1.0
+            self._flags.local[signal.SIGUSR1.name] = 1.0
 
     def _check_grace_period(self, _: Path) -> None:
         """Warns once if saving a checkpoint takes too long for the grace period."""

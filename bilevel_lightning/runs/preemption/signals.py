@@ -49,7 +49,7 @@ class SignalFlags(Callback):
         self._mask: set[int | signal.Signals] = set()
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._flags.votes.update({number.name: 0.0 for number in SIGNALS})
+        self._flags.local.update({number.name: 0.0 for number in SIGNALS})
         self._install()
 
     def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -75,9 +75,9 @@ class SignalFlags(Callback):
     def _install(self) -> None:
         def set_flag(number: int, _: object) -> None:
             name = signal.Signals(number).name
-            if number == signal.SIGINT and self._flags.votes[name]:
+            if number == signal.SIGINT and self._flags.local[name]:
                 raise KeyboardInterrupt  # the second Ctrl-C does not wait
-            self._flags.votes[name] = 1.0
+            self._flags.local[name] = 1.0
 
         if _in_main_thread():
             for number in SIGNALS:

@@ -10,7 +10,7 @@ import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 aten, KEY = torch.ops.aten, "PrivateUse1"
-waits, uploads, calls = Counter(), Counter(), Counter()  # by the product's line; `calls` has operators and bytes
+syncs, uploads, calls = Counter(), Counter(), Counter()  # by the product's line; `calls` has operators and bytes
 generator = torch.Generator().manual_seed(1234)  # the device's own stream, which a CPU draw does not move
 in_flight = []  # non-blocking copies to the host, which hold NaN until the next wait
 _PRODUCT = re.compile(r"/(bilevel_lightning|tasks)/(.*\.py)$")
@@ -67,7 +67,7 @@ torch.autograd._engine_run_backward, _faults = _backward, []
 
 
 def wait(why):
-    waits[f"{place()} {why}"] += 1
+    syncs[f"{place()} {why}"] += 1
     while in_flight:
         target, values = in_flight.pop()
         target.data.copy_(values)

@@ -1,4 +1,4 @@
-"""Solvers of a user's own, on the public contract alone, and the bundled rivals at small sizes."""
+"""Solvers of a user's own, on the public contract alone, and the bundled baselines at small sizes."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -40,19 +40,19 @@ class Barrier(bl.Solver):
         return bl.Update((x, y), replace(state, z=z), {"train/upper_loss": upper.loss, "solver/weight": weight})
 
 
-def _rival(kind, **own):
+def _baseline(kind, **own):
     return lambda projection, **more: kind(
         upper_lr=0.1, lower_lr=0.1, projection=projection, **{"batch": 7} | own | more
     )
 
 
-RIVALS = {
-    "BOME": _rival(bl.BOME, inner_steps=2),
-    "VPBGD": _rival(bl.VPBGD, batch=None, ramp=4, penalty=3.0),
-    "V-PBSGD": _rival(bl.VPBGD, batch=2, ramp=4, penalty=3.0),
-    "GALET": _rival(bl.GALET, solve_steps=2),
-    "MGBiO": _rival(bl.MGBiO),
-    "MSGBiO": _rival(bl.MSGBiO, period=4),
-    "VRMSGBiO": _rival(bl.VRMSGBiO, period=4, regularizer=bl.L1(0.01)),
-    "VRBiAdam": _rival(bl.VRBiAdam, terms=3),
+BASELINES = {
+    "BOME": _baseline(bl.BOME, inner_steps=2),
+    "VPBGD": _baseline(bl.VPBGD, batch=None, ramp=4, penalty=3.0),
+    "V-PBSGD": _baseline(bl.VPBGD, batch=2, ramp=4, penalty=3.0),
+    "GALET": _baseline(bl.GALET, solve_steps=2),
+    "MGBiO": _baseline(bl.MGBiO),
+    "MSGBiO": _baseline(bl.MSGBiO, period=4),
+    "VRMSGBiO": _baseline(bl.VRMSGBiO, period=4, regularizer=bl.L1(0.01)),
+    "VRBiAdam": _baseline(bl.VRBiAdam, terms=3),
 }
