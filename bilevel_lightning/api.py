@@ -21,7 +21,8 @@ from .scoring import score
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .storage.checkpoints import merge_checkpoint, read_checkpoint
-from .storage.files import atomic_folder, atomic_write, file_lock, read_text, stream_text, write_csv
+from .storage.files import atomic_folder, atomic_write, file_lock
+from .storage.text import read_text, stream_text, write_csv
 from .training.silent_trainer import silent_trainer
 from .training.strategy import Sharded
 

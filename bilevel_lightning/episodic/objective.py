@@ -19,8 +19,9 @@ from ..engine.metrics import Metrics
 from ..engine.objective import Workspace
 from ..engine.variables import Groups, Placement
 from ..runtime.compilation import Compiler
-from ..runtime.forward import ModuleTraits, evaluating, modes_kept
+from ..runtime.forward import ModuleTraits, evaluating
 from ..runtime.precision import working_like
+from ..runtime.training_modes import modes_kept
 from .backbone import Batching, Network, detect_input_mixing
 from .batching.stacks import Stack, stack_episodes
 from .episodes import Episode

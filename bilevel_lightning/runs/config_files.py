@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from ..core.errors import BilevelError
-from ..storage.files import read_text
+from ..storage.text import read_text
 
 MAX_CONFIG_BYTES = 2**20
 MAX_DEPTH = 40

@@ -18,7 +18,8 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from ..core.errors import BilevelError
 from ..storage.checkpoint_format import ConfigDict, DamagedCheckpointError
 from ..storage.checkpoints import PATTERN, open_checkpoint
-from ..storage.files import atomic_write, file_lock, read_text
+from ..storage.files import atomic_write, file_lock
+from ..storage.text import read_text
 from .config_files import read_file
 
 BEAT_SECONDS = 5.0

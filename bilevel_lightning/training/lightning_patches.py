@@ -19,8 +19,8 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.strategies import ModelParallelStrategy, Strategy
 from torch.nn.parallel import DistributedDataParallel
 
-from ..runtime.forward import acts_on_mode_change, change_modes, flags_made_real, modes_of, set_flags
 from ..runtime.randomness import process_lock
+from ..runtime.training_modes import acts_on_mode_change, change_modes, flags_made_real, modes_of, set_flags
 
 Hook = Callable[..., Any]
 StrategyT = TypeVar("StrategyT", bound=Strategy)

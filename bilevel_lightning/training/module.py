@@ -12,10 +12,9 @@ from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 
 from ..core.errors import BilevelError, Checks
-from ..core.solvers.base import Solver, SolverState, step_sizes
+from ..core.solvers.base import Solver, step_sizes
 from ..data.batches import StepBatch
 from ..data.evaluation_sets import combined
-from ..engine.diagnostics import Diagnostics
 from ..engine.engine import StepControls, StepEngine, prepare_compiler, settle_compiler
 from ..engine.metrics import Metrics
 from ..engine.objective import Objective

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..core.trees import leaves
 from ..engine.state.run_state import RunState
-from ..runtime.forward import Modes
+from ..runtime.training_modes import Modes
 from ..storage.checkpoint_format import ConfigDict
 from ..storage.descriptions import is_plain
 from .progress import Budget

@@ -49,7 +49,10 @@ def _fit(options: Options, config: str, seed: int, settings: dict[str, Any]) -> 
     trainer.limit_val_batches = 1.0
     trainer.validate(model, datamodule=data, verbose=False)
     trainer.test(model, datamodule=data, verbose=False)
-    return model.run_record.results | {"rise": max(losses) / losses[0], "lower_lr": model.solver.lower_lr_at(model.solver_state)}
+    return model.run_record.results | {
+        "rise": max(losses) / losses[0],
+        "lower_lr": model.solver.lower_lr_at(model.solver_state),
+    }
 
 
 def run(options: Options) -> str:

@@ -39,7 +39,9 @@ def _traffic(options: Options, model: Any, data: Any) -> list[list[float]]:
 
     class Note(lightning.Callback):
         def on_train_batch_end(self, *_: Any) -> None:
-            steps.append([model.run_record.diagnostics.latest[f"system/collective_{name}"] for name in ("calls", "bytes")])
+            steps.append(
+                [model.run_record.diagnostics.latest[f"system/collective_{name}"] for name in ("calls", "bytes")]
+            )
 
     bare_trainer(options.device, max_steps=2, callbacks=[Note()]).fit(model, datamodule=data)
     return steps

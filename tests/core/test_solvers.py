@@ -7,8 +7,8 @@ import torch
 from lightning import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from support import transcriptions as rules
-from support.problems import Backbone, NoisyData, Reweighted, trainer
 from support.baselines import BASELINES
+from support.problems import Backbone, NoisyData, Reweighted, trainer
 from support.smooth import Functional, f, g
 from torch.utils.data import TensorDataset
 
@@ -135,7 +135,10 @@ def test_it_resumes_bit_for_bit_and_logs(name):
     whole, resumed = stored_at_3(solver), fitted(solver, start="step=3.ckpt")
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
     logged = ("train/upper_loss", "train/lower_loss", "solver/hypergradient_norm", "solver/gradient_mapping")
-    assert all(resumed.run_record.results[key] == whole.run_record.results[key] > 0 for key in (*logged, "progress/evaluations"))
+    assert all(
+        resumed.run_record.results[key] == whole.run_record.results[key] > 0
+        for key in (*logged, "progress/evaluations")
+    )
     assert all("/" in key for key in whole.run_record.results)
 
 

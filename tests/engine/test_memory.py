@@ -12,7 +12,6 @@ from torch.utils._pytree import tree_leaves
 
 import bilevel_lightning as bl
 from bilevel_lightning.core import problems
-from bilevel_lightning.core import vectors
 
 
 class Peak(TorchDispatchMode):

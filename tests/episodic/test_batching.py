@@ -59,7 +59,9 @@ def fitted(network, method, data, micro_batch, count=3, callbacks=(), **settings
 
 def assert_same(found, wanted):
     torch.testing.assert_close(found.state_dict(), wanted.state_dict(), atol=1e-9, rtol=0)
-    assert found.run_record.results["val/upper_loss"] == pytest.approx(wanted.run_record.results["val/upper_loss"], abs=1e-9)
+    assert found.run_record.results["val/upper_loss"] == pytest.approx(
+        wanted.run_record.results["val/upper_loss"], abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("name", METHODS)

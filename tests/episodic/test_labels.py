@@ -107,7 +107,9 @@ def test_what_cannot_be_learnt_is_named(action, words):
 def test_masks_train_without_a_head():
     network = nn.Conv2d(1, 2, 3, padding=1)
     model = fit(Masks(network, bl.MAML(steps=1, lr=1e-9, head=False)), *MASKS, *MASKS)
-    assert model.run_record.results["val/upper_loss"] == pytest.approx(F.cross_entropy(network(MASKS[0]), MASKS[1]).item())
+    assert model.run_record.results["val/upper_loss"] == pytest.approx(
+        F.cross_entropy(network(MASKS[0]), MASKS[1]).item()
+    )
     assert "val/accuracy" not in model.run_record.results
 
 

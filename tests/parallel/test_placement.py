@@ -7,10 +7,10 @@ import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch.strategies import ModelParallelStrategy
+from support.baselines import Barrier
 from support.commands import results, tiny
 from support.problems import Backbone, Blobs, NoisyData, Reweighted, trainer
 from support.references import flat_parameters
-from support.baselines import Barrier
 from support.shards import Block, Network, differences
 from torch import nn
 from torchvision.models import resnet18

@@ -109,7 +109,9 @@ def test_the_episodic_step_is_the_slope_of_the_training_loss(name, kind, float64
         return model
 
     step = flat_parameters(start) - flat_parameters(stepped(0))
-    ahead, behind = (stepped(sign * 1e-5 * F.normalize(step, dim=0)).run_record.results["train/upper_loss"] for sign in (1, -1))
+    ahead, behind = (
+        stepped(sign * 1e-5 * F.normalize(step, dim=0)).run_record.results["train/upper_loss"] for sign in (1, -1)
+    )
     assert (ahead - behind) / 2e-5 == pytest.approx(float(step.norm()), rel=1e-5)
 
 

@@ -54,7 +54,10 @@ def test_the_recursion_goes_back_to_where_the_estimates_were_taken(mirror, optim
     plain = [batch[name][0] for batch in model.batches for name in ("plain 0", "plain 1")]
     assert {len(batch) for batch in plain} == {5}
     assert len({float(batch.sum()) for batch in plain}) == 10
-    assert (model.trainer.global_step, model.run_record.results["progress/samples"]) == (5, 2 * (2 * 16 + 3 * 5) + 10 * 5)
+    assert (model.trainer.global_step, model.run_record.results["progress/samples"]) == (
+        5,
+        2 * (2 * 16 + 3 * 5) + 10 * 5,
+    )
 
 
 @pytest.mark.parametrize(("mirror", "optimizer"), MIRRORS)

@@ -6,18 +6,18 @@ from pathlib import Path
 import pytest
 
 from bilevel_lightning.core.errors import BilevelError
-from bilevel_lightning.storage import files
+from bilevel_lightning.storage.text import read_text
 
 TEXT = "é\n\n𝄞 ça\nend\n"
 
 
 @pytest.fixture(params=[4, 5, 7, 2**20])
 def read(request, monkeypatch):
-    monkeypatch.setattr(files, "_BLOCK", request.param)
+    monkeypatch.setattr("bilevel_lightning.storage.text._BLOCK", request.param)
 
     def read(content):
         Path("a.txt").write_bytes(content)
-        return files.read_text(Path("a.txt"))
+        return read_text(Path("a.txt"))
 
     return read
 

@@ -11,8 +11,8 @@ from torch.profiler import ProfilerActivity, profile
 
 import bilevel_lightning as bl
 
-from .problems import Backbone, Blobs, Named, NoisyData, Reweighted, Tokens, named_blobs, padded_tokens, trainer
 from .baselines import BASELINES, Barrier
+from .problems import Backbone, Blobs, Named, NoisyData, Reweighted, Tokens, named_blobs, padded_tokens, trainer
 
 # No number of workers divides 7 or 19, and a small batch of 1 or 2 leaves some of them without a sample.
 EPISODES = {"large_batch": 7, "small_batch": 1, "period": 3, "projection": bl.Projection(mu=0.05, rank=6)}
@@ -93,7 +93,11 @@ def main(workers, folder, accelerator="cpu", *names):
         run = trainer(8, devices=int(workers), precision="64-true", accelerator=accelerator, callbacks=callbacks)
         run.fit(model, datamodule=data)
         run.test(model, datamodule=data, verbose=False)
-        results = {key: value for key, value in model.run_record.results.items() if "system" not in key and "seconds" not in key}
+        results = {
+            key: value
+            for key, value in model.run_record.results.items()
+            if "system" not in key and "seconds" not in key
+        }
         outcomes[name] = {"weights": model.state_dict(), "results": results, "calls": counter.calls}
     torch.manual_seed(0)
     places = {"accelerator": accelerator, "devices": int(workers), "precision": "64-true"}

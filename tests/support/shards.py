@@ -18,8 +18,8 @@ import bilevel_lightning as bl
 from bilevel_lightning.core.vectors import LONG
 from bilevel_tasks import Conv4, NoData, Toy
 
-from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, blobs, padded_tokens, trainer
 from .baselines import BASELINES, Barrier
+from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, blobs, padded_tokens, trainer
 
 # Three workers divide neither these batches nor the layers' sizes, and some get no sample, or no row of a layer.
 SAMPLES = {"large_batch": 13, "small_batch": 2, "period": 2, "micro_batch": 4}
@@ -163,7 +163,9 @@ class Runs:
                 key: value.full_tensor() if isinstance(value, DTensor) else value for key, value in weights.items()
             },
             "results": {
-                key: value for key, value in model.run_record.results.items() if "system" not in key and "seconds" not in key
+                key: value
+                for key, value in model.run_record.results.items()
+                if "system" not in key and "seconds" not in key
             },
             "held": sum(
                 (value.to_local() if isinstance(value, DTensor) else value).numel() for value in weights.values()

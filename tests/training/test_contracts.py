@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import pytest
 import torch
+from support.baselines import Barrier
 from support.commands import checkpoint
 from support.problems import NoisyData, Reweighted, trainer
 from support.references import flat_parameters
-from support.baselines import Barrier
 from support.smooth import Functional, f, g
 from torch.utils.data import TensorDataset
 
@@ -27,7 +27,10 @@ def test_a_rule_of_ones_own_follows_its_transcription(float64):
         x, y = x - 0.01 * (u + weight * (a - b)), y - 0.02 * (h + weight * v)
         torch.testing.assert_close(found, (x, y), atol=1e-12, rtol=0)
     assert model.run_record.results["solver/weight"] == pytest.approx(float(weight))
-    assert (model.run_record.results["progress/samples"], model.run_record.results["progress/evaluations"]) == (6 * 14, 6 * 28)
+    assert (model.run_record.results["progress/samples"], model.run_record.results["progress/evaluations"]) == (
+        6 * 14,
+        6 * 28,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ...storage.files import atomic_write, write_csv
+from ...storage.files import atomic_write
+from ...storage.text import write_csv
 from ..monitoring import TRAINING_GROUPS
 from .search import Contender, format_step_sizes
 from .trials import Curve

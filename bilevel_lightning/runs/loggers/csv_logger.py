@@ -9,7 +9,7 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from ...core.errors import BilevelError
-from ...storage.files import read_text, write_csv
+from ...storage.text import read_text, write_csv
 
 
 class HistoryLogger(Logger):

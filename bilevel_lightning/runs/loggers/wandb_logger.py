@@ -14,7 +14,8 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from ...engine.state.run_state import RunState
 from ...storage.checkpoints import frozen_file, open_checkpoint
-from ...storage.files import atomic_write, read_text
+from ...storage.files import atomic_write
+from ...storage.text import read_text
 from ...training.lightning_patches import log_model_setting
 from ...training.record import config_of
 from ..folder import RunFolder

@@ -4,7 +4,7 @@ It changes torch for the whole process. A Trainer then runs on it, unless it say
 """
 
 from . import operators, trainers  # noqa: F401 (they register themselves)
-from .backend import backend, calls, uploads, syncs
+from .backend import backend, calls, syncs, uploads
 from .workers import join
 
-__all__ = ["backend", "calls", "join", "uploads", "syncs"]
+__all__ = ["backend", "calls", "join", "syncs", "uploads"]

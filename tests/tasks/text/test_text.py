@@ -10,7 +10,6 @@ import pytest
 import torch
 from support.files import write_texts
 
-from bilevel_lightning.storage import files
 from bilevel_tasks import TextSources
 from bilevel_tasks.text import sources
 from bilevel_tasks.text.weights import normalised_weights
@@ -47,7 +46,9 @@ def prepared(**settings):
     ids=range(9),
 )
 def test_every_form_gives_the_same_tokens_and_the_same_pieces(content, monkeypatch):
-    monkeypatch.setattr(files, "_BLOCK", 7)  # so that blocks end inside characters and line endings
+    monkeypatch.setattr(
+        "bilevel_lightning.storage.text._BLOCK", 7
+    )  # so that blocks end inside characters and line endings
     monkeypatch.setattr(sources, "_CHUNK_CHARS", 100)
     write_texts(Path("text"))
     for name, written in content.items():
