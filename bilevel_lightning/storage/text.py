@@ -3,6 +3,8 @@
 import codecs
 import csv
 import io
+import itertools
+import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -39,10 +41,10 @@ def _escape_formula(cell: object) -> object:
 
 
 def read_text(path: Path, *, limit: int = MAX_TEXT_BYTES) -> str:
-    """Reads a text file in UTF-8, or in UTF-16 with a byte-order mark, and turns every line ending into a newline.
+    """Reads a text file in UTF-8, or in UTF-16 or UTF-32 with a byte-order mark. Line endings become newlines.
 
     Args:
-        path: The file. UTF-32 is refused. So is a legacy code page, and the error names the first bad line.
+        path: The file. A legacy code page is refused, and the error names the first bad line.
         limit: The largest size in bytes that is accepted.
 
     Examples:
@@ -82,12 +84,13 @@ def _unreadable(path: Path, error: OSError) -> BilevelError:
 
 
 def _decoded(file: BinaryIO, path: Path) -> Iterator[str]:
-    import webencodings  # It is imported here, so that `--help` stays quick.
-
-    binary = BilevelError(f"{path} is binary, UTF-32, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
+    binary = BilevelError(f"{path} is binary, or UTF-16 without a byte-order mark. Save it as UTF-8 text.")
     newlines, line = io.IncrementalNewlineDecoder(None, translate=True), 1
+    start = file.read(4)
+    if (encoding := json.detect_encoding(start)).endswith(("-le", "-be")):  # This is a guess, made without a mark.
+        raise binary
     try:
-        blocks, _ = webencodings.iter_decode(iter(lambda: file.read(_BLOCK), b""), "utf-8", errors="strict")
+        blocks = codecs.iterdecode(itertools.chain([start], iter(lambda: file.read(_BLOCK), b"")), encoding)
         for index, text in enumerate(map(newlines.decode, blocks)):
             if "\0" in text:
                 raise binary
@@ -98,7 +101,7 @@ def _decoded(file: BinaryIO, path: Path) -> Iterator[str]:
         if "\0" in error.object.decode(error.encoding, "replace"):
             raise binary from None
         if error.encoding != "utf-8":
-            raise BilevelError(f"{path} is UTF-16, and is damaged or cut short. Restore it.") from None
+            raise BilevelError(f"{path} is {encoding.upper()}, and is damaged or cut short. Restore it.") from None
         line += newlines.decode(error.object[: error.start].decode(), final=True).count("\n")
         raise BilevelError(
             f"Line {line} of {path} is not UTF-8. It may be in a legacy code page such as Windows-1252, "

@@ -26,7 +26,7 @@ def read(request, monkeypatch):
 def test_every_encoding_and_line_ending_gives_the_same_text(read, ending):
     saved = TEXT.replace("\n", ending)
     assert read(saved.encode()) == TEXT
-    for encoding in ("utf-8", "utf-16-le", "utf-16-be"):
+    for encoding in ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"):
         assert read(f"\ufeff{saved}".encode(encoding)) == read(f"\ufeff\ufeff{saved}".encode(encoding)) == TEXT
     assert read(b"") == read(codecs.BOM_UTF8) == ""
 
@@ -35,13 +35,6 @@ def test_every_encoding_and_line_ending_gives_the_same_text(read, ending):
 def test_the_line_of_a_legacy_byte_is_named(read, ending):
     with pytest.raises(BilevelError, match=r"Line 4 of a\.txt is not UTF-8"):
         read("abc\n\nde\nçà\n".replace("\n", ending).encode("cp1252"))
-
-
-@pytest.mark.parametrize("encoding", ["utf-32-le", "utf-32-be"])
-@pytest.mark.parametrize("text", [TEXT, "\U0001d800"])  # The second is not valid as UTF-16 either.
-def test_utf_32_is_refused(read, encoding, text):
-    with pytest.raises(BilevelError, match=r"UTF-32.*Save it as UTF-8"):
-        read(f"\ufeff{text}".encode(encoding))
 
 
 def test_utf_16_needs_its_mark_and_its_end(read):
