@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from ..runs.restore import usable_device
-from ..runtime.precision import chosen_precision, has_bfloat16, precision_name
+from ..runtime.precision import chosen_precision, has_precision, precision_name
 from ..storage.checkpoint_format import ConfigDict
 from ..training.module import SolverModule
 
@@ -23,9 +23,7 @@ def keep_choices(settings: Any, stored: ConfigDict, *, trains: bool) -> None:
     """
     trainer, before = settings.trainer, precision_name(stored.get("trainer", {}).get("precision"))
     if trainer.precision == "auto":
-        device = _device_of(trainer)
-        lacking = (before == "bf16-mixed" and not has_bfloat16(device)) or (before, device.type) == ("16-mixed", "cpu")
-        trainer.precision = "32-true" if lacking and not trains else before
+        trainer.precision = before if trains or has_precision(before, _device_of(trainer)) else "32-true"
     solver = settings.get("model.init_args.solver.init_args")
     stored_solver = ((stored.get("model") or {}).get("init_args", {}).get("solver") or {}).get("init_args", {})
     if solver is not None and solver.get("micro_batch") == "auto" and isinstance(stored_solver.get("micro_batch"), int):

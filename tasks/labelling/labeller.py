@@ -148,10 +148,7 @@ class Labeller:
         """
         backbone, labels, head, estimate = stored.read(Path(folder).expanduser())
         target_device = bl.usable_device(device)
-        if precision != "auto":
-            backbone.autocast = bl.autocast_type(precision, target_device)
-        elif backbone.autocast == torch.bfloat16 or target_device.type == "cpu":
-            backbone.autocast = backbone.autocast and bl.autocast_type("auto", target_device)
+        backbone.autocast = bl.autocast_type(precision, target_device, stored=backbone.autocast or torch.float32)
         return cls(backbone.to(target_device), labels, head, estimate)
 
     def save(self, folder: str | Path) -> None:

@@ -25,7 +25,7 @@ DRAWN = {"toy", "sinusoid", "cleaning", "class-weights", "bome"}  # one for each
         pytest.param(name, marks=[pytest.mark.extended] * (name in VARIANTS) + [pytest.mark.draws] * (name in DRAWN))
         for name in sorted(bundled_configs().keys() - {"wandb", "sharded", "lora", *SOLVERS - {"bome"}})
     ],
-)  # tests/runs has `wandb` and `sharded`, and tests/tasks has `lora`
+)  # tests/runs has `wandb` and `sharded`, and tests/tasks/pretrained has `lora`
 @pytest.mark.slow
 def test_every_bundled_config_trains(name, cli, request):
     configs = ["--config=glyphs"] * (name in METHODS) + [f"--config={name}"]

@@ -31,6 +31,7 @@ LAYERS = {
         {"pretrained"},
         {"fewshot", "text", "selection", "supervised", "sinusoid", "toy"},
         {"labelling"},
+        {"api"},
         {"__init__"},
     ],
 }

@@ -83,12 +83,12 @@ def test_a_users_own_attributes_stay_theirs():
     assert checkpoint("run")["bilevel_lightning"]["config"] is None
 
 
-def test_the_runs_record_reads_from_the_module_and_a_plain_config_is_stored():
+def test_the_runs_record_is_apart_from_the_module_and_a_plain_config_is_stored():
     model = Reweighted()
     assert model.run_record.config is None
-    model.config, model.run_record.results = {"width": 3}, {"mine": 1.0}
+    model.config, model.results = {"width": 3}, {"mine": 1.0}
     bl.Run().fit(trainer(2, default_root_dir="run"), model, NoisyData())
     assert (model.solver_state.step, checkpoint("run")["bilevel_lightning"]["config"]) == (2, {"width": 3})
-    assert model.run_record.results is model.run_record.results
+    assert model.results == {"mine": 1.0} != model.run_record.results
     with pytest.raises(bl.BilevelError, match="written from Python"):
         bl.load_model(checkpoint("run"))
