@@ -1,8 +1,8 @@
 """The interface between the few-shot methods and a user's backbone.
 
 `Network` runs the backbone on one episode or on a stack of episodes, and `embed` takes the features from its output.
-`detect_input_mixing` finds out whether the samples of a batch influence each other in evaluation, and `load_backbone_weights`
-gives the backbone its initial weights.
+`detect_input_mixing` finds out whether the samples of a batch influence each other in evaluation, and
+`load_backbone_weights` gives the backbone its initial weights.
 """
 
 import inspect

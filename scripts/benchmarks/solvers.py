@@ -2,8 +2,8 @@
 
 `cleaning` has the set-up of benchopt's bilevel benchmark: 20,000 lower and 5,000 upper MNIST images, and a linear
 model. The search has two rounds of 10 runs on another seed, over a contender's step sizes and its batch or period. The
-baselines keep the task's projection, schedule and plain steps. SOBA, Betty and BOAT run in bare loops, the last two with
-the task's own rule for x.
+baselines keep the task's projection, schedule and plain steps. SOBA, Betty and BOAT run in bare loops, the last two
+with the task's own rule for x.
 
 Betty 0.1.1's `darts` leaves y shifted along the upper gradient after each difference, so it also runs with y restored.
 """
