@@ -31,7 +31,7 @@ def quiet(*loggers: str) -> Iterator[None]:
     """Lets other libraries log only errors, and restores their loggers' levels afterwards.
 
     Args:
-        *loggers: The names of the loggers. Without any, it quiets Lightning's loggers and Python's warnings.
+        loggers: The names of the loggers. Without any, it quiets Lightning's loggers and Python's warnings.
 
     Examples:
         >>> import logging

@@ -31,7 +31,7 @@ def silent_trainer(steps: int, **settings: Any) -> Trainer:
 
     Args:
         steps: The Trainer's `max_steps`.
-        **settings: Further arguments of the Trainer.
+        settings: Further arguments of the Trainer.
 
     Examples:
         >>> trainer = bl.silent_trainer(2, accelerator="cpu")

@@ -13,8 +13,8 @@ from support.problems import Backbone, NoisyData, Reweighted, blobs
 
 import bilevel_lightning as bl
 from bilevel_tasks import Labeller
+from bilevel_tasks.labelling.head import take_steps
 from bilevel_tasks.labelling.steps import RECIPES
-from bilevel_tasks.labelling.trainers import take_steps
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 HANDLERS = []  # the calls work on copies, so a module cannot keep these
