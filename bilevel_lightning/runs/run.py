@@ -1,6 +1,5 @@
 """A whole run: start or resume, train, test the best weights, and write the results."""
 
-import math
 import os
 import signal
 import tempfile
@@ -18,7 +17,7 @@ from ..core.errors import BilevelError, Checks
 from ..engine.state.run_state import RunState
 from ..storage.files import remove
 from ..training.data import StepData
-from ..training.lightning_patches import callbacks_of
+from ..training.lightning_patches import callbacks_of, full_sanity_check
 from ..training.module import SolverModule
 from ..training.progress import PassProgress, budget_of
 from ..training.record import Record
@@ -226,9 +225,9 @@ class Run:
 @contextmanager
 def _in_run(trainer: Trainer, record: Record, *, is_new: bool) -> Iterator[None]:
     """Marks the module as trained by a `Run`. In a new run, the sanity check becomes a full validation of step 0."""
-    steps, record.in_run, record.validates_start = vars(trainer)["num_sanity_val_steps"], True, is_new
-    vars(trainer)["num_sanity_val_steps"] = math.inf if is_new else steps
+    record.in_run, record.validates_start = True, is_new
     try:
-        yield
+        with full_sanity_check(trainer) if is_new else nullcontext():
+            yield
     finally:
-        vars(trainer)["num_sanity_val_steps"], record.in_run, record.validates_start = steps, False, False
+        record.in_run, record.validates_start = False, False
