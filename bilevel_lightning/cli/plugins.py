@@ -15,10 +15,7 @@ from pathlib import Path
 
 from ..core.errors import BilevelError
 
-
-@functools.cache
-def _installed() -> importlib.metadata.EntryPoints:
-    return importlib.metadata.entry_points()
+_installed = functools.cache(importlib.metadata.entry_points)
 
 
 def _group(name: str) -> list[importlib.metadata.EntryPoint]:

@@ -50,7 +50,7 @@ class RowWeights(nn.Module):
             return losses
         if losses.shape[:1] != self._batch_weights.shape:
             raise BilevelError(
-                f"`by_row` got the shape {tuple(losses.shape)} for {len(self._present)} rows. Give it the losses "
+                f"`by_row` got the shape {tuple(losses.shape)} for {len(self._batch_weights)} rows. Give it the losses "
                 "before their mean, with the rows along the first dimension."
             )
         self.is_marked = True

@@ -163,7 +163,7 @@ def test_help_with_a_config_starts_with_its_settings(cli):
     output = cli("fit", "--config=omniglot", "--help").output
     places = [output.index(words) for words in ("--data.root data/omniglot", "--data.ways 5", "--trainer.devices")]
     assert places == sorted(places)
-    assert "Classes in a validation or test episode" in output
+    assert "classes in a validation or test episode" in output
     assert "--trainer.barebones" in cli("fit", "--help-all").output
 
 

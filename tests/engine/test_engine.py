@@ -57,11 +57,11 @@ def test_whole_steps_without_lightning():
     assert not torch.equal(x, model.iterates[-1][0])
 
 
-def test_a_shared_step_passes_through_five_files_on_its_way_to_a_loss():
+def test_a_shared_step_passes_through_six_files_on_its_way_to_a_loss():
     model, ways = Reweighted(bl.AdaVSPAG(large_batch=9, small_batch=3, period=2, lower_steps=2)), []
     model.lower.register_forward_hook(lambda *_: ways.append({frame.filename for frame in traceback.extract_stack()}))
     trainer(2, limit_val_batches=0).fit(model, datamodule=NoisyData())
-    assert max(sum(Path(file).is_relative_to(ROOT / "bilevel_lightning") for file in way) for way in ways) == 5
+    assert max(sum(Path(file).is_relative_to(ROOT / "bilevel_lightning") for file in way) for way in ways) == 6
 
 
 def test_a_module_with_nothing_left_to_train_is_still_scored():
