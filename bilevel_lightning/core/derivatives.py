@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction, once_differentiable
 from torch.autograd.graph import get_gradient_edge
 
@@ -53,6 +53,11 @@ def _custom_nodes(graph: Iterable[Any]) -> list[Any]:
 def leaves_of(graph: Iterable[Any]) -> set[torch.Tensor]:
     """Returns the leaf tensors in which these autograd nodes accumulate gradients."""
     return {node.variable for node in graph if type(node).__name__ == "AccumulateGrad"}
+
+
+def parameters_of(value: Tensor) -> list[nn.Parameter]:
+    """Returns the trainable parameters that `value` was computed from, in no fixed order."""
+    return [leaf for leaf in leaves_of(nodes(value.grad_fn)) if isinstance(leaf, nn.Parameter)]
 
 
 def _describe_node(node: Any) -> str:

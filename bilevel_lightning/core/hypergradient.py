@@ -7,13 +7,13 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .derivatives import Curvature, add_gradients, gradient, require_scalar
+from .derivatives import Curvature, add_gradients, gradient, parameters_of, require_scalar
 from .devices import CPU, random_state, set_random_state
 from .errors import BilevelError
 from .problems import MicroBatch, SharedProblem
 from .projection import Projection, Solution
 from .seeds import host_generator
-from .vectors import Point, Space
+from .vectors import Point, Space, combination, flatten
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -50,6 +50,32 @@ def solve_batch(g: Loss, x: Tensor, y: Tensor, upper_grad: Tensor, projection: P
         return mixed.transpose(0, 1)
 
     return projection.decompose_in_place(operator, upper_grad.clone(), host_generator(seed), spaces[1])
+
+
+def implicit_term(g: Loss, x: Tensor, y: Tensor, value: Tensor, solution: Solution, projection: Projection) -> Tensor:
+    """Returns a scalar whose gradient is the implicit term in the parameters θ that g uses beside its arguments.
+
+    With the solution z ≈ H⁻¹·∇_y f of `solve_batch`, that is ∇_θ⟨∇_y g, z⟩. The problems share θ, so their terms are
+    summed, and `max_cross_norm` does not bound them. `value` is a value of g, whose graph shows θ.
+    """
+    if not (parameters := parameters_of(value)):
+        return y.new_zeros(())
+    x, y = x.detach(), y.detach()
+    z = combination(solution.coordinates.unsqueeze(-2), solution.subspace.basis).squeeze(-2)
+    mixed = y.new_zeros(sum(parameter.numel() for parameter in parameters))
+    if (difference := projection.difference(y.dtype, y.device)) is None:
+        Curvature(g(x, y.requires_grad_()), parameters, [y]).add_mixed(z.flatten(), mixed)
+    else:
+        difference = difference._replace(central=True, tf32=False)  # It takes two passes in any case.
+        length, longest = difference.length(y.norm(dim=1).amax()), z.norm(dim=1).amax()
+        with difference.precision_context(y.device):
+            difference.write(
+                [mixed],
+                length / longest.where(longest > 0, 1),
+                lambda size: mixed.add_(gradient(g(x, y.addcmul(z, size)), parameters)),
+                at_centre=(),
+            )
+    return (flatten(parameters) * mixed).sum()
 
 
 class _FunctionBatch:

@@ -1,6 +1,7 @@
 """The engine's `Objective` for few-shot episodes: their hypergradient in training, and their scores in evaluation."""
 
 import math
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
+from ..core.derivatives import parameters_of
+from ..core.errors import BilevelError
 from ..core.projection import DIAGNOSTICS
 from ..core.seeds import derive_seed
 from ..core.solvers.estimators import EpisodicEstimator
@@ -27,8 +30,8 @@ from .batching.stacks import Stack, stack_episodes
 from .episodes import Episode
 from .feature_cache import FeatureCache
 from .inputs import Inputs, map_inputs, rows
-from .methods.base import StackProblem
-from .methods.losses import class_scores
+from .methods.base import MethodResult, StackProblem
+from .methods.losses import SummedLoss, class_scores
 from .stack_problems import StackProblemFactory
 
 
@@ -83,7 +86,7 @@ class EpisodicObjective:
             names += ["sample_products", *(f"projection/{name}" for name in DIAGNOSTICS)]
 
         def accumulate(problem: StackProblem, hypergradient: Tensor, sums: Tensor, counted: bool, last: bool) -> None:
-            result = method.differentiate(problem)
+            result = self._checked_result(problem) if workspace.number == 0 else method.differentiate(problem)
             with buffers.scratch():  # other libraries' activation checkpoints rerun layers in this call
                 variables.add_gradient(
                     result.surrogate * (counted * loss_scale / rank_batch.total), [hypergradient], last=last
@@ -120,6 +123,22 @@ class EpisodicObjective:
         return EpisodicEstimator(
             evaluate=evaluate, names=names, reduce=reduce, spaces=variables.spaces, samples=rank_batch.total
         )
+
+    def _checked_result(self, problem: StackProblem) -> MethodResult:
+        """Runs a training pass, and raises if the method gives no gradient to a parameter of the lower loss."""
+        method, used = self.factory.method, set[Tensor]()
+        own = set(self.groups[0]).difference(self.backbone.parameters(), method.parameters())
+        if not own or not isinstance(problem.lower_loss, SummedLoss):
+            return method.differentiate(problem)
+        result = method.differentiate(replace(problem, lower_loss=replace(problem.lower_loss, used=used)))
+        if idle := (own & used).difference(parameters_of(result.surrogate)):
+            names = [name for name, parameter in self.layers.named_parameters() if parameter in idle]
+            raise BilevelError(
+                f"The lower loss uses {textwrap.shorten(', '.join(names), 200)}, which {type(method).__name__} would "
+                "never train: it does not differentiate the inner solution in them. Use a method that does, such as "
+                "LogisticHead or MAML without `first_order`, or freeze them with `requires_grad_(False)`."
+            )
+        return result
 
     def may_halve(self, batch: StepBatch) -> bool:
         """Returns whether a micro-batch has several episodes, each of which is seeded and normalised alone."""

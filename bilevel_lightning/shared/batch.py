@@ -1,6 +1,7 @@
 """A step's samples and the user's losses, in the form that the solvers' `SharedBatch` asks for."""
 
 import math
+import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
@@ -36,12 +37,14 @@ class SharedLosses(NamedTuple):
         terms: For each loss that averages something other than samples, the function that counts its terms in a batch.
         metrics: Maps an evaluation batch to further means.
         rows: The weights on the rows of the lower data, while those are scored.
+        untrained: Gives the names of the module's trainable parameters that are neither upper nor lower variables.
     """
 
     losses: Mapping[str, Callable[[Any], Tensor]]
     terms: Mapping[str, Callable[[Any], float | Tensor | None]] = {}
     metrics: Callable[[Any], Mapping[str, Tensor]] = lambda batch: {}
     rows: RowWeights | None = None
+    untrained: Callable[[], Mapping[Tensor, str]] = dict
 
     def count_terms(self, rank_batch: RankBatch, kind: str) -> list[float]:
         """Returns the number of terms that the loss averages in each of this worker's micro-batches."""
@@ -97,6 +100,7 @@ class SharedStepBatch:
         self._recorded: set[str] = set()
         # The first step collects the parameters that each loss depends on.
         self._used: dict[str, set[Tensor]] | None = {} if number == 0 else None
+        self._untrained = losses.untrained() if number == 0 else {}
 
     def size(self, name: str) -> int:
         return self._step.shares[name].total
@@ -177,7 +181,17 @@ class SharedStepBatch:
     def _backward(self, name: str | None, loss: Tensor) -> AbstractContextManager[None]:
         if self._used is not None and name is not None:
             self._used.setdefault(name, set()).update(leaves_of(nodes(loss.grad_fn)))
+        if self._untrained and name is not None:
+            self._refuse_untrained(name, leaves_of(nodes(loss.grad_fn)))
         return self._buffer_tracker.scratch()  # Other libraries' activation checkpoints run layers again here.
+
+    def _refuse_untrained(self, kind: str, used: set[Tensor]) -> None:
+        if names := [name for parameter, name in self._untrained.items() if parameter in used]:
+            raise BilevelError(
+                f"The {kind} loss uses {textwrap.shorten(', '.join(names), 200)}, which would never be trained: only "
+                "the parameters of `upper` and `lower` are. Put them in one of those modules, or freeze them with "
+                "`requires_grad_(False)`."
+            )
 
     def _require_a_hypergradient(self, upper: set[Tensor], lower: set[Tensor]) -> None:
         if not upper:

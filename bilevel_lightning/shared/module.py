@@ -50,7 +50,8 @@ class BilevelModule(SolverModule):
     - A loss may change its batch in place, and each pass gets it as it was. For a tensor above 256 KB, and for a
       `TensorDataset` that is one batch, this relies on torch's version counter. So do not change those through `.data`
       or NumPy.
-    - Tied, frozen and unused parameters work. A parameter in both `upper` and `lower` is refused.
+    - Tied, frozen and unused parameters work. A parameter in both `upper` and `lower` is refused, and so is a
+      trainable one that a loss uses and that is in neither.
     - Under `bf16-mixed` the network runs in bfloat16. The estimates, the heads, the decompositions and
       finite-difference products stay in float32.
 
@@ -182,6 +183,13 @@ class BilevelModule(SolverModule):
         self.solver.projection.check_size(sum(p.numel() for p in upper), sum(p.numel() for p in lower))
         return upper, lower
 
+    def _bl_untrained(self) -> dict[Tensor, str]:
+        """Returns the names of the trainable parameters outside the variables. `score` trains none, and has none."""
+        if self._bl_rows() is not None:
+            return {}
+        variables = set(trainable(self.upper, self.lower))
+        return {p: name for name, p in self.named_parameters() if p.requires_grad and p not in variables}
+
     def _bl_network(self) -> nn.Module:
         return self.lower
 
@@ -198,6 +206,7 @@ class BilevelModule(SolverModule):
             {kind: terms[kind] for kind in counted},
             self.metrics,
             self._bl_rows(),
+            self._bl_untrained,
         )
         compiling = partial(self.run_record.state.compiler.within, network=self.lower)
         mixed = None if self.solver.unrolls else self._bl_mixed

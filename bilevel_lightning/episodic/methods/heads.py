@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ...core.errors import BilevelError, Checks
-from ...core.hypergradient import solve_batch
+from ...core.hypergradient import implicit_term, solve_batch
 from ...core.mirrors import TorchOptimizer
 from ...core.precision import exact_matmuls
 from ...core.projection import Solution
@@ -193,12 +193,14 @@ class LogisticHead(HeadMethod):
         if self.log_penalty.requires_grad:
             inputs = torch.cat([inputs, self.log_penalty.expand(len(inputs), 1)], 1)
         if weighted is None:
-            solution, lower_loss = self._by_autograd(inputs, support.shape, head, upper_grad.flatten(1), problem)
+            solution, lower_loss, in_loss = self._by_autograd(
+                inputs, support.shape, head, upper_grad.flatten(1), problem
+            )
+            surrogate = upper_loss - in_loss
         else:
             solution, lower_loss = self._in_closed_form(support, head, weighted, upper_grad.flatten(1), problem)
-        return MethodResult(
-            upper_loss - (inputs * solution.correction).sum(), outputs, upper_loss, lower_loss, solution
-        )
+            surrogate = upper_loss
+        return MethodResult(surrogate - (inputs * solution.correction).sum(), outputs, upper_loss, lower_loss, solution)
 
     @torch.no_grad()
     def _in_closed_form(
@@ -213,7 +215,8 @@ class LogisticHead(HeadMethod):
 
     def _by_autograd(
         self, inputs: Tensor, shape: torch.Size, head: Tensor, upper_grad: Tensor, problem: StackProblem
-    ) -> tuple[Solution, Tensor]:
+    ) -> tuple[Solution, Tensor, Tensor]:
+        """Returns the solution, the lower loss, and the `implicit_term` in that loss's own parameters."""
         size, lower_losses = shape[1:].numel(), []
 
         def lower_loss(x: Tensor, y: Tensor) -> Tensor:
@@ -224,9 +227,9 @@ class LogisticHead(HeadMethod):
             lower_losses.append(fit + (penalty / (2 * problem.width) * y * y).sum())
             return lower_losses[-1]
 
-        return solve_batch(
-            lower_loss, inputs, head.flatten(1), upper_grad, problem.projection, problem.seed
-        ), lower_losses[0]
+        rows, projection = head.flatten(1), problem.projection
+        solution = solve_batch(lower_loss, inputs, rows, upper_grad, projection, problem.seed)
+        return solution, lower_losses[0], implicit_term(lower_loss, inputs, rows, lower_losses[0], solution, projection)
 
 
 class RidgeHead(LogisticHead):

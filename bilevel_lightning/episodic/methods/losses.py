@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...core.derivatives import require_scalar
+from ...core.derivatives import parameters_of, require_scalar
 from ...core.errors import BilevelError
 from ...engine.metrics import LossLogger
 from ...runtime.logging import warn
@@ -103,6 +103,7 @@ class SummedLoss:
         seeds: The seed of each episode.
         column: Whether the labels came as a column, and so reach the loss as one.
         reshapes: A cache of the output shapes that losses were found to take.
+        used: If given, it receives the trainable parameters that the loss's value depends on.
     """
 
     loss: Loss
@@ -111,6 +112,7 @@ class SummedLoss:
     column: bool
     loss_logger: LossLogger
     reshapes: dict[Hashable, Reshape]
+    used: set[Tensor] | None = None
 
     def of_episode(self, index: int) -> "SummedLoss":
         return replace(self, seeds=self.seeds[index : index + 1])
@@ -132,6 +134,8 @@ class SummedLoss:
         total = torch.stack(losses)
         if outputs.requires_grad and not total.requires_grad:
             raise BilevelError(f"The {self.level} loss does not depend on `outputs`. Compute it from them.")
+        if self.used is not None:
+            self.used.update(parameters_of(total))
         return total.sum()
 
     def _reshape_for(self, outputs: Tensor, targets: Tensor) -> Reshape:

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...core.derivatives import partials
+from ...core.derivatives import parameters_of, partials
 from ...core.errors import Checks
-from ...core.hypergradient import solve_batch
+from ...core.hypergradient import implicit_term, solve_batch
 from ...core.mirrors import TorchOptimizer
 from ...core.unrolling.optimizers import as_torch_optimizer
 from ...runtime.precision import working_like
@@ -33,7 +33,7 @@ class MAML(WholeNetwork):
             regression.
         bias: Gives the head an offset, by appending a constant feature. Turn it on for regression.
         first_order: Takes the inner gradients as constants. That is quicker and less exact, and needs no second
-            derivative.
+            derivative. It cannot train parameters that only the lower loss uses, and refuses them.
         learn_lr: Learns an inner step size for each element of the adapted weights, and one for the head, as Meta-SGD
             does.
         layers: The backbone's layers or parameters that adapt, by name or pattern. The default is all, and fewer are
@@ -140,8 +140,10 @@ def _unflatten(rows: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     return [chunk.view(part.shape) for chunk, part in zip(chunks, like, strict=True)]
 
 
-def _flat_gradient(output: Tensor, weights: Sequence[Tensor], direction: Tensor | None = None) -> Tensor:
-    pairs = zip(partials(output, weights, direction, retain=False), weights, strict=True)
+def _flat_gradient(
+    output: Tensor, weights: Sequence[Tensor], direction: Tensor | None = None, *, retain: bool = False
+) -> Tensor:
+    pairs = zip(partials(output, weights, direction, retain=retain), weights, strict=True)
     return _flatten([torch.zeros_like(like) if part is None else part.to_dense() for part, like in pairs])
 
 
@@ -218,9 +220,9 @@ class IMAML(WholeNetwork):
         detached_scores = scores.detach().requires_grad_()
         outputs = self.scaled(detached_scores, problem)
         upper_loss = problem.upper_loss(outputs, problem.query_targets)
-        upper_grads = _flat_gradient(
-            scores, [*weights, *others], partials(upper_loss, [detached_scores], retain=True)[0]
-        )
+        (score_grad,) = partials(upper_loss, [detached_scores], retain=True)
+        has_further_parameters = bool(parameters_of(scores))  # such as those of a subclass's `prepared`
+        upper_grads = _flat_gradient(scores, [*weights, *others], score_grad, retain=has_further_parameters)
         solved, upper = _flatten(weights).detach(), _flatten([*learner.start, *learner.others.values()])
         size, lower_losses = solved.shape[1], []
         if problem.projection.products == "difference":
@@ -241,4 +243,11 @@ class IMAML(WholeNetwork):
         hypergradient = torch.cat(
             [-solution.correction[:, :size] * used, upper_grads[:, size:] - solution.correction[:, size:]], 1
         )
-        return MethodResult(upper_loss + (upper * hypergradient).sum(), outputs, upper_loss, lower_losses[0], solution)
+        surrogate = upper_loss + (upper * hypergradient).sum()
+        if has_further_parameters and score_grad is not None:
+            surrogate = surrogate + (scores * score_grad).sum()
+        if has_further_parameters or problem.custom_lower:
+            surrogate = surrogate - implicit_term(
+                lower_loss, upper, solved, lower_losses[0], solution, problem.projection
+            )
+        return MethodResult(surrogate, outputs, upper_loss, lower_losses[0], solution)
