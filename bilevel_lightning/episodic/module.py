@@ -18,6 +18,8 @@ from ..engine.state.resume import restore_freezing
 from ..engine.variables import Groups, Placement, converter_for, trainable
 from ..parallel.sharding.parallelize import check_solver
 from ..storage.checkpoint_format import CheckpointDict, package_entry
+from ..storage.files import atomic_write
+from ..training.data import data_state
 from ..training.lightning_patches import is_overridden, modes_as_flagged
 from ..training.module import SolverModule
 from .adapted import Adapted
@@ -38,6 +40,7 @@ class EpisodicModule(SolverModule):
 
     Choose it when each sample is a small task with a lower problem of its own. The backbone and the method's parameters
     are the upper variables. For losses of your own, subclass it and write `lower_loss` and `upper_loss`.
+    Parameters that you add to the module for these losses are upper variables too.
 
     In training, batch norm uses the statistics of one episode. In evaluation it uses the running ones, so that a
     query's prediction does not depend on the other queries. The paper's theorem does not cover episodes, since no lower
@@ -75,6 +78,7 @@ class EpisodicModule(SolverModule):
     """
 
     _BL_DATA = EpisodicData
+    output_names: tuple[str, ...] = ("episode.png",)
 
     def __init__(
         self,
@@ -187,6 +191,15 @@ class EpisodicModule(SolverModule):
             self.method.sync_parameters(self.backbone, drop_unused=True)
         return super().configure_optimizers()
 
+    def on_load_checkpoint(self, checkpoint: CheckpointDict) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.run_record.data_state = state = data_state(checkpoint)
+        data, stage = self._bl_datamodule(), None if self._trainer is None else self._trainer.state.fn
+        # Lightning gives a checkpoint's state only to a data module of the class that wrote it.
+        if state and data and stage and stage in ("validate", "test") and type(data).__qualname__ not in checkpoint:
+            data.keep_split(state)
+            data.setup(stage.value)
+
     def _bl_resume(self, checkpoint: CheckpointDict, solver_name: str) -> None:
         self.method.sync_parameters(self.backbone, drop_unused=True)
         restore_freezing(self, package_entry(checkpoint).get("training") or {})
@@ -206,7 +219,8 @@ class EpisodicModule(SolverModule):
         figure = draw_episode(episode, self(*episode[:3]).cpu(), list(names))
         if figure is None:
             return []
-        figure.savefig(folder / "episode.png", dpi=150)
+        with atomic_write(folder / "episode.png") as file:
+            figure.savefig(file, format="png", dpi=150)
         return [folder / "episode.png"]
 
     def _bl_datamodule(self) -> EpisodicData | None:
@@ -245,7 +259,10 @@ class EpisodicModule(SolverModule):
         return fixed_micro_batch(self.solver) or (CPU_MICRO_BATCH if self.device.type == "cpu" else GPU_MICRO_BATCH)
 
     def _bl_objective(self, groups: Groups, placement: Placement, metrics: Metrics) -> EpisodicObjective:
-        lower, upper, data = self.lower_loss, self.upper_loss, self._bl_datamodule()
+        # A module that is assigned to one of these names is hidden by the method.
+        lower = self._modules.get("lower_loss") or self.lower_loss
+        upper = self._modules.get("upper_loss") or self.upper_loss
+        data = self._bl_datamodule()
         factory = StackProblemFactory(
             self.method,
             EpisodeLosses(lower, upper, is_overridden(lower, EpisodicModule), is_overridden(upper, EpisodicModule)),

@@ -9,6 +9,8 @@ from ..core.errors import BilevelError
 from ..parallel.initialization import fill
 from ..runtime.installation import require_usable
 from ..storage.checkpoint_format import CheckpointDict, command_config
+from ..storage.origins import same_commits
+from ..training.data import data_state
 from ..training.module import SolverModule
 
 
@@ -36,7 +38,8 @@ def load_model(checkpoint: CheckpointDict, device: str | torch.device | None = "
     parser = ArgumentParser(exit_on_error=False)
     parser.add_subclass_arguments(SolverModule, "model")
     try:
-        model = parser.instantiate(parser.parse_object({"model": config["model"]})).model
+        with same_commits(checkpoint):
+            model = parser.instantiate(parser.parse_object({"model": config["model"]})).model
     except ArgumentError as error:
         raise BilevelError(
             f"The checkpoint's module cannot be built: {error}\nMake its classes importable, as in training."
@@ -45,6 +48,7 @@ def load_model(checkpoint: CheckpointDict, device: str | torch.device | None = "
     if str(config["trainer"]["precision"]).startswith("64"):
         model.double()
     model.load_state_dict(checkpoint["state_dict"])
+    model.run_record.data_state = data_state(checkpoint)
     return model.to(device).eval()
 
 

@@ -22,6 +22,7 @@ from ..data.sampler import StepLoader, StepSampler
 from ..data.sources import Source
 from ..runtime.precision import AUTOCAST_TYPES
 from ..runtime.randomness import seeded
+from ..storage.checkpoint_format import KEY, CheckpointDict, command_config
 from .lightning_patches import accumulation, complete_hooks, datamodule_of
 from .record import Record
 from .requirements import wants_shards
@@ -224,6 +225,19 @@ class StepData(LightningDataModule):
 
 
 complete_hooks(StepData, _ESSENTIAL_HOOKS, essential=True)
+
+
+def data_state(checkpoint: CheckpointDict | None) -> dict[str, Any] | None:
+    """Returns the data module's state, with its arguments under "settings" if the command wrote the checkpoint.
+
+    The state's key is the class's name, which may differ, so it is found by content.
+    """
+    checkpoint = checkpoint or {}
+    for entry in checkpoint.values():
+        if isinstance(entry, dict) and {"seed", "fingerprint"} <= entry.keys():
+            config = command_config(checkpoint) if KEY in checkpoint else None
+            return entry | {"settings": ((config or {}).get("data") or {}).get("init_args", {})}
+    return None
 
 
 def spare_cores(devices: int) -> int:

@@ -29,6 +29,7 @@ class Record:
         results: The latest value of everything passed to `report`, in full precision.
         config: The command's settings, which checkpoints hold so that they need no other file.
         state: The engine's state, which owns the first three attributes.
+        data_state: The `state_dict` of the data that it was trained on, whose split a later evaluation keeps.
         budget: The budget of the present fit, from its first step on.
         stored_groups: A checkpoint's optimizer groups, until that step.
         actual_modes: The layers' modes before the latest evaluation, if any of them acts on a change.
@@ -38,6 +39,7 @@ class Record:
 
     state: RunState
     config: ConfigDict | None = None
+    data_state: dict[str, Any] | None = None
     budget: Budget | None = None
     stored_groups: list[dict[str, Any]] = field(default_factory=list)
     actual_modes: Modes = field(default_factory=dict)

@@ -17,9 +17,10 @@ from ..io.listing import Listing
 from ..pretrained.backbone import Pretrained, pretrained_in
 from .episode_spec import EpisodeSampler, EpisodeSpec, StoredClass
 from .sampler import FixedInputSampler
-from .trunk_cache import DeviceCacheSampler, TrunkCache, open_trunk_cache
+from .seen_classes import PARTS, SIGNATURE_SIZE, SeenClasses, Split, rearranged, signature
+from .trunk_cache import DeviceCacheSampler, TrunkCache, drop_stale, open_trunk_cache
 
-PARTS = ("train", "val", "test")
+_OTHER_CLASSES = "If these are other classes than it was trained on, give `--data.match_names false`"
 _AUTO_LIMITS = EpisodeSpec(ways=20, shots=3, queries=3)  # the largest sizes that "auto" chooses
 
 
@@ -59,6 +60,8 @@ class ClassEpisodes(bl.EpisodicData, ABC):
             each of training, validation and test. With 0 they are computed at each use.
         cache_dir: The folder for caches. The default is `bilevel-lightning` in the user's cache folder.
         num_workers: The number of DataLoader workers of each rank. The default is up to 4 on a GPU, and none on a CPU.
+        match_names: Whether a class counts as one of the checkpoint's if only its name is the same. Turn it off to test
+            on other classes whose names coincide with the trained ones, as numbers do.
     """
 
     _KIND: ClassVar[str]
@@ -81,6 +84,7 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         test_episodes: int = 1000,
         seed: int | None = None,
         num_workers: int | None = None,
+        match_names: bool = True,
     ) -> None:
         super().__init__(val_episodes=val_episodes, test_episodes=test_episodes, seed=seed, num_workers=num_workers)
         with bl.Checks(self) as check:
@@ -100,11 +104,14 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         )
         self._per_class = {"train": train_per_class, "val": val_per_class, "test": test_per_class}
         self.trunk_gigabytes, self.cache_dir = trunk_gigabytes, cache_dir
+        self.match_names = match_names
         self.listing = Listing()
         self.store: ClassStore | None = None
         self.parts: Mapping[str, Sequence[int]] = {}
         self.pretrained: Pretrained | None = None
         self._dataset_of: dict[str, str] = {}  # by class name, if there are several data sets
+        self._signed: tuple[ClassStore | None, dict[str, list[int]]] = None, {}  # a store, and its short signatures
+        self._kept: tuple[object, object] = None, None  # the split that `keep_split` last took, and the resulting parts
         self._is_backbone = False
         self._trunk_caches: dict[str, TrunkCache | None] = {}
 
@@ -117,15 +124,27 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         if pretrained is not self.pretrained:
             self.pretrained, self.store, self._trunk_caches = pretrained, None, {}
 
+    def _running_module(self) -> nn.Module | None:
+        trainer = self.trainer
+        return trainer.lightning_module if trainer is not None and trainer.state.status == "running" else None
+
     def _prepare_for_running_module(self) -> None:
         """Calls `prepare_for` with the running Trainer's module, because a plain Trainer does not call it."""
-        if self.trainer is not None and self.trainer.state.status == "running":
-            self.prepare_for(self.trainer.lightning_module)
+        if (module := self._running_module()) is not None:
+            self.prepare_for(module)
+
+    def _random_parts(self, dataset: str) -> Sequence[str]:
+        """Returns the parts among which a data set's classes are divided at random."""
+        return ()
 
     @property
     def has_random_split(self) -> bool:
         """Whether the split is at least partly random, so that adding or removing a class changes it."""
-        return False
+        return any(map(self._random_parts, self._datasets()))
+
+    def _datasets(self) -> list[str]:
+        """Returns the names of the data sets. If there is only one, its name is empty."""
+        return list(dict.fromkeys(self._dataset_of.values())) or [""]
 
     def _remedy_for_ways(self, views: int) -> str:
         """Returns the advice for an error about a part with too few classes."""
@@ -144,7 +163,7 @@ class ClassEpisodes(bl.EpisodicData, ABC):
     def _classes_by_dataset(self, part: str) -> dict[str, list[StoredClass]]:
         """Returns the part's classes for each data set. If there is only one data set, its name is empty."""
         assert self.store is not None
-        store, datasets = self.store, {name: list[StoredClass]() for name in self._dataset_of.values() or [""]}
+        store, datasets = self.store, {name: list[StoredClass]() for name in self._datasets()}
         starts = np.cumsum([0, *store.counts]).tolist()
         for index in self.parts[part]:
             size = min(store.counts[index], self._per_class.get(part) or store.counts[index])
@@ -168,8 +187,30 @@ class ClassEpisodes(bl.EpisodicData, ABC):
     def _sampler(self, episode_sampler: EpisodeSampler, part: str) -> bl.StagedSampler | bl.IndexedSampler:
         """Returns a sampler that loads the inputs of this part's episodes."""
 
+    @abstractmethod
+    def _content(self, row: int) -> bytes:
+        """Returns the example in this row of the store, by which its class is recognised under another name."""
+
+    def _class_signatures(self, examples: int | None = None) -> dict[str, list[int]]:
+        """Returns the signature of each class's first `examples`, or of all of them, by the class's name."""
+        assert self.store is not None
+        starts = itertools.accumulate(self.store.counts, initial=0)
+        return {
+            name: signature(map(self._content, range(start, start + count)[:examples]))
+            for name, start, count in zip(self.store.names, starts, self.store.counts, strict=False)
+        }
+
     def setup(self, stage: str) -> None:
         self.prepare_data()
+        drop_stale(self._trunk_caches, self.pretrained)
+        assert self.store is not None
+        if stage == "fit" and self._kept[1] is self.parts:
+            self.parts = self._split(self.store.names)
+        if isinstance(module := self._running_module(), bl.EpisodicModule):
+            if stage == "fit":
+                module.run_record.data_state = self.state_dict()
+            elif module.run_record.data_state is not None:
+                self.keep_split(module.run_record.data_state)
         parts = {"fit": PARTS, "validate": ["val"]}.get(stage, ["test"])
         with bl.Checks(self) as check:
             specs = {part: self._checked_spec(part, check) for part in parts}
@@ -191,10 +232,14 @@ class ClassEpisodes(bl.EpisodicData, ABC):
             self.train_spec = self._resolve_auto_spec(classes, smallest)
         spec, prefix = (self.train_spec, "train_") if part == "train" else (self.spec, "")
         spec, where = EpisodeSpec(2, 1, 1) if self.varying else spec, " in one data set" if self._dataset_of else ""
+        if self._kept[1] is self.parts:
+            fewer = f"give `--data.ways {classes}`, or " if classes > 1 else ""
+            remedy = f"the checkpoint's classes keep their parts, so {fewer}add new classes. {_OTHER_CLASSES}"
+        else:
+            remedy = self._remedy_for_ways(self._views("test"))
         check.that(
             spec.ways <= classes,
-            f"`{prefix}ways` is {spec.ways}, but the {part} part has {classes} classes{where}; "
-            f"{self._remedy_for_ways(self._views('test'))}.",
+            f"`{prefix}ways` is {spec.ways}, but the {part} part has {classes} classes{where}; {remedy}.",
         )
         needed = spec.shots + spec.queries
         short = [f"{stored.name} ({stored.size})" for stored in stored_classes if stored.size < needed]
@@ -250,51 +295,104 @@ class ClassEpisodes(bl.EpisodicData, ABC):
     def _names(self) -> dict[str, list[str]]:
         return {part: [self.store.names[i] for i in indices] for part, indices in self.parts.items() if self.store}
 
+    def _short_signatures(self) -> dict[str, list[int]]:
+        """Returns the signatures that a checkpoint holds."""
+        if self.store is not None and self._signed[0] is not self.store:
+            self._signed = self.store, self._class_signatures(SIGNATURE_SIZE)
+        return self._signed[1]
+
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"split": self._names()}
+        return super().state_dict() | {"split": self._names(), "signatures": self._short_signatures()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restores the state, and sets the data up again, because a Trainer calls this after `setup`."""
         if self.trainer is not None and (stage := self.trainer.state.fn) is not None:
             self.follow(state_dict, training=stage == "fit")
             self.prepare_data()
-            if stage != "fit":
+            if stage == "fit":
+                self.parts = self._stored_split(state_dict) or self.parts
+            else:
                 self.keep_split(state_dict)
             self.setup(stage.value)
         super().load_state_dict(state_dict)
 
+    def _stored_split(self, state: dict[str, Any]) -> Split | None:
+        """Returns the checkpoint's split, if it is one of these very classes and examples."""
+        if self.store is None or "split" not in state or state.get("fingerprint") != self.fingerprint():
+            return None
+        index_of = {name: index for index, name in enumerate(self.store.names)}
+        if index_of.keys() != {*itertools.chain(*state["split"].values())}:
+            return None
+        return {part: [index_of[name] for name in names] for part, names in state["split"].items()}
+
     def change_since(self, state: dict[str, Any]) -> str | None:
-        before, now = (
-            [len(names) for names in split.values()] for split in (state.get("split", self._names()), self._names())
-        )
-        return super().change_since(state) or (None if before == now else f"{before} classes in its parts; now {now}")
+        if (change := super().change_since(state)) or "split" not in state or self._stored_split(state):
+            return change
+        before, now = ([len(names) for names in split.values()] for split in (state["split"], self._names()))
+        return None if before == now else f"{before} classes in its parts; now {now}"
 
     def keep_split(self, state: dict[str, Any]) -> None:
-        """Restores the checkpoint's random split, and warns if classes that it was trained on would be scored."""
+        """Divides the classes again, so that none that the checkpoint was trained on is scored."""
         assert self.store is not None
-        index_of, split = {name: index for index, name in enumerate(self.store.names)}, state.get("split")
-        if split is None:
-            if self.has_random_split and self.change_since(state):
-                rank_zero_warn(
-                    "This checkpoint does not hold its split. If these are the classes that it was trained on, some "
-                    "training classes are now scored: restore the data as it was."
-                )
+        if "split" not in state:
+            self._repeat_split(state)
             return
-        kept = {part: [index_of[name] for name in names if name in index_of] for part, names in split.items()}
-        if self.has_random_split and all(kept.values()) and kept != self.parts:
-            unlisted = len(index_of) - sum(map(len, kept.values()))
+        if self._kept[0] is state["split"] and self._kept[1] is self.parts:
+            return
+        parts = self._stored_split(state) or self._split_around(state)
+        if parts != {part: list(indices) for part, indices in self.parts.items()}:
+            left_out = len(self.store.names) - len({*itertools.chain(*parts.values())})
             rank_zero_warn(
-                "The checkpoint's split is kept"
-                + (f", and {unlisted} other classes are left out" if unlisted else "")
-                + "."
+                "The checkpoint's split is kept for the classes that it knows"
+                + (f", and {left_out} other classes are left out." if left_out else ".")
             )
-            self.parts = kept
-        trained = {name.removeprefix("train/") for name in split.get("train", ())}
-        scored = (name.removeprefix(f"{part}/") for part in PARTS[1:] for name in self._names()[part])
-        if seen := [name for name in scored if name in trained]:
-            rank_zero_warn(
-                f"{len(seen)} held-out classes, such as {seen[0]!r}, have the names of ones that it was trained on."
+        self.parts = parts
+        self._kept = state["split"], parts
+
+    def _repeat_split(self, state: dict[str, Any]) -> None:
+        """Raises if the split of a checkpoint that does not hold it cannot be drawn again."""
+        if (
+            self.match_names
+            and self.has_random_split
+            and "fingerprint" in state
+            and (change := self.change_since(state))
+        ):
+            raise bl.BilevelError(
+                f"This checkpoint does not hold its split, and the data has changed ({change}), so its training "
+                f"classes might be scored. Restore the data as it was. {_OTHER_CLASSES}."
             )
+
+    def _split_around(self, state: dict[str, Any]) -> Split:
+        """Returns a split of other data than the checkpoint's, in which its classes are in no later part than there."""
+        assert self.store is not None
+        names, earlier = self.store.names, SeenClasses(state["split"], state.get("signatures", {}))
+        signatures = self._class_signatures() if state.get("signatures") else {}
+        own, parts = self._split(names), {part: list[int]() for part in PARTS}
+        seen: dict[int, str] = {}
+        for index, name in enumerate(names):
+            by_name = earlier.part_by_name(name, self._dataset_of.get(name, "")) if self.match_names else None
+            if found := earlier.part_by_examples(signatures.get(name, ())) or by_name:
+                seen[index] = found
+        for dataset in self._datasets():
+            split = {part: [i for i in own[part] if self._dataset_of.get(names[i], "") == dataset] for part in PARTS}
+            split |= self._redrawn({part: split[part] for part in self._random_parts(dataset)}, seen, earlier)
+            for part in PARTS:
+                parts[part] += sorted(index for index in split[part] if part == "train" or seen.get(index) != "train")
+        return parts
+
+    def _redrawn(self, split: Split, seen: Mapping[int, str], earlier: SeenClasses) -> Split:
+        """Returns the random parts of one data set, with the `seen` classes in their earlier parts.
+
+        A version of the earlier data gets the earlier split, so that the scores can be compared. Its new classes then
+        serve only a part that has too few for an episode.
+        """
+        classes = [*itertools.chain(*split.values())]
+        new = [index for index in classes if index not in seen]
+        if not earlier.are_most_of(len(classes) - len(new), len(classes)):
+            return rearranged(split, seen)
+        kept = {part: [index for index in classes if seen.get(index) == part] for part in split}
+        short = [part for part in kept if part != "train" and len(kept[part]) * self._views(part) < self.spec.ways]
+        return kept | {part: kept[part] + new for part in short}
 
 
 def backbone_of(module: nn.Module) -> nn.Module:

@@ -1,7 +1,6 @@
 """Samples the classes of an episode and the indices of their examples, without loading any input."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+
+from .seen_classes import without_part
 
 
 class EpisodeSpec(NamedTuple):
@@ -78,7 +79,7 @@ class EpisodeSampler:
 
     def class_names(self, rng: np.random.Generator) -> list[str]:
         """Returns the class names of the episode that is sampled with this generator state."""
-        names = [(re.sub("^(train|val|test)/", "", entry.name), entry.view) for entry in self(rng)]
+        names = [(without_part(entry.name), entry.view) for entry in self(rng)]
         return [name + (f", {90 * view}°" if view else "") for name, view in names]
 
 

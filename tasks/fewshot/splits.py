@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +11,8 @@ import bilevel_lightning as bl
 
 from ..io.listing import Listing
 from ..io.records.tables import SUFFIXES
-from .classes import PARTS, ClassEpisodes
+from .classes import ClassEpisodes
+from .seen_classes import PARTS, SeenClasses, rearranged
 
 PART_NAMES = {"train": "train", "val": "val", "valid": "val", "validation": "val", "test": "test"}
 PART_NAMES |= {"training": "train", "testing": "test"}
@@ -74,16 +75,38 @@ class SplitEpisodes(ClassEpisodes):
             paths["test"] = paths.pop("val")
         return paths
 
-    @property
-    def has_random_split(self) -> bool:
-        return any(len(explicit) < len(PARTS) for explicit in self._explicit_parts.values())
+    def _random_parts(self, dataset: str) -> Sequence[str]:
+        explicit = self._explicit_parts.get(dataset, PARTS)
+        return () if "val" in explicit else PARTS[:2] if explicit else PARTS
+
+    def _repeat_split(self, state: dict[str, Any]) -> None:
+        """Also draws the split by the settings of the checkpoint's run, if the data is that run's."""
+        assert self.store is not None
+        super()._repeat_split(state)
+        if state.get("fingerprint") == self.fingerprint() and "split_seed" in (settings := state.get("settings", {})):
+            self.split, self.split_seed = tuple(settings["split"]), settings["split_seed"]
+            self.parts = self._split(self.store.names)
 
     def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
-        parts: dict[str, list[int]] = {part: [] for part in PARTS}
-        for name, explicit in self._explicit_parts.items():
-            indices = [position for position, label in enumerate(names) if self._dataset_of.get(label, "") == name]
-            for part, chosen in self._split_one([names[position] for position in indices], explicit).items():
-                parts[part] += [indices[index] for index in chosen]
+        """Splits each data set. One that repeats classes of another puts them in the same parts, as far as it can."""
+        indices = {
+            dataset: [index for index, name in enumerate(names) if self._dataset_of.get(name, "") == dataset]
+            for dataset in self._explicit_parts
+        }
+        signatures = self._short_signatures() if len(indices) > 1 else {}
+        parts, others = {part: list[int]() for part in PARTS}, list[SeenClasses]()
+        for dataset in sorted(indices, key=lambda dataset: (len(self._random_parts(dataset)), len(indices[dataset]))):
+            own = indices[dataset]
+            drawn = self._split_one([names[index] for index in own], self._explicit_parts[dataset])
+            split, seen = {part: [own[position] for position in drawn[part]] for part in PARTS}, dict[int, str]()
+            for other in others:
+                named = {i: found for i in own if (found := other.part_by_name(names[i], dataset))}
+                copied = {i: found for i in own if (found := other.part_by_examples(signatures[names[i]]))}
+                seen = (named if other.are_most_of(len(named), len(own)) else {}) | copied | seen
+            random = {part: split[part] for part in self._random_parts(dataset)}
+            split |= rearranged(random, {index: part for index, part in seen.items() if part in random})
+            others.append(SeenClasses({part: [names[index] for index in split[part]] for part in PARTS}, signatures))
+            parts = {part: sorted(parts[part] + split[part]) for part in PARTS}
         return parts
 
     def _split_one(self, names: Sequence[str], explicit: Sequence[str]) -> Mapping[str, Sequence[int]]:
