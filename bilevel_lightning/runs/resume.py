@@ -3,7 +3,8 @@
 import math
 import shlex
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,11 +13,15 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch import nn
 
 from ..core.errors import BilevelError
+from ..engine.state.fingerprints import frozen_fingerprint, settings_fingerprint, settings_of
+from ..episodic.module import EpisodicModule
 from ..parallel.initialization import fill
 from ..runtime.precision import has_bfloat16, precision_name
-from ..storage.checkpoint_format import KEY, CheckpointDict, ConfigDict
+from ..storage.checkpoint_format import KEY, CheckpointDict, ConfigDict, command_config
 from ..storage.checkpoints import open_checkpoint, read_checkpoint
-from ..training.data import StepData
+from ..storage.descriptions import class_name, described, is_description
+from ..storage.origins import origins_of, stored_origins
+from ..training.data import StepData, data_state
 from ..training.module import SolverModule
 from ..training.progress import budget_of
 from ..training.record import config_of
@@ -41,9 +46,9 @@ def _setting(config: Any, key: str) -> Any:
     return precision_name(config) if key == "trainer.precision" else config
 
 
-def _differences(name: str, old: object, new: object) -> Iterator[str]:
+def _differences(name: str, old: object, new: object, commits: Collection[str] = ()) -> Iterator[str]:
     if not (isinstance(old, dict) and isinstance(new, dict)):
-        if old != new:
+        if old != new and not (name.endswith("revision") and str(new) in commits):
             yield f"`{name}` was {old!r} and is now {new!r}"
     elif old.get("class_path") != new.get("class_path"):
         yield f"`{name}` was {old.get('class_path')} and is now {new.get('class_path')}"
@@ -53,7 +58,8 @@ def _differences(name: str, old: object, new: object) -> Iterator[str]:
         free_form = name.endswith(("options", "dict_kwargs", ".weights"))
         for key in old | new if free_form else [key for key in old if key in new]:
             if free_form or not (key in _IGNORED_KEYS or f"{name}.{key}".endswith(_IGNORED_PATHS)):
-                yield from _differences(name if key == "init_args" else f"{name}.{key}", old.get(key), new.get(key))
+                path = name if key == "init_args" else f"{name}.{key}"
+                yield from _differences(path, old.get(key), new.get(key), commits)
 
 
 def _budget(config: ConfigDict, name: str) -> float:
@@ -65,13 +71,38 @@ def _budget(config: ConfigDict, name: str) -> float:
     return value
 
 
-def changes_between(old: ConfigDict, new: ConfigDict) -> list[str]:
-    """Returns a line for each change that makes the new config another experiment. A smaller budget is one."""
-    changes = [line for key in _COMPARED_KEYS for line in _differences(key, _setting(old, key), _setting(new, key))]
+def changes_between(old: ConfigDict, new: ConfigDict, commits: Collection[str] = ()) -> list[str]:
+    """Returns a line for each change that makes the new config another experiment. A smaller budget is one.
+
+    A `revision` may change to one of `commits`, which are those that the old config has loaded.
+    """
+    changes = [
+        line for key in _COMPARED_KEYS for line in _differences(key, _setting(old, key), _setting(new, key), commits)
+    ]
     for name in _BUDGETS:
         if _budget(new, name) < _budget(old, name):
             changes += _differences(f"trainer.{name}", old["trainer"].get(name), new["trainer"].get(name))
     return changes
+
+
+def _as_config(value: Any) -> Any:
+    """Returns the description of a method or a solver in the form in which a config has it."""
+    if is_description(value):
+        arguments = _as_config(value.get("arguments", ((), {})))
+        # A method's description has only the arguments that were given, so they are compared as a whole.
+        init_args = {"arguments": arguments} if "settings" in value else arguments[1]
+        return {"class_path": class_name(value), "init_args": init_args}
+    if isinstance(value, dict):
+        return {key: _as_config(part) for key, part in value.items()}
+    return [*map(_as_config, value)] if isinstance(value, list | tuple) else value
+
+
+def _changed_parts(checkpoint: CheckpointDict, model: SolverModule) -> list[str]:
+    """Returns a line for each change of the solver or the method, for a run from Python, which has no config."""
+    parts: dict[str, object] = {"solver": model.solver}
+    if isinstance(model, EpisodicModule):
+        parts |= {"method": model.method, "transductive": model.transductive}
+    return list(_differences("model", _as_config(checkpoint[KEY].get("parts", {})), _as_config(described(parts))))
 
 
 def _another_experiment(folder: RunFolder, stored: ConfigDict, changes: list[str]) -> BilevelError:
@@ -126,15 +157,19 @@ def find_resume_point(
         else:
             rank_zero_warn(f"{folder.path} has a checkpoint of its own, which is used in place of {given}.")
     stored = checkpoint[KEY]["config"] if checkpoint else folder.read_config() if results else None
-    config = config_of(model)
+    config, origins = config_of(model), stored_origins(checkpoint) if checkpoint else {}
     if stored and config:
         was_bfloat16 = stored.get("trainer", {}).get("precision") == "bf16-mixed"
         if was_bfloat16 and not has_bfloat16(trainer.strategy.root_device):  # Then another precision is allowed.
             comparable = stored | {"trainer": stored["trainer"] | {"precision": trainer.precision}}
         else:
             comparable = stored
-        if changes := changes_between(comparable, config):
+        if changes := changes_between(
+            comparable, config, {origin.commit for origin in origins.values() if origin.commit}
+        ):
             raise _another_experiment(RunFolder(path.parent) if path else folder, stored, changes)
+    for layer, origin in origins_of(model).items():
+        origin.require_same(origins.get(layer, origin))
     if results is None:
         return ResumePoint(path, checkpoint)
     if stored and model.run_record.config:
@@ -143,6 +178,9 @@ def find_resume_point(
         longer = has_larger_budget({"trainer": budget}, {"trainer": budget_of(trainer)})
     else:
         longer = trainer.max_steps > results["progress/steps"]
+    is_from_python = not (model.run_record.config or (checkpoint and command_config(checkpoint)))
+    if not longer and checkpoint and is_from_python and (changes := _changed_parts(checkpoint, model)):
+        raise _another_experiment(folder, {}, changes)
     if longer and path is None:
         raise BilevelError(f"{folder.path} is finished, and has no checkpoint to go on from. Use another folder.")
     if path is not None:
@@ -154,6 +192,29 @@ def find_resume_point(
     if roots[0] != roots[1]:
         raise BilevelError(f"{folder.path} is finished, on the data in {roots[0]}. Use another folder.")
     return ResumePoint(results=results)
+
+
+def checkpoint_of_run(folder: RunFolder, ckpt_path: str | Path | None, *, trains: bool) -> CheckpointDict | None:
+    """Returns a checkpoint of the run that a command resumes or evaluates, or `None` if none can be opened.
+
+    A checkpoint that cannot be opened is reported later, when it is loaded.
+    """
+    given = [Path(ckpt_path)] if ckpt_path else []
+    for path in (folder.last, folder.previous, *given, folder.best) if trains else given or [folder.best]:
+        with suppress(BilevelError):
+            return open_checkpoint(path, verify=False)
+    return None
+
+
+def states_key(trainer: Trainer, model: SolverModule, data: StepData) -> Callable[[], str]:
+    """Returns a function that identifies the network and the data, for which a long step stores its states.
+
+    The settings are read now, since attributes may count things during the run. The tensors are read at each call,
+    since a checkpoint or a step may change them.
+    """
+    settings = trainer.precision, settings_fingerprint(model), data.state_dict(), settings_of(data, _IGNORED_KEYS)
+    text = repr(settings)
+    return lambda: text + frozen_fingerprint(model)
 
 
 def load_best(folder: RunFolder, trainer: Trainer, model: SolverModule) -> None:
@@ -179,14 +240,6 @@ def load_weights(model: nn.Module, weights: dict[str, Any], symptom: str, remedy
         raise BilevelError(f"{symptom} ({textwrap.shorten(str(error), 300)}). {remedy}") from None
 
 
-def _data_state(checkpoint: CheckpointDict | None) -> dict[str, Any] | None:
-    """Returns the data module's state. Its key is the class's name, which may differ, so it is found by content."""
-    entries = (checkpoint or {}).values()
-    return next(
-        (entry for entry in entries if isinstance(entry, dict) and {"seed", "fingerprint"} <= entry.keys()), None
-    )
-
-
 def set_up_data(
     trainer: Trainer, model: SolverModule, data: StepData, stage: str, checkpoint: CheckpointDict | None = None
 ) -> list[str]:
@@ -194,7 +247,8 @@ def set_up_data(
 
     This runs before the other workers start. If the data has changed, training raises and evaluation warns.
     """
-    state, training = _data_state(checkpoint), stage == "fit"
+    state, training = data_state(checkpoint), stage == "fit"
+    model.run_record.data_state = state
     data.expect(trainer)
     data.prepare_for(model)
     if state:

@@ -1,5 +1,6 @@
 """Everything that a run carries from step to step, apart from the module's parameters and buffers."""
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -68,8 +69,8 @@ class RunState:
         last_iterate: The last iterate, while the random one is in the parameters.
         trainable: The names of the parameters that the solver's state belongs to.
         first_trainable: The names of the parameters that were trainable when the run began.
-        scratch: The folder for a long step's intermediate states, and a text that identifies the run's data. It is not
-            saved in checkpoints.
+        scratch: The folder for a long step's intermediate states, and a function that identifies the run's network and
+            data. It is not saved in checkpoints.
         loss_scale: The loss scale of a run in float16.
         micro_batch: The micro-batch that was chosen to fit the memory.
         compiled: The passes that the run compiles, once it has chosen them.
@@ -83,7 +84,7 @@ class RunState:
     last_iterate: Point | None = None
     trainable: list[str] = field(default_factory=list)
     first_trainable: list[str] = field(default_factory=list)
-    scratch: tuple[Path, str] | None = None
+    scratch: tuple[Path, Callable[[], str]] | None = None
     loss_scale: LossScale | None = None
     micro_batch: MicroBatchChoice = field(default_factory=MicroBatchChoice)
     compiled: Choice | None = None
