@@ -15,8 +15,8 @@ from ..io.cache import Classes
 from ..io.listing import require_folder
 from ..io.pickles import unpickle
 from ..io.records.labelled import Finder, listed_classes, read_list, skip_unlisted
-from .classes import PARTS
 from .folders import Files
+from .seen_classes import PARTS
 from .splits import PART_NAMES, join_parts, part_folders
 
 _PICKLE = re.compile(r".*?(train_phase_train|(?<!train_phase_)(?:train|validation|val|test))\.(?:pkl|pickle)", re.I)

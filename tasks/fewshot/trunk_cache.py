@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
+from torch.distributed.tensor import DTensor
 
 import bilevel_lightning as bl
 
@@ -18,7 +19,7 @@ from ..pretrained.backbone import TRUNK, Pretrained
 from ..pretrained.batches import inference_context, to_model
 from .sampler import FixedInputSampler
 
-_VERSION = 1
+_VERSION = 2
 _MAX_GPU_FRACTION = 0.25  # a cache may take this much of a GPU's memory
 _UPLOAD_CHUNK_BYTES = 2**28  # so that the host never holds a second copy of the file
 
@@ -34,6 +35,7 @@ class TrunkCache:
         shape: The shape of the array in the file.
         by_token: Whether the entries are tokens.
         dtype: The dtype of the entries, which is that of the forward passes.
+        backbone_key: Identifies the backbone as it was when the cache was opened.
     """
 
     path: Path
@@ -42,6 +44,7 @@ class TrunkCache:
     shape: tuple[int, ...]
     by_token: bool
     dtype: torch.dtype
+    backbone_key: str
     _on_device: Tensor | None = field(default=None, repr=False)
 
     @cached_property
@@ -147,12 +150,26 @@ def open_trunk_cache(
             backbone.to(original_device)
         return {"rows": np.concatenate(batches).tolist(), "counts": counts}
 
-    identity = [data_checksum, backbone.trunk_identity(), rows.tolist(), *([str(autocast)] if autocast else [])]
-    path = folder / f"{digest(identity)}.trunk"
+    backbone_key = _key_of(backbone)
+    path = folder / f"{digest([data_checksum, rows.tolist(), backbone_key, str(autocast)])}.trunk"
     index = cached(path, _VERSION, [], write)
     starts = np.cumsum([0, *index["counts"]]).tolist()
     spans = dict(zip(index["rows"], zip(starts, index["counts"], strict=False), strict=True))
-    return TrunkCache(path, sampler, spans, (starts[-1], *entries.shape[1:]), by_token, dtype)
+    return TrunkCache(path, sampler, spans, (starts[-1], *entries.shape[1:]), by_token, dtype, backbone_key)
+
+
+def _key_of(backbone: Pretrained) -> str:
+    return digest([bl.fingerprint(backbone), backbone.trunk_identity()])
+
+
+def drop_stale(caches: dict[str, TrunkCache | None], backbone: Pretrained | None) -> None:
+    """Removes the open caches whose backbone has changed since. A sharded one cannot be read, and keeps its caches."""
+    if backbone is None or not any(caches.values()) or any(isinstance(w, DTensor) for w in backbone.parameters()):
+        return
+    backbone_key = _key_of(backbone)
+    for name, cache in list(caches.items()):
+        if cache is not None and cache.backbone_key != backbone_key:
+            del caches[name]
 
 
 def _trunk_entries(backbone: Pretrained, inputs: Any, autocast: torch.dtype | None) -> tuple[Tensor, list[int], bool]:

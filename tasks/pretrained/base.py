@@ -10,11 +10,13 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
+from .hub import Location, checksum
+
 KEY = "_base"
 """The entry of a state dict that identifies the base model."""
 
 Identity = dict[str, str | None]
-"""The name, the revision and the checksum of a base model."""
+"""The name, the commit and the checksums of a base model."""
 
 
 def identity_in(state_dict: dict[str, Any], prefix: str) -> Identity | None:
@@ -33,18 +35,36 @@ class NamedBase:
         checksum: The checksum of the weights as they were loaded.
         keys: The state dict keys of the weights that are unchanged: they were never trainable, and never loaded from a
             checkpoint.
+        settings: The checksum of all else that was read, as in `bl.Origin`.
+        requested: The revision that the user asked for.
+        inputs: The version of a backbone's preprocessing and pooling.
     """
 
     name: str
     revision: str | None
     checksum: str
     keys: set[str]
+    settings: str = ""
+    requested: str | None = None
+    inputs: int | None = None
+
+    @classmethod
+    def at(cls, location: Location, weights: str, keys: set[str], model: nn.Module) -> Self:
+        """Returns the base of a model that has just been loaded, whose parameters have the checksum `weights`."""
+        stored = model.state_dict().keys()  # The other buffers are computed, and their rounding may vary.
+        buffers = checksum(buffer for key, buffer in model.named_buffers() if key in stored)
+        origin = location.origin()
+        return cls(origin.name, origin.commit, weights, keys, origin.settings + buffers, origin.revision)
 
     def __post_init__(self) -> None:
         self._read = frozenset(self.keys)
 
     def identity(self) -> Identity:
-        return {"name": self.name, "revision": self.revision, "checksum": self.checksum}
+        identity = {"name": self.name, "revision": self.revision, "checksum": self.checksum, "settings": self.settings}
+        return identity | ({} if self.inputs is None else {"inputs": str(self.inputs)})
+
+    def origin(self) -> bl.Origin:
+        return bl.Origin(self.name, self.requested, self.revision, self.checksum, self.settings)
 
     def as_tensor(self) -> Tensor:
         """Returns the identity as JSON bytes, because other code assumes that a state dict holds only tensors."""
@@ -62,12 +82,9 @@ class NamedBase:
 
     def fill_in(self, model: nn.Module, state_dict: dict[str, Any], prefix: str, identity: Identity | None) -> None:
         """Adds the base's weights that a checkpoint with an `identity` omits, and raises if it had another base."""
-        if identity is not None and identity["checksum"] != self.checksum:
-            remedy = f"Give `revision: {identity['revision']}`" if identity["revision"] else "Restore that folder"
-            raise bl.BilevelError(
-                f"The checkpoint was trained on top of {identity['name']}, and the weights of that base have changed: "
-                f"{self.name} has others. {remedy}, or start a new run."
-            )
+        if identity is not None:
+            name, weights_checksum, settings = (identity.get(key) or "" for key in ("name", "checksum", "settings"))
+            self.origin().require_same(bl.Origin(name, None, identity["revision"], weights_checksum, settings))
         self.keys -= {key for key in self.keys if prefix + key in state_dict}
         if identity is not None:
             weights = model.state_dict(keep_vars=True)
@@ -76,7 +93,7 @@ class NamedBase:
             )
 
 
-class OnNamedBase(nn.Module):
+class OnNamedBase(nn.Module, bl.HasOrigin):
     """A module whose state dict omits the weights of its `model` that are unchanged from its `base`."""
 
     model: Any
@@ -86,6 +103,9 @@ class OnNamedBase(nn.Module):
         super().__init__()
         self.register_state_dict_post_hook(_without_the_base)
         warnings.filterwarnings("ignore", r"Found \d+ module\(s\) in eval mode")  # Lightning warns of what is intended
+
+    def origin(self) -> bl.Origin:
+        return self.base.origin()
 
     def train(self, mode: bool = True) -> Self:
         """Sets the mode, but keeps `model` in evaluation mode: without dropout, and with stored batch statistics."""

@@ -1,6 +1,9 @@
 """Language models and their tokenizers, from the Hugging Face Hub, from a folder or from the user."""
 
 import inspect
+import tempfile
+import zlib
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,7 +14,7 @@ import bilevel_lightning as bl
 
 from ..extras import imported
 from ..io.cache import digest
-from .hub import Location, loading, locate, refuse_remote_code
+from .hub import Location, loading, locate, quiet_libraries, refuse_remote_code
 from .lora import unwrapped
 
 _PROBE = "A text, with 12 digits,\n  spaces and àccents."
@@ -50,7 +53,7 @@ class PretrainedTokenizer:
     def __init__(self, inner: Any) -> None:
         self.inner, self.size = inner, max(inner.get_vocab().values()) + 1
         backend = getattr(inner, "backend_tokenizer", None)
-        vocabulary = backend.to_str() if backend else sorted(inner.get_vocab().items())
+        vocabulary = backend.to_str() if backend else _saved_checksum(inner)
         candidates = inner.bos_token_id, inner.eos_token_id, *self.encode("\n").tolist(), 0
         self.start = next(token for token in candidates if token is not None)
         self.identity = digest([vocabulary, self.start, self.encode(_PROBE).tolist()])
@@ -60,14 +63,21 @@ class PretrainedTokenizer:
         return np.array(self.inner.encode(text, add_special_tokens=False, split_special_tokens=True, verbose=False))
 
 
+def _saved_checksum(tokenizer: Any) -> str:
+    """Returns a checksum of the files of a tokenizer in Python, whose vocabulary does not show its merges or rules."""
+    with tempfile.TemporaryDirectory() as folder, quiet_libraries():
+        tokenizer.save_pretrained(folder)
+        return digest([[file.name, zlib.crc32(file.read_bytes())] for file in sorted(Path(folder).glob("*.*"))])
+
+
 def read_pretrained(
     name: str, revision: str | None = None, *, with_encoder: bool = False
-) -> tuple[Any, PretrainedTokenizer, str | None]:
-    """Returns a language model, its tokenizer, and its commit on the Hub or `None` for a folder.
+) -> tuple[Any, PretrainedTokenizer, Location]:
+    """Returns a language model, its tokenizer, and the location of their files.
 
     The weights keep their stored dtype. So they are only memory-mapped, and each rank reads just its local shard.
     """
-    location = locate(name, revision, "text")
+    location = locate(name, revision, "language model")
     if not location.settings():
         raise bl.BilevelError(f"`model.pretrained` is {name}, which has no config.json. {_REMEDY}.")
     transformers = imported("transformers", "text")
@@ -84,7 +94,7 @@ def read_pretrained(
     _fuse_activations(model)
     # peft records this name as the base model of a saved adapter.
     model.name_or_path = model.config.name_or_path = name if location.revision else str(location.folder.absolute())
-    return model.train(), tokenizer, location.revision
+    return model.train(), tokenizer, location
 
 
 def _fuse_activations(model: nn.Module) -> None:
@@ -133,7 +143,7 @@ def tokenizer_for(model: Any, given: Any) -> Tokenizer:
             f"`network` is a model of {vocab_size} tokens, and its tokenizer is not known. Pass that as `tokenizer`, "
             "or save both in a folder, and give it as `pretrained`."
         )
-    return read_tokenizer(name, locate(name, extra="text")) if isinstance(name, str) else PretrainedTokenizer(name)
+    return read_tokenizer(name, locate(name, use="tokenizer")) if isinstance(name, str) else PretrainedTokenizer(name)
 
 
 def _is_causal(model: Any) -> bool:

@@ -69,7 +69,8 @@ class SelectionData(bl.BilevelData):
     def prepare_for(self, module: nn.Module) -> None:
         if not (isinstance(module, bl.BilevelModule) and isinstance(module.lower, Network)):
             raise bl.BilevelError("SelectionData is encoded by its module's model. Give it a `Selection`.")
-        self._network = module.lower
+        if module.lower is not self._network:  # Rows that another model has encoded are of no use.
+            self._network, self._encoded, self.classes = module.lower, {}, {}
 
     def setup(self, stage: str) -> None:
         if self.trainer is not None:
@@ -81,10 +82,13 @@ class SelectionData(bl.BilevelData):
         self.parts = {name: read_rows(path, f"data.{name}") for name, path in self._paths.items()}
         if isinstance(network, TextClassifier):
             self._index_classes()
-        encode = partial(
-            network.encode, length=min(self.length, network.max_length or self.length), classes=self.classes
-        )
+        length = min(self.length, network.max_length or self.length)
+        encode = partial(network.encode, length=length, classes=self.classes)
         self._encoded = {name: [encode(row) for row in part.rows] for name, part in self.parts.items()}
+        reads_answers = not isinstance(network, TextClassifier)
+        for name, part in self.parts.items():
+            texts = (f"{row.prompt} {row.answer}" if reads_answers else row.prompt for row in part.rows)
+            network.tally(length).add(texts).warn_of_unknown(name)
         sets = {name: _IndexedRows(rows) for name, rows in self._encoded.items()}
         self.use(sets["train"], sets["target"], test=sets.get("test"))
 

@@ -48,7 +48,7 @@ class Selection(bl.BilevelModule):
         solver: An `Unrolled` with `restart` and a Euclidean mirror. The default is the `selection` config's.
         lora: The adapters' settings. The default is `Lora(blocks=2)`. Adapters in more blocks are slower, and make the
             scores noisier.
-        keep: The fraction of the rows that is written out as the selection.
+        keep: The fraction of the scored rows that is written out as the selection.
         revision: The model's branch, tag or commit on the hub.
         stratify: Keeps the same fraction of the rows for each target answer that recurs in the pool, as labels do.
             Without it, rows are kept by their scores alone, which can leave a whole label out.
@@ -64,6 +64,8 @@ class Selection(bl.BilevelModule):
         >>> int(model.scores.isfinite().sum())  # the rows that two steps have drawn
         8
     """
+
+    output_names = ("scores.csv", "selected.*", "highlights.json")
 
     def __init__(
         self,
@@ -155,7 +157,7 @@ class Selection(bl.BilevelModule):
         )
         order, selected = ranked(scores), folder / f"selected{table.path.suffix}"
         labels = set(self.data.answers("target")) if self.stratify else set()
-        kept = best_rows(scores, math.ceil(self.keep * len(rows)), self.data.answers("train"), labels)
+        kept = best_rows(scores, math.ceil(self.keep * len(order)), self.data.answers("train"), labels)
         table.write_part(selected, set(kept))
         shown = min(_SHOWN_ROWS, max(len(order) // 2, 1))
         highlights = {

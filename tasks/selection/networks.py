@@ -22,6 +22,7 @@ from ..pretrained.base import NamedBase, OnNamedBase
 from ..pretrained.causal_lm import read_pretrained
 from ..pretrained.hub import checksum, locate
 from ..pretrained.lora import Lora, unwrapped
+from ..pretrained.tokenization import TextTally, shortened
 from .rows import Row, Turn
 from .trunk_cache import TrunkOutputCache
 
@@ -71,11 +72,11 @@ class _LanguageModel(OnNamedBase, ABC):
 
     def __init__(self, name: str, revision: str | None, lora: Lora) -> None:
         super().__init__()
-        model, self.tokenizer, revision = read_pretrained(name, revision, with_encoder=self.with_encoder)
+        model, self.tokenizer, location = read_pretrained(name, revision, with_encoder=self.with_encoder)
         base_checksum = checksum(model.parameters())
         model.to(torch.bfloat16 if lora.base == "bfloat16" else torch.float32)
         self.model = lora.added_to(model, "SEQ_2_SEQ_LM" if self.with_encoder else "CAUSAL_LM").eval()
-        self.base = NamedBase(name, revision, base_checksum, set(self.model.state_dict()))
+        self.base = NamedBase.at(location, base_checksum, set(self.model.state_dict()), self.model)
         self.max_length = getattr(model.config, "max_position_embeddings", None)
         end = self.tokenizer.inner.eos_token_id
         self._end = [] if end is None else [end]
@@ -85,6 +86,12 @@ class _LanguageModel(OnNamedBase, ABC):
 
     def _tokens(self, text: str) -> list[int]:
         return self.tokenizer.encode(text).tolist()
+
+    def _shortened(self, text: str, length: int, *, keep_end: bool = True) -> str:
+        return shortened(text, self.tokenizer.inner, length, keep_end=keep_end)
+
+    def tally(self, length: int) -> TextTally:
+        return TextTally(self.base.name, self.tokenizer.inner, length)
 
     def forward(self, groups: Sequence[Group], key: str | None = None) -> Tensor:
         """Returns each row's mean loss over its scored tokens, in the order of the groups.
@@ -137,7 +144,8 @@ class CausalModel(_LanguageModel):
 
     def encode(self, row: Row, length: int, classes: object) -> Encoded:
         tokens, targets = [self.tokenizer.start], []
-        for part, is_answer in self._segments(row.turns):
+        turns = [Turn(role, self._shortened(content, length)) for role, content in row.turns]
+        for part, is_answer in self._segments(turns):
             tokens += part
             targets += part if is_answer else [_IGNORE_INDEX] * len(part)
         return Encoded(tokens[:-1][-length:], targets[-length:], len(targets) > length)
@@ -205,7 +213,8 @@ class EncoderDecoder(_LanguageModel):
     with_encoder = True
 
     def encode(self, row: Row, length: int, classes: object) -> Encoded:
-        prompt, answer = (self._tokens(text) + self._end for text in (row.prompt, row.answer))
+        texts = self._shortened(row.prompt, length), self._shortened(row.answer, length, keep_end=False)
+        prompt, answer = (self._tokens(text) + self._end for text in texts)
         return Encoded(prompt[-length:], answer[:length], max(len(prompt), len(answer)) > length)
 
     def collate(self, rows: Sequence[Encoded]) -> dict[str, Tensor]:
@@ -249,8 +258,11 @@ class TextClassifier(nn.Module):
         self.resize_head(len(state_dict.get(f"{prefix}head", self.head)))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
+    def tally(self, length: int) -> TextTally:
+        return self.encoder.tally()
+
     def encode(self, row: Row, length: int, classes: dict[str, int]) -> Encoded:
-        return Encoded(row.prompt, classes[row.answer], bool(self.encoder.count_cut([row.prompt])))
+        return Encoded(row.prompt, classes[row.answer], bool(self.encoder.tally().add([row.prompt]).cut))
 
     def collate(self, rows: Sequence[Encoded]) -> dict[str, Tensor]:
         targets = torch.tensor([row.targets for row in rows], device="cpu")
@@ -272,9 +284,16 @@ Network = CausalModel | EncoderDecoder | TextClassifier
 
 def network_for(name: str, revision: str | None, lora: Lora) -> Network:
     """Returns the wrapper that suits the architecture of the named model."""
-    config = locate(name, revision).settings()
-    if config.get("is_encoder_decoder"):
-        return EncoderDecoder(name, revision, lora)
+    location = locate(name, revision)
+    config = location.settings()
     causal = imported("transformers.models.auto.modeling_auto").MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()
-    generates = not set(config.get("architectures") or ()).isdisjoint(causal)
-    return (CausalModel if generates else TextClassifier)(name, revision, lora)
+    network: Network
+    if config.get("is_encoder_decoder"):
+        network = EncoderDecoder(name, location.revision, lora)
+    elif set(config.get("architectures") or ()).isdisjoint(causal):
+        network = TextClassifier(name, location.revision, lora)
+    else:
+        network = CausalModel(name, location.revision, lora)
+    # It was given the commit, so that the Hub is asked once.
+    (network.encoder if isinstance(network, TextClassifier) else network).base.requested = revision
+    return network

@@ -34,7 +34,7 @@ _MIN_WEIGHT = 1e-30  # A source with this weight is never drawn, but its logarit
 _MAX_PRETRAINED_LR = 1e-3
 
 
-class Mixture(bl.BilevelModule):
+class Mixture(bl.BilevelModule, bl.HasOrigin):
     """Learns how much of each source of text to train a language model on, so that it does well on a target.
 
     It trains the model in the same run. The lower loss is Σₛ softmax(x)ₛ·(loss on source s), and the upper loss is the
@@ -87,10 +87,10 @@ class Mixture(bl.BilevelModule):
                 "`tokenizer` is only for a `network` of transformers; leave it out.",
             )
         lower: Any = network
-        origin: tuple[str, str | None, list[Tensor]] | None = None
+        origin, loaded = None, []
         if pretrained is not None:
-            lower, tokenizer, revision = read_pretrained(str(pretrained), revision)
-            origin = str(pretrained), revision, list(lower.parameters())
+            lower, tokenizer, location = read_pretrained(str(pretrained), revision)
+            origin, revision, loaded = location.origin(), location.revision, list(lower.parameters())
         elif of_transformers:
             require_fit(lower, tokenizer := tokenizer_for(lower, tokenizer), "`network`")
         elif lower is None:
@@ -103,7 +103,8 @@ class Mixture(bl.BilevelModule):
         upper = nn.ParameterDict({"logits": torch.zeros(1)})
         super().__init__(upper, lower, solver if learn else bl.LowerOnly.like(solver))
         self.tokenizer, self.weights, self.pretrained, self.lora = tokenizer or Bytes(), weights, pretrained, lora
-        self._of_transformers, self._origin = of_transformers, origin
+        self._of_transformers, self._origin, self._loaded = of_transformers, origin, loaded
+        self.output_names = ("mixture.csv", "model") if of_transformers else ("mixture.csv",)
         self.same_on_all_workers = pretrained is not None
         self._logits_initialized = False
         self._last_upper_loss: Tensor | None = None
@@ -159,8 +160,10 @@ class Mixture(bl.BilevelModule):
 
     def configure_model(self) -> None:
         _ = self.base  # Its checksum needs the weights as they were read, before sharding and casting.
-        super().configure_model()
         trainer = self._trainer and self.trainer
+        if trainer is not None and trainer.num_nodes > 1 and self._origin and not self._origin.commit:
+            self.same_on_all_workers = self.base is not None  # Only its checksum shows that the nodes' folders agree.
+        super().configure_model()
         if trainer is None or trainer.precision != "64-true":
             # The cast follows the sharding, so that each rank converts only its local shard.
             self._convert(self.frozen_dtype(None if trainer is None else trainer.strategy.root_device))
@@ -171,12 +174,17 @@ class Mixture(bl.BilevelModule):
 
         This is decided once, when the module is first trained, saved or loaded.
         """
-        origin, self._origin = self._origin, None
-        if origin is None or all(weight.requires_grad for weight in origin[2]):
+        loaded, self._loaded = self._loaded, []
+        if (origin := self._origin) is None or all(weight.requires_grad for weight in loaded):
             return None
-        base_weights = set(origin[2])
+        base_weights = set(loaded)
         keys = {key for key, weight in self.lower.named_parameters(remove_duplicate=False) if weight in base_weights}
-        return NamedBase(*origin[:2], checksum(origin[2]), keys)
+        return NamedBase(origin.name, origin.commit, checksum(loaded), keys, origin.settings, origin.revision)
+
+    def origin(self) -> bl.Origin | None:
+        """Returns the origin of `pretrained`. If all its weights train, checkpoints hold them, and none is compared."""
+        may_be_frozen_later = self._loaded and all(weight.requires_grad for weight in self._loaded)
+        return self._origin if may_be_frozen_later or self.base is None else self.base.origin()
 
     def frozen_dtype(self, device: torch.device | None) -> torch.dtype | None:
         requested = self.lora.base if self.lora else None
