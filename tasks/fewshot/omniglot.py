@@ -2,11 +2,11 @@
 
 import http.client
 import socket
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -42,7 +42,8 @@ class Omniglot(ImageEpisodes):
 
     Args:
         root: The folder that holds `images_background` and `images_evaluation`, as zip archives or as folders.
-        download: Whether to download missing archives through torchvision.
+        download: Whether to download missing archives through torchvision. They go only into a `root` that is new or
+            holds nothing but Omniglot.
         url: The URL of the folder to download from. The default is torchvision's.
 
     Examples:
@@ -72,6 +73,13 @@ class Omniglot(ImageEpisodes):
         files = [Listing().images(path) if path.is_dir() else [path] for path in self._halves.values()]
         return str(self.root.resolve()), [file for half in files for file in half]
 
+    def _other_entry(self) -> str | None:
+        """Returns the name of something in the root that is neither Omniglot nor left by a download or a desktop."""
+        ours = ["omniglot-py", ".lock", ".*.partial*", ".nfs*", ".DS_Store", "__MACOSX", "lost+found"]
+        ours += [half + suffix for half in _CHARACTERS for suffix in ("", ".zip")]
+        names = sorted((path.name for path in self.root.glob("*")), key=lambda name: (is_litter(name), name))
+        return next((name for name in names if not any(fnmatch(name, pattern) for pattern in ours)), None)
+
     def _fetch(self, half: str) -> Path:
         from torchvision import datasets  # slow to import, and needed only here
 
@@ -79,15 +87,20 @@ class Omniglot(ImageEpisodes):
         remedy = f"Put {name}, or its unpacked folder, in {self.root}, or point `data.root` at it."
         if not self.download:
             raise bl.BilevelError(f"Omniglot's {half} is missing, and `download` is off. {remedy}")
+        if other := self._other_entry():
+            raise bl.BilevelError(
+                f"{self.root} holds {other} and no {half} of Omniglot, which is not downloaded among other files. "
+                "Point `data.root` at Omniglot or at a new folder. For images of your own, use the `images` config."
+            )
         url = f"{(self.url or datasets.Omniglot.download_url_prefix).rstrip('/')}/{name}"
         timeout = socket.getdefaulttimeout()
         socket.setdefaulttimeout(_DOWNLOAD_TIMEOUT)  # torchvision sets no timeout
         try:
             self.root.mkdir(parents=True, exist_ok=True)
-            with bl.file_lock(self.root / ".lock"), tempfile.TemporaryDirectory(dir=self.root) as scratch:
+            with bl.file_lock(self.root / ".lock"), bl.temporary_folder(self.root) as scratch:
                 if not self._find(half):
-                    datasets.utils.download_url(url, scratch, name, datasets.Omniglot.zips_md5[half])
-                    Path(scratch, name).replace(self.root / name)
+                    datasets.utils.download_url(url, str(scratch), name, datasets.Omniglot.zips_md5[half])
+                    (scratch / name).replace(self.root / name)
         except (OSError, RuntimeError, ValueError, http.client.HTTPException) as error:
             cause = "what came back has the wrong checksum" if isinstance(error, RuntimeError) else error
             raise bl.BilevelError(f"The download of {url} failed: {cause}. {remedy}") from None

@@ -69,6 +69,22 @@ def test_downloaded_archives_and_unpacked_folders_are_the_same(server):
     assert downloaded.checksum == unpacked.checksum
 
 
+@pytest.mark.parametrize("other", ["cats/1.png", "notes.txt", ".git/HEAD"])
+def test_nothing_is_downloaded_among_other_files(other, server, refused):
+    Path("mine", other).parent.mkdir(parents=True)
+    Path("mine", other).touch()
+    before = sorted(Path("mine").rglob("*"))
+    message = refused("prepare", "--config=omniglot", "--data.root=mine", f"--data.url={server}")
+    assert f"mine holds {Path(other).parts[0]} and no images_background" in message
+    assert sorted(Path("mine").rglob("*")) == before
+
+
+def test_a_missing_half_is_downloaded_beside_the_other(server):
+    store_of("new", url=server)
+    Path("new/images_evaluation.zip").unlink()
+    assert len(store_of("new", url=server).names) == 2
+
+
 @pytest.mark.parametrize(("page", "words"), [(None, "404"), ("<html>Sign in</html>", "wrong checksum")])
 def test_a_failed_download_leaves_nothing_behind(page, words, server, refused):
     archive = Path("served/images_background.zip")
