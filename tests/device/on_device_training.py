@@ -39,6 +39,15 @@ class OwnLosses(bl.EpisodicModule):
         return loss
 
 
+class LearntLoss(bl.EpisodicModule):
+    def __init__(self, *parts):
+        super().__init__(*parts)
+        self.temperature = nn.Parameter(torch.ones(()))
+
+    def lower_loss(self, outputs, targets):
+        return F.cross_entropy(outputs * self.temperature, targets)
+
+
 def shared(network=Backbone, **settings):
     settings = SAMPLES | {"micro_batch": 7, "projection": bl.Projection(0.5, rank=3)} | settings
     return Reweighted(bl.AdaVSPAG(**settings), network()), NoisyData()
@@ -65,6 +74,7 @@ RUNS = {
     "logistic": partial(episodic, bl.LogisticHead),
     "maml": partial(episodic, partial(bl.MAML, 2, learn_lr=True)),
     "imaml": partial(episodic, partial(bl.IMAML, 2)),
+    "learnt loss": partial(episodic, partial(bl.IMAML, 2), kind=LearntLoss),
     "own losses": partial(episodic, bl.LogisticHead, kind=OwnLosses),
 }
 

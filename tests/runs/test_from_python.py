@@ -8,7 +8,7 @@ import lightning
 import pytest
 import torch
 import yaml
-from support.problems import Noisy, NoisyData, Reweighted, trainer
+from support.problems import Noisy, NoisyData, Reweighted, blobs, trainer
 from support.references import flat_parameters
 
 import bilevel_lightning as bl
@@ -68,6 +68,22 @@ def test_a_finished_run_gives_its_model_and_more_epochs_train_on():
     (first, results), (again, same) = epochs(2), epochs(2)
     assert torch.equal(flat_parameters(first), flat_parameters(again)) and results == same
     assert epochs(3)[1]["progress/steps"] == 6
+
+
+@pytest.mark.slow
+def test_a_finished_run_does_not_answer_for_another_solver_or_method():
+    def episodic(method, micro_batch=None):
+        solver = bl.AdaVSPAG(large_batch=2, period=1, micro_batch=micro_batch)
+        model = bl.EpisodicModule(torch.nn.Linear(6, 3), method, solver)
+        return bl.Run().fit(trainer(1, default_root_dir="episodic"), model, bl.EpisodicData(blobs))
+
+    run(1)
+    with pytest.raises(bl.BilevelError, match=r"solver\.upper_lr` was 0\.01 and is now 0\.02"):
+        run(1, upper_lr=0.02)
+    assert episodic(bl.LogisticHead()) == episodic(bl.LogisticHead(), micro_batch=1)
+    for method in (bl.LogisticHead(penalty=1.0), bl.RidgeHead()):
+        with pytest.raises(bl.BilevelError, match="another experiment"):
+            episodic(method)
 
 
 def test_a_run_that_only_harms_keeps_its_start():
