@@ -71,6 +71,15 @@ def test_wrong_labels_score_as_harmful_and_the_best_rows_keep_their_format(label
     assert not Path("runs/selection/states").exists()
 
 
+@pytest.mark.slow
+def test_a_pool_that_is_scored_in_part_keeps_no_more_than_its_share_of_that_part(labelled, cli):
+    with pytest.warns(UserWarning, match="draws 16 of the 24 rows"):
+        cli(*labelled, "--model.solver.lower_steps=2", "--model.keep=0.5", "--model.stratify=false")
+    with Path("runs/selection/selected.csv").open(newline="") as file:
+        kept = [int(row["id"][1:]) for row in csv.DictReader(file, delimiter=";")]
+    assert kept == sorted(scores("runs/selection")[0].argsort()[:8].tolist())
+
+
 def test_each_label_keeps_the_same_share_of_its_rows(labelled, cli):
     cli(*labelled, "--model.keep=0.25")
     (found, _), tables = scores("runs/selection"), []
