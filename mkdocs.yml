@@ -54,6 +54,7 @@ nav:
       - examples/own_solver.md
   - How to:
       - pretrained.md
+      - hub.md
       - few-shot.md
       - own-problem.md
       - through-training.md
@@ -61,6 +62,7 @@ nav:
       - speed.md
       - large-models.md
       - clusters.md
+      - files.md
       - tuning.md
       - checking.md
       - solvers.md

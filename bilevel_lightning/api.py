@@ -2,6 +2,7 @@
 
 from .checks.check import CheckError, check
 from .data.sources import Source
+from .engine.state.fingerprints import fingerprint
 from .episodic.data import EpisodicData
 from .episodic.episodes import Episode, IndexedSampler, StagedSampler
 from .episodic.methods.base import Method
@@ -22,6 +23,9 @@ from .shared.data import BilevelData
 from .shared.module import BilevelModule
 from .storage.checkpoints import merge_checkpoint, read_checkpoint
 from .storage.files import atomic_folder, atomic_write, file_lock
+from .storage.origins import HasOrigin, Origin
+from .storage.ownership import OutputGuard
+from .storage.temporary import remove_abandoned, temporary_folder
 from .storage.text import read_text, stream_text, write_csv
 from .training.silent_trainer import silent_trainer
 from .training.strategy import Sharded
@@ -36,9 +40,12 @@ __all__ = [
     "Episode",
     "EpisodicData",
     "EpisodicModule",
+    "HasOrigin",
     "IndexedSampler",
     "LogisticHead",
     "Method",
+    "Origin",
+    "OutputGuard",
     "Preempted",
     "ProtoNet",
     "RidgeHead",
@@ -51,6 +58,7 @@ __all__ = [
     "autocast_type",
     "check",
     "file_lock",
+    "fingerprint",
     "load_model",
     "merge_checkpoint",
     "on_meta",
@@ -58,10 +66,12 @@ __all__ = [
     "quiet",
     "read_checkpoint",
     "read_text",
+    "remove_abandoned",
     "repeated_blocks",
     "score",
     "silent_trainer",
     "stream_text",
+    "temporary_folder",
     "tune_allocator",
     "usable_device",
     "write_csv",

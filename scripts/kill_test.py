@@ -42,12 +42,11 @@ def logged_rows(folder: Path) -> int:
 
 def kill(process: subprocess.Popen[bytes], folder: Path, rows: int, delay: float | None) -> str:
     """Kills `delay` seconds after the log has `rows` rows, or without a delay inside the next write."""
-    partial = folder / ".last.ckpt.partial"
 
     def writing() -> bool:
         """A sharded checkpoint is a folder, whose write has begun once it has a file."""
         with contextlib.suppress(OSError):
-            return partial.is_file() or any(partial.iterdir())
+            return any(partial.is_file() or any(partial.iterdir()) for partial in folder.glob(".last.ckpt.partial*"))
         return False
 
     while process.poll() is None and logged_rows(folder) < rows:

@@ -2,9 +2,9 @@
 
 import argparse
 import copy
-import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,8 +18,11 @@ from ..runs.cluster import check_launch
 from ..runs.comparison import standings
 from ..runs.comparison.search import Contender, Sizes, compare
 from ..runs.comparison.trials import Curve, Terms, run_trial
+from ..runs.folder import heartbeat_lock, numbered
 from ..runs.run import Run
 from ..runtime.logging import quiet
+from ..storage.ownership import OutputGuard
+from ..storage.text import read_text
 from ..training.data import StepData
 from ..training.module import SolverModule
 from .auto_settings import precision_for
@@ -165,22 +168,52 @@ def main(arguments: Sequence[str]) -> None:
     mode = options.mode or (run.mode if options.metric in (None, run.monitor) else None)
     terms = Terms(seconds, options.evaluations, options.metric or run.monitor, mode, options.target)
     contenders = {name: problem.contender(name) for name in solvers}
-    folder = _make_output_folder(options.output, "-".join(["compare", *problem.names]))
-    compare(contenders, terms, range(first_seed, first_seed + options.seeds), options.search, rank_zero_print)
-    if folder is not None:  # Only rank 0 has one.
-        _write_results(contenders, folder)
+    name = "-".join(["compare", *problem.names])
+    with nullcontext() if rank_zero_only.rank else _output_folder(options.output, name) as guard:
+        compare(contenders, terms, range(first_seed, first_seed + options.seeds), options.search, rank_zero_print)
+        if guard is not None:
+            with guard.recording():
+                _write_results(contenders, guard.folder)
 
 
-@rank_zero_only
-def _make_output_folder(output: Path | None, name: str) -> Path:
-    """Creates the output folder. This comes before the runs, so that a bad path cannot lose their results."""
-    numbered = (Path("runs", name + (f"-{number}" if number > 1 else "")) for number in itertools.count(1))
-    folder = output.expanduser() if output else next(path for path in numbered if not (path / standings.TABLE).exists())
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise BilevelError(f"{folder} cannot be written: {error.strerror}. Choose another `--output`.") from None
-    return folder
+@contextmanager
+def _output_folder(output: Path | None, name: str) -> Iterator[OutputGuard]:
+    """Creates, locks and checks the output folder before the runs, so that a bad path cannot lose their results."""
+    folder, remedy = (output or Path("runs", name)).expanduser(), "Choose another `--output`."
+    with ExitStack() as stack:
+        try:
+            folder = folder if output else _new_folder(folder)
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(heartbeat_lock(folder))
+        except BlockingIOError:
+            raise BilevelError(f"Another job is writing to {folder}. {remedy}") from None
+        except OSError as error:
+            raise BilevelError(f"{folder} cannot be written: {error.strerror}. {remedy}") from None
+        guard = OutputGuard(folder, "`compare`", remedy)
+        files = folder / standings.TABLE, folder / standings.FIGURE
+        if standings.TABLE not in guard.recorded() and _is_table(files[0]):  # An earlier release kept no record.
+            for file in files:
+                guard.record(file)
+        for file in files:
+            guard.check(file)
+        yield guard
+
+
+def _new_folder(first: Path) -> Path:
+    """Creates the first of the numbered folders that does not exist. Of two jobs, only one can create each."""
+    first.parent.mkdir(parents=True, exist_ok=True)
+    folders = numbered(first)
+    while True:
+        with suppress(FileExistsError):
+            (folder := next(folders)).mkdir()
+            return folder
+
+
+def _is_table(path: Path) -> bool:
+    with suppress(BilevelError):
+        header = read_text(path).partition("\n")[0]
+        return header.startswith("solver,run,") and header.endswith(",progress/hessian_products,failure")
+    return False
 
 
 def _write_results(contenders: dict[str, Contender], folder: Path) -> None:

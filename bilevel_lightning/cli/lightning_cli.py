@@ -20,15 +20,15 @@ from ..episodic.module import EpisodicModule
 from ..parallel.initialization import fill
 from ..runs.cluster import check_launch
 from ..runs.folder import RunFolder
-from ..runs.loggers.wandb_logger import wandb_run_id
 from ..runs.monitoring import summary
 from ..runs.preemption.signals import SignalFlags
 from ..runs.resources import estimate_run
-from ..runs.resume import load_weights, log_setup, set_up_data
+from ..runs.resume import checkpoint_of_run, load_weights, log_setup, set_up_data
 from ..runs.run import Run
 from ..runtime.precision import precision_name
 from ..storage.checkpoint_format import CheckpointDict, ConfigDict, command_config
 from ..storage.checkpoints import open_checkpoint, read_checkpoint
+from ..storage.origins import same_commits
 from ..training.data import StepData
 from ..training.lightning_patches import callbacks_of
 from ..training.module import SolverModule
@@ -149,7 +149,6 @@ class BilevelCLI(LightningCLI):
         for logger in loggers if isinstance(loggers, list) else [loggers]:
             if str(getattr(logger, "class_path", "")).endswith("WandbLogger"):
                 init_args = logger.init_args
-                init_args.id = init_args.id or wandb_run_id(self._folder)
                 init_args.name = init_args.name or self._folder.path.resolve().name
                 init_args.save_dir = str(self._folder.path) if init_args.save_dir == "." else init_args.save_dir
 
@@ -160,6 +159,12 @@ class BilevelCLI(LightningCLI):
         if path is None or (folder_config and self.subcommand == "fit"):
             return folder_config
         return opened[str(path)] if str(path) in opened else _checkpoint_config(path)
+
+    def instantiate_classes(self) -> None:
+        """Builds the objects. A stored run's pretrained models are loaded at the commits that it recorded."""
+        checkpoint = checkpoint_of_run(self._folder, self._settings.get("ckpt_path"), trains=self.subcommand == "fit")
+        with same_commits(checkpoint):
+            super().instantiate_classes()
 
     def instantiate_trainer(self, **kwargs: object) -> Trainer:
         settings = vars(self.config_init[str(self.subcommand)].trainer)

@@ -2,9 +2,11 @@
 
 import argparse
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from ..storage.checkpoints import merge_checkpoint
+from ..storage.ownership import OutputGuard
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -16,5 +18,9 @@ def main(arguments: Sequence[str]) -> None:
     options = parser.parse_args(arguments)
     checkpoint = options.checkpoint.expanduser().absolute()
     output = options.output or checkpoint.with_name(f"{checkpoint.stem}-merged.ckpt")
-    merge_checkpoint(options.checkpoint, output, weights_only=options.weights_only)
+    guard = OutputGuard(output.parent, "`merge`", "Give `--output` the name of the file to write.")
+    if options.output is None:
+        guard.check(output)
+    with guard.recording() if options.output is None else nullcontext():
+        merge_checkpoint(options.checkpoint, output, weights_only=options.weights_only)
     print(f"The checkpoint is {output}")

@@ -127,11 +127,15 @@ def save_pictures(folder: RunFolder, model: SolverModule, results: dict[str, flo
     from .report import draw_report  # matplotlib is slow to import
 
     try:
-        files = model.save_outputs(folder.path)
+        with folder.guard.recording():
+            files = model.save_outputs(folder.path)
+        for file in filter(Path.is_file, map(Path, (*files, folder.highlights))):  # It may have used a plain `open`.
+            folder.guard.record(file)
     except OSError as error:
         raise BilevelError(f"{folder.path} cannot be written: {error}. Make room, and run again.") from None
     try:
-        draw_report([folder], folder.report, [results])
+        with folder.guard.recording():
+            draw_report([folder], folder.report, [results])
     except BilevelError as error:  # `metrics.csv` may be missing, since a logger is allowed to fail
         rank_zero_warn(f"There is no report: {error}")
         return files

@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
 
 from ..core.errors import BilevelError
+from ..storage.files import atomic_write
 from .folder import RunFolder
 from .loggers.csv_logger import read_history
 from .monitoring import TRAINING_GROUPS, summary
@@ -87,9 +88,9 @@ def draw_report(folders: Sequence[RunFolder], output: Path, results: Sequence[Ma
         figure.legend(handles, labels, loc="outside upper center", ncols=min(len(folders), 2))
         try:
             output.parent.mkdir(parents=True, exist_ok=True)
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), atomic_write(output) as file:
                 warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # from users' texts
-                figure.savefig(output)
+                figure.savefig(file, format=output.suffix[1:] or "png")
         except (OSError, ValueError) as error:
             raise BilevelError(f"{output} cannot be written: {error}. Choose another output.") from None
 

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -14,18 +13,20 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_info
 
 from ..core.errors import BilevelError, Checks
+from ..core.trees import leaves
+from ..engine.state.folder_store import remove_states, stored_states
 from ..engine.state.run_state import RunState
-from ..storage.files import remove
+from ..storage.temporary import temporary_folder
 from ..training.data import StepData
 from ..training.lightning_patches import callbacks_of, full_sanity_check
 from ..training.module import SolverModule
 from ..training.progress import PassProgress, budget_of
-from ..training.record import Record
+from ..training.record import Record, config_of
 from ..training.requirements import wants_shards
 from ..training.strategy import adopted
 from .checkpointing.callback import RunCheckpoint
 from .checkpointing.saver import Saver
-from .cluster import check_launch
+from .cluster import check_launch, supervised
 from .finalize import final_results, save_pictures
 from .folder import RunFolder
 from .loggers.console import show_progress
@@ -35,7 +36,7 @@ from .loggers.wandb_logger import WandbCallback
 from .monitoring import direction
 from .preemption.callback import NOTICE_SECONDS, PreemptionCallback
 from .preemption.signals import Preempted, SignalFlags, handlers_kept, requeue
-from .resume import find_resume_point, load_best, log_setup, set_up_data
+from .resume import find_resume_point, load_best, log_setup, set_up_data, states_key
 
 _LAST_UPLOAD_SECONDS = 3600
 
@@ -58,11 +59,14 @@ class Run:
 
     - A second job in the folder is refused, on any file system. After a job was killed on another node, or without
       `flock`, the next job waits 20 s to be sure that the first is dead.
+    - A run that would replace a file that it did not write, or one that it reads, is refused before it trains.
     - If `last.ckpt` is damaged, the run warns and resumes from `previous.ckpt`. A newer checkpoint format is refused.
     - On a full disk the last good checkpoint stays, and training goes on. If the final one fails too, the run ends with
       an error.
     - The workers' variables are compared every 50 steps. If they differ, the run warns and all take rank 0's.
     - A step that is not finite is not applied, and all workers stop.
+    - A worker that has waited a minute for the others says so. After the strategy's `timeout` it gives up, and ends the
+      workers that it has started.
     - A logger that fails gives one warning, and training goes on.
 
     Args:
@@ -126,9 +130,11 @@ class Run:
         if getattr(trainer, "fast_dev_run", False):  # This must not leave a finished run behind.
             trainer.fit(model, datamodule=datamodule)
             return model.run_record.results
-        folder, state = RunFolder(trainer.default_root_dir), model.run_record.state
+        folder, state = RunFolder(trainer.default_root_dir, _inputs(model, datamodule)), model.run_record.state
         with folder.locked() if trainer.is_global_zero else nullcontext(), ExitStack() as stack:
             resume_path, checkpoint, finished = find_resume_point(folder, trainer, model, ckpt_path)
+            if finished is None and trainer.is_global_zero:
+                folder.require_replaceable(config_of(model), _optional_outputs(folder, trainer, model))
             # Bad data is refused before other workers start.
             log_setup(trainer.precision, set_up_data(trainer, model, datamodule, "fit", checkpoint))
             del checkpoint
@@ -138,9 +144,10 @@ class Run:
                     load_best(folder, trainer, model)
                 return finished
             stack.enter_context(handlers_kept())
+            stack.enter_context(supervised(trainer))
             stack.enter_context(_in_run(trainer, model.run_record, is_new=resume_path is None))
             if model.solver.unrolls:
-                state.scratch = folder.states, repr(datamodule.state_dict())
+                state.scratch = folder.states, states_key(trainer, model, datamodule)
                 stack.callback(setattr, state, "scratch", None)
                 callbacks_of(trainer).append(PassProgress(60 * self.progress_minutes))
             saver = stack.enter_context(closing(Saver(trainer, folder, state)))
@@ -178,7 +185,7 @@ class Run:
     ) -> None:
         """Writes the outputs and uploads them to W&B. The results come last, since they mark the run as finished."""
         if trainer.is_global_zero:
-            remove(folder.states)
+            remove_states(folder.states)
             files = save_pictures(folder, model, results)
             for wandb_callback in wandb_callbacks:
                 wandb_callback.publish(model.run_record.solver_state.step, results, files, self.artifact)
@@ -187,22 +194,22 @@ class Run:
             except OSError as error:
                 raise BilevelError(f"{folder.results} cannot be written: {error}. Make room.") from None
         elif wants_shards(trainer):  # `save_outputs` may run the sharded network, which needs every worker.
-            with tempfile.TemporaryDirectory() as scratch:
-                model.save_outputs(Path(scratch))
+            with temporary_folder() as scratch:
+                model.save_outputs(scratch)
 
     def _add_callbacks(
         self, trainer: Trainer, state: RunState, checkpointer: RunCheckpoint, stack: ExitStack
     ) -> list[WandbCallback]:
         """Adds the run's loggers and callbacks to the Trainer, and returns the W&B callbacks among them."""
         folder = checkpointer.folder
-        # The user's logger comes first, so that it stays the module's `logger`.
-        loggers = [*trainer.loggers, HistoryLogger(folder.history)]
-        trainer.loggers = [stack.enter_context(guarded(logger)) for logger in loggers]
         wandb_callbacks = [
-            WandbCallback(logger, folder, state)
+            stack.enter_context(WandbCallback(logger, folder, state))
             for logger in trainer.loggers
             if isinstance(logger, WandbLogger) and trainer.is_global_zero
         ]
+        # The user's logger comes first, so that it stays the module's `logger`.
+        loggers = [*trainer.loggers, HistoryLogger(folder.history)]
+        trainer.loggers = [stack.enter_context(guarded(logger)) for logger in loggers]
         checkpointer.saver.listeners = [wandb_callback.saved for wandb_callback in wandb_callbacks]
         grace_period = self.notice_seconds
         if grace_period is None and "SLURM_JOB_ID" in os.environ:
@@ -220,6 +227,26 @@ class Run:
             if resumes:  # A stored run without a mode was started under the default "max".
                 return "max"
             raise
+
+
+def _inputs(model: SolverModule, data: StepData) -> list[Path]:
+    """Returns the files and folders that the settings of the module and of the data name."""
+    config = model.run_record.config or {}
+    attributes = [value for part in (*model.modules(), data) for value in vars(part).values()]
+    attributes += [item for value in vars(data).values() if type(value) is dict for item in value.values()]
+    settings = [*leaves([config.get("model"), config.get("data")]), *attributes]
+    names = {os.path.expanduser(value) for value in settings if isinstance(value, str | Path)}
+    return [Path(name) for name in sorted(names) if os.path.exists(name)]
+
+
+def _optional_outputs(folder: RunFolder, trainer: Trainer, model: SolverModule) -> list[Path]:
+    """Returns what is already there of the files that only some runs write."""
+    paths = [path for pattern in model.output_names for path in folder.path.glob(pattern)]
+    if model.solver.unrolls:
+        paths += [folder.states] if folder.states.is_file() else stored_states(folder.states)
+    if any(isinstance(logger, WandbLogger) for logger in trainer.loggers):
+        paths.append(folder.wandb_id)
+    return paths
 
 
 @contextmanager

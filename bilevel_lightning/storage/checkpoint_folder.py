@@ -8,6 +8,7 @@ import enum
 import io
 import math
 import pickle
+import re
 import warnings
 import zlib
 from collections.abc import Callable, Generator, Iterable
@@ -25,6 +26,7 @@ from ..core.errors import BilevelError
 from ..core.trees import KeyPath, map_nodes
 from .checkpoint_format import CheckpointDict, DamagedCheckpointError, load_file
 from .files import atomic_write
+from .ownership import OutputGuard
 
 FOLDER_FORMAT = 1
 OUTLINE, INDEX = "outline.pt", ".metadata"
@@ -150,6 +152,19 @@ def _size_and_crc(path: Path) -> tuple[int, int]:
 def write_outline(folder: Path, outline: CheckpointDict, files: dict[str, tuple[int, int]]) -> None:
     with atomic_write(folder / OUTLINE) as file:
         torch.save({"format": FOLDER_FORMAT, "files": files, "checkpoint": outline}, file)
+
+
+def is_part(file: Path) -> bool:
+    """Returns whether the file is an outline, an index or a shard in the folder of a sharded checkpoint."""
+    parts = rf"{re.escape(OUTLINE)}|{re.escape(INDEX)}|__\d+_\d+\.distcp"
+    return re.fullmatch(parts, file.name) is not None
+
+
+def require_replaceable(path: Path) -> None:
+    """Raises if `path` is a folder that holds anything but a sharded checkpoint."""
+    if path.is_dir():
+        guard = OutputGuard(path.parent, "a save", "Move that away, or save elsewhere", recognises=is_part)
+        guard.check(path, is_folder=True)
 
 
 def read_outline(folder: Path, *, weights_only: bool = True) -> dict[str, Any]:

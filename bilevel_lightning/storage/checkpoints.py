@@ -4,7 +4,6 @@ A run writes its frozen weights once, to a checkpoint of their own. Its other ch
 """
 
 import os
-import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -16,6 +15,8 @@ from ..core.trees import map_nodes
 from . import checkpoint_folder as folders
 from .checkpoint_format import KEY, CheckpointDict, load_file, package_entry
 from .files import atomic_write
+from .ownership import OutputGuard
+from .temporary import temporary_file
 
 PATTERN = "frozen-*.ckpt"
 _PLACEHOLDER = "__frozen__"
@@ -102,7 +103,8 @@ def merge_checkpoint(folder: str | Path, output: str | Path, *, weights_only: bo
 
     Args:
         folder: A sharded checkpoint, or one whose frozen weights are in a file beside it.
-        output: The file to write. During the merge, its disk needs room for twice its size.
+        output: The file to write, which is none of those that are read. During the merge, its disk needs room for twice
+            its size.
         weights_only: Whether to leave out what only resuming needs.
 
     Examples:
@@ -116,6 +118,8 @@ def merge_checkpoint(folder: str | Path, output: str | Path, *, weights_only: bo
         raise BilevelError(f"{folder} is one ordinary file already. Use it as it is.")
     if output.is_dir() or folder.resolve() in output.resolve().parents:
         raise BilevelError(f"{output} is a folder, or lies in the checkpoint. Give the name of a file elsewhere.")
+    inputs = [*filter(None, (folder, frozen_file(checkpoint, folder)))]
+    OutputGuard(output.parent, "`merge`", "Give the name of another file.", inputs, named=True).check(output)
     if weights_only:
         dropped = ("callbacks", "optimizer_states", "lr_schedulers")
         checkpoint = {name: value for name, value in checkpoint.items() if name not in dropped}
@@ -125,9 +129,9 @@ def merge_checkpoint(folder: str | Path, output: str | Path, *, weights_only: bo
         count = torch.Size(shape).numel()
         if count * dtype.itemsize <= _MAPPED_BYTES or not hasattr(os, "posix_fallocate"):
             return _in_memory(shape, dtype)
-        with tempfile.NamedTemporaryFile(dir=output.parent, prefix=".merge-") as scratch:
-            os.posix_fallocate(scratch.fileno(), 0, count * dtype.itemsize)  # Else a full disk raises SIGBUS.
-            return torch.from_file(scratch.name, shared=True, size=count, dtype=dtype, device="cpu").view(shape)
+        with temporary_file(output) as (scratch, file):
+            os.posix_fallocate(file.fileno(), 0, count * dtype.itemsize)  # Else a full disk raises SIGBUS.
+            return torch.from_file(str(scratch), shared=True, size=count, dtype=dtype, device="cpu").view(shape)
 
     def standalone(path: Path, stored: CheckpointDict) -> CheckpointDict:
         stored = folders.consolidate(stored, path, on_disk) if path.is_dir() else stored

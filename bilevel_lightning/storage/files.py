@@ -2,17 +2,14 @@
 
 import contextlib
 import errno
-import glob
 import os
-import secrets
 import shutil
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-_ABANDONED_SECONDS = 3600
-_FLOCK_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
+from .ownership import guard_of
+from .temporary import locked, temporary_file, temporary_folder
 
 
 @contextlib.contextmanager
@@ -21,15 +18,17 @@ def atomic_write(
 ) -> Iterator[BinaryIO]:
     """Yields a binary file to write, which replaces `path` only once it is complete and synced to disk.
 
-    Use it in `save_outputs`, so that a job that is killed leaves no half-written result.
+    Use it in `save_outputs`, so that a job that is killed leaves no half-written result. There it also refuses to
+    replace a file that the run did not write.
 
-    The file is written beside `path`, since a rename is atomic only within one file system.
+    The file keeps its mode, a link is followed, and a pipe or a device is written in place. Of several writers at once,
+    the last one's whole file remains.
 
     Args:
-        path: The file's final path. One process at a time may write it, unless it is `shared`.
+        path: The file's final path.
         keep_as: A path to which the replaced file is moved.
-        over_folder: Whether the file may replace a folder.
-        shared: Whether several processes may write the same content at once, as two nodes that build one cache do.
+        over_folder: Whether the file replaces a folder or a link at `path` itself, as a checkpoint does.
+        shared: Whether the file is a cache that several runs share. It is then no run's output, wherever it lies.
 
     Examples:
         >>> with bl.atomic_write(Path("note.txt")) as file:
@@ -37,32 +36,30 @@ def atomic_write(
         >>> Path("note.txt").read_text()
         'whole'
     """
-    partial = partial_of(path)
-    if shared:
-        for other in path.parent.glob(f"{glob.escape(partial.name)}*"):
-            with contextlib.suppress(OSError):
-                if time.time() - other.stat().st_mtime > _ABANDONED_SECONDS:
-                    other.unlink()
-        partial = partial.with_name(f"{partial.name}-{secrets.token_hex(8)}")
-    try:
-        if path.is_dir() and not over_folder:
-            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
-        remove(partial)
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        put_in_place(partial, path, keep_as)
-    finally:
-        with contextlib.suppress(OSError):
-            remove(partial)
+    if path.is_dir() and not over_folder:
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(path))
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        with path.open("wb") as stream:
+            yield stream
+        return
+    target = path if over_folder else Path(os.path.realpath(path))
+    with temporary_file(target) as (partial, file):
+        _copy_permissions(target, partial)
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        if not shared:
+            _admit(partial, path)
+        put_in_place(partial, target, keep_as)
 
 
 @contextlib.contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
     """Yields a folder to fill, which replaces `path` only once it is complete.
 
-    Use it in `save_outputs`, so that a job that is killed leaves no half-written result.
+    Use it in `save_outputs`, so that a job that is killed leaves no half-written result. There it also refuses to
+    replace a folder with a file that the run did not write. The folder and its files keep their modes, and a link to it
+    is followed.
 
     Args:
         path: The folder's final path.
@@ -75,17 +72,16 @@ def atomic_folder(path: Path) -> Iterator[Path]:
         >>> Path("results/notes.txt").exists()
         True
     """
-    partial = partial_of(path)
-    try:
-        remove(partial)
-        partial.mkdir()
+    target = Path(os.path.realpath(path))
+    with temporary_folder(target.parent) as scratch:
+        (partial := scratch / target.name).mkdir()
         yield partial
-        for file in partial.iterdir():
-            sync(file)
-        put_in_place(partial, path)
-    finally:
-        with contextlib.suppress(OSError):
-            remove(partial)
+        for entry in (*partial.rglob("*"), partial):
+            if not entry.is_symlink():
+                _copy_permissions(target / entry.relative_to(partial), entry)
+                sync(entry)
+        _admit(partial, path)
+        put_in_place(partial, target)
 
 
 @contextlib.contextmanager
@@ -107,26 +103,13 @@ def file_lock(path: Path, *, wait: bool = True) -> Iterator[bool]:
         ...     locked
         True
     """
-    import filelock  # It is imported here, so that `--help` stays quick.
-
     # Unlike `FileLock`, this never falls back to a marker file, and accepts a link or another user's lock file.
-    with path.open("a") as file:
-        try:
-            if not (locked := filelock.lock_descriptor(file.fileno(), blocking=wait)):
-                raise BlockingIOError(errno.EAGAIN, os.strerror(errno.EAGAIN), str(path))
-        except OSError as error:
-            if error.errno not in _FLOCK_UNSUPPORTED:
-                raise
-            locked = False
-        try:
-            yield locked
-        finally:
-            if locked:  # Closing is not enough, since a forked child may still have the file open.
-                filelock.unlock_descriptor(file.fileno())
+    with path.open("a") as file, locked(file, wait=wait) as has_lock:
+        yield has_lock
 
 
 def partial_of(path: Path) -> Path:
-    """Returns the temporary path under which `path` is written."""
+    """Returns the temporary path under which all workers of a job write the folder `path` together."""
     return path.with_name(f".{path.name}.partial")
 
 
@@ -138,20 +121,32 @@ def put_in_place(partial: Path, path: Path, keep_as: Path | None = None) -> None
     sync(path.parent)
 
 
+def _admit(partial: Path, path: Path) -> None:
+    """Checks the path once more and records its new content, if an `OutputGuard` is recording its folder."""
+    if (guard := guard_of(path)) is not None:
+        guard.check(path, is_folder=partial.is_dir())
+        guard.record(path, partial)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    if old.exists() and old.is_dir() == new.is_dir():
+        with contextlib.suppress(OSError):  # Only a member may give a file to a group.
+            os.chown(new, -1, old.stat().st_gid)
+        with contextlib.suppress(OSError):  # Some file systems have no modes.
+            shutil.copymode(old, new)
+
+
 def _replace(source: Path, target: Path) -> None:
-    old = target.with_name(f".{target.name}.old")
-    if target.exists() and (source.is_dir() or target.is_dir()):  # Only a file can replace a file at once.
-        remove(old)
-        target.rename(old)
-    source.replace(target)
-    remove(old)
-
-
-def remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+    if not (target.exists() and (source.is_dir() or target.is_dir())):
+        source.replace(target)
+        return
+    with temporary_folder(target.parent) as scratch:  # Only a file can replace a file at once.
+        old = target.rename(scratch / target.name)
+        try:
+            source.replace(target)
+        except BaseException:
+            old.rename(target)
+            raise
 
 
 def sync(path: Path) -> None:

@@ -6,7 +6,6 @@ running code, and rebuild a module's solver and method for `load_from_checkpoint
 
 import inspect
 import os
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePath
@@ -21,6 +20,7 @@ from ..runtime.logging import warn
 from ..storage.checkpoint_format import CheckpointDict, command_config
 from ..storage.checkpoints import frozen_file, merge_checkpoint, open_checkpoint, read_checkpoint, with_frozen
 from ..storage.descriptions import described, is_describable, is_description, is_plain, rebuilt
+from ..storage.temporary import temporary_folder
 from .lightning_patches import load_without_weights
 
 _HYPERPARAMETER_KEYS = (LightningModule.CHECKPOINT_HYPER_PARAMS_KEY, LightningDataModule.CHECKPOINT_HYPER_PARAMS_KEY)
@@ -87,8 +87,8 @@ def loadable_checkpoint(source: Any, weights_only: bool | None) -> Iterator[tupl
         if not is_path or frozen_file(content, source) is None:
             yield source, content
             return
-    with tempfile.TemporaryDirectory() as folder:
-        merge_checkpoint(source, file := Path(folder, "merged.ckpt"), weights_only=True)
+    with temporary_folder() as folder:
+        merge_checkpoint(source, file := folder / "merged.ckpt", weights_only=True)
         yield file, open_checkpoint(file, verify=False)
 
 

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Sequence
+from dataclasses import asdict
 from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, cast
@@ -18,6 +19,7 @@ from ..data.evaluation_sets import combined
 from ..engine.engine import StepControls, StepEngine, prepare_compiler, settle_compiler
 from ..engine.metrics import Metrics
 from ..engine.objective import Objective
+from ..engine.state.fingerprints import require_same_origins
 from ..engine.state.resume import load_training_entry, require_resumable, restore_freezing, training_entry
 from ..engine.state.run_state import LossScale, RunState
 from ..engine.variables import Groups, Placement, trainable_names
@@ -28,6 +30,7 @@ from ..runtime.precision import AUTOCAST_TYPES, working_dtype
 from ..runtime.randomness import host_defaults
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, package_entry
 from ..storage.descriptions import class_name, described, require_same_method
+from ..storage.origins import origins_of, same_commits
 from .checkpointing import (
     describe_hyperparameters,
     install_checkpoint_io,
@@ -84,11 +87,14 @@ class SolverModule(LightningModule):
         use_compile: Whether to apply `torch.compile`, from the second step on, to the training passes that need only
             first derivatives. "auto" does so on a GPU if the run is long enough to gain from it, and a resumed run
             keeps its choice. A sharded network runs eagerly, and so does one whose inputs change their shape.
+        output_names: The names or glob patterns of the files and folders that `save_outputs` writes. A `Run` refuses to
+            start if one of them is a user's own, where it would otherwise find that out after training.
     """
 
     same_on_all_workers = False
     starts_trained = False
     use_compile: bool | Literal["auto"] = "auto"
+    output_names: tuple[str, ...] = ()
 
     _bl_shards: Shards | None = None
     _BL_DATA: type
@@ -195,6 +201,8 @@ class SolverModule(LightningModule):
     def configure_model(self) -> None:
         """Initialises what was built on the meta device, and shards the network if the strategy asks for that."""
         trainer = trainer_of(self)
+        if trainer is not None and trainer.world_size > 1:
+            require_same_origins(self)
         if trainer is not None and trainer.state.fn == "fit":
             refuse_unworkable(trainer, self)  # This second check also sees the callbacks of `configure_callbacks`.
         if trainer is not None and wants_shards(trainer):
@@ -345,6 +353,7 @@ class SolverModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: CheckpointDict) -> None:
         checkpoint[KEY] = {"format": FORMAT, "config": config_of(self), "parts": described(self._bl_parts())}
+        checkpoint[KEY]["origins"] = {layer: asdict(origin) for layer, origin in origins_of(self).items()}
         describe_hyperparameters(checkpoint, plain_only=self.run_record.in_run)
         if "optimizer_states" in checkpoint:
             engine = self._bl_engine()
@@ -387,7 +396,8 @@ class SolverModule(LightningModule):
             parts = package_entry(checkpoint).get("parts") or parts_in_config(checkpoint)
             stored = stored_arguments(cls, checkpoint, parts, arguments)
             load: Any = super().load_from_checkpoint
-            module = load(file, *options, **stored, **arguments)
+            with same_commits(checkpoint):
+                module = load(file, *options, **stored, **arguments)
         if "method" not in arguments:
             require_same_method((parts or {}).get("method"), described(module._bl_parts().get("method")))
         return module
@@ -395,7 +405,8 @@ class SolverModule(LightningModule):
     def save_outputs(self, folder: Path) -> list[Path]:
         """Writes a task's own results at the end of a `Run`, with the best weights, on rank 0.
 
-        Under sharding the other ranks call it too, with a folder that is then thrown away.
+        Under sharding the other ranks call it too, with a folder that is then thrown away. Write with `atomic_write`,
+        `atomic_folder` or `write_csv`, which never replace a user's own file, and list the names in `output_names`.
 
         Returns:
             The files that were written. The pictures among them go to W&B.

@@ -40,7 +40,7 @@ def cached(
     Args:
         path: The cache's file. Its index is stored beside it as JSON.
         version: The version of the decoding. A cache of another version is rebuilt.
-        files: The source files. The cache is rebuilt if the path, size or modification time of any has changed.
+        files: The source files. The cache is rebuilt if the path, size or times of any have changed.
         write: A function that writes the cache's content to an open file, and returns the index.
     """
     file_stats = []
@@ -49,9 +49,10 @@ def cached(
             status = file.stat()
         except OSError as error:
             raise bl.BilevelError(f"{file} cannot be read: {error.strerror}. Restore it, or remove it.") from None
-        file_stats.append((str(file.absolute()), status.st_size, status.st_mtime_ns))
+        file_stats.append((str(file.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
     fingerprint = digest([version, file_stats])
     try:
+        bl.remove_abandoned(path.parent)
         if (index := _read_index(path, fingerprint)) is None:
             path.parent.mkdir(parents=True, exist_ok=True)
             # The lock only avoids duplicate work, so it need not hold across nodes.

@@ -1,9 +1,12 @@
 """Runs the commands `predict` and `tune`, with the options that `options` has parsed."""
 
 import itertools
+import os
 import shlex
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +15,16 @@ from lightning.pytorch.utilities import rank_zero_info
 
 import bilevel_lightning as bl
 
-from ..pretrained.backbone import Pretrained
+from ..fewshot.folders import table_of
+from ..io.listing import Listing, is_image
+from ..io.records.labelled import text_files
+from ..pretrained.backbone import Pretrained, pretrained_in
 from ..pretrained.batches import PRECISIONS
 from . import folder as stored
 from .classifier import Classifier
 from .examples import Examples, Layout, read_examples
 from .labeller import Labeller, default_model
+from .options import DEFAULT_OUTPUT
 from .queries import Label, Queries, TextLabel
 from .steps import RECIPES
 
@@ -36,7 +43,7 @@ def _backbone(options: Namespace, examples: Examples, **settings: Any) -> Pretra
 
 
 def _tune(options: Namespace, layout: Layout) -> None:
-    stored.require_replaceable(output := options.output.expanduser())
+    stored.require_replaceable(output := options.output.expanduser(), _paths(options.support, options.backbone))
     examples = read_examples(options.support, layout)
     backbone = _backbone(options, examples, blocks=RECIPES[examples.kind].blocks)
     labeller = Labeller.tune(examples, backbone, device=options.device, precision=options.precision, seed=options.seed)
@@ -47,25 +54,48 @@ def _tune(options: Namespace, layout: Layout) -> None:
 
 
 def _predict(options: Namespace, layout: Layout) -> None:
-    output = options.output.expanduser()
-    inputs = [Path(path).expanduser().resolve() for path in (options.ckpt_path, options.support, options.query) if path]
-    if output.is_dir() or output.resolve() in inputs:
-        raise bl.BilevelError(
-            f"{output} is a folder or the checkpoint, the support or the query. Give `--output` a new CSV file's name."
-        )
-    queries, labels, suffix = _labels(options, layout)
+    output, guard = _guarded_output(options)
+    queries, labels, suffix = _labels(options, layout, output, guard)
     first = next(labels)
     rows = ((str(item), label, round(probability, 6)) for item, label, probability in itertools.chain([first], labels))
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
-        bl.write_csv(output, itertools.chain([(TextLabel if queries.kind == "texts" else Label)._fields], rows))
+        with guard.recording() if output.name == DEFAULT_OUTPUT.name else nullcontext():
+            bl.write_csv(output, itertools.chain([(TextLabel if queries.kind == "texts" else Label)._fields], rows))
     except OSError as error:
         raise bl.BilevelError(f"{output} cannot be written: {error.strerror}. Choose another `--output`.") from None
     count = f"The label, {first.label}, is" if queries.count == 1 else f"{queries.count} labels are"
     print(f"{count} in {output}{suffix}")
 
 
-def _labels(options: Namespace, layout: Layout) -> tuple[Queries, Iterator[Any], str]:
+def _paths(*names: str | None) -> list[Path]:
+    return [Path(name).expanduser() for name in names if name]
+
+
+def _guarded_output(options: Namespace) -> tuple[Path, bl.OutputGuard]:
+    """Returns the file that `predict` writes, once it has passed its guard."""
+    output, inputs = (options.output or DEFAULT_OUTPUT).expanduser(), _paths(options.ckpt_path, options.backbone)
+    remedy = "Give `--output` the name of a CSV file that is no part of the model, the support or the query."
+    if is_image(Path(os.path.realpath(output)).name):  # A table may name images in any folder.
+        raise bl.BilevelError(f"{output} is the name of an image. {remedy}")
+    if output.exists():
+        inputs += [file for path in _paths(options.support, options.query) for file in _data_files(path)]
+        inputs += filter(
+            None, (table_of(Listing().unwrapped(path)) for path in _paths(options.support) if path.is_dir())
+        )
+        inputs += [file for path in _paths(options.ckpt_path) for file in path.resolve().parent.glob("frozen-*.ckpt")]
+    guard = bl.OutputGuard(output.parent, "`predict`", remedy, inputs, named=options.output is not None)
+    guard.check(output)
+    return output, guard
+
+
+def _data_files(path: Path) -> list[Path]:
+    return [*Listing().images(path), *text_files(path, Listing())] if path.is_dir() else [path]
+
+
+def _labels(
+    options: Namespace, layout: Layout, output: Path, guard: bl.OutputGuard
+) -> tuple[Queries, Iterator[Any], str]:
     """Returns the queries, a stream of their labels, and a suffix for the command's last line of output."""
     if options.ckpt_path is None:
         examples = read_examples(options.support, layout)
@@ -83,6 +113,8 @@ def _labels(options: Namespace, layout: Layout) -> tuple[Queries, Iterator[Any],
             )
     else:
         classifier = Classifier.from_checkpoint(options.ckpt_path, options.device, options.precision)
+        if (base := pretrained_in(classifier.module)) is not None:  # Only the checkpoint names this input.
+            replace(guard, inputs=_paths(base.name)).check(output)
         if options.support is None:
             raise bl.BilevelError(
                 f"{options.ckpt_path} is a meta-trained model, which knows no classes. Give `--support`."

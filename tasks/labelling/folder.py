@@ -1,10 +1,11 @@
 """Writes and reads the folder of a saved `Labeller`, which is the output of `tune`."""
 
 import json
-import os
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import bilevel_lightning as bl
 
@@ -20,28 +21,18 @@ FORMAT = 2  # a head of format 1 has no kernel
 ABOUT, _HEAD, _BACKBONE = "labeller.json", "head.safetensors", "backbone"
 
 
-def require_replaceable(folder: Path) -> None:
-    """Raises unless the folder can be created, is empty, or holds only files that `write` has put there."""
-    if not folder.exists():
-        parent = next(parent for parent in folder.absolute().parents if parent.exists())
-        if not parent.is_dir() or not os.access(parent, os.W_OK):
-            raise bl.BilevelError(f"{folder} cannot be made in {parent}. Choose another `--output`.")
-        return
-    if not folder.is_dir() or folder.resolve() == Path.cwd():
-        raise bl.BilevelError(f"{folder} is a file or the current folder. Give `--output` a new folder's name.")
+def require_replaceable(folder: Path, inputs: Collection[Path] = ()) -> None:
+    """Raises unless the folder can be created, is empty, or holds only files that `write` put there and no input."""
     written = set()
     with suppress(bl.BilevelError, ValueError, LookupError, TypeError):
-        written = {ABOUT, *json.loads(bl.read_text(folder / ABOUT))["files"]}
-    if foreign := sorted(set(_files_in(folder)) - written):
-        raise bl.BilevelError(
-            f"{folder} holds {foreign[0]}, which `tune` did not write, so it is not overwritten. Choose another "
-            "`--output`, or move that away."
-        )
+        written = {folder / name for name in (ABOUT, *json.loads(bl.read_text(folder / ABOUT))["files"])}
+    remedy = "Choose another `--output`."
+    guard = bl.OutputGuard(folder.parent, "`tune`", remedy, inputs, recognises=written.__contains__)
+    guard.check(folder, is_folder=True)
 
 
 def _files_in(folder: Path) -> list[str]:
-    files = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
-    return sorted(path.relative_to(folder).as_posix() for path in files if path.name != ".DS_Store")
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if not path.is_dir())
 
 
 def write(
@@ -51,7 +42,7 @@ def write(
     require_replaceable(folder)
     try:
         folder.resolve().parent.mkdir(parents=True, exist_ok=True)
-        with bl.atomic_folder(folder.resolve()) as temporary:
+        with bl.atomic_folder(folder) as temporary:
             backbone.save(temporary / _BACKBONE)
             tensors = {"matrix": head.matrix} | ({"anchors": head.kernel.anchors} if head.kernel else {})
             imported("safetensors.torch").save_file(tensors, temporary / _HEAD)
@@ -65,6 +56,7 @@ def write(
             metadata |= {"sharpness": head.kernel and head.kernel.sharpness, "knee": head.knee}
             metadata |= {"range": backbone.image_range, "precision": PRECISIONS[backbone.autocast]}
             (temporary / ABOUT).write_text(json.dumps(metadata, indent=2))
+            require_replaceable(folder)  # A file may have been put there meanwhile.
     except bl.BilevelError:
         raise
     except Exception as error:  # safetensors raises its own exception type for a full disk
@@ -84,7 +76,8 @@ def read(folder: Path) -> tuple[Pretrained, list[str], FittedHead, AccuracyEstim
         tensors = imported("safetensors.torch").load_file(folder / _HEAD)
         kernel = Kernel(tensors["anchors"], metadata["sharpness"]) if metadata.get("sharpness") else None
         head = FittedHead(tensors["matrix"], metadata["penalty"], metadata["scale"], kernel, metadata.get("knee"))
-        backbone = Pretrained(str(folder.absolute() / _BACKBONE), train="none")
+        inputs: Any = int(metadata["base"].get("inputs") or 1)
+        backbone = Pretrained(str(folder.absolute() / _BACKBONE), train="none", inputs=inputs)
         backbone.image_range = metadata["range"]
         backbone.autocast = {name: dtype for dtype, name in PRECISIONS.items()}[metadata.get("precision", "32-true")]
         return backbone, metadata["labels"], head, metadata["estimate"] and AccuracyEstimate(**metadata["estimate"])

@@ -79,6 +79,8 @@ class Cleaning(HeldOutClassifier):
         torch.Size([200])
     """
 
+    output_names = ("weights.csv", "suspects.png")
+
     def __init__(
         self,
         network: nn.Module | None = None,
@@ -134,5 +136,6 @@ class Cleaning(HeldOutClassifier):
             axes.imshow(data.pixels[index, 0].numpy(), cmap="gray_r")
             axes.set_title(f"{data.labels[index]}?", fontsize=10, pad=2)
             axes.axis("off")
-        figure.savefig(folder / "suspects.png", dpi=150)
+        with bl.atomic_write(folder / "suspects.png") as file:
+            figure.savefig(file, format="png", dpi=150)
         return [folder / "weights.csv", folder / "suspects.png"]

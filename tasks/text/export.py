@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -92,24 +93,31 @@ def _write_whole(model: Any, folder: Path, *, writes: bool) -> None:
         return
     from huggingface_hub import split_state_dict_into_shards_factory
     from safetensors.torch import save_file
+    from transformers.core_model_loading import revert_weight_conversion
 
     first_names = {weight: name for name, weight in reversed(weights.items())}  # A tied weight is written once.
     weights = {name: weight for name, weight in weights.items() if first_names[weight] == name}
     bytes_per_rank = sum(weight.nbytes for weight in weights.values()) // torch.distributed.get_world_size()
+    layers: dict[str, dict[str, Tensor]] = {}  # A published weight may be joined from several of one layer.
+    for name, weight in weights.items():
+        layers.setdefault(re.sub(r"(\.\d+)\..*", r"\1", name.rpartition(".")[0] + "."), {})[name] = weight
     # `save_pretrained` needs all weights at once. With the same split into files, a rank holds one file at a time.
     split = split_state_dict_into_shards_factory(
-        weights,
-        get_storage_size=lambda weight: weight.nbytes,
+        layers,
+        get_storage_size=lambda layer: sum(weight.nbytes for weight in layer.values()),
         filename_pattern="model{suffix}.safetensors",
         max_shard_size=min(max(bytes_per_rank, _FILE_BYTES_RANGE[0]), _FILE_BYTES_RANGE[1]),
     )
-    for file, names in split.filename_to_tensors.items():
-        full = {name: _gathered(weights[name]) for name in names}
+    files_by_weight: dict[str, str] = {}
+    for file, layer_names in split.filename_to_tensors.items():
+        full = {name: _gathered(weight) for layer in layer_names for name, weight in layers[layer].items()}
         if writes:
+            full = {name: weight.contiguous() for name, weight in revert_weight_conversion(model, full).items()}
             save_file(full, folder / file, {"format": "pt"})
+            files_by_weight |= dict.fromkeys(full, file)
         del full
-    if split.is_sharded:
-        index = {"metadata": split.metadata, "weight_map": split.tensor_to_filename}
+    if split.is_sharded and writes:
+        index = {"metadata": split.metadata, "weight_map": files_by_weight}
         (folder / "model.safetensors.index.json").write_text(json.dumps(index, indent=2))
     model.config.dtype = model.dtype
     for part in (model.config, getattr(model, "generation_config", None)):

@@ -1,7 +1,9 @@
 """The intermediate states of a long step in a folder, from which a restarted run goes on."""
 
+import re
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,36 @@ from ...parallel.collectives import first_object
 from ...parallel.replicas import digest
 from ...runtime.logging import remark
 from ...storage.checkpoint_format import DamagedCheckpointError, load_file
-from ...storage.files import atomic_write, remove
+from ...storage.files import atomic_write
+from ...storage.temporary import remove_abandoned
 from ..variables import Placement
 
 _IDENTITY = "identity"
+_STATE_FILE = re.compile(rf"({_IDENTITY}|reached|end|adjoint|stage \d+)\.pt")
+
+
+def stored_states(folder: Path) -> list[Path]:
+    """Returns the files in `folder` that have the names of states, with the one that identifies the others last."""
+    files = [file for file in folder.glob("*.pt") if _STATE_FILE.fullmatch(file.name)]
+    return sorted(files, key=lambda file: file.stem == _IDENTITY)
+
+
+def is_state(file: Path) -> bool:
+    """Returns whether a `FolderStateStore` wrote the file, which the identity beside it shows."""
+    with suppress(BilevelError):
+        return bool(_STATE_FILE.fullmatch(file.name)) and isinstance(load_file(file.with_stem(_IDENTITY)), str)
+    return False
+
+
+def remove_states(folder: Path) -> None:
+    """Removes a store's own files, and the folder too if that leaves it empty."""
+    files = [*filter(is_state, stored_states(folder))]
+    remove_abandoned(folder)
+    for file in files:
+        file.unlink()
+    if files:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 class FolderStateStore(StateStore):
@@ -25,15 +53,15 @@ class FolderStateStore(StateStore):
 
     Args:
         folder: Where the states are kept.
-        data: A text that identifies the run's data. States that were stored for other data are not used.
+        key: Returns a text that identifies the run's network and data. States stored under another one are not used.
         placement: This worker's rank, and the number of workers.
     """
 
-    def __init__(self, folder: Path, data: str, placement: Placement) -> None:
-        self._folder, self._data, self._placement = folder, data, placement
+    def __init__(self, folder: Path, key: Callable[[], str], placement: Placement) -> None:
+        self._folder, self._key, self._placement = folder, key, placement
 
     def open(self, identity: Callable[[], Tree], size: int) -> None:
-        wanted = repr((self._data, self._placement.workers, map_tensors(identity(), digest)))
+        wanted = repr((self._on_rank_zero(self._key), self._placement.workers, map_tensors(identity(), digest)))
         if self.get(_IDENTITY) == wanted:
             remark(f"The step goes on from the states in {self._folder}.")
             return
@@ -41,8 +69,8 @@ class FolderStateStore(StateStore):
         self.put(_IDENTITY, wanted)
 
     def _reset_folder(self, size: int) -> None:
-        remove(self._folder)
-        self._folder.mkdir(parents=True)
+        remove_states(self._folder)
+        self._folder.mkdir(parents=True, exist_ok=True)
         if (free := shutil.disk_usage(self._folder).free) < size:
             raise OSError(f"they need {size / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free")
 
@@ -58,7 +86,7 @@ class FolderStateStore(StateStore):
         return self._on_rank_zero(lambda: load_file(path) if path.exists() else None)
 
     def drop(self, name: str) -> None:
-        self._on_rank_zero(lambda: remove(self._folder / f"{name}.pt"))
+        self._on_rank_zero(lambda: (self._folder / f"{name}.pt").unlink(missing_ok=True))
 
     def _on_rank_zero(self, action: Callable[[], Any]) -> Any:
         """Runs the action on rank 0, and returns its result or raises its failure on every worker."""

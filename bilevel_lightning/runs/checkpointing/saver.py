@@ -14,6 +14,7 @@ from ...engine.state.run_state import RunState
 from ...storage.checkpoint_format import FORMAT, KEY, CheckpointDict
 from ...storage.checkpoints import without_frozen
 from ...training.checkpointing import Recipient
+from ...training.lightning_patches import timeout_of
 from ...training.requirements import wants_shards
 from ..folder import RunFolder
 from .writer import CheckpointWriter, FrozenWeights, WriteRequest, bytes_in, snapshot
@@ -35,7 +36,7 @@ class Saver:
 
     def __init__(self, trainer: Trainer, folder: RunFolder, state: RunState) -> None:
         self._trainer, self._folder, self._state = trainer, folder, state
-        self._writer = CheckpointWriter(sharded=wants_shards(trainer))
+        self._writer = CheckpointWriter(sharded=wants_shards(trainer), timeout=timeout_of(trainer.strategy))
         self._pending: list[tuple[Path, int, float]] = []  # the path, the step and the seconds that training stalled
         self.last_is_whole, self.saved_step, self.seconds = True, -1, 0.0
         self.listeners: list[Callable[[Path], None]] = []

@@ -6,6 +6,7 @@ import zlib
 from collections import deque
 from collections.abc import Collection, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -134,7 +135,8 @@ class CheckpointWriter:
     Under sharding every rank submits the same requests to its writer. Otherwise only rank 0 submits any.
     """
 
-    def __init__(self, *, sharded: bool) -> None:
+    def __init__(self, *, sharded: bool, timeout: timedelta) -> None:
+        self._timeout = timeout
         self._sharded, self._executor = sharded, ThreadPoolExecutor(1, "checkpoints")
         self._group: dist.ProcessGroup | None = None
         self._pending: deque[Future[WriteResult]] = deque()
@@ -142,7 +144,7 @@ class CheckpointWriter:
     def submit(self, request: WriteRequest) -> None:
         """Queues a write. The caller must not modify the request's tensors afterwards."""
         if self._sharded and self._group is None:  # the training group is busy, and may not support CPU tensors
-            self._group = group_on_the_host()
+            self._group = group_on_the_host(self._timeout)
         self._pending.append(self._executor.submit(self._execute, request))
 
     def is_idle(self) -> bool:

@@ -58,7 +58,7 @@ def test_bad_input_is_named_and_the_old_labels_stay(cli, refused):
     assert "nowhere is not a folder" in refused(*PREDICT, "--query=nowhere")
     assert "has no class folders" in refused(*PREDICT, "--support=support/plain")
     assert "out has no image" in refused(*PREDICT, "--query=out")
-    assert "is a folder or the checkpoint" in refused(*PREDICT, "--output=alone.ckpt")
+    assert "alone.ckpt is read by `predict`" in refused(*PREDICT, "--output=alone.ckpt")
     assert "is damaged, or is no checkpoint" in refused(*PREDICT, "--ckpt_path=support/plain/0.png")
     cli(*tiny("shared", "other"))
     assert "no few-shot image classifier" in refused(*PREDICT, "--ckpt_path=other/last.ckpt")
