@@ -138,7 +138,7 @@ class RunFolder:
         """Raises if a run with this config and these further outputs would replace a user's file or an input."""
         for path in (self.last, self.previous, self.best, *outputs):
             self.guard.check(path, is_folder=path.is_dir())
-        for path in (self.history, self.results, self.report, self.highlights):
+        for path in (self.options, self.history, self.results, self.report, self.highlights):
             self.guard.check(path)
         with suppress(BilevelError):
             if config is None or config == self.read_config():  # The file is then left as it is.

@@ -38,6 +38,10 @@ def is_run_file(guard: OutputGuard, file: Path) -> bool:
             return _is_history(file) or (not file.stat().st_size and _has_run(guard))
         case "config.yaml":
             return not file.is_symlink() and _has_run(guard) and _is_config(file)
+        case "metrics.json":
+            return results_in(file) is not None
+        case ".options.json":
+            return _has_run(guard)
         case "wandb-id.txt":
             return _has_run(guard) and len(file.read_bytes().split()) == 1
         case "states":
@@ -59,8 +63,14 @@ def config_text(config: ConfigDict) -> str:
 
 
 def _has_run(guard: OutputGuard) -> bool:
-    history, *checkpoints = (guard.folder / name for name in ("metrics.csv", "last.ckpt", "previous.ckpt"))
-    return "config.yaml" in guard.recorded() or _is_history(history) or any(map(Path.exists, checkpoints))
+    """Returns whether a run has started in the folder. One that was stopped in its first step has no checkpoint."""
+    folder = guard.folder
+    if any((folder / name).exists() for name in ("last.ckpt", "previous.ckpt")) or "config.yaml" in guard.recorded():
+        return True
+    with suppress(OSError):
+        if b'"bundled_digest":' in (folder / ".options.json").read_bytes():
+            return True
+    return _is_history(folder / "metrics.csv") or is_state(folder / "states" / "identity.pt")
 
 
 def _is_checkpoint(file: Path) -> bool:

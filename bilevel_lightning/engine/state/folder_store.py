@@ -37,6 +37,13 @@ def is_state(file: Path) -> bool:
     return False
 
 
+def stored_key(folder: Path) -> str | None:
+    """Returns the key under which the folder's states were stored, or `None` if it has none."""
+    if not is_state(file := folder / f"{_IDENTITY}.pt"):
+        return None
+    return load_file(file).rpartition("\n")[0] or None
+
+
 def remove_states(folder: Path) -> None:
     """Removes a store's own files, and the folder too if that leaves it empty."""
     files = [*filter(is_state, stored_states(folder))]
@@ -61,7 +68,8 @@ class FolderStateStore(StateStore):
         self._folder, self._key, self._placement = folder, key, placement
 
     def open(self, identity: Callable[[], Tree], size: int) -> None:
-        wanted = repr((self._on_rank_zero(self._key), self._placement.workers, map_tensors(identity(), digest)))
+        key = self._on_rank_zero(self._key)
+        wanted = f"{key}\n{(self._placement.workers, map_tensors(identity(), digest))!r}"
         if self.get(_IDENTITY) == wanted:
             remark(f"The step goes on from the states in {self._folder}.")
             return
@@ -94,9 +102,8 @@ class FolderStateStore(StateStore):
         try:
             result = None if self._placement.rank else action()
         except DamagedCheckpointError as error:
-            failure = (
-                f"A state in {self._folder} is damaged ({error.cause}). Delete that folder, and the step starts again."
-            )
+            remove_states(self._folder)
+            failure = f"A state in {self._folder} is damaged ({error.cause}). The same command starts the step again."
         except (OSError, RuntimeError) as error:  # torch wraps the OSError of a full disk.
             failure = (
                 f"The step's states cannot be kept in {self._folder}: {error.__context__ or error}. Make room there, "
