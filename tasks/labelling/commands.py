@@ -24,7 +24,6 @@ from . import folder as stored
 from .classifier import Classifier
 from .examples import Examples, Layout, read_examples
 from .labeller import Labeller, default_model
-from .options import DEFAULT_OUTPUT
 from .queries import Label, Queries, TextLabel
 from .steps import RECIPES
 
@@ -60,7 +59,8 @@ def _predict(options: Namespace, layout: Layout) -> None:
     rows = ((str(item), label, round(probability, 6)) for item, label, probability in itertools.chain([first], labels))
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
-        with guard.recording() if output.name == DEFAULT_OUTPUT.name else nullcontext():
+        # Only a later command without `--output` needs the record.
+        with guard.recording() if output.name == options.default_output.name else nullcontext():
             bl.write_csv(output, itertools.chain([(TextLabel if queries.kind == "texts" else Label)._fields], rows))
     except OSError as error:
         raise bl.BilevelError(f"{output} cannot be written: {error.strerror}. Choose another `--output`.") from None
@@ -74,7 +74,10 @@ def _paths(*names: str | None) -> list[Path]:
 
 def _guarded_output(options: Namespace) -> tuple[Path, bl.OutputGuard]:
     """Returns the file that `predict` writes, once it has passed its guard."""
-    output, inputs = (options.output or DEFAULT_OUTPUT).expanduser(), _paths(options.ckpt_path, options.backbone)
+    output, inputs = (
+        (options.output or options.default_output).expanduser(),
+        _paths(options.ckpt_path, options.backbone),
+    )
     remedy = "Give `--output` the name of a CSV file that is no part of the model, the support or the query."
     if is_image(Path(os.path.realpath(output)).name):  # A table may name images in any folder.
         raise bl.BilevelError(f"{output} is the name of an image. {remedy}")

@@ -8,8 +8,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-DEFAULT_OUTPUT = Path("labels.csv")
-
 
 class LabellingCommand(NamedTuple):
     """A command that learns from a few labelled examples. It follows the library's `Command` protocol."""
@@ -56,7 +54,8 @@ def _add_options(parser: argparse.ArgumentParser, *, tunes: bool) -> None:
     else:
         add("--ckpt_path", help="in place of a backbone: a folder of `tune`, or a checkpoint of a few-shot run")
         add("--query", required=True, help="an image or a folder, a table with `text`, or a .txt file of lines")
-        add("--output", type=Path, help=f"the CSV file to write; the default is {DEFAULT_OUTPUT}")
+        parser.set_defaults(default_output=(default := Path("labels.csv")))
+        add("--output", type=Path, help=f"the CSV file to write; the default is {default}")
     for name, content in (("text", "texts"), ("label", "labels"), ("file", "images' file names")):
         add(f"--{name}_column", f"--{name}-column", help=f"a table's column of {content}, if it has an unusual name")
     add(
