@@ -133,7 +133,7 @@ def cli(monkeypatch, capsys, request):
         except SystemExit as stop:
             status = stop.code
         result = Finished(1 if isinstance(status, str) else status, capsys.readouterr().out + str(status or ""))
-        assert (result.status == 0) == ok, result.output
+        assert ok in (None, result.status == 0), result.output
         return result
 
     return run
