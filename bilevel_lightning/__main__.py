@@ -8,9 +8,13 @@ def main() -> None:
     # A scheduler's SIGUSR1 would end Python during the imports. It stays pending until the run can handle it.
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})
     try:
-        from .cli.dispatch import run
+        from .runtime.processes import die_with_command, ended_by_second_interrupt
 
-        run()
+        die_with_command()
+        with ended_by_second_interrupt(is_whole_program=True):
+            from .cli.dispatch import run
+
+            run()
     except KeyboardInterrupt:
         raise SystemExit(128 + signal.SIGINT) from None
 

@@ -7,6 +7,7 @@ gradients.
 import bisect
 import itertools
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from typing import TypeVar
 
 import torch.distributed as dist
@@ -59,9 +60,9 @@ def first_object(local: Value, world_size: int) -> Value:
     return objects[0]
 
 
-def group_on_the_host() -> dist.ProcessGroup:
+def group_on_the_host(timeout: timedelta) -> dist.ProcessGroup:
     """Returns a new Gloo group of all ranks, whose calls wait neither for the device nor for training's collectives."""
-    group = dist.new_group(backend="gloo")
+    group = dist.new_group(backend="gloo", timeout=timeout)
     assert isinstance(group, dist.ProcessGroup)
     return group
 

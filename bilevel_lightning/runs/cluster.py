@@ -1,15 +1,22 @@
-"""Errors of multi-process launches: checks for launches that would hang, and advice when communication fails."""
+"""Errors of multi-process launches: checks for launches that would hang, and what to do when communication fails."""
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
 
 import torch
-from lightning import Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
 from ..core.errors import BilevelError
-from ..training.requirements import require_installation
+from ..parallel.collectives import all_objects, first_object, is_collective_failure
+from ..runtime.processes import end_workers, ended_by_second_interrupt
+from ..storage.temporary import temporary_folder
+from ..training.lightning_patches import add_callback
+from ..training.requirements import require_installation, wants_shards
 
 
 def explain_failure(error: BaseException) -> str:
@@ -18,11 +25,65 @@ def explain_failure(error: BaseException) -> str:
     cause = " ".join(lines)[:900]
     if re.search("EADDRINUSE|address already in use", cause, re.I):
         advice = "The workers' port is taken. Set `MASTER_PORT` to a free one"
-    elif re.search("closed by peer|reset by peer|broken pipe|remote process exited|timed? ?out", cause, re.I):
+    elif re.search("closed by peer|reset by peer|broken pipe|remote process exited", cause, re.I):
         advice = "Another worker ended or did not answer. Its own log says why, and the same command resumes the run"
+    elif re.search("connectFullMesh|gloo/transport/.*device", cause):
+        advice = (
+            "Gloo cannot connect the workers. Set `GLOO_SOCKET_IFNAME` to the network interface between the nodes. A "
+            "run on GPUs uses Gloo too, and `NCCL_SOCKET_IFNAME` does not steer it"
+        )
+    elif re.search("timed? ?out", cause, re.I):
+        advice = (
+            "Another worker did not answer within the strategy's `timeout`. Its own log may say why, and the same "
+            "command resumes the run"
+        )
     else:
         advice = "The workers cannot reach each other. Check `MASTER_ADDR`; `NCCL_DEBUG=INFO` shows more"
     return f"{advice}.\n{type(error).__name__}: {cause}"
+
+
+class _SharedFolderCheck(Callback):
+    """Refuses a fit whose nodes would start from different steps, or could not write a sharded checkpoint."""
+
+    _REMEDY = "Keep the run folder on a file system that all nodes share."
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage != "fit" or not wants_shards(trainer):
+            return
+        folder, workers = Path(trainer.default_root_dir), trainer.world_size
+        with temporary_folder(folder) if trainer.is_global_zero else nullcontext(folder) as probe:
+            seen = all_objects((folder / first_object(probe.name, workers)).exists(), workers)
+        if not all(seen):
+            raise BilevelError(
+                f"Worker {seen.index(False)} does not see what worker 0 writes to {folder}, so no sharded checkpoint "
+                f"could be written. {self._REMEDY}"
+            )
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        starts = all_objects(Path(trainer.ckpt_path).name if trainer.ckpt_path else "no checkpoint", trainer.world_size)
+        for rank, start in enumerate(starts):
+            if start != starts[0]:
+                raise BilevelError(
+                    f"In {trainer.default_root_dir}, worker 0 finds {starts[0]} and worker {rank} finds {start}. "
+                    f"{self._REMEDY}"
+                )
+
+
+@contextmanager
+def supervised(trainer: Trainer) -> Iterator[None]:
+    """Ends the workers that this process has started when a collective fails, and all of them at a second Ctrl-C.
+
+    On several nodes, a fit inside the context first checks that they share the run folder as far as it needs.
+    """
+    if trainer.num_nodes > 1:
+        add_callback(trainer, _SharedFolderCheck())
+    with ended_by_second_interrupt() if trainer.world_size > 1 else nullcontext():
+        try:
+            yield
+        except Exception as error:
+            if is_collective_failure(error):
+                end_workers()
+            raise
 
 
 def check_gpus(accelerator: object) -> None:

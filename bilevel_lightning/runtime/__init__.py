@@ -10,7 +10,8 @@ The package changes this state of the process:
   threads that need a flag changed, and restores it after the last.
 - The global random generators and the default dtype are set inside a step and restored afterwards, under one lock for
   all threads.
-- A `Run` installs signal handlers and restores the previous ones.
+- A `Run` installs signal handlers, and with several workers a wakeup pipe for signals. It restores the previous ones.
+- With several workers, a thread reports long waits, and an uncaught exception ends the workers that were started here.
 - `Selection` registers one more attention implementation with transformers, for its own model.
 - Only the command and `bl.tune_allocator` change the C allocator.
 """

@@ -19,6 +19,7 @@ These are the places where it departs from Lightning 2.6. Those that need privat
 - Lightning saves neither the position in the data nor the random state. Both follow from the step's number here.
 - A checkpoint cannot be written in the middle of a step. So the loop's counters are first set back to before it.
 - Lightning's signal handlers run collectives, and SIGTERM exits with status 0. A `Run`'s handlers only set a flag.
+- Lightning ends the workers that it started only if one of them fails. They are also ended when this process gives up.
 - `CSVLogger` and the saved config do not allow a second start in one folder. So a `Run` writes its own.
 - `ModelParallelStrategy` shards only weights and optimizers in its checkpoints, overwrites them in place, and
   initialises from `meta` in a way that depends on the shards. So `Sharded` replaces it, and fills one block at a time.

@@ -6,17 +6,21 @@ that is used here against the installed Lightning, so read that test first when 
 
 import functools
 import math
+import subprocess
 import weakref
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from datetime import timedelta
 from typing import Any, TypeVar
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.cloud_io import _load
 from lightning.pytorch.callbacks import Checkpoint, RichProgressBar, Timer
 from lightning.pytorch.loggers import WandbLogger
-from lightning.pytorch.strategies import ModelParallelStrategy, Strategy
+from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, Strategy
+from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
+from torch.distributed.constants import default_pg_timeout
 from torch.nn.parallel import DistributedDataParallel
 
 from ..runtime.randomness import process_lock
@@ -60,6 +64,25 @@ def log_model_setting(logger: WandbLogger) -> bool | str:
 def saves_distributed_checkpoint(strategy: ModelParallelStrategy) -> bool:
     """Returns the `save_distributed_checkpoint` argument that the strategy was given."""
     return strategy._save_distributed_checkpoint
+
+
+def timeout_of(strategy: Strategy) -> timedelta:
+    """Returns how long the strategy lets a worker wait for the others."""
+    given = strategy._timeout if isinstance(strategy, DDPStrategy | ModelParallelStrategy) else None
+    return given or default_pg_timeout
+
+
+def started_workers(trainer: Trainer) -> list[subprocess.Popen[bytes]]:
+    """Returns the launcher's own list of the workers that this process has started."""
+    launcher = trainer.strategy.launcher
+    return launcher.procs if isinstance(launcher, _SubprocessScriptLauncher) else []
+
+
+def batches_begun(trainer: Trainer) -> int:
+    """Returns a count that changes with each batch of training, validation or testing."""
+    training = trainer.fit_loop.epoch_loop
+    loops: list[Any] = [training, training.val_loop, trainer.validate_loop, trainer.test_loop]
+    return sum(loop.batch_progress.total.ready for loop in loops)
 
 
 def load_without_weights(source: Any, weights_only: bool | None) -> dict[str, Any]:
@@ -283,6 +306,24 @@ def replace_strategy(trainer: Trainer, cls: type[StrategyT]) -> StrategyT:
     strategy.__dict__ = vars(trainer.strategy)
     trainer._accelerator_connector.strategy = strategy
     return strategy
+
+
+# W&B. The logger starts its run at the first access to `experiment`, with the arguments that it was built with.
+
+
+def set_wandb_id(logger: WandbLogger, run_id: str | None) -> None:
+    """Sets the id of the run that the logger starts next. Its `version` stays as the user gave it."""
+    logger._wandb_init["id"] = run_id
+
+
+def replace_log_metrics(logger: WandbLogger, method: Hook) -> None:
+    """Makes the Trainer call `method` with each row of metrics, in the place of the logger's own method."""
+    vars(logger)["log_metrics"] = method
+
+
+def replace_wandb_run(logger: WandbLogger, run: Any) -> None:
+    """Gives the logger another W&B run, or with `None` lets it start a new one."""
+    logger._experiment = run
 
 
 # The fit loop and its callbacks.

@@ -21,6 +21,7 @@ from ..parallel.sharding.local_shards import is_sharded
 from ..runtime.installation import require_torch_for_shards, require_usable
 from ..runtime.logging import remark, warn
 from ..runtime.precision import chosen_precision, has_bfloat16
+from ..runtime.processes import track_workers
 from .lightning_patches import (
     add_callback,
     callbacks_of,
@@ -32,8 +33,10 @@ from .lightning_patches import (
     lock_global_state,
     restore_clipping,
     silence_eval_mode_warning,
+    started_workers,
 )
 from .strategy import shard_count
+from .watchdog import watch
 
 REFUSED_CALLBACKS: dict[type, str] = {
     callbacks.StochasticWeightAveraging: "Use `WeightAveraging` or `EMAWeightAveraging`",
@@ -182,6 +185,9 @@ def attach(trainer: Trainer, module: LightningModule, solver: Solver, *, starts_
     """Checks and adjusts a Trainer when it is given the module, which is before Lightning's own checks."""
     lock_global_state(trainer)
     require_installation(trainer)
+    if trainer.world_size > 1:
+        track_workers(started_workers(trainer))
+        watch(trainer)
     if trainer.state.fn != "fit":
         return
     refuse_unworkable(trainer, module)

@@ -19,7 +19,7 @@ from ..parallel.sharding.parallelize import ShardingPlan
 from ..storage.checkpoint_format import KEY, CheckpointDict, DamagedCheckpointError
 from ..storage.checkpoints import open_checkpoint, with_frozen
 from .checkpointing import Recipient
-from .lightning_patches import replace_strategy, saves_distributed_checkpoint
+from .lightning_patches import replace_strategy, saves_distributed_checkpoint, timeout_of
 
 
 class Sharded(ModelParallelStrategy):
@@ -58,7 +58,7 @@ class Sharded(ModelParallelStrategy):
             default is the network's repeated blocks. With `[]` it is gathered as a whole.
         activation_checkpointing: Runs each block again in the backward pass, in place of keeping its activations.
         process_group_backend: The backend of `torch.distributed`. The default suits the device.
-        timeout: How long a worker waits for the others before it gives up.
+        timeout: How long a worker waits for the others before it gives up, also while they write a checkpoint.
         shards: How many neighbouring workers hold one copy of the network together. The default is all. With "node"
             each node has a copy, and only the gradients' shards cross between nodes, which suits a slow network.
 
@@ -100,12 +100,16 @@ class Sharded(ModelParallelStrategy):
         Lightning's own mesh is not used, since it would keep a node's GPUs for tensor parallelism.
         """
         group: Any = dist.distributed_c10d._get_default_group()
+        timeout = timeout_of(self)
+        for other in self.device_mesh.get_all_groups():  # A user's hook may call them, and they have torch's timeout.
+            if other is not group:
+                other.set_timeout(timeout)
         replicas: Any = None
         count = shard_count(self)
         if count < self.world_size:
             ranks = torch.arange(self.world_size, device="cpu").view(-1, count)
             group, replicas = (
-                dist.new_subgroups_by_enumeration(rows.tolist(), self._timeout)[0] for rows in (ranks, ranks.T)
+                dist.new_subgroups_by_enumeration(rows.tolist(), timeout)[0] for rows in (ranks, ranks.T)
             )
         mesh = DeviceMesh.from_group(group, self.root_device.type)
         return ShardingPlan(mesh, self.root_device, self.blocks, self.activation_checkpointing, replicas)

@@ -18,7 +18,7 @@ from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from ...data.batches import StepBatch
 from ...engine.state.flags import SyncedFlags
 from ...parallel.collectives import all_objects, group_on_the_host
-from ...training.lightning_patches import rewind_batch_progress
+from ...training.lightning_patches import rewind_batch_progress, timeout_of
 from ..checkpointing.callback import RunCheckpoint
 from .signals import SIGNALS, Preempted, agreed_signal
 
@@ -88,7 +88,7 @@ class PreemptionCallback(Callback):
             self._checkpointer.save_after_next_step()  # to measure how long a save takes
         self._flags.local["long steps"] = 1.0
         if trainer.world_size > 1 and trainer.strategy.root_device.type != "cpu":  # avoids a host-device sync
-            self._group = group_on_the_host()
+            self._group = group_on_the_host(timeout_of(trainer.strategy))
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
         self._began = time.monotonic()

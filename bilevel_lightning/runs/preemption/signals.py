@@ -7,13 +7,14 @@ import os
 import signal
 import subprocess
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
 from ...engine.state.flags import SyncedFlags
+from ...runtime.processes import interrupted_twice
 
 # If the ranks receive several signals, the one that is listed first decides how the run ends.
 SIGNALS = (signal.SIGINT, signal.SIGUSR1, signal.SIGTERM)
@@ -67,25 +68,27 @@ class SignalFlags(Callback):
         signal.pthread_sigmask(signal.SIG_BLOCK, self._mask)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn != "fit" and _in_main_thread():  # there is nothing to save
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if trainer.state.fn != "fit":  # there is nothing to save
+            set_handler(signal.SIGTERM, signal.SIG_DFL)
 
     on_test_start = on_validation_start
 
     def _install(self) -> None:
         def set_flag(number: int, _: object) -> None:
             name = signal.Signals(number).name
-            if number == signal.SIGINT and self._flags.local[name]:
+            # Python calls this only once for all the Ctrl-Cs that arrive during one collective.
+            if number == signal.SIGINT and (self._flags.local[name] or interrupted_twice.is_set()):
                 raise KeyboardInterrupt  # the second Ctrl-C does not wait
             self._flags.local[name] = 1.0
 
-        if _in_main_thread():
-            for number in SIGNALS:
-                signal.signal(number, set_flag)
+        for number in SIGNALS:
+            set_handler(number, set_flag)
 
 
-def _in_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
+def set_handler(number: signal.Signals, handler: Callable[..., object] | int) -> None:
+    """Sets a signal's handler. Outside the main thread, where Python does not allow that, it does nothing."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(number, handler)
 
 
 def agreed_signal(flag_sums: dict[str, float]) -> signal.Signals | None:
@@ -115,6 +118,6 @@ def handlers_kept() -> Iterator[None]:
     try:
         yield
     finally:
-        for number, handler in handlers.items() if _in_main_thread() else ():
+        for number, handler in handlers.items():
             if handler is not None:  # `None` stands for a handler that was not installed from Python
-                signal.signal(number, handler)
+                set_handler(number, handler)
