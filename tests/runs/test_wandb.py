@@ -9,10 +9,12 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import pytest
+import wandb
 import yaml
-from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.loggers import CSVLogger, WandbLogger
 from support.commands import ROOT, finish, launch, results, start, tiny, wait_for
 from support.files import write_idx, write_texts
+from support.hangs import children_of
 from support.problems import NoisyData, Reweighted, mishap, trainer
 from wandb.proto.wandb_internal_pb2 import Record
 
@@ -41,7 +43,7 @@ def as_dict(items):
 
 
 def read_run(folder):
-    found = {"history": [], "config": {}, "metric": [], "artifact": [], "run": [], "exit": []}
+    found = {"history": [], "config": {}, "metric": [], "artifact": [], "run": [], "exit": [], "preempting": []}
     for record in records(folder):
         kind = record.WhichOneof("record_type")
         if kind == "history":
@@ -83,6 +85,38 @@ def test_one_run_with_its_history_config_and_media_across_a_restart_on_two_worke
     assert picture.read_bytes() == Path("run/episode.png").read_bytes()
     (artifact,) = [artifact for artifact in second["artifact"] if artifact.type == "model"]
     assert [entry.path for entry in artifact.manifest.contents] == ["best.ckpt"]
+
+
+@pytest.mark.parametrize(("step", "last"), [(4, 5), pytest.param("null", 14, marks=pytest.mark.extended)])
+@pytest.mark.slow
+def test_a_sigterm_to_all_processes_ends_the_run_as_preempted_with_its_last_rows(step, last):
+    signalling = "--trainer.callbacks+=support.hangs.SigtermToAll", f"--trainer.callbacks.step={step}"
+    result = finish(start(tiny("shared", "run", "--config=wandb", *signalling)))
+    assert result.status == 143, result.output
+    assert "Traceback" not in result.output
+    assert "WandbLogger failed" not in result.output
+    first, second = map(read_run, sorted(Path("run/wandb").glob("offline-run-*")))
+    assert {part["run"][0].run_id for part in (first, second)} == {Path("run/wandb-id.txt").read_text().strip()}
+    assert (len(second["preempting"]), second["exit"][0].exit_code) == (1, 1)
+    assert [*column(first, "train/upper_loss"), *column(second, "train/upper_loss")] == [*range(1, last + 1)]
+    assert last in column(first, "by_time/val_upper_loss") | column(second, "by_time/val_upper_loss")
+
+
+@pytest.mark.slow
+def test_a_folder_is_one_run_from_python_with_a_new_logger_or_a_used_one():
+    def fit(steps, folder, logger):
+        bl.Run().fit(trainer(steps, logger=logger, default_root_dir=folder), Reweighted(), NoisyData())
+        return logger.version
+
+    used = WandbLogger()
+    try:
+        ids = [fit(1, "run", WandbLogger()), fit(2, "run", used), fit(1, "other", used), fit(3, "run", used)]
+        with pytest.warns(UserWarning, match=f"pass `id='{ids[0]}'`"):
+            assert fit(4, "run", WandbLogger(id="mine")) == "mine"
+    finally:
+        wandb.teardown()
+    assert ids[0] == ids[1] == ids[3] != ids[2]
+    assert len(list(Path("wandb").glob(f"offline-run-*{ids[0]}*"))) == 3
 
 
 @pytest.mark.extended
@@ -150,9 +184,7 @@ def test_every_checkpoint_is_uploaded_on_request_and_a_hung_client_does_not_hold
     settings = "--config=wandb", "--trainer.logger.log_model=all", "--run.wandb_seconds=1", mishap(11, "wait")
     process = start(tiny("shared", "run", *settings))
     wait_for(lambda: Path("mishap").exists() or process.poll() is not None)
-    clients = [
-        int(pid) for path in Path(f"/proc/{process.pid}/task").glob("*/children") for pid in path.read_text().split()
-    ]
+    clients = children_of(process.pid)
     assert clients
     try:
         process.send_signal(signal.SIGUSR1)
