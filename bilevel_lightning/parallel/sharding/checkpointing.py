@@ -24,7 +24,8 @@ from ...core.trees import KeyPath, map_nodes
 from ...storage import checkpoint_folder as folders
 from ...storage.checkpoint_folder import JOINED
 from ...storage.checkpoint_format import CheckpointDict, CheckpointWriteError, DamagedCheckpointError, verify_file
-from ...storage.files import partial_of, put_in_place, remove, sync
+from ...storage.files import partial_of, put_in_place, sync
+from ...storage.temporary import remove
 from ..collectives import all_objects
 from .local_shards import ShardLayout, distributed, piece_of, rows
 
@@ -156,6 +157,7 @@ def save_pieces(
     (outline, tensors), writer = folders.split_outline(checkpoint), folders.ShardWriter(partial)
 
     def begin() -> None:
+        folders.require_replaceable(path)
         remove(partial)
         partial.mkdir(parents=True)
 
