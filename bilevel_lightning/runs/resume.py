@@ -1,10 +1,12 @@
 """Resuming a run: finding its checkpoint, and checking that the config and the data are still those of that run."""
 
+import json
 import math
 import shlex
 import textwrap
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +16,11 @@ from torch import nn
 
 from ..core.errors import BilevelError
 from ..engine.state.fingerprints import frozen_fingerprint, settings_fingerprint, settings_of
+from ..engine.state.folder_store import stored_key
 from ..episodic.module import EpisodicModule
 from ..parallel.initialization import fill
 from ..runtime.precision import has_bfloat16, precision_name
-from ..storage.checkpoint_format import KEY, CheckpointDict, ConfigDict, command_config
+from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, ConfigDict, command_config
 from ..storage.checkpoints import open_checkpoint, read_checkpoint
 from ..storage.descriptions import class_name, described, is_description
 from ..storage.origins import origins_of, stored_origins
@@ -197,13 +200,15 @@ def find_resume_point(
 def checkpoint_of_run(folder: RunFolder, ckpt_path: str | Path | None, *, trains: bool) -> CheckpointDict | None:
     """Returns a checkpoint of the run that a command resumes or evaluates, or `None` if none can be opened.
 
-    A checkpoint that cannot be opened is reported later, when it is loaded.
+    A checkpoint that cannot be opened is reported later, when it is loaded. A run that was killed in its first step has
+    only its stored states, and gets a checkpoint that holds nothing but the origins of its models.
     """
     given = [Path(ckpt_path)] if ckpt_path else []
     for path in (folder.last, folder.previous, *given, folder.best) if trains else given or [folder.best]:
         with suppress(BilevelError):
             return open_checkpoint(path, verify=False)
-    return None
+    key = stored_key(folder.states) if trains else None
+    return {KEY: {"format": FORMAT, "origins": json.loads(key)["origins"]}} if key else None
 
 
 def states_key(trainer: Trainer, model: SolverModule, data: StepData) -> Callable[[], str]:
@@ -213,8 +218,9 @@ def states_key(trainer: Trainer, model: SolverModule, data: StepData) -> Callabl
     since a checkpoint or a step may change them.
     """
     settings = trainer.precision, settings_fingerprint(model), data.state_dict(), settings_of(data, _IGNORED_KEYS)
-    text = repr(settings)
-    return lambda: text + frozen_fingerprint(model)
+    origins = {layer: asdict(origin) for layer, origin in origins_of(model).items()}
+    fixed = {"origins": origins, "settings": repr(settings)}
+    return lambda: json.dumps(fixed | {"tensors": frozen_fingerprint(model)})
 
 
 def load_best(folder: RunFolder, trainer: Trainer, model: SolverModule) -> None:

@@ -1,4 +1,4 @@
-"""A model hub on loopback, which serves one repository and can fail in many ways."""
+"""A model hub on loopback, which serves one repository and can fail in many ways, and a run that fails."""
 
 import hashlib
 import json
@@ -10,6 +10,8 @@ from types import SimpleNamespace
 from urllib.parse import unquote, urlparse
 
 import huggingface_hub.utils
+import lightning
+import torch
 
 NAME = "someone/tiny"
 
@@ -97,3 +99,19 @@ def serving(monkeypatch):
         finally:
             hub.closing.set()
             hub.shutdown()
+
+
+class Interrupted(Exception):
+    pass
+
+
+class Interrupt(lightning.Callback):
+    """Ends a run late in the reverse pass of its first step."""
+
+    def on_train_start(self, trainer, module):
+        def interrupt(*_):
+            adjoint = Path(trainer.default_root_dir, "states/adjoint.pt")
+            if adjoint.exists() and torch.load(adjoint)[0] < 6:
+                raise Interrupted
+
+        module.lower.register_forward_pre_hook(interrupt)

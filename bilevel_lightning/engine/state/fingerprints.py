@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import torch
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 from torch.nn.parameter import is_lazy
 
 from ...core.errors import BilevelError
 from ...parallel.collectives import all_objects
-from ...parallel.replicas import digest
 from ...storage.origins import origins_of
 
+_CHUNK, _MULTIPLIER = 2**20, 1_000_003
 _NOT_SETTINGS = ("training", "name_or_path")  # The second is a path that differs between machines.
 
 
@@ -51,11 +51,20 @@ def frozen_fingerprint(network: nn.Module) -> str:
         for name, tensor in (*network.named_parameters(), *network.named_buffers())
         if not (tensor.requires_grad or tensor.is_meta or is_lazy(tensor) or isinstance(tensor, DTensor))
     ]
-    return _hash([(name, tuple(tensor.shape), digest(_comparable(tensor))) for name, tensor in tensors])
+    sums = [_checksum(tensor) for _, tensor in tensors]
+    # They are read together, so that a network on an accelerator costs one host-device sync.
+    device = next((part.device for part in sums if not part.is_cpu), "cpu")
+    values = torch.stack([part.to(device, non_blocking=True) for part in sums]).tolist() if sums else []
+    return _hash([[(name, tuple(tensor.shape)) for name, tensor in tensors], values])
 
 
-def _comparable(tensor: torch.Tensor) -> torch.Tensor:
-    return (tensor.float() if tensor.dtype == torch.float64 else tensor).to_dense()
+def _checksum(tensor: Tensor) -> Tensor:
+    """Returns a checksum of the tensor's bits, which is computed on its device and is the same on any."""
+    tensor = (tensor.float() if tensor.dtype == torch.float64 else tensor).to_dense().contiguous().reshape(-1)
+    total = torch.zeros((), dtype=torch.int64, device=tensor.device)
+    for chunk in tensor.view({1: torch.uint8, 2: torch.int16}.get(tensor.itemsize, torch.int32)).split(_CHUNK):
+        total = _MULTIPLIER * total + (chunk * torch.arange(1, 2 * len(chunk) + 1, 2, device=chunk.device)).sum()
+    return total
 
 
 def settings_of(owner: object, ignored: Collection[str] = _NOT_SETTINGS) -> dict[str, object]:

@@ -6,14 +6,13 @@ import shutil
 import socket
 from pathlib import Path
 
-import lightning
 import pytest
 import torch
 import transformers
 from safetensors.torch import load_file, save_file
 from support.commands import assert_same_run, checkpoint, finish, start
 from support.files import write_texts
-from support.hub import NAME, serving
+from support.hub import NAME, Interrupt, Interrupted, serving
 from support.pretrained import topic_texts, write_many_topics, write_model, write_table, write_text_encoder
 from support.problems import mishap, trainer
 from torch import nn
@@ -132,18 +131,6 @@ def test_tokenizers_in_python_that_differ_in_their_merges_have_their_own_token_c
     assert tokenizers[2].identity == tokenizers[0].identity != tokenizers[1].identity
 
 
-class Interrupt(lightning.Callback):
-    """Ends a run late in the reverse pass of its first step."""
-
-    def on_train_start(self, trainer, module):
-        def interrupt(*_):
-            adjoint = Path(trainer.default_root_dir, "states/adjoint.pt")
-            if adjoint.exists() and torch.load(adjoint)[0] < 6:
-                raise InterruptedError
-
-        module.lower.register_forward_pre_hook(interrupt)
-
-
 def scores(folder, pretrained="encoder", *callbacks, change=None):
     torch.manual_seed(0)
     solver = bl.Unrolled(1.0, 0.03, lower_steps=9, mirror=bl.Euclidean(), batch=4, restart=True, on_disk=True)
@@ -162,7 +149,7 @@ def test_stored_states_serve_only_the_model_that_made_them(change, caplog, monke
     monkeypatch.setattr(logging.getLogger("lightning"), "propagate", True)
     monkeypatch.setattr("bilevel_lightning.runs.report.draw_report", lambda *arguments: None)
     write_text_encoder("encoder"), write_table("pool.csv", topic_texts(4))
-    with pytest.raises(InterruptedError):
+    with pytest.raises(Interrupted):
         scores("run", "encoder", Interrupt())
     if change == "folder":
         torch.manual_seed(1)
@@ -218,6 +205,20 @@ def test_a_run_keeps_its_commit_when_the_branch_moves(kind, hub, cli):
     cli("test", "--ckpt_path=run/best.ckpt")
     cli(*fit, f"--model.revision={first}")
     assert "holds another experiment" in cli(*fit, f"--model.revision={second}", ok=False).output
+
+
+@pytest.mark.slow
+def test_a_run_without_a_checkpoint_keeps_the_commit_of_its_stored_states(hub, cli):
+    first = hub.publish(write_text_encoder("first"))
+    fit = "fit", "--config=selection", f"--model.pretrained={NAME}", "--trainer.accelerator=cpu"
+    fit = *fit, "--data.train=pool.csv", "--data.target=pool.csv", "--model.solver.lower_steps=9"
+    write_table("pool.csv", topic_texts(6))
+    with pytest.raises(Interrupted):
+        cli(*fit, "--trainer.callbacks+=support.hub.Interrupt")
+    assert not [*Path("runs").rglob("*.ckpt")]
+    hub.publish(write_text_encoder("second"))
+    cli(*fit)
+    assert checkpoint("runs/selection")["bilevel_lightning"]["origins"]["lower.encoder"]["commit"] == first
 
 
 @pytest.mark.slow
