@@ -325,7 +325,7 @@ def _output_mask(backbone: nn.Module, mask: Tensor, length: int) -> Tensor:
         if hasattr(type(layer), "active_peft_config"):  # prompt tuning puts virtual tokens before the text
             prompt = getattr(layer.active_peft_config, "num_virtual_tokens", None)
             if prompt == length - mask.shape[1]:
-                return F.pad(mask, (prompt, 0))
+                return F.pad(mask, (prompt, 0), value=1)
     if mask.bool().all():
         return mask.new_ones(len(mask), length)
     raise BilevelError(
@@ -380,7 +380,7 @@ def load_backbone_weights(backbone: nn.Module, path: str) -> None:
         name
         for name, value in current.items()
         if not name.endswith("num_batches_tracked")
-        and not (isinstance(weights.get(name), Tensor) and weights[name].shape == value.shape)
+        and not (isinstance(weights.get(name), Tensor) and (weights[name].shape == value.shape or _is_bytes(value)))
     ]
     if missing:
         raise BilevelError(
@@ -388,3 +388,8 @@ def load_backbone_weights(backbone: nn.Module, path: str) -> None:
             f"{', '.join(missing[:3])}. Give weights of the same architecture."
         )
     backbone.load_state_dict({name: weights.get(name, value) for name, value in current.items()})
+
+
+def _is_bytes(entry: Tensor) -> bool:
+    """Returns whether a state dict's entry is a record of any length, such as the identity of a pretrained base."""
+    return entry.dtype == torch.uint8 and entry.ndim == 1

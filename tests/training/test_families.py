@@ -93,9 +93,7 @@ def test_padding_does_not_enter_the_features(family):
     batch = inputs(4)
     adapted = bl.EpisodicModule(network, bl.ProtoNet(normalize=False)).adapt(batch, torch.arange(2).repeat(2))
     hidden, lengths = adapted.backbone(**batch).last_hidden_state, batch["attention_mask"].sum(1)
-    if family == "gpt2":
-        hidden = hidden[:, 3:]  # after the prompt
-    else:
-        lengths = ((lengths - 20) // 20 + 1 - 16) // 16 + 1
+    # The prompt adds three virtual tokens, and the convolutions turn samples into frames.
+    lengths = lengths + 3 if family == "gpt2" else ((lengths - 20) // 20 + 1 - 16) // 16 + 1
     features = torch.stack([row[:length].mean(0) for row, length in zip(hidden, lengths, strict=True)])
     torch.testing.assert_close(adapted(batch), adapted.head(features))
