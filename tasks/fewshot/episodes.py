@@ -58,15 +58,20 @@ class ImageEpisodes(ClassEpisodes):
         self.image, self._given_image, self.turns, self.flips = image, image, turns, flips
         self.distortion, self.augment = distortion, augment or []
         self.listing = Listing(image.decoding)
+        self._inputs: int | None = None  # the version of the backbone's preprocessing
 
     def prepare_for(self, module: nn.Module) -> None:
         before = self.pretrained
         super().prepare_for(module)
-        if self.pretrained is not before:
-            self.image = (
-                self._given_image if self.pretrained is None else self.pretrained.image_format(self._given_image)
-            )
+        if self.pretrained is not before or (self.pretrained is not None and self.pretrained.inputs != self._inputs):
+            self._take_backbone_format()
         warn_of_other_preprocessing(backbone_of(module), self._given_image, self.pretrained)
+
+    def _take_backbone_format(self) -> None:
+        """Takes the format of the images from the `Pretrained`, and drops what was prepared in another one."""
+        self.image, self._inputs, self.store, self._trunk_caches = self._given_image, None, None, {}
+        if self.pretrained is not None:
+            self.image, self._inputs = self.pretrained.image_format(self.image), self.pretrained.inputs
 
     @property
     def _stored_image(self) -> ImageFormat:
@@ -86,7 +91,10 @@ class ImageEpisodes(ClassEpisodes):
         return self.image.range
 
     def follow(self, state: dict[str, Any], *, training: bool) -> None:
-        """Adopts the checkpoint's decoding version, and for evaluation also its value range, unless a range is set."""
+        """Adopts the checkpoint's versions of preprocessing, and for evaluation its value range unless one is set."""
+        if self.pretrained is not None and (inputs := state.get("inputs") or 1) != self._inputs:
+            self.pretrained.follow(inputs)
+            self._take_backbone_format()
         stored = ImageFormat.stored(state.get("image_format", {}))
         image = replace(
             self.image, decoding=stored.decoding, range=self.image.range or (None if training else stored.range)
@@ -117,6 +125,10 @@ class ImageEpisodes(ClassEpisodes):
         for line in (*self.listing.warnings, *store.warnings):
             rank_zero_warn(line)
 
+    def _content(self, row: int) -> bytes:
+        assert self.store is not None
+        return self.store.pixels[row].tobytes()
+
     def _views(self, part: str) -> int:
         return 8 if self.flips and part == "train" else 4 if self.turns else 1
 
@@ -137,7 +149,7 @@ class ImageEpisodes(ClassEpisodes):
         return [f"Images of more than 8 bits are read from {value_range[0]:g} to {value_range[1]:g}"]
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"image_format": self.image.entry()}
+        return super().state_dict() | {"image_format": self.image.entry(), "inputs": self._inputs}
 
 
 def warn_of_other_preprocessing(backbone: nn.Module, image: ImageFormat, pretrained: Pretrained | None) -> None:

@@ -80,7 +80,7 @@ class TextEpisodes(SplitEpisodes):
     ) -> None:
         super().__init__(num_workers=num_workers, **kwargs)
         self._set_split(split, split_seed)
-        self.root = root
+        self.root, self._truncation = root, list[str]()
         self._columns = (
             Column(TEXT, "--data.text_column").named(text_column),
             Column(LABEL, "--data.label_column").named(label_column),
@@ -97,8 +97,21 @@ class TextEpisodes(SplitEpisodes):
         texts, counts = [*itertools.chain(*classes.values())], [*map(len, classes.values())]
         self.store = TextStore([*classes], counts, texts, digest([texts, counts])[:12])
         self.parts = self._split(self.store.names)
+        self._truncation = self.pretrained.tally().add(texts).report() if self.pretrained else []
         for line in self.listing.warnings:
             rank_zero_warn(line)
+
+    def follow(self, state: dict[str, Any], *, training: bool) -> None:
+        """Adopts the checkpoint's version of the backbone's preprocessing."""
+        self._backbone().follow(state.get("inputs") or 1)
+        self._trunk_caches = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"inputs": self.pretrained and self.pretrained.inputs}
+
+    def _content(self, row: int) -> bytes:
+        assert self.store is not None
+        return self.store.texts[row].encode(errors="replace")
 
     def _backbone(self) -> Pretrained:
         if self.pretrained is None:
@@ -112,8 +125,7 @@ class TextEpisodes(SplitEpisodes):
         return self._with_trunk_cache(FixedInputSampler(episode_sampler, tokenizer, texts=texts), part)
 
     def _extra_description(self) -> list[str]:
-        assert self.store is not None
-        return self._backbone().truncation_messages(self._backbone().count_cut(self.store.texts))
+        return self._truncation
 
 
 def _parts_in(root: Path) -> dict[str, Path]:

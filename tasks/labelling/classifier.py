@@ -12,7 +12,7 @@ from torch import Tensor
 import bilevel_lightning as bl
 
 from ..io.images import ImageFormat, summarised
-from ..io.listing import Nested
+from ..io.listing import Listing, Nested
 from ..pretrained.backbone import Pretrained, pretrained_in
 from ..pretrained.batches import autocasting, to_model
 from .examples import Examples, Layout, Support, read_examples
@@ -81,9 +81,11 @@ class Classifier:
             raise bl.BilevelError(
                 f"The checkpoint labels {self.kind}, and the support has {examples.kind}. Give it {self.kind}."
             )
-        module, pretrained, truncated = self.module, pretrained_in(self.module), 0
+        module, pretrained = self.module, pretrained_in(self.module)
+        tally = pretrained.tally() if pretrained else None
         with summarised(examples.listing.warnings):
             support = self._inputs(examples.items)
+        log_messages(examples.listing, pretrained.tally().add(examples.items).report("example") if pretrained else [])
         labelled_support = support, examples.targets
         adapted = partial(module, *labelled_support) if module.why_not_adapt() else module.adapt(*labelled_support)
         size = _MAX_QUERIES
@@ -91,15 +93,14 @@ class Classifier:
             size = min(max(_MAX_QUERY_ELEMENTS // support[0].numel(), 1), size)
 
         def scores(items: list[Any]) -> Tensor:
-            nonlocal truncated
-            truncated += pretrained.count_cut(items) if pretrained else 0
+            if tally:
+                tally.add(items)
             with autocasting(module, self.autocast):
                 return adapted(to_model(self._inputs(items), module))
 
         # A transductive module normalises over all its queries, so they cannot be split.
         yield from queries.labelled(scores, examples.labels, queries.count if module.transductive else size)
-        truncated += pretrained.count_cut(examples.items) if pretrained else 0
-        log_messages(examples.listing, pretrained.truncation_messages(truncated) if pretrained else [])
+        log_messages(Listing(), tally.report("query") if tally else [])
 
     def _inputs(self, items: list[Any]) -> Any:
         if (image := self.image) is None:

@@ -1,6 +1,6 @@
 """Reads and labels the queries in order, one chunk at a time, so that memory does not grow with their number."""
 
-import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ Query = str | Path | Sequence[Any]
 """A file or a folder, or a list of texts or of images."""
 
 _CHUNK_SIZES = {"texts": 4096, "images": 2048}
+_CHUNK_CHARACTERS = 2**24
 
 
 class Label(NamedTuple):
@@ -93,8 +94,9 @@ class Queries:
     ) -> Iterator[Any]:
         """Yields a `Label` or a `TextLabel` for each query. `scores_of` returns the logits of a chunk of queries."""
         items, label_class = iter(self._items()), TextLabel if self.kind == "texts" else Label
+        max_characters = math.inf if chunk_size == self.count else _CHUNK_CHARACTERS  # a caller may need all at once
         with bl.progress_bar(f"Labelling {self.count:,} {self.kind}", self.count) as progress:
-            while chunk := list(itertools.islice(items, chunk_size or _CHUNK_SIZES[self.kind])):
+            while chunk := _next_chunk(items, chunk_size or _CHUNK_SIZES[self.kind], max_characters):
                 nonempty = [item for item in chunk if not _is_empty(item)]
                 predictions: Iterator[tuple[float, int]] = iter(())
                 if nonempty:
@@ -109,6 +111,17 @@ class Queries:
                     yield label_class(item, "" if choice is None else labels[choice], probability)
                 progress.update(len(chunk))
         log_messages(self.listing, self.messages)
+
+
+def _next_chunk(items: Iterator[Any], size: int, max_characters: float) -> list[Any]:
+    """Returns the next `size` items, or fewer if they are very long texts."""
+    chunk, characters = [], 0
+    for item in items:
+        chunk.append(item)
+        characters += len(item) if isinstance(item, str) else 0
+        if len(chunk) == size or characters > max_characters:
+            break
+    return chunk
 
 
 def _is_empty(item: object) -> bool:

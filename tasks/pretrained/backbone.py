@@ -16,13 +16,14 @@ from torch import Tensor, nn
 import bilevel_lightning as bl
 
 from ..io.images import ImageFormat
-from .base import NamedBase, OnNamedBase
+from .base import NamedBase, OnNamedBase, identity_in
 from .batches import embed_items
 from .hub import Location, checksum, loading, locate, quiet_libraries, refuse_remote_code
 from .image_models import ImageModel, TimmModel, TransformersModel
 from .lora import add_adapters, has_adapters, merge_adapters
 from .patches import accepts_patch_subsets, sample_patches
-from .text_models import TextModel
+from .text_models import TextModel, unpadded
+from .tokenization import TextTally
 from .trunk import blocks_in_order, make_skippable, trunk_given, trunk_output, weights_after, weights_behind
 from .wrapper import ModelWrapper
 
@@ -30,12 +31,16 @@ DEFAULT_MODELS = {"images": "facebook/dinov2-small", "texts": "sentence-transfor
 TRUNK = "trunk"
 """The key under which a dict of inputs holds the trunk's cached output."""
 
+_ENCODER_REMEDY = "Choose an encoder, and if you set a `size`, another one"
+
 
 class Pretrained(OnNamedBase):
     """A backbone made of a model from transformers, timm or sentence-transformers, with that model's preprocessing.
 
-    Choose it whenever a pretrained model exists for your kind of input. It also applies the model's own pooling. A
-    plain transformers text model gets mean pooling over its tokens.
+    Choose it whenever a pretrained model exists for your kind of input. Its pixels, tokens, greatest length and
+    pooling are those of the model's own library, and a model whose inputs cannot be matched is refused. A plain
+    transformers text model is pooled as in sentence-transformers, and one that states no greatest length gets 2,048
+    tokens. If padding changes a model's features, as in MobileBERT, each text gets a pass of its own.
 
     The image and text data modules take their preprocessing from it. It always runs without dropout and with its stored
     batch statistics. Checkpoints hold only the weights that it trains, and refer to the rest by name.
@@ -64,6 +69,9 @@ class Pretrained(OnNamedBase):
         patches: The fraction of an image's patches that a training pass keeps after the cached trunk, sampled anew each
             time (patch dropout). Lower it to train faster and overfit less. It affects only vision transformers that
             accept any subset of the patches.
+        inputs: The version of the preprocessing and the pooling. Checkpoints and tuned folders bring their own. Version
+            1 takes a processor's mean and std as stated, averages the positions of PVT and CvT, takes data2vec's class
+            token, decodes JPEGs at full size, and pads all texts together.
 
     Attributes:
         model: The library's `nn.Module`.
@@ -93,18 +101,21 @@ class Pretrained(OnNamedBase):
         prompt: str | None = None,
         revision: str | None = None,
         patches: float = 1.0,
+        inputs: Literal[1, 2] = 2,
     ) -> None:
         super().__init__()
         with bl.Checks(self) as check:
             check.count(blocks=blocks, rank=rank, size=size)
             check.that(train in ("last", "lora", "all", "none"), f"`train` is {train!r}; give last, lora, all or none.")
             check.that(0 < patches <= 1, f"`patches` is {patches}; give a fraction above 0, and up to 1.")
+            check.that(inputs in (1, 2), f"`inputs` is {inputs}; give 1 or 2.")
         self.image_range: Any = None
         self.patches = patches
         self.name, location = str(name), locate(str(name), revision)
         with torch.random.fork_rng([]), torch.inference_mode(False):
             torch.default_generator.manual_seed(0)  # unused layers that the files lack are initialised at random
             self.library = _load(self.name, location, size, crop, prompt)
+            self._set_up_inputs(inputs)
         self.model, self.kind, self.revision = self.library.network.eval(), self.library.kind, location.revision
         with torch.inference_mode(False), torch.enable_grad():
             used = self._used_weights()
@@ -112,13 +123,34 @@ class Pretrained(OnNamedBase):
             self._trunk = self._choose_trainable(train, blocks, rank, used)
         trainable = {key for key, weight in self.model.named_parameters(remove_duplicate=False) if weight.requires_grad}
         self._frozen = self.model.state_dict().keys() - trainable
-        self.base = NamedBase(self.name, self.revision, base_checksum, set(self._frozen))
+        self.base = NamedBase.at(location, base_checksum, set(self._frozen), self.model)
+        self.base.inputs = inputs
         self._is_cut = train == "none"
         if self._trunk:
             self._is_cut = make_skippable(self._trunk, self._example_features, self._example_features_from)
         self.takes_any_patches = bool(self._trunk and self._is_cut and self.kind == "images") and accepts_patch_subsets(
             self.trunk(self.library.example()), self._example_features_from
         )
+
+    def _set_up_inputs(self, version: int) -> None:
+        with loading(self.name, f"model of {self.library.kind}", _ENCODER_REMEDY):
+            self.library.follow(version)
+
+    @property
+    def inputs(self) -> int:
+        """The version of the preprocessing and the pooling."""
+        return self.library.version
+
+    def follow(self, inputs: int) -> None:
+        """Changes to the version of the preprocessing and the pooling with which a stored run was trained."""
+        if inputs != self.inputs:
+            self._set_up_inputs(inputs)
+            self.base.inputs = inputs
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (identity := identity_in(dict(state_dict), prefix)) is not None:
+            self.follow(int(identity.get("inputs") or 1))
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _example_features(self) -> Tensor:
         return self.library.features(self.library.example())
@@ -133,7 +165,7 @@ class Pretrained(OnNamedBase):
         transformers initialises a missing weight at random, and marks those that it has loaded.
         """
         self.model.requires_grad_()
-        with loading(self.name, f"model of {self.kind}", "Choose an encoder, and if you set a `size`, another one"):
+        with loading(self.name, f"model of {self.kind}", _ENCODER_REMEDY):
             used = weights_behind(self._example_features())
         is_loaded = {key: hasattr(w, "_is_hf_initialized") for key, w in self.model.named_parameters() if w in used}
         checked = [key for key in is_loaded if self.kind == "images" or key.startswith("0.")]
@@ -188,6 +220,8 @@ class Pretrained(OnNamedBase):
             raise bl.BilevelError(
                 f"{self.name} is a model of {self.kind}. Give it what its `preprocess` makes of them."
             )
+        if self.library.sees_padding:
+            return torch.cat([self.library.features(text) for text in unpadded(inputs)])
         return self.library.features(inputs)
 
     def _after_trunk(self, inputs: Mapping[str, Tensor]) -> Tensor:
@@ -201,7 +235,7 @@ class Pretrained(OnNamedBase):
     def has_fixed_trunk(self) -> bool:
         """Returns whether the output of `trunk` can be computed once and passed in place of the inputs."""
         self.base.discard_trainable(self.model)
-        return self._is_cut and self.base.keys == self._frozen
+        return self._is_cut and self.base.keys == self._frozen and not (self._trunk and self.library.sees_padding)
 
     def trunk(self, inputs: Any) -> Tensor:
         """Returns the output of the last frozen block, or the features if nothing trains."""
@@ -238,14 +272,9 @@ class Pretrained(OnNamedBase):
         if isinstance(self.library, ImageModel) and self.image_range is None:
             self.image_range = self.library.image.range_of(Path(item) for item in items if isinstance(item, str | Path))
 
-    def count_cut(self, items: Sequence[Any]) -> int:
-        """Returns how many texts are truncated to the model's maximum length."""
-        return self.library.count_cut(items)
-
-    def truncation_messages(self, count: int, role: str = "") -> list[str]:
-        """Returns a message that `count` texts were truncated, or no message if none was."""
-        texts = f"{count:,} {role} {'text was' if count == 1 else 'texts were'}".replace("  ", " ")
-        return [f"{texts} cut to the model's length of {self.model.max_seq_length} tokens."] if count else []
+    def tally(self) -> TextTally:
+        """Returns an empty tally, which counts and reports the texts that are truncated or become unknown tokens."""
+        return self.library.tally(self.name)
 
     def require(self, kind: str) -> None:
         """Raises unless the model takes this kind of input."""

@@ -14,6 +14,7 @@ from ..io.threads import in_threads
 _IMAGE_BATCH = 32
 _MAX_TEXTS, _MAX_CHARACTERS = 128, 8192  # in one batch, counting the padding to its longest text
 _SORTED_TOGETHER = 8  # this many batches of texts are tokenized together, and then sorted by their token counts
+_FULL_BATCH_LENGTH = 512  # longer texts go in smaller batches, since the memory of attention grows with the square
 _GPU_FACTOR = 4  # batches are this much larger on a GPU, where small ones are bound by kernel launches
 
 PRECISIONS = {None: "32-true", torch.bfloat16: "bf16-mixed", torch.float16: "16-mixed"}
@@ -64,8 +65,14 @@ def _split_by_length(indices: list[int], inputs: Mapping[str, Tensor]) -> list[B
     mask = inputs.get("attention_mask")
     if mask is None or any(tensor.shape != mask.shape for tensor in inputs.values()):
         return [(indices, inputs)]
-    batches, count = [], min(-(-len(indices) // 8), _SORTED_TOGETHER)
-    for rows in mask.sum(1).argsort(descending=True, stable=True).tensor_split(count):
+    batches, count, lengths = [], min(-(-len(indices) // 8), _SORTED_TOGETHER), mask.sum(1)
+    groups: list[Tensor] = []
+    for rest in lengths.argsort(descending=True, stable=True).tensor_split(count):
+        budget = len(rest) * _FULL_BATCH_LENGTH**2
+        while len(rest):
+            size = max(budget // max(int(lengths[rest[0]]), 1) ** 2, 1)
+            groups, rest = [*groups, rest[:size]], rest[size:]
+    for rows in groups:
         used = mask[rows].any(0)
         batches.append(
             ([indices[row] for row in rows.tolist()], {key: tensor[rows][:, used] for key, tensor in inputs.items()})

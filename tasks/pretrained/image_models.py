@@ -1,8 +1,10 @@
 """Wrappers for image models of transformers and timm, each with its own resizing, standardisation and pooling."""
 
+import copy
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -16,11 +18,13 @@ from torch import Tensor
 import bilevel_lightning as bl
 
 from ..extras import imported
-from ..io.images import ImageFormat
+from ..io.images import ImageFormat, unit_range
 from .hub import Location, loading
 from .wrapper import ModelWrapper
 
 Resize = Callable[[Image.Image], Tensor]
+
+_OTHERWISE = "Choose another model, or load it yourself and pass that module"
 
 
 @dataclass(frozen=True)
@@ -28,14 +32,16 @@ class ModelFormat(ImageFormat):
     """An image format that decodes files as usual, and then resizes them with the model's own library.
 
     Attributes:
-        resize: Maps a Pillow image to bytes of the shape (channels, height, width).
+        resize: Maps a Pillow image to values from 0 to 255 of the shape (channels, height, width).
         recipe: A description of `resize`, which is part of the keys of caches.
         from_bytes: Whether to standardise on the scale from 0 to 255, so that rounding matches transformers.
+        rounds: Whether the resized values are rounded to bytes, as a data module's cache needs. `tensors` never rounds.
     """
 
     resize: Resize | None = field(default=None, compare=False, repr=False)
     recipe: str = ""
     from_bytes: bool = False
+    rounds: bool = True
 
     def decoded_side(self) -> int | None:
         """Returns the side down to which a large JPEG may be reduced in decoding, or `None` to decode it in full.
@@ -47,7 +53,11 @@ class ModelFormat(ImageFormat):
 
     def resized(self, image: Image.Image) -> np.ndarray:
         assert self.resize is not None
-        return np.asarray(self.resize(image))
+        pixels = self.resize(image)
+        return np.asarray(_as_bytes(pixels) if self.rounds else pixels)
+
+    def tensors(self, images: Iterable[Image.Image | str | Path]) -> Tensor:
+        return ImageFormat.tensors(replace(self, rounds=False), images)
 
     def standardise(self, images: Tensor) -> Tensor:
         if not self.from_bytes:
@@ -72,6 +82,9 @@ class ImageModel(ModelWrapper):
     kind = "images"
     image: ModelFormat
 
+    def follow(self, version: int) -> None:
+        self.version, self.image = version, replace(self.image, decoding=3 if version > 1 else 2)
+
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """The shape (channels, height, width) of one preprocessed image."""
@@ -88,7 +101,7 @@ class ImageModel(ModelWrapper):
         return hidden.new_zeros(1, *self.shape)
 
     def preprocessing_key(self) -> str:
-        return self.image.recipe
+        return repr([self.image.recipe, self.version])
 
 
 class TimmModel(ImageModel):
@@ -126,29 +139,66 @@ class TransformersModel(ImageModel):
         library, local = imported("transformers"), {"local_files_only": True, "trust_remote_code": False}
         with loading(name, "image model", "Give one that `save_pretrained` has written with its image processor"):
             self.network = library.AutoModel.from_pretrained(location.folder, dtype=torch.float32, **local)
-            self._processor = processor = library.AutoImageProcessor.from_pretrained(location.folder, **local)
+            self._stated = library.AutoImageProcessor.from_pretrained(location.folder, **local)
         if self.network.config.is_encoder_decoder:
             raise bl.BilevelError(f"{name} has a decoder, and gives no features of a whole image. Choose an encoder.")
         if hasattr(self.network.config, "mask_ratio"):  # a masked autoencoder would hide patches at random
             self.network.config.mask_ratio = 0.0
         # A pooler's dense layer serves a pretraining task, or is missing from the files.
         self._skips_pooler = hasattr(getattr(self.network, "pooler", None), "dense")
-        _set_size(processor, size, crop)
-        resize = partial(_resized, processor)
-        shapes = {resize(Image.new("RGB", shape)).shape for shape in ((64, 48), (48, 64))}
-        if len(shapes) > 1:
-            raise bl.BilevelError(f"{name} keeps each image's proportions. Give it a `size`, and `crop: false`.")
-        (_, height, _), factor = shapes.pop(), 255 * processor.rescale_factor if processor.do_rescale else 255.0
-        means, deviations = (processor.image_mean, processor.image_std) if processor.do_normalize else (0.0, 1.0)
-        mean, std = (tuple((np.atleast_1d(values) / factor).tolist()) for values in (means, deviations))
-        self.image = ModelFormat(
-            height, mean=mean, std=std, resize=resize, recipe=processor.to_json_string(), from_bytes=True
-        )
         self._call = getattr(type(self.network), "get_image_features", None)  # as in CLIP, which also takes texts
+        self._name, self._size, self._crop = name, size, crop
+        self._has_more_modules = len(location.settings("modules.json")) > 1
+
+    def follow(self, version: int) -> None:
+        config = getattr(self.network.config, "vision_config", self.network.config)
+        probes = _probes("L" if getattr(config, "num_channels", 3) == 1 else "RGB")
+        prepared = self._stated(probes[0], return_tensors="pt")
+        pixels, mask = prepared.get("pixel_values"), prepared.get("pixel_mask")
+        if not isinstance(pixels, Tensor) or pixels.ndim != 4 or len(pixels) > 1:
+            raise bl.BilevelError(f"{self._name} takes patches, tiles or tokens, and no whole image. {_OTHERWISE}.")
+        if version > 1 and self._crop and mask is not None and not mask.all():
+            raise bl.BilevelError(f"{self._name} takes a mask of each image's padding. Give it `crop: false`.")
+        if version > 1 and self._has_more_modules:
+            raise bl.BilevelError(f"{self._name} pools images with modules of sentence-transformers. {_OTHERWISE}.")
+        processor = _with_size(self._stated, self._size, self._crop, probes[0].mode)
+        if version > 1 and not self._crop:
+            processor = self._stretching(processor, probes[0])
+        if len({_pixel_values(processor, probe).shape for probe in probes}) > 1:
+            raise bl.BilevelError(f"{self._name} keeps each image's proportions. Give it a `size`, and `crop: false`.")
+        self._processor, self.image = processor, _stated_format(processor, probes[0])
+        if version > 1 and not _matches(self.image, processor, probes):
+            self.image = _measured_format(processor, probes[0])
+            # Rounding to the nearest byte moves a value by up to half a level.
+            if not _matches(self.image, processor, probes, 0.51 / 255 / min(self.image.std)):
+                raise bl.BilevelError(
+                    f"{self._name} has a processor whose pixels do not fit into 8 bits, in which images are kept here. "
+                    f"{_OTHERWISE}."
+                )
         parameters = inspect.signature(self._call or self.network.forward).parameters
-        native = getattr(getattr(self.network.config, "vision_config", self.network.config), "image_size", height)
-        interpolates = native != height and "interpolate_pos_encoding" in parameters
+        interpolates = getattr(config, "image_size", self.image.size) != self.image.size
+        interpolates = interpolates and "interpolate_pos_encoding" in parameters
         self._options = {"interpolate_pos_encoding": True} if interpolates else {}
+        vars(self).pop("shape", None)
+        super().follow(version)
+
+    def _stretching(self, processor: Any, probe: Image.Image) -> Any:
+        """Returns the processor if it stretches the whole image, and otherwise a plain one with the same colours.
+
+        Some processors crop or pad whatever their settings say, or take only the length of the shortest edge.
+        """
+        mean, std = _measured_statistics(self._stated, probe.mode)
+        plain = imported("transformers").ViTImageProcessor(
+            size=dict(processor.size), resample=processor.resample, image_mean=mean, image_std=std
+        )
+        grey = probe.convert("L").convert(probe.mode)  # on which the order of the channels has no effect
+        with suppress(ValueError, TypeError, AttributeError):
+            if _are_close(_pixel_values(processor, grey), _pixel_values(plain, grey), 0.03 / min(std)):
+                return processor
+        red = Image.new("RGB", (64, 64), "red").convert(probe.mode)
+        if not _are_close(_centre(self._stated, red), _centre(plain, red)):
+            raise bl.BilevelError(f"{self._name} has a processor that cannot stretch an image. Leave `crop` out.")
+        return plain
 
     def features(self, inputs: Tensor) -> Tensor:
         """Returns the model's pooled output, or else its class token, or else the mean over positions."""
@@ -159,9 +209,17 @@ class TransformersModel(ImageModel):
         if outputs.get("pooler_output") is not None and not self._skips_pooler:
             return outputs["pooler_output"].flatten(1)
         hidden = outputs["last_hidden_state"]
-        if hasattr(getattr(self.network, "embeddings", None), "cls_token"):
+        if self.version > 1 and outputs.get("cls_token_value") is not None:  # CvT
+            return outputs["cls_token_value"].flatten(1)
+        if self.version > 1 and getattr(self.network.config, "use_mean_pooling", False):  # data2vec
+            return hidden[:, 1:].mean(1)
+        if hidden.ndim == 3 and self._has_class_token():
             return hidden[:, 0]
         return hidden.mean(1) if hidden.ndim == 3 else hidden.flatten(2).mean(2)
+
+    def _has_class_token(self) -> bool:
+        layers = self.network.modules() if self.version > 1 else [getattr(self.network, "embeddings", None)]
+        return any(getattr(layer, "cls_token", None) is not None for layer in layers)
 
     def save(self, folder: Path) -> None:
         self.network.save_pretrained(folder)
@@ -169,13 +227,77 @@ class TransformersModel(ImageModel):
 
 
 def _resized(processor: Any, image: Image.Image) -> Tensor:
-    pixels = processor(image, do_rescale=False, do_normalize=False, return_tensors="pt")["pixel_values"][0]
+    return _as_bytes(processor(image, do_rescale=False, do_normalize=False, return_tensors="pt")["pixel_values"][0])
+
+
+def _as_bytes(pixels: Tensor) -> Tensor:
     return pixels.round().clamp(0, 255).byte() if pixels.is_floating_point() else pixels
 
 
-def _set_size(processor: Any, size: int | None, crop: bool) -> None:
-    """Sets the input size and the cropping in the processor itself, so that a saved model keeps them."""
-    current = _resized(processor, Image.new("RGB", (64, 64))).shape[-1]
+def _pixel_values(processor: Any, image: Image.Image) -> Tensor:
+    return processor(image, return_tensors="pt")["pixel_values"][0].float()
+
+
+def _centre(processor: Any, image: Image.Image) -> Tensor:
+    pixels = _pixel_values(processor, image)
+    return pixels[:, pixels.shape[1] // 2, pixels.shape[2] // 2]
+
+
+def _are_close(pixels: Tensor, expected: Tensor, tolerance: float = 1e-4) -> bool:
+    return pixels.shape == expected.shape and torch.allclose(pixels, expected, rtol=1e-5, atol=tolerance)
+
+
+def _probes(mode: str) -> list[Image.Image]:
+    """Returns a wide and a tall image of smooth colours, on which a processor shows what it does."""
+    colours = Image.fromarray(np.random.default_rng(0).integers(256, size=(4, 4, 3), dtype=np.uint8))
+    return [colours.resize(shape).convert(mode) for shape in ((64, 48), (48, 64))]
+
+
+def _matches(image: ModelFormat, processor: Any, probes: list[Image.Image], tolerance: float = 1e-4) -> bool:
+    """Returns whether the bytes that a cache would hold give the processor's own pixel values."""
+    try:
+        cached = image.standardise(unit_range(np.stack([*map(image.convert, probes)])))
+    except TypeError:  # EfficientNet's processor cannot resize without normalising
+        return False
+    return _are_close(cached, torch.stack([_pixel_values(processor, probe) for probe in probes]), tolerance)
+
+
+def _stated_format(processor: Any, probe: Image.Image) -> ModelFormat:
+    """Returns the format of a processor that resizes, and then rescales and normalises as its settings say."""
+    factor = 255 * processor.rescale_factor if processor.do_rescale else 255.0
+    means, deviations = (processor.image_mean, processor.image_std) if processor.do_normalize else (0.0, 1.0)
+    mean, std = (tuple((np.atleast_1d(values) / factor).tolist()) for values in (means, deviations))
+    resize, recipe = partial(_resized, processor), processor.to_json_string()
+    channels: Any = len(probe.getbands())
+    height = _pixel_values(processor, probe).shape[1]
+    return ModelFormat(height, channels, mean=mean, std=std, resize=resize, recipe=recipe, from_bytes=True)
+
+
+def _measured_format(processor: Any, probe: Image.Image) -> ModelFormat:
+    """Returns the format of a processor that does more: EfficientNet's normalises twice, and DINOv3's resizes floats.
+
+    The whole processor runs, and its result is mapped back to the scale from 0 to 255.
+    """
+    stated, (mean, std) = _stated_format(processor, probe), _measured_statistics(processor, probe.mode)
+    resize = partial(_unstandardised, processor, mean, std)
+    return replace(stated, mean=mean, std=std, resize=resize, recipe=f"measured {stated.recipe}", from_bytes=False)
+
+
+def _measured_statistics(processor: Any, mode: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Returns the mean and the std with which black and white get the processor's values."""
+    black, white = (_centre(processor, Image.new(mode, (64, 64), colour)).double() for colour in ("black", "white"))
+    return tuple((black / (black - white)).tolist()), tuple((1 / (white - black)).tolist())
+
+
+def _unstandardised(processor: Any, mean: tuple[float, ...], std: tuple[float, ...], image: Image.Image) -> Tensor:
+    shift, scale = (torch.tensor(values, device="cpu").view(-1, 1, 1) for values in (mean, std))
+    return 255 * (_pixel_values(processor, image) * scale + shift)
+
+
+def _with_size(processor: Any, size: int | None, crop: bool, mode: str) -> Any:
+    """Returns a copy of the processor with this input size and cropping, which a saved model then keeps."""
+    processor = copy.deepcopy(processor)
+    current = _pixel_values(processor, Image.new(mode, (64, 64))).shape[-1]
     size, size_class = size or current, type(processor.size)
     if not crop:
         processor.size, processor.do_center_crop = size_class(height=size, width=size), False
@@ -187,3 +309,4 @@ def _set_size(processor: Any, size: int | None, crop: bool) -> None:
                     name,
                     size_class(**{key: round(side * size / current) for key, side in dict(given).items() if side}),
                 )
+    return processor

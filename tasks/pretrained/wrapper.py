@@ -1,25 +1,36 @@
 """The interface through which `Pretrained` uses a model of transformers, timm or sentence-transformers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
 from torch import Tensor
 
+from .tokenization import TextTally
+
 
 class ModelWrapper(ABC):
     """A library's model, with its preprocessing and pooling.
 
-    Users' pickles of adapted models hold the subclasses, so their names and instance attributes must not change.
+    Users' pickles of adapted models hold the subclasses, so their names and instance attributes must not change. A
+    new attribute needs a default in the class.
 
     Attributes:
         kind: The kind of input that the model takes, "images" or "texts".
         network: The library's `nn.Module`.
+        version: The version of the preprocessing and the pooling, which is `Pretrained`'s `inputs`.
+        sees_padding: Whether a text's features change with its padding, so that each text needs a pass of its own.
     """
 
     kind: ClassVar[str]
     network: Any
+    version = 1
+    sees_padding = False
+
+    @abstractmethod
+    def follow(self, version: int) -> None:
+        """Sets up this version of the preprocessing and the pooling. From version 2 on, they are the library's own."""
 
     @abstractmethod
     def example(self) -> Any:
@@ -44,6 +55,6 @@ class ModelWrapper(ABC):
     def save(self, folder: Path) -> None:
         """Writes the model and its preprocessing in the library's format."""
 
-    def count_cut(self, texts: Sequence[str]) -> int:
-        """Returns how many texts the tokenizer truncates, which is none for an image model."""
-        return 0
+    def tally(self, name: str) -> TextTally:
+        """Returns an empty tally of the texts that the model cannot read in full. An image model's counts nothing."""
+        return TextTally(name, None, 0)

@@ -4,15 +4,18 @@ import difflib
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 
 import bilevel_lightning as bl
 
 from ..io.cache import cache_folder, digest
-from ..pretrained.causal_lm import Bytes, Tokenizer
+from ..pretrained.causal_lm import Bytes, PretrainedTokenizer, Tokenizer
 from .sources import named_texts
 from .tokens import Tokens, tokenised
 from .windows import EvenWindows, MixedWindows, TargetWindows
+
+_SAMPLED_TOKENS, _MAX_UNKNOWN = 2**16, 0.1  # A warning comes if a larger share of a text's first tokens is unknown.
 
 
 @runtime_checkable
@@ -154,5 +157,11 @@ class TextSources(bl.BilevelData):
             raise bl.BilevelError(
                 f"The text {name!r} in {self.root / part} has {text.count} tokens, fewer than one window of "
                 f"{self.context}. {remedy}, or lower `data.context`."
+            )
+        unknown = self.tokenizer.inner.unk_token_id if isinstance(self.tokenizer, PretrainedTokenizer) else None
+        if unknown is not None and (share := (text.array[1:_SAMPLED_TOKENS] == unknown).mean()) > _MAX_UNKNOWN:
+            rank_zero_warn(
+                f"{share:.0%} of the first tokens of the text {name!r} in {self.root / part} are the unknown token, so "
+                "its loss says little. Choose a model whose vocabulary has its language."
             )
         return text
