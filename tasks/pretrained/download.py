@@ -159,16 +159,15 @@ class Repository:
             return f"{name} is gated. Accept its terms on its page at the Hugging Face Hub, and run `hf auth login`."
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EACCES, errno.EROFS, errno.EDQUOT):
             return f"{name} cannot be stored ({error}). Make room, or set `HF_HOME` to another folder."
-        if isinstance(error, errors.RevisionNotFoundError) and revision is not None:
-            return (
-                f"{name} has no revision {revision!r}. Give a branch, a tag or a commit of it, or leave `revision` out."
-            )
+        is_refused_later = "/resolve/" in path or ("/tree/" in path and not revision)  # The Hub has named the commit.
+        if isinstance(error, errors.RevisionNotFoundError) and (revision or not is_refused_later):
+            return f"{name} has no revision {revision or 'main'!r}. Give a branch, a tag or a commit that it has."
         if isinstance(error, _Absent):
             return f"{name} has no {error}. Give a model that transformers, timm or sentence-transformers has saved."
         elsewhere = f"run `hf download {name} --local-dir FOLDER` elsewhere and give that folder"
         has_part = any(self._entry.glob("snapshots/*/*"))
         state = f"{'only partly' if has_part else 'not'} in this machine's cache"
-        if status in (401, 403, 404) and (has_part or "/resolve/" in path or ("/tree/" in path and not revision)):
+        if status in (401, 403, 404) and (has_part or is_refused_later):
             return (
                 f"{name} is {state}, and the Hugging Face Hub or a proxy refuses its files (HTTP {status}). Try "
                 f"again, run `hf auth login` for a private model, or {elsewhere}."
