@@ -5,9 +5,9 @@ temperature) calibrates the probabilities on those examples.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,9 +18,9 @@ from torch import Tensor, nn
 
 import bilevel_lightning as bl
 
+from .folds import LabelledFeatures, balanced_sample, stratified_folds
 from .kernel import MAX_ANCHORS, Kernel
 
-FOLDS = 5
 _PENALTY, _MIN_PENALTY, _MAX_PENALTY = 0.03, 3e-4, 3.0  # `_PENALTY` suits one example of each class
 _KERNEL_PENALTY_RANGE = 4  # a kernel's penalty stays within this factor of its start; a wider range validated worse
 _SCALE = 1.5
@@ -29,16 +29,9 @@ _MAX_ROWS_FOR_SEARCH = 5000  # the search's memory grows with the rows, and exce
 _RIDGE_ROWS, _RIDGE_SHOTS = 512, 8  # from these sizes on, a ridge regression is as accurate and much faster
 _MIN_ANCHORS_PER_CLASS = 4
 _SIZE_EXPONENT, _MIN_KNEE = 0.2, 0.04
-
-
-class LabelledFeatures(NamedTuple):
-    """Feature vectors of unit length, and their class indices."""
-
-    features: Tensor
-    targets: Tensor
-
-    def select(self, indices: Tensor) -> "LabelledFeatures":
-        return LabelledFeatures(self.features[indices], self.targets[indices])
+_MAX_SCORES = 20_000_000  # A solver holds about ten arrays with a score for each row and class.
+_MAX_SOLVED_CLASSES = 1500  # With more classes, that would leave too few rows of each.
+_SHRINKAGE, _PROTOTYPE_SCALE = 3.0, 40.0
 
 
 @dataclass(frozen=True)
@@ -62,22 +55,6 @@ class FittedHead:
         features = F.normalize(features.to(self.matrix))
         scores = (features if self.kernel is None else self.kernel(features)) @ self.matrix
         return scores if self.knee is None else self.knee * (scores / self.knee).asinh()
-
-
-def stratified_folds(targets: Tensor, num_examples: int, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yields the indices of the training rows and of the held-out rows, for each fold of a cross-validation.
-
-    The rows from `num_examples` on (the class names) are never held out, and neither is a class's only row.
-    """
-    generator, folds, assigned = torch.Generator().manual_seed(seed), torch.full_like(targets, -1), 0
-    for label in targets.unique():
-        if int((targets == label).sum()) > 1:
-            indices = (targets[:num_examples] == label).nonzero()[:, 0]
-            indices = indices[torch.randperm(len(indices), generator=generator, device="cpu")]
-            folds[indices] = (assigned + torch.arange(len(indices), device="cpu")) % FOLDS
-            assigned += len(indices)
-    for fold in range(min(FOLDS, assigned)):
-        yield (folds != fold).nonzero()[:, 0], (folds == fold).nonzero()[:, 0]
 
 
 def best_scale(scores: Tensor, targets: Tensor) -> float:
@@ -105,6 +82,23 @@ def _knee(scores: Tensor) -> float:
     With many classes a lower bound applies, because noise would otherwise exceed the knee.
     """
     return max(3 / scores.shape[1], _MIN_KNEE) * float(scores.amax(1).mean())
+
+
+def _whitened_prototypes(rows: LabelledFeatures) -> Tensor:
+    """Returns the matrix that ranks the classes' means by their cosine to a query, in a whitened space.
+
+    The whitening is by the covariance within classes, shrunk towards the identity. Nothing here has an entry for each
+    row and class, so it suits thousands of classes.
+    """
+    features, targets = rows
+    counts = targets.bincount()
+    means = features.new_zeros(len(counts), features.shape[1]).index_add_(0, targets, features) / counts[:, None]
+    residuals = features - means[targets]
+    scatter = (residuals.T @ residuals).double()
+    covariance = scatter / scatter.diagonal().mean().clamp(min=1e-12)
+    covariance.diagonal().add_(_SHRINKAGE)
+    directions = torch.linalg.solve(covariance, means.double().T).to(means)
+    return directions / (means.T * directions).sum(0).clamp(min=1e-12).sqrt()
 
 
 def take_steps(
@@ -163,10 +157,10 @@ class HeadRecipe:
 
     def fit(self, rows: LabelledFeatures, num_examples: int, seed: int = 0) -> FittedHead:
         """Fits the head, with a cross-validated penalty and scale. The rows from `num_examples` on are class names."""
-        folds = list(stratified_folds(rows.targets, num_examples, seed))
+        folds = list(stratified_folds(rows, num_examples, seed))
         if not folds:
-            return self.solve(rows, scale=_SCALE)
-        splits = [(rows.select(train), rows.select(held_out)) for train, held_out in folds]
+            return self.solve(rows, scale=_SCALE if rows.targets.max() < _MAX_SOLVED_CLASSES else _PROTOTYPE_SCALE)
+        splits = ((rows.select(train), rows.select(held_out)) for train, held_out in folds)
         penalty = self.search_penalty(splits, rows.targets)
         scores, targets = [], list[Tensor]()
         for train, held_out in folds:
@@ -177,8 +171,11 @@ class HeadRecipe:
 
     def solve(self, rows: LabelledFeatures, penalty: float | None = None, scale: float = 1.0) -> FittedHead:
         """Fits the head at a fixed penalty, with balanced class weights. The default is where the search starts."""
-        penalty, kernel = penalty or self._initial_penalty(rows.targets), self._kernel(rows)
-        features, basis = rows.features, None
+        penalty, classes = penalty or self._initial_penalty(rows.targets), int(rows.targets.max()) + 1
+        if classes > _MAX_SOLVED_CLASSES:
+            return FittedHead((scale * _whitened_prototypes(rows)).contiguous(), penalty, scale)
+        rows = rows.select(balanced_sample(rows.targets, _MAX_SCORES // classes))
+        features, kernel, basis = rows.features, self._kernel(rows), None
         if kernel is not None:
             basis = kernel.basis()
             features = kernel(features) @ basis
@@ -188,14 +185,15 @@ class HeadRecipe:
         knee = _knee(features @ matrix) if self.squared else None
         return FittedHead((matrix if basis is None else basis @ matrix).contiguous(), penalty, scale, kernel, knee)
 
-    def search_penalty(self, splits: Sequence[tuple[LabelledFeatures, LabelledFeatures]], targets: Tensor) -> float:
+    def search_penalty(self, splits: Iterable[tuple[LabelledFeatures, LabelledFeatures]], targets: Tensor) -> float:
         """Returns the penalty that a few hypergradient steps find, for a head on rows with these targets.
 
         Each split is a pair of training rows and held-out rows.
         """
         initial, lowest, highest = self._initial_penalty(targets), _MIN_PENALTY, _MAX_PENALTY
-        if len(targets) > _MAX_ROWS_FOR_SEARCH:
+        if len(targets) > _MAX_ROWS_FOR_SEARCH or targets.max() >= _MAX_SOLVED_CLASSES:
             return initial
+        pairs = list(splits)
         if self.sharpness is not None:
             lowest, highest = max(lowest, initial / _KERNEL_PENALTY_RANGE), initial * _KERNEL_PENALTY_RANGE
         method = self._method(initial, 1.0, learn_penalty=True)
@@ -210,7 +208,7 @@ class HeadRecipe:
         module = _CalibratedLossModule(nn.Identity(), method, solver)
 
         def episode(_: np.random.Generator) -> bl.Episode:
-            train, held_out = splits[module.solver_state.step % len(splits)]
+            train, held_out = pairs[module.solver_state.step % len(pairs)]
             if (kernel := self._kernel(train)) is not None:
                 basis = kernel.basis()
                 train, held_out = (

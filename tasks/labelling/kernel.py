@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .folds import balanced_sample
+
 MAX_ANCHORS = 1024
 _MIN_DISTANCE = 1e-3  # avoids a division by zero if all examples are identical
 _JITTER = 1e-4  # keeps the Gram matrix positive definite if an example is duplicated
@@ -23,7 +25,7 @@ class Kernel:
 
         `sharpness` is divided by the mean of 1 − cosine over pairs of anchors, which differs widely between models.
         """
-        anchors = features if len(features) <= MAX_ANCHORS else features[_round_robin_order(targets)[:MAX_ANCHORS]]
+        anchors = features[balanced_sample(targets, MAX_ANCHORS)]
         distance = float((1 - anchors.mean(0).square().sum()) * len(anchors) / (len(anchors) - 1))
         return cls(anchors.contiguous(), sharpness / max(distance, _MIN_DISTANCE))
 
@@ -36,11 +38,3 @@ class Kernel:
         identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
         root = torch.linalg.cholesky(gram + _JITTER * identity, upper=True)
         return torch.linalg.solve_triangular(root, identity, upper=True).to(self.anchors)
-
-
-def _round_robin_order(targets: Tensor) -> Tensor:
-    """Returns the indices of one random row of each class, then of a second one of each, and so on."""
-    shuffled = torch.randperm(len(targets), generator=torch.Generator().manual_seed(0), device="cpu")
-    by_class, counts = shuffled[targets[shuffled].argsort(stable=True)], targets.bincount()
-    positions = torch.arange(len(targets), device="cpu") - (counts.cumsum(0) - counts).repeat_interleave(counts)
-    return by_class[positions.argsort(stable=True)]

@@ -18,7 +18,8 @@ from ..io.listing import Listing
 from ..pretrained.backbone import DEFAULT_MODELS, Pretrained
 from . import folder as stored
 from .examples import Examples, Layout, Support, read_examples
-from .head import FittedHead, LabelledFeatures, frozen_head
+from .folds import LabelledFeatures
+from .head import FittedHead, frozen_head
 from .names import as_texts, names_fit
 from .queries import Queries, Query, log_messages
 from .steps import RECIPES, Recipe
@@ -34,8 +35,9 @@ class Labeller:
     The commands `predict` and `tune` use it. Create one with `fit`, `tune` or `load`.
 
     For images the head is a logistic regression. For texts it has a Gaussian kernel, so that a class may consist of
-    several clusters, and it is a ridge regression after tuning or with many examples. With very many classes it is
-    linear.
+    several clusters, and it is a ridge regression after tuning or with many examples. With hundreds of classes it is
+    linear. It is solved on at most 20 million / classes examples, drawn evenly from the classes. Beyond 1,500 classes
+    it takes the nearest class mean instead, by the cosine after whitening.
 
     Every class has the same weight, however many examples it has, and the scores of a small class are raised to make up
     for its size. For texts, a class's name counts as one more example if the examples show that the names are
@@ -105,10 +107,13 @@ class Labeller:
     ) -> "Labeller":
         """Fits the head and also fine-tunes the model, if held-out examples show that this helps.
 
-        It first tunes briefly on four fifths of the examples, and labels the rest with the frozen model and with the
-        tuned one. It repeats that with other folds until 40 examples have been held out, and tries up to three before
-        it concludes that tuning does not help. If tuning helps, it starts again on all examples. Otherwise, or if fewer
-        than two classes have three examples, it keeps the frozen model.
+        It first tunes briefly on four fifths of the examples. It labels the rest with the frozen model, and with
+        weights between the frozen and the tuned ones. It repeats that with other folds until 40 examples have
+        been held out, or 200 if the gain is not clear by then. Copies of an example stay in one fold.
+
+        The interpolation with the lowest held-out loss is chosen. It then tunes again on all examples, and
+        interpolates the weights in the same way. It keeps the frozen model if the gain is within half a standard error,
+        if that model makes no mistake, or if fewer than two classes have three different examples.
 
         For texts it trains the last 6 blocks twice, and averages the weights of the two runs. AdamW minimises the
         cross-entropy of the cosines to a learnt centre of each class, with 15% of the words dropped and the class names
@@ -163,7 +168,7 @@ class Labeller:
         """Returns a record for each text or image, in order: the input, its `label` and that label's `probability`.
 
         An empty text keeps its position, with no label and the probability 0. A message counts the texts that were
-        truncated to the model's maximum length.
+        truncated to the model's maximum length, and a warning counts those that become unknown tokens.
 
         Args:
             query: A list, a table with a column `text`, a .txt file with a text on each line, an image, or a folder.
@@ -173,15 +178,14 @@ class Labeller:
 
     def stream(self, queries: Queries) -> Iterator[Any]:
         """Yields the label of each query, without holding all queries in memory."""
-        truncated = 0
+        tally = self.backbone.tally()
 
         def scores(items: list[Any]) -> Tensor:
-            nonlocal truncated
-            truncated += self.backbone.count_cut(items)
+            tally.add(items)
             return self.head(self.backbone.embed(items))
 
         yield from queries.labelled(scores, self.labels)
-        log_messages(Listing(), self.backbone.truncation_messages(truncated, "query"))
+        log_messages(Listing(), tally.report("query"))
 
 
 def _load_support_and_backbone(
@@ -220,7 +224,7 @@ def _embed_support(examples: Examples, model: Pretrained) -> tuple[list[Any], La
     model.fit_image_range(items)
     with summarised(listing.warnings), bl.progress_bar(f"Reading {len(items):,} examples", len(items)) as progress:
         rows = LabelledFeatures(F.normalize(model.embed(items, progress.update).float()), examples.targets)
-    messages = model.truncation_messages(model.count_cut(items), "example")
+    messages = model.tally().add(items).report("example")
     texts = as_texts(examples.labels) if examples.kind == "texts" else None
     if texts and names_fit(names := F.normalize(model.embed(texts).float()), rows):
         classes = torch.arange(len(texts), device="cpu")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .head import LabelledFeatures
+from .folds import LabelledFeatures, balanced_sample
 
-_MIN_AGREEMENT = 0.7
+_MIN_AGREEMENT, _MAX_ROWS = 0.7, 2000
 
 
 def as_texts(labels: Sequence[str]) -> list[str] | None:
@@ -20,6 +20,7 @@ def as_texts(labels: Sequence[str]) -> list[str] | None:
 
 def names_fit(names: Tensor, rows: LabelledFeatures) -> bool:
     """Returns whether the texts are nearer to their own class's name than to another, in most comparisons."""
+    rows = rows.select(balanced_sample(rows.targets, _MAX_ROWS))
     similarity = rows.features @ names.T
     similarity = similarity - similarity.mean(0)
     win_rate = (similarity.gather(1, rows.targets[:, None]) > similarity).sum(1) / (len(names) - 1)

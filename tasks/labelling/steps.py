@@ -16,7 +16,8 @@ import bilevel_lightning as bl
 
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import PRECISIONS, autocasting, to_model
-from .head import HeadRecipe, LabelledFeatures, take_steps
+from .folds import LabelledFeatures
+from .head import HeadRecipe, take_steps
 
 _TRIAL_FRACTION = 0.65
 _COSINE_SCALE, _CENTRES_LR, _WARMUP = 10.0, 1e-3, 4
@@ -39,6 +40,7 @@ class Recipe:
         runs: The number of runs from the initial weights, each on other batches. Their weights are averaged.
         frozen_share: The weight of the frozen features in those that the head is fitted on. Tuning clusters a class's
             examples more tightly than its new inputs will be, and the frozen features restore some of the spread.
+        coefficients: The points between the frozen weights (0) and the tuned ones (1) that cross-validation tries.
     """
 
     bilevel: bool
@@ -52,6 +54,7 @@ class Recipe:
     head: HeadRecipe = HeadRecipe()  # noqa: RUF009 (frozen)
     runs: int = 1
     frozen_share: float = 0.0
+    coefficients: tuple[float, ...] = (0.25, 0.5, 1.0)
 
     def steps_for(self, rows: int) -> int:
         return min(max(round(self.passes * rows / self.rows), self.steps[0]), self.steps[1])

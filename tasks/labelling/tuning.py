@@ -1,12 +1,10 @@
-"""Fine-tunes a backbone on a few examples, if cross-validation shows that this helps."""
+"""Fine-tunes a backbone on a few examples, as far as cross-validation shows that this helps."""
 
 import math
-import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,11 +19,17 @@ from ..fewshot.sampler import FixedInputSampler
 from ..fewshot.trunk_cache import open_trunk_cache
 from ..pretrained.backbone import Pretrained
 from ..pretrained.batches import inference_context, to_model
-from .head import FittedHead, LabelledFeatures, best_scale, frozen_head, stratified_folds
+from .folds import LabelledFeatures, copy_groups, stratified_folds
+from .head import FittedHead, best_scale, frozen_head
+from .interpolation import HeldOutResults
 from .steps import FinetuneData, Recipe, bilevel_steps, supervised_steps
 
-_MIN_HELD_OUT, _MAX_FAILED_FOLDS = 40, 3
+_MIN_HELD_OUT, _ENOUGH_HELD_OUT = 40, 200
+_MAX_WORDS = 2**14  # No model reads more of a text.
 _MAX_TRUNK_BYTES = 4e9
+
+_Split = tuple[LabelledFeatures, LabelledFeatures]
+"""The training rows and the held-out rows of a fold."""
 
 
 @dataclass(frozen=True)
@@ -37,53 +41,30 @@ class AccuracyEstimate:
         after: The accuracy of the tuned model.
         held_out: The number of held-out examples.
         tuned: Whether the tuned model was kept.
+        coefficient: How far the tuned model's weights are from the frozen ones (0) to those that training gave (1).
     """
 
     before: float | None = None
     after: float | None = None
     held_out: int = 0
     tuned: bool = False
+    coefficient: float = 1.0
 
     def __str__(self) -> str:
         if self.before is None or self.after is None:
-            return "There are too few examples of each class to hold some out, so the frozen model is kept."
+            return (
+                "There are too few examples of each class to hold some out, without copies. The frozen model is kept."
+            )
         margin = 196 * math.sqrt((self.after * (1 - self.after) + 1 / self.held_out) / self.held_out)
         return (
             f"Estimated accuracy: {self.before:.1%} before tuning and {self.after:.1%} after, on {self.held_out} "
             f"examples that were held out (about ± {margin:.0f} points).\n"
             + (
-                "The model is tuned on all examples."
+                f"The model is tuned on all examples, and keeps {self.coefficient:.0%} of the change to its weights."
                 if self.tuned
                 else "Tuning does not help, so the frozen model is kept."
             )
         )
-
-
-class _Evaluation(NamedTuple):
-    """The number of correct predictions on the held-out examples, and the calibrated loss of each example."""
-
-    correct: int
-    losses: Tensor
-
-
-def _evaluate(scores: Sequence[Tensor], targets: Sequence[Tensor]) -> _Evaluation:
-    logits, labels = torch.cat([*scores]), torch.cat([*targets])
-    losses = F.cross_entropy(best_scale(logits, labels) * logits, labels, reduction="none")
-    return _Evaluation(int((logits.argmax(1) == labels).sum()), losses)
-
-
-def _helps(before: _Evaluation, after: _Evaluation, count: int, classes: int) -> bool:
-    """Returns whether to keep the tuned model.
-
-    Tuning usually helps, and so few predictions are noisy. So the tuned model may get one in 35 more of them wrong, if
-    its loss rises by less than a standard error. Otherwise it must be better by more than that margin.
-    """
-    if before.correct == count or not after.losses.mean() < 0.9 * math.log(classes):
-        return False  # there is nothing to gain, or the tuned model is no better than a guess
-    changes = after.losses - before.losses
-    if changes.mean() < changes.std(correction=0) / math.sqrt(count):
-        return after.correct >= before.correct - count // 35
-    return after.correct > before.correct + count // 35
 
 
 class Tuning:
@@ -124,56 +105,63 @@ class Tuning:
 
     def run(self) -> tuple[AccuracyEstimate, FittedHead | None]:
         """Returns the accuracy estimate and the tuned model's head, which is `None` if the backbone is unchanged."""
-        if int((self._frozen.targets.bincount() >= 3).sum()) < 2:
+        folds = list(stratified_folds(self._frozen, self._num_examples, self._seed))
+        distinct = self._frozen.targets[copy_groups(self._frozen.features).unique()]
+        if not folds or int((distinct.bincount() >= 3).sum()) < 2:
             return AccuracyEstimate(), None
-        with tempfile.TemporaryDirectory() as scratch, ExitStack() as cleanup:
+        with bl.temporary_folder() as scratch, ExitStack() as cleanup:
             cleanup.callback(setattr, self._backbone, "patches", self._backbone.patches)
             cleanup.callback(self._backbone.train, self._backbone.training)
             self._backbone.train().patches = 1 - self._recipe.dropped
             if self._sampler.texts is None:  # word dropout changes the texts at each step, so they are not cached
                 device = next(self._backbone.parameters()).device
                 cache = open_trunk_cache(
-                    self._sampler, self._backbone, Path(scratch), "", _MAX_TRUNK_BYTES, device, self._backbone.autocast
+                    self._sampler, self._backbone, scratch, "", _MAX_TRUNK_BYTES, device, self._backbone.autocast
                 )
                 self._sampler = replace(self._sampler, cached=cache)
-            estimate, splits = self._cross_validate()
+            estimate, splits = self._cross_validate(folds)
             if not estimate.tuned:
                 self._restore()
                 return estimate, None
             all_indices = torch.arange(len(self._frozen.targets), device="cpu")
-            rows = self._interpolate_features(self._finetune(all_indices, self._recipe, "Tuning on all examples"))
+            weights = self._finetune(all_indices, self._recipe, "Tuning on all examples")
+            rows = self._interpolate_features(self._features_at(weights, estimate.coefficient))
         # The penalty and the scale come from the folds, because tuning separates its own training rows too well.
         penalty = self._head.search_penalty(splits, rows.targets)
         scores = torch.cat([self._head.solve(train, penalty)(held_out.features) for train, held_out in splits])
         scale = best_scale(scores, torch.cat([held_out.targets for _, held_out in splits]))
         return estimate, self._head.solve(rows, penalty, scale)
 
-    def _cross_validate(self) -> tuple[AccuracyEstimate, list[tuple[LabelledFeatures, LabelledFeatures]]]:
-        """Tunes on one fold after another until enough examples were held out, and on more if it has not helped yet.
+    def _cross_validate(self, folds: Sequence[tuple[Tensor, Tensor]]) -> tuple[AccuracyEstimate, list[_Split]]:
+        """Tunes on one fold after another until enough examples were held out, and chooses the interpolation.
 
-        It returns the estimate, and the tuned features of each fold's training rows and held-out rows.
+        It returns the estimate, and each of these folds' features under that interpolation.
         """
-        frozen, splits, classes = self._frozen, [], int(self._frozen.targets.max()) + 1
-        scores: tuple[list[Tensor], list[Tensor]] = [], []
-        for number, (train, held_out) in enumerate(stratified_folds(frozen.targets, self._num_examples, self._seed), 1):
-            tuned = self._finetune(train, self._recipe.for_trial(), f"Trial {number}, with {len(held_out)} held out")
-            splits.append((self._interpolate_features(tuned).select(train), tuned.select(held_out)))
-            scores[0].append(self._frozen_head.solve(frozen.select(train))(frozen.features[held_out]))
-            scores[1].append(self._head.solve(splits[-1][0])(tuned.features[held_out]))
-            targets = [held_out.targets for _, held_out in splits]
-            before, after = (_evaluate(model_scores, targets) for model_scores in scores)
-            count = sum(map(len, targets))
-            helps = _helps(before, after, count, classes)
-            if count >= _MIN_HELD_OUT and (helps or before.correct == count or number >= _MAX_FAILED_FOLDS):
+        frozen, coefficients = self._frozen, self._recipe.coefficients
+        splits: list[list[_Split]] = [[] for _ in coefficients]
+        frozen_scores, scores = [], [list[Tensor]() for _ in coefficients]
+        for number, (train, held_out) in enumerate(folds, 1):
+            weights = self._finetune(train, self._recipe.for_trial(), f"Trial {number}, with {len(held_out)} held out")
+            frozen_scores.append(self._frozen_head.solve(frozen.select(train))(frozen.features[held_out]))
+            for coefficient, own_splits, own_scores in zip(coefficients, splits, scores, strict=True):
+                tuned = self._features_at(weights, coefficient)
+                own_splits.append((self._interpolate_features(tuned).select(train), tuned.select(held_out)))
+                own_scores.append(self._head.solve(own_splits[-1][0])(tuned.features[held_out]))
+            targets = torch.cat([rows.targets for _, rows in splits[0]])
+            results = HeldOutResults.of([torch.cat(parts) for parts in (frozen_scores, *scores)], targets)
+            if len(targets) >= (_MIN_HELD_OUT if results.is_clear() else _ENOUGH_HELD_OUT):
                 break
-        return AccuracyEstimate(before.correct / count, after.correct / count, count, helps), splits
+        before, after = float(results.correct[0].double().mean()), results.tuned_accuracy()
+        if not (best := results.best()):
+            return AccuracyEstimate(before, after, len(targets), tuned=False, coefficient=0.0), []
+        return AccuracyEstimate(before, after, len(targets), True, coefficients[best - 1]), splits[best - 1]
 
-    def _finetune(self, indices: Tensor, recipe: Recipe, title: str) -> LabelledFeatures:
-        """Tunes on `indices` from the initial weights, and returns the features of all rows.
+    def _finetune(self, indices: Tensor, recipe: Recipe, title: str) -> list[Tensor]:
+        """Tunes on `indices` from the initial weights, and returns the trained weights.
 
         Continuing from the weights of a trial gave a lower validation accuracy.
         """
-        backbone, sampler, steps = self._backbone, self._sampler, recipe.runs * recipe.steps_for(len(indices))
+        backbone, steps = self._backbone, recipe.runs * recipe.steps_for(len(indices))
         frozen, sums = self._frozen.select(indices), [torch.zeros_like(weight) for weight in self._initial_weights]
         rank_zero_info(f"{title}: {steps} steps")
         with bl.progress_bar(title, steps) as progress, torch.enable_grad():
@@ -185,10 +173,15 @@ class Tuning:
                 )
                 (bilevel_steps if recipe.bilevel else supervised_steps)(backbone, data, recipe)
                 torch._foreach_add_(sums, [weight.detach() for weight in self._initial_weights])
+        return [total / recipe.runs for total in sums]
+
+    def _features_at(self, trained: Sequence[Tensor], coefficient: float) -> LabelledFeatures:
+        """Interpolates the backbone's weights from the initial to the `trained` ones, and returns all features."""
+        backbone, sampler = self._backbone, self._sampler
         batches = sampler.batches(torch.arange(len(self._frozen.targets), device="cpu"))
         with torch.no_grad():
-            for weight, total in zip(self._initial_weights, sums, strict=True):
-                weight.copy_(total / recipe.runs)
+            for (weight, initial), value in zip(self._initial_weights.items(), trained, strict=True):
+                weight.copy_(initial.lerp(value, coefficient))
         with inference_context(backbone, backbone.autocast):
             outputs = (backbone(to_model(sampler.inputs(batch), backbone)).float() for batch in batches)
             features = torch.cat([*outputs]).cpu()
@@ -206,7 +199,8 @@ class Tuning:
             return self._sampler.inputs(indices)
         shortened = []
         for text in (texts[index] for index in indices.tolist()):
-            kept = [word for word in text.split() if self._rng.random() >= self._recipe.dropped]
+            words = text.split(maxsplit=_MAX_WORDS)[:_MAX_WORDS]
+            kept = [word for word in words if self._rng.random() >= self._recipe.dropped]
             shortened.append(" ".join(kept) or text)
         return self._preprocess(shortened)
 

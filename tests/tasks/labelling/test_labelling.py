@@ -169,7 +169,7 @@ def test_tuning_is_kept_where_it_helps_and_undone_where_it_cannot(bilevel, tiny_
 
 
 @pytest.mark.slow
-def test_the_tuned_weights_are_the_mean_of_runs_that_each_begin_at_the_start(tiny_models):
+def test_the_tuned_weights_lie_between_the_start_and_the_mean_of_runs_from_there(tiny_models):
     def recording_steps(backbone, *others):
         starts.append(flat_parameters(backbone))
         supervised_steps(backbone, *others)
@@ -177,11 +177,15 @@ def test_the_tuned_weights_are_the_mean_of_runs_that_each_begin_at_the_start(tin
 
     recipe, backbone = dataclasses.replace(RECIPES["texts"], lr=0.02, steps=(6, 6)), Pretrained(tiny_models["text"])
     starts, ends = [], []
-    with patch.multiple("bilevel_tasks.labelling.tuning", supervised_steps=recording_steps, _helps=lambda *_: True):
-        Labeller.tune(write_table("topics.csv", topic_texts(70)), backbone, recipe=recipe)
-    _, first, second = ends
+    with (
+        patch("bilevel_tasks.labelling.tuning.supervised_steps", recording_steps),
+        patch("bilevel_tasks.labelling.tuning.HeldOutResults.best", return_value=2),
+    ):
+        estimate = Labeller.tune(write_table("topics.csv", topic_texts(70)), backbone, recipe=recipe).estimate
+    *_, first, second = ends
+    assert estimate.coefficient == recipe.coefficients[1] == 0.5
     assert all(torch.equal(start, starts[0]) for start in starts) and (first - second).norm() > 0.1
-    torch.testing.assert_close(flat_parameters(backbone), (first + second) / 2)
+    torch.testing.assert_close(flat_parameters(backbone), starts[0] / 2 + (first + second) / 4)
 
 
 def test_the_wrong_kind_of_model_and_a_harmful_output_are_refused(refused, tiny_models):
