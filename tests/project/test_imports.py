@@ -122,7 +122,7 @@ def test_only_the_three_modules_touch_their_private_fields():
 def test_the_dependencies_are_those_that_are_imported():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    declared = project["dependencies"] + extras["text"] + extras["pretrained"][1:]
+    declared = project["dependencies"] + extras["text"] + extras["data"] + extras["pretrained"][1:]
     modules = {"pillow": "PIL", "pyyaml": "yaml", "backports.zstd": "backports"}
     source = "".join(path.read_text() for path in (ROOT / "tasks").rglob("*.py"))
     on_demand = set(re.findall(r'(?:imported\("|"(?=backports))(\w+)', source))
