@@ -50,6 +50,11 @@ class Origin:
         """
         return _stored_commits.get({}).get((name, revision))
 
+    @staticmethod
+    def is_stored(name: str) -> bool:
+        """Returns whether a module is being rebuilt for a stored run that loaded a model by this name."""
+        return any(name == stored_name for stored_name, _ in _stored_commits.get({}))
+
     def difference(self, other: "Origin") -> str | None:
         """Returns the part in which the two models are known to differ, "weights" or "settings", or else `None`."""
         pairs = {"weights": (self.weights, other.weights), "settings": (self.settings, other.settings)}

@@ -115,7 +115,12 @@ class Pretrained(OnNamedBase):
         with torch.random.fork_rng([]), torch.inference_mode(False):
             torch.default_generator.manual_seed(0)  # unused layers that the files lack are initialised at random
             self.library = _load(self.name, location, size, crop, prompt)
-            self._set_up_inputs(inputs)
+            try:
+                self._set_up_inputs(inputs)
+            except bl.BilevelError:
+                if not bl.Origin.is_stored(self.name):
+                    raise
+                self._set_up_inputs(1)  # A stored run of a model that this version refuses can only have had that one.
         self.model, self.kind, self.revision = self.library.network.eval(), self.library.kind, location.revision
         with torch.inference_mode(False), torch.enable_grad():
             used = self._used_weights()
@@ -124,7 +129,7 @@ class Pretrained(OnNamedBase):
         trainable = {key for key, weight in self.model.named_parameters(remove_duplicate=False) if weight.requires_grad}
         self._frozen = self.model.state_dict().keys() - trainable
         self.base = NamedBase.at(location, base_checksum, set(self._frozen), self.model)
-        self.base.inputs = inputs
+        self.base.inputs = self.inputs
         self._is_cut = train == "none"
         if self._trunk:
             self._is_cut = make_skippable(self._trunk, self._example_features, self._example_features_from)

@@ -20,6 +20,7 @@ from support.pretrained import topic_texts, write_many_topics, write_table
 
 import bilevel_lightning as bl
 from bilevel_lightning.episodic.backbone import load_backbone_weights
+from bilevel_lightning.storage.origins import same_commits
 from bilevel_tasks import (
     Classifier,
     ImageFolder,
@@ -214,6 +215,17 @@ def as_stored_earlier(state_dict):
 
 
 @torch.no_grad()
+def test_an_earlier_run_of_a_model_that_is_now_refused_still_opens():
+    write_images_model("dinov2")
+    SentenceTransformer("model", device="cpu").save("pooled", create_model_card=False)
+    earlier = Pretrained("pooled", inputs=1)
+    weights = as_stored_earlier(earlier.state_dict())
+    with same_commits({"bilevel_lightning": {"format": 2}, "state_dict": weights}):
+        rebuilt = Pretrained("pooled")
+    rebuilt.load_state_dict(weights)
+    assert_equal(rebuilt.embed(pictures()), earlier.embed(pictures()))
+
+
 def test_earlier_weights_keep_their_pooling_and_pass_it_on():
     model, processor, _ = write_images_model("pvt")
     wanted = model.pvt(**processor(pictures(), return_tensors="pt")).last_hidden_state.mean(1)
