@@ -23,6 +23,8 @@ LONGEST = (
     "test_workers",
     "test_sharded_runs",
     "test_processes",
+    "test_hung_workers",
+    "test_users_files",
 )
 
 
