@@ -25,6 +25,7 @@ class _Cifar100(ImageEpisodes):
     """CIFAR-100, split by the held-out classes or superclasses that a subclass lists."""
 
     _NATIVE_SIZE = 32
+    _COUNT = 60_000
     _LABEL_LEVEL: str
     _HELD_OUT: tuple[tuple[str, str], ...]
 

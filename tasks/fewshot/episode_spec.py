@@ -26,12 +26,14 @@ class SampledClass(NamedTuple):
     Attributes:
         view: Its orientation. Views 0 to 3 are rotations by multiples of 90°, and 4 to 7 are those of the mirror image.
         rows: The indices of its examples in the store. The first `shots` are the support, and the rest are queries.
+        all_rows: The indices of all the examples from which `rows` were sampled.
     """
 
     name: str
     view: int
     rows: np.ndarray
     shots: int
+    all_rows: range
 
 
 class StoredClass(NamedTuple):
@@ -67,7 +69,11 @@ class EpisodeSampler:
             shots, queries = _meta_dataset_sizes(np.array([stored.size for stored, _ in chosen]), rng)
         return [
             SampledClass(
-                stored.name, view, stored.start + rng.choice(stored.size, support + queries, replace=False), support
+                stored.name,
+                view,
+                stored.start + rng.choice(stored.size, support + queries, replace=False),
+                support,
+                range(stored.start, stored.start + stored.size),
             )
             for (stored, view), support in zip(chosen, shots, strict=True)
         ]

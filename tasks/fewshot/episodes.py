@@ -13,10 +13,12 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 
 from ..io.cache import Classes, ImageStore, cache_folder, open_store
+from ..io.encoded import EncodedStore
 from ..io.images import ImageFormat, Range
 from ..io.listing import Listing
 from ..pretrained.backbone import Pretrained
 from ..pretrained.image_models import ModelFormat
+from .augmentation import Augmentation, Transform
 from .classes import ClassEpisodes, backbone_of
 from .distortion import Distortion
 from .episode_spec import EpisodeSampler
@@ -24,6 +26,7 @@ from .sampler import AugmentingSampler, FixedInputSampler, ImageReader
 from .trunk_cache import DeviceCacheSampler
 
 _REMEDY = "`bilevel_tasks.Pretrained(NAME)` as the backbone brings the model's own preprocessing and pooling"
+_MAX_NAMED = 10  # the unreadable images that a warning names
 
 
 class ImageEpisodes(ClassEpisodes):
@@ -36,14 +39,16 @@ class ImageEpisodes(ClassEpisodes):
         flips: Whether the mirror images of the rotated classes also count as training classes. It implies `turns` in
             training.
         distortion: Random augmentation of the training images, which runs on the device.
-        augment: torchvision transforms, which get each training image as a tensor in [0, 1]. If there are any, all
-            augmentation runs on the host.
+        augment: torchvision transforms, as a list or a `Compose`, which get each training image as a tensor in [0, 1].
+            A `Normalize` among them sets the mean and the std of all images, unless `image` or a `Pretrained` backbone
+            has its own. If there are any, all augmentation runs on the host.
     """
 
     _KIND = "images"
     # Set for a data set of tiny images, which are cached at this size and upscaled for a pretrained model when read.
     _NATIVE_SIZE: int | None = None
-    store: ImageStore | None
+    _COUNT = 0  # the images in a data set of known size, by which the cache's size and progress are told
+    store: ImageStore | EncodedStore | None
 
     def __init__(
         self,
@@ -51,12 +56,12 @@ class ImageEpisodes(ClassEpisodes):
         turns: bool = False,
         flips: bool = False,
         distortion: Distortion = Distortion(),  # noqa: B008 (frozen)
-        augment: list[nn.Module] | None = None,
+        augment: list[nn.Module] | nn.Module | Transform | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.image, self._given_image, self.turns, self.flips = image, image, turns, flips
-        self.distortion, self.augment = distortion, augment or []
+        self.distortion, self.augment = distortion, Augmentation(augment)
         self.listing = Listing(image.decoding)
         self._inputs: int | None = None  # the version of the backbone's preprocessing
 
@@ -65,7 +70,7 @@ class ImageEpisodes(ClassEpisodes):
         super().prepare_for(module)
         if self.pretrained is not before or (self.pretrained is not None and self.pretrained.inputs != self._inputs):
             self._take_backbone_format()
-        warn_of_other_preprocessing(backbone_of(module), self._given_image, self.pretrained)
+        warn_of_other_preprocessing(backbone_of(module), self.augment.standardising(self._given_image), self.pretrained)
 
     def _take_backbone_format(self) -> None:
         """Takes the format of the images from the `Pretrained`, and drops what was prepared in another one."""
@@ -92,6 +97,7 @@ class ImageEpisodes(ClassEpisodes):
 
     def follow(self, state: dict[str, Any], *, training: bool) -> None:
         """Adopts the checkpoint's versions of preprocessing, and for evaluation its value range unless one is set."""
+        self.augment.follow(state)
         if self.pretrained is not None and (inputs := state.get("inputs") or 1) != self._inputs:
             self.pretrained.follow(inputs)
             self._take_backbone_format()
@@ -115,19 +121,33 @@ class ImageEpisodes(ClassEpisodes):
         elif isinstance(image, ModelFormat):
             identity.append(image.recipe)
 
-        def decode() -> tuple[Classes, Range | None]:
-            self.image = replace(image, range=self._range())
-            return self._decode(), self.image.range
-
-        self.store = store = open_store(cache_folder(self.cache_dir), identity, files, decode)
+        self.store = store = self._open_store(identity, files)
         self.image = replace(image, range=(store.range[0], store.range[1]) if store.range else None)
         self.parts = self._split(store.names)
-        for line in (*self.listing.warnings, *store.warnings):
+        for line in (*self.listing.warnings, *store.warnings, *_left_out(store.unreadable, _MAX_NAMED)):
             rank_zero_warn(line)
 
+    def _count(self) -> int:
+        """Returns the number of images that `_locate` has found."""
+        return self._COUNT
+
+    def _open_store(self, identity: Any, files: Iterable[Path]) -> ImageStore | EncodedStore:
+        def decode() -> tuple[Classes, Range | None]:
+            self.image = replace(self.image, range=self._range())
+            return self._decode(), self.image.range
+
+        image_bytes = self._stored_image.channels * self._stored_image.size**2
+        return open_store(cache_folder(self.cache_dir), identity, files, decode, self._count(), image_bytes)
+
     def _content(self, row: int) -> bytes:
-        assert self.store is not None
+        assert isinstance(self.store, ImageStore)
         return self.store.pixels[row].tobytes()
+
+    def _class_signatures(self, examples: int | None = None) -> dict[str, list[int]]:
+        if not isinstance(store := self.store, EncodedStore):
+            return super()._class_signatures(examples)
+        checksums = store.all_checksums() if examples is None else store.first_checksums
+        return {name: sorted(set(found)) for name, found in zip(store.names, checksums, strict=True)}
 
     def _views(self, part: str) -> int:
         return 8 if self.flips and part == "train" else 4 if self.turns else 1
@@ -136,20 +156,32 @@ class ImageEpisodes(ClassEpisodes):
         self, episode_sampler: EpisodeSampler, part: str
     ) -> AugmentingSampler | FixedInputSampler | DeviceCacheSampler:
         assert self.store is not None
-        reader = ImageReader(self.store, self.image, resizes=self._stored_image is not self.image)
-        distortion, augment = (self.distortion, self.augment) if part == "train" else (Distortion(), [])
-        if self.pretrained is None or episode_sampler.views > 1 or distortion.draws or augment:
+        image = self.augment.standardising(self.image)
+        reader = ImageReader(self.store, image, resizes=self._stored_image is not self.image)
+        distortion, augment = (
+            (self.distortion, self.augment.transforms(self.image)) if part == "train" else (Distortion(), [])
+        )
+        # In an `EncodedStore`, the image that stands in for an unreadable one depends on the rest of the episode.
+        is_fixed = isinstance(self.store, ImageStore) and episode_sampler.views == 1 and not distortion.draws
+        if self.pretrained is None or not is_fixed or augment:
             return AugmentingSampler(episode_sampler, reader, distortion, augment)
         return self._with_trunk_cache(FixedInputSampler(episode_sampler, reader), part)
 
     def _extra_description(self) -> list[str]:
-        value_range = self.image.range
-        if not value_range:
-            return []
-        return [f"Images of more than 8 bits are read from {value_range[0]:g} to {value_range[1]:g}"]
+        lines = ["The images are decoded when they are read"] if isinstance(self.store, EncodedStore) else []
+        if value_range := self.image.range:
+            lines.append(f"Images of more than 8 bits are read from {value_range[0]:g} to {value_range[1]:g}")
+        return lines + _left_out(self.store.unreadable if self.store else [], 1)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"image_format": self.image.entry(), "inputs": self._inputs}
+        image_format = self.augment.standardising(self.image).entry()
+        own = {"image_format": image_format, "augmentation": self.augment.version, "inputs": self._inputs}
+        return super().state_dict() | own
+
+
+def _left_out(unreadable: list[str], named: int) -> list[str]:
+    """Returns a text that counts the unreadable images and names some, if there are any."""
+    return [f"Left out, as not decoding: {len(unreadable):,}. {' '.join(unreadable[:named])}"] if unreadable else []
 
 
 def warn_of_other_preprocessing(backbone: nn.Module, image: ImageFormat, pretrained: Pretrained | None) -> None:

@@ -36,6 +36,8 @@ class MiniImageNet(Files):
         'train: ... classes...'
     """
 
+    _COUNT = 60_000
+
     def _locate(self) -> tuple[str, Iterable[Path]]:
         root = given_root = require_folder(self.root, "data.root")
         while not _csv_files(root) and not _pickles(root) and len(inner := self.listing.entries(root)[0]) == 1:
@@ -44,7 +46,7 @@ class MiniImageNet(Files):
             root = inner[0]
         self._pickles = {} if _csv_files(root) else _pickles(root)
         if not self._pickles:
-            self._classes = self._list(root)
+            self._classes = {**self._list(root)}
             return str(given_root.resolve()), self._files()
         if missing := [part for part in PARTS if part not in self._pickles]:
             raise bl.BilevelError(f"{root} has no pickle of the {missing[0]} part. Put all three there.")

@@ -51,6 +51,8 @@ class Omniglot(ImageEpisodes):
         True
     """
 
+    _COUNT = _DRAWINGS * sum(_CHARACTERS.values())
+
     def __init__(
         self,
         root: str = "data/omniglot",

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
 
 import bilevel_lightning as bl
 
 from ..io.cache import ImageStore
+from ..io.encoded import EncodedStore
 from ..io.images import ImageFormat, unit_range
 from ..pretrained.batches import index_batches
 from .distortion import Distortion
@@ -26,12 +27,14 @@ class ImageReader:
         resizes: Whether the store holds the images at their native size, so that each read converts them to `image`.
     """
 
-    store: ImageStore
+    store: ImageStore | EncodedStore
     image: ImageFormat
     resizes: bool = False
 
-    def read(self, rows: np.ndarray) -> np.ndarray:
-        """Returns the images as bytes, before standardisation."""
+    def read(self, rows: np.ndarray, spare: Sequence[range] = ()) -> np.ndarray:
+        """Returns the images as bytes, before standardisation. An `EncodedStore` needs each one's `spare` rows."""
+        if isinstance(self.store, EncodedStore):
+            return self.store.read(rows.tolist(), spare)
         pixels = self.store.pixels[rows]
         if not self.resizes:
             return pixels
@@ -51,7 +54,7 @@ class AugmentingSampler(bl.StagedSampler):
     episode_sampler: EpisodeSampler
     reader: ImageReader
     distortion: Distortion
-    augment: Sequence[nn.Module]
+    augment: Sequence[Callable[[Tensor], Tensor]]
 
     def __post_init__(self) -> None:
         self.draws = 0 if self.augment else self.distortion.draws
@@ -61,7 +64,8 @@ class AugmentingSampler(bl.StagedSampler):
 
     def raw(self, rng: np.random.Generator) -> bl.Episode:
         order, targets, split = interleave_classes(sampled := self.episode_sampler(rng))
-        pixels = self.reader.read(np.concatenate([entry.rows for entry in sampled])[order])
+        spare = [sampled[target].all_rows for target in targets.tolist()]
+        pixels = self.reader.read(np.concatenate([entry.rows for entry in sampled])[order], spare)
         views = np.array([entry.view for entry in sampled])[targets.numpy()]
         for view in set(views.tolist()) - {0}:
             chosen = pixels[views == view]
@@ -78,7 +82,7 @@ class AugmentingSampler(bl.StagedSampler):
 
 @dataclass
 class FixedInputSampler(bl.IndexedSampler):
-    """A sampler without augmentation, so that a row gives the same input in every episode.
+    """A sampler that reads its inputs by their rows. For evaluation, a row must give the same input in every episode.
 
     Attributes:
         read_inputs: Returns the backbone's inputs for some rows.

@@ -1,6 +1,7 @@
 """Splits the classes of the user's data sets into train, val and test, by their files or else at random."""
 
 import itertools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ import bilevel_lightning as bl
 
 from ..io.listing import Listing
 from ..io.records.tables import SUFFIXES
+from ..io.shards.finding import find_shards, is_pattern, is_shard, require_complete
 from .classes import ClassEpisodes
 from .seen_classes import PARTS, SeenClasses, rearranged
 
@@ -18,8 +20,9 @@ PART_NAMES = {"train": "train", "val": "val", "valid": "val", "validation": "val
 PART_NAMES |= {"training": "train", "testing": "test"}
 
 
-Item = TypeVar("Item")
-Classes = dict[str, list[Item]]
+Examples = TypeVar("Examples")
+ShardParts = dict[str, list[Path]]
+"""The shards of each part. If they are not split, there is one part with an empty name."""
 
 
 class SplitEpisodes(ClassEpisodes):
@@ -34,10 +37,46 @@ class SplitEpisodes(ClassEpisodes):
         self.split, self.split_seed = split, split_seed
         self._explicit_parts: dict[str, Sequence[str]] = {}  # the parts that each data set's files give
 
+    def _shard_parts(
+        self, root: Path, is_loose: Callable[[str], bool], has_examples: Callable[[Path], bool] = lambda _: True
+    ) -> ShardParts:
+        """Returns the shards at `root` by the parts in their paths, or nothing if the data there has another form.
+
+        Args:
+            root: A file, a folder or a pattern.
+            is_loose: Tells by its name whether a file is one example.
+            has_examples: Tells whether a shard holds the examples themselves.
+        """
+        shards = find_shards(root, is_loose)
+        if not shards or (root.is_dir() and _has_plain_tables(root)):
+            return {}
+        require_complete(shards, root)
+        if not has_examples(shards[0]) and not is_pattern(root):
+            return {}
+        top, parts = next(folder for folder in (root, *root.parents) if folder.is_dir()), dict[str, list[Path]]()
+        for path in shards:
+            words = re.findall("[a-z]+", str(path.relative_to(top)).lower())
+            part = next((PART_NAMES[word] for word in reversed(words) if word in PART_NAMES), "")
+            parts.setdefault(part, []).append(path)
+        if parts.keys() - {""}:
+            for path in parts.pop("", ()):
+                self.listing.skip("as in none of the parts", path)
+        for files in parts.values() if root.is_dir() else ():
+            if other := next((f for f in files if (f.parent, f.suffix) != (files[0].parent, files[0].suffix)), None):
+                raise bl.BilevelError(
+                    f"{files[0]} and {other} may be two versions of the data. Name the shards to use with a pattern, "
+                    f"such as `--data.root '{files[0].parent}/*{files[0].suffix}'`."
+                )
+        return parts if len(parts) > 1 else {"": next(iter(parts.values()))}
+
     def _read_datasets(
-        self, roots: Sequence[Path], parts_of: Callable[[Path], dict[str, Path]], read: Callable[[Path], Classes[Item]]
-    ) -> Classes[Item]:
-        """Returns the examples of every class in the data sets at `roots`.
+        self,
+        roots: Sequence[tuple[Path, ShardParts]],
+        parts_of: Callable[[Path], dict[str, Path]],
+        read: Callable[[Path], Mapping[str, Examples]],
+        read_shards: Callable[[list[Path]], Mapping[str, Examples]],
+    ) -> dict[str, Examples]:
+        """Returns the examples of every class in the data sets at `roots`, each of which comes with its shards.
 
         A class's name is prefixed with its part if the files give that, and then with its data set if there are
         several.
@@ -45,17 +84,20 @@ class SplitEpisodes(ClassEpisodes):
         dataset_names = (
             [""]
             if len(roots) == 1
-            else [root.resolve().name.removesuffix(root.suffix * root.is_file()) for root in roots]
+            else [root.resolve().name.removesuffix(root.suffix * root.is_file()) for root, _ in roots]
         )
         if not roots or len(set(dataset_names)) < len(dataset_names):
             raise bl.BilevelError(
                 f"`data.root` names the data sets {dataset_names}. Give one or more, with different names."
             )
-        self._explicit_parts, self._dataset_of, all_classes = {}, {}, dict[str, list[Item]]()
-        for name, root in zip(dataset_names, roots, strict=True):
-            paths = self._checked_parts(parts_of(root), root)
+        self._explicit_parts, self._dataset_of, all_classes = {}, {}, dict[str, Examples]()
+        for name, (root, shards) in zip(dataset_names, roots, strict=True):
+            found = {part: files[0] for part, files in shards.items() if part} if shards else parts_of(root)
+            paths = self._checked_parts(found, root)
             self._explicit_parts[name] = [part for part in PARTS if part in paths]
-            parts = {part: read(paths[part]) for part in self._explicit_parts[name]} or {"": read(root)}
+            paths = {part: paths[part] for part in self._explicit_parts[name]} or {"": root}
+            by_path = {files[0] if part else root: files for part, files in shards.items()}
+            parts = {part: read_shards(by_path[path]) if shards else read(path) for part, path in paths.items()}
             require_disjoint(parts, root)
             for part, classes in parts.items():
                 named = {"/".join(filter(None, (part, name, label))): items for label, items in classes.items()}
@@ -157,10 +199,17 @@ def part_tables(root: Path) -> dict[str, Path]:
     """Returns the table of each part that `root` has, such as `train.csv`."""
     tables = [path for path in sorted(root.iterdir()) if path.suffix.lower() in SUFFIXES and path.is_file()]
     named = [path for path in tables if path.stem.lower() in PART_NAMES]
+    named = [path for path in named if path.suffix.lower() not in (".parquet", ".xlsx")] or named  # copies beside them
     parts = {PART_NAMES[path.stem.lower()]: path for path in named}
     if len(parts) < len(named):
         raise bl.BilevelError(f"{root} has {', '.join(path.name for path in named)}. Keep one for each part.")
     return parts
+
+
+def _has_plain_tables(folder: Path) -> bool:
+    """Returns whether the folder has tables of text that give the classes, so that shards beside them are copies."""
+    tables = (path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not is_shard(path))
+    return any(path.stem.lower() in PART_NAMES for path in tables)
 
 
 def require_disjoint(parts: Mapping[str, Mapping[str, object]], root: Path) -> None:
@@ -170,7 +219,8 @@ def require_disjoint(parts: Mapping[str, Mapping[str, object]], root: Path) -> N
             raise bl.BilevelError(
                 f"The class {shared[0]!r} is in both the {first} and the {second} part of {root}. Few-shot "
                 "learning is scored on unseen classes: keep each class in one part, or rename distinct ones. If all "
-                "parts have the same classes, point `data.root` at one part, whose classes are then split."
+                "parts have the same classes, point `data.root` at one part, such as its folder or "
+                "'data/train-*.parquet', whose classes are then split."
             )
 
 
@@ -181,9 +231,10 @@ def join_parts(parts: Mapping[str, Mapping[str, list[Path]]], root: Path) -> dic
 
 
 def paths_of(root: str | Sequence[str]) -> list[Path]:
-    """Returns the paths in `data.root`, and raises if one is neither a folder nor a table."""
+    """Returns the paths in `data.root`, and raises if one is no folder, table, shard or pattern."""
     paths = [Path(path).expanduser() for path in ([root] if isinstance(root, str | Path) else root)]
     for path in paths:
-        if not path.is_dir() and not (path.is_file() and path.suffix.lower() in (*SUFFIXES, ".txt")):
-            raise bl.BilevelError(f"{path} is not a folder, and no CSV or JSONL file. Check `data.root`.")
+        is_known_file = path.is_file() and (path.suffix.lower() in (*SUFFIXES, ".txt") or is_shard(path))
+        if not (path.is_dir() or is_known_file or is_pattern(path)):
+            raise bl.BilevelError(f"{path} is not a folder, a table or a shard. Check `data.root`.")
     return paths

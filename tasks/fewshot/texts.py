@@ -14,8 +14,10 @@ import bilevel_lightning as bl
 
 from ..io.cache import digest
 from ..io.listing import Listing
-from ..io.records.labelled import LABEL, TEXT, read_classes
-from ..io.records.tables import Column
+from ..io.records.columns import LABEL, TEXT, Column
+from ..io.records.labelled import read_classes
+from ..io.records.tables import SUFFIXES, is_in_memory
+from ..io.shards.texts import text_classes
 from ..pretrained.backbone import Pretrained
 from .episode_spec import EpisodeSampler
 from .sampler import FixedInputSampler
@@ -45,12 +47,13 @@ class TextTokenizer:
 
 
 class TextEpisodes(SplitEpisodes):
-    """Episodes of your own texts for a `Pretrained` backbone, from a table or from a folder of files for each class.
+    """Episodes of your own texts for a `Pretrained` backbone, from a table, from shards or from class folders.
 
     The data may be split into `train`, `test` and optionally `val` already, with disjoint classes.
 
     Args:
-        root: A CSV or JSONL file or a folder, or a list of several data sets, each of which is scored separately.
+        root: A table, a folder, or shards as `ImageFolder` takes them. A list names several data sets, each of which
+            is scored separately. In Python it may also be a table in memory, such as a DataFrame.
         text_column: The table's column of texts, if it has an unusual name.
         label_column: The table's column of labels, if it has an unusual name.
         split: The fractions of the classes for training, validation and test, if the files are not split.
@@ -91,15 +94,25 @@ class TextEpisodes(SplitEpisodes):
         if self.store is not None:
             return
         self.listing = Listing()
-        classes = self._read_datasets(
-            paths_of(self.root), _parts_in, lambda path: read_classes(path, *self._columns, self.listing)
-        )
+        classes = self._read()
         texts, counts = [*itertools.chain(*classes.values())], [*map(len, classes.values())]
         self.store = TextStore([*classes], counts, texts, digest([texts, counts])[:12])
         self.parts = self._split(self.store.names)
         self._truncation = self.pretrained.tally().add(texts).report() if self.pretrained else []
         for line in self.listing.warnings:
             rank_zero_warn(line)
+
+    def _read(self) -> dict[str, list[str]]:
+        if is_in_memory(self.root):
+            self._explicit_parts = {"": []}
+            return read_classes(self.root, *self._columns, self.listing)
+        roots = paths_of(self.root)
+        return self._read_datasets(
+            [(root, {} if _is_table(root) else self._shard_parts(root, _is_text_file)) for root in roots],
+            _parts_in,
+            lambda path: read_classes(path, *self._columns, self.listing),
+            lambda shards: text_classes(shards, *self._columns, self.listing),
+        )
 
     def follow(self, state: dict[str, Any], *, training: bool) -> None:
         """Adopts the checkpoint's version of the backbone's preprocessing."""
@@ -126,6 +139,14 @@ class TextEpisodes(SplitEpisodes):
 
     def _extra_description(self) -> list[str]:
         return self._truncation
+
+
+def _is_table(root: Path) -> bool:
+    return root.is_file() and root.suffix.lower() in SUFFIXES
+
+
+def _is_text_file(name: str) -> bool:
+    return name.lower().endswith((".txt", ".text", ".md"))
 
 
 def _parts_in(root: Path) -> dict[str, Path]:

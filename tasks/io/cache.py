@@ -3,7 +3,8 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Iterable
+import shutil
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,12 +14,14 @@ import numpy as np
 
 import bilevel_lightning as bl
 
-from .images import Range, summarised
+from .images import Range, UnreadableImageError, summarised
 
-_VERSION = 1  # increase it when the same files start to decode to different pixels
+DECODING_VERSION = 1  # increase it when the same files start to decode to different pixels
+_MAX_UNREADABLE = 0.05  # the fraction of a data set's images that may be left out
+_MAX_NAMED = 20
 
-Classes = Iterable[tuple[str, Iterable[np.ndarray]]]
-"""The name of each class with its images, which are uint8 arrays of one shape."""
+Classes = Iterable[tuple[str, Iterable[np.ndarray | UnreadableImageError]]]
+"""The name of each class with its images, which are uint8 arrays of one shape or the reasons why they are not."""
 
 
 def cache_folder(cache_dir: str | None) -> Path:
@@ -92,6 +95,7 @@ class ImageStore:
         checksum: A hash of the pixels and the class sizes, which does not depend on where the files are.
         range: The values of black and white in the images with more than 8 bits, if there are any.
         warnings: The warnings from decoding, which are stored so that each run can repeat them.
+        unreadable: A message about each image that is left out since it does not decode.
     """
 
     path: Path
@@ -101,6 +105,7 @@ class ImageStore:
     checksum: str
     range: list[float] | None = None
     warnings: list[str] = field(default_factory=list)
+    unreadable: list[str] = field(default_factory=list)
 
     @cached_property
     def pixels(self) -> np.ndarray:
@@ -115,29 +120,65 @@ class ImageStore:
         return {name: value for name, value in vars(self).items() if name != "pixels"}
 
 
+def require_few_unreadable(messages: Sequence[str], total: int, empty: Sequence[str] = ()) -> None:
+    """Raises if many of `total` images do not decode, or if that has left some classes `empty`."""
+    if empty:
+        symptom = f"No image of the class {empty[0]!r} decodes."
+    elif len(messages) > _MAX_UNREADABLE * total:
+        symptom = (
+            f"{len(messages):,} of {total:,} images do not decode, and at most {_MAX_UNREADABLE:.0%} are left out."
+        )
+    else:
+        return
+    others = [f"{len(messages) - _MAX_NAMED:,} more are not listed."] if len(messages) > _MAX_NAMED else []
+    raise bl.BilevelError("\n- ".join([symptom, *messages[:_MAX_NAMED], *others]))
+
+
 def open_store(
-    folder: Path, identity: Any, files: Iterable[Path], decode: Callable[[], tuple[Classes, Range | None]]
+    folder: Path,
+    identity: Any,
+    files: Iterable[Path],
+    decode: Callable[[], tuple[Classes, Range | None]],
+    count: int,
+    image_bytes: int,
 ) -> ImageStore:
-    """Opens the image cache named by `identity`, and decodes it again if it is incomplete or `files` have changed."""
+    """Opens the image cache named by `identity`, and decodes it again if it is incomplete or `files` have changed.
+
+    It expects `count` images of `image_bytes` each, and refuses to start on a cache that the disk cannot hold.
+    """
 
     def write(file: BinaryIO) -> dict[str, Any]:
+        if (size := count * image_bytes) > (free := shutil.disk_usage(folder).free):
+            raise bl.BilevelError(
+                f"The cache of {count:,} decoded images would take {size / 1e9:,.1f} GB, and {folder} has "
+                f"{free / 1e9:,.1f} GB free. Set `data.cache_dir` or a smaller size, or for image files and shards "
+                "give `--data.cache false`, which decodes them when they are read."
+            )
         with summarised(lines := list[str]()):
             classes, pixel_range = decode()
-            index = _write_pixels(file, classes)
+            index = _write_pixels(file, classes, count)
         return index | {"range": pixel_range, "warnings": lines}
 
     path = folder / f"{digest(identity)}.pixels"
-    return ImageStore(path, **cached(path, _VERSION, files, write))
+    return ImageStore(path, **cached(path, DECODING_VERSION, files, write))
 
 
-def _write_pixels(file: BinaryIO, classes: Classes) -> dict[str, Any]:
-    names, counts, shape, checksum = [], [], [], hashlib.sha256()
-    for name, images in classes:
-        names.append(name)
-        counts.append(0)
-        for image in images:
-            file.write(content := image.tobytes())
-            checksum.update(content)
-            counts[-1] += 1
-            shape = list(image.shape)
-    return {"names": names, "counts": counts, "shape": shape, "checksum": digest([checksum.hexdigest(), counts])[:12]}
+def _write_pixels(file: BinaryIO, classes: Classes, expected: int) -> dict[str, Any]:
+    names, counts, shape, unreadable, checksum = [], [], [], [], hashlib.sha256()
+    with bl.progress_bar("Decoding the images", expected) as progress:
+        for name, images in classes:
+            names.append(name)
+            counts.append(0)
+            for image in images:
+                progress.update()
+                if isinstance(image, UnreadableImageError):
+                    unreadable.append(str(image))
+                    continue
+                file.write(content := image.tobytes())
+                checksum.update(content)
+                counts[-1] += 1
+                shape = list(image.shape)
+    empty = [name for name, count in zip(names, counts, strict=True) if not count] if unreadable else []
+    require_few_unreadable(unreadable, sum(counts) + len(unreadable), empty)
+    index = {"names": names, "counts": counts, "shape": shape, "checksum": digest([checksum.hexdigest(), counts])[:12]}
+    return index | ({"unreadable": unreadable} if unreadable else {})

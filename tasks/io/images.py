@@ -7,10 +7,11 @@ bits by a range that is given or is found from the data set.
 import dataclasses
 import io
 import math
+import struct
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -32,9 +33,14 @@ _MAX_FULL_SIZE_PIXELS = 50_000_000  # a larger JPEG is always decoded at a reduc
 _LIGHT = 200  # the grey level from which a pixel counts as light
 _pillow_lock = threading.Lock()
 _HIGH_DEPTH_SUFFIXES = {".png", ".apng", ".tif", ".tiff", ".pgm", ".pnm", ".pfm", ".jp2", ".j2k"}
+_JPEG_START = b"\xff\xd8"
 _BIT_DEPTHS = (8, 10, 12, 14, 16)
 _DARK = 2**13  # 16-bit values below this leave at most 32 grey levels in 8 bits
 _SWAPPED_BYTE_ORDER = {"RGB;16B": "RGB;16L", "RGB;16L": "RGB;16B", "RGB;16N": "RGB;16B"}
+
+
+class UnreadableImageError(bl.BilevelError):
+    """The error for an image that does not decode."""
 
 
 class ImageWarning(UserWarning):
@@ -47,6 +53,10 @@ class ImageWarning(UserWarning):
 
 def _raw_mode(tile: tuple[object, ...]) -> object:
     return tile[3][0] if isinstance(tile[3], tuple) and tile[3] else tile[3]
+
+
+def _may_be_high_depth(file: Path | bytes) -> bool:
+    return not file.startswith(_JPEG_START) if isinstance(file, bytes) else file.suffix.lower() in _HIGH_DEPTH_SUFFIXES
 
 
 def _is_high_depth(image: Image.Image) -> bool:
@@ -104,12 +114,15 @@ def _to_uint8(values: np.ndarray, pixel_range: Range | None, name: str) -> np.nd
 
 
 @contextmanager
-def summarised(lines: list[str]) -> Iterator[None]:
-    """Catches the `ImageWarning`s raised inside it, and appends one line for each cause to `lines`."""
+def summarised(lines: list[str]) -> Iterator[dict[str, list[str]]]:
+    """Catches the `ImageWarning`s raised inside it, and appends one line for each cause to `lines`.
+
+    It yields a dict, which at its end holds the images' names by the cause.
+    """
+    names: dict[str, list[str]] = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ImageWarning)
-        yield
-    names: dict[str, list[str]] = {}
+        yield names
     for warning in caught:
         if isinstance(warning.message, ImageWarning):
             names.setdefault(warning.message.cause, []).append(warning.message.name)
@@ -194,19 +207,20 @@ class ImageFormat:
                 )
             return self.convert(ImageOps.exif_transpose(image), name)
 
-    def range_of(self, files: Iterable[Path]) -> Range | None:
-        """Returns the `range` for a data set of these files, or `None` if none is set and no file needs one."""
+    def range_of(self, files: Iterable[Path | bytes]) -> Range | None:
+        """Returns the `range` for a data set of these files, or `None` if none is set and no file needs one.
+
+        It passes over the files that do not decode, which reading them reports.
+        """
         extremes, is_integer = list[float](), True
-        for file in files if self.range is None and self.decoding > 1 else ():
-            if file.suffix.lower() in _HIGH_DEPTH_SUFFIXES:
-                with _opened(file, str(file)) as image:
-                    if _is_high_depth(image):
-                        values = _high_depth_values(image, partial(_open, file))
-                        extremes += [float(values.min()), float(values.max())]
-                        is_integer = is_integer and values.dtype.kind != "f"
-                        if not np.isfinite(extremes).all():
-                            raise ValueError("it has pixels that are not finite")
-                        extremes = [min(extremes), max(extremes)]
+        for file in filter(_may_be_high_depth, files) if self.range is None and self.decoding > 1 else ():
+            with suppress(UnreadableImageError), _opened(file, "") as image:
+                if (
+                    _is_high_depth(image)
+                    and np.isfinite(values := _high_depth_values(image, partial(_open, file))).all()
+                ):
+                    extremes += [float(values.min()), float(values.max())]
+                    extremes, is_integer = [min(extremes), max(extremes)], is_integer and values.dtype.kind != "f"
         return _covering_range(extremes[0], extremes[1], is_integer) if extremes else self.range
 
     def convert(self, image: Image.Image, name: str = "An image") -> np.ndarray:
@@ -277,18 +291,18 @@ def _open(source: Path | bytes) -> Image.Image:
 
 @contextmanager
 def _opened(source: Path | bytes, name: str) -> Iterator[Image.Image]:
-    """Yields the open image, and turns a failure to open or decode it into a `BilevelError`."""
+    """Yields the open image, and turns a failure to open or decode it into an `UnreadableImageError`."""
     try:
         with _open(source) as image:
             if image.width * image.height <= MAX_PIXELS:
                 yield image
                 return
-    except (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError) as error:
+    except (OSError, SyntaxError, ValueError, EOFError, struct.error, Image.DecompressionBombError) as error:
         cause = "it is in no known format" if isinstance(error, Image.UnidentifiedImageError) else error
-        raise bl.BilevelError(
+        raise UnreadableImageError(
             f"{name} cannot be read as an image: {cause}. Save it again as PNG or JPEG, or remove it."
         ) from None
-    raise bl.BilevelError(f"{name} has more than {MAX_PIXELS:,} pixels. Shrink it, or remove it.")
+    raise UnreadableImageError(f"{name} has more than {MAX_PIXELS:,} pixels. Shrink it, or remove it.")
 
 
 def unit_range(pixels: np.ndarray) -> Tensor:

@@ -1,5 +1,6 @@
 """Finding the images and classes in users' folders, with a record of every path that is skipped."""
 
+import itertools
 import os
 import unicodedata
 from collections import Counter
@@ -157,8 +158,13 @@ class Listing:
             self.skip("as outside the class folders", path)
         classes: dict[str, list[Path]] = {}
         merged = []
-        for child in folders:
-            if not (files := self.images(child)):
+        with bl.progress_bar(f"Listing {len(folders):,} class folders", len(folders)) as progress:
+            listed = {}
+            for child in folders:
+                listed[child] = self.images(child)
+                progress.update()
+        for child, files in listed.items():
+            if not files:
                 raise bl.BilevelError(
                     f"The class {child.name!r} in {folder} has no image. Add one, or remove its folder."
                 )
@@ -167,9 +173,9 @@ class Listing:
                 self.warnings.append(
                     f"{child} is taken as the class {self.label(child.name)!r}, whose name looks alike."
                 )
-            for file in files:
-                parts = file.parent.relative_to(folder).parts if nested == "classes" else [child.name]
-                classes.setdefault("/".join(map(self.label, parts)), []).append(file)
+            for parent, group in itertools.groupby(files, lambda file: file.parent):
+                parts = parent.relative_to(folder).parts if nested == "classes" else [child.name]
+                classes.setdefault("/".join(map(self.label, parts)), []).extend(group)
         if merged and nested is None:
             self.warnings.append(
                 f"{len(merged)} class folders, such as {merged[0]}, have images in several subfolders, and each is "

@@ -14,6 +14,11 @@ Result = TypeVar("Result")
 _MAX_THREADS = 16
 
 
+def usable_cores() -> int:
+    """Returns the number of cores that this process may use, up to 16."""
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MAX_THREADS)
+
+
 def in_threads(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
 ) -> Iterator[Result]:
@@ -22,8 +27,7 @@ def in_threads(
     The default is one thread for each core that this process may use, up to 16, and one thread in a DataLoader worker.
     """
     if threads is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = 1 if torch.utils.data.get_worker_info() else min(cores, _MAX_THREADS)
+        threads = 1 if torch.utils.data.get_worker_info() else usable_cores()
     pool, pending = ThreadPoolExecutor(threads), deque[Future[Result]]()
     try:
         for item in items:

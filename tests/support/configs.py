@@ -5,6 +5,7 @@ from pathlib import Path
 from bilevel_lightning.cli.configs import bundled_configs, load
 
 from .files import write_cifar, write_classes, write_idx, write_mini_imagenet, write_texts
+from .image_forms import samples_of, write_tars
 
 FEW = ["--data.val_episodes=2", "--data.test_episodes=2"]
 SMALL = [*FEW, "--data.ways=2", "--data.queries=1", "--data.train_ways=2", "--data.train_queries=1"]
@@ -42,6 +43,9 @@ def arguments(name, request):
             f"--model.pretrained={request.getfixturevalue('tiny_models')['text']}",
             "--model.solver.lower_steps=3",
         ]
+    if name in ("imagenet", "tieredimagenet"):
+        root = write_tars(data, samples_of(write_classes(Path("loose"), list("abcdefghij"))))
+        return [*SMALL, f"--data.root={root}", "--data.image.size=20", "--data.cache=false", NARROW]
     if name == "miniimagenet":
         return [*SMALL, f"--data.root={write_mini_imagenet(data)}", "--data.image.size=20", NARROW]
     if name in ("cifar-fs", "cifar-fs-conv4", "fc100"):

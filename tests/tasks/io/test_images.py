@@ -137,7 +137,8 @@ def test_an_unreadable_image_and_a_small_class_are_named():
     with pytest.raises(bl.BilevelError, match=r"fewer images: rare \(1\)"):
         opened(ImageFolder, root)
     (root / "rare/cut.png").write_bytes((root / "rare/0.png").read_bytes()[:200])
-    with pytest.raises(bl.BilevelError, match=r"rare/cut\.png cannot be read as an image"):
+    (root / "rare/0.png").unlink()
+    with pytest.raises(bl.BilevelError, match=r"(?s)class 'rare' decodes.*rare/cut\.png cannot be read as an image"):
         opened(ImageFolder, root)
 
 
