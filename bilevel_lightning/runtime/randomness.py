@@ -60,7 +60,21 @@ def generator_states(device: torch.device = CPU) -> tuple[object, ...]:
 
 @contextmanager
 def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
-    """Seeds the generators inside the context, and restores them on exit."""
+    """Seeds the global generators of Python, NumPy and torch inside the context, and restores them on exit.
+
+    Use it where your own data module reads random data outside a step, so that the run's random numbers stay the same.
+
+    Args:
+        seed: The seed of all these generators.
+        device: A device whose generator is seeded as well as the CPU's.
+
+    Examples:
+        >>> with bl.seeded(0):
+        ...     first = torch.rand(3)
+        >>> with bl.seeded(0):
+        ...     torch.equal(torch.rand(3), first)
+        True
+    """
     with forked_generators(device):
         reseed(seed, device)
         yield
