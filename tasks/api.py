@@ -2,6 +2,7 @@
 
 from .backbones import MLP, Conv4, ResNet12, Torchvision
 from .fewshot.cifar import FC100, CifarFS
+from .fewshot.datasets import DatasetEpisodes
 from .fewshot.distortion import Distortion
 from .fewshot.folders import ImageFolder
 from .fewshot.glyphs import Glyphs
@@ -35,6 +36,7 @@ __all__ = [
     "Classifier",
     "Cleaning",
     "Conv4",
+    "DatasetEpisodes",
     "Distortion",
     "Glyphs",
     "IdxData",
