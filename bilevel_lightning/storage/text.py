@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,16 +15,18 @@ from .files import atomic_write
 
 MAX_TEXT_BYTES = 256 * 2**20
 _BLOCK = 2**20
+_NUMBER = re.compile(r"[+-]([0-9]+([.,][0-9]+)*|\.[0-9]+)([eE][+-]?[0-9]+)?%?")
 
 
-def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+def write_csv(path: Path, rows: Iterable[Sequence[object]], *, separator: str = ",") -> None:
     """Writes a table in UTF-8, in which text stays text when a spreadsheet opens it.
 
-    A cell that would be run as a formula gets an apostrophe in front.
+    A cell that would be run as a formula gets an apostrophe in front. A number with a sign is no formula.
 
     Args:
         path: The file, which is replaced only once the new one is complete.
         rows: The header and the rows, each a sequence of cells.
+        separator: The character between the cells.
 
     Examples:
         >>> bl.write_csv(Path("table.csv"), [("text", "score"), ("=1+1", -2)])
@@ -32,12 +35,12 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     """
     with atomic_write(path) as file:
         text = codecs.getwriter("utf-8")(file, "surrogateescape")
-        csv.writer(text).writerows([_escape_formula(cell) for cell in row] for row in rows)
+        csv.writer(text, delimiter=separator).writerows([_escape_formula(cell) for cell in row] for row in rows)
 
 
 def _escape_formula(cell: object) -> object:
     is_formula = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
-    return f"'{cell}" if is_formula else cell
+    return f"'{cell}" if is_formula and not _NUMBER.fullmatch(str(cell)) else cell
 
 
 def read_text(path: Path, *, limit: int = MAX_TEXT_BYTES) -> str:
