@@ -58,9 +58,15 @@ class Classifier:
         autocast = bl.autocast_type(precision, module.device)
         if precision == "auto" and "16" not in str(checkpoint["bilevel_lightning"]["config"]["trainer"]["precision"]):
             autocast = None
+        pretrained = pretrained_in(module)
         if "image_format" not in states[0]:
+            if pretrained is None or pretrained.kind != "texts":
+                raise bl.BilevelError(
+                    f"{path} was trained on a data set with transforms of its own, which it does not hold. Load it "
+                    "with `bl.load_model`, and give its `adapt` inputs that are transformed in the same way."
+                )
             return cls(module, None, autocast)
-        image, pretrained = ImageFormat.stored(states[0]["image_format"]), pretrained_in(module)
+        image = ImageFormat.stored(states[0]["image_format"])
         return cls(module, image if pretrained is None else pretrained.image_format(image), autocast)
 
     @property

@@ -18,13 +18,15 @@ import bilevel_lightning as bl
 from ..fewshot.folders import table_of
 from ..io.listing import Listing, is_image
 from ..io.records.labelled import text_files
+from ..io.records.writing import writer_for
 from ..pretrained.backbone import Pretrained, pretrained_in
 from ..pretrained.batches import PRECISIONS
 from . import folder as stored
 from .classifier import Classifier
-from .examples import Examples, Layout, read_examples
+from .examples import Examples, Layout, existing, read_examples
 from .labeller import Labeller, default_model
-from .queries import Label, Queries, TextLabel
+from .output import Output
+from .queries import Queries
 from .steps import RECIPES
 
 
@@ -32,6 +34,9 @@ def main(options: Namespace) -> None:
     """Runs the command that `options.command` names."""
     bl.tune_allocator()
     layout = Layout(options.text_column, options.label_column, options.file_column, options.nested)
+    for name in ("support", "query"):
+        if (path := vars(options).get(name)) is not None:
+            existing(path, f"Check `--{name}`.")
     (_tune if options.command == "tune" else _predict)(options, layout)
 
 
@@ -54,18 +59,18 @@ def _tune(options: Namespace, layout: Layout) -> None:
 
 def _predict(options: Namespace, layout: Layout) -> None:
     output, guard = _guarded_output(options)
-    queries, labels, suffix = _labels(options, layout, output, guard)
+    writer_for(output)  # This refuses a format that is not written.
+    table, labels, suffix = _labels(options, layout, output, guard)
     first = next(labels)
-    rows = ((str(item), label, round(probability, 6)) for item, label, probability in itertools.chain([first], labels))
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         # Only a later command without `--output` needs the record.
         with guard.recording() if output.name == options.default_output.name else nullcontext():
-            bl.write_csv(output, itertools.chain([(TextLabel if queries.kind == "texts" else Label)._fields], rows))
+            table.write(itertools.chain([first], labels))
     except OSError as error:
         raise bl.BilevelError(f"{output} cannot be written: {error.strerror}. Choose another `--output`.") from None
-    count = f"The label, {first.label}, is" if queries.count == 1 else f"{queries.count} labels are"
-    print(f"{count} in {output}{suffix}")
+    count = table.queries.count
+    print(f"The label, {first.label}, is" if count == 1 else f"{count} labels are", f"in {output}{suffix}")
 
 
 def _paths(*names: str | None) -> list[Path]:
@@ -78,7 +83,7 @@ def _guarded_output(options: Namespace) -> tuple[Path, bl.OutputGuard]:
         (options.output or options.default_output).expanduser(),
         _paths(options.ckpt_path, options.backbone),
     )
-    remedy = "Give `--output` the name of a CSV file that is no part of the model, the support or the query."
+    remedy = "Give `--output` the name of a file that is no part of the model, the support or the query."
     if is_image(Path(os.path.realpath(output)).name):  # A table may name images in any folder.
         raise bl.BilevelError(f"{output} is the name of an image. {remedy}")
     if output.exists():
@@ -98,22 +103,21 @@ def _data_files(path: Path) -> list[Path]:
 
 def _labels(
     options: Namespace, layout: Layout, output: Path, guard: bl.OutputGuard
-) -> tuple[Queries, Iterator[Any], str]:
-    """Returns the queries, a stream of their labels, and a suffix for the command's last line of output."""
+) -> tuple[Output, Iterator[Any], str]:
+    """Returns the table to write, a stream of its labels, and a suffix for the command's last line of output."""
     if options.ckpt_path is None:
         examples = read_examples(options.support, layout)
-        queries = Queries(options.query, examples.kind, layout)
+        table = Output(output, Queries(options.query, examples.kind, layout), examples.labels)
         labeller = Labeller.fit(
             examples, _backbone(options, examples, train="none"), device=options.device, precision=options.precision
         )
     elif (Path(options.ckpt_path).expanduser() / stored.ABOUT).exists():
         labeller = Labeller.load(options.ckpt_path, options.device, options.precision)
-        queries = Queries(options.query, labeller.backbone.kind, layout)
-        if options.support is not None:
-            backbone, precision = labeller.backbone, PRECISIONS[labeller.backbone.autocast]
-            labeller = Labeller.fit(
-                options.support, backbone, layout=layout, device=options.device, precision=precision
-            )
+        backbone, precision = labeller.backbone, PRECISIONS[labeller.backbone.autocast]
+        support = None if options.support is None else read_examples(options.support, layout, backbone.kind)
+        table = Output(output, Queries(options.query, backbone.kind, layout), (support or labeller).labels)
+        if support is not None:
+            labeller = Labeller.fit(support, backbone, device=options.device, precision=precision)
     else:
         classifier = Classifier.from_checkpoint(options.ckpt_path, options.device, options.precision)
         if (base := pretrained_in(classifier.module)) is not None:  # Only the checkpoint names this input.
@@ -122,14 +126,12 @@ def _labels(
             raise bl.BilevelError(
                 f"{options.ckpt_path} is a meta-trained model, which knows no classes. Give `--support`."
             )
-        examples, queries = (
-            read_examples(options.support, layout, classifier.kind),
-            Queries(options.query, classifier.kind, layout),
-        )
+        examples = read_examples(options.support, layout, classifier.kind)
+        table = Output(output, Queries(options.query, classifier.kind, layout), examples.labels)
         _log_precision(classifier.autocast)
-        return queries, classifier.stream(examples, queries), " (transductive)" * classifier.module.transductive
+        return table, classifier.stream(examples, table.queries), " (transductive)" * classifier.module.transductive
     _log_precision(labeller.backbone.autocast)
-    return queries, labeller.stream(queries), ""
+    return table, labeller.stream(table.queries), ""
 
 
 def _log_precision(autocast: torch.dtype | None) -> None:

@@ -80,7 +80,7 @@ class Labeller:
 
         Args:
             support: A folder with a folder of images or text files for each class, a table with `text` and `label`, or
-                a dict from each label to its examples.
+                a dict from each label to its examples. A table is a file or in memory, as `Layout` describes.
             backbone: A model's name on the Hugging Face Hub, its folder, or a `Pretrained`. The default depends on
                 whether the examples are images or texts.
             layout: How to read tables and folders, for example columns with unusual names.
@@ -172,6 +172,7 @@ class Labeller:
 
         Args:
             query: A list, a table with a column `text`, a .txt file with a text on each line, an image, or a folder.
+                A string is the name of a file, so put a single text in a list.
             layout: As in `fit`.
         """
         return list(self.stream(Queries(query, self.backbone.kind, layout)))

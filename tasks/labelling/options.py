@@ -44,8 +44,8 @@ def _add_options(parser: argparse.ArgumentParser, *, tunes: bool) -> None:
     add(
         "--support",
         required=tunes,
-        help="the examples: a folder with a folder of images or text files for each class, or a CSV or JSONL file "
-        "with `text` and `label`",
+        help="the examples: a folder with a folder of images or text files for each class, or a table with `text` "
+        "and `label`, as CSV, TSV, JSON, JSON Lines, Parquet or .xlsx",
     )
     add("--backbone", help="a pretrained model's hub name or folder; the default suits the kind of the examples")
     if tunes:
@@ -55,7 +55,7 @@ def _add_options(parser: argparse.ArgumentParser, *, tunes: bool) -> None:
         add("--ckpt_path", help="in place of a backbone: a folder of `tune`, or a checkpoint of a few-shot run")
         add("--query", required=True, help="an image or a folder, a table with `text`, or a .txt file of lines")
         parser.set_defaults(default_output=(default := Path("labels.csv")))
-        add("--output", type=Path, help=f"the CSV file to write; the default is {default}")
+        add("--output", type=Path, help=f"the table to write, in its suffix's format; the default is {default}")
     for name, content in (("text", "texts"), ("label", "labels"), ("file", "images' file names")):
         add(f"--{name}_column", f"--{name}-column", help=f"a table's column of {content}, if it has an unusual name")
     add(

@@ -14,6 +14,7 @@ import bilevel_lightning as bl
 from ..io.cache import digest
 from ..io.listing import Listing
 from ..io.records.labelled import spellings
+from ..io.records.tables import Source, is_in_memory
 from .networks import Encoded, Network, TextClassifier
 from .rows import RowFile, read_rows
 
@@ -25,7 +26,8 @@ _MIN_SAVING_CPU, _MIN_SAVING_GPU = 0.08, 0.35
 class SelectionData(bl.BilevelData):
     """The data module of `Selection`, with a pool of rows to score and the target rows to score them for.
 
-    The files are JSONL or CSV, and their rows have `prompt` and `answer`, or `messages`, or `text` and `label`.
+    Each part is a table, in a file or in memory as `Layout` describes. Its rows have `prompt` and `answer`, or
+    `messages`, or `text` and `label`.
 
     Args:
         train: The rows that are trained on, and scored.
@@ -36,7 +38,7 @@ class SelectionData(bl.BilevelData):
         seed: The seed of the batches. The default is that of `seed_everything`, or 0.
 
     Attributes:
-        parts: The rows that were read from each of these files.
+        parts: The rows that were read from each of these tables.
         classes: The class index of each label, if the model is an encoder.
 
     Examples:
@@ -49,17 +51,20 @@ class SelectionData(bl.BilevelData):
 
     def __init__(
         self,
-        train: str = "data/train.jsonl",
-        target: str = "data/target.jsonl",
-        test: str | None = None,
+        train: str | Source = "data/train.jsonl",
+        target: str | Source = "data/target.jsonl",
+        test: str | Source | None = None,
         length: int = 512,
         seed: int | None = None,
     ) -> None:
         super().__init__(seed=seed, reshuffle=True, collate_fn=self._collate_rows)
         with bl.Checks(self) as check:
             check.count(length=length)
-        paths = {"train": train, "target": target, "test": test}
-        self._paths = {name: Path(path).expanduser() for name, path in paths.items() if path is not None}
+        self._sources = {
+            name: source if is_in_memory(source) else Path(str(source)).expanduser()
+            for name, source in {"train": train, "target": target, "test": test}.items()
+            if source is not None
+        }
         self.length = length
         self.parts: dict[str, RowFile] = {}
         self.classes: dict[str, int] = {}
@@ -79,7 +84,7 @@ class SelectionData(bl.BilevelData):
             return
         network = self._network
         assert network is not None
-        self.parts = {name: read_rows(path, f"data.{name}") for name, path in self._paths.items()}
+        self.parts = {name: read_rows(source, f"data.{name}") for name, source in self._sources.items()}
         if isinstance(network, TextClassifier):
             self._index_classes()
         length = min(self.length, network.max_length or self.length)
@@ -93,7 +98,7 @@ class SelectionData(bl.BilevelData):
         self.use(sets["train"], sets["target"], test=sets.get("test"))
 
     def _index_classes(self) -> None:
-        if others := [part.table.path for part in self.parts.values() if part.kind != "labels"]:
+        if others := [part.table.name for part in self.parts.values() if part.kind != "labels"]:
             raise bl.BilevelError(
                 f"The model is an encoder, which writes no answers, and {others[0]} has no `text` and `label`. Give "
                 "`model.pretrained` a language model, such as distilbert/distilgpt2."

@@ -155,7 +155,7 @@ class Selection(bl.BilevelModule):
         bl.write_csv(
             folder / "scores.csv", [("row", "score", "text"), *zip(range(len(rows)), scores, previews, strict=True)]
         )
-        order, selected = ranked(scores), folder / f"selected{table.path.suffix}"
+        order, selected = ranked(scores), folder / f"selected{table.suffix}"
         labels = set(self.data.answers("target")) if self.stratify else set()
         kept = best_rows(scores, math.ceil(self.keep * len(order)), self.data.answers("train"), labels)
         table.write_part(selected, set(kept))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import bilevel_lightning as bl
 
-from ..io.records.labelled import LABEL, TEXT
-from ..io.records.tables import Column, MissingColumnError, Table
+from ..io.records.columns import LABEL, TEXT, Column, MissingColumnError, listed
+from ..io.records.tables import Source, Table
 
 _MAX_ROWS = 1_000_000
 _ROLES = {"human": "user", "gpt": "assistant"}  # ShareGPT's names for the roles
@@ -71,38 +71,40 @@ class RowFile(NamedTuple):
     rows: list[Row]
 
 
-def read_rows(path: Path, setting: str) -> RowFile:
-    """Returns the rows of a file. `setting` is the config key that error messages name."""
-    kind, table, parse = _detect_format(path, setting)
+def read_rows(source: Source, setting: str) -> RowFile:
+    """Returns the rows of a table. `setting` is the config key that error messages name."""
+    kind, table, parse = _detect_format(source, setting)
     rows = []
     for line, cells in table:
         try:
             row = parse(*cells)
         except (ValueError, TypeError, AttributeError, KeyError):
             raise bl.BilevelError(
-                f"The row in line {line} of {path} is no chat. Give a list of messages, each with `role` and `content`."
+                f"{table.location(line)} is no chat. Give a list of messages, each with `role` and `content`."
             ) from None
         if not row.answer:
             what = "label" if kind == "labels" else "answer"
-            raise bl.BilevelError(f"The row in line {line} of {path} has no {what}. Give it one, or remove the row.")
+            raise bl.BilevelError(f"{table.location(line)} has no {what}. Give it one, or remove the row.")
         rows.append(row)
         if len(rows) > _MAX_ROWS:
-            raise bl.BilevelError(f"{path} has more than {_MAX_ROWS:,} rows. Score it in parts.")
+            raise bl.BilevelError(f"{table.name} has more than {_MAX_ROWS:,} rows. Score it in parts.")
     if not rows:
-        raise bl.BilevelError(f"{path} is empty. Give `{setting}` a file with at least one row.")
+        raise bl.BilevelError(f"{table.name} is empty. Give `{setting}` a table with at least one row.")
     return RowFile(table, kind, rows)
 
 
-def _detect_format(path: Path, setting: str) -> tuple[str, Table, Callable[..., Row]]:
-    """Returns the file's kind, its table and its row parser, as told by its header or its first record."""
-    if not path.is_file():
-        raise bl.BilevelError(f"`{setting}` is {path}, which is no file. Give a JSONL or a CSV file.")
+def _detect_format(source: Source, setting: str) -> tuple[str, Table, Callable[..., Row]]:
+    """Returns the table's kind, the table and its row parser, as told by its header or its first record."""
+    if isinstance(source, Path) and not source.is_file():
+        raise bl.BilevelError(
+            f"`{setting}` is {source}, which is no file. Give a table, such as a JSONL or a CSV file."
+        )
     for kind, columns, parse in _FORMATS:
         try:
-            next(iter(table := Table(path, columns)), None)
-        except MissingColumnError:
-            continue
-        return kind, table, parse
+            return kind, Table(source, columns), parse
+        except MissingColumnError as error:
+            header = error.header
     raise bl.BilevelError(
-        f"{path} has no known columns. Give each row `prompt` and `answer`, or `messages`, or `text` and `label`."
+        f"{source if isinstance(source, Path) else f'`{setting}`'} has no known columns; its columns are "
+        f"{listed(header)}. Give each row `prompt` and `answer`, or `messages`, or `text` and `label`."
     )

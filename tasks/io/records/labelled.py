@@ -1,30 +1,40 @@
 """Reading labelled data: texts from a table or from class folders, and images from a table of file names."""
 
 import json
+import os
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+from PIL import Image
 
 import bilevel_lightning as bl
 
 from ..listing import Listing, canonical, is_litter
-from .tables import Column, Table
+from .cells import as_image
+from .columns import Column
+from .tables import Source, Table
 
-# The usual names of a table's columns.
-TEXT = ("text", "sentence", "utterance", "content", "message", "query")
-LABEL = ("label", "class", "category", "intent")
-FILE = ("filename", "path", "file", "image", "filepath", "image_path", "image_name")
 _TEXT_SUFFIXES = (".txt", ".text", ".md")
 
 
-def read_classes(path: Path, text: Column, label: Column, listing: Listing) -> dict[str, list[str]]:
+def read_classes(source: Source, text: Column, label: Column, listing: Listing) -> dict[str, list[str]]:
     """Returns the texts of each class, from a table or from a folder of text files for each class.
 
     The classes are sorted, and their texts are in the order of the rows or the files.
     """
-    rows = _from_folders(path, listing) if path.is_dir() else _from_table(path, text, label)
+    if isinstance(source, Path) and source.is_dir():
+        return classes_of(_from_folders(source, listing), source, listing)
+    table = Table(source, [text, label])
+    return classes_of(_from_table(table), table.name, listing)
+
+
+def classes_of(rows: Iterable[tuple[str, str, str]], source: object, listing: Listing) -> dict[str, list[str]]:
+    """Returns the texts of each class, from the location, the text and the label of each row."""
     pairs, empty = [], []
     for location, content, name in rows:
         if content.strip():
@@ -34,8 +44,12 @@ def read_classes(path: Path, text: Column, label: Column, listing: Listing) -> d
     if empty:
         listing.warnings.append(f"Left out, as empty texts: {len(empty):,}, such as {empty[0]}.")
     if not pairs:
-        raise bl.BilevelError(f"{path} has no text. Give it some for each class.")
-    spelling, classes = spellings([name for name, _ in pairs], listing), dict[str, list[str]]()
+        raise bl.BilevelError(f"{source} has no text. Give it some for each class.")
+    return _by_class(pairs, listing)
+
+
+def _by_class(pairs: list[tuple[str, Any]], listing: Listing) -> dict[str, list[Any]]:
+    spelling, classes = spellings([name for name, _ in pairs], listing), dict[str, list[Any]]()
     for name, content in pairs:
         classes.setdefault(spelling[name], []).append(content)
     return dict(sorted(classes.items()))
@@ -51,6 +65,17 @@ def spellings(names: Iterable[str], listing: Listing) -> dict[str, str]:
             f"{len(mixed)} labels are spelt in several ways, such as {mixed[0]}, and each is taken as one class. "
             "Rename them if they are different classes."
         )
+    cleaned = {key: unicodedata.normalize("NFKC", key).rstrip(".") for key in groups}
+    if alike := [key for key, clean in cleaned.items() if clean != key and clean in groups]:
+        listing.warnings.append(
+            f"{len(alike)} labels look like others, such as {alike[0]!r} and {cleaned[alike[0]]!r}, and are taken as "
+            "different classes. Spell them alike if they are one."
+        )
+    if several := [name for name in counts if _is_several(name, groups.keys())]:
+        listing.warnings.append(
+            f"{len(several)} labels look like lists of labels, such as {several[0]!r}. An example takes only one "
+            "label, so each list is a class of its own. Give each example one label if you did not mean that."
+        )
     return {name: groups[_label_key(listing.label(name))].most_common(1)[0][0] for name in counts}
 
 
@@ -58,11 +83,19 @@ def _label_key(label: str) -> str:
     return re.sub(r"^(-?\d+)\.0$", r"\1", label.casefold())  # a spreadsheet may write 3 as 3.0
 
 
-def _from_table(path: Path, text: Column, label: Column) -> Iterable[tuple[str, str, str]]:
-    for line, (content, name) in Table(path, [text, label]):
+def _is_several(label: str, keys: Container[str]) -> bool:
+    """Returns whether a label is written as a list, or is made of other labels."""
+    parts = re.split(r"[,+/&]|(?<=\d) (?=\d)", label)
+    is_list = re.search(r"[^|;]\s*[|;]+\s*[^|;\s]|^\s*\[.+,.+\]\s*$", label) is not None
+    return is_list or (len(parts) > 1 and all(_label_key(part.strip()) in keys for part in parts))
+
+
+def _from_table(table: Table) -> Iterable[tuple[str, str, str]]:
+    for number, (content, name) in table:
+        location = table.location(number)
         if content.strip() and not name.strip():
-            raise bl.BilevelError(f"Line {line} of {path} has a text and no label. Give it one, or remove the line.")
-        yield f"line {line} of {path}", content, name
+            raise bl.BilevelError(f"{location} has a text and no label. Give it one, or remove it.")
+        yield location[0].lower() + location[1:], content, name
 
 
 def _from_folders(root: Path, listing: Listing) -> Iterable[tuple[str, str, str]]:
@@ -99,7 +132,7 @@ def read_list(path: Path) -> list[tuple[int, str, str]]:
 def _listed_files(table: Table) -> Iterator[tuple[int, str, str]]:
     for line, (name, label) in table:
         if not (name.strip() and label.strip()):
-            raise bl.BilevelError(f"Line {line} of {table.path} needs one file name and one label. Correct it.")
+            raise bl.BilevelError(f"{table.location(line)} needs one file name and one label. Correct it.")
         yield line, canonical(name.strip()).replace("\\", "/"), label
 
 
@@ -158,6 +191,25 @@ def skip_unlisted(parts: Iterable[Mapping[str, list[Path]]], finder: Finder, lis
     for file in finder.files.values():
         if file not in listed:
             listing.skip("as not listed", file)
+
+
+def image_in(table: Table, number: int, cell: object, folder: Path) -> Image.Image | Path:
+    """Returns the image that a cell holds, or the file that it names in `folder` or in its subfolder `images`."""
+    if not isinstance(image := as_image(cell, table.location(number)), str):
+        return image
+    if (file := next(filter(os.path.isfile, (folder / image, folder / "images" / image)), None)) is None:
+        raise bl.BilevelError(f"{table.location(number)}: {image!r} is not in {folder}. Correct the name.")
+    return file
+
+
+def held_images(table: Table, folder: Path, listing: Listing) -> dict[str, list[Image.Image | Path]]:
+    """Returns the images of each class, from a table of images and labels that may hold the images themselves."""
+    rows = []
+    for number, (cell, label) in table.values():
+        if not (name := table.text(number, label, table.columns[1])).strip():
+            raise bl.BilevelError(f"{table.location(number)} has an image and no label. Give it one, or remove it.")
+        rows.append((name, image_in(table, number, cell, folder)))
+    return _by_class(rows, listing)
 
 
 def image_table(path: Path, file: Column, label: Column, listing: Listing) -> dict[str, list[Path]]:

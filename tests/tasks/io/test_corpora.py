@@ -59,8 +59,17 @@ def test_a_file_that_was_cut_is_named(name):
         read(name, SHIPPED[name][:-9])
 
 
+def test_sheets_are_corpora_except_for_a_run_that_began_without_them():
+    assert read("a.CSV", 'My texts\r\n\r\nid;Body\r\n1;"one\r\ntwo"\r\n2;\r\n3;drei é'.encode()) == CLEAN
+    Path("part/sizes.csv").write_text("name,size\na,3\n")
+    with pytest.warns(UserWarning, match=r"left out: sizes\.csv"):
+        assert [*named_texts(Path("part"), "body")] == ["a"]
+    with pytest.warns(UserWarning, match=r"left out: a\.CSV"):
+        assert not named_texts(Path("part"), "body", formats=2)
+
+
 def test_a_missing_column_is_named():
-    with pytest.raises(bl.BilevelError, match=r"no column 'body', but id, text\. Set `data\.field`"):
+    with pytest.raises(bl.BilevelError, match=r"no column `body`; its columns are 'id', 'text'.*data\.field"):
         read("a.parquet", parquet(id=[1], text=["a"]))
 
 

@@ -62,7 +62,7 @@ def test_a_table_as_people_save_it_gives_the_clean_examples(content, encoding, l
         ("text,kind\na,x\n", "no column `label`.*'kind'.*--label_column"),
         ("text,Text,label\na,b,x\n", r"the columns \['text', 'Text'\]"),
         ("text,label\na,x\nb,X\n", "has one class"),
-        ('{"text": "a", "label": ["x"]}\n', "Record 1 .* one value"),
+        ('{"text": "a", "label": ["x"]}\n', "Line 1 .* one value"),
         ("", "is empty"),
     ],
 )
@@ -103,10 +103,11 @@ def test_predict_keeps_the_order_and_the_text(cli, tiny_models, caplog):
     rows = read_labels()
     assert [row["text"] for row in rows] == [text.replace("=", "'=") for text, _ in queries]
     assert (
-        sum(row["label"] == label.replace("PlayMusic", "'-1") for row, (_, label) in zip(rows, queries, strict=True))
+        sum(row["label"] == label.replace("PlayMusic", "-1") for row, (_, label) in zip(rows, queries, strict=True))
         >= 18
     )
-    assert rows[-1] == {"text": "", "label": "", "probability": "0.0"} and "1 query text was cut" in caplog.text
+    assert rows[-1] == {"text": "", "label": "", "probability": "0.0", "query_label": "z"}
+    assert "1 query text was cut" in caplog.text
 
 
 @pytest.mark.parametrize("kind", ["text", "image"])

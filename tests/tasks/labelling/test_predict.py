@@ -44,7 +44,7 @@ def test_the_checkpoint_alone_labels_uneven_classes(method, cli):
     header, *rows = csv.reader(Path("out/labels.csv").read_text(encoding="utf-8").splitlines())
     assert header == ["path", "label", "probability"]
     assert all(path.startswith("'+query/") and 1 / 7 < float(probability) <= 1 for path, _, probability in rows)
-    wanted = ["'=SUM(A1)", "'-1", "café, noir", "plain", "'@home", "six", "seven"]
+    wanted = ["'=SUM(A1)", "-1", "café, noir", "plain", "'@home", "six", "seven"]
     assert {int(Path(path).stem): label for path, label, _ in rows} == dict(enumerate(wanted))
     labels = Classifier.from_checkpoint("alone.ckpt").predict("support", "+query")
     assert [label.probability for label in labels] == pytest.approx([float(row[2]) for row in rows], abs=1e-6)

@@ -196,7 +196,7 @@ def test_bad_input_is_refused_early(labelled, refused, monkeypatch):
     Path("empty.csv").write_text("text,label\n")
     assert "empty.csv is empty. Give `data.target`" in refused(*labelled, "--data.target=empty.csv")
     write_lines("open.jsonl", [{"prompt": "a", "answer": "b"}, {"prompt": "a", "answer": None}])
-    assert "line 2 of open.jsonl has no answer" in refused(*labelled, "--data.train=open.jsonl")
+    assert "Line 2 of open.jsonl has no answer" in refused(*labelled, "--data.train=open.jsonl")
     write_lines("open.jsonl", [{"prompt": "a", "answer": "b"}])
     assert "an encoder, which writes no answers" in refused(*labelled, "--data.train=open.jsonl")
     full = folder_store.shutil.disk_usage(".")._replace(free=10)
