@@ -126,6 +126,7 @@ def test_the_dependencies_are_those_that_are_imported():
     modules = {"pillow": "PIL", "pyyaml": "yaml", "backports.zstd": "backports"}
     source = "".join(path.read_text() for path in (ROOT / "tasks").rglob("*.py"))
     on_demand = set(re.findall(r'(?:imported\("|"(?=backports))(\w+)', source))
+    on_demand.add("datasets")  # Users import it, and hand over its objects.
     names = {re.split(r"[>=\[]", requirement)[0] for requirement in declared}
     used = {
         name.partition(".")[0]
