@@ -56,9 +56,11 @@ nav:
       - pretrained.md
       - hub.md
       - few-shot.md
+      - large-data.md
       - own-problem.md
       - through-training.md
       - mixtures.md
+      - streams.md
       - speed.md
       - large-models.md
       - clusters.md

@@ -4,7 +4,6 @@ data:
   init_args:
     root: data/imagenet
     image: {size: 126, channels: 3, mean: [0.485, 0.456, 0.406], std: [0.229, 0.224, 0.225]}
-    split: [0.7, 0.15, 0.15]
 trainer:
   max_steps: 50000
   val_check_interval: 2000

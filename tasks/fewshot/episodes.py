@@ -40,8 +40,8 @@ class ImageEpisodes(ClassEpisodes):
             training.
         distortion: Random augmentation of the training images, which runs on the device.
         augment: torchvision transforms, as a list or a `Compose`, which get each training image as a tensor in [0, 1].
-            A `Normalize` among them sets the mean and the std of all images, unless `image` or a `Pretrained` backbone
-            has its own. If there are any, all augmentation runs on the host.
+            A `Normalize` among them sets the mean and the std of all images, in place of those in `image`. A
+            `Pretrained` backbone keeps its own. If there are any, all augmentation runs on the host.
     """
 
     _KIND = "images"

@@ -205,7 +205,8 @@ class ImageFormat:
                 return self.convert(
                     Image.fromarray(_to_uint8(_high_depth_values(image, partial(_open, source)), self.range, name))
                 )
-            return self.convert(ImageOps.exif_transpose(image), name)
+            ImageOps.exif_transpose(image, in_place=True)
+            return self.convert(image, name)
 
     def range_of(self, files: Iterable[Path | bytes]) -> Range | None:
         """Returns the `range` for a data set of these files, or `None` if none is set and no file needs one.
@@ -232,8 +233,8 @@ class ImageFormat:
         if image.has_transparency_data:
             image = image.convert("RGBA")
             image = Image.alpha_composite(Image.new("RGBA", image.size, self._background(image, name)), image)
-        image = image.convert("L" if self.channels == 1 else "RGB")
-        pixels = self.resized(image)
+        mode = "L" if self.channels == 1 else "RGB"
+        pixels = self.resized(image if image.mode == mode else image.convert(mode))
         return np.ascontiguousarray(255 - pixels if self.invert else pixels)
 
     def tensors(self, images: Iterable[Image.Image | str | Path]) -> Tensor:

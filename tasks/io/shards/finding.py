@@ -12,7 +12,7 @@ import bilevel_lightning as bl
 
 from ..listing import canonical, is_litter
 
-_SUFFIXES = (".parquet", ".arrow", ".tar", ".tar.gz", ".tgz")
+_SUFFIXES = (".parquet", ".arrow", ".tar", ".tar.gz", ".tgz")  # the last two, so that they are refused by name
 _WILDCARD = re.compile(r"[*?\[{]")
 _BRACES = re.compile(r"\{([^{}]*)\}")
 _NUMBERED = re.compile(r"(?P<start>.*?)(?P<number>\d+)(?P<end>(-of-(?P<total>\d+).*)?\.[a-z.]+)", re.IGNORECASE)

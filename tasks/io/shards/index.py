@@ -40,7 +40,7 @@ class _Index:
     """A file with a row for each image, class by class: its shard, its number in that, and its `Place`."""
 
     path: Path
-    shards: Sequence[Path]
+    shards: Sequence[str]
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -67,8 +67,8 @@ class ShardImages(EncodedImages):
     def read(self, position: int) -> tuple[str, bytes]:
         shard, number, *fields = self.index.rows[self.start + position].tolist()
         path, place = self.index.shards[shard], Place(*fields)
-        header = 0 if path.suffix.lower() in _SCANNERS else BLOCK
-        with reading(path), path.open("rb", buffering=0) as file:
+        header = BLOCK if path[-4:].lower() == ".tar" else 0
+        with reading(path), open(path, "rb", buffering=0) as file:
             content = os.pread(file.fileno(), size := header + (place.packed or place.size), place.offset - header)
         if len(content) < size:
             raise damaged(path, "it has become shorter since the run began")
@@ -157,6 +157,6 @@ def shard_classes(
     path = folder / f"{digest([[*map(str, scans.shards)], image, label.names, listing.decoding])}.index"
     found = cached(path, _VERSION, shards, lambda file: _write_index(file, [*_scanned(scans)], shards, listing))
     listing.warnings += found["warnings"]
-    index, starts = _Index(path, scans.shards), np.cumsum([0, *found["counts"]]).tolist()
+    index, starts = _Index(path, [*map(str, scans.shards)]), np.cumsum([0, *found["counts"]]).tolist()
     classes = zip(found["names"], starts, found["counts"], strict=False)
     return {name: ShardImages(index, start, count) for name, start, count in classes}

@@ -23,7 +23,7 @@ def decompressed(span: bytes, codec: int, size: int) -> bytes:
     if codec == _SNAPPY:
         groups = [size >> shift & 127 for shift in range(0, max(size.bit_length(), 1), 7)]
         span = bytes([*(group | 128 for group in groups[:-1]), groups[-1]]) + span
-    return imported("pyarrow", "data").decompress(span, size, CODECS[codec], asbytes=True)
+    return imported("pyarrow", "data").Codec(CODECS[codec]).decompress(span, size, asbytes=True)
 
 
 @dataclass

@@ -69,5 +69,5 @@ def label_of(value: object, path: Path) -> Label:
     return None if value is None or value != value else text.strip() or None
 
 
-def damaged(path: Path, cause: object) -> bl.BilevelError:
+def damaged(path: Path | str, cause: object) -> bl.BilevelError:
     return bl.BilevelError(f"{path} is cut short or damaged ({cause}). Copy or download it again.")

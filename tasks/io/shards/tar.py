@@ -36,7 +36,7 @@ def name_in(header: bytes) -> bytes:
 def _members(file: BinaryIO, path: Path) -> _Members:
     members: _Members = {}
     descriptor, position, extended = file.fileno(), 0, dict[bytes, bytes]()
-    if os.pread(descriptor, 2, 0) == b"\x1f\x8b":
+    if path.suffix.lower() != ".tar" or os.pread(descriptor, 2, 0) == b"\x1f\x8b":
         raise bl.BilevelError(f"{path} is compressed, so its files cannot be read in any order. Run `gunzip` on it.")
     while (header := os.pread(descriptor, BLOCK, position)) != _END:
         digits = header[124:136].strip(b"\0 ")

@@ -247,7 +247,7 @@ def fit(root, folder, *more):
 @pytest.mark.parametrize(
     ("form", "workers"),
     [
-        pytest.param(form, workers, marks=[pytest.mark.extended] * ((form, workers) != ("parquet", 2)))
+        pytest.param(form, workers, marks=[pytest.mark.extended] * ((form, workers) != ("tar", 1)))
         for form, workers in itertools.product([*QUICK, "saved"], (1, 2))
     ],
 )
