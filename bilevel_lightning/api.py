@@ -2,6 +2,7 @@
 
 from .checks.check import CheckError, check
 from .data.sources import Source
+from .data.stream_sources import StreamSource
 from .engine.state.fingerprints import fingerprint
 from .episodic.data import EpisodicData
 from .episodic.episodes import Episode, IndexedSampler, StagedSampler
@@ -18,6 +19,7 @@ from .runtime.allocator import tune_allocator
 from .runtime.logging import quiet
 from .runtime.precision import autocast_type
 from .runtime.progress import progress_bar
+from .runtime.randomness import seeded
 from .scoring import score
 from .shared.data import BilevelData
 from .shared.module import BilevelModule
@@ -53,6 +55,7 @@ __all__ = [
     "Sharded",
     "Source",
     "StagedSampler",
+    "StreamSource",
     "atomic_folder",
     "atomic_write",
     "autocast_type",
@@ -69,6 +72,7 @@ __all__ = [
     "remove_abandoned",
     "repeated_blocks",
     "score",
+    "seeded",
     "silent_trainer",
     "stream_text",
     "temporary_folder",

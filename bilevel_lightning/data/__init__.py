@@ -1,1 +1,1 @@
-"""Samples as a function of (seed, step), and their division among ranks and micro-batches."""
+"""Samples as a function of (seed, step) or from streams, and their division among ranks and micro-batches."""

@@ -21,6 +21,7 @@ from ..core.solvers.base import Solver
 from ..runtime.randomness import host_defaults
 from .batches import RankBatch, StepBatch
 from .sources import Source
+from .stream_sources import StreamSource
 
 
 @dataclass
@@ -52,8 +53,8 @@ class StepSampler:
         step = StepBatch(derive_seed(self.seed, index), {})
         step.set_name, step.index = self.set_name, index
         sizes: defaultdict[str, list[int]] = defaultdict(list)
-        for name, keys, micro_batch in self._batches(index):
-            local_keys = keys[len(keys) * self.rank // self.workers : len(keys) * (self.rank + 1) // self.workers]
+        for name, keys, micro_batch in self.batches(index):
+            local_keys = keys[self.share(len(keys))]
             # The split is even, so that batch norm never gets a remainder of one sample.
             parts = np.array_split(local_keys, -(-len(local_keys) // micro_batch)) if len(local_keys) else []
             max_parts = -(-len(keys) // (self.workers * micro_batch))
@@ -64,6 +65,8 @@ class StepSampler:
                 step.shares[name].pad(max_parts, keys[: min(micro_batch, 2)])
             if name.startswith("lower "):  # An unrolled step has too many lower batches to preload.
                 continue
+            if isinstance(self.sources[source_name(name)], StreamSource):  # The loader's `feed` brings its rows.
+                continue
             with host_defaults(self.dtype):
                 step.shares[name].preload(
                     self.sources[source_name(name)],
@@ -73,7 +76,11 @@ class StepSampler:
                 )
         return step
 
-    def _batches(self, index: int) -> Iterator[tuple[str, np.ndarray, int]]:
+    def share(self, count: int) -> slice:
+        """Returns this rank's part of a batch of `count` samples."""
+        return slice(count * self.rank // self.workers, count * (self.rank + 1) // self.workers)
+
+    def batches(self, index: int) -> Iterator[tuple[str, np.ndarray, int]]:
         """Yields the name, the keys and the largest micro-batch size of each of a step's batches."""
         for name, source in self.sources.items():
             seed = derive_seed(self.seed, name)
@@ -118,13 +125,18 @@ class StepSampler:
 
 
 class StepLoader:
-    """A loader of `length` steps on every rank, from the step that `start` returns when the iteration begins."""
+    """A loader of `length` steps on every rank, from the step that `start` returns when the iteration begins.
+
+    Attributes:
+        feed: Gives each step the rows of its streams, if it has any.
+    """
 
     def __init__(
         self, sampler: StepSampler, length: int, start: Callable[[], int], num_workers: int, pin: bool
     ) -> None:
-        self._sampler, self._length, self._start = sampler, length, start
-        self._num_workers, self._pin = num_workers, pin
+        self.step_sampler, self._length, self._start = sampler, length, start
+        self.num_workers, self._pin = num_workers, pin
+        self.feed: Callable[[StepBatch], None] | None = None
 
     def __len__(self) -> int:
         return self._length
@@ -132,43 +144,43 @@ class StepLoader:
     def __iter__(self) -> Iterator[StepBatch]:
         start = self._start()
         indices = range(start, start + self._length)
-        steps = self._in_processes(indices) if self._num_workers else (self._sampler[index] for index in indices)
+        steps: Iterator[StepBatch] = (self.step_sampler[index] for index in indices)
+        if self.num_workers:
+            options = {"sampler": indices, "num_workers": self.num_workers, "pin_memory": self._pin}
+            steps = in_processes(self.step_sampler, self.step_sampler.dtype, **options)
         requested_at = time.perf_counter()
         for step in steps:
-            step.waited = time.perf_counter() - requested_at
             for name, rank_batch in step.shares.items():
-                rank_batch.read = self._sampler.reader(name)
+                rank_batch.read = self.step_sampler.reader(name)
+            if self.feed is not None:
+                self.feed(step)
+            step.waited = time.perf_counter() - requested_at
             yield step
             requested_at = time.perf_counter()
 
-    def _in_processes(self, indices: range) -> Iterator[StepBatch]:
-        dataset: Any = self._sampler  # It is map-style, but has no length and is no `Dataset`.
-        with host_defaults(self._sampler.dtype):
-            loader = DataLoader(
-                dataset,
-                batch_size=None,
-                sampler=indices,
-                num_workers=self._num_workers,
-                pin_memory=self._pin,
-                worker_init_fn=_leave_signals_to_parent,
-                generator=torch.Generator(),
-            )
-            try:
-                return iter(loader)
-            except (pickle.PicklingError, AttributeError, TypeError) as error:
-                if "pickle" not in str(error) and "local object" not in str(error):
-                    raise
-                raise BilevelError(
-                    f"Loader processes are not forked here, so the data must be pickled, and cannot be ({error}). "
-                    "Define the sampler or the data set at the top of a file, or set `num_workers=0`."
-                ) from None
-
-    # The position is the solver's step, so there is nothing to save. These methods tell Lightning that it can resume.
+    # The solver and the data module save the position. These methods only tell Lightning that the loader can resume.
     def state_dict(self) -> dict[str, Any]:
         return {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         pass
+
+
+def in_processes(dataset: Any, dtype: torch.dtype, **options: Any) -> Iterator[Any]:
+    """Returns an iterator over the items that loader processes read, with these options of a `DataLoader`."""
+    with host_defaults(dtype):
+        loader = DataLoader(
+            dataset, batch_size=None, worker_init_fn=_leave_signals_to_parent, generator=torch.Generator(), **options
+        )
+        try:
+            return iter(loader)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            if "pickle" not in str(error) and "local object" not in str(error):
+                raise
+            raise BilevelError(
+                f"Loader processes are not forked here, so the data must be pickled, and cannot be ({error}). "
+                "Define the sampler or the data set at the top of a file, or set `num_workers=0`."
+            ) from None
 
 
 def _leave_signals_to_parent(_: int) -> None:

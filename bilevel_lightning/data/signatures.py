@@ -17,7 +17,7 @@ Signature = list[list[float]]
 
 _ROWS, _CHEAP_ROWS = 16, 256
 _MAX_ELEMENTS = 2**20
-_TOLERANCE = 1e-2  # Image decoders differ by about a tenth of this.
+TOLERANCE = 1e-2  # Image decoders differ by about a tenth of this.
 
 
 @runtime_checkable
@@ -62,7 +62,7 @@ def _projections(part: Tensor) -> list[float]:
     centred = values - values.mean()
     directions = np.random.RandomState(0).standard_normal((4, len(values)))  # NumPy never changes this stream.
     return [
-        _TOLERANCE * float(np.linalg.norm(centred)),
+        TOLERANCE * float(np.linalg.norm(centred)),
         float(values.sum() / len(values) ** 0.5),
         *(directions @ centred).tolist(),
     ]

@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset, TensorDataset, default_collate, get_worker_info
+from torch.utils.data import TensorDataset, default_collate, get_worker_info
 
 from ..core.errors import BilevelError
 from ..core.seeds import derive_seed
@@ -88,10 +88,10 @@ class DatasetSource(Source):
     """A map-style data set as a source of uniformly drawn batches."""
 
     def __init__(self, dataset: Any, name: str, collate: Callable[[list[Any]], Any] | None, reshuffle: bool) -> None:
-        if isinstance(dataset, IterableDataset) or not isinstance(dataset, _MapStyle):
+        if not isinstance(dataset, _MapStyle):
             raise BilevelError(
-                f"The {name} data is a {type(dataset).__name__}. Give a map-style data set, one with "
-                "`__len__` and `__getitem__`, and no DataLoader around it."
+                f"The {name} data is a {type(dataset).__name__}. Give a map-style data set, one with `__len__` and "
+                "`__getitem__`, or an `IterableDataset`, and no DataLoader around it."
             )
         if len(dataset) == 0:
             raise BilevelError(f"The {name} data set is empty. Give it at least one sample.")
