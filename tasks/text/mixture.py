@@ -121,7 +121,7 @@ class Mixture(bl.BilevelModule, bl.HasOrigin):
 
     def check_data(self, data: TextSources) -> None:
         """Raises for bad `weights` or too long a context, before the texts are tokenised."""
-        normalised_weights(self.weights, list(data.source_files()))
+        normalised_weights(self.weights, data.source_names())
         max_length = getattr(self.lower.config, "max_position_embeddings", None) if self._of_transformers else None
         if max_length and 0 < max_length < data.context:
             raise bl.BilevelError(
@@ -129,7 +129,7 @@ class Mixture(bl.BilevelModule, bl.HasOrigin):
             )
 
     def setup(self, stage: str) -> None:
-        names, self._cached_mixture = list(self.data.texts), None
+        names, self._cached_mixture = self.data.source_names(), None
         if stage != "fit":
             return
         trains_all = self.pretrained and not has_adapters(self.lower)
@@ -218,7 +218,7 @@ class Mixture(bl.BilevelModule, bl.HasOrigin):
 
     def mixture(self) -> dict[str, float]:
         """Returns each source's fraction of the mixture."""
-        return dict(zip(self.data.texts, self._probabilities().round(15).tolist(), strict=True))
+        return dict(zip(self.data.source_names(), self._probabilities().round(15).tolist(), strict=True))
 
     def _probabilities(self) -> np.ndarray:
         return self.upper.logits.detach().cpu().double().softmax(0).numpy()
@@ -238,13 +238,16 @@ class Mixture(bl.BilevelModule, bl.HasOrigin):
         weights = self.upper.logits.softmax(0)[batch["source"]] * batch["factor"]
         return (weights * self._losses(batch["tokens"])).mean() / self.data.context
 
-    def plain_loss(self, batch: np.ndarray) -> Tensor:
+    def plain_loss(self, batch: np.ndarray | Tensor) -> Tensor:
+        tokens = batch if isinstance(batch, Tensor) else self._mixed_windows(batch)  # Streams bring their windows.
+        return self._losses(tokens.to(self.device, non_blocking=True)).mean() / self.data.context
+
+    def _mixed_windows(self, batch: np.ndarray) -> Tensor:
         # Reading x is a host-device sync, so it is read once for all the plain steps that have the same x.
         version = self.global_step, self.upper.logits._version
         if self._cached_mixture is None or self._cached_mixture[0] != version:
             self._cached_mixture = version, self._probabilities()
-        tokens = self.data.mixed.windows(batch, self._cached_mixture[1])
-        return self._losses(tokens.to(self.device, non_blocking=True)).mean() / self.data.context
+        return self.data.mixed.windows(batch, self._cached_mixture[1])
 
     def upper_loss(self, batch: dict[str, Any]) -> Tensor:
         loss = self._losses(batch["tokens"]).mean() * batch["per_token"]

@@ -8,17 +8,19 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 import bilevel_lightning as bl
 
-from ..io.records.documents import SUFFIXES, documents, is_metadata, name_and_suffix
+from ..io.records.documents import SHEET_SUFFIXES, SUFFIXES, documents, is_metadata
+from ..io.records.lines import name_and_suffix
 
 _PLAIN_SUFFIXES = (".txt", ".jsonl")
 _MAX_LISTED = 20
 _CHUNK_CHARS = 2**18  # The maximum number of characters in one call of a tokenizer.
 
 
-def named_texts(folder: Path, field: str = "text", formats: int = 2) -> dict[str, list[Path]]:
+def named_texts(folder: Path, field: str = "text", formats: int = 3) -> dict[str, list[Path]]:
     """Returns the files of each text in a folder, sorted by name. A text is named after its file or subfolder.
 
     With `formats=1`, only uncompressed .txt and .jsonl files count, as in the runs whose checkpoints have that value.
+    With `formats=2`, CSV, TSV and .xlsx do not count.
     """
     if not folder.is_dir():
         raise bl.BilevelError(
@@ -31,7 +33,8 @@ def named_texts(folder: Path, field: str = "text", formats: int = 2) -> dict[str
             return file.suffix.lower() in _PLAIN_SUFFIXES
         name, suffix = name_and_suffix(file)
         plain = (file.with_name(name + ending) for ending in _PLAIN_SUFFIXES)  # One may be its unpacked copy.
-        return suffix in SUFFIXES and not any(map(Path.exists, plain)) and not is_metadata(file, field)
+        known = SUFFIXES if formats < 3 else (*SUFFIXES, *SHEET_SUFFIXES)
+        return suffix in known and not any(map(Path.exists, plain)) and not is_metadata(file, field)
 
     texts: dict[str, list[Path]] = {}
     skipped: list[Path] = []

@@ -38,29 +38,39 @@ class _Windows(bl.Source):
             window[: len(tokens)] = tokens
         return torch.from_numpy(windows)
 
-    def _windows_at(self, sources: np.ndarray, offsets: np.ndarray) -> Tensor:
+    def windows_at(self, sources: np.ndarray, offsets: np.ndarray) -> Tensor:
         """Returns full windows, which start at the relative `offsets`, from 0 to 1, in their sources."""
         start_counts = np.array([self.texts[source].count - self.context + 1 for source in sources])
         return self._slice(sources, (offsets * start_counts).astype(np.int64))
 
 
+@dataclass
 class EvenWindows(_Windows):
     """Batches with the same number of windows from each source, to within one.
 
     A batch also has each window's source, and the factor that turns the source's mixture weight into the window's
     weight in a mean.
+
+    Attributes:
+        streams: The number of sources after the texts, whose windows `EvenStreams` supplies.
     """
+
+    streams: int = 0
 
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
         count, rng = self._generator(count, position, seed)
-        sources = np.resize(rng.permutation(len(self.texts)), count)
-        factors = count / np.bincount(sources)[sources] * max(len(self.texts) / count, 1)
+        total = len(self.texts) + self.streams
+        sources = np.resize(rng.permutation(total), count)
+        factors = count / np.bincount(sources)[sources] * max(total / count, 1)
         return np.stack([sources, rng.random(count), factors], 1)
 
     def load(self, keys: np.ndarray, seed: int) -> dict[str, Any]:
-        sources = keys[:, 0].astype(np.int64)
-        factors = torch.from_numpy(keys[:, 2].copy())
-        return {"tokens": self._windows_at(sources, keys[:, 1]), "source": torch.from_numpy(sources), "factor": factors}
+        return self.batch(keys, self.windows_at(keys[:, 0].astype(np.int64), keys[:, 1]))
+
+    def batch(self, keys: np.ndarray, tokens: Tensor) -> dict[str, Any]:
+        """Returns the batch of these keys, given their windows."""
+        sources, factors = torch.from_numpy(keys[:, 0].astype(np.int64)), torch.from_numpy(keys[:, 2].copy())
+        return {"tokens": tokens, "source": sources, "factor": factors}
 
 
 class MixedWindows(_Windows):
@@ -76,8 +86,12 @@ class MixedWindows(_Windows):
 
     def windows(self, batch: np.ndarray, mixture: np.ndarray) -> Tensor:
         """Returns the tokens that a batch's random numbers select under this mixture."""
+        return self.windows_at(self.sources(batch, mixture), batch[:, 1])
+
+    def sources(self, batch: np.ndarray, mixture: np.ndarray) -> np.ndarray:
+        """Returns the source that each of a batch's random numbers selects under this mixture."""
         bounds = mixture.cumsum()
-        return self._windows_at(np.searchsorted(bounds[:-1], batch[:, 0] * bounds[-1], "right"), batch[:, 1])
+        return np.searchsorted(bounds[:-1], batch[:, 0] * bounds[-1], "right")
 
 
 class TargetWindows(_Windows):
@@ -94,6 +108,6 @@ class TargetWindows(_Windows):
     def load(self, keys: np.ndarray, seed: int) -> dict[str, Any]:
         (text,), sources = self.texts, np.zeros(len(keys), np.int64)
         if keys.ndim == 2:
-            return {"tokens": self._windows_at(sources, keys[:, 0]), "per_token": 1 / self.context}
+            return {"tokens": self.windows_at(sources, keys[:, 0]), "per_token": 1 / self.context}
         bits = text.count / text.size / math.log(2)
         return {"tokens": self._slice(sources, keys * self.context), "per_token": len(self) / text.count, "bits": bits}
