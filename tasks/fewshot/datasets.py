@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence, Sized
-from typing import Any
+from typing import Any, TypeAlias
 
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
@@ -18,6 +18,9 @@ from .episode_spec import EpisodeSampler, EpisodeSpec
 from .sampler import FixedInputSampler
 from .seen_classes import SIGNATURE_SIZE, signature
 from .splits import SplitEpisodes
+
+# With a type argument on `Dataset`, jsonargparse would not build one from a config.
+MapStyle: TypeAlias = Dataset | Sequence[Any]
 
 _ARGUMENTS = {"train": ("dataset", "labels"), "val": ("val", "val_labels"), "test": ("test", "test_labels")}
 _MAX_SEARCHED_ROWS = 20_000  # of other data, for the examples of a checkpoint's classes
@@ -65,12 +68,12 @@ class DatasetEpisodes(SplitEpisodes):
 
     def __init__(
         self,
-        dataset: Dataset[Any] | Sequence[Any],
+        dataset: MapStyle,
         *,
         transform: Transform | None = None,
         eval_transform: Transform | None = None,
-        val: Dataset[Any] | Sequence[Any] | None = None,
-        test: Dataset[Any] | Sequence[Any] | None = None,
+        val: MapStyle | None = None,
+        test: MapStyle | None = None,
         labels: Any = None,
         val_labels: Any = None,
         test_labels: Any = None,
