@@ -21,7 +21,7 @@ PARTS = (
 )
 PARTS += ("calls", "cifar", "heads", "mixture", "mixture_peers", "language", "shards")
 PARTS += ("dinov2", "intents", "eurosat", "throughput", "lora", "products", "saves", "unrolling", "influence")
-PARTS += ("selection", "scoring", "traffic", "harm")
+PARTS += ("selection", "scoring", "traffic", "harm", "large_data")
 
 
 def main() -> None:
