@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Trainer, seed_everything
-from lightning.pytorch.utilities import rank_zero_only
 
 from ..core.errors import BilevelError, Checks
 from ..episodic.module import EpisodicModule
@@ -20,7 +19,7 @@ from ..runs.comparison.search import Contender, Sizes, compare
 from ..runs.comparison.trials import Curve, Terms, run_trial
 from ..runs.folder import heartbeat_lock, numbered
 from ..runs.run import Run
-from ..runtime.logging import quiet
+from ..runtime.logging import is_first_worker, quiet
 from ..storage.ownership import OutputGuard
 from ..storage.text import read_text
 from ..training.data import StepData
@@ -169,7 +168,7 @@ def main(arguments: Sequence[str]) -> None:
     terms = Terms(seconds, options.evaluations, options.metric or run.monitor, mode, options.target)
     contenders = {name: problem.contender(name) for name in solvers}
     name = "-".join(["compare", *problem.names])
-    with nullcontext() if rank_zero_only.rank else _output_folder(options.output, name) as guard:
+    with _output_folder(options.output, name) if is_first_worker() else nullcontext() as guard:
         compare(contenders, terms, range(first_seed, first_seed + options.seeds), options.search, rank_zero_print)
         if guard is not None:
             with guard.recording():

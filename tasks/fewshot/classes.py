@@ -30,12 +30,14 @@ class ClassStore(Protocol):
     Attributes:
         names: The name of each class.
         counts: The number of examples in each class.
-        checksum: A digest of the examples and the class sizes.
     """
 
     names: list[str]
     counts: list[int]
-    checksum: str
+
+    @property
+    def checksum(self) -> str:
+        """A digest of the examples and the class sizes."""
 
 
 class ClassEpisodes(bl.EpisodicData, ABC):

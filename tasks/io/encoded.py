@@ -1,5 +1,6 @@
 """Images as their files' bytes, and the store that decodes them when they are read."""
 
+import builtins
 import itertools
 import os
 import re
@@ -145,7 +146,7 @@ class EncodedStore:
         index = int(self.starts.searchsorted(row, "right")) - 1
         return self.classes[index].decoded(row - int(self.starts[index]), self.image)
 
-    def read(self, rows: Sequence[int], spare: Sequence[range]) -> np.ndarray:
+    def read(self, rows: Sequence[int], spare: Sequence[builtins.range]) -> np.ndarray:
         """Returns the pixels of these rows.
 
         An image that does not decode gives way to the next one in its `spare` rows that decodes and is not among the

@@ -225,7 +225,7 @@ class Pretrained(OnNamedBase):
             raise bl.BilevelError(
                 f"{self.name} is a model of {self.kind}. Give it what its `preprocess` makes of them."
             )
-        if self.library.sees_padding:
+        if self.library.sees_padding and isinstance(inputs, Mapping):
             return torch.cat([self.library.features(text) for text in unpadded(inputs)])
         return self.library.features(inputs)
 

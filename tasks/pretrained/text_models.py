@@ -133,7 +133,7 @@ def _positions(model: Any) -> int | None:
 
     RoBERTa and its kin count from after the padding's index, and prompt tuning spends positions on its virtual tokens.
     """
-    rows = getattr(model.config.get_text_config(), "max_position_embeddings", None)
+    rows = getattr(model.config.get_text_config(), "max_position_embeddings", None) or 0
     prompts = getattr(model, "peft_config", {}).values()
     for name, layer in model.named_modules() if rows else ():
         if name.endswith(("position_embeddings", "position_embedding", "embed_positions", "wpe")):

@@ -60,7 +60,7 @@ class SelectionData(bl.BilevelData):
         super().__init__(seed=seed, reshuffle=True, collate_fn=self._collate_rows)
         with bl.Checks(self) as check:
             check.count(length=length)
-        self._sources = {
+        self._sources: dict[str, Any] = {
             name: source if is_in_memory(source) else Path(str(source)).expanduser()
             for name, source in {"train": train, "target": target, "test": test}.items()
             if source is not None
