@@ -57,7 +57,7 @@ def _work(job: Job, folder: Path) -> None:
 def run_all(jobs: Sequence[Job], scratch: Path, at_once: int, deadline: float) -> Iterator[Result]:
     """Yields a result for every job, as it ends. At the `deadline`, by `time.monotonic`, the rest fail."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gpu.checks", "bilevel_lightning.cli.command"])
+    context.set_forkserver_preload(["gpu.checks", "bilevel_lightning.cli.lightning_cli"])
     waiting, running = list(jobs), {}
     try:
         while (waiting or running) and (left := deadline - time.monotonic()) > 0:

@@ -38,7 +38,7 @@ class Inputs:
 
     def write_data(self) -> None:
         folder = self.folder
-        files.write_classes(folder / "images", [f"class {number}" for number in range(40)], count=8)
+        files.write_classes(folder / "images", [f"class {number}" for number in range(40)], count=16)
         files.write_mini_imagenet(folder / "miniimagenet", classes=20, count=16)
         files.write_idx(folder / "mnist")
         files.write_texts(folder / "text")
@@ -110,8 +110,8 @@ class Inputs:
             return {"data.context": 8, "model.solver.lower_steps": 2}
         if task in ("selection", "cifar-fs-dinov2"):
             return {"model.solver.lower_steps": 2} if task == "selection" else {"model.backbone.size": 28}
-        images = {"data.image.size": 16} if task in ("images", "miniimagenet") else {}
-        if task in ("miniimagenet", "cifar-fs", "fc100"):
+        images = {"data.image.size": 16} if task == "images" or task.endswith("imagenet") else {}
+        if task in ("cifar-fs", "fc100") or task.endswith("imagenet"):
             return images | {"model.backbone.widths": [4] * 4, "data.train_ways": 2}
         convolutional = task.startswith(("omniglot", "glyphs", "images", "cifar-fs-conv4"))
         return images | {"model.backbone.width": 4, "data.train_ways": 5} if convolutional else {}
