@@ -16,10 +16,13 @@ from .head import best_scale
 
 _TIE = 0.5  # A gain of fewer standard errors is a tie.
 _CLEAR = 2.0  # A gain of more standard errors needs no further evidence.
+_MIN_MISTAKES = 3
 
 
 class HeldOutResults(NamedTuple):
     """How each candidate model did on each held-out example. The first candidate is the frozen model.
+
+    The other candidates follow in the order of their distance from it.
 
     Attributes:
         losses: The calibrated Brier scores plus 1 for each mistake, in the shape (candidates, examples). They are less
@@ -45,7 +48,14 @@ class HeldOutResults(NamedTuple):
         index = int(self.losses.mean(1).argmin())
         if self.correct[0].all() or not _is_positive(2 - 2 / self.classes - self.losses[index], _CLEAR):
             return 0  # There is nothing to gain, or the best model is no better than a guess.
-        return index if _is_positive(self.losses[0] - self.losses[index], standard_errors) else 0
+        return min(index, self._farthest()) if _is_positive(self.losses[0] - self.losses[index], standard_errors) else 0
+
+    def _farthest(self) -> int:
+        """Returns the last candidate that may be chosen, which is the nearest if the frozen model is almost perfect.
+
+        Such examples are too easy to show what a long move does to hard inputs.
+        """
+        return len(self.losses) - 1 if (~self.correct[0]).sum() >= _MIN_MISTAKES else 1
 
     def is_clear(self) -> bool:
         """Returns whether more held-out examples are unlikely to change the choice between frozen and tuned."""
@@ -55,6 +65,7 @@ class HeldOutResults(NamedTuple):
         """Returns the accuracy of the best tuned candidate, where no example has a say in the choice that it scores."""
         parts = torch.arange(self.losses.shape[1], device="cpu") % FOLDS
         choices = torch.stack([self.losses[1:, parts != part].sum(1).argmin() for part in range(FOLDS)])
+        choices = choices.clamp(max=self._farthest() - 1)
         return float(self.correct[1:].gather(0, choices[parts][None]).double().mean())
 
 

@@ -114,6 +114,7 @@ class Labeller:
         The interpolation with the lowest held-out loss is chosen. It then tunes again on all examples, and
         interpolates the weights in the same way. It keeps the frozen model if the gain is within half a standard error,
         if that model makes no mistake, or if fewer than two classes have three different examples.
+        If it makes only one or two mistakes, the weights move no more than a quarter of the way.
 
         For texts it trains the last 6 blocks twice, and averages the weights of the two runs. AdamW minimises the
         cross-entropy of the cosines to a learnt centre of each class, with 15% of the words dropped and the class names

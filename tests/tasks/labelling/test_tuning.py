@@ -68,6 +68,12 @@ def test_the_lowest_loss_wins_and_a_tie_goes_to_the_frozen_model(gains, best, is
     assert (results_of(*gains).best(), results_of(*gains).is_clear()) == (best, is_clear)
 
 
+@pytest.mark.parametrize(("mistakes", "best"), [(0, 0), (2, 1), (3, 2)])
+def test_an_almost_perfect_frozen_model_moves_little(mistakes, best):
+    correct = (torch.arange(100) >= mistakes).expand(3, -1)
+    assert results_of(0.02, 0.03)._replace(correct=correct).best() == best
+
+
 def test_the_estimate_does_not_gain_from_choosing_among_equal_candidates():
     torch.manual_seed(0)
     draws = [torch.rand(4, 40) < 0.7 for _ in range(400)]
