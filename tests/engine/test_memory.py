@@ -54,7 +54,7 @@ class Peak(TorchDispatchMode):
 @pytest.mark.slow
 def test_a_step_at_rank_3(settings, projection, vectors, mirror, products, monkeypatch):
     monkeypatch.setattr(problems, "_IMAGE_ELEMENTS", 1)  # as on a network of many millions
-    monkeypatch.setattr(vectors, "LONG", 2**15)
+    monkeypatch.setattr("bilevel_lightning.core.vectors.LONG", 2**15)
     lower = nn.Sequential(nn.Linear(6, 150), *(nn.Linear(150, 150) for _ in range(12)), nn.Linear(150, 3))
     projection = bl.Projection(rank=3, products=products, **projection)
     solver = bl.AdaVSPAG(large_batch=2, small_batch=2, lower_lr=1e-5, projection=projection, mirror=mirror, **settings)
