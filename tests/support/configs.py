@@ -45,7 +45,7 @@ def arguments(name, request):
         ]
     if name in ("imagenet", "tieredimagenet"):
         root = write_tars(data, samples_of(write_classes(Path("loose"), list("abcdefghij"))))
-        return [*SMALL, f"--data.root={root}", "--data.image.size=20", "--data.cache=false", NARROW]
+        return [*SMALL, f"--data.root={root}", "--data.image.size=16", "--data.cache=false", NARROW]
     if name == "miniimagenet":
         return [*SMALL, f"--data.root={write_mini_imagenet(data)}", "--data.image.size=20", NARROW]
     if name in ("cifar-fs", "cifar-fs-conv4", "fc100"):
