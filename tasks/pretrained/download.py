@@ -37,7 +37,8 @@ class Repository:
     def __init__(self, name: str, use: Use) -> None:
         self._name, self._use = name, use
         self._hub, self._errors = imported("huggingface_hub", "text"), imported("huggingface_hub.errors", "text")
-        self._entry = Path(self._hub.constants.HF_HUB_CACHE, "--".join(["models", *name.split("/")])).expanduser()
+        cache = imported("huggingface_hub.constants", "text").HF_HUB_CACHE
+        self._entry = Path(cache, "--".join(["models", *name.split("/")])).expanduser()
 
     def snapshot(self, revision: str | None) -> Path:
         """Returns a folder with the whole model, whose name is its commit.
