@@ -60,7 +60,7 @@ class SelectionData(bl.BilevelData):
         super().__init__(seed=seed, reshuffle=True, collate_fn=self._collate_rows)
         with bl.Checks(self) as check:
             check.count(length=length)
-        self._sources: dict[str, Any] = {
+        self._tables = {
             name: source if is_in_memory(source) else Path(str(source)).expanduser()
             for name, source in {"train": train, "target": target, "test": test}.items()
             if source is not None
@@ -84,7 +84,7 @@ class SelectionData(bl.BilevelData):
             return
         network = self._network
         assert network is not None
-        self.parts = {name: read_rows(source, f"data.{name}") for name, source in self._sources.items()}
+        self.parts = {name: read_rows(source, f"data.{name}") for name, source in self._tables.items()}
         if isinstance(network, TextClassifier):
             self._index_classes()
         length = min(self.length, network.max_length or self.length)
