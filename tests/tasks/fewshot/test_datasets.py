@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from support.commands import launch
 from support.files import picture, write_classes
 from support.problems import trainer
 from torch import nn
@@ -230,7 +231,8 @@ def fit_on_workers(devices):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The validation and test inputs are randomly")
 def test_two_workers_train_like_one():
-    torch.testing.assert_close(fit_on_workers(2), fit_on_workers(1))
+    launch([__file__], [sys.executable])  # Workers that are forked from the tests' own process can hang.
+    torch.testing.assert_close(torch.load("two.pt"), fit_on_workers(1))
 
 
 def test_randomness_in_the_wrong_place_is_reported():
@@ -376,3 +378,7 @@ def test_a_pretrained_backbone_preprocesses(kind):
     fitted(data := DatasetEpisodes(items, labels=LABELS, **SMALL), backbone=backbone)
     wanted = backbone.preprocess([items[row] for row in np.flatnonzero(LABELS == 0)])
     torch.testing.assert_close(data.samplers["val"].inputs(torch.arange(4)), wanted)
+
+
+if __name__ == "__main__":
+    torch.save(fit_on_workers(2), "two.pt")
