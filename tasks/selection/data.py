@@ -15,7 +15,8 @@ from ..io.cache import digest
 from ..io.listing import Listing
 from ..io.records.labelled import spellings
 from ..io.records.tables import Source, is_in_memory
-from .networks import Encoded, Network, TextClassifier
+from .encoding import Encoded
+from .networks import Network, TextClassifier
 from .rows import RowFile, read_rows
 
 # The padding that an extra forward pass must save, as a fraction of the batch's tokens. The threshold is higher on a

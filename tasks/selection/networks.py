@@ -1,13 +1,11 @@
 """Pretrained models with adapters, wrapped so that they encode rows and return a loss for each row."""
 
 import inspect
-import itertools
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -16,35 +14,21 @@ from torch.nn.utils.rnn import pad_sequence
 
 import bilevel_lightning as bl
 
-from ..extras import first_line, imported
+from ..extras import imported
 from ..pretrained.backbone import Pretrained
 from ..pretrained.base import NamedBase, OnNamedBase
 from ..pretrained.causal_lm import read_pretrained
 from ..pretrained.hub import checksum, locate
 from ..pretrained.lora import Lora, unwrapped
-from ..pretrained.tokenization import TextTally, shortened
-from .rows import Row, Turn
+from ..pretrained.tokenization import TextTally
+from .encoding import IGNORE_INDEX, Encoded, encode_causal, encode_seq2seq
+from .rows import Row
 from .trunk_cache import TrunkOutputCache
 
-_IGNORE_INDEX = -100
 _LOGIT_SCALE = 10.0  # It multiplies the logits, because the features are normalised.
 
 Group = dict[str, Tensor]
 """Rows of similar length, padded by a network's `collate`."""
-
-
-class Encoded(NamedTuple):
-    """A row in the form that a network takes.
-
-    Attributes:
-        inputs: The tokens, or the text for an encoder.
-        targets: The next token at each position, the answer's tokens, or the class index.
-        is_cut: Whether the row was truncated.
-    """
-
-    inputs: Any
-    targets: Any
-    is_cut: bool = False
 
 
 def _padded(rows: Sequence[Sequence[int]], value: int, side: Any = "right") -> Tensor:
@@ -53,7 +37,7 @@ def _padded(rows: Sequence[Sequence[int]], value: int, side: Any = "right") -> T
 
 def _with_scored(targets: Tensor) -> dict[str, Tensor]:
     """Returns the targets and the flat indices of the scored ones, which would otherwise cost a host-device sync."""
-    return {"targets": targets, "scored": (targets.flatten() != _IGNORE_INDEX).nonzero()[:, 0]}
+    return {"targets": targets, "scored": (targets.flatten() != IGNORE_INDEX).nonzero()[:, 0]}
 
 
 def _select_scored(values: Tensor, group: Group) -> Tensor:
@@ -78,17 +62,9 @@ class _LanguageModel(OnNamedBase, ABC):
         self.model = lora.added_to(model, "SEQ_2_SEQ_LM" if self.with_encoder else "CAUSAL_LM").eval()
         self.base = NamedBase.at(location, base_checksum, set(self.model.state_dict()), self.model)
         self.max_length = getattr(model.config, "max_position_embeddings", None)
-        end = self.tokenizer.inner.eos_token_id
-        self._end = [] if end is None else [end]
         tokens = torch.arange(1, 7, device="cpu").view(2, 3)
         example = {"input_ids": tokens, "attention_mask": torch.ones_like(tokens), "targets": tokens}
         self.trunk = TrunkOutputCache(self.model, lambda: self.model(**self._inputs(example), use_cache=False).logits)
-
-    def _tokens(self, text: str) -> list[int]:
-        return self.tokenizer.encode(text).tolist()
-
-    def _shortened(self, text: str, length: int, *, keep_end: bool = True) -> str:
-        return shortened(text, self.tokenizer.inner, length, keep_end=keep_end)
 
     def tally(self, length: int) -> TextTally:
         return TextTally(self.base.name, self.tokenizer.inner, length)
@@ -108,7 +84,7 @@ class _LanguageModel(OnNamedBase, ABC):
             by_position = (
                 token_losses.new_zeros(targets.numel()).index_copy(0, group["scored"], token_losses).view_as(targets)
             )
-            means.append(by_position.sum(1) / (targets != _IGNORE_INDEX).sum(1))
+            means.append(by_position.sum(1) / (targets != IGNORE_INDEX).sum(1))
         return torch.cat(means)
 
     def _logits(self, groups: Sequence[Group], key: str | None) -> Tensor:
@@ -143,57 +119,15 @@ class CausalModel(_LanguageModel):
     """A causal language model. Every answer of a chat is scored, and a long row is truncated at the start."""
 
     def encode(self, row: Row, length: int, classes: object) -> Encoded:
-        tokens, targets = [self.tokenizer.start], []
-        turns = [Turn(role, self._shortened(content, length)) for role, content in row.turns]
-        for part, is_answer in self._segments(turns):
-            tokens += part
-            targets += part if is_answer else [_IGNORE_INDEX] * len(part)
-        return Encoded(tokens[:-1][-length:], targets[-length:], len(targets) > length)
-
-    def _segments(self, turns: Sequence[Turn]) -> list[tuple[list[int], bool]]:
-        """Returns the segments of a chat as tokens, each with whether it is an answer."""
-        if self.tokenizer.inner.chat_template:
-            return self._template_segments([turn._asdict() for turn in turns])
-        parts = []
-        for role, content in turns:
-            if len(turns) > 2:
-                parts.append((self._tokens(f"{role}: "), False))
-            parts.append(
-                (self._tokens(content) + self._end, True)
-                if role == "assistant"
-                else (self._tokens(f"{content}\n"), False)
-            )
-        return parts
-
-    def _template_segments(self, messages: list[dict[str, str]]) -> list[tuple[list[int], bool]]:
-        """Splits a chat by the model's chat template. An answer is what the template appends to its prompt."""
-        inner, parts, rendered = self.tokenizer.inner, [], ""
-        for index in (index for index, message in enumerate(messages) if message["role"] == "assistant" and index):
-            for count, is_answer in ((index, False), (index + 1, True)):
-                try:
-                    text = inner.apply_chat_template(
-                        messages[:count], tokenize=False, add_generation_prompt=not is_answer
-                    )
-                except Exception as error:  # A template may raise any exception.
-                    raise bl.BilevelError(
-                        f"The model's chat template refuses a row ({first_line(error)}). Mend it."
-                    ) from None
-                added = text[sum(1 for _ in itertools.takewhile(bool, map(operator.eq, rendered, text))) :]
-                parts.append((inner.encode(added, add_special_tokens=False, verbose=False), is_answer))
-                rendered = text
-        if not parts:
-            raise bl.BilevelError("A chat has an answer and nothing before it. Give it a message of the user's.")
-        first, _ = parts[0]
-        del first[: first[:1] == [self.tokenizer.start]]  # `encode` adds the start token itself.
-        return parts
+        return encode_causal(self.tokenizer, row, length)
 
     def collate(self, rows: Sequence[Encoded]) -> dict[str, Tensor]:
         """Pads the rows on the left, so that only the last positions need logits over the whole vocabulary."""
         mask, targets = (
             _padded([[1] * len(row.inputs) for row in rows], 0, "left"),
-            _padded([row.targets for row in rows], _IGNORE_INDEX, "left"),
+            _padded([row.targets for row in rows], IGNORE_INDEX, "left"),
         )
-        first = int((targets != _IGNORE_INDEX).any(0).int().argmax())
+        first = int((targets != IGNORE_INDEX).any(0).int().argmax())
         return {
             "input_ids": _padded([row.inputs for row in rows], 0, "left"),
             "attention_mask": mask,
@@ -213,16 +147,14 @@ class EncoderDecoder(_LanguageModel):
     with_encoder = True
 
     def encode(self, row: Row, length: int, classes: object) -> Encoded:
-        texts = self._shortened(row.prompt, length), self._shortened(row.answer, length, keep_end=False)
-        prompt, answer = (self._tokens(text) + self._end for text in texts)
-        return Encoded(prompt[-length:], answer[:length], max(len(prompt), len(answer)) > length)
+        return encode_seq2seq(self.tokenizer, row, length)
 
     def collate(self, rows: Sequence[Encoded]) -> dict[str, Tensor]:
         inputs = {
             "input_ids": _padded([row.inputs for row in rows], 0),
             "attention_mask": _padded([[1] * len(row.inputs) for row in rows], 0),
         }
-        return inputs | _with_scored(_padded([row.targets for row in rows], _IGNORE_INDEX))
+        return inputs | _with_scored(_padded([row.targets for row in rows], IGNORE_INDEX))
 
     def _inputs(self, group: Group) -> dict[str, Any]:
         start = torch.full_like(group["targets"][:, :1], self.model.config.decoder_start_token_id)
