@@ -1,0 +1,1 @@
+"""The rater of rows: a few parameters over cheap signals, learnt on a sample and then applied to a whole pool."""
