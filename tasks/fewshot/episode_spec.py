@@ -52,30 +52,34 @@ class EpisodeSampler:
         datasets: The classes of each data set. An episode comes from one data set, which is chosen uniformly.
         spec: The sizes of an episode, or `None` to sample them by Meta-Dataset's rule.
         views: How many classes each stored class counts as, through rotations and flips.
+        query_skew: The concentration of the Dirichlet distribution from which the classes' shares of the queries are
+            drawn, or `None` for equal shares.
     """
 
     datasets: Sequence[Sequence[StoredClass]]
     spec: EpisodeSpec | None
     views: int = 1
+    query_skew: float | None = None
 
     def __call__(self, rng: np.random.Generator) -> list[SampledClass]:
         classes = self.datasets[int(rng.integers(len(self.datasets)))] if len(self.datasets) > 1 else self.datasets[0]
         count = len(classes) * self.views
         ways = self.spec.ways if self.spec else rng.integers(min(5, count), min(50, count) + 1)
         chosen = [(classes[n // self.views], n % self.views) for n in rng.choice(count, ways, replace=False).tolist()]
-        if self.spec:
-            shots, queries = [self.spec.shots] * ways, self.spec.queries
-        else:
-            shots, queries = _meta_dataset_sizes(np.array([stored.size for stored, _ in chosen]), rng)
+        sizes = np.array([stored.size for stored, _ in chosen])
+        shots, queries = ([self.spec.shots] * ways, self.spec.queries) if self.spec else _meta_dataset_sizes(sizes, rng)
+        counts = [queries] * ways
+        if self.query_skew is not None:
+            counts = skewed_counts(sum(counts), sizes - shots, self.query_skew, rng)
         return [
             SampledClass(
                 stored.name,
                 view,
-                stored.start + rng.choice(stored.size, support + queries, replace=False),
+                stored.start + rng.choice(stored.size, support + own_queries, replace=False),
                 support,
                 range(stored.start, stored.start + stored.size),
             )
-            for (stored, view), support in zip(chosen, shots, strict=True)
+            for (stored, view), support, own_queries in zip(chosen, shots, counts, strict=True)
         ]
 
     def rows(self) -> np.ndarray:
@@ -96,6 +100,19 @@ def _meta_dataset_sizes(sizes: np.ndarray, rng: np.random.Generator) -> tuple[li
     weights = sizes * np.exp(rng.uniform(math.log(0.5), math.log(2), len(sizes)))
     shots = np.minimum(np.floor(weights / weights.sum() * (total - len(sizes))) + 1, sizes - queries)
     return shots.astype(int).tolist(), queries
+
+
+def skewed_counts(total: int, limits: np.ndarray, concentration: float, rng: np.random.Generator) -> list[int]:
+    """Divides `total` queries among the classes, by shares from a Dirichlet distribution (Veilleux et al., 2021).
+
+    What a class would get beyond its limit goes to the other classes, by their shares.
+    """
+    shares = rng.dirichlet(np.full(len(limits), concentration)) + 1e-12  # a low concentration gives exact zeros
+    counts = np.zeros_like(limits)
+    while missing := total - counts.sum():
+        open_shares = shares * (counts < limits)
+        counts = np.minimum(counts + rng.multinomial(missing, open_shares / open_shares.sum()), limits)
+    return counts.tolist()
 
 
 def interleave_classes(sampled: Sequence[SampledClass]) -> tuple[np.ndarray, Tensor, int]:
