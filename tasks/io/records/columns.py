@@ -30,11 +30,13 @@ class Column:
         names: The column's usual name, followed by alternatives that count where the usual name is absent.
         setting: The option with which a user names another column, if there is one.
         nested: Whether a cell may be a list or an object, which is then returned as JSON.
+        optional: Whether the table or a row may lack the column. Its cell is then empty.
     """
 
     names: Sequence[str]
     setting: str = ""
     nested: bool = False
+    optional: bool = False
 
     def named(self, name: str | None) -> "Column":
         """Returns this column with `name` as its only name, or unchanged if no name is given."""

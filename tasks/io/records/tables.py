@@ -34,17 +34,28 @@ class Table:
     Attributes:
         name: The file's path, or else what messages call the table.
         suffix: That of the format in which `write_part` writes.
+        other_columns: The names of the columns that are not requested. Where each record has its own, as in JSON
+            Lines, a pass adds those that it meets.
     """
 
     def __init__(self, source: Source, columns: Sequence[Column], *, strict: bool = True) -> None:
-        self.columns = columns
+        self.columns, self.other_columns = columns, set[str]()
         if isinstance(source, Path):
             self.name, self.suffix = str(source), name_and_suffix(source)[1] or ".csv"
-            self.reader = _file_reader(source, columns, strict)
+            self.reader = _file_reader(source, [column for column in columns if not column.optional], strict)
         else:
             self.name, self.suffix, self.reader = IN_MEMORY, ".jsonl", _memory_reader(source)
         header = self.reader.header
-        self._needed = [header[column.required_in(header, self.name)] for column in columns] if header else None
+        indices = self._indices(header, self.name) if header else []
+        self._needed = [header[index] for index in indices if index is not None] or None
+
+    def _indices(self, names: Sequence[str], source: str) -> list[int | None]:
+        indices = [
+            column.index_in(names, source) if column.optional else column.required_in(names, source)
+            for column in self.columns
+        ]
+        self.other_columns |= {name for index, name in enumerate(names) if name and index not in indices}
+        return indices
 
     def location(self, number: int) -> str:
         """Returns the start of a sentence about a row, such as "Line 3 of texts.csv"."""
@@ -68,14 +79,15 @@ class Table:
                     others[name if is_own else f"{name or 'column'}_{index + 1}"] = cell
             yield number, values, others
 
-    def _rows(self, needed: Sequence[str] | None) -> Iterator[tuple[Record, list[Any], list[int]]]:
+    def _rows(self, needed: Sequence[str] | None) -> Iterator[tuple[Record, list[Any], list[int | None]]]:
         names: Sequence[str] | None = None
-        indices = list[int]()
+        indices = list[int | None]()
         for record in self.reader.records(needed):
             if record.names != names:
                 names = record.names
-                indices = [column.required_in(names, self.location(record.number)) for column in self.columns]
-            yield record, [self._decoded(record.names[index], record.values[index]) for index in indices], indices
+                indices = self._indices(names, self.location(record.number))
+            values = [None if at is None else self._decoded(record.names[at], record.values[at]) for at in indices]
+            yield record, values, indices
 
     def _decoded(self, name: str, value: Any) -> Any:
         """Returns the name of a class in the place of its index. Hugging Face marks a row without a label by -1."""
