@@ -3,6 +3,7 @@
 import inspect
 import tempfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -15,7 +16,7 @@ import bilevel_lightning as bl
 from ..extras import imported
 from ..io.cache import digest
 from .hub import Location, loading, locate, quiet_libraries, refuse_remote_code
-from .lora import unwrapped
+from .lora import other_modalities, unwrapped
 
 _PROBE = "A text, with 12 digits,\n  spaces and àccents."
 _REMEDY = "Give a hub name, or a folder that `save_pretrained` wrote for a model and its tokenizer"
@@ -70,6 +71,23 @@ def _saved_checksum(tokenizer: Any) -> str:
         return digest([[file.name, zlib.crc32(file.read_bytes())] for file in sorted(Path(folder).glob("*.*"))])
 
 
+def is_generative(config: Mapping[str, Any]) -> bool:
+    """Returns whether a config.json is that of a causal language model, or of a multimodal model that holds one."""
+    auto = imported("transformers.models.auto.modeling_auto", "text")
+    classes = *auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values(), *auto.MODEL_FOR_MULTIMODAL_LM_MAPPING_NAMES.values()
+    return not set(config.get("architectures") or ()).isdisjoint(classes)
+
+
+def _auto_class(config: Mapping[str, Any], *, with_encoder: bool) -> Any:
+    """Returns the class that loads a model. Of some multimodal ones, transformers can load the language model alone."""
+    auto = imported("transformers.models.auto.modeling_auto", "text")
+    if with_encoder:
+        return auto.AutoModelForSeq2SeqLM
+    only_multimodal = auto.MODEL_FOR_MULTIMODAL_LM_MAPPING_NAMES.keys() - auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.keys()
+    is_whole = config.get("model_type") in only_multimodal and not config.get("is_encoder_decoder")
+    return auto.AutoModelForMultimodalLM if is_whole else auto.AutoModelForCausalLM
+
+
 def read_pretrained(
     name: str, revision: str | None = None, *, with_encoder: bool = False
 ) -> tuple[Any, PretrainedTokenizer, Location]:
@@ -80,10 +98,9 @@ def read_pretrained(
     location = locate(name, revision, "language model")
     if not location.settings():
         raise bl.BilevelError(f"`model.pretrained` is {name}, which has no config.json. {_REMEDY}.")
-    transformers = imported("transformers", "text")
+    model_class = _auto_class(location.settings(), with_encoder=with_encoder)
     refuse_remote_code(name, location)
     with loading(name, "causal language model", _REMEDY):
-        model_class = transformers.AutoModelForSeq2SeqLM if with_encoder else transformers.AutoModelForCausalLM
         loaded: Any = model_class.from_pretrained(
             location.folder, dtype="auto", use_kernels=False, output_loading_info=True, **_LOCAL
         )
@@ -92,6 +109,8 @@ def read_pretrained(
         raise bl.BilevelError(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}. {_REMEDY}.")
     require_fit(model, tokenizer, name)
     _fuse_activations(model)
+    for layer in other_modalities(model):  # They get no gradient, and weight decay would wear them away.
+        layer.requires_grad_(False)
     # peft records this name as the base model of a saved adapter.
     model.name_or_path = model.config.name_or_path = name if location.revision else str(location.folder.absolute())
     return model.train(), tokenizer, location

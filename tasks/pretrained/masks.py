@@ -23,7 +23,7 @@ def keep_masks_unread(network: nn.Module) -> None:
     with bl.quiet("transformers"):  # an older architecture keeps its own attention, and logs a warning
         for model in network.modules():
             if isinstance(model, transformers.PreTrainedModel) and model.config._attn_implementation == "sdpa":
-                model.set_attn_implementation(_NAME)
+                model.set_attn_implementation({"": _NAME})  # not its parts, of which some may have no SDPA
 
 
 def _mask_without_sync(*args: Any, **kwargs: Any) -> Any:
