@@ -1,16 +1,12 @@
-"""The tokens of a row for a language model, which its tokenizer alone decides."""
+"""The tokens of a row for a language model, which its tokenizer and chat template alone decide."""
 
-import itertools
-import operator
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import bilevel_lightning as bl
-
-from ..extras import first_line
+from ..io.records.cells import as_json
 from ..pretrained.causal_lm import PretrainedTokenizer
 from ..pretrained.tokenization import shortened
-from .rows import Row, Turn
+from .messages import Row, Turn
+from .templates import RenderedChat, shared_length
 
 IGNORE_INDEX = -100
 
@@ -20,7 +16,8 @@ class Encoded(NamedTuple):
 
     Attributes:
         inputs: The tokens, or the text for an encoder.
-        targets: The next token at each position, the answer's tokens, or the class index.
+        targets: The next token at each position, the answer's tokens, or the class index. A position that is not scored
+            has `IGNORE_INDEX`.
         is_cut: Whether the row was truncated.
     """
 
@@ -30,65 +27,74 @@ class Encoded(NamedTuple):
 
 
 def encode_causal(tokenizer: PretrainedTokenizer, row: Row, length: int) -> Encoded:
-    tokens, targets = [tokenizer.start], []
-    turns = [Turn(role, _shortened(tokenizer, content, length)) for role, content in row.turns]
-    for part, is_answer in _segments(tokenizer, turns):
-        tokens += part
-        targets += part if is_answer else [IGNORE_INDEX] * len(part)
-    return Encoded(tokens[:-1][-length:], targets[-length:], len(targets) > length)
+    """Encodes a row for a causal language model, with every answer scored that has no weight of 0.
 
-
-def _segments(tokenizer: PretrainedTokenizer, turns: Sequence[Turn]) -> list[tuple[list[int], bool]]:
-    """Returns the segments of a chat as tokens, each with whether it is an answer."""
+    A row of more than `length` tokens loses its beginning, but keeps its start token.
+    """
+    row = _shortened(tokenizer, row, length)
     if tokenizer.inner.chat_template:
-        return _template_segments(tokenizer, [turn._asdict() for turn in turns])
-    parts = []
-    for role, content in turns:
-        if len(turns) > 2:
-            parts.append((_tokens(tokenizer, f"{role}: "), False))
-        parts.append(
-            (_tokens(tokenizer, content) + _end(tokenizer), True)
-            if role == "assistant"
-            else (_tokens(tokenizer, f"{content}\n"), False)
-        )
-    return parts
-
-
-def _template_segments(tokenizer: PretrainedTokenizer, messages: list[dict[str, str]]) -> list[tuple[list[int], bool]]:
-    """Splits a chat by the model's chat template. An answer is what the template appends to its prompt."""
-    inner, parts, rendered = tokenizer.inner, [], ""
-    for index in (index for index, message in enumerate(messages) if message["role"] == "assistant" and index):
-        for count, is_answer in ((index, False), (index + 1, True)):
-            try:
-                text = inner.apply_chat_template(messages[:count], tokenize=False, add_generation_prompt=not is_answer)
-            except Exception as error:  # A template may raise any exception.
-                raise bl.BilevelError(
-                    f"The model's chat template refuses a row ({first_line(error)}). Mend it."
-                ) from None
-            added = text[sum(1 for _ in itertools.takewhile(bool, map(operator.eq, rendered, text))) :]
-            parts.append((inner.encode(added, add_special_tokens=False, verbose=False), is_answer))
-            rendered = text
-    if not parts:
-        raise bl.BilevelError("A chat has an answer and nothing before it. Give it a message of the user's.")
-    first, _ = parts[0]
-    del first[: first[:1] == [tokenizer.start]]  # `encode` adds the start token itself.
-    return parts
+        chat = RenderedChat(tokenizer.inner, row)
+        tokens, scored = chat.tokens, chat.scored(length)
+    else:
+        tokens, scored = _without_template(tokenizer, row)
+    targets = [token if is_scored else IGNORE_INDEX for token, is_scored in zip(tokens, scored, strict=True)][1:]
+    inputs, targets, is_cut = tokens[:-1][-length:], targets[-length:], len(targets) > length
+    if is_cut and tokens[0] == tokenizer.start and any(target != IGNORE_INDEX for target in targets[1:]):
+        inputs[0], targets[0] = tokens[0], IGNORE_INDEX  # What follows the cut cannot be predicted.
+    return Encoded(inputs, targets, is_cut)
 
 
 def encode_seq2seq(tokenizer: PretrainedTokenizer, row: Row, length: int) -> Encoded:
-    texts = _shortened(tokenizer, row.prompt, length), _shortened(tokenizer, row.answer, length, keep_end=False)
-    prompt, answer = (_tokens(tokenizer, text) + _end(tokenizer) for text in texts)
-    return Encoded(prompt[-length:], answer[:length], max(len(prompt), len(answer)) > length)
+    """Encodes a row for an encoder-decoder model, whose input is all turns but the last.
+
+    A long prompt loses its beginning and a long answer its end. Both keep the tokens that the tokenizer adds.
+    """
+    inner, options = tokenizer.inner, {"return_special_tokens_mask": True, "verbose": False}
+    answer = inner(text_target=shortened(row.answer, inner, length), **options)
+    targets = _cut(answer["input_ids"], answer["special_tokens_mask"], length, keep_end=False)
+    row = _shortened(tokenizer, row, length)
+    if inner.chat_template and len(row.turns) > 1:
+        tokens = RenderedChat(inner, row).prompt_tokens()
+        added = [tokens[0] == tokenizer.start] + [False] * (len(tokens) - 1)
+    else:
+        prompt = inner(_with_tools_as_text(row).prompt, **options)
+        tokens, added = prompt["input_ids"], prompt["special_tokens_mask"]
+    inputs = _cut(tokens, added, length, keep_end=True) or [tokenizer.start]
+    return Encoded(inputs, targets or [tokenizer.start], max(len(tokens), len(answer["input_ids"])) > length)
 
 
-def _tokens(tokenizer: PretrainedTokenizer, text: str) -> list[int]:
-    return tokenizer.encode(text).tolist()
+def _cut(tokens: list[int], added: list[Any], length: int, *, keep_end: bool) -> list[int]:
+    """Returns at most `length` tokens. Those that the tokenizer has added are the last to go."""
+    by_priority = sorted(range(len(tokens)), key=lambda index: (not added[index], -index if keep_end else index))
+    return [tokens[index] for index in sorted(by_priority[:length])]
 
 
-def _end(tokenizer: PretrainedTokenizer) -> list[int]:
-    end = tokenizer.inner.eos_token_id
-    return [] if end is None else [end]
+def _shortened(tokenizer: PretrainedTokenizer, row: Row, length: int) -> Row:
+    """Returns a row with the same last `length` tokens, in which no turn is costly to tokenize."""
+    turns = [
+        turn._replace(content=shortened(turn.content, tokenizer.inner, length, keep_end=True)) for turn in row.turns
+    ]
+    return row._replace(turns=turns)
 
 
-def _shortened(tokenizer: PretrainedTokenizer, text: str, length: int, *, keep_end: bool = True) -> str:
-    return shortened(text, tokenizer.inner, length, keep_end=keep_end)
+def _with_tools_as_text(row: Row) -> Row:
+    return Row([Turn("tools", as_json(row.tools)), *row.turns]) if row.tools else row
+
+
+def _without_template(tokenizer: PretrainedTokenizer, row: Row) -> tuple[list[int], list[bool]]:
+    """Returns the tokens of a row, and whether each is scored.
+
+    Each turn is a line, which starts with its role if there are more than two. An answer ends with the end token.
+    """
+    turns, end = _with_tools_as_text(row).turns, tokenizer.inner.eos_token_id
+    tokens, scored, prompt = [tokenizer.start], [False], ""
+    for turn in turns:
+        prompt += f"{turn.role}: " if len(turns) > 2 else ""
+        if turn.role != "assistant":
+            prompt += f"{turn.text}\n"
+            continue
+        exchange = tokenizer.encode(prompt + turn.text).tolist() + ([] if end is None else [end])
+        unscored = shared_length(tokenizer.encode(prompt).tolist(), exchange) if turn.is_scored else len(exchange)
+        tokens, prompt = tokens + exchange, ""
+        scored += [False] * unscored + [True] * (len(exchange) - unscored)
+    return tokens, scored

@@ -14,10 +14,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 import bilevel_lightning as bl
 
-from ..extras import imported
 from ..pretrained.backbone import Pretrained
 from ..pretrained.base import NamedBase, OnNamedBase
-from ..pretrained.causal_lm import read_pretrained
+from ..pretrained.causal_lm import is_generative, read_pretrained
 from ..pretrained.hub import checksum, locate
 from ..pretrained.lora import Lora, unwrapped
 from ..pretrained.tokenization import TextTally
@@ -61,7 +60,7 @@ class _LanguageModel(OnNamedBase, ABC):
         model.to(torch.bfloat16 if lora.base == "bfloat16" else torch.float32)
         self.model = lora.added_to(model, "SEQ_2_SEQ_LM" if self.with_encoder else "CAUSAL_LM").eval()
         self.base = NamedBase.at(location, base_checksum, set(self.model.state_dict()), self.model)
-        self.max_length = getattr(model.config, "max_position_embeddings", None)
+        self.max_length = getattr(model.config.get_text_config(), "max_position_embeddings", None)
         tokens = torch.arange(1, 7, device="cpu").view(2, 3)
         example = {"input_ids": tokens, "attention_mask": torch.ones_like(tokens), "targets": tokens}
         self.trunk = TrunkOutputCache(self.model, lambda: self.model(**self._inputs(example), use_cache=False).logits)
@@ -157,8 +156,12 @@ class EncoderDecoder(_LanguageModel):
         return inputs | _with_scored(_padded([row.targets for row in rows], IGNORE_INDEX))
 
     def _inputs(self, group: Group) -> dict[str, Any]:
-        start = torch.full_like(group["targets"][:, :1], self.model.config.decoder_start_token_id)
-        shifted = torch.cat([start, group["targets"][:, :-1].clamp_min(0)], 1)
+        model, targets = unwrapped(self.model), group["targets"]
+        if hasattr(model, "prepare_decoder_input_ids_from_labels"):  # mBART, for one, starts with the last token.
+            shifted = model.prepare_decoder_input_ids_from_labels(labels=targets)
+        else:
+            start = torch.full_like(targets[:, :1], model.config.decoder_start_token_id)
+            shifted = torch.cat([start, targets[:, :-1].clamp_min(0)], 1)
         return {
             "input_ids": group["input_ids"],
             "attention_mask": group["attention_mask"],
@@ -218,11 +221,10 @@ def network_for(name: str, revision: str | None, lora: Lora) -> Network:
     """Returns the wrapper that suits the architecture of the named model."""
     location = locate(name, revision)
     config = location.settings()
-    causal = imported("transformers.models.auto.modeling_auto").MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()
     network: Network
     if config.get("is_encoder_decoder"):
         network = EncoderDecoder(name, location.revision, lora)
-    elif set(config.get("architectures") or ()).isdisjoint(causal):
+    elif not is_generative(config):
         network = TextClassifier(name, location.revision, lora)
     else:
         network = CausalModel(name, location.revision, lora)

@@ -1,70 +1,122 @@
 """The reader of fine-tuning data: prompts and answers, chats, or texts and labels."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import bilevel_lightning as bl
 
 from ..io.records.columns import LABEL, TEXT, Column, MissingColumnError, listed
+from ..io.records.formats import Arrow
 from ..io.records.tables import Source, Table
+from .messages import Cell, Row, RowError, Turn, parse_chat, parse_labelled, parse_prompt, spelled_chat
 
-_MAX_ROWS = 1_000_000
-_ROLES = {"human": "user", "gpt": "assistant"}  # ShareGPT's names for the roles
-_PROMPT = Column(("prompt", "question", "instruction", "input", "query"))
-_ANSWER = Column(("answer", "completion", "response", "output", "target"))
+__all__ = ["FORMATS", "Format", "Row", "RowFile", "RowStream", "Turn", "Unparsed", "read_rows"]
 
-
-class Turn(NamedTuple):
-    """One message of a chat."""
-
-    role: str
-    content: str
-
-
-class Row(NamedTuple):
-    """One training example, as a chat. A prompt or a text is a user turn, and its answer or label an assistant turn."""
-
-    turns: Sequence[Turn]
-
-    @property
-    def prompt(self) -> str:
-        return "\n".join(turn.content for turn in self.turns[:-1])
-
-    @property
-    def answer(self) -> str:
-        return self.turns[-1].content
-
-
-def _parse_pair(*cells: str) -> Row:
-    *parts, answer = (cell.strip() for cell in cells)
-    return Row([Turn("user", "\n\n".join(filter(None, parts))), Turn("assistant", answer)])
-
-
-def _parse_chat(cell: str) -> Row:
-    """Parses a chat, and drops the turns after the last answer, which contribute nothing to the loss."""
-    turns = []
-    for message in json.loads(cell or "[]") or []:
-        role, content = message.get("role", message.get("from")), message.get("content", message.get("value")) or ""
-        if isinstance(content, list):
-            content = "".join(part["text"] for part in content)
-        turns.append(Turn(_ROLES.get(role.lower(), role.lower()), content.strip()))
-    while turns and turns[-1].role != "assistant":
-        turns.pop()
-    return Row(turns or [Turn("assistant", "")])
-
-
-_FORMATS: Sequence[tuple[str, Sequence[Column], Callable[..., Row]]] = (
-    ("chats", [Column(("messages", "conversations", "conversation"), nested=True)], _parse_chat),
-    ("prompts", [Column(["instruction"]), Column(["input"]), _ANSWER], _parse_pair),
-    ("prompts", [_PROMPT, _ANSWER], _parse_pair),
-    ("labels", [Column(TEXT), Column(LABEL)], _parse_pair),
+_MESSAGES = Column(("messages", "conversations", "conversation"), nested=True)
+_PROMPT = Column(("prompt", "question", "instruction", "input", "query"), nested=True)
+_ANSWER = Column(("answer", "completion", "response", "output", "target"), nested=True)
+_SYSTEM, _TOOLS, _HISTORY, _CONTEXT, _INPUT = (
+    Column(names, nested=True, optional=True)
+    for names in (("system", "system_prompt"), ("tools",), ("history",), ("context",), ("input",))
 )
+_INSTRUCTION = replace(_PROMPT, names=["instruction"])
+
+
+class Format(NamedTuple):
+    """A form of table: the kind of its rows, its columns, and the function that makes a row of their cells."""
+
+    kind: str
+    columns: Sequence[Column]
+    parse: Callable[..., Row]
+
+
+FORMATS = (
+    Format("chats", [_MESSAGES, _SYSTEM, _TOOLS], parse_chat),
+    Format("prompts", [_INSTRUCTION, _ANSWER, _SYSTEM, _TOOLS, _HISTORY, _INPUT, _CONTEXT], parse_prompt),
+    Format("prompts", [_PROMPT, _ANSWER, _SYSTEM, _TOOLS, _HISTORY, _CONTEXT], parse_prompt),
+    Format("labels", [Column(TEXT), Column(LABEL)], parse_labelled),
+)
+
+Unparsed = tuple[int, list[Any]]
+"""A row's number as the user sees it, and its cells."""
+
+
+class RowStream:
+    """An iterable over the rows of a table. Each pass reads the table again, and holds one row at a time.
+
+    Args:
+        source: A file's path, or a table in memory.
+        setting: The config key that error messages name.
+        formats: The forms that the table may have. The first that fits its header or its first record is taken.
+
+    Attributes:
+        table: The table.
+        kind: "chats", "prompts" or "labels".
+    """
+
+    def __init__(self, source: Source, setting: str, formats: Sequence[Format] = FORMATS) -> None:
+        self.table, (self.kind, _, self._parse) = _opened(source, setting, formats)
+        if next(self.unparsed(), None) is None:
+            raise bl.BilevelError(f"{self.table.name} is empty. Give `{setting}` a table with at least one row.")
+
+    def __iter__(self) -> Iterator[Row]:
+        return map(self.parse, self.unparsed())
+
+    def unparsed(self) -> Iterator[Unparsed]:
+        """Yields what `parse` takes, so that rows can be counted or skipped cheaply."""
+        return self.table.values()
+
+    def parse(self, unparsed: Unparsed) -> Row:
+        """Returns the row, or raises an error that says where it is and what it lacks."""
+        number, values = unparsed
+        cells = [self._cell(number, value, column) for value, column in zip(values, self.table.columns, strict=True)]
+        try:
+            return self._parse(*cells)
+        except RowError as error:
+            raise bl.BilevelError(f"{self.table.location(number)} {error}") from None
+
+    def _cell(self, number: int, value: Any, column: Column) -> Cell:
+        text, reader = self.table.text(number, value, column), self.table.reader
+        if isinstance(value, list | tuple | dict):
+            # Arrow gives each object the keys of all objects in its column.
+            return json.loads(text, object_hook=_without_nulls if isinstance(reader, Arrow) else None)
+        return spelled_chat(text) if column.nested and not reader.has_types else text
+
+    @property
+    def unused(self) -> list[str]:
+        """The names of the columns that are not read. A pass over JSON Lines adds those of later records."""
+        return sorted(self.table.other_columns)
+
+    def describe_unused(self) -> list[str]:
+        """Returns a line that names the unused columns, if there are any."""
+        return [f"These columns of {self.table.name} are not used: {listed(self.unused)}."] if self.unused else []
+
+
+def _without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def _opened(source: Source, setting: str, formats: Sequence[Format]) -> tuple[Table, Format]:
+    if isinstance(source, Path) and not source.is_file():
+        raise bl.BilevelError(
+            f"`{setting}` is {source}, which is no file. Give a table, such as a JSONL or a CSV file."
+        )
+    for form in formats:
+        try:
+            return Table(source, form.columns), form
+        except MissingColumnError as error:
+            header = error.header
+    raise bl.BilevelError(
+        f"{source if isinstance(source, Path) else f'`{setting}`'} has no known columns; its columns are "
+        f"{listed(header)}. Give each row `prompt` and `answer`, or `messages`, or `text` and `label`."
+    )
 
 
 class RowFile(NamedTuple):
-    """The rows of one file. `kind` is "chats", "prompts" or "labels"."""
+    """All rows of one table. `kind` is "chats", "prompts" or "labels"."""
 
     table: Table
     kind: str
@@ -72,39 +124,6 @@ class RowFile(NamedTuple):
 
 
 def read_rows(source: Source, setting: str) -> RowFile:
-    """Returns the rows of a table. `setting` is the config key that error messages name."""
-    kind, table, parse = _detect_format(source, setting)
-    rows = []
-    for line, cells in table:
-        try:
-            row = parse(*cells)
-        except (ValueError, TypeError, AttributeError, KeyError):
-            raise bl.BilevelError(
-                f"{table.location(line)} is no chat. Give a list of messages, each with `role` and `content`."
-            ) from None
-        if not row.answer:
-            what = "label" if kind == "labels" else "answer"
-            raise bl.BilevelError(f"{table.location(line)} has no {what}. Give it one, or remove the row.")
-        rows.append(row)
-        if len(rows) > _MAX_ROWS:
-            raise bl.BilevelError(f"{table.name} has more than {_MAX_ROWS:,} rows. Score it in parts.")
-    if not rows:
-        raise bl.BilevelError(f"{table.name} is empty. Give `{setting}` a table with at least one row.")
-    return RowFile(table, kind, rows)
-
-
-def _detect_format(source: Source, setting: str) -> tuple[str, Table, Callable[..., Row]]:
-    """Returns the table's kind, the table and its row parser, as told by its header or its first record."""
-    if isinstance(source, Path) and not source.is_file():
-        raise bl.BilevelError(
-            f"`{setting}` is {source}, which is no file. Give a table, such as a JSONL or a CSV file."
-        )
-    for kind, columns, parse in _FORMATS:
-        try:
-            return kind, Table(source, columns), parse
-        except MissingColumnError as error:
-            header = error.header
-    raise bl.BilevelError(
-        f"{source if isinstance(source, Path) else f'`{setting}`'} has no known columns; its columns are "
-        f"{listed(header)}. Give each row `prompt` and `answer`, or `messages`, or `text` and `label`."
-    )
+    """Returns all rows of a table. `setting` is the config key that error messages name."""
+    stream = RowStream(source, setting)
+    return RowFile(stream.table, stream.kind, list(stream))
