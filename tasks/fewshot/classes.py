@@ -1,13 +1,11 @@
-"""The base class of the few-shot data modules, which divide their classes into the *parts* train, val and test."""
+"""The base class of the few-shot data modules, which checks the sizes of episodes and builds their samplers."""
 
 import itertools
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Literal
 
 import numpy as np
-from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
 
 import bilevel_lightning as bl
@@ -16,31 +14,15 @@ from ..io.cache import cache_folder, digest
 from ..io.listing import Listing
 from ..pretrained.backbone import Pretrained, pretrained_in
 from .episode_spec import EpisodeSampler, EpisodeSpec, StoredClass
+from .kept_split import OTHER_CLASSES, SplitClasses
 from .sampler import FixedInputSampler
-from .seen_classes import PARTS, SIGNATURE_SIZE, SeenClasses, Split, rearranged, signature
+from .seen_classes import PARTS
 from .trunk_cache import DeviceCacheSampler, TrunkCache, drop_stale, open_trunk_cache
 
-_OTHER_CLASSES = "If these are other classes than it was trained on, give `--data.match_names false`"
 _AUTO_LIMITS = EpisodeSpec(ways=20, shots=3, queries=3)  # the largest sizes that "auto" chooses
 
 
-class ClassStore(Protocol):
-    """Examples in the order of their classes. An example's index in the store is called its row.
-
-    Attributes:
-        names: The name of each class.
-        counts: The number of examples in each class.
-    """
-
-    names: list[str]
-    counts: list[int]
-
-    @property
-    def checksum(self) -> str:
-        """A digest of the examples and the class sizes."""
-
-
-class ClassEpisodes(bl.EpisodicData, ABC):
+class ClassEpisodes(SplitClasses):
     """N-way k-shot episodes, with disjoint classes for training, validation and test.
 
     Args:
@@ -66,8 +48,6 @@ class ClassEpisodes(bl.EpisodicData, ABC):
             on other classes whose names coincide with the trained ones, as numbers do.
     """
 
-    _KIND: ClassVar[str]
-
     def __init__(
         self,
         ways: int = 5,
@@ -88,7 +68,9 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         num_workers: int | None = None,
         match_names: bool = True,
     ) -> None:
-        super().__init__(val_episodes=val_episodes, test_episodes=test_episodes, seed=seed, num_workers=num_workers)
+        super().__init__(
+            match_names, val_episodes=val_episodes, test_episodes=test_episodes, seed=seed, num_workers=num_workers
+        )
         with bl.Checks(self) as check:
             train_sizes = {"train_ways": train_ways, "train_shots": train_shots, "train_queries": train_queries}
             numbers = {name: None if value == "auto" else value for name, value in train_sizes.items()}
@@ -106,14 +88,8 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         )
         self._per_class = {"train": train_per_class, "val": val_per_class, "test": test_per_class}
         self.trunk_gigabytes, self.cache_dir = trunk_gigabytes, cache_dir
-        self.match_names = match_names
         self.listing = Listing()
-        self.store: ClassStore | None = None
-        self.parts: Mapping[str, Sequence[int]] = {}
         self.pretrained: Pretrained | None = None
-        self._dataset_of: dict[str, str] = {}  # by class name, if there are several data sets
-        self._signed: tuple[ClassStore | None, dict[str, list[int]]] = None, {}  # a store, and its short signatures
-        self._kept: tuple[object, object] = None, None  # the split that `keep_split` last took, and the resulting parts
         self._is_backbone = False
         self._trunk_caches: dict[str, TrunkCache | None] = {}
 
@@ -135,19 +111,6 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         if (module := self._running_module()) is not None:
             self.prepare_for(module)
 
-    def _random_parts(self, dataset: str) -> Sequence[str]:
-        """Returns the parts among which a data set's classes are divided at random."""
-        return ()
-
-    @property
-    def has_random_split(self) -> bool:
-        """Whether the split is at least partly random, so that adding or removing a class changes it."""
-        return any(map(self._random_parts, self._datasets()))
-
-    def _datasets(self) -> list[str]:
-        """Returns the names of the data sets. If there is only one, its name is empty."""
-        return list(dict.fromkeys(self._dataset_of.values())) or [""]
-
     def _remedy_for_ways(self, views: int) -> str:
         """Returns the advice for an error about a part with too few classes."""
         ways = min(self._fewest_classes(part) for part in PARTS[1:]) * views
@@ -157,10 +120,6 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         too_many = isinstance(self.train_ways, int) and self.train_ways > train_classes
         train_flag = f" --data.train_ways {train_classes}" if too_many else ""
         return f"`--data.ways {ways}{train_flag}` works"
-
-    def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
-        """Returns the class indices of each part. By default a class's name starts with its part."""
-        return {part: [i for i, name in enumerate(names) if name.startswith(f"{part}/")] for part in PARTS}
 
     def _classes_by_dataset(self, part: str) -> dict[str, list[StoredClass]]:
         """Returns the part's classes for each data set. If there is only one data set, its name is empty."""
@@ -181,26 +140,12 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         """Returns how many classes each stored class counts as, through rotations and flips."""
         return 1
 
-    @abstractmethod
-    def prepare_data(self) -> None:
-        """Reads the data into `store` and divides its classes into `parts`, unless that has been done."""
+    def _are_too_few(self, classes: int, part: str) -> bool:
+        return classes * self._views(part) < self.spec.ways
 
     @abstractmethod
     def _sampler(self, episode_sampler: EpisodeSampler, part: str) -> bl.StagedSampler | bl.IndexedSampler:
         """Returns a sampler that loads the inputs of this part's episodes."""
-
-    @abstractmethod
-    def _content(self, row: int) -> bytes:
-        """Returns the example in this row of the store, by which its class is recognised under another name."""
-
-    def _class_signatures(self, examples: int | None = None) -> dict[str, list[int]]:
-        """Returns the signature of each class's first `examples`, or of all of them, by the class's name."""
-        assert self.store is not None
-        starts = itertools.accumulate(self.store.counts, initial=0)
-        return {
-            name: signature(map(self._content, range(start, start + count)[:examples]))
-            for name, start, count in zip(self.store.names, starts, self.store.counts, strict=False)
-        }
 
     def setup(self, stage: str) -> None:
         self.prepare_data()
@@ -236,7 +181,7 @@ class ClassEpisodes(bl.EpisodicData, ABC):
         spec, where = EpisodeSpec(2, 1, 1) if self.varying else spec, " in one data set" if self._dataset_of else ""
         if self._kept[1] is self.parts:
             fewer = f"give `--data.ways {classes}`, or " if classes > 1 else ""
-            remedy = f"the checkpoint's classes keep their parts, so {fewer}add new classes. {_OTHER_CLASSES}"
+            remedy = f"the checkpoint's classes keep their parts, so {fewer}add new classes. {OTHER_CLASSES}"
         else:
             remedy = self._remedy_for_ways(self._views("test"))
         check.that(
@@ -290,111 +235,6 @@ class ClassEpisodes(bl.EpisodicData, ABC):
 
     def _extra_description(self) -> list[str]:
         return []
-
-    def fingerprint(self) -> str:
-        return f"{self._KIND} with the checksum {self.store.checksum}" if self.store else ""
-
-    def _names(self) -> dict[str, list[str]]:
-        return {part: [self.store.names[i] for i in indices] for part, indices in self.parts.items() if self.store}
-
-    def _short_signatures(self) -> dict[str, list[int]]:
-        """Returns the signatures that a checkpoint holds."""
-        if self.store is not None and self._signed[0] is not self.store:
-            self._signed = self.store, self._class_signatures(SIGNATURE_SIZE)
-        return self._signed[1]
-
-    def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"split": self._names(), "signatures": self._short_signatures()}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restores the state, and sets the data up again, because a Trainer calls this after `setup`."""
-        if self.trainer is not None and (stage := self.trainer.state.fn) is not None:
-            self.follow(state_dict, training=stage == "fit")
-            self.prepare_data()
-            if stage == "fit":
-                self.parts = self._stored_split(state_dict) or self.parts
-            else:
-                self.keep_split(state_dict)
-            self.setup(stage.value)
-        super().load_state_dict(state_dict)
-
-    def _stored_split(self, state: dict[str, Any]) -> Split | None:
-        """Returns the checkpoint's split, if it is one of these very classes and examples."""
-        if self.store is None or "split" not in state or state.get("fingerprint") != self.fingerprint():
-            return None
-        index_of = {name: index for index, name in enumerate(self.store.names)}
-        if index_of.keys() != {*itertools.chain(*state["split"].values())}:
-            return None
-        return {part: [index_of[name] for name in names] for part, names in state["split"].items()}
-
-    def change_since(self, state: dict[str, Any]) -> str | None:
-        if (change := super().change_since(state)) or "split" not in state or self._stored_split(state):
-            return change
-        before, now = ([len(names) for names in split.values()] for split in (state["split"], self._names()))
-        return None if before == now else f"{before} classes in its parts; now {now}"
-
-    def keep_split(self, state: dict[str, Any]) -> None:
-        """Divides the classes again, so that none that the checkpoint was trained on is scored."""
-        assert self.store is not None
-        if "split" not in state:
-            self._repeat_split(state)
-            return
-        if self._kept[0] is state["split"] and self._kept[1] is self.parts:
-            return
-        parts = self._stored_split(state) or self._split_around(state)
-        if parts != {part: list(indices) for part, indices in self.parts.items()}:
-            left_out = len(self.store.names) - len({*itertools.chain(*parts.values())})
-            rank_zero_warn(
-                "The checkpoint's split is kept for the classes that it knows"
-                + (f", and {left_out} other classes are left out." if left_out else ".")
-            )
-        self.parts = parts
-        self._kept = state["split"], parts
-
-    def _repeat_split(self, state: dict[str, Any]) -> None:
-        """Raises if the split of a checkpoint that does not hold it cannot be drawn again."""
-        if (
-            self.match_names
-            and self.has_random_split
-            and "fingerprint" in state
-            and (change := self.change_since(state))
-        ):
-            raise bl.BilevelError(
-                f"This checkpoint does not hold its split, and the data has changed ({change}), so its training "
-                f"classes might be scored. Restore the data as it was. {_OTHER_CLASSES}."
-            )
-
-    def _split_around(self, state: dict[str, Any]) -> Split:
-        """Returns a split of other data than the checkpoint's, in which its classes are in no later part than there."""
-        assert self.store is not None
-        names, earlier = self.store.names, SeenClasses(state["split"], state.get("signatures", {}))
-        signatures = self._class_signatures() if state.get("signatures") else {}
-        own, parts = self._split(names), {part: list[int]() for part in PARTS}
-        seen: dict[int, str] = {}
-        for index, name in enumerate(names):
-            by_name = earlier.part_by_name(name, self._dataset_of.get(name, "")) if self.match_names else None
-            if found := earlier.part_by_examples(signatures.get(name, ())) or by_name:
-                seen[index] = found
-        for dataset in self._datasets():
-            split = {part: [i for i in own[part] if self._dataset_of.get(names[i], "") == dataset] for part in PARTS}
-            split |= self._redrawn({part: split[part] for part in self._random_parts(dataset)}, seen, earlier)
-            for part in PARTS:
-                parts[part] += sorted(index for index in split[part] if part == "train" or seen.get(index) != "train")
-        return parts
-
-    def _redrawn(self, split: Split, seen: Mapping[int, str], earlier: SeenClasses) -> Split:
-        """Returns the random parts of one data set, with the `seen` classes in their earlier parts.
-
-        A version of the earlier data gets the earlier split, so that the scores can be compared. Its new classes then
-        serve only a part that has too few for an episode.
-        """
-        classes = [*itertools.chain(*split.values())]
-        new = [index for index in classes if index not in seen]
-        if not earlier.are_most_of(len(classes) - len(new), len(classes)):
-            return rearranged(split, seen)
-        kept = {part: [index for index in classes if seen.get(index) == part] for part in split}
-        short = [part for part in kept if part != "train" and len(kept[part]) * self._views(part) < self.spec.ways]
-        return kept | {part: kept[part] + new for part in short}
 
 
 def backbone_of(module: nn.Module) -> nn.Module:

@@ -1,0 +1,188 @@
+"""Divides classes into the *parts* train, val and test, and keeps a checkpoint's classes out of an evaluation."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Protocol
+
+from lightning.pytorch.utilities import rank_zero_warn
+
+import bilevel_lightning as bl
+
+from .seen_classes import PARTS, SIGNATURE_SIZE, SeenClasses, Split, rearranged, signature
+
+OTHER_CLASSES = "If these are other classes than it was trained on, give `--data.match_names false`"
+
+
+class ClassStore(Protocol):
+    """Examples in the order of their classes. An example's index in the store is called its row.
+
+    Attributes:
+        names: The name of each class.
+        counts: The number of examples in each class.
+    """
+
+    names: list[str]
+    counts: list[int]
+
+    @property
+    def checksum(self) -> str:
+        """A digest of the examples and the class sizes."""
+
+
+class SplitClasses(bl.EpisodicData, ABC):
+    """A data module whose classes are split into parts. A checkpoint holds the split, and an evaluation keeps it."""
+
+    _KIND: ClassVar[str]
+
+    def __init__(self, match_names: bool, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.match_names = match_names
+        self.store: ClassStore | None = None
+        self.parts: Mapping[str, Sequence[int]] = {}
+        self._dataset_of: dict[str, str] = {}  # by class name, if there are several data sets
+        self._signed: tuple[ClassStore | None, dict[str, list[int]]] = None, {}  # a store, and its short signatures
+        self._kept: tuple[object, object] = None, None  # the split that `keep_split` last took, and the resulting parts
+
+    @abstractmethod
+    def prepare_data(self) -> None:
+        """Reads the data into `store` and divides its classes into `parts`, unless that has been done."""
+
+    @abstractmethod
+    def _content(self, row: int) -> bytes:
+        """Returns the example in this row of the store, by which its class is recognised under another name."""
+
+    @abstractmethod
+    def _are_too_few(self, classes: int, part: str) -> bool:
+        """Returns whether so many classes are too few for an episode of this part."""
+
+    def _random_parts(self, dataset: str) -> Sequence[str]:
+        """Returns the parts among which a data set's classes are divided at random."""
+        return ()
+
+    @property
+    def has_random_split(self) -> bool:
+        """Whether the split is at least partly random, so that adding or removing a class changes it."""
+        return any(map(self._random_parts, self._datasets()))
+
+    def _datasets(self) -> list[str]:
+        """Returns the names of the data sets. If there is only one, its name is empty."""
+        return list(dict.fromkeys(self._dataset_of.values())) or [""]
+
+    def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
+        """Returns the class indices of each part. By default a class's name starts with its part."""
+        return {part: [i for i, name in enumerate(names) if name.startswith(f"{part}/")] for part in PARTS}
+
+    def _class_signatures(self, examples: int | None = None) -> dict[str, list[int]]:
+        """Returns the signature of each class's first `examples`, or of all of them, by the class's name."""
+        assert self.store is not None
+        starts = itertools.accumulate(self.store.counts, initial=0)
+        return {
+            name: signature(map(self._content, range(start, start + count)[:examples]))
+            for name, start, count in zip(self.store.names, starts, self.store.counts, strict=False)
+        }
+
+    def fingerprint(self) -> str:
+        return f"{self._KIND} with the checksum {self.store.checksum}" if self.store else ""
+
+    def _names(self) -> dict[str, list[str]]:
+        return {part: [self.store.names[i] for i in indices] for part, indices in self.parts.items() if self.store}
+
+    def _short_signatures(self) -> dict[str, list[int]]:
+        """Returns the signatures that a checkpoint holds."""
+        if self.store is not None and self._signed[0] is not self.store:
+            self._signed = self.store, self._class_signatures(SIGNATURE_SIZE)
+        return self._signed[1]
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"split": self._names(), "signatures": self._short_signatures()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restores the state, and sets the data up again, because a Trainer calls this after `setup`."""
+        if self.trainer is not None and (stage := self.trainer.state.fn) is not None:
+            self.follow(state_dict, training=stage == "fit")
+            self.prepare_data()
+            if stage == "fit":
+                self.parts = self._stored_split(state_dict) or self.parts
+            else:
+                self.keep_split(state_dict)
+            self.setup(stage.value)
+        super().load_state_dict(state_dict)
+
+    def _stored_split(self, state: dict[str, Any]) -> Split | None:
+        """Returns the checkpoint's split, if it is one of these very classes and examples."""
+        if self.store is None or "split" not in state or state.get("fingerprint") != self.fingerprint():
+            return None
+        index_of = {name: index for index, name in enumerate(self.store.names)}
+        if index_of.keys() != {*itertools.chain(*state["split"].values())}:
+            return None
+        return {part: [index_of[name] for name in names] for part, names in state["split"].items()}
+
+    def change_since(self, state: dict[str, Any]) -> str | None:
+        if (change := super().change_since(state)) or "split" not in state or self._stored_split(state):
+            return change
+        before, now = ([len(names) for names in split.values()] for split in (state["split"], self._names()))
+        return None if before == now else f"{before} classes in its parts; now {now}"
+
+    def keep_split(self, state: dict[str, Any]) -> None:
+        """Divides the classes again, so that none that the checkpoint was trained on is scored."""
+        assert self.store is not None
+        if "split" not in state:
+            self._repeat_split(state)
+            return
+        if self._kept[0] is state["split"] and self._kept[1] is self.parts:
+            return
+        parts = self._stored_split(state) or self._split_around(state)
+        if parts != {part: list(indices) for part, indices in self.parts.items()}:
+            left_out = len(self.store.names) - len({*itertools.chain(*parts.values())})
+            rank_zero_warn(
+                "The checkpoint's split is kept for the classes that it knows"
+                + (f", and {left_out} other classes are left out." if left_out else ".")
+            )
+        self.parts = parts
+        self._kept = state["split"], parts
+
+    def _repeat_split(self, state: dict[str, Any]) -> None:
+        """Raises if the split of a checkpoint that does not hold it cannot be drawn again."""
+        if (
+            self.match_names
+            and self.has_random_split
+            and "fingerprint" in state
+            and (change := self.change_since(state))
+        ):
+            raise bl.BilevelError(
+                f"This checkpoint does not hold its split, and the data has changed ({change}), so its training "
+                f"classes might be scored. Restore the data as it was. {OTHER_CLASSES}."
+            )
+
+    def _split_around(self, state: dict[str, Any]) -> Split:
+        """Returns a split of other data than the checkpoint's, in which its classes are in no later part than there."""
+        assert self.store is not None
+        names, earlier = self.store.names, SeenClasses(state["split"], state.get("signatures", {}))
+        signatures = self._class_signatures() if state.get("signatures") else {}
+        own, parts = self._split(names), {part: list[int]() for part in PARTS}
+        seen: dict[int, str] = {}
+        for index, name in enumerate(names):
+            by_name = earlier.part_by_name(name, self._dataset_of.get(name, "")) if self.match_names else None
+            if found := earlier.part_by_examples(signatures.get(name, ())) or by_name:
+                seen[index] = found
+        for dataset in self._datasets():
+            split = {part: [i for i in own[part] if self._dataset_of.get(names[i], "") == dataset] for part in PARTS}
+            split |= self._redrawn({part: split[part] for part in self._random_parts(dataset)}, seen, earlier)
+            for part in PARTS:
+                parts[part] += sorted(index for index in split[part] if part == "train" or seen.get(index) != "train")
+        return parts
+
+    def _redrawn(self, split: Split, seen: Mapping[int, str], earlier: SeenClasses) -> Split:
+        """Returns the random parts of one data set, with the `seen` classes in their earlier parts.
+
+        A version of the earlier data gets the earlier split, so that the scores can be compared. Its new classes then
+        serve only a part that has too few for an episode.
+        """
+        classes = [*itertools.chain(*split.values())]
+        new = [index for index in classes if index not in seen]
+        if not earlier.are_most_of(len(classes) - len(new), len(classes)):
+            return rearranged(split, seen)
+        kept = {part: [index for index in classes if seen.get(index) == part] for part in split}
+        short = [part for part in kept if part != "train" and self._are_too_few(len(kept[part]), part)]
+        return kept | {part: kept[part] + new for part in short}
