@@ -19,6 +19,8 @@ from ..runtime.logging import warn
 PATIENCE = 100
 _DOMINANT = 0.9
 LOADING_SECONDS, _LOADING_STEPS = 30.0, 10  # The shortest window over which loading is judged.
+ACCURACY, CLASSIFIED = "train/accuracy", "classified"
+"""A step's mean accuracy, in which an episode that does not classify counts as 0, and the share of the others."""
 
 # For each diagnostic, what it means when it stays high, and the settings that fix it.
 _SYMPTOMS = {
@@ -45,6 +47,7 @@ class Diagnostics:
         self._clock = self._last_step = 0.0
         self._loading = 0.0, 0.0, 0  # The seconds of waiting, the seconds in all, and the steps.
         self._last_measured = (0, 0.0)  # The samples and the seconds at the last measurement of the throughput.
+        self._waited = 0.0  # The seconds of waiting for data since that measurement.
 
     def start_clock(self) -> None:
         """Starts timing the next step, so that whatever came before does not count as training."""
@@ -61,7 +64,8 @@ class Diagnostics:
                 "`lower_lr` is too large for the lower loss's curvature, so y does not settle and the results will "
                 f'be poor. Try {stable:.2g}, or "auto" with AdaPAG and AdaVSPAG.'
             )
-        self.latest.update(values)
+        accuracy, classified = values.pop(ACCURACY, 0.0), values.pop(CLASSIFIED, 0.0)
+        self.latest.update(values | ({ACCURACY: accuracy / classified} if classified else {}))
         for name, symptom in _SYMPTOMS.items():
             self._streaks[name] = self._streaks[name] + 1 if self.latest.get(name, 0) > _DOMINANT else 0
             if self._streaks[name] >= PATIENCE and not self._warned:
@@ -73,6 +77,7 @@ class Diagnostics:
 
     def watch_loading(self, seconds: float) -> None:
         """Records how long the last step waited for its samples, and warns if loading takes most of the time."""
+        self._waited += seconds
         self._loading = self._loading[0] + seconds, self._loading[1] + self._last_step, self._loading[2] + 1
         waited, total, steps = self._loading
         if total >= LOADING_SECONDS and steps >= _LOADING_STEPS:
@@ -104,10 +109,13 @@ class Diagnostics:
         }
 
     def measure_system(self, state: SolverState, device: torch.device) -> None:
-        """Records the throughput since the last call, and this worker's peak memory."""
+        """Records the throughput and this worker's wait for data since the last call, and its peak memory."""
         (samples, seconds), self._last_measured = self._last_measured, (state.samples, self.seconds)
+        elapsed, waited, self._waited = max(self.seconds - seconds, 1e-9), self._waited, 0.0
         self.latest |= {
-            "system/samples_per_second": (state.samples - samples) / max(self.seconds - seconds, 1e-9),
+            "system/samples_per_second": (state.samples - samples) / elapsed,
+            "system/data_wait_seconds": waited,
+            "system/data_wait_fraction": min(waited / elapsed, 1.0),
             "system/peak_memory_mb": peak_memory_mb(device),
         }
 

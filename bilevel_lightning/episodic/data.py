@@ -19,6 +19,7 @@ from ..training.data import StepData, evaluation_seed, one_or_several, written_h
 from .batching.stacks import Stack, stack_episodes
 from .episodes import Episode, EpisodeFunction, IndexedSampler, StagedSampler, validate_episode
 from .feature_cache import FeatureCache
+from .scored import EpisodeLog
 
 Samplers = EpisodeFunction | Sequence[EpisodeFunction] | Mapping[str, EpisodeFunction] | None
 
@@ -112,6 +113,7 @@ class EpisodicData(StepData):
             for name, sampler in self.samplers.items():
                 check.that(sampler is None or callable(sampler), f"`{name}` must map a generator to an Episode.")
         self.feature_caches: dict[str, FeatureCache] = {}
+        self.episode_logs: dict[str, EpisodeLog] = {}  # of the latest test, by set
         self.val_episodes, self.test_episodes = val_episodes, test_episodes
 
     def _source(self, name: str) -> _EpisodeSource:
@@ -145,6 +147,7 @@ class EpisodicData(StepData):
         return self._loaders("val", self.val_episodes)
 
     def test_dataloader(self) -> Any:
+        self.episode_logs = {key: EpisodeLog() for key in sets_of("test", self.samplers)}
         return self._loaders("test", self.test_episodes)
 
     def _loaders(self, part: str, count: int) -> Any:
