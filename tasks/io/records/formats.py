@@ -20,7 +20,7 @@ from .lines import damaged
 from .writing import write_json, writer_for
 
 IN_MEMORY = "the table"
-_BATCH_ROWS = 256
+_BATCH_ROWS, _WRITTEN_ROWS = 256, 4096
 
 
 class Record(NamedTuple):
@@ -124,16 +124,19 @@ class Parquet(Arrow):
         except Exception as error:  # Arrow raises many types of error
             raise damaged(self._path, error) from None
 
-    def _batches(self, names: Sequence[str]) -> Iterator[Any]:
+    def _batches(self, names: Sequence[str] | None, size: int = _BATCH_ROWS) -> Iterator[Any]:
         with self._opened() as file:
-            yield from file.iter_batches(_BATCH_ROWS, columns=names)
+            yield from file.iter_batches(size, columns=names)
 
     def write_part(self, path: Path, indices: Collection[int]) -> None:
         with self._opened() as file:
-            table = file.read()
-        with bl.atomic_write(path) as output:
-            part = table.filter([index in indices for index in range(len(table))])
-            imported("pyarrow.parquet", "data").write_table(part, output)
+            schema, numbers = file.schema_arrow, itertools.count()
+        with (
+            bl.atomic_write(path) as output,
+            imported("pyarrow.parquet", "data").ParquetWriter(output, schema) as writer,
+        ):
+            for batch in self._batches(None, _WRITTEN_ROWS):
+                writer.write_batch(batch.filter([next(numbers) in indices for _ in range(len(batch))]))
 
 
 class Workbook(Reader):
