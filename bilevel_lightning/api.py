@@ -7,6 +7,8 @@ from .engine.state.fingerprints import fingerprint
 from .episodic.data import EpisodicData
 from .episodic.episodes import Episode, IndexedSampler, StagedSampler
 from .episodic.methods.base import Method
+from .episodic.methods.features import FeatureMethod
+from .episodic.methods.head_base import HeadMethod
 from .episodic.methods.heads import ANIL, LogisticHead, ProtoNet, RidgeHead
 from .episodic.methods.networks import IMAML, MAML
 from .episodic.module import EpisodicModule
@@ -29,6 +31,7 @@ from .storage.origins import HasOrigin, Origin
 from .storage.ownership import OutputGuard
 from .storage.temporary import remove_abandoned, temporary_folder
 from .storage.text import read_text, stream_text, write_csv
+from .training.in_parts import InParts
 from .training.silent_trainer import silent_trainer
 from .training.strategy import Sharded
 
@@ -42,7 +45,10 @@ __all__ = [
     "Episode",
     "EpisodicData",
     "EpisodicModule",
+    "FeatureMethod",
     "HasOrigin",
+    "HeadMethod",
+    "InParts",
     "IndexedSampler",
     "LogisticHead",
     "Method",

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from ..core.errors import BilevelError
 from ..training.data import StepData
+from ..training.lightning_patches import is_overridden
 from ..training.module import SolverModule
 from ..training.record import Record
 from .checkpointing.callback import RunCheckpoint
 from .folder import RunFolder
+from .parts import FOLDER, PartRunner
 
 _INTERPOLATION_COEFFICIENTS = (0.75, 0.5, 0.25)  # of the trained weights
 
@@ -37,12 +39,15 @@ def final_results(
         results["best/blend"] = _choose_interpolation(trainer, model, data, checkpointer)
         if data.has_test() and results["best/blend"]:
             results |= _as_untrained(_evaluate(initial, "test", trainer, model, data))
-    if checkpointer.best["step"] == 0 < record.solver_state.step:
+    if checkpointer.best["step"] == 0 < record.solver_state.step and not model.start_may_win:
         rank_zero_warn(
             "Every validation was worse than that of the starting weights, so the run keeps those as its best. "
             "Try a smaller `upper_lr`, or train fewer layers."
         )
     model.load_state_dict(checkpointer.best["weights"])
+    if is_overridden(model.finish, SolverModule):
+        results |= model.finish(PartRunner(trainer, record.state, checkpointer.folder.path / FOLDER))
+        checkpointer.best["weights"] = checkpointer.snapshot_weights(model)
     checkpointer.write(checkpointer.folder.best, required=True)
     results |= checkpointer.best["results"] | {"best/step": checkpointer.best["step"]}
     if data.has_test():

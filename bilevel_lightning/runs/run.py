@@ -34,6 +34,7 @@ from .loggers.csv_logger import HistoryLogger
 from .loggers.guard import guarded
 from .loggers.wandb_logger import WandbCallback
 from .monitoring import direction
+from .parts import FOLDER, remove_parts
 from .preemption.callback import NOTICE_SECONDS, PreemptionCallback
 from .preemption.signals import Preempted, SignalFlags, handlers_kept, requeue
 from .resume import find_resume_point, load_best, log_setup, set_up_data, states_key
@@ -193,6 +194,7 @@ class Run:
                 folder.write_results(results)
             except OSError as error:
                 raise BilevelError(f"{folder.results} cannot be written: {error}. Make room.") from None
+            remove_parts(folder.path / FOLDER)
         elif wants_shards(trainer):  # `save_outputs` may run the sharded network, which needs every worker.
             with temporary_folder() as scratch:
                 model.save_outputs(scratch)

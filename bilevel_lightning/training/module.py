@@ -39,6 +39,7 @@ from .checkpointing import (
     stored_arguments,
 )
 from .data import TransferHooks, written_hooks
+from .in_parts import InParts
 from .lightning_patches import (
     clipping,
     complete_hooks,
@@ -84,6 +85,7 @@ class SolverModule(LightningModule):
             does not compare the copies, and so reads only the local shard of memory-mapped weights.
         starts_trained: Whether the starting weights are pretrained. A `Run` then also tests them, and lets validation
             choose an interpolation between them and the trained weights. A `Pretrained` backbone sets it.
+        start_may_win: Set it if the starting weights are a sound result, so that a `Run` that keeps them does not warn.
         use_compile: Whether to apply `torch.compile`, from the second step on, to the training passes that need only
             first derivatives. "auto" does so on a GPU if the run is long enough to gain from it, and a resumed run
             keeps its choice. A sharded network runs eagerly, and so does one whose inputs change their shape.
@@ -93,6 +95,7 @@ class SolverModule(LightningModule):
 
     same_on_all_workers = False
     starts_trained = False
+    start_may_win = False
     use_compile: bool | Literal["auto"] = "auto"
     output_names: tuple[str, ...] = ()
 
@@ -401,6 +404,17 @@ class SolverModule(LightningModule):
         if "method" not in arguments:
             require_same_method((parts or {}).get("method"), described(module._bl_parts().get("method")))
         return module
+
+    def finish(self, in_parts: InParts) -> dict[str, float]:
+        """Does a task's last work in a `Run`, with the best weights and on every worker, before `save_outputs`.
+
+        Use it for a long pass, such as one over a whole pool of data. `best.ckpt` gets what it changes in the module. A
+        run that is stopped meanwhile calls it again.
+
+        Returns:
+            Further entries of `metrics.json`.
+        """
+        return {}
 
     def save_outputs(self, folder: Path) -> list[Path]:
         """Writes a task's own results at the end of a `Run`, with the best weights, on rank 0.

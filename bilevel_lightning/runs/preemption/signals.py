@@ -73,6 +73,17 @@ class SignalFlags(Callback):
 
     on_test_start = on_validation_start
 
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Sets the flags during work outside Lightning's loops."""
+        with handlers_kept():
+            self._install()
+            mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGUSR1})
+            try:
+                yield
+            finally:
+                signal.pthread_sigmask(signal.SIG_BLOCK, mask)
+
     def _install(self) -> None:
         def set_flag(number: int, _: object) -> None:
             name = signal.Signals(number).name
