@@ -11,7 +11,7 @@ FEW = ["--data.val_episodes=2", "--data.test_episodes=2"]
 SMALL = [*FEW, "--data.ways=2", "--data.queries=1", "--data.train_ways=2", "--data.train_queries=1"]
 IDX = ["--data.lower_size=200", "--data.upper_size=50"]
 NARROW = "--model.backbone.widths=[4, 4, 4, 4]"
-METHODS = ("ridge", "imaml", "maml", "anil", "protonet")
+METHODS = sorted(name for name in bundled_configs() if load(name).kind == "method")
 SOLVERS = {name for name in bundled_configs() if load(name).kind == "solver"}
 
 
@@ -34,15 +34,14 @@ def arguments(name, request):
             ]
         root = write_many_topics("data.csv") if name == "texts" else write_classes(data, list("abcdefghij"))
         return [*SMALL, f"--data.root={root}", f"--model.backbone.name={model}"]
-    if name == "selection":
+    if name in ("selection", "scores"):
         from .pretrained import topic_texts, write_table
 
-        files = [f"--data.{part}={write_table(f'{part}.csv', topic_texts(3))}" for part in ("train", "target")]
-        return [
-            *files,
-            f"--model.pretrained={request.getfixturevalue('tiny_models')['text']}",
-            "--model.solver.lower_steps=3",
-        ]
+        count = 20 if name == "selection" else 3
+        rows = {"train": topic_texts(count), "target": topic_texts(count, seed=1)}
+        files = [f"--data.{part}={write_table(f'{part}.csv', texts)}" for part, texts in rows.items()]
+        model = f"--model.pretrained={request.getfixturevalue('tiny_models')['text']}"
+        return [*files, model, *["--model.solver.lower_steps=3"] * (name == "scores")]
     if name in ("imagenet", "tieredimagenet"):
         root = write_tars(data, samples_of(write_classes(Path("loose"), list("abcdefghij"))))
         return [*SMALL, f"--data.root={root}", "--data.image.size=16", "--data.cache=false", NARROW]
