@@ -23,7 +23,7 @@ class Adapted(nn.Module):
 
     Attributes:
         backbone: A copy of the backbone, with the adapted weights.
-        head: The linear layer on the backbone's features, or `None`.
+        head: The linear layer or the method on the backbone's features, or `None`.
         labels: The labels of the support, in ascending order.
         company: The support's inputs, if the backbone's outputs depend on the batch. Each query is then evaluated
             alone, in one batch with them.
@@ -41,7 +41,7 @@ class Adapted(nn.Module):
     ) -> None:
         super().__init__()
         self.backbone, self.labels, self.normalize = deep_copy(backbone), labels, adaptation.normalize
-        self.spread, self.columns, self.head = takes_unpacked(backbone, example), adaptation.columns, None
+        self.spread, self.columns, self.head = takes_unpacked(backbone, example), adaptation.columns, adaptation.head
         self.flat = adaptation.flat
         self.company = support if support is None else map_inputs(Tensor.clone, support)
         self.mixed_types = ModuleTraits(backbone).mixed_types
@@ -60,7 +60,7 @@ class Adapted(nn.Module):
         with Replacing(INPUTS_IN_WEIGHTS_TYPE) if self.mixed_types else nullcontext():
             outputs = self._embed(inputs)
         if self.head is not None:
-            outputs = outputs.to(self.head.weight.dtype)
+            outputs = outputs.to(next(self.head.parameters()).dtype)
             with without_autocast(outputs.device):
                 outputs = self.head(F.normalize(outputs, dim=-1) if self.normalize else outputs)
         return scores_by_label(outputs if self.columns is None else outputs[:, self.columns], self.labels)

@@ -1,5 +1,7 @@
 """The module for few-shot learning, where each episode has a lower problem of its own."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,29 +12,35 @@ from torch import Tensor, nn
 
 from ..core.devices import memory_budget
 from ..core.errors import BilevelError, Checks
+from ..core.seeds import derive_seed
 from ..core.solvers.adavspag import AdaVSPAG
 from ..core.solvers.base import Solver, fixed_micro_batch
 from ..data.evaluation_sets import sets_of
 from ..engine.metrics import Metrics
 from ..engine.state.resume import restore_freezing
 from ..engine.variables import Groups, Placement, converter_for, trainable
+from ..parallel.collectives import all_objects
 from ..parallel.sharding.parallelize import check_solver
+from ..runtime.randomness import seeded
 from ..storage.checkpoint_format import CheckpointDict, package_entry
 from ..storage.files import atomic_write
 from ..training.data import data_state
 from ..training.lightning_patches import is_overridden, modes_as_flagged
 from ..training.module import SolverModule
 from .adapted import Adapted
-from .backbone import Batching, PretrainedLayer, load_backbone_weights, warn_of_other_pooling
+from .backbone import Batching, Network, PretrainedLayer, load_backbone_weights, warn_of_other_pooling
 from .batching.sizing import CPU_MICRO_BATCH, GPU_MICRO_BATCH
 from .data import EpisodicData
-from .episodes import Episode, HasPicture, NamesClasses, encode_labels, scores_by_label
-from .inputs import Inputs, rows
+from .episodes import Episode, HasPicture, NamesClasses, encode_labels, scores_by_label, validate_episode
+from .inputs import Inputs, map_inputs, rows
 from .methods.base import Method
+from .methods.features import EmbeddingMethod
 from .methods.heads import LogisticHead
 from .methods.losses import episode_loss, query_loss, support_loss
 from .objective import EpisodicObjective
 from .stack_problems import EpisodeLosses, StackProblemFactory
+
+_TRIAL_QUERIES = 64
 
 
 class EpisodicModule(SolverModule):
@@ -134,10 +142,38 @@ class EpisodicModule(SolverModule):
         Column c scores the label c. If a label is negative or above 65,535, the columns follow the sorted labels.
         Without a head, the outputs keep the backbone's own shape.
         """
+        self._bl_build_method(support_inputs, torch.initial_seed())
+        with self._bl_evaluating() as (objective, network):
+            problem = objective.problem_of(network, support_inputs, support_targets, query_inputs)
+            return scores_by_label(objective.predict(problem)[0], problem.labels)
+
+    def embed(self, inputs: Inputs) -> Tensor:
+        """Returns the backbone's features in evaluation mode, with one row for each input and no gradient."""
+        with self._bl_evaluating() as (objective, network):
+            return network(map_inputs(objective.factory.convert, inputs), 0)
+
+    @contextmanager
+    def _bl_evaluating(self) -> Iterator[tuple[EpisodicObjective, Network]]:
         objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
         with modes_as_flagged(self), objective.test_network() as network:
-            problem = objective.problem_of(network, support_inputs, support_targets, query_inputs)
-            return scores_by_label(self.method.predict(problem)[0], problem.labels)
+            yield objective, network
+
+    def build_method(self, data: EpisodicData) -> None:
+        """Calls the method's `build` for the features of this data, if that is still due. A Trainer does so itself."""
+        sampler = next(filter(None, data.samplers.values()), None)
+        if sampler is not None and isinstance(self.method, EmbeddingMethod) and self.method.awaits_build:
+            if self._trainer is not None and self._bl_shards is None:
+                self.to(self.trainer.strategy.root_device)  # Lightning does this only after `configure_model`
+            seed = all_objects(torch.initial_seed(), self._bl_placement().workers)[0]
+            with seeded(0):
+                inputs = validate_episode(sampler(np.random.default_rng(0))).support_inputs
+            self._bl_build_method(inputs, seed)
+
+    def _bl_build_method(self, inputs: Inputs, seed: int) -> None:
+        if isinstance(self.method, EmbeddingMethod) and self.method.awaits_build:
+            features = self.embed(rows(inputs, slice(2))).shape[1]
+            with seeded(derive_seed(seed, "method")):
+                self.method.build_for(features)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Predicts one episode for `Trainer.predict`, whose loader must have `batch_size=None`."""
@@ -149,14 +185,23 @@ class EpisodicModule(SolverModule):
         return self(*batch[:3])
 
     def adapt(self, support_inputs: Inputs, support_targets: Tensor) -> nn.Module:
-        """Returns a plain module that maps queries to what `forward` gives for them. `torch.export` accepts it."""
+        """Returns a plain module that maps queries to what `forward` gives for them. `torch.export` accepts it.
+
+        Under a transductive method, the queries of one call see each other.
+        """
         if (obstacle := self.why_not_adapt()) is not None:
             raise BilevelError(f"{obstacle}. Call the module itself with the support and the queries.")
-        objective = self._bl_objective((), self._bl_placement(), self.run_record.state.metrics)
-        with modes_as_flagged(self), objective.test_network() as network:
+        if not self.method.is_bundled:  # this builds the method, and holds it to its declaration
+            self(support_inputs, support_targets, rows(support_inputs, slice(_TRIAL_QUERIES)))
+        with self._bl_evaluating() as (objective, network):
             problem = objective.problem_of(network, support_inputs, support_targets, rows(support_inputs, slice(0)))
             adaptation = self.method.adaptation(problem)
         return Adapted(self.backbone, adaptation, problem.labels, support_inputs, problem.network.fixed_support)
+
+    @property
+    def is_transductive(self) -> bool:
+        """Whether a query's output may depend on the other queries, by `transductive` or by the method's own."""
+        return self.transductive or self.method.transductive
 
     @property
     def embeds_once(self) -> bool:
@@ -172,17 +217,14 @@ class EpisodicModule(SolverModule):
             return "A transductive module adapts to its queries too"
         if self._bl_shards is not None:
             return "A sharded backbone cannot be copied; load its checkpoint on one worker"
-        for cls in type(self.method).__mro__:
-            if "adaptation" in vars(cls) and cls is not Method:
-                return None
-            if overridden := vars(cls).keys() & {"predict", "prepared", "scaled"}:
-                return f"{cls.__name__} has a `{min(overridden)}` of its own, and no `adaptation` that follows it"
-        return None
+        return self.method.why_not_adapt()
 
     def configure_model(self) -> None:
         super().configure_model()
         on_gpu = self._trainer is not None and self.trainer.strategy.root_device.type != "cpu"
         self._bl_batching = Batching(use_vmap=on_gpu or fixed_micro_batch(self.solver) is not None)
+        if (data := self._bl_datamodule()) is not None:
+            self.build_method(data)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.state.solver.step == 0:
@@ -245,7 +287,7 @@ class EpisodicModule(SolverModule):
         check.that(
             self.method.shardable,
             f"{type(self.method).__name__} may need the whole network on each worker, and cannot be sharded; use "
-            "LogisticHead, RidgeHead, ANIL or ProtoNet, or train without sharding.",
+            "a method on features, such as LogisticHead or ProtoNet, or train without sharding.",
         )
 
     @property
@@ -286,5 +328,6 @@ class EpisodicModule(SolverModule):
             transductive=self.transductive,
             step=self.run_record.state.solver.step,
             feature_caches={} if data is None else data.feature_caches,
+            episode_logs={} if data is None else data.episode_logs,
             compiler=self.run_record.state.compiler if self.method.shardable else None,
         )

@@ -19,9 +19,9 @@ from .batching.stacks import Stack
 from .episodes import Episode, EpisodeFunction, StagedSampler, require_support
 from .inputs import map_inputs, rows
 from .methods.base import Method, StackProblem
-from .methods.heads import HeadMethod
-from .methods.learner import WholeNetwork
+from .methods.features import EmbeddingMethod
 from .methods.losses import Loss, SummedLoss, has_array_targets, query_loss, support_loss
+from .methods.scaled import ScaledMethod
 
 
 class EpisodeLosses(NamedTuple):
@@ -75,11 +75,10 @@ class StackProblemFactory:
         method, labels = self.method, stack.info.labels
         if len(labels) == 1 or network.mixes_inputs:
             return 1
-        if not method.batched:
-            # The bundled ones can be batched, if that saves passes and all episodes score the same outputs.
-            bundled = isinstance(method, WholeNetwork) and type(method).__module__.startswith("bilevel_lightning.")
-            if not (bundled and network.batching.use_vmap and (method.uses_head or len(set(labels)) == 1)):
-                return 1
+        # The bundled MAML and iMAML can be batched, if that saves passes and all episodes score the same outputs.
+        vmapped = method.is_bundled and network.batching.use_vmap and (method.uses_head or len(set(labels)) == 1)
+        if not (method.batched or isinstance(method, EmbeddingMethod) or vmapped):
+            return 1
         if self.memory is None:
             return len(labels)
         with self.loss_logger.recording(0):  # this pass only measures memory
@@ -151,7 +150,7 @@ class StackProblemFactory:
         """
         targets, cause = problem.support_targets, ""
         if self.losses.custom_lower and self.losses.custom_upper:
-            if not isinstance(self.method, HeadMethod):
+            if not isinstance(self.method, ScaledMethod):
                 return
             try:
                 with self.loss_logger.recording(0):

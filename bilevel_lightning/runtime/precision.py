@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor, nn
 
+from ..core.devices import CPU
 from ..core.errors import BilevelError
 from ..core.precision import all_digits, without_autocast
 
@@ -81,7 +82,8 @@ def working_dtype(network: nn.Module) -> torch.dtype:
 
 def working_like(network: nn.Module) -> Tensor:
     """Returns an empty tensor of the working dtype on the network's device."""
-    return torch.empty(0, dtype=working_dtype(network), device=next(network.parameters()).device)
+    device = next((weight.device for weight in network.parameters()), CPU)
+    return torch.empty(0, dtype=working_dtype(network), device=device)
 
 
 def mixed_precision(device: torch.device, dtype: torch.dtype | None) -> AbstractContextManager[object]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..inputs import tensors
 from ..methods.base import Method, StackProblem
+from ..methods.passes import differentiate, parts_of
 
 CPU_MICRO_BATCH, GPU_MICRO_BATCH = 2, 16
 
@@ -28,6 +29,7 @@ def episodes_that_fit(method: Method, problem: StackProblem, memory: int) -> int
             return tensor.detach()
 
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(record, lambda tensor: tensor):
-            method.differentiate(replace(problem, network=replace(problem.network, stats_weight=0.0, compiler=None)))
+            unrecorded = replace(problem, network=replace(problem.network, stats_weight=0.0, compiler=None))
+            differentiate(method, *parts_of(method, unrecorded))
         batching.bytes_per_element = max(sum(storages.values()), 1) / elements
     return max(int(memory / (batching.bytes_per_element * elements)), 1)

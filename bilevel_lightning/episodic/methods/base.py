@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -12,7 +13,7 @@ from ...storage.descriptions import Described
 from ..backbone import Network
 from ..episodes import Episode
 from ..inputs import rows
-from .losses import SummedLoss
+from .losses import SummedLoss, weighted_targets
 
 
 @dataclass
@@ -29,6 +30,7 @@ class StackProblem:
         custom_lower: Whether the lower loss is the user's own, so that no specialised solver applies.
         seed: The seed of the Krylov probes.
         labels: The original labels of the first episode's classes. The targets count the classes from 0.
+        features: The backbone's features of the support and then of the queries, if they are known already.
     """
 
     network: Network
@@ -41,6 +43,24 @@ class StackProblem:
     projection: Projection
     seed: int
     labels: tuple[int, ...] = ()
+    features: Tensor | None = None
+
+    def split(self) -> list["StackProblem"]:
+        """Returns a problem for each episode."""
+        if len(self.seeds) == 1:
+            return [self]
+        features = [None] * len(self.seeds) if self.features is None else self.features.split(1)
+        return [
+            replace(
+                self,
+                stack=rows(self.stack, slice(index, index + 1)),
+                seeds=[seed],
+                lower_loss=self.lower_loss_of(index),
+                upper_loss=self.upper_loss_of(index),
+                features=features[index],
+            )
+            for index, seed in enumerate(self.seeds)
+        ]
 
     @property
     def episodes(self) -> list[Episode]:
@@ -65,6 +85,13 @@ class StackProblem:
     @property
     def classifies(self) -> bool:
         return not self.support_targets.is_floating_point()
+
+    @cached_property
+    def weighted_targets(self) -> tuple[Tensor, Tensor]:
+        """The support's target matrix, and sample weights that sum to 1 in each episode and balance the classes."""
+        targets = self.support_targets
+        like = targets.new_empty(*targets.shape[:2], 0, dtype=self.network.dtype)
+        return weighted_targets(targets, like, self.width)
 
 
 class MethodResult(NamedTuple):
@@ -93,6 +120,7 @@ class Adaptation(NamedTuple):
         normalize: Whether the head takes feature vectors of length 1.
         columns: The outputs to keep, or `None` for all.
         flat: Whether the outputs of a sample are flattened to one row, and do not keep the backbone's own shape.
+        head: A module from the backbone's features to the outputs, for a head that is not a matrix.
     """
 
     weights: Mapping[str, Tensor]
@@ -101,20 +129,27 @@ class Adaptation(NamedTuple):
     normalize: bool = False
     columns: list[int] | None = None
     flat: bool = True
+    head: nn.Module | None = None
+
+
+def _is_bundled(cls: type) -> bool:
+    return cls.__module__.startswith("bilevel_lightning.")
 
 
 class Method(Described, nn.Module, ABC):
-    """The abstract base class of few-shot methods, such as `LogisticHead` and `MAML`.
+    """The abstract base class of all few-shot methods, such as `LogisticHead` and `MAML`.
 
-    A subclass must implement `predict` and `differentiate`.
+    For a method of your own, subclass `FeatureMethod` or `HeadMethod`. To change only the losses, subclass
+    `EpisodicModule` and keep one of the bundled methods. A direct subclass must implement `predict` and
+    `differentiate`.
 
-    A method's own parameters, such as a penalty, are upper variables. To change only the losses, subclass
-    `EpisodicModule` and keep one of the bundled methods.
+    A method's own parameters, such as a penalty, are upper variables.
 
     Attributes:
+        transductive: Whether a query's output may depend on the other queries.
         implicit: Whether it differentiates implicitly, so that its results carry a projected solution.
         squared: Whether classes are fitted by squared error, in place of cross-entropy.
-        batched: Whether it can take several episodes in one problem.
+        batched: Whether it takes several episodes at once, and draws no random numbers. A subclass does not inherit it.
         shardable: Whether it runs the network once for each episode, with the network's own weights.
 
     Examples:
@@ -122,10 +157,26 @@ class Method(Described, nn.Module, ABC):
         [True, False]
     """
 
+    transductive = False
     implicit = False
     squared = False
-    batched = True
+    batched = False
     shardable = False
+
+    is_bundled = True
+    _user_names: frozenset[str] = frozenset()  # what the classes that are not the library's define
+    _unknown_to_adaptation = frozenset({"predict", "scaled"})
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.batched = vars(cls).get("batched", False)  # a subclass may add dropout, or statistics of one episode
+        cls.is_bundled = _is_bundled(cls)
+        users = [base for base in cls.__mro__ if base not in Method.__mro__ and not _is_bundled(base)]
+        cls._user_names = frozenset(name for base in users for name in vars(base))
+
+    def overrides(self, *names: str) -> bool:
+        """Returns whether a user's class defines one of these functions."""
+        return not self._user_names.isdisjoint(names)
 
     @abstractmethod
     def predict(self, problem: StackProblem) -> Tensor:
@@ -141,6 +192,19 @@ class Method(Described, nn.Module, ABC):
         It is optional: only `EpisodicModule.adapt` needs it.
         """
         raise NotImplementedError
+
+    def why_not_adapt(self) -> str | None:
+        """Returns the reason why `adaptation` would not predict what `predict` does, or `None`."""
+        for cls in type(self).__mro__:
+            if "adaptation" in vars(cls) and cls is not Method:
+                break
+            if overridden := vars(cls).keys() & self._user_names & self._unknown_to_adaptation:
+                return f"{cls.__name__} has a `{min(overridden)}` of its own, and no `adaptation` that follows it"
+        return None
+
+    def scaled(self, outputs: Tensor, problem: StackProblem) -> Tensor:
+        """Applies a learnt scale to the queries' outputs, if the method keeps one apart from them."""
+        return outputs
 
     @property
     def uses_head(self) -> bool:

@@ -11,14 +11,13 @@ from ...core.derivatives import hides
 from ...core.errors import BilevelError, Checks
 from ..inputs import Inputs, rows
 from .base import Adaptation, StackProblem
-from .heads import HeadMethod
+from .scaled import ScaledMethod
 
 
-class WholeNetwork(HeadMethod):
+class WholeNetwork(ScaledMethod):
     """The abstract base class of methods that adapt the backbone's own weights, with or without a head."""
 
-    batched = False
-    shardable = False
+    _unknown_to_adaptation = frozenset({"predict", "prepared", "scaled"})
 
     def __init__(
         self, steps: int, lr: float, head: bool, scale: float, normalize: bool, bias: bool, layers: list[str] | None
