@@ -6,6 +6,9 @@ from .fewshot.datasets import DatasetEpisodes
 from .fewshot.distortion import Distortion
 from .fewshot.folders import ImageFolder
 from .fewshot.glyphs import Glyphs
+from .fewshot.methods.feat import FEAT
+from .fewshot.methods.matching import MatchingNet
+from .fewshot.methods.simpleshot import SimpleShot
 from .fewshot.mini_imagenet import MiniImageNet
 from .fewshot.omniglot import Omniglot
 from .fewshot.texts import TextEpisodes
@@ -17,6 +20,8 @@ from .pretrained.backbone import Pretrained
 from .pretrained.lora import Lora
 from .selection.data import SelectionData
 from .selection.module import Selection
+from .selection.rating.data import RaterData
+from .selection.rating.module import Rater
 from .sinusoid import Regression, Sinusoids
 from .supervised.class_weights import ClassWeights
 from .supervised.cleaning import Cleaning, LinearSoftmax, SmallCNN
@@ -29,6 +34,7 @@ from .toy import NoData, Toy
 
 __all__ = [
     "FC100",
+    "FEAT",
     "MLP",
     "ByteTransformer",
     "CifarFS",
@@ -46,15 +52,19 @@ __all__ = [
     "Layout",
     "LinearSoftmax",
     "Lora",
+    "MatchingNet",
     "MiniImageNet",
     "Mixture",
     "NoData",
     "Omniglot",
     "Pretrained",
+    "Rater",
+    "RaterData",
     "Regression",
     "ResNet12",
     "Selection",
     "SelectionData",
+    "SimpleShot",
     "Sinusoids",
     "SmallCNN",
     "TextEpisodes",

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Collection, Hashable, Sequence
 
+import torch
+from torch import Tensor
+
 _MIN_ROWS_PER_LABEL = 4  # An answer counts as a label if at least this many rows have it.
 
 
@@ -33,3 +36,20 @@ def best_rows(
     others = [index for index in order[:count] if index not in quantiles]
     labelled = sorted((index for index in order if index in quantiles), key=quantiles.__getitem__)
     return others + labelled[: min(count, len(order)) - len(others)]
+
+
+def priorities(scores: Tensor, weights: Tensor, strata: Tensor) -> Tensor:
+    """Returns each row's place in the order of selection, counted from 0.
+
+    The rows that help come first. Within a stratum they come by their scores, and the strata take turns in proportion
+    to their total weights, so a small selection is not made of the easiest class alone. The rows that harm follow by
+    score.
+    """
+    scores, strata = scores.double().cpu(), strata.cpu()
+    by_score = scores.argsort(stable=True)
+    order = by_score[strata[by_score].argsort(stable=True)]
+    ranks = torch.arange(len(order), device="cpu") - torch.searchsorted(strata[order], strata[order])
+    totals = strata.bincount(weights.double().cpu())
+    turns = ((ranks + 0.5) / totals[strata[order]].clamp_min(1e-12))[order.argsort()]
+    turns = turns.masked_fill(scores > 0, torch.inf)
+    return by_score[turns[by_score].argsort(stable=True)].argsort().to(weights.device)

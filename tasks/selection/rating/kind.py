@@ -21,11 +21,13 @@ class Item(NamedTuple):
         content: What the model reads: a text, an image, or a `Row` with an answer.
         text: The text, the file name or the prompt, as a report shows it.
         answer: The label or the answer.
+        key: A hash of the content, which copies share.
     """
 
     content: Any
     text: str
     answer: str
+    key: int = 0
 
 
 class Ratings(NamedTuple):
@@ -84,7 +86,7 @@ class RowKind(nn.Module, ABC):
 
     A row's features must not depend on the rows beside it, and its rating must depend only on its features and on
     `reference`. The rater adds `key` to all features, which is a hash that copies of a row share. A target row also
-    gets its `fold`.
+    gets its `fold`, and `held_out`, which marks the rows that nothing may be fitted to.
 
     Attributes:
         sample_rows: The default size of the sample on which the rater is learnt.
