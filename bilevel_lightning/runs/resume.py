@@ -4,7 +4,7 @@ import json
 import math
 import shlex
 import textwrap
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -19,7 +19,7 @@ from ..engine.state.fingerprints import frozen_fingerprint, settings_fingerprint
 from ..engine.state.folder_store import stored_key
 from ..episodic.module import EpisodicModule
 from ..parallel.initialization import fill
-from ..runtime.precision import has_bfloat16, precision_name
+from ..runtime.precision import has_bfloat16
 from ..storage.checkpoint_format import FORMAT, KEY, CheckpointDict, ConfigDict, command_config
 from ..storage.checkpoints import open_checkpoint, read_checkpoint
 from ..storage.descriptions import class_name, described, is_description
@@ -31,42 +31,15 @@ from ..training.record import config_of
 from ..training.requirements import wants_shards
 from .checkpointing.callback import STATE_KEY
 from .folder import RunFolder
+from .settings import IGNORED_KEYS, differences, setting
 
-# These settings may change when a run resumes, since they say only where files are and how values are computed. The
-# data's fingerprint guards `root`, and a checkpoint keeps its own `decoding`.
-_IGNORED_KEYS = {"root", "download", "url", "cache_dir", "num_workers", "micro_batch", "products", "trunk_gigabytes"}
-_IGNORED_PATHS = (".projection.tf32", ".lora.merge", ".solver.on_disk", ".image.decoding")
 _COMPARED_KEYS: tuple[str, ...] = ("seed_everything", "model", "data", "run.monitor", "run.mode")
 _COMPARED_KEYS += ("trainer.precision", "trainer.accumulate_grad_batches")
 _BUDGETS = ("max_steps", "max_epochs", "max_time")
 
 
-def _setting(config: Any, key: str) -> Any:
-    for name in key.split("."):
-        config = (config or {}).get(name)
-    if key == "trainer.accumulate_grad_batches":
-        return config or 1
-    return precision_name(config) if key == "trainer.precision" else config
-
-
-def _differences(name: str, old: object, new: object, commits: Collection[str] = ()) -> Iterator[str]:
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        if old != new and not (name.endswith("revision") and str(new) in commits):
-            yield f"`{name}` was {old!r} and is now {new!r}"
-    elif old.get("class_path") != new.get("class_path"):
-        yield f"`{name}` was {old.get('class_path')} and is now {new.get('class_path')}"
-    else:
-        # An argument that only one config has came with another version, so it is skipped. In free-form options every
-        # key is the user's, and counts.
-        free_form = name.endswith(("options", "dict_kwargs", ".weights"))
-        for key in old | new if free_form else [key for key in old if key in new]:
-            if free_form or not (key in _IGNORED_KEYS or f"{name}.{key}".endswith(_IGNORED_PATHS)):
-                path = name if key == "init_args" else f"{name}.{key}"
-                yield from _differences(path, old.get(key), new.get(key), commits)
-
-
 def _budget(config: ConfigDict, name: str) -> float:
-    value = _setting(config, f"trainer.{name}")
+    value = setting(config, f"trainer.{name}")
     if value is None or value == -1:
         return math.inf
     if isinstance(value, str):  # DD:HH:MM:SS
@@ -80,12 +53,12 @@ def changes_between(old: ConfigDict, new: ConfigDict, commits: Collection[str] =
     A `revision` may change to one of `commits`, which are those that the old config has loaded.
     """
     changes = [
-        line for key in _COMPARED_KEYS for line in _differences(key, _setting(old, key), _setting(new, key), commits)
+        change for key in _COMPARED_KEYS for change in differences(key, setting(old, key), setting(new, key), commits)
     ]
     for name in _BUDGETS:
         if _budget(new, name) < _budget(old, name):
-            changes += _differences(f"trainer.{name}", old["trainer"].get(name), new["trainer"].get(name))
-    return changes
+            changes += differences(f"trainer.{name}", old["trainer"].get(name), new["trainer"].get(name))
+    return [*map(str, changes)]
 
 
 def _as_config(value: Any) -> Any:
@@ -105,7 +78,8 @@ def _changed_parts(checkpoint: CheckpointDict, model: SolverModule) -> list[str]
     parts: dict[str, object] = {"solver": model.solver}
     if isinstance(model, EpisodicModule):
         parts |= {"method": model.method, "transductive": model.transductive}
-    return list(_differences("model", _as_config(checkpoint[KEY].get("parts", {})), _as_config(described(parts))))
+    changes = differences("model", _as_config(checkpoint[KEY].get("parts", {})), _as_config(described(parts)))
+    return [*map(str, changes)]
 
 
 def _another_experiment(folder: RunFolder, stored: ConfigDict, changes: list[str]) -> BilevelError:
@@ -119,7 +93,7 @@ def _another_experiment(folder: RunFolder, stored: ConfigDict, changes: list[str
     if not (isinstance(model, dict) and "class_path" in model) or changes_between(stored, config):
         return BilevelError(message)
     command = ["bilevel-lightning", "fit", "--config", str(folder.config)]
-    named_folder = _setting(config, "trainer.default_root_dir")
+    named_folder = setting(config, "trainer.default_root_dir")
     if named_folder is None or RunFolder(str(named_folder)).path.resolve() != folder.path.resolve():  # It was moved.
         command += ["--trainer.default_root_dir", str(folder.path)]
     return BilevelError(
@@ -217,7 +191,7 @@ def states_key(trainer: Trainer, model: SolverModule, data: StepData) -> Callabl
     The settings are read now, since attributes may count things during the run. The tensors are read at each call,
     since a checkpoint or a step may change them.
     """
-    settings = trainer.precision, settings_fingerprint(model), data.state_dict(), settings_of(data, _IGNORED_KEYS)
+    settings = trainer.precision, settings_fingerprint(model), data.state_dict(), settings_of(data, IGNORED_KEYS)
     origins = {layer: asdict(origin) for layer, origin in origins_of(model).items()}
     fixed = {"origins": origins, "settings": repr(settings)}
     return lambda: json.dumps(fixed | {"tensors": frozen_fingerprint(model)})
