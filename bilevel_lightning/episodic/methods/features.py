@@ -219,7 +219,7 @@ class FeatureMethod(EmbeddingMethod):
         """
 
     def auxiliary_loss(self, support: Tensor, targets: Tensor, query: Tensor, query_targets: Tensor) -> Tensor:
-        """Returns a term that training adds to one episode's upper loss. It is optional, and no score includes it.
+        """Returns a term that training adds to one episode's upper loss. It is optional, and evaluation leaves it out.
 
         The arguments are those of `logits`, and the queries' targets in the same form as the support's.
         """
@@ -233,13 +233,13 @@ class FeatureMethod(EmbeddingMethod):
 
     def differentiate(self, problem: StackProblem) -> MethodResult:
         outputs = self.predict(problem)
-        surrogate = upper_loss = problem.upper_loss(outputs, problem.query_targets)
+        upper_loss = problem.upper_loss(outputs, problem.query_targets)
         if self.overrides("auxiliary_loss"):
             support, query = self._features(problem)
             targets = self._matrix(problem.support_targets, support, problem)
             episodes = zip(support, targets, query, self._matrix(problem.query_targets, query, problem), strict=True)
-            surrogate = surrogate + sum(require_scalar(self.auxiliary_loss(*one), "auxiliary") for one in episodes)
-        return MethodResult(surrogate, outputs, upper_loss, torch.zeros_like(upper_loss))
+            upper_loss = upper_loss + sum(require_scalar(self.auxiliary_loss(*one), "auxiliary") for one in episodes)
+        return MethodResult(upper_loss, outputs, upper_loss, torch.zeros_like(upper_loss))
 
     def adaptation(self, problem: StackProblem) -> Adaptation:
         support = self._raw_features(problem)

@@ -32,7 +32,8 @@ class HeadMethod(EmbeddingMethod):
     Examples:
         >>> class SupportVectorHead(bl.HeadMethod):
         ...     def lower_loss(self, head, support, labels):
-        ...         return nn.functional.multi_margin_loss(support @ head, labels, p=2) + 0.1 * head.square().sum()
+        ...         signs = 2 * nn.functional.one_hot(labels, head.shape[1]) - 1
+        ...         return (1 - signs * (support @ head)).relu().square().mean() + 0.1 * head.square().sum()
         >>> model = bl.EpisodicModule(nn.Identity(), SupportVectorHead())
         >>> support, labels = torch.tensor([[3.0, 0.0], [0.0, 3.0]]), torch.tensor([0, 1])
         >>> model(support, labels, torch.tensor([[0.2, 2.5]])).argmax(1)
