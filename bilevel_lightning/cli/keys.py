@@ -21,6 +21,7 @@ import yaml
 from lightning import Trainer
 
 from ..core.errors import BilevelError
+from ..episodic.data import EpisodicData
 from ..runs.run import Run
 from .configs import Composed
 from .plugins import class_modules
@@ -151,6 +152,9 @@ class Keys:
     def _remedy(self, key: str, name: str, known: list[str]) -> str:
         if key == "model.method":
             return "A method combines only with a few-shot task."
+        data = self.classes.get("data")
+        if key == "data.root" and data and issubclass(data, EpisodicData) and data.for_own_files:
+            return f"For files of your own, give `--data {data.for_own_files}` before it."
         nearest = (
             difflib.get_close_matches(name, known, 1, 0.7)
             or [f"{section}.{name}" for section, class_ in self.classes.items() if name in parameters(class_)]

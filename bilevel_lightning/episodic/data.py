@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -14,11 +14,12 @@ from ..data.batches import Transfer
 from ..data.evaluation_sets import by_part, sets_of
 from ..data.sampler import StepLoader
 from ..data.sources import Source
-from ..runtime.randomness import forked_generators, host_defaults, reseed
+from ..runtime.randomness import forked_generators, host_defaults, reseed, seeded
 from ..training.data import StepData, evaluation_seed, one_or_several, written_hooks
 from .batching.stacks import Stack, stack_episodes
 from .episodes import Episode, EpisodeFunction, IndexedSampler, StagedSampler, validate_episode
 from .feature_cache import FeatureCache
+from .inputs import tensors
 from .scored import EpisodeLog
 
 Samplers = EpisodeFunction | Sequence[EpisodeFunction] | Mapping[str, EpisodeFunction] | None
@@ -39,14 +40,14 @@ class _EpisodeSource(Source):
     """
 
     def __init__(self, sampler: EpisodeFunction, stacks: bool) -> None:
-        self._sampler, self._stacks = sampler, stacks
+        self.sampler, self._stacks = sampler, stacks
 
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
         assert count is not None
         return np.arange(count)
 
     def load(self, keys: np.ndarray, seed: int) -> list[Any]:
-        sampler, episodes, uniform = self._sampler, [], []
+        sampler, episodes, uniform = self.sampler, [], []
         # If a subclass overrides `__call__`, that is called in place of `raw` and `finish`.
         default_call = self._stacks and type(sampler).__call__ is StagedSampler.__call__
         staged = sampler if default_call and isinstance(sampler, StagedSampler) else None
@@ -83,6 +84,9 @@ class EpisodicData(StepData):
             is not the default, since each process would repeat the episodes of a sampler that keeps its own state.
         steps_per_epoch: The steps that Lightning counts as an epoch. It does not change the episodes.
 
+    Attributes:
+        for_own_files: The class that reads a user's files of the same kind, which an error on `--data.root` suggests.
+
     Examples:
         >>> def line(rng):
         ...     inputs = torch.tensor(rng.normal(size=(8, 1)))
@@ -93,6 +97,8 @@ class EpisodicData(StepData):
         >>> trainer.global_step
         2
     """
+
+    for_own_files: ClassVar[str | None] = None
 
     def __init__(
         self,
@@ -135,6 +141,24 @@ class EpisodicData(StepData):
 
     def has_test(self) -> bool:
         return self.samplers[sets_of("test", self.samplers)[0]] is not None
+
+    def episode_settings(self) -> dict[str, Any]:
+        """Returns the settings that name a test's protocol, such as `ways` and `shots`."""
+        return {}
+
+    def episode_identity(self, key: str, seed: int) -> bytes:
+        """Returns bytes that are equal for equal episodes. `key` is "test", or "test/NAME" for one of several sets."""
+        parts = tensors(self.episode_of(self._source(key).sampler, seed))
+        return b"".join(part.detach().cpu().to_dense().flatten().view(torch.uint8).numpy().tobytes() for part in parts)
+
+    def episode_texts(self, key: str, seed: int) -> list[str]:
+        """Returns the texts of an episode's support and then of its queries, if its inputs are texts."""
+        return []
+
+    def episode_of(self, sampler: EpisodeFunction, seed: int) -> Episode:
+        """Returns the episode that a sampler gives with this seed in an evaluation."""
+        with seeded(seed), host_defaults(self._dtype):
+            return Episode(*sampler(np.random.default_rng(seed)))
 
     def train_dataloader(self) -> StepLoader:
         return self._training({"episodes": self._source("train")})

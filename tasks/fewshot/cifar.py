@@ -15,7 +15,7 @@ import bilevel_lightning as bl
 from ..io.cache import Classes
 from ..io.images import ImageFormat
 from ..io.pickles import unpickle
-from .episodes import ImageEpisodes
+from .episodes import OWN_IMAGES, ImageEpisodes
 
 _FILES = ("meta", "train", "test")
 _FOLDER = "cifar-100-python"
@@ -50,7 +50,7 @@ class _Cifar100(ImageEpisodes):
         if not self._paths:
             raise bl.BilevelError(
                 f"{self.root} has no {_FOLDER}. Point `data.root` at a folder that "
-                "`torchvision.datasets.CIFAR100(root, download=True)` has filled."
+                f"`torchvision.datasets.CIFAR100(root, download=True)` has filled. {OWN_IMAGES}"
             )
         return str(self.root.resolve()), self._paths
 

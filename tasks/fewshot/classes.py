@@ -3,7 +3,7 @@
 import itertools
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from torch import nn
@@ -13,7 +13,7 @@ import bilevel_lightning as bl
 from ..io.cache import cache_folder, digest
 from ..io.listing import Listing
 from ..pretrained.backbone import Pretrained, pretrained_in
-from .episode_spec import EpisodeSampler, EpisodeSpec, StoredClass
+from .episode_spec import EpisodeSampler, EpisodeSpec, StoredClass, interleave_classes
 from .kept_split import OTHER_CLASSES, SplitClasses
 from .sampler import FixedInputSampler
 from .seen_classes import PARTS
@@ -46,6 +46,12 @@ class ClassEpisodes(SplitClasses):
         num_workers: The number of DataLoader workers of each rank. The default is up to 4 on a GPU, and none on a CPU.
         match_names: Whether a class counts as one of the checkpoint's if only its name is the same. Turn it off to test
             on other classes whose names coincide with the trained ones, as numbers do.
+        all_classes: Whether a test draws from all classes on which the checkpoint was neither trained nor validated,
+            and not only from the test part. The default does so for data that is mostly new to the checkpoint, and
+            whose files give no split.
+        query_skew: Draws the classes' shares of each episode's `ways` × `queries` queries from a Dirichlet distribution
+            with this concentration, in training too. Lower it for more uneven shares: 2 is usual in the literature, and
+            0.1 leaves most classes out. The default gives each class the same number.
     """
 
     def __init__(
@@ -67,9 +73,16 @@ class ClassEpisodes(SplitClasses):
         seed: int | None = None,
         num_workers: int | None = None,
         match_names: bool = True,
+        all_classes: bool | None = None,
+        query_skew: float | None = None,
     ) -> None:
         super().__init__(
-            match_names, val_episodes=val_episodes, test_episodes=test_episodes, seed=seed, num_workers=num_workers
+            match_names,
+            all_classes,
+            val_episodes=val_episodes,
+            test_episodes=test_episodes,
+            seed=seed,
+            num_workers=num_workers,
         )
         with bl.Checks(self) as check:
             train_sizes = {"train_ways": train_ways, "train_shots": train_shots, "train_queries": train_queries}
@@ -80,7 +93,8 @@ class ClassEpisodes(SplitClasses):
                 least=2, train_per_class=train_per_class, val_per_class=val_per_class, test_per_class=test_per_class
             )
             check.non_negative(trunk_gigabytes=trunk_gigabytes)
-        self.spec, self.varying = EpisodeSpec(ways, shots, queries), varying
+            check.positive(query_skew=1 if query_skew is None else query_skew)
+        self.spec, self.varying, self.query_skew = EpisodeSpec(ways, shots, queries), varying, query_skew
         self.train_ways, self._train_sizes = train_ways, list(train_sizes.values())
         pairs = zip(self._train_sizes, _AUTO_LIMITS, self.spec, strict=True)
         self.train_spec = EpisodeSpec(
@@ -90,6 +104,7 @@ class ClassEpisodes(SplitClasses):
         self.trunk_gigabytes, self.cache_dir = trunk_gigabytes, cache_dir
         self.listing = Listing()
         self.pretrained: Pretrained | None = None
+        self._episode_samplers: dict[str, EpisodeSampler] = {}
         self._is_backbone = False
         self._trunk_caches: dict[str, TrunkCache | None] = {}
 
@@ -111,8 +126,22 @@ class ClassEpisodes(SplitClasses):
         if (module := self._running_module()) is not None:
             self.prepare_for(module)
 
+    def _remedy_in_evaluation(self, part: str, classes: int) -> str:
+        """Returns the advice for an error about the scored part, which has only so many classes."""
+        flags = [f"`--data.ways {classes}`"] if classes > 1 else []
+        if (
+            part == "test"
+            and len(self._unseen()) > len(self._part(part))
+            and not self._are_too_few(len(self._unseen()), part)
+        ):
+            flags.append("`--data.all_classes true`")
+        remedy = f"give {' or '.join(flags)}, or add new classes" if flags else "add new classes"
+        if self._kept.parts is self.parts and self._kept.seen:
+            return f"the checkpoint's classes keep their parts, so {remedy}. {OTHER_CLASSES}"
+        return remedy
+
     def _remedy_for_ways(self, views: int) -> str:
-        """Returns the advice for an error about a part with too few classes."""
+        """Returns the advice for an error in a fit about a part with too few classes."""
         ways = min(self._fewest_classes(part) for part in PARTS[1:]) * views
         if min(ways, train_classes := self._fewest_classes("train") * views) < 2:
             return "each part needs two classes or more, so add some"
@@ -126,7 +155,7 @@ class ClassEpisodes(SplitClasses):
         assert self.store is not None
         store, datasets = self.store, {name: list[StoredClass]() for name in self._datasets()}
         starts = np.cumsum([0, *store.counts]).tolist()
-        for index in self.parts[part]:
+        for index in self._part(part):
             size = min(store.counts[index], self._per_class.get(part) or store.counts[index])
             name = store.names[index]
             datasets[self._dataset_of.get(name, "")].append(StoredClass(name, starts[index], size))
@@ -151,7 +180,8 @@ class ClassEpisodes(SplitClasses):
         self.prepare_data()
         drop_stale(self._trunk_caches, self.pretrained)
         assert self.store is not None
-        if stage == "fit" and self._kept[1] is self.parts:
+        self._stage = stage
+        if stage == "fit" and self._kept.parts is self.parts:
             self.parts = self._split(self.store.names)
         if isinstance(module := self._running_module(), bl.EpisodicModule):
             if stage == "fit":
@@ -168,7 +198,8 @@ class ClassEpisodes(SplitClasses):
             else:
                 groups = {f"{part}/{name}": [datasets[name]] for name in datasets}
             for key, group in groups.items():
-                self.samplers[key] = self._sampler(EpisodeSampler(group, spec, self._views(part)), part)
+                self._episode_samplers[key] = EpisodeSampler(group, spec, self._views(part), self.query_skew)
+                self.samplers[key] = self._sampler(self._episode_samplers[key], part)
 
     def _checked_spec(self, part: str, check: bl.Checks) -> EpisodeSpec | None:
         """Checks that the part has enough classes and examples, and returns its episode sizes, if they are fixed."""
@@ -179,11 +210,8 @@ class ClassEpisodes(SplitClasses):
             self.train_spec = self._resolve_auto_spec(classes, smallest)
         spec, prefix = (self.train_spec, "train_") if part == "train" else (self.spec, "")
         spec, where = EpisodeSpec(2, 1, 1) if self.varying else spec, " in one data set" if self._dataset_of else ""
-        if self._kept[1] is self.parts:
-            fewer = f"give `--data.ways {classes}`, or " if classes > 1 else ""
-            remedy = f"the checkpoint's classes keep their parts, so {fewer}add new classes. {OTHER_CLASSES}"
-        else:
-            remedy = self._remedy_for_ways(self._views("test"))
+        is_fit = self._stage == "fit"
+        remedy = self._remedy_for_ways(self._views("test")) if is_fit else self._remedy_in_evaluation(part, classes)
         check.that(
             spec.ways <= classes,
             f"`{prefix}ways` is {spec.ways}, but the {part} part has {classes} classes{where}; {remedy}.",
@@ -224,6 +252,25 @@ class ClassEpisodes(SplitClasses):
         if part == "train" and cache is not None and cache.fits_on(device):
             return DeviceCacheSampler(sampler, cache)
         return replace(sampler, cached=cache)
+
+    def episode_settings(self) -> dict[str, Any]:
+        return ({"varying": True} if self.varying else self.spec._asdict()) | {"query_skew": self.query_skew}
+
+    def episode_identity(self, key: str, seed: int) -> bytes:
+        """Identifies an episode by the data's checksum and its rows there, so that no input is read."""
+        sampled = self._episode_samplers[key](np.random.default_rng(seed))
+        return repr(
+            [self.fingerprint(), [(entry.view, entry.rows.tolist(), entry.shots) for entry in sampled]]
+        ).encode()
+
+    def episode_texts(self, key: str, seed: int) -> list[str]:
+        sampled = self._episode_samplers[key](np.random.default_rng(seed))
+        rows = np.concatenate([entry.rows for entry in sampled])[interleave_classes(sampled)[0]]
+        return [text for row in rows.tolist() if (text := self._text(row)) is not None]
+
+    def _text(self, row: int) -> str | None:
+        """Returns the example in this row of the store, if it is a text."""
+        return None
 
     def describe(self) -> list[str]:
         lines = []

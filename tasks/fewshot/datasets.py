@@ -188,6 +188,10 @@ class DatasetEpisodes(SplitEpisodes):
         assert self.store is not None
         return self.store.content(row)
 
+    def _text(self, row: int) -> str | None:
+        inputs = self._reader("test").transformed(row)
+        return inputs if isinstance(inputs, str) else None
+
     def _class_signatures(self, examples: int | None = None) -> dict[str, list[int]]:
         """Limits the rows that are read, and leaves out the inputs that have no content to be recognised by."""
         assert self.store is not None

@@ -26,6 +26,7 @@ from .sampler import AugmentingSampler, FixedInputSampler, ImageReader
 from .trunk_cache import DeviceCacheSampler
 
 _REMEDY = "`bilevel_tasks.Pretrained(NAME)` as the backbone brings the model's own preprocessing and pooling"
+OWN_IMAGES = "For images of your own, use the `images` config, or in a test give `--data bilevel_tasks.ImageFolder`."
 _MAX_NAMED = 10  # the unreadable images that a warning names
 
 
@@ -45,6 +46,7 @@ class ImageEpisodes(ClassEpisodes):
     """
 
     _KIND = "images"
+    for_own_files = "bilevel_tasks.ImageFolder"
     # Set for a data set of tiny images, which are cached at this size and upscaled for a pretrained model when read.
     _NATIVE_SIZE: int | None = None
     _COUNT = 0  # the images in a data set of known size, by which the cache's size and progress are told

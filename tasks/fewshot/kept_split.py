@@ -2,8 +2,8 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Protocol
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from lightning.pytorch.utilities import rank_zero_warn
 
@@ -30,19 +30,28 @@ class ClassStore(Protocol):
         """A digest of the examples and the class sizes."""
 
 
+class _Kept(NamedTuple):
+    """The checkpoint's split that `keep_split` last took, the resulting parts, and its part of each known class."""
+
+    split: object
+    parts: object
+    seen: Mapping[int, str]
+
+
 class SplitClasses(bl.EpisodicData, ABC):
     """A data module whose classes are split into parts. A checkpoint holds the split, and an evaluation keeps it."""
 
     _KIND: ClassVar[str]
 
-    def __init__(self, match_names: bool, **kwargs: Any) -> None:
+    def __init__(self, match_names: bool, all_classes: bool | None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.match_names = match_names
+        self.match_names, self.all_classes = match_names, all_classes
+        self._stage = "fit"  # of the last `setup`
         self.store: ClassStore | None = None
         self.parts: Mapping[str, Sequence[int]] = {}
         self._dataset_of: dict[str, str] = {}  # by class name, if there are several data sets
         self._signed: tuple[ClassStore | None, dict[str, list[int]]] = None, {}  # a store, and its short signatures
-        self._kept: tuple[object, object] = None, None  # the split that `keep_split` last took, and the resulting parts
+        self._kept = _Kept(None, None, {})
 
     @abstractmethod
     def prepare_data(self) -> None:
@@ -128,46 +137,57 @@ class SplitClasses(bl.EpisodicData, ABC):
         """Divides the classes again, so that none that the checkpoint was trained on is scored."""
         assert self.store is not None
         if "split" not in state:
-            self._repeat_split(state)
+            is_other = self._repeat_split(state) and not self.match_names
+            self._kept = _Kept(None, self.parts, {} if is_other else _part_of_each(self.parts))
             return
-        if self._kept[0] is state["split"] and self._kept[1] is self.parts:
+        if self._kept.split is state["split"] and self._kept.parts is self.parts:
             return
-        parts = self._stored_split(state) or self._split_around(state)
-        if parts != {part: list(indices) for part, indices in self.parts.items()}:
-            left_out = len(self.store.names) - len({*itertools.chain(*parts.values())})
+        stored, own = self._stored_split(state), {part: list(indices) for part, indices in self.parts.items()}
+        seen = _part_of_each(stored) if stored else self._seen_classes(state)
+        self.parts = stored or self._split_around(SeenClasses(state["split"], {}), seen)
+        self._kept = _Kept(state["split"], self.parts, seen)
+        if self.parts != own:
+            left_out = len(self.store.names) - len({*itertools.chain(*self.parts.values()), *self._all_for_test()})
             rank_zero_warn(
                 "The checkpoint's split is kept for the classes that it knows"
                 + (f", and {left_out} other classes are left out." if left_out else ".")
             )
-        self.parts = parts
-        self._kept = state["split"], parts
 
-    def _repeat_split(self, state: dict[str, Any]) -> None:
-        """Raises if the split of a checkpoint that does not hold it cannot be drawn again."""
-        if (
-            self.match_names
-            and self.has_random_split
-            and "fingerprint" in state
-            and (change := self.change_since(state))
-        ):
+    def _repeat_split(self, state: dict[str, Any]) -> bool:
+        """Returns whether the data differs from that of a checkpoint that does not hold its split.
+
+        It raises if the checkpoint's training classes might then be scored.
+        """
+        change = self.change_since(state) if "fingerprint" in state else None
+        if change and self.match_names and (self.has_random_split or self.all_classes):
             raise bl.BilevelError(
                 f"This checkpoint does not hold its split, and the data has changed ({change}), so its training "
                 f"classes might be scored. Restore the data as it was. {OTHER_CLASSES}."
             )
+        return bool(change)
 
-    def _split_around(self, state: dict[str, Any]) -> Split:
-        """Returns a split of other data than the checkpoint's, in which its classes are in no later part than there."""
+    def _seen_classes(self, state: dict[str, Any]) -> dict[int, str]:
+        """Returns the checkpoint's part of each class that it knows, in other data than its own."""
         assert self.store is not None
-        names, earlier = self.store.names, SeenClasses(state["split"], state.get("signatures", {}))
+        earlier, seen = SeenClasses(state["split"], state.get("signatures", {})), {}
         signatures = self._class_signatures() if state.get("signatures") else {}
-        own, parts = self._split(names), {part: list[int]() for part in PARTS}
-        seen: dict[int, str] = {}
-        for index, name in enumerate(names):
+        for index, name in enumerate(self.store.names):
             by_name = earlier.part_by_name(name, self._dataset_of.get(name, "")) if self.match_names else None
             if found := earlier.part_by_examples(signatures.get(name, ())) or by_name:
                 seen[index] = found
+        return seen
+
+    def _of_dataset(self, dataset: str, indices: Iterable[int]) -> list[int]:
+        """Returns those of the classes that belong to this data set."""
+        assert self.store is not None
+        return [index for index in indices if self._dataset_of.get(self.store.names[index], "") == dataset]
+
+    def _split_around(self, earlier: SeenClasses, seen: Mapping[int, str]) -> Split:
+        """Returns a split of other data than the checkpoint's, in which its classes are in no later part than there."""
+        assert self.store is not None
+        own, parts = self._split(self.store.names), {part: list[int]() for part in PARTS}
         for dataset in self._datasets():
-            split = {part: [i for i in own[part] if self._dataset_of.get(names[i], "") == dataset] for part in PARTS}
+            split = {part: self._of_dataset(dataset, own[part]) for part in PARTS}
             split |= self._redrawn({part: split[part] for part in self._random_parts(dataset)}, seen, earlier)
             for part in PARTS:
                 parts[part] += sorted(index for index in split[part] if part == "train" or seen.get(index) != "train")
@@ -186,3 +206,32 @@ class SplitClasses(bl.EpisodicData, ABC):
         kept = {part: [index for index in classes if seen.get(index) == part] for part in split}
         short = [part for part in kept if part != "train" and self._are_too_few(len(kept[part]), part)]
         return kept | {part: kept[part] + new for part in short}
+
+    def _unseen(self) -> list[int]:
+        """Returns the classes on which the checkpoint was neither trained nor validated, or all if there is none."""
+        assert self.store is not None
+        seen = self._kept.seen if self._kept.parts is self.parts else {}
+        return [index for index in range(len(self.store.names)) if seen.get(index, "test") == "test"]
+
+    def _all_for_test(self) -> list[int]:
+        """Returns the unseen classes of those data sets whose test takes all of them."""
+        assert self.store is not None
+        if self.all_classes is not None:
+            return self._unseen() if self.all_classes else []
+        added: list[int] = []
+        for dataset in self._datasets() if self._kept.parts is self.parts else ():
+            classes = self._of_dataset(dataset, range(len(self.store.names)))
+            if "test" in self._random_parts(dataset) and 2 * len(self._kept.seen.keys() & classes) <= len(classes):
+                added += self._of_dataset(dataset, self._unseen())
+        return added
+
+    def _part(self, part: str) -> Sequence[int]:
+        """Returns the classes that a part has in the present stage, since a test may take those of the others."""
+        if self._stage in ("fit", "validate") or not (added := set(self._all_for_test())):
+            return self.parts[part]
+        own = self.parts[part]
+        return sorted(added.union(own)) if part == "test" else [index for index in own if index not in added]
+
+
+def _part_of_each(split: Mapping[str, Sequence[int]]) -> dict[int, str]:
+    return {index: part for part, indices in split.items() for index in indices}

@@ -15,6 +15,7 @@ from ..io.cache import Classes
 from ..io.listing import require_folder
 from ..io.pickles import unpickle
 from ..io.records.labelled import Finder, listed_classes, read_list, skip_unlisted
+from .episodes import OWN_IMAGES
 from .folders import Files
 from .seen_classes import PARTS
 from .splits import PART_NAMES, join_parts, part_folders
@@ -59,7 +60,7 @@ class MiniImageNet(Files):
             if folders.keys() != set(PARTS):
                 raise bl.BilevelError(
                     f"{root} has no train.csv, no train, val and test folders, and no pickles. Point `data.root` at "
-                    "one of those forms of miniImageNet. For plain class folders, use the `images` config."
+                    f"one of those forms of miniImageNet. {OWN_IMAGES}"
                 )
             return join_parts({part: listing.classes(folders[part]) for part in PARTS}, root)
         folder = next((child for child in listing.entries(root)[0] if child.name.lower() == "images"), root)

@@ -18,7 +18,7 @@ import bilevel_lightning as bl
 from ..io.cache import Classes
 from ..io.images import ImageFormat
 from ..io.listing import Listing, is_image, is_litter
-from .episodes import ImageEpisodes
+from .episodes import OWN_IMAGES, ImageEpisodes
 
 _CHARACTERS = {"images_background": 964, "images_evaluation": 659}
 _DRAWINGS = 20
@@ -92,7 +92,7 @@ class Omniglot(ImageEpisodes):
         if other := self._other_entry():
             raise bl.BilevelError(
                 f"{self.root} holds {other} and no {half} of Omniglot, which is not downloaded among other files. "
-                "Point `data.root` at Omniglot or at a new folder. For images of your own, use the `images` config."
+                f"Point `data.root` at Omniglot or at a new folder. {OWN_IMAGES}"
             )
         url = f"{(self.url or datasets.Omniglot.download_url_prefix).rstrip('/')}/{name}"
         timeout = socket.getdefaulttimeout()

@@ -31,10 +31,13 @@ class SplitEpisodes(ClassEpisodes):
     def _set_split(self, split: tuple[float, float, float], split_seed: int) -> None:
         with bl.Checks(self) as check:
             check.that(
-                min(split) > 0 and abs(sum(split) - 1) < 1e-6, f"`split` is {split}; give fractions that sum to 1."
+                min(split) >= 0 and abs(sum(split) - 1) < 1e-6,
+                f"`split` is {split}; give fractions of at least 0 that sum to 1.",
             )
             check.count(least=0, split_seed=split_seed)
         self.split, self.split_seed = split, split_seed
+        if self.all_classes is None and not any(split[:2]):  # also if the files are split
+            self.all_classes = True
         self._explicit_parts: dict[str, Sequence[str]] = {}  # the parts that each data set's files give
 
     def _shard_parts(
@@ -121,13 +124,15 @@ class SplitEpisodes(ClassEpisodes):
         explicit = self._explicit_parts.get(dataset, PARTS)
         return () if "val" in explicit else PARTS[:2] if explicit else PARTS
 
-    def _repeat_split(self, state: dict[str, Any]) -> None:
+    def _repeat_split(self, state: dict[str, Any]) -> bool:
         """Also draws the split by the settings of the checkpoint's run, if the data is that run's."""
         assert self.store is not None
-        super()._repeat_split(state)
+        has_changed = super()._repeat_split(state)
         if state.get("fingerprint") == self.fingerprint() and "split_seed" in (settings := state.get("settings", {})):
             self.split, self.split_seed = tuple(settings["split"]), settings["split_seed"]
             self.parts = self._split(self.store.names)
+            return False
+        return has_changed
 
     def _split(self, names: Sequence[str]) -> Mapping[str, Sequence[int]]:
         """Splits each data set. One that repeats classes of another puts them in the same parts, as far as it can."""
@@ -161,7 +166,7 @@ class SplitEpisodes(ClassEpisodes):
         parts = dict(super()._split(names))
         if "val" not in explicit:
             order = rng.permutation(parts["train"]).tolist()
-            end = round(len(order) * self.split[0] / sum(self.split[:2]))
+            end = round(len(order) * self.split[0] / (sum(self.split[:2]) or 1))
             parts |= {"train": sorted(order[:end]), "val": sorted(order[end:])}
         return parts
 

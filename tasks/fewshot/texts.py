@@ -126,6 +126,10 @@ class TextEpisodes(SplitEpisodes):
         assert self.store is not None
         return self.store.texts[row].encode(errors="replace")
 
+    def _text(self, row: int) -> str:
+        assert self.store is not None
+        return self.store.texts[row]
+
     def _backbone(self) -> Pretrained:
         if self.pretrained is None:
             raise bl.BilevelError("TextEpisodes takes its tokenizer from the backbone. Make that a `Pretrained`.")

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from support.commands import checkpoint, results
@@ -174,3 +175,58 @@ def test_a_checkpoint_without_its_split_draws_it_again_or_refuses(cli, refused):
     assert found["test/upper_loss"] == pytest.approx(results("runs/images")["test/upper_loss"])
     write_classes(Path("birds"), ["added"], first=40)
     assert "does not hold its split" in refused("test", "--ckpt_path=old.ckpt")
+
+
+def scored(data):
+    """The classes that the test's episodes draw from."""
+    data.setup("test")
+    names = {name for seed in range(300) for name in data.samplers["test"].class_names(np.random.default_rng(seed))}
+    assert f"test: {len(names)} classes" in "".join(data.describe())
+    return names
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint's split")
+@pytest.mark.parametrize("shared", [0, 3, 10])
+def test_other_data_is_tested_on_all_classes_but_those_of_training_and_validation(shared):
+    trained, new = images(), {f"x{number}" for number in range(12)}
+    write_classes(Path("other"), [*sorted(new), *NAMES[:shared]], first=20)
+    unseen = new | (labels(trained, "test") & {*NAMES[:shared]})
+    data, own = images("other"), images("other", all_classes=False)
+    for each in (data, own):
+        each.keep_split(trained.state_dict())
+    assert scored(data) == unseen
+    assert scored(own) == labels(own, "test") < unseen
+    data.setup("validate")
+    assert f"val: {len(labels(own, 'val'))} classes" in "".join(data.describe())
+
+
+@pytest.mark.parametrize("settings", [{"all_classes": True}, {"split": (0.0, 0.0, 1.0)}])
+@pytest.mark.filterwarnings("ignore:The checkpoint's split")
+def test_all_classes_on_request_are_never_the_trained_ones(settings):
+    trained = images()
+    assert scored(images(**settings)) == {*NAMES}
+    write_classes(Path("other/train"), ["x0", "x1", "x2", min(labels(trained, "train"))], first=20)
+    write_classes(Path("other/test"), ["y0", "y1"], first=30)
+    for data, wanted in (
+        (images(**settings), labels(trained, "test")),
+        (images("other"), {"y0", "y1"}),
+        (images("other", **settings), {"x0", "x1", "x2", "y0", "y1"}),
+    ):
+        data.keep_split(trained.state_dict())
+        assert scored(data) == wanted
+
+
+def test_the_remedy_for_too_few_classes_is_one_that_works_in_that_stage():
+    write_classes(Path("few"), ["x0", "x1", "x2"], first=20)
+    write_classes(Path("eight"), [f"x{number}" for number in range(8)], first=20)
+    for root, settings, words in (
+        ("few", {}, "has 3 classes; give `--data.ways 3`, or add new classes.$"),
+        ("eight", {"all_classes": False}, "give `--data.ways 2` or `--data.all_classes true`"),
+    ):
+        (data := images(root, ways=5, **settings)).keep_split(images().state_dict())
+        with pytest.raises(bl.BilevelError, match=words):
+            data.setup("test")
+    with pytest.raises(bl.BilevelError, match=r"the train part has 0 classes; `--data\.split"):
+        images(split=(0.0, 0.0, 1.0)).setup("fit")
+    with pytest.raises(bl.BilevelError, match="of at least 0"):
+        images(split=(-0.5, 0.5, 1.0))
