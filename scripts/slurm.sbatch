@@ -4,7 +4,7 @@
 #   sbatch --nodes 2 --ntasks-per-node 4 --gpus-per-node 4 scripts/slurm.sbatch RUN --config omniglot
 #
 # RUN is the run folder, on a file system that all nodes share. The other arguments go to `fit`.
-# In a job array, each element takes its index as the seed and trains in RUN/seed-INDEX.
+# In a job array, each element takes its index as the seed and trains in RUN/seed-INDEX. RUN is their group in W&B.
 # Submit from a shell in which `bilevel-lightning` is on the PATH.
 #
 # Options on sbatch's command line take the place of those below. `--mem=0` asks for all of each node's memory, so on
@@ -29,6 +29,8 @@ fi
 run=$1
 shift
 if [ -n "${SLURM_ARRAY_TASK_ID:-}" ]; then
+    WANDB_RUN_GROUP=${WANDB_RUN_GROUP:-$(printf %s "${run#runs/}" | tail -c 128)}
+    export WANDB_RUN_GROUP
     run="$run/seed-$SLURM_ARRAY_TASK_ID"
     set -- "$@" --seed_everything "$SLURM_ARRAY_TASK_ID"
 fi

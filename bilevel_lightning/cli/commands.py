@@ -77,7 +77,7 @@ _BUILT_IN: dict[str, Command] = {
         "compare a config's derivatives with finite differences, and its devices and workers", "fit", "check"
     ),
     "compare": ModuleCommand("run several solvers on one problem, at one budget", "compare"),
-    "report": ModuleCommand("draw run folders in one figure", "report"),
+    "report": ModuleCommand("compare run folders in a figure, and in tables for a paper", "report"),
     "merge": ModuleCommand("turn a checkpoint into one ordinary file that stands alone", "merge"),
 }
 

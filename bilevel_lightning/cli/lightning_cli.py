@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -20,9 +21,13 @@ from ..episodic.module import EpisodicModule
 from ..parallel.initialization import fill
 from ..runs.cluster import check_launch
 from ..runs.folder import RunFolder
+from ..runs.loggers.wandb_labels import default_labels
+from ..runs.loggers.wandb_tests import log_later_test
 from ..runs.monitoring import summary
 from ..runs.preemption.signals import SignalFlags
 from ..runs.resources import estimate_run
+from ..runs.results.stored import training_stamp
+from ..runs.results.tested import Setup, Tested, tested_sets, write_tests
 from ..runs.resume import checkpoint_of_run, load_weights, log_setup, set_up_data
 from ..runs.run import Run
 from ..runtime.precision import precision_name
@@ -33,10 +38,11 @@ from ..training.data import StepData
 from ..training.lightning_patches import callbacks_of
 from ..training.module import SolverModule
 from .auto_settings import keep_choices, precision_for
-from .configs import as_argument, compose, normalised
+from .configs import Composed, compose, normalised
 from .keys import Keys, help_with_config
 from .parser import Parser, build_trainer, explain_parse_errors, rank_zero_print, tune_allocator_for
 from .plugins import bundled_configs
+from .protocols import Sizes, further_protocols, split_sizes
 from .usage import heading
 from .user_options import SaveUserOptions, UserOptions, from_stored_config
 
@@ -51,6 +57,8 @@ class _Invocation:
         default_folder: The run folder if no setting names one.
         options: The record to store in the run folder.
         checkpoint_configs: The configs of the checkpoints that have been opened already, by path.
+        config_names: The names of the configs that were given.
+        sizes: The ways and the shots of a test that has several.
     """
 
     subcommand: str
@@ -58,6 +66,8 @@ class _Invocation:
     default_folder: Path
     options: UserOptions
     checkpoint_configs: dict[str, ConfigDict | None]
+    config_names: list[str]
+    sizes: Sizes
 
 
 def main(name: str, arguments: Sequence[str], *, summary: str, subcommand: str, action: str) -> None:
@@ -65,6 +75,7 @@ def main(name: str, arguments: Sequence[str], *, summary: str, subcommand: str, 
     arguments = normalised(arguments)
     if action == "train" and "--dry_run" in arguments:
         action, arguments = "dry_run", [word for word in arguments if word != "--dry_run"]
+    arguments, sizes = split_sizes(arguments) if subcommand == "test" else (arguments, {})
     composed = compose(arguments)
     keys, options = Keys.of(composed), UserOptions.of(composed)
     if composed.names and {"-h", "--help"} & set(arguments):
@@ -82,7 +93,8 @@ def main(name: str, arguments: Sequence[str], *, summary: str, subcommand: str, 
         if config and name != "fit":
             # The run's Trainer may be a cluster's. `auto` becomes the stored precision, if this hardware supports it.
             config = config | {"trainer": {"precision": "auto"}}
-        words = ["--config", as_argument(config or {}), *words]
+        with_config = Composed([(Path(ckpt_path), config or {}), *composed.parts], [])
+        words, keys = with_config.arguments, Keys.of(with_config)
     elif action in ("train", "evaluate") and not any(word.startswith(("--print_config", "--help")) for word in words):
         trains = action == "train"
         folder = RunFolder(Path(ckpt_path).parent if ckpt_path and not trains else keys.run_folder() or default_folder)
@@ -92,7 +104,9 @@ def main(name: str, arguments: Sequence[str], *, summary: str, subcommand: str, 
 
     words = ["--help" if word == "--help-all" else word for word in words]
     with explain_parse_errors(keys):
-        BilevelCLI(words, _Invocation(subcommand, action, default_folder, options, checkpoint_configs))
+        BilevelCLI(
+            words, _Invocation(subcommand, action, default_folder, options, checkpoint_configs, composed.names, sizes)
+        )
 
 
 class BilevelCLI(LightningCLI):
@@ -149,7 +163,8 @@ class BilevelCLI(LightningCLI):
         for logger in loggers if isinstance(loggers, list) else [loggers]:
             if str(getattr(logger, "class_path", "")).endswith("WandbLogger"):
                 init_args = logger.init_args
-                init_args.name = init_args.name or self._folder.path.resolve().name
+                description = self._invocation.options.in_short(self._invocation.config_names, settings.seed_everything)
+                init_args.name = init_args.name or default_labels(self._folder, description).get("name")
                 init_args.save_dir = str(self._folder.path) if init_args.save_dir == "." else init_args.save_dir
 
     def _read_stored_config(self) -> ConfigDict | None:
@@ -194,15 +209,37 @@ class BilevelCLI(LightningCLI):
             rank_zero_print(f"The results are in {self._folder.path}")
 
     def evaluate(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
-        """Validates or tests a checkpoint, by default the run's best one, and prints the metrics."""
+        """Validates or tests a checkpoint, by default the run's best one, and prints the metrics.
+
+        A test of episodes writes its rows beside the checkpoint, and goes to the run in W&B.
+        """
         check_launch(self.trainer)
         stage, path = str(self.subcommand), Path(ckpt_path or self._folder.best).expanduser()
         checkpoint = _load_for_evaluation(self.trainer, model, path)
-        log_setup(self.trainer.precision, set_up_data(self.trainer, model, datamodule, stage, checkpoint))
+        config = self._config_to_store
+        protocols = [(config, datamodule), *further_protocols(config, self._invocation.sizes)]
+        descriptions = [set_up_data(self.trainer, model, data, stage, checkpoint) for _, data in protocols]
+        log_setup(self.trainer.precision, descriptions[0])
         del checkpoint
         callbacks_of(self.trainer).append(SignalFlags(model.run_record.state.flags))
-        getattr(self.trainer, stage)(model, datamodule=datamodule, verbose=False)
-        rank_zero_print(summary(model.run_record.results))
+        folder, record, written = RunFolder(path.parent), model.run_record, list[Tested]()
+        final, scores = None, dict[str, float]()
+        with suppress(BilevelError):  # A checkpoint may lie among other files.
+            final = folder.read_results()
+        for config, data in protocols:
+            record.results = {}
+            getattr(self.trainer, stage)(model, datamodule=data, verbose=False)
+            sizes = [f"{key}={config['data']['init_args'][key]}" for key in self._invocation.sizes]
+            rank_zero_print("\n".join([*([", ".join(sizes)] if sizes else []), summary(record.results)]))
+            setup = Setup(config, self._stored_config, training_stamp(final), path.name)
+            for test in write_tests(folder, tested_sets(self.trainer, data, record.results, setup)):
+                print(f"The rows are in {folder.tests / test.name}", flush=True)
+                written.append(test)
+            if not isinstance(model, EpisodicModule):
+                prefix = f"test/{setup.name('test', {})}/"
+                scores |= {prefix + name.removeprefix("test/"): value for name, value in record.results.items()}
+        if stage == "test" and final and self.trainer.is_global_zero:
+            log_later_test(folder, int(final["progress/steps"]), scores, written)
 
     def prepare(self, model: SolverModule, datamodule: StepData, ckpt_path: str | None) -> None:
         """Downloads and decodes the data, and describes it."""

@@ -22,7 +22,7 @@ COMMON_FLAGS = {
 }
 _DATA_FLAGS = {
     "--data.root": "the data's folder",
-    "--data.ways": "classes in a few-shot episode, with `--data.shots` examples of each",
+    "--data.ways": "classes in a few-shot episode, with `--data.shots` examples of each; `test` takes several of both",
 }
 
 

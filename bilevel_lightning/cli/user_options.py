@@ -9,6 +9,7 @@ checkpoint's config, so a flag that changes the experiment is refused as usual.
 import dataclasses
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from lightning import Callback, LightningModule, Trainer
 
 from ..core.errors import BilevelError
 from ..runs.folder import RunFolder
+from ..runs.settings import IGNORED_KEYS, short_form
 from ..storage.files import atomic_write
 from .configs import Composed, Config
 
@@ -62,6 +64,17 @@ class UserOptions:
                 file.write(json.dumps(dataclasses.asdict(self), indent=2).encode() + b"\n")
         except OSError as error:
             raise BilevelError(f"{folder.path} cannot be written: {error}. Make room there.") from None
+
+    def in_short(self, config_names: Sequence[str], seed: object) -> str:
+        """Returns the configs, the seed and the flags that may set this run apart from the others of a job array."""
+        given = {flag.removeprefix("--"): values[-1] for flag, values in self.flags.items()}
+        flags = [
+            short_form(key, Path(value).name if "/" in value else value)
+            for key, value in given.items()
+            if key.startswith(("model", "data", "trainer.max_"))
+            and key.rpartition(".")[2] not in IGNORED_KEYS - {"root"}
+        ]
+        return " ".join(["-".join(name for name in config_names if name != "wandb"), f"seed-{seed}", *flags]).strip()
 
     def flags_since(self, earlier: "UserOptions", *, trains: bool) -> list[str] | None:
         """Returns the flags that turn the config of the `earlier` options into the config of these.

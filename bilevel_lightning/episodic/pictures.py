@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from .episodes import Episode
+from .inputs import Inputs
 
 _MAX_CLASSES, _MAX_SHOTS, _MAX_QUERIES = 10, 3, 6
 _MAX_NAME_LENGTH = 16
@@ -20,7 +22,18 @@ def draw_episode(episode: Episode, outputs: Tensor, names: Sequence[str]) -> Fig
         return None
     if targets.is_floating_point():
         return _curve(episode, outputs) if inputs[0].numel() == targets[0].numel() == 1 else None
-    return _grid(episode, outputs, names) if inputs.ndim == 4 and inputs.shape[1] in (1, 3) else None
+    return _grid(episode, outputs, names) if are_images(inputs) else None
+
+
+def are_images(inputs: Inputs) -> bool:
+    return isinstance(inputs, Tensor) and inputs.ndim == 4 and inputs.shape[1] in (1, 3)
+
+
+def as_pixels(image: Tensor) -> np.ndarray:
+    """Returns an image as bytes with the channels last, stretched to the whole range since it may be standardised."""
+    image = image.detach().float().cpu()
+    image = (image - image.min()) / (image.max() - image.min()).clamp_min(1e-6)
+    return (255 * image).round().byte().permute(1, 2, 0).squeeze(2).numpy()
 
 
 def _curve(episode: Episode, outputs: Tensor) -> Figure:
@@ -62,6 +75,5 @@ def _grid(episode: Episode, outputs: Tensor, names: Sequence[str]) -> Figure:
 
 
 def _show(axes: Axes, image: Tensor, title: str, colour: str) -> None:
-    image = (image - image.min()) / (image.max() - image.min()).clamp_min(1e-6)
-    axes.imshow(image.permute(1, 2, 0).squeeze(2).float().cpu().numpy(), cmap="gray")
+    axes.imshow(as_pixels(image), cmap="gray")
     axes.set_title(title, fontsize=7, color=colour, pad=2, parse_math=False)

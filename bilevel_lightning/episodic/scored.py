@@ -1,4 +1,4 @@
-"""The log of a test: each episode's loss and predictions, which stay on the device until the test has ended."""
+"""The log of a test: each episode's loss and predictions."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,9 +28,9 @@ class ScoredEpisode(NamedTuple):
     support: int
     queries: int
     upper_loss: float
-    labels: tuple[int, ...] = ()
-    targets: tuple[int, ...] = ()
-    predicted: tuple[int, ...] = ()
+    labels: tuple[int, ...]
+    targets: tuple[int, ...]
+    predicted: tuple[int, ...]
 
     @property
     def accuracy(self) -> float:
@@ -47,28 +47,20 @@ class EpisodeLog:
     """The episodes that this worker has scored in the test of one set."""
 
     def __init__(self) -> None:
-        self._episodes: list[tuple[ScoredEpisode, tuple[int, ...]]] = []  # each with the labels of its outputs
-        self._numbers: list[Tensor] = []
+        self._episodes: list[ScoredEpisode] = []
 
     def add(self, stacks: Sequence[Stack], problem: StackProblem, outputs: Tensor, losses: Sequence[Tensor]) -> None:
-        """Records the episodes of a problem that was made from `stacks`, with each one's upper loss."""
+        """Records the episodes of a problem that was made from `stacks`, with each one's upper loss, in one sync."""
         labels = dict(pair for stack in stacks for pair in zip(stack.info.seeds, stack.info.labels, strict=True))
-        for seed in problem.seeds:
-            own = labels[seed] if problem.labels else ()
-            sizes = problem.support_targets.shape[1], problem.query_targets.shape[1]
-            # A head has an output for each of the episode's classes. Without one, the backbone's outputs count.
-            self._episodes.append(
-                (ScoredEpisode(seed, *sizes, 0.0, own), own if problem.network.flat else problem.labels)
-            )
         classes = (problem.query_targets, predicted_classes(problem, outputs)) if problem.labels else ()
-        columns = (torch.stack([*losses])[:, None], *classes)
-        self._numbers.append(torch.cat([column.detach().double() for column in columns], 1).flatten())
+        numbers = torch.cat([column.double() for column in (torch.stack([*losses])[:, None], *classes)], 1).tolist()
+        support, queries = problem.support_targets.shape[1], problem.query_targets.shape[1]
+        for seed, (loss, *indices) in zip(problem.seeds, numbers, strict=True):
+            own = labels[seed] if problem.labels else ()
+            # A head has an output for each of the episode's classes. Without one, the backbone's outputs count.
+            named = tuple((own if problem.network.flat else problem.labels)[int(index)] for index in indices)
+            self._episodes.append(ScoredEpisode(seed, support, queries, loss, own, named[:queries], named[queries:]))
 
     def gathered(self, workers: int) -> dict[int, ScoredEpisode]:
         """Returns the episodes of all workers by their seeds. It is a collective call."""
-        numbers, episodes = iter(torch.cat(self._numbers).tolist() if self._numbers else ()), []
-        for episode, labels in self._episodes:
-            loss, count = next(numbers), episode.queries if labels else 0
-            targets, predicted = (tuple(labels[int(next(numbers))] for _ in range(count)) for _ in range(2))
-            episodes.append(episode._replace(upper_loss=loss, targets=targets, predicted=predicted))
-        return {episode.seed: episode for worker in all_objects(episodes, workers) for episode in worker}
+        return {episode.seed: episode for worker in all_objects(self._episodes, workers) for episode in worker}

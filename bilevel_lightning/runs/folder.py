@@ -11,7 +11,7 @@ import shutil
 import socket
 import threading
 import time
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,7 @@ from ..storage.ownership import OutputGuard, files_in
 from ..storage.temporary import remove, remove_abandoned
 from ..storage.text import read_text
 from .config_files import read_file
-from .recognition import config_text, is_run_file, results_in
+from .recognition import TESTS, config_text, is_run_file, results_in
 
 BEAT_SECONDS = 5.0
 _MISSED_BEATS = 4
@@ -108,6 +108,8 @@ class RunFolder:
         self.report = self.path / "report.png"
         self.highlights = self.path / "highlights.json"
         self.wandb_id = self.path / "wandb-id.txt"
+        self.wandb_run = self.path / ".wandb-run.json"  # the project and the labels of that run
+        self.tests = self.path / TESTS  # a folder of rows for each test
 
     def has_progress(self) -> bool:
         """Returns whether a run has written a checkpoint or its results here."""
@@ -211,6 +213,13 @@ class RunFolder:
                 elif any(files_in(path)) and all(map(self.guard.is_ours, files_in(path))):
                     shutil.copytree(path, archive / path.name)
         self.results.unlink()
+
+
+def run_names(folders: Sequence[RunFolder]) -> list[str]:
+    """Returns the path of each run, relative to the runs' common parent folder."""
+    paths = [folder.path.resolve() for folder in folders]
+    common = os.path.commonpath([path.parent for path in paths])
+    return [str(path.relative_to(common)) for path in paths]
 
 
 def numbered(path: Path) -> Iterator[Path]:

@@ -19,6 +19,8 @@ from ..storage.checkpoints import PATTERN
 from ..storage.ownership import OutputGuard
 from ..storage.text import read_text
 
+TESTS = "test-results"
+
 _OWN_COLUMN = re.compile(r"[,;]'?(progress/|lr-|\w+/upper_loss)")
 _EARLIER_OUTPUTS = re.compile(
     r"(report|episode|suspects)\.png|(weights|mixture|scores)\.csv|selected\.\w+|highlights\.json"
@@ -33,6 +35,8 @@ def is_run_file(guard: OutputGuard, file: Path) -> bool:
     if name in ("last.ckpt", "previous.ckpt", "best.ckpt") or Path(name).match(PATTERN):
         is_checkpoint = _is_checkpoint(file) if file == folder / name else is_part(file)
         return is_checkpoint and (name != "best.ckpt" or _has_run(guard))
+    if name == TESTS:
+        return guard_of_test(file.parent).is_ours(file)
     match name:
         case "metrics.csv":
             return _is_history(file) or (not file.stat().st_size and _has_run(guard))
@@ -47,6 +51,11 @@ def is_run_file(guard: OutputGuard, file: Path) -> bool:
         case "states":
             return is_state(file)
     return "metrics.json" not in guard.recorded() and _is_earlier_output(folder, file)
+
+
+def guard_of_test(place: Path) -> OutputGuard:
+    """Returns the guard of one test's folder. Each has a record of its own, so a copy of the folder stays ours."""
+    return OutputGuard(place, "`test`", "Move it away, and test again.")
 
 
 def results_in(file: Path) -> dict[str, float] | None:

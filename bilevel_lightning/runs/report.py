@@ -1,6 +1,5 @@
 """The report: a figure of the main learning curves of one run, or of several runs for comparison."""
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,7 +14,7 @@ from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
 
 from ..core.errors import BilevelError
 from ..storage.files import atomic_write
-from .folder import RunFolder
+from .folder import RunFolder, run_names
 from .loggers.csv_logger import read_history
 from .monitoring import TRAINING_GROUPS, summary
 
@@ -135,13 +134,6 @@ def _mark_untrained(axes: Axes, rows: list[dict[str, float]], name: str, style: 
 
 def line_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": ("-", "--", "-.")[index // len(COLOURS) % 3]}
-
-
-def run_names(folders: Sequence[RunFolder]) -> list[str]:
-    """Returns the path of each run, relative to the runs' common parent folder."""
-    paths = [folder.path.resolve() for folder in folders]
-    common = os.path.commonpath([path.parent for path in paths])
-    return [str(path.relative_to(common)) for path in paths]
 
 
 def _weight_metrics(history: dict[str, list[dict[str, float]]]) -> dict[str, list[dict[str, float]]]:

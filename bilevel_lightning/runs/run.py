@@ -37,6 +37,7 @@ from .monitoring import direction
 from .parts import FOLDER, remove_parts
 from .preemption.callback import NOTICE_SECONDS, PreemptionCallback
 from .preemption.signals import Preempted, SignalFlags, handlers_kept, requeue
+from .results.tested import write_own_test
 from .resume import find_resume_point, load_best, log_setup, set_up_data, states_key
 
 _LAST_UPLOAD_SECONDS = 3600
@@ -163,6 +164,9 @@ class Run:
             try:
                 trainer.fit(model, datamodule=datamodule, ckpt_path=resume_path, weights_only=True)
                 results = final_results(trainer, model, datamodule, checkpointer)
+                tests = write_own_test(trainer, datamodule, folder, model.run_record.config, results)
+                for wandb_callback in wandb_callbacks:
+                    wandb_callback.publish_tests(model.run_record.solver_state.step, tests)
                 self._write_outputs(trainer, model, folder, results, wandb_callbacks)
             except BaseException as error:
                 for wandb_callback in wandb_callbacks:

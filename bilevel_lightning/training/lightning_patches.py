@@ -9,7 +9,7 @@ import math
 import subprocess
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -314,6 +314,17 @@ def replace_strategy(trainer: Trainer, cls: type[StrategyT]) -> StrategyT:
 def set_wandb_id(logger: WandbLogger, run_id: str | None) -> None:
     """Sets the id of the run that the logger starts next. Its `version` stays as the user gave it."""
     logger._wandb_init["id"] = run_id
+
+
+@contextmanager
+def wandb_defaults(logger: WandbLogger, defaults: Mapping[str, str]) -> Iterator[None]:
+    """Lets the logger start its runs with these arguments of `wandb.init`, where it was given none."""
+    added = {key: value for key, value in defaults.items() if not logger._wandb_init.get(key)}
+    logger._wandb_init.update(added)
+    try:
+        yield
+    finally:
+        logger._wandb_init.update(dict.fromkeys(added))
 
 
 def replace_log_metrics(logger: WandbLogger, method: Hook) -> None:

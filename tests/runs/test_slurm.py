@@ -6,6 +6,7 @@ import pytest
 from support import slurm
 from support.commands import COMMAND, CONFIGS, ROOT, assert_same_run, checkpoint, launch, results, tiny, wait_for
 from support.problems import mishap, slow_passes
+from support.wandb_files import read_run
 
 SCRIPT = ROOT / "scripts" / "slurm.sbatch"
 CONFIG = "--config", CONFIGS / "episodic.yaml"
@@ -60,10 +61,14 @@ def test_a_sharded_job_is_requeued(client):
 
 @pytest.mark.extended
 def test_an_array_gives_the_seeds_and_an_unfinished_job_fails(client):
-    job = submit(client, "--array=3-4", SCRIPT, "array", *CONFIG, mishap(2, "SIGTERM", marker="third"))
+    job = submit(
+        client, "--array=3-4", SCRIPT, "array", *CONFIG, "--config=wandb", mishap(2, "SIGTERM", marker="third")
+    )
     assert ("FAILED", 0) in outcome(client, job), "an unfinished run must not look completed"
     seeds = [checkpoint(f"array/seed-{n}")["bilevel_lightning"]["config"]["seed_everything"] for n in (3, 4)]
     assert seeds == [3, 4]
+    runs = [read_run(min(Path(f"array/seed-{n}/wandb").glob("offline-run-*")))["run"][0] for n in (3, 4)]
+    assert [(run.run_group, run.display_name.split()[1]) for run in runs] == [("array", "seed-3"), ("array", "seed-4")]
 
 
 @pytest.mark.extended

@@ -1,10 +1,8 @@
 """Logging through the real W&B client, which runs offline and is checked by reading its files."""
 
 import itertools
-import json
 import os
 import signal
-import struct
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
@@ -16,47 +14,9 @@ from support.commands import ROOT, finish, launch, results, start, tiny, wait_fo
 from support.files import write_idx, write_texts
 from support.hangs import children_of
 from support.problems import NoisyData, Reweighted, mishap, trainer
-from wandb.proto.wandb_internal_pb2 import Record
+from support.wandb_files import column, read_run
 
 import bilevel_lightning as bl
-
-BLOCK, HEADER = 32768, 7
-WHOLE, LAST = 1, 4
-
-
-def records(folder):
-    """Reads a `.wandb` file, which is a log in blocks whose records may span several blocks."""
-    content, place, message = next(folder.glob("*.wandb")).read_bytes(), HEADER, b""
-    while place + HEADER <= len(content):
-        if -place % BLOCK < HEADER:
-            place += -place % BLOCK
-        _, size, kind = struct.unpack_from("<IHB", content, place)
-        message += content[place + HEADER : place + HEADER + size]
-        place += HEADER + size
-        if kind in (WHOLE, LAST):
-            yield Record.FromString(message)
-            message = b""
-
-
-def as_dict(items):
-    return {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items}
-
-
-def read_run(folder):
-    found = {"history": [], "config": {}, "metric": [], "artifact": [], "run": [], "exit": [], "preempting": []}
-    for record in records(folder):
-        kind = record.WhichOneof("record_type")
-        if kind == "history":
-            found[kind].append(as_dict(record.history.item))
-        elif kind == "config":
-            found[kind] |= as_dict(record.config.update)
-        elif kind in found:
-            found[kind].append(getattr(record, kind))
-    return found
-
-
-def column(run, name):
-    return {row["trainer/global_step"]: row[name] for row in run["history"] if name in row}
 
 
 @pytest.mark.slow
@@ -72,7 +32,8 @@ def test_one_run_with_its_history_config_and_media_across_a_restart_on_two_worke
     assert (first["exit"][0].exit_code, second["exit"][0].exit_code) == (1, 0)
     saved = yaml.safe_load(Path("run/config.yaml").read_text())
     assert all(second["config"][section] == saved[section] for section in ("model", "data", "trainer"))
-    for name in ("train/upper_loss", "projection/residual", "system/samples_per_second", "system/peak_memory_mb"):
+    system = [f"system/{name}" for name in ("samples_per_second", "peak_memory_mb", "data_wait_fraction")]
+    for name in ("train/upper_loss", "train/accuracy", "projection/residual", *system):
         assert [*column(first, name), *column(second, name)] == [1, 2, 3, 4, 5, 6]
     assert column(second, "progress/samples")[6] == results("run")["progress/samples"]
     assert column(second, "by_time/val_accuracy") == column(second, "val/accuracy") != {}

@@ -7,7 +7,7 @@ import signal
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,11 +19,20 @@ from ...engine.state.run_state import RunState
 from ...storage.checkpoints import frozen_file, open_checkpoint
 from ...storage.files import atomic_write
 from ...storage.text import read_text
-from ...training.lightning_patches import log_model_setting, replace_log_metrics, replace_wandb_run, set_wandb_id
+from ...training.lightning_patches import (
+    log_model_setting,
+    replace_log_metrics,
+    replace_wandb_run,
+    set_wandb_id,
+    wandb_defaults,
+)
 from ...training.record import config_of
 from ..folder import RunFolder
 from ..preemption.signals import SIGNALS, set_handler
+from ..results.tested import Tested
 from .guard import guard
+from .wandb_labels import default_labels, store_run
+from .wandb_tests import entries_of
 
 _AXES = {"by_samples": "progress/samples", "by_time": "progress/seconds"}
 _CURVES = ("val/upper_loss", "val/accuracy")
@@ -55,6 +64,7 @@ class WandbCallback(Callback):
         self._started = self._terminated = False
         self._config: dict[str, Any] = {}
         self._unsent: list[_Action] = []
+        self._stack = ExitStack()
 
     def __enter__(self) -> Self:
         logger = self._logger
@@ -64,11 +74,13 @@ class WandbCallback(Callback):
         self._given_id, self._log_metrics = logger.version, logger.log_metrics
         set_wandb_id(logger, self._given_id or wandb_run_id(self._folder))
         replace_log_metrics(logger, lambda metrics, step=None: self._send(lambda *_: self._log_metrics(metrics, step)))
+        self._stack.enter_context(wandb_defaults(logger, default_labels(self._folder)))
         return self
 
     def __exit__(self, *_: object) -> None:
         replace_log_metrics(self._logger, self._log_metrics)
         set_wandb_id(self._logger, self._given_id)
+        self._stack.close()
 
     def _with_run(self, action: _Action) -> None:
         """Does `action` if the logger has started. An error only gives a warning."""
@@ -154,6 +166,7 @@ class WandbCallback(Callback):
         self._config = dict(config_of(pl_module) or {})
         self._with_run(self._store_id)
         self._with_run(self._describe)
+        self._with_run(lambda _, run: store_run(self._folder, run))
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
@@ -190,6 +203,11 @@ class WandbCallback(Callback):
                 run.log_artifact(_artifact(wandb, run, self._folder.best), aliases=["best"])
 
         self._with_run(log)
+
+    def publish_tests(self, step: int, tests: Sequence[Tested]) -> None:
+        """Logs the scores and the tables of the run's own test under its protocol, as a later test does."""
+        if tests:
+            self._with_run(lambda wandb, run: run.log(entries_of(wandb, tests) | {"trainer/global_step": step}))
 
     def close(self, status: int, seconds: float, *, preempted: bool = False) -> None:
         """Finishes the W&B run, and waits at most `seconds` for it.
