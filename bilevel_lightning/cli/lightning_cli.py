@@ -28,7 +28,7 @@ from ..runs.preemption.signals import SignalFlags
 from ..runs.resources import estimate_run
 from ..runs.results.stored import training_stamp
 from ..runs.results.tested import Setup, Tested, tested_sets, write_tests
-from ..runs.resume import checkpoint_of_run, load_weights, log_setup, set_up_data
+from ..runs.resume import checkpoint_of_run, load_weights, log_setup, require_same_model, set_up_data
 from ..runs.run import Run
 from ..runtime.precision import precision_name
 from ..storage.checkpoint_format import CheckpointDict, ConfigDict, command_config
@@ -101,6 +101,8 @@ def main(name: str, arguments: Sequence[str], *, summary: str, subcommand: str, 
         if stored := from_stored_config(options, folder, trains=trains):
             words, keys, options = stored[0].arguments, Keys.of(stored[0]), stored[1]
             rank_zero_print(f"The bundled config has changed since this run began. It goes on from its {folder.config}")
+        if trains:
+            require_same_model(folder, keys.classes.get("model"))
 
     words = ["--help" if word == "--help-all" else word for word in words]
     with explain_parse_errors(keys):

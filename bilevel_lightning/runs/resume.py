@@ -16,7 +16,7 @@ from torch import nn
 
 from ..core.errors import BilevelError
 from ..engine.state.fingerprints import frozen_fingerprint, settings_fingerprint, settings_of
-from ..engine.state.folder_store import stored_key
+from ..engine.state.folder_store import first_format_data_state, stored_key
 from ..episodic.module import EpisodicModule
 from ..parallel.initialization import fill
 from ..runtime.precision import has_bfloat16
@@ -101,6 +101,19 @@ def _another_experiment(folder: RunFolder, stored: ConfigDict, changes: list[str
     )
 
 
+def require_same_model(folder: RunFolder, model: type | None) -> None:
+    """Raises if the folder holds a run of another class of model, as after an upgrade has given its config another.
+
+    The command calls it before it parses the flags, since those of the stored model may not suit the new one.
+    """
+    has_run = any(path.exists() for path in (folder.last, folder.results)) or first_format_data_state(folder.states)
+    stored = (folder.read_config() if has_run else None) or {}
+    section = stored.get("model")
+    name = str(section.get("class_path", "")).rpartition(".")[2] if isinstance(section, dict) else ""
+    if model is not None and name and name != model.__name__:
+        raise _another_experiment(folder, stored, [f"`model` was {name} and is now {model.__name__}"])
+
+
 def has_larger_budget(old: ConfigDict, new: ConfigDict) -> bool:
     """Returns whether the new config allows more steps, epochs or time than the old one."""
     return any(_budget(new, name) > _budget(old, name) for name in _BUDGETS)
@@ -133,6 +146,8 @@ def find_resume_point(
             path, checkpoint = given, open_checkpoint(given, verify=verify)
         else:
             rank_zero_warn(f"{folder.path} has a checkpoint of its own, which is used in place of {given}.")
+    if checkpoint is None and results is None and (state := first_format_data_state(folder.states)):
+        checkpoint = {KEY: {"format": FORMAT, "config": folder.read_config()}, "data": state}  # It holds no weights.
     stored = checkpoint[KEY]["config"] if checkpoint else folder.read_config() if results else None
     config, origins = config_of(model), stored_origins(checkpoint) if checkpoint else {}
     if stored and config:
@@ -193,7 +208,8 @@ def states_key(trainer: Trainer, model: SolverModule, data: StepData) -> Callabl
     """
     settings = trainer.precision, settings_fingerprint(model), data.state_dict(), settings_of(data, IGNORED_KEYS)
     origins = {layer: asdict(origin) for layer, origin in origins_of(model).items()}
-    fixed = {"origins": origins, "settings": repr(settings)}
+    first_format = first_format_data_state(RunFolder(trainer.default_root_dir).states)
+    fixed = {"origins": origins, "settings": repr(settings), "first_format": first_format}
     return lambda: json.dumps(fixed | {"tensors": frozen_fingerprint(model)})
 
 

@@ -1,5 +1,7 @@
 """The intermediate states of a long step in a folder, from which a restarted run goes on."""
 
+import ast
+import json
 import re
 import shutil
 from collections.abc import Callable
@@ -42,6 +44,19 @@ def stored_key(folder: Path) -> str | None:
     if not is_state(file := folder / f"{_IDENTITY}.pt"):
         return None
     return load_file(file).rpartition("\n")[0] or None
+
+
+def first_format_data_state(folder: Path) -> dict[str, Any] | None:
+    """Returns the data's state if the folder's step began in the first format, whose key was that state alone.
+
+    Such a run may have no checkpoint that holds it. So when the step starts again, its new key carries the state on.
+    """
+    if key := stored_key(folder):
+        return json.loads(key).get("first_format")
+    if is_state(file := folder / f"{_IDENTITY}.pt") and (quoted := re.match(r'\("(\{[^"]*\})"', load_file(file))):
+        with suppress(ValueError, SyntaxError):  # A user's data module may hold any object.
+            return json.loads(json.dumps(ast.literal_eval(quoted[1]), default=repr))
+    return None
 
 
 def remove_states(folder: Path) -> None:
