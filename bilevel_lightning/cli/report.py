@@ -8,7 +8,7 @@ from pathlib import Path
 from ..core.errors import BilevelError
 from ..runs.folder import RunFolder, run_names
 from ..runs.monitoring import summary
-from ..runs.results.formats import SUFFIXES, markdown, score_grids, write_table
+from ..runs.results.formats import SUFFIXES, class_grids, markdown, score_grids, write_table
 from ..runs.results.tables import Table, table_of
 from ..storage.ownership import OutputGuard
 
@@ -82,6 +82,8 @@ def _write_all(runs: Sequence[RunFolder], table: Table, figure: Path, guard: Out
     folder = figure.with_name(f"{figure.stem}-tables")
     has_tables = table.columns and (figure.is_file() or not figure.exists())  # Nothing is put beside a pipe.
     tables = [folder / f"{name}{suffix}" for name in ("scores", "classes") for suffix in SUFFIXES if has_tables]
+    if not any(class_grids(table)):
+        tables = [path for path in tables if path.stem == "scores" or path.exists()]
     tables_guard = OutputGuard(folder, "`report`", _REMEDY, guard.inputs)
     for path in tables:
         tables_guard.check(path)

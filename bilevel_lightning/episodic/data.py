@@ -19,8 +19,7 @@ from ..training.data import StepData, evaluation_seed, one_or_several, written_h
 from .batching.stacks import Stack, stack_episodes
 from .episodes import Episode, EpisodeFunction, IndexedSampler, StagedSampler, validate_episode
 from .feature_cache import FeatureCache
-from .inputs import tensors
-from .scored import EpisodeLog
+from .scored import EpisodeLog, content_digest
 
 Samplers = EpisodeFunction | Sequence[EpisodeFunction] | Mapping[str, EpisodeFunction] | None
 
@@ -40,14 +39,14 @@ class _EpisodeSource(Source):
     """
 
     def __init__(self, sampler: EpisodeFunction, stacks: bool) -> None:
-        self.sampler, self._stacks = sampler, stacks
+        self._sampler, self._stacks = sampler, stacks
 
     def draw(self, count: int | None, position: int, seed: int) -> np.ndarray:
         assert count is not None
         return np.arange(count)
 
     def load(self, keys: np.ndarray, seed: int) -> list[Any]:
-        sampler, episodes, uniform = self.sampler, [], []
+        sampler, episodes, uniform = self._sampler, [], []
         # If a subclass overrides `__call__`, that is called in place of `raw` and `finish`.
         default_call = self._stacks and type(sampler).__call__ is StagedSampler.__call__
         staged = sampler if default_call and isinstance(sampler, StagedSampler) else None
@@ -146,10 +145,16 @@ class EpisodicData(StepData):
         """Returns the settings that name a test's protocol, such as `ways` and `shots`."""
         return {}
 
-    def episode_identity(self, key: str, seed: int) -> bytes:
-        """Returns bytes that are equal for equal episodes. `key` is "test", or "test/NAME" for one of several sets."""
-        parts = tensors(self.episode_of(self._source(key).sampler, seed))
-        return b"".join(part.detach().cpu().to_dense().flatten().view(torch.uint8).numpy().tobytes() for part in parts)
+    def episode_identity(self, key: str, seed: int) -> bytes | None:
+        """Returns bytes that are equal for equal episodes, or `None` to let their content decide as they are scored.
+
+        `key` is "test", or "test/NAME" for one of several sets.
+        """
+        if not isinstance(sampler := self.samplers[key], IndexedSampler):
+            return None
+        episode = self.episode_of(sampler.indices, seed)  # Some methods get these indices, and others the inputs.
+        with seeded(seed), host_defaults(self._dtype):
+            return content_digest([episode, sampler.inputs(episode.support_inputs[:1])])
 
     def episode_texts(self, key: str, seed: int) -> list[str]:
         """Returns the texts of an episode's support and then of its queries, if its inputs are texts."""
@@ -171,7 +176,8 @@ class EpisodicData(StepData):
         return self._loaders("val", self.val_episodes)
 
     def test_dataloader(self) -> Any:
-        self.episode_logs = {key: EpisodeLog() for key in sets_of("test", self.samplers)}
+        keys = sets_of("test", self.samplers)
+        self.episode_logs = {key: EpisodeLog(digests=self.episode_identity(key, 0) is None) for key in keys}
         return self._loaders("test", self.test_episodes)
 
     def _loaders(self, part: str, count: int) -> Any:

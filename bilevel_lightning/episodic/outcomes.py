@@ -62,7 +62,9 @@ class Outcome:
             if classifies:
                 classes = json.dumps([names[label] for label in episode.labels], ensure_ascii=False)
                 row |= {"ways": len(episode.labels), "classes": classes, "accuracy": episode.accuracy}
-            checksum = hashlib.sha256(self.data.episode_identity(self.key, episode.seed)).hexdigest()[:16]
+            checksum = hashlib.sha256(
+                self.data.episode_identity(self.key, episode.seed) or episode.content
+            ).hexdigest()[:16]
             rows.append(
                 row | {"upper_loss": episode.upper_loss, "transductive": self.transductive, "checksum": checksum}
             )

@@ -256,14 +256,18 @@ class ClassEpisodes(SplitClasses):
     def episode_settings(self) -> dict[str, Any]:
         return ({"varying": True} if self.varying else self.spec._asdict()) | {"query_skew": self.query_skew}
 
-    def episode_identity(self, key: str, seed: int) -> bytes:
+    def episode_identity(self, key: str, seed: int) -> bytes | None:
         """Identifies an episode by the data's checksum and its rows there, so that no input is read."""
+        if key not in self._episode_samplers:  # A subclass has added the set.
+            return super().episode_identity(key, seed)
         sampled = self._episode_samplers[key](np.random.default_rng(seed))
         return repr(
             [self.fingerprint(), [(entry.view, entry.rows.tolist(), entry.shots) for entry in sampled]]
         ).encode()
 
     def episode_texts(self, key: str, seed: int) -> list[str]:
+        if key not in self._episode_samplers:
+            return []
         sampled = self._episode_samplers[key](np.random.default_rng(seed))
         rows = np.concatenate([entry.rows for entry in sampled])[interleave_classes(sampled)[0]]
         return [text for row in rows.tolist() if (text := self._text(row)) is not None]

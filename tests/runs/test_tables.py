@@ -31,7 +31,9 @@ def plant(folder, method="Head", seed=0, *, lr=0.1, checksum="same", transductiv
     Path(folder, "metrics.json").write_text(json.dumps(final))
     if checksum:
         by_episode = {"accuracy": accuracies.tolist()}
-        result = StoredResult(PROTOCOL | protocol, scores, [], [3, 1.5], seed, checksum, by_episode, by_class or {})
+        result = StoredResult(
+            PROTOCOL | protocol, scores, [], [3, 1.5], seed, checksum, by_episode, by_class or {}, True
+        )
         Path(folder, "test-results/own").mkdir(parents=True)
         Path(folder, "test-results/own/result.json").write_bytes(result.as_json())
     return accuracies
@@ -91,9 +93,6 @@ def test_groups_are_named_by_what_differs_and_a_seed_counts_once(cli):
 def test_runs_without_the_same_episodes_are_not_paired(other, cli, refused):
     plant("a", "Base")
     plant("b", "Mine", **other)
-    if "query_skew" in other:  # Its own test is this one.
-        final = json.loads(Path("b/metrics.json").read_text())
-        Path("b/metrics.json").write_text(json.dumps({name: final[name] for name in final if "test" not in name}))
     assert "Mine is not paired with Base" in refused("report", "a", "b", "--baseline=a")
     assert not Path("report-tables").exists()
     assert "Mine is not paired with Base" in cli("report", "a", "b").output
@@ -107,6 +106,7 @@ def test_one_seed_with_other_episodes_keeps_its_group_from_being_paired(cli):
     plant("runs/c", "Mine", 1, checksum="other")
     assert "their episodes differ" in cli("report", "runs").output
     assert [row["difference"] for row in rows()] == ["", ""]
+    assert "The seeds of Mine were tested on different episodes" in cli("report", "runs/b", "runs/c").output
 
 
 def test_the_seeds_of_two_releases_form_one_group(cli):
@@ -114,6 +114,13 @@ def test_the_seeds_of_two_releases_form_one_group(cli):
     cli("report", "runs")
     (row,) = rows()
     assert (row["seeds"], float(row["mean"])) == ("2", pytest.approx(np.mean(means)))
+
+
+def test_an_earlier_releases_score_is_not_taken_for_one_under_another_protocol(cli):
+    plant("old", checksum=None)
+    plant("new", seed=1, query_skew=2)
+    cli("report", "old", "new")
+    assert sorted(row["test"] for row in rows()) == ["Birds 5-way 1-shot", "Birds 5-way 1-shot, query_skew=2"]
 
 
 def test_names_stay_text_and_every_transductive_score_is_marked(cli):

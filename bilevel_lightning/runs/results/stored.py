@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ from ...storage.text import read_text
 from ..folder import RunFolder
 
 RESULT, EPISODES, CLASSES = "result.json", "episodes.csv", "classes.csv"
-_SIZES = ("ways", "shots", "queries")
 
 Protocol = dict[str, Any]
 """What a test's episodes depend on: the class of the `data`, its `root`, their number, and settings such as `ways`."""
@@ -32,6 +32,7 @@ class StoredResult:
         checksum: A checksum of all episodes. Only results with the same one are paired.
         by_episode: Each episode's value of `accuracy` and of `upper_loss`.
         by_class: The accuracy of each class that had a query.
+        is_own: Whether it is the test with which the run has ended, or a repetition of that.
     """
 
     protocol: Protocol
@@ -42,16 +43,17 @@ class StoredResult:
     checksum: str | None = None
     by_episode: dict[str, list[float]] = field(default_factory=dict)
     by_class: dict[str, float] = field(default_factory=dict)
+    is_own: bool = False
 
     def as_json(self) -> bytes:
         return json.dumps(dataclasses.asdict(self), indent=1).encode() + b"\n"
 
     @classmethod
-    def read(cls, path: Path) -> "StoredResult":
-        try:
+    def read(cls, path: Path) -> "StoredResult | None":
+        """Returns the file's result, or `None` if it is something else."""
+        with suppress(BilevelError, ValueError, TypeError):
             return cls(**json.loads(read_text(path)))
-        except (ValueError, TypeError):
-            raise BilevelError(f"{path} is damaged, or was not written by a test. Move it away.") from None
+        return None
 
 
 def training_stamp(results: Mapping[str, float] | None) -> list[float] | None:
@@ -77,6 +79,13 @@ def data_source(config: ConfigDict | None, key: str = "test") -> Protocol:
     return {name: value for name, value in source.items() if value}
 
 
+def episode_sizes(config: ConfigDict | None) -> Protocol:
+    """Returns the sizes of the test's episodes, as far as the data's arguments have them under the usual names."""
+    arguments = data_arguments(config)
+    names = ("varying", "query_skew") if arguments.get("varying") else ("ways", "shots", "queries", "query_skew")
+    return {name: arguments[name] for name in names if isinstance(arguments.get(name), int | float)}
+
+
 def command_config_of(folder: RunFolder) -> ConfigDict | None:
     """Returns the run's config if the command wrote it. That of a run from Python may hold anything."""
     config = folder.read_config()
@@ -93,22 +102,18 @@ def results_of(folder: RunFolder) -> list[StoredResult]:
     paths = sorted(folder.tests.glob(f"*/{RESULT}"), key=lambda path: -path.stat().st_mtime_ns)
     results = []
     for path, result in zip(paths, map(StoredResult.read, paths), strict=True):
-        if result.training == training_stamp(final):
+        if result is None:
+            warn(f"{path} is left out, since it is damaged or was not written by a test.")
+        elif result.training == training_stamp(final):
             results.append(result)
         else:
             warn(f"{path.parent} is left out, since the run was trained after that test. Test it again.")
+    if any(result.is_own for result in results):
+        return results
     config = command_config_of(folder)
-    arguments = data_arguments(config)
-    sizes = {"varying": True} if arguments.get("varying") else {name: arguments.get(name) for name in _SIZES}
     sets = [name.rpartition("/")[0] for name in final if name.startswith("test/") and name.endswith("/upper_loss")]
     for key in [key for key in sets if key != "test"] or sets:
         scores = scores_of(final, key)
-        episodes = {"episodes": int(scores["episodes"]), **sizes} if "episodes" in scores else {}
-        protocol = without_none(data_source(config, key) | episodes)
-        if not any(protocol.items() <= result.protocol.items() and not result.variant for result in results):
-            results.append(StoredResult(protocol, scores))
+        episodes = {"episodes": int(scores["episodes"])} | episode_sizes(config) if "episodes" in scores else {}
+        results.append(StoredResult(data_source(config, key) | episodes, scores))
     return results
-
-
-def without_none(protocol: Protocol) -> Protocol:
-    return {name: value for name, value in protocol.items() if value is not None}

@@ -1,5 +1,6 @@
 """The scores of groups of runs under each protocol, and their paired differences."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -97,8 +98,11 @@ def table_of(folders: Sequence[RunFolder], metric: str | None = None, baseline: 
     entries = [(group, run.name, result) for group in groups for run in group.runs for result in run.results]
     for group, _, result in sorted(entries, key=lambda entry: (groups.index(entry[0]), entry[2].variant)):
         methods[_method(group, result)] = None
-    # A result without rows has fewer settings, and joins a column that agrees with those.
-    for group, run, result in sorted(entries, key=lambda entry: (entry[2].checksum is None, len(entry[2].protocol))):
+    # The runs' own tests, and then the most common episodes, found the columns and so give them their titles.
+    counts = Counter(result.checksum for _, _, result in entries if result.checksum)
+    for group, run, result in sorted(
+        entries, key=lambda entry: (not entry[2].is_own, -counts[entry[2].checksum or ""])
+    ):
         _place(columns, _method(group, result), run, result)
     columns.sort(key=lambda column: _order(column.protocol))
     for column, title in zip(columns, _titles([column.protocol for column in columns]), strict=True):
@@ -127,17 +131,13 @@ def _method(group: RunGroup, result: StoredResult) -> str:
 
 def _place(columns: list[Column], method: str, run: str, result: StoredResult) -> None:
     """Adds the result to the column with its episodes or else its protocol, unless it is an older copy of one there."""
-    if result.checksum is None:
-        fitting = [column for column in columns if result.protocol.items() <= column.protocol.items()]
-    else:
-        fitting = [column for column in columns if result.checksum in column.checksums]
-        fitting += [column for column in columns if result.protocol == column.protocol]
-    for column in fitting:
+    same_episodes = [column for column in columns if result.checksum and result.checksum in column.checksums]
+    same_protocol = [column for column in columns if result.protocol == column.protocol]
+    for column in (*same_episodes, *same_protocol):
         present = column.results.setdefault(method, {}).setdefault(run, result)
         if (present.protocol, present.checksum) == (result.protocol, result.checksum):
             return
-    is_taken = any(result.protocol == column.protocol for column in columns)
-    protocol = result.protocol | ({"checksum": result.checksum} if is_taken else {})
+    protocol = result.protocol | ({"checksum": result.checksum} if same_protocol else {})
     columns.append(Column(protocol, results={method: {run: result}}))
 
 
@@ -200,6 +200,12 @@ def _unpaired(methods: Sequence[str], columns: Sequence[Column], base: str | Non
         for column in episodic
         for method, difference in column.differences.items()
         if difference.obstacle
+    ]
+    lines += [
+        f"The seeds of {method} were tested on different episodes of {column.title}."
+        for column in episodic
+        for method, cell in column.cells.items()
+        if len({result.checksum for result in cell.results} - {None}) > 1
     ]
     compared = {
         name for column in columns for pair in column.differences.items() for name in (pair[0], pair[1].baseline)

@@ -28,9 +28,9 @@ from .stored import (
     StoredResult,
     data_arguments,
     data_source,
+    episode_sizes,
     scores_of,
     training_stamp,
-    without_none,
 )
 
 _MAX_NAME_LENGTH = 60  # W&B makes an artifact's name of it, with the run's id, and allows those 128 characters.
@@ -64,6 +64,10 @@ class Setup(NamedTuple):
         changes = differences("data", data_arguments(self.trained or self.config), data_arguments(self.config))
         return {key.removeprefix("data."): str(new) for key, _, new, _ in changes if key != "data.seed"}
 
+    def has_other_data(self) -> bool:
+        """Returns whether the data has another class or root than in training."""
+        return data_source(self.config) != data_source(self.trained or self.config)
+
     def variant(self) -> list[str]:
         """Returns how the tested model differs from the one that its run has tested."""
         before, now = (setting(config, "model") for config in (self.trained or self.config, self.config))
@@ -74,7 +78,7 @@ class Setup(NamedTuple):
     def name(self, key: str, settings: Protocol) -> str:
         """Returns a name for the test of the set `key`: its ways and shots, and whatever differs from training."""
         source, changes = data_source(self.config, key), self.data_changes()
-        parts = [source.get("root") or source["data"]] if source != data_source(self.trained or self.config) else []
+        parts = [source.get("root") or source["data"]] if key != "test" or self.has_other_data() else []
         if {"ways", "shots"} <= settings.keys():
             parts.append(f"{settings['ways']}way-{settings['shots']}shot")
             changes = {name: value for name, value in changes.items() if name not in ("ways", "shots")}
@@ -90,10 +94,11 @@ def tested_sets(trainer: Trainer, data: StepData, results: dict[str, float], set
 
 def _tested(outcome: Outcome, results: dict[str, float], setup: Setup) -> Tested:
     rows = outcome.episode_rows
-    own = {"episodes": len(rows)} | outcome.data.episode_settings()
+    given = {name: value for name, value in outcome.data.episode_settings().items() if value is not None}
+    own = {"episodes": len(rows)} | episode_sizes(setup.config) | given
     changes = {key: value for key, value in setup.data_changes().items() if key not in ("test_episodes", "varying")}
     result = StoredResult(
-        without_none(data_source(setup.config, outcome.key) | changes | own),
+        data_source(setup.config, outcome.key) | changes | own,
         scores_of(results, outcome.key),
         setup.variant(),
         setup.training,
@@ -101,6 +106,7 @@ def _tested(outcome: Outcome, results: dict[str, float], setup: Setup) -> Tested
         hashlib.sha256("".join(row["checksum"] for row in rows).encode()).hexdigest()[:16],
         {name: [row[name] for row in rows] for name in ("accuracy", "upper_loss") if name in rows[0]},
         {row["class"]: row["accuracy"] for row in outcome.class_rows if row["queries"]},
+        is_own=not (setup.variant() or setup.data_changes() or setup.has_other_data()),
     )
     return Tested(setup.name(outcome.key, own), result, outcome)
 
@@ -147,13 +153,10 @@ def _is_free(place: Path, result: StoredResult) -> bool:
             guard_of_test(place).check(place / name)
         if not (place / RESULT).exists():
             return place.is_dir()
-        stored = StoredResult.read(place / RESULT)
-        is_same = (stored.protocol, stored.variant, stored.checksum) == (
-            result.protocol,
-            result.variant,
-            result.checksum,
-        )
-        return is_same or stored.training != result.training
+        if (stored := StoredResult.read(place / RESULT)) is None:
+            return False
+        identities = [(own.protocol, own.variant, own.checksum) for own in (stored, result)]
+        return identities[0] == identities[1] or stored.training != result.training
     return False
 
 
