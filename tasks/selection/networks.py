@@ -1,8 +1,7 @@
 """Pretrained models with adapters, wrapped so that they encode rows and return a loss for each row."""
 
-import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -10,7 +9,6 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pad_sequence
 
 import bilevel_lightning as bl
 
@@ -20,28 +18,22 @@ from ..pretrained.causal_lm import is_generative, read_pretrained
 from ..pretrained.hub import checksum, locate
 from ..pretrained.lora import Lora, unwrapped
 from ..pretrained.tokenization import TextTally
+from ..pretrained.trunk import blocks_in_order
 from .encoding import IGNORE_INDEX, Encoded, encode_causal, encode_seq2seq
+from .packing import Group, mask_within_rows, only_scored, pack, padded, scored_targets, select_scored
 from .rows import Row
 from .trunk_cache import TrunkOutputCache
 
 _LOGIT_SCALE = 10.0  # It multiplies the logits, because the features are normalised.
-
-Group = dict[str, Tensor]
-"""Rows of similar length, padded by a network's `collate`."""
-
-
-def _padded(rows: Sequence[Sequence[int]], value: int, side: Any = "right") -> Tensor:
-    return pad_sequence([torch.tensor(row, device="cpu") for row in rows], True, value, side)
-
-
-def _with_scored(targets: Tensor) -> dict[str, Tensor]:
-    """Returns the targets and the flat indices of the scored ones, which would otherwise cost a host-device sync."""
-    return {"targets": targets, "scored": (targets.flatten() != IGNORE_INDEX).nonzero()[:, 0]}
-
-
-def _select_scored(values: Tensor, group: Group) -> Tensor:
-    """Returns the values at the positions whose tokens are scored."""
-    return values[:, -group["targets"].shape[1] :].flatten(0, 1).index_select(0, group["scored"])
+# After these layers of the last block no position reads another, so they are needed only at the scored positions.
+_FINAL_LAYERS = "mlp", "attn.c_proj", "self_attn.q_proj", "self_attn.o_proj"
+_MAX_PACKED_WIDTH = 4096
+# The rows on which a model shows which shortcuts it bears. The last two share a sequence if they are packed.
+_EXAMPLES = (
+    Encoded([1, 2, 3, 4, 5], [IGNORE_INDEX, IGNORE_INDEX, 4, 5, 6]),
+    Encoded([6, 5, 4], [IGNORE_INDEX, 4, 3]),
+    Encoded([3, 1], [1, 2]),
+)
 
 
 class _StopForward(Exception):
@@ -49,21 +41,47 @@ class _StopForward(Exception):
 
 
 class _LanguageModel(OnNamedBase, ABC):
-    """A pretrained language model with LoRA adapters, whose loss covers only the tokens of answers."""
+    """A pretrained language model with or without LoRA adapters, whose loss covers only the tokens of answers."""
 
     with_encoder = False
 
-    def __init__(self, name: str, revision: str | None, lora: Lora) -> None:
+    def __init__(self, name: str, revision: str | None, lora: Lora | None) -> None:
         super().__init__()
         model, self.tokenizer, location = read_pretrained(name, revision, with_encoder=self.with_encoder)
         base_checksum = checksum(model.parameters())
-        model.to(torch.bfloat16 if lora.base == "bfloat16" else torch.float32)
-        self.model = lora.added_to(model, "SEQ_2_SEQ_LM" if self.with_encoder else "CAUSAL_LM").eval()
+        model.to(torch.bfloat16 if lora and lora.base == "bfloat16" else torch.float32)
+        task = "SEQ_2_SEQ_LM" if self.with_encoder else "CAUSAL_LM"
+        self.model = (lora.added_to(model, task) if lora else model).eval()
         self.base = NamedBase.at(location, base_checksum, set(self.model.state_dict()), self.model)
         self.max_length = getattr(model.config.get_text_config(), "max_position_embeddings", None)
-        tokens = torch.arange(1, 7, device="cpu").view(2, 3)
-        example = {"input_ids": tokens, "attention_mask": torch.ones_like(tokens), "targets": tokens}
-        self.trunk = TrunkOutputCache(self.model, lambda: self.model(**self._inputs(example), use_cache=False).logits)
+        self._packed_width, self._final_layers = 0, list[nn.Module]()
+        run = partial(self._run, self.collate(_EXAMPLES))
+        self.trunk = TrunkOutputCache(self.model, run)
+        last_block = [dict(block.named_modules()) for block in blocks_in_order(self.model, run)[-1:]]
+        self._take_shortcuts([layers[name] for layers in last_block for name in _FINAL_LAYERS if name in layers])
+
+    def _take_shortcuts(self, final_layers: list[nn.Module]) -> None:
+        """Turns on each shortcut that leaves the logits of the examples as they are."""
+        wanted = self._example_logits()
+        self._final_layers = final_layers
+        if not _gives(self._example_logits, wanted):
+            self._final_layers = []
+        self._packed_width = self._widest_sequence()
+        if self._packed_width and not _gives(self._example_logits, wanted):
+            self._packed_width = 0
+
+    @torch.no_grad()
+    def _example_logits(self) -> Tensor:
+        group = self.collate(_EXAMPLES)
+        return self.logits([group], None)[group["owned"].nonzero()[:, 1]]
+
+    def _widest_sequence(self) -> int:
+        """Returns how many tokens a sequence of several rows may have."""
+        return 0
+
+    def packs(self, rows: Sequence[Encoded]) -> bool:
+        """Returns whether `collate` joins these rows into shared sequences, so that their lengths need not be alike."""
+        return max(len(row.inputs) for row in rows) <= self._packed_width
 
     def tally(self, length: int) -> TextTally:
         return TextTally(self.base.name, self.tokenizer.inner, length)
@@ -73,20 +91,18 @@ class _LanguageModel(OnNamedBase, ABC):
 
         A later call with the same `key` must have the same groups, and reuses the frozen blocks' outputs.
         """
-        logits = self._logits(groups, key)
+        logits = self.logits(groups, key)
         logits = logits.float() if logits.itemsize < 4 else logits
         labels = torch.cat([group["targets"].flatten()[group["scored"]] for group in groups])
         losses = F.cross_entropy(logits, labels, reduction="none").split([len(group["scored"]) for group in groups])
-        means = []
-        for group, token_losses in zip(groups, losses, strict=True):
-            targets = group["targets"]
-            by_position = (
-                token_losses.new_zeros(targets.numel()).index_copy(0, group["scored"], token_losses).view_as(targets)
-            )
-            means.append(by_position.sum(1) / (targets != IGNORE_INDEX).sum(1))
-        return torch.cat(means)
+        return torch.cat(
+            [
+                token_losses.where(group["owned"], 0).sum(1) / group["owned"].sum(1)
+                for group, token_losses in zip(groups, losses, strict=True)
+            ]
+        )
 
-    def _logits(self, groups: Sequence[Group], key: str | None) -> Tensor:
+    def logits(self, groups: Sequence[Group], key: str | None) -> Tensor:
         """Returns the logits of the scored tokens of all groups.
 
         The output layer is the largest, so it runs only once. The passes of all groups but the last stop just before
@@ -96,7 +112,7 @@ class _LanguageModel(OnNamedBase, ABC):
         hidden: list[Tensor] = []
 
         def before_last_layer(_: nn.Module, inputs: tuple[Tensor]) -> Tensor:
-            hidden.append(_select_scored(inputs[0], groups[len(hidden)]))
+            hidden.append(select_scored(inputs[0], groups[len(hidden)]))
             if len(hidden) < len(groups):
                 raise _StopForward
             return torch.cat(hidden)[None]
@@ -104,14 +120,30 @@ class _LanguageModel(OnNamedBase, ABC):
         last_layer, logits = unwrapped(self.model).get_output_embeddings() or nn.Identity(), []
         with last_layer.register_forward_pre_hook(before_last_layer):
             for index, group in enumerate(groups):
-                with suppress(_StopForward), self.trunk.caching(key and (key, index)):
-                    logits.append(self.model(**self._inputs(group), use_cache=False).logits)
+                cache_key = key and (key, index)
+                with suppress(_StopForward), self.trunk.caching(cache_key), only_scored(self._final_layers, group):
+                    logits.append(self._run(group))
         # A model may use the output layer's weight directly, and then the hook never runs.
-        return logits[0][0] if hidden else torch.cat(list(map(_select_scored, logits, groups)))
+        return logits[0].squeeze(0) if hidden else torch.cat(list(map(select_scored, logits, groups)))
+
+    def _run(self, group: Group) -> Tensor:
+        return self.model(**self._inputs(group), use_cache=False).logits
+
+    @abstractmethod
+    def collate(self, rows: Sequence[Encoded]) -> Group:
+        """Returns the rows as the tensors of one forward pass."""
 
     @abstractmethod
     def _inputs(self, group: Group) -> dict[str, Any]:
         """Returns the model's keyword arguments for a group."""
+
+
+def _gives(compute: Callable[[], Tensor], wanted: Tensor) -> bool:
+    """Returns whether a model's output is `wanted` up to rounding."""
+    try:
+        return bool((compute() - wanted).norm() <= 1e-4 * wanted.norm())
+    except Exception:  # A model may raise anything for inputs that it was not written for.
+        return False
 
 
 class CausalModel(_LanguageModel):
@@ -120,24 +152,24 @@ class CausalModel(_LanguageModel):
     def encode(self, row: Row, length: int, classes: object) -> Encoded:
         return encode_causal(self.tokenizer, row, length)
 
-    def collate(self, rows: Sequence[Encoded]) -> dict[str, Tensor]:
-        """Pads the rows on the left, so that only the last positions need logits over the whole vocabulary."""
-        mask, targets = (
-            _padded([[1] * len(row.inputs) for row in rows], 0, "left"),
-            _padded([row.targets for row in rows], IGNORE_INDEX, "left"),
-        )
-        first = int((targets != IGNORE_INDEX).any(0).int().argmax())
-        return {
-            "input_ids": _padded([row.inputs for row in rows], 0, "left"),
-            "attention_mask": mask,
-            **_with_scored(targets[:, first:]),
-        }
+    def _widest_sequence(self) -> int:
+        """Keeps a sequence within any window of the model's attention, which the rows' own mask takes the place of."""
+        config = self.model.config.get_text_config()
+        windows = (getattr(config, name, None) for name in ("sliding_window", "attention_chunk_size"))
+        return min(filter(None, (_MAX_PACKED_WIDTH, self.max_length, *windows)))
+
+    def collate(self, rows: Sequence[Encoded]) -> Group:
+        lengths = [len(row.inputs) for row in rows]
+        sequences = pack(lengths, self._packed_width) if self.packs(rows) else None
+        group = scored_targets([row.targets for row in rows], sequences)
+        if sequences is not None:
+            group["position_ids"] = padded([range(length) for length in lengths], 0, sequences)
+        return group | {"input_ids": padded([row.inputs for row in rows], 0, sequences)}
 
     def _inputs(self, group: Group) -> dict[str, Any]:
-        accepted, mask = inspect.signature(type(unwrapped(self.model)).forward).parameters, group["attention_mask"]
-        options = {"position_ids": (mask.cumsum(1) - 1).clamp_min(0), "logits_to_keep": group["targets"].shape[1]}
-        options = {name: value for name, value in options.items() if name in accepted}
-        return {"input_ids": group["input_ids"], "attention_mask": mask, **options}
+        inputs = {name: group[name] for name in ("input_ids", "position_ids") if name in group}
+        mask = mask_within_rows(group) if "position_ids" in group else (group["owners"] >= 0).long()
+        return inputs | {"attention_mask": mask}
 
 
 class EncoderDecoder(_LanguageModel):
@@ -148,12 +180,12 @@ class EncoderDecoder(_LanguageModel):
     def encode(self, row: Row, length: int, classes: object) -> Encoded:
         return encode_seq2seq(self.tokenizer, row, length)
 
-    def collate(self, rows: Sequence[Encoded]) -> dict[str, Tensor]:
+    def collate(self, rows: Sequence[Encoded]) -> Group:
         inputs = {
-            "input_ids": _padded([row.inputs for row in rows], 0),
-            "attention_mask": _padded([[1] * len(row.inputs) for row in rows], 0),
+            "input_ids": padded([row.inputs for row in rows], 0),
+            "attention_mask": padded([[1] * len(row.inputs) for row in rows], 0),
         }
-        return inputs | _with_scored(_padded([row.targets for row in rows], IGNORE_INDEX))
+        return inputs | scored_targets([row.targets for row in rows])
 
     def _inputs(self, group: Group) -> dict[str, Any]:
         model, targets = unwrapped(self.model), group["targets"]
@@ -199,7 +231,10 @@ class TextClassifier(nn.Module):
     def encode(self, row: Row, length: int, classes: dict[str, int]) -> Encoded:
         return Encoded(row.prompt, classes[row.answer], bool(self.encoder.tally().add([row.prompt]).cut))
 
-    def collate(self, rows: Sequence[Encoded]) -> dict[str, Tensor]:
+    def packs(self, rows: Sequence[Encoded]) -> bool:
+        return False
+
+    def collate(self, rows: Sequence[Encoded]) -> Group:
         targets = torch.tensor([row.targets for row in rows], device="cpu")
         return self.encoder.preprocess([row.inputs for row in rows]) | {"targets": targets}
 
@@ -217,7 +252,7 @@ class TextClassifier(nn.Module):
 Network = CausalModel | EncoderDecoder | TextClassifier
 
 
-def network_for(name: str, revision: str | None, lora: Lora) -> Network:
+def network_for(name: str, revision: str | None, lora: Lora | None) -> Network:
     """Returns the wrapper that suits the architecture of the named model."""
     location = locate(name, revision)
     config = location.settings()
@@ -225,6 +260,11 @@ def network_for(name: str, revision: str | None, lora: Lora) -> Network:
     if config.get("is_encoder_decoder"):
         network = EncoderDecoder(name, location.revision, lora)
     elif not is_generative(config):
+        if lora is None:
+            raise bl.BilevelError(
+                f"{name} is an encoder, which writes no answers. Give `model.pretrained` a language model, such as "
+                "distilbert/distilgpt2, or give the rows `text` and `label`."
+            )
         network = TextClassifier(name, location.revision, lora)
     else:
         network = CausalModel(name, location.revision, lora)
