@@ -12,6 +12,7 @@ from ..core.devices import is_accelerator
 from .kernels import (
     INPUTS_IN_WEIGHTS_TYPE,
     TWICE_DIFFERENTIABLE,
+    WIDE_LAYERS_IN_BLOCKS,
     Replacements,
     Replacing,
     unfused_attention,
@@ -21,6 +22,7 @@ from .precision import NARROW_TYPES, full_precision, mixed_precision
 from .randomness import forked_generators, reseed
 from .recomputation import Context, recomputing_in
 from .training_modes import UnmergedLayers, acts_on_mode_change
+from .wide_linear import is_wide
 
 
 class ModuleTraits:
@@ -33,13 +35,14 @@ class ModuleTraits:
         recurrent: The recurrent layers.
         scripted: Whether a layer is TorchScript, whose calls a `TorchFunctionMode` does not see.
         sparse: Whether an embedding asks for sparse gradients.
+        wide: Whether a frozen linear layer has very many outputs.
         metric_objects: The torchmetrics metrics in the network, by name.
     """
 
     def __init__(self, network: nn.Module) -> None:
         self.recurrent: list[nn.Module] = []
         self.metric_objects: dict[str, nn.Module] = {}
-        self.scripted = self.sparse = False
+        self.scripted = self.sparse = self.wide = False
         self._overriding_train: list[nn.Module] = []
         self._unmerged: UnmergedLayers | None = None
         metric_class = getattr(sys.modules.get("torchmetrics.metric"), "Metric", ())
@@ -52,6 +55,8 @@ class ModuleTraits:
                 self.scripted = True
             elif isinstance(layer, (nn.Embedding, nn.EmbeddingBag)):
                 self.sparse |= layer.sparse
+            elif type(layer) is nn.Linear:
+                self.wide |= is_wide(layer.weight)
             elif isinstance(layer, metric_class):
                 self.metric_objects[name] = layer
             if acts_on_mode_change(layer):
@@ -125,6 +130,7 @@ class PassContext:
                 stack.enter_context(unfused_attention)
             replacements = {
                 **(TWICE_DIFFERENTIABLE if self.twice else {}),
+                **(WIDE_LAYERS_IN_BLOCKS if self.traits.wide and self.device.type == "cpu" else {}),
                 **(INPUTS_IN_WEIGHTS_TYPE if self.traits.mixed_types else {}),
                 **self.replacements,
             }

@@ -12,6 +12,8 @@ from torch.overrides import TorchFunctionMode
 
 from ..core.devices import is_accelerator
 from ..core.global_settings import Switch, set_until_undone
+from .gelu import gelu
+from .wide_linear import linear
 
 Replacements = Mapping[Callable[..., Any], Callable[..., Any]]
 
@@ -56,6 +58,7 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
 
 TWICE_DIFFERENTIABLE: Replacements = {
     torch._weight_norm: _weight_norm,
+    F.gelu: gelu,
     F.scaled_dot_product_attention: partial(_unfused, F.scaled_dot_product_attention),
     F.multi_head_attention_forward: partial(_unfused, F.multi_head_attention_forward),
 }
@@ -82,6 +85,9 @@ def unfused_recurrence(device: torch.device) -> AbstractContextManager[None]:
     They have no second derivative, and cuDNN's have no first derivative in evaluation mode.
     """
     return _without_cudnn if is_accelerator(device) else _without_mkldnn
+
+
+WIDE_LAYERS_IN_BLOCKS: Replacements = {F.linear: linear}
 
 
 def _in_weights_type(layer: Callable[..., Tensor], position: int, *args: Any, **kwargs: Any) -> Tensor:
