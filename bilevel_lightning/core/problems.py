@@ -357,22 +357,27 @@ class LowerCurvature(ABC):
         """Writes this rank's terms of H·v into `images`, and those of G·v into `mixed`, which holds zeros."""
 
 
+class _KeptGraph(NamedTuple):
+    """A micro-batch's position in its batch, its graph, and the context in which that is differentiated."""
+
+    position: int
+    graph: Curvature
+    backward: Callable[[Tensor], AbstractContextManager[object]]
+
+
 class _ExactCurvature(LowerCurvature):
     """Exact products by double backward.
 
-    Only one graph is in memory at a time, so with several micro-batches each call builds their graphs again.
+    Only one micro-batch's graph is in memory at a time. Each call begins with the graph that was built last, and builds
+    the others again.
     """
 
     def __init__(self, problem: SharedProblem, point: Point) -> None:
         super().__init__(problem, point)
-        batch, self.gradient = problem.batch, torch.zeros_like(point[1])
-        problem.evaluations += batch.size("lower")
-        # All ranks decide alike, so that they make the same number of passes over the batch.
-        self._cached_graphs: list[Curvature] | None = [] if batch.parts("lower") == 1 else None
-        batch.load(point)
-        self.loss = problem._for_each_graph(
-            id if self._cached_graphs is None else self._cached_graphs.append, point[0], self.gradient
-        )
+        problem.evaluations += problem.batch.size("lower")
+        self._kept: _KeptGraph | None = None
+        self.gradient = torch.zeros_like(point[1])
+        self.loss = self._for_other_graphs(id, self.gradient)
 
     def _write(self, vectors: Tensor, images: Sequence[Tensor], mixed: Tensor) -> None:
         def add(graph: Curvature) -> None:
@@ -381,12 +386,28 @@ class _ExactCurvature(LowerCurvature):
 
         for image in images:
             image.zero_()
-        if self._cached_graphs is not None:
-            for graph in self._cached_graphs:
-                add(graph)
-        else:
-            self._problem.batch.load(self._point)
-            self._problem._for_each_graph(add, mixed)
+        if self._kept is not None:
+            with self._kept.backward(self.loss):
+                add(self._kept.graph)
+        if self._problem.batch.parts("lower") > 1:  # All ranks decide alike, so that they make as many passes.
+            self._for_other_graphs(add)
+
+    def _for_other_graphs(self, use: Callable[[Curvature], object], lower_grad: Tensor | None = None) -> Tensor:
+        """Does what the problem's `_for_each_graph` does, but skips the graph that is kept, and keeps the last one."""
+        batch, skipped = self._problem.batch, self._kept.position if self._kept else None
+
+        def build(position: int, micro_batch: MicroBatch, loss: Tensor) -> None:
+            self._kept = _KeptGraph(position, batch.graph(loss, lower_grad), micro_batch.backward)
+            use(self._kept.graph)
+
+        batch.load(self._point)
+        total = self.gradient.new_zeros(())
+        for position, micro_batch in enumerate(batch.passes("lower", twice=True, precise=False)):
+            if position != skipped:
+                self._kept = None
+                building = partial(build, position, micro_batch)
+                total += self._problem._for_each_loss("lower", [micro_batch], building, total)
+        return total
 
 
 class _DifferenceCurvature(LowerCurvature):
