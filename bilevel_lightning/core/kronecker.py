@@ -125,8 +125,13 @@ def _orthogonal_iteration(factors: Tensor, bases: Tensor) -> Tensor:
 
 
 def _rotate(tensors: Tensor, matrices: dict[int, Tensor]) -> Tensor:
-    """Multiplies each of the stacked tensors by one matrix along each dimension that `matrices` has."""
-    for side, matrix in matrices.items():
-        moved = tensors.movedim(side + 1, -1)
-        tensors = torch.bmm(moved.flatten(1, -2), matrix).view(moved.shape).movedim(-1, side + 1)
-    return tensors
+    """Multiplies each of the stacked tensors by one matrix along each dimension that `matrices` has.
+
+    Each product takes the first dimension and puts its result last, so that none needs a transposed copy.
+    """
+    shape = tensors.shape
+    for side, size in enumerate(shape[1:]):
+        tensors = tensors.reshape(len(tensors), size, -1).mT
+        if side in matrices:
+            tensors = torch.bmm(tensors, matrices[side])
+    return tensors.reshape(shape)

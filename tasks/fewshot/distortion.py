@@ -66,15 +66,20 @@ class Distortion:
         if self.colour:
             brightness, contrast, saturation = (1 + self.colour * noise[:, 8:, None, None, None]).unbind(1)
             grey = images.mean(1, keepdim=True)
-            mean_grey = grey.mean((2, 3), keepdim=True)
-            images = mean_grey.lerp(grey.lerp(images, saturation), contrast).mul_(brightness).clamp_(0, 1)
+            # The three changes are linear, so together they take one pass over the colour channels.
+            offset = grey.mean((2, 3), keepdim=True).lerp(grey * (1 - saturation), contrast).mul_(brightness)
+            images = offset.addcmul(images, brightness * contrast * saturation).clamp_(0, 1)
         return images
 
     def _affine(self, images: Tensor, noise: Tensor) -> Tensor:
         angle = noise[:, 0] * math.radians(self.degrees)
         rotation = torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()], 1).view(-1, 2, 2)
         linear = rotation + rotation @ (self.stretch * noise[:, 1:5].view(-1, 2, 2))
-        matrices = torch.cat([linear, 2 * self.shift * noise[:, 5:7, None]], 2)
-        grid = F.affine_grid(matrices, list(images.shape), align_corners=False)
+        # This is `F.affine_grid` as a sum of a row and a column, which spares its product for each pixel.
+        y, x = (
+            torch.linspace(1 / n - 1, 1 - 1 / n, n, dtype=noise.dtype, device=noise.device) for n in images.shape[2:]
+        )
+        by_column = torch.addcmul(2 * self.shift * noise[:, 5:7, None], linear[..., :1], x)
+        grid = (by_column[:, :, None] + (linear[..., 1:] * y)[..., None]).movedim(1, -1)
         mode = "nearest" if self.photo and not (self.degrees or self.stretch) else "bilinear"
         return F.grid_sample(images, grid, mode, "reflection" if self.photo else "zeros", align_corners=False)
