@@ -49,8 +49,10 @@ class Contest:
         """Builds the loops of each variant. A type that takes twice the time eagerly is not worth compiling."""
         has_bfloat16 = bl.autocast_type("auto", torch.device(self.device)) is not None
         eager = {narrow: build(Variant(False, narrow)) for narrow in {False, has_bfloat16}}
-        times = {narrow: min(map(self._warm_time, loops.values())) for narrow, loops in eager.items()}
-        kept = [narrow for narrow in eager if times[narrow] < 2 * min(times.values())]
+        kept = list(eager)
+        if has_bfloat16:
+            times = {narrow: min(map(self._warm_time, loops.values())) for narrow, loops in eager.items()}
+            kept = [narrow for narrow in eager if times[narrow] < 2 * min(times.values())]
         compiled = [build(Variant(True, narrow)) for narrow in kept if self.compiles]
         return {
             name: loop for loops in (*(eager[narrow] for narrow in kept), *compiled) for name, loop in loops.items()
@@ -73,7 +75,7 @@ class Contest:
         times = {name: [self.timed(loop)] for name, loop in loops.items()}
         best = min(first for first, *_ in times.values())
         times = {name: found for name, found in times.items() if found[0] < 1.3 * best + 0.05}
-        for _ in range(min(max(round(self.seconds / 4 / best / len(times)), 1), 30)):
+        for _ in range(min(max(round(self.seconds / 4 / best / len(times)), 1), 30) if len(times) > 1 else 0):
             for name, found in times.items():
                 found.append(self.timed(loops[name]))
         return min(times, key=lambda name: statistics.median(times[name]))

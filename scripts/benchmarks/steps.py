@@ -15,7 +15,7 @@ import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import lightning
 import numpy as np
@@ -35,7 +35,7 @@ Loop = Callable[[int], None]
 """Takes a bare step on so many episodes or windows."""
 
 _QUICK_STEP = 0.5  # seconds, below which a whole period is spent on warming up
-_SLOW_STEP = 20.0  # above which one step is enough for that, on a CPU
+_SLOW_STEP = 20.0  # above which one step is enough for that on a CPU, and none is profiled
 
 
 def _stepper(weights: list[Tensor], losses: Callable[[int], Sequence[Callable[[], Tensor]]]) -> Loop:
@@ -106,12 +106,7 @@ class Race(lightning.Callback):
         ours, solver, step = self._clock(), model.solver, trainer.global_step
         if self._profiler is not None:
             self._profiler.stop()
-            own, bare, plain = np.mean(self._times, 0)
-            profiled = costliest(self._profiler, self.contest.device)
-            note = f"{trainer.precision}, {len(self._times)} steps"
-            note += f"; a plain step alone takes {plain / bare:.2f}" if solver.lower_steps > 1 else ""
-            Race.timing = Timing(own, bare, self._name, note, profiled)
-            raise _Timed
+            self._finish(trainer.precision, solver.lower_steps, costliest(self._profiler, self.contest.device))
         if self._loop is not None:
             loop = partial(self._loop, solver.batch_size(step - 1))
             bare = np.mean([self.contest.timed(loop) for _ in range(min(solver.lower_steps, 4))])
@@ -119,6 +114,8 @@ class Race(lightning.Callback):
             self._times.append((ours / solver.lower_steps, bare, plain))
             spent = solver.lower_steps * sum(own for own, *_ in self._times)
             if len(self._times) % solver.period == 0 and (spent > self.contest.seconds or step > trainer.max_steps / 2):
+                if ours > _SLOW_STEP and self.contest.device == "cpu":
+                    self._finish(trainer.precision, solver.lower_steps)
                 self._profiler = profile()
                 self._profiler.start()
         elif (ours > _SLOW_STEP and self.contest.device == "cpu") or step > (
@@ -126,6 +123,13 @@ class Race(lightning.Callback):
         ):
             self._choose(model, trainer.datamodule, solver.batch_size(1))
         self._clock, self._plain_began = Clock(self.contest.device), 0.0
+
+    def _finish(self, precision: str, lower_steps: int, profiled: str = "") -> NoReturn:
+        own, bare, plain = np.mean(self._times, 0)
+        note = f"{precision}, {len(self._times)} steps"
+        note += f"; a plain step alone takes {plain / bare:.2f}" if lower_steps > 1 else ""
+        Race.timing = Timing(own, bare, self._name, note, profiled)
+        raise _Timed
 
     def _choose(self, model: Any, data: Any, count: int) -> None:
         def build(variant: Variant) -> dict[str, Any]:
