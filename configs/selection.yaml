@@ -5,12 +5,12 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 0.05
+        upper_lr: 0.1
         lower_lr: auto
         large_batch: 32768  # the whole sample
-        small_batch: 2048
+        small_batch: 4096
         period: 4
-        micro_batch: 2048
+        micro_batch: 4096
         projection: {mu: 0.01, rank: 6, probes: 0, keep: 1, warm: true}
         mirror: {class_path: bilevel_lightning.RMSProp, init_args: {decay: 0.9, debias: true}}
         lower_mirror: {class_path: bilevel_lightning.Euclidean}

@@ -38,7 +38,7 @@ def rate_query(options: Namespace) -> None:
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         with guard.recording() if output.name == _DEFAULT_OUTPUT.name else nullcontext():
-            write_scores(output, pool, *rated)
+            write_scores(output, pool, rated)
     except OSError as error:
         raise bl.BilevelError(f"{output} cannot be written: {error.strerror}. Choose another `--output`.") from None
     print(f"The scores of {len(pool):,} rows are in {output}")

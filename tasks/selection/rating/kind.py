@@ -90,11 +90,13 @@ class RowKind(nn.Module, ABC):
 
     Attributes:
         sample_rows: The default size of the sample on which the rater is learnt.
+        least_gain: The fall in the target's loss that fitting the rater gives even on a faultless pool.
         part_rows: The rows that a worker rates at a time. A run that is killed loses that much.
         reference: What the signals need of the sample and of the target. Checkpoints hold it.
     """
 
     sample_rows: ClassVar[int]
+    least_gain: ClassVar[float] = 0.0
     part_rows: int
 
     def __init__(self) -> None:

@@ -6,20 +6,36 @@ from torch import Tensor
 
 from .logistic import minimised
 
-_COEFFICIENT, _COEFFICIENT_SPREAD = 0.4, 0.3  # the prior of each signal's coefficient
+_COEFFICIENT, _SPREAD = 0.4, 0.3  # the prior's mean for a coefficient, and its standard deviation
+_LOW_QUANTILE, _MAX_FOREIGN = 0.03, 0.15
 _EM_STEPS = 15
 _PRIOR_ROWS = 0.2  # for each other label, which shrink a class's confusions towards uniform noise
 _MAX_SHIFT = 3.0
 
 
-def fitted_coefficients(signals: Tensor, labels: Tensor) -> Tensor:
-    """Returns the coefficients with which a softmax over the signals of trusted rows predicts their labels best."""
+def fitted_softmax(signals: Tensor, labels: Tensor) -> dict[str, Tensor]:
+    """Returns the `coefficients` of the signals and the `biases` of the classes that predict trusted rows best."""
 
     def terms(point: dict[str, Tensor]) -> list[Tensor]:
-        prior = ((point["coefficients"] - _COEFFICIENT) / _COEFFICIENT_SPREAD).square().sum() / 2
-        return [(F.cross_entropy(signals @ point["coefficients"], labels, reduction="sum") + prior) / len(labels)]
+        changes = torch.cat([point["coefficients"] - _COEFFICIENT, point["biases"]])
+        loss = F.cross_entropy(signals @ point["coefficients"] + point["biases"], labels, reduction="sum")
+        return [(loss + (changes / _SPREAD).square().sum() / 2) / len(labels)]
 
-    return minimised(terms, {"coefficients": torch.full_like(signals[0, 0], _COEFFICIENT)}, 30)["coefficients"]
+    start = {"coefficients": torch.full_like(signals[0, 0], _COEFFICIENT), "biases": torch.zeros_like(signals[0, :, 0])}
+    return minimised(terms, start, 30)
+
+
+def edge_of(pool: Tensor, target: Tensor) -> Tensor:
+    """Returns the closeness below which the pool's rows seem foreign, given that of the target's own rows.
+
+    It is a low quantile of the target, if clearly more of the pool lies below that. A target from another source puts
+    most of a useful pool there, so the share is bounded, and learning must earn more.
+    """
+    edge = target.quantile(_LOW_QUANTILE)
+    chance = 3 * (_LOW_QUANTILE / len(target)) ** 0.5
+    if (pool < edge).to(pool.dtype).mean() <= _LOW_QUANTILE + chance:
+        return pool.min() - 1
+    return edge.minimum(pool.quantile(_MAX_FOREIGN))
 
 
 def confusions(probabilities: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:

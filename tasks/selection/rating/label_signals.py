@@ -23,6 +23,7 @@ CLASS_SIGNALS = (
     "similarity to the target",
     "the neighbours' similarity to the target",
 )
+SIMILARITY = CLASS_SIGNALS.index("similarity to the target")
 _NEIGHBOURS, _MIN_COORDINATES = 15, 128
 _POOL_STRENGTH, _TRUSTED_STRENGTH = 3.0, 10.0
 _BANDWIDTH = 0.1  # of the kernel over cosines
@@ -43,6 +44,9 @@ class Located(NamedTuple):
     coordinates: Tensor
     neighbours: Tensor
     pool_logits: Tensor
+
+    def at(self, index: Tensor | slice) -> "Located":
+        return Located(*(part[index] for part in self))
 
 
 def units_of(reference: Reference, features: Features) -> Tensor:

@@ -1,9 +1,10 @@
 """The module that learns a rater of rows as a bilevel problem, and then rates a whole pool with it."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from lightning.pytorch.utilities import rank_zero_info
@@ -13,32 +14,25 @@ import bilevel_lightning as bl
 
 from ...io.cache import digest
 from ...io.records.tables import Source
+from ..choice import priorities
 from .data import RaterData
 from .kind import Features, Ratings
-from .outputs import save_ratings, summary_of
+from .outputs import RatedRows, save_ratings, summary_of
 from .pool import Pool
 from .proxies import Verdict, scale_of, verdict
 from .stored import StoredRater
 
 _DEFAULT_SOLVER = bl.AdaVSPAG(
-    upper_lr=0.05,
+    upper_lr=0.1,
     lower_lr="auto",
     large_batch=32_768,
-    small_batch=2048,
+    small_batch=4096,
     period=4,
-    micro_batch=2048,
+    micro_batch=4096,
     projection=bl.Projection(mu=0.01, rank=6, probes=0, keep=1, warm=True),
     mirror=bl.RMSProp(decay=0.9, debias=True),
     lower_mirror=bl.Euclidean(),
 )
-
-
-class RatedRows(NamedTuple):
-    """Each row's score, which is positive if it harms, its weight, and the label that the rater believes."""
-
-    scores: Tensor
-    weights: Tensor
-    labels: list[str] | None
 
 
 class Rater(StoredRater):
@@ -61,6 +55,7 @@ class Rater(StoredRater):
 
     Attributes:
         rated: The pool's `scores`, `weights` and believed `labels`, after a `Run` and on rank 0.
+        selected: Whether each row is kept, likewise.
 
     Examples:
         >>> rows = Path("my-texts.csv").read_text().splitlines()
@@ -90,7 +85,8 @@ class Rater(StoredRater):
         super().__init__(pretrained, revision, size, solver)
         self.keep, self.stratify = keep, stratify
         self.rated: RatedRows | None = None
-        self._outcome: tuple[Verdict, Ratings] | None = None
+        self.selected = torch.zeros(0, dtype=torch.bool, device="cpu")
+        self._verdict: Verdict | None = None
 
     @classmethod
     def load(cls, path: str | Path, device: str | torch.device | None = None) -> Self:
@@ -178,17 +174,18 @@ class Rater(StoredRater):
         )
         self.to(home)
         if parts:
-            self._outcome = found, self._stratified(_joined(parts))
-            self.rated = self._named(self._outcome[1])
+            ratings = self._stratified(_joined(parts))
+            self.selected = priorities(*ratings[:3]) < math.ceil(round(found.share * len(data.pool), 6))
+            self.rated, self._verdict = self._named(ratings), found
         results = {"selection/share": found.share, "selection/gains": float(found.gains)}
         for name, estimate in found.estimates.items():
             results |= {f"gain/{name}": estimate.mean, f"gain/{name}_error": estimate.error}
         return results
 
     def save_outputs(self, folder: Path) -> list[Path]:
-        assert self._outcome is not None and self.rated is not None
+        assert self._verdict is not None and self.rated is not None
         signals = self.kind.signal_weights(self.upper)
-        return save_ratings(folder, self.data.pool, *self._outcome, self.rated.labels, signals)
+        return save_ratings(folder, self.data.pool, self.rated, self.selected, self._verdict, signals)
 
 
 def checkpoint_in(path: str | Path) -> Path:

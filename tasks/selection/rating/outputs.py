@@ -1,59 +1,61 @@
 """The files and the words in which a rater gives its results."""
 
 import json
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 import bilevel_lightning as bl
 
 from ...io.records.writing import writer_for
-from ..choice import priorities
 from ..previews import SHOWN_ROWS, shortened
-from .kind import Ratings
+from .kind import Item
 from .pool import Pool
 from .proxies import Verdict
 
 
-def write_scores(path: Path, pool: Pool, scores: Tensor, weights: Tensor, labels: Sequence[str] | None) -> None:
+class RatedRows(NamedTuple):
+    """Each row's score, which is positive if it harms, its weight, and the label that the rater believes."""
+
+    scores: Tensor
+    weights: Tensor
+    labels: list[str] | None
+
+
+def write_scores(path: Path, pool: Pool, rated: RatedRows) -> None:
     """Writes a line for each row, in the format of the path's suffix."""
+    scores, weights, labels = rated.scores.numpy(), rated.weights.numpy(), rated.labels
 
     def rows() -> Iterator[list[Any]]:
-        for index, (item, score, weight) in enumerate(
-            zip(pool.items(range(len(pool))), scores.numpy(), weights.numpy(), strict=True)
-        ):
-            cells = [index, float(f"{score:.7g}"), shortened(item.text), float(f"{weight:.7g}")]
+        for index, item in enumerate(pool.items(range(len(pool)))):
+            text = item.text if pool.kind == "images" else shortened(item.text)
+            cells = [index, float(f"{scores[index]:.7g}"), text, float(f"{weights[index]:.7g}")]
             yield cells if labels is None else [*cells, item.answer, labels[index]]
 
-    writer = writer_for(path)(
-        path, ["row", "score", "text", "weight", *(["label", "believed_label"] if labels else [])]
-    )
+    header = ["row", "score", "text", "weight"] + (["label", "believed_label"] if labels else [])
+    writer = writer_for(path)(path, header)
     writer.prepare(rows())
     writer.write(rows())
 
 
 def save_ratings(
-    folder: Path,
-    pool: Pool,
-    verdict: Verdict,
-    ratings: Ratings,
-    labels: Sequence[str] | None,
-    signals: dict[str, float],
+    folder: Path, pool: Pool, rated: RatedRows, is_kept: Tensor, verdict: Verdict, signals: dict[str, float]
 ) -> list[Path]:
     """Writes `scores.csv`, the selection and the report's tables, and returns the first two."""
-    table, selected = folder / "scores.csv", folder / f"selected{pool.suffix}"
-    count = math.ceil(round(verdict.share * len(pool), 6))
-    is_kept = (priorities(*ratings[:3]) < count).numpy()
-    pool.write_part(selected, range(count) if count == len(pool) else set(is_kept.nonzero()[0].tolist()))
-    write_scores(table, pool, *ratings[:2], labels)
-    order, shown = ratings.scores.argsort(stable=True), min(SHOWN_ROWS, max(len(pool) // 2, 1))
+    table, selected, labels = folder / "scores.csv", folder / f"selected{pool.suffix}", rated.labels
+    pool.write_part(selected, set(is_kept.nonzero()[:, 0].tolist()))
+    write_scores(table, pool, rated)
+
+    def text_of(item: Item) -> str:
+        return Path(item.text).name if pool.kind == "images" else item.text
+
+    order, shown = rated.scores.argsort(stable=True), min(SHOWN_ROWS, max(len(pool) // 2, 1))
     ends = {"The most helpful rows": order[:shown].tolist(), "The most harmful rows": order.flip(0)[:shown].tolist()}
     indices = sorted({index for end in ends.values() for index in end})
     records = {
-        index: {"row": index, "score": ratings.scores[index].item(), "text": shortened(item.text)}
+        index: {"row": index, "score": rated.scores[index].item(), "text": shortened(text_of(item))}
         | {"answer": shortened(item.answer)}
         | ({"believed": shortened(labels[index])} if labels else {})
         for index, item in zip(indices, pool.items(indices), strict=True)

@@ -98,7 +98,7 @@ def verdict(
     gains = {name: weighted.results[name] - whole.results[name] for name in whole.results}
     gains["loss"] = -gains["loss"]
     estimates = {name: Difference.of(gain[target["held_out"]]) for name, gain in gains.items()}
-    if not Difference.of(gains["loss"]).is_clear:
+    if not Difference.of(gains["loss"] - kind.least_gain).is_clear:
         return Verdict(False, 1.0, estimates)
     order = torch.stack([priorities(*(part[:, fold] for part in ratings[:3])) for fold in range(FOLDS)], 1)
     best_share, best, latest, misses = 1.0, whole, weighted, 0

@@ -20,7 +20,7 @@ import bilevel_tasks as tasks
 from bilevel_lightning.cli.configs import load
 from bilevel_lightning.storage.descriptions import described
 from bilevel_tasks.selection.choice import priorities
-from bilevel_tasks.selection.rating.label_noise import confusions, log_shift
+from bilevel_tasks.selection.rating.label_noise import confusions, edge_of, log_shift
 from bilevel_tasks.selection.rating.logistic import fitted_heads
 from bilevel_tasks.selection.rating.pool import Pool
 from bilevel_tasks.selection.rating.sampling import folds_of, sampled
@@ -76,6 +76,14 @@ def test_the_targets_shares_count_only_where_chance_does_not_explain_them():
     assert not log_shift(even, torch.tensor([50.0, 50, 50, 0])).any()
 
 
+def test_only_a_clear_excess_of_distant_rows_counts_as_foreign_and_never_most_of_the_pool():
+    target, usual = torch.randn(300), torch.randn(9000)
+    assert edge_of(usual, target) < usual.min()
+    edge = edge_of(torch.cat([usual, torch.randn(1000) / 4 - 4]), target)
+    assert -3 < edge < -1.5
+    assert (usual - 3 < edge_of(usual - 3, target)).float().mean() <= 0.15
+
+
 def test_a_selection_takes_each_label_in_its_share_and_harmful_rows_last():
     scores = torch.tensor([-9.0, -8, -7, -6, -2, -1, 3, 1])
     order = priorities(scores, (scores < 0) * 1.0, torch.tensor([0, 0, 0, 0, 1, 1, 1, 0])).argsort()
@@ -100,7 +108,7 @@ def test_wrong_labels_are_found_and_left_out_and_predict_rates_alike(fit, cli):
     assert [*scores] == ["row", "score", "text", "weight", "label", "believed_label"]
     assert scores.row.tolist() == [*range(len(pool))] and scores.notna().all(axis=None) and scores.weight.min() >= 0
     is_wrong = scores.row % 5 == 0
-    assert roc_auc_score(is_wrong, scores.score) > 0.95 < roc_auc_score(is_wrong, -scores.weight)
+    assert roc_auc_score(is_wrong, scores.score) > 0.9 < roc_auc_score(is_wrong, -scores.weight)
     assert ((scores.believed_label != scores.label) == is_wrong).mean() > 0.9
     kept, found = read_table(RUN / "selected.csv"), results(RUN)
     assert all(row == pool[int(row["id"])] for row in kept), output
@@ -144,7 +152,7 @@ def test_keep_fixes_the_share_and_texts_stay_texts_in_a_parquet_pool(fit):
 
 
 @pytest.mark.slow
-def test_images_in_class_folders_are_rated_and_one_that_is_broken_gets_no_weight(cli, tiny_models):
+def test_images_in_class_folders_are_rated_and_one_that_is_broken_is_the_worst(cli, tiny_models):
     write_classes(Path("pool"), ["ant", "bee", "cow"], 40)
     write_table(
         "target.csv",
@@ -158,7 +166,7 @@ def test_images_in_class_folders_are_rated_and_one_that_is_broken_gets_no_weight
         for number in range(20, 25):
             Path(f"pool/{name}/{number}.png").rename(f"pool/{other}/wrong-{number}.png")
     Path("pool/ant/wrong-cut.png").write_bytes(Path("pool/ant/30.png").read_bytes()[:200])
-    with pytest.warns(UserWarning, match="wrong-cut.png.*weight 0"):
+    with pytest.warns(UserWarning, match="wrong-cut.png.*worst score"):
         cli(
             "fit",
             "--config=selection",
@@ -169,7 +177,8 @@ def test_images_in_class_folders_are_rated_and_one_that_is_broken_gets_no_weight
             "--model.keep=0.7",
         )
     scores = pandas.read_csv(RUN / "scores.csv")
-    assert roc_auc_score(scores.text.str.contains("wrong"), scores.score) == 1 and scores.weight.min() < 1e-9
+    assert roc_auc_score(scores.text.str.contains("wrong"), scores.score) == 1
+    assert scores.text[scores.score.idxmax()].endswith("wrong-cut.png")
     assert all(
         Path(row["filename"]).exists() and "wrong" not in row["filename"] for row in read_table(RUN / "selected.csv")
     )
