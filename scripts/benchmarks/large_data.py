@@ -23,7 +23,7 @@ from .common import Options, bare_trainer, bundled, fit_command, table
 
 IMAGES, CLASSES, SHARD_IMAGES, GROUP_ROWS = 1_280_000, 1000, 10_000, 1000
 POOL, SIZE = 256, 126
-STEPS, LOADER_PROCESSES, EPISODE_IMAGES, SECONDS = 100, 2, 120, 2.0
+STEPS, LOADER_PROCESSES, EPISODE_IMAGES, SECONDS, TURNS = 100, 2, 120, 2.0, 7
 NARROW: dict[str, Any] = {
     "model.backbone": {"class_path": "bilevel_tasks.Conv4", "init_args": {"channels": 3, "width": 2}}
 }
@@ -133,7 +133,7 @@ def rate(batches: Iterable[Any]) -> float:
 
 
 def reading_rates(data_settings: dict[str, Any], readers: dict[str, tuple[Read, int]]) -> dict[str, float]:
-    """The median of three turns of the data module's own training loader, and of each plain one."""
+    """The median over the turns of the data module's own training loader, and of each plain one."""
     model, data = bundled("imagenet", 0, NARROW | data_settings | {"data.num_workers": LOADER_PROCESSES})
     trainer = bare_trainer("cpu", max_steps=10**6)
     trainer.strategy.connect(model)
@@ -144,7 +144,7 @@ def reading_rates(data_settings: dict[str, Any], readers: dict[str, tuple[Read, 
         loaders[name] = DataLoader(
             plain, EPISODE_IMAGES, sampler=rows, num_workers=LOADER_PROCESSES, multiprocessing_context="fork"
         )
-    turns = [{name: rate(loader) for name, loader in loaders.items()} for _ in range(3)]
+    turns = [{name: rate(loader) for name, loader in loaders.items()} for _ in range(TURNS)]
     return {name: statistics.median(turn[name] for turn in turns) for name in loaders}
 
 
