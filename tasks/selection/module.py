@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
 import bilevel_lightning as bl
@@ -16,9 +15,9 @@ from ..pretrained.masks import keep_masks_unread
 from .choice import best_rows, ranked
 from .data import SelectionData
 from .networks import TextClassifier, network_for
+from .previews import SHOWN_ROWS, shortened
 from .rows import Row
 
-_SHOWN_ROWS, _PREVIEW_CHARS = 8, 100
 _DEFAULT_LORA = Lora(blocks=2)
 _DEFAULT_SOLVER = bl.Unrolled(
     upper_lr=1.0,
@@ -38,31 +37,32 @@ _DEFAULT_SOLVER = bl.Unrolled(
 class Selection(bl.BilevelModule):
     """Scores each row of fine-tuning data by its effect on a target. A positive score means that the row harms.
 
-    Choose it to find wrong or useless rows before you fine-tune. It trains adapters on the pool, and differentiates
-    the target's loss with respect to each row's weight. The weights stay at 1. Each step of x repeats the training on
-    different batches, and x accumulates the derivatives, so after several steps the scores are their mean.
+    Choose it for exact scores of a pool that the training covers, and `Rater` for a larger pool. It trains adapters on
+    the pool, and differentiates the target's loss with respect to each row's weight. The weights stay at 1. Each step
+    of x repeats the training on different batches, and x accumulates the derivatives, so after several steps the scores
+    are their mean. A pool of more than `batch` * `lower_steps` * `max_steps` rows is refused.
 
     Args:
         pretrained: The hub name or folder of a causal language model, an encoder-decoder model or, for labelled texts,
             a text encoder.
-        solver: An `Unrolled` with `restart` and a Euclidean mirror. The default is the `selection` config's.
+        solver: An `Unrolled` with `restart` and a Euclidean mirror. The default is the `scores` config's.
         lora: The adapters' settings. The default is `Lora(blocks=2)`. Adapters in more blocks are slower, and make the
             scores noisier.
-        keep: The fraction of the scored rows that is written out as the selection.
+        keep: The fraction of the rows that is written out as the selection.
         revision: The model's branch, tag or commit on the hub.
         stratify: Keeps the same fraction of the rows for each target answer that recurs in the pool, as labels do.
             Without it, rows are kept by their scores alone, which can leave a whole label out.
 
     Attributes:
-        scores: The score of each row after a fit. It is NaN for a row that training never sampled.
+        scores: The score of each row after a fit. It is NaN only if the fit ended before it drew the row.
 
     Examples:
-        >>> solver = bl.Unrolled(1.0, lower_steps=2, mirror=bl.Euclidean(), batch=4, restart=True)
+        >>> solver = bl.Unrolled(1.0, lower_steps=3, mirror=bl.Euclidean(), batch=30, restart=True)
         >>> model = tasks.Selection("sentence-transformers/all-MiniLM-L6-v2", solver)
         >>> data = tasks.SelectionData(train="my-texts.csv", target="my-texts.csv")
         >>> lightning.Trainer(max_steps=1, barebones=True).fit(model, data)
-        >>> int(model.scores.isfinite().sum())  # the rows that two steps have drawn
-        8
+        >>> int(model.scores.isfinite().sum())
+        90
     """
 
     output_names = ("scores.csv", "selected.*", "highlights.json")
@@ -101,15 +101,12 @@ class Selection(bl.BilevelModule):
         keep_masks_unread(self.lower)
         if stage != "fit":
             return
-        count, steps = len(self.data.parts["train"].rows), max(self.trainer.max_steps, 1) * self.solver.lower_steps
-        self._resize_sums(count)
+        self._resize_sums(self.data.lower_rows())
         if isinstance(self.lower, TextClassifier):
             self.lower.resize_head(max(self.data.classes.values()) + 1)
-        if (batch := self.solver.batch_size(0) or count) * steps < count:
-            rank_zero_warn(
-                f"Training draws {batch * steps:,} of the {count:,} rows, and the others get no score. "
-                f"`--model.solver.lower_steps {math.ceil(count / batch)}` draws each once."
-            )
+
+    def on_fit_start(self) -> None:
+        self.data.require_covered()
 
     def _resize_sums(self, count: int) -> None:
         if len(self.upper.sums) != count:
@@ -147,10 +144,12 @@ class Selection(bl.BilevelModule):
     def on_fit_end(self) -> None:
         """Computes the scores before a run restores its best weights, which may be those of step 0."""
         sums = self.upper.sums.detach().cpu()
-        self.scores = (sums / -(self.solver.upper_lr * self.global_step)).masked_fill(sums == 0, math.nan)
+        self.scores = sums / -(self.solver.upper_lr * self.global_step)
+        if not self.data.is_covered_by(self.global_step):
+            self.scores[sums == 0] = math.nan
 
     def save_outputs(self, folder: Path) -> list[Path]:
-        (table, _, rows), scores = self.data.parts["train"], self.scores.tolist()
+        (table, _, rows, _), scores = self.data.parts["train"], self.scores.tolist()
         previews = [_preview(row) for row in rows]
         bl.write_csv(
             folder / "scores.csv", [("row", "score", "text"), *zip(range(len(rows)), scores, previews, strict=True)]
@@ -159,10 +158,10 @@ class Selection(bl.BilevelModule):
         labels = set(self.data.answers("target")) if self.stratify else set()
         kept = best_rows(scores, math.ceil(self.keep * len(order)), self.data.answers("train"), labels)
         table.write_part(selected, set(kept))
-        shown = min(_SHOWN_ROWS, max(len(order) // 2, 1))
+        shown = min(SHOWN_ROWS, max(len(order) // 2, 1))
         highlights = {
             title: [
-                {"row": index, "score": scores[index], "text": previews[index], "answer": _shorten(rows[index].answer)}
+                {"row": index, "score": scores[index], "text": previews[index], "answer": shortened(rows[index].answer)}
                 for index in indices
             ]
             for title, indices in (
@@ -176,9 +175,4 @@ class Selection(bl.BilevelModule):
 
 
 def _preview(row: Row) -> str:
-    return _shorten(next((turn.content for turn in row.turns if turn.role == "user"), row.answer))
-
-
-def _shorten(text: str) -> str:
-    text = " ".join(text.split())
-    return text if len(text) <= _PREVIEW_CHARS else f"{text[: _PREVIEW_CHARS - 1]}…"
+    return shortened(next((turn.content for turn in row.turns if turn.role == "user"), row.answer))

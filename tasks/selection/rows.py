@@ -116,14 +116,15 @@ def _opened(source: Source, setting: str, formats: Sequence[Format]) -> tuple[Ta
 
 
 class RowFile(NamedTuple):
-    """All rows of one table. `kind` is "chats", "prompts" or "labels"."""
+    """All rows of one table. `kind` is "chats", "prompts" or "labels", and `notes` name the unused columns."""
 
     table: Table
     kind: str
     rows: list[Row]
+    notes: list[str]
 
 
-def read_rows(source: Source, setting: str) -> RowFile:
-    """Returns all rows of a table. `setting` is the config key that error messages name."""
-    stream = RowStream(source, setting)
-    return RowFile(stream.table, stream.kind, list(stream))
+def read_rows(source: Source, setting: str, formats: Sequence[Format] = FORMATS) -> RowFile:
+    """Returns all rows of a table. The arguments are those of `RowStream`."""
+    stream = RowStream(source, setting, formats)
+    return RowFile(stream.table, stream.kind, list(stream), stream.describe_unused())

@@ -22,9 +22,9 @@ from bilevel_tasks import Lora, Selection, SelectionData
 from bilevel_tasks.pretrained.masks import keep_masks_unread
 from bilevel_tasks.selection.choice import best_rows
 from bilevel_tasks.selection.networks import network_for
-from bilevel_tasks.selection.rows import Row, Turn, read_rows
+from bilevel_tasks.selection.rows import Row, Turn
 
-FIT = "fit", "--config=selection", "--trainer.accelerator=cpu", "--model.solver.batch=8", "--model.solver.lower_steps=9"
+FIT = "fit", "--config=scores", "--trainer.accelerator=cpu", "--model.solver.batch=8", "--model.solver.lower_steps=9"
 WRONG = range(6)
 
 
@@ -56,34 +56,48 @@ def scores(folder):
 @pytest.mark.draws
 def test_wrong_labels_score_as_harmful_and_the_best_rows_keep_their_format(labelled, cli):
     cli(*labelled, "--model.keep=0.5", "--model.stratify=false")
-    found, texts = scores("runs/selection")
+    found, texts = scores("runs/scores")
     assert found[WRONG].mean() > 0 > found[len(WRONG) :].mean()
     assert texts[-1].startswith("'=1+1")
-    with Path("runs/selection/selected.csv").open(newline="") as file:
+    with Path("runs/scores/selected.csv").open(newline="") as file:
         header, *rows = csv.reader(file, delimiter=";")
     assert (header, [row[2] for row in rows]) == (
         ["text", "label", "id"],
         [f"={row}" for row in sorted(found.argsort()[:12].tolist())],
     )
-    shown = json.loads(Path("runs/selection/highlights.json").read_text())
+    shown = json.loads(Path("runs/scores/highlights.json").read_text())
     assert shown["The most harmful rows"][0]["row"] == found.argmax()
-    assert Image.open("runs/selection/report.png").height > 200 * 2.7 * 4
-    assert not Path("runs/selection/states").exists()
+    assert Image.open("runs/scores/report.png").height > 200 * 2.7 * 4
+    assert not Path("runs/scores/states").exists()
+
+
+def test_a_pool_that_training_does_not_cover_is_refused_before_it_is_encoded(
+    labelled, refused, tiny_models, monkeypatch
+):
+    monkeypatch.delattr("bilevel_tasks.selection.networks.TextClassifier.encode")
+    message = refused(*labelled, "--model.solver.lower_steps=2")
+    assert "has 24 rows, and training draws only 16" in message and "`--config selection`" in message
+    assert "lower_steps 3` or `--trainer.max_steps 2`" in message
+    solver = bl.Unrolled(1.0, lower_steps=2, mirror=bl.Euclidean(), batch=4, restart=True)
+    with pytest.raises(bl.BilevelError, match="has 24 rows, and training draws only 16"):
+        trainer(2).fit(Selection(tiny_models["text"], solver), SelectionData("pool.csv", "target.csv"))
 
 
 @pytest.mark.slow
-def test_a_pool_that_is_scored_in_part_keeps_no_more_than_its_share_of_that_part(labelled, cli):
-    with pytest.warns(UserWarning, match="draws 16 of the 24 rows"):
-        cli(*labelled, "--model.solver.lower_steps=2", "--model.keep=0.5", "--model.stratify=false")
-    with Path("runs/selection/selected.csv").open(newline="") as file:
-        kept = [int(row["id"][1:]) for row in csv.DictReader(file, delimiter=";")]
-    assert kept == sorted(scores("runs/selection")[0].argsort()[:8].tolist())
+@pytest.mark.parametrize("more", ["max_steps", "accumulate_grad_batches"])
+def test_a_pool_that_is_just_covered_has_a_score_for_every_row(more, labelled, cli):
+    cli(*labelled, "--model.solver.batch=4", "--model.solver.lower_steps=3", f"--trainer.{more}=2")
+    assert scores("runs/scores")[0].abs().gt(0).all()
+
+
+def test_unused_columns_are_named(labelled, cli):
+    assert "These columns of pool.csv are not used: 'id'." in cli("prepare", *labelled[1:]).output
 
 
 def test_each_label_keeps_the_same_share_of_its_rows(labelled, cli):
     cli(*labelled, "--model.keep=0.25")
-    (found, _), tables = scores("runs/selection"), []
-    for name in ("pool.csv", "runs/selection/selected.csv"):
+    (found, _), tables = scores("runs/scores"), []
+    for name in ("pool.csv", "runs/scores/selected.csv"):
         with Path(name).open(newline="") as file:
             tables.append(list(csv.DictReader(file, delimiter=";")))
     for label in TOPICS:
@@ -135,10 +149,8 @@ def test_a_rows_loss_is_the_librarys_own_on_its_answer_whatever_the_padding(kind
     keep_masks_unread(network)
     rows = [network.encode(Row([Turn("user", prompt), Turn("assistant", answer)]), 32, {}) for prompt, answer in pairs]
     for found, (prompt, answer) in zip(network([network.collate(rows)]), pairs, strict=True):
-        before = tokenizer.encode(
-            {"gpt2": f"<e>{prompt}\n", "llama": f"<e>u:{prompt}<e>a:", "t5": f"{prompt}<e>"}[kind]
-        )
-        after = tokenizer.encode(f"{answer}<e>")
+        before = tokenizer.encode({"gpt2": f"<e>{prompt}\n", "llama": f"u:{prompt}<e>a:", "t5": prompt}[kind])
+        after = tokenizer.encode(answer if kind == "t5" else f"{answer}<e>")
         inputs, labels = (before, after) if kind == "t5" else (before + after, [-100] * len(before) + after)
         torch.testing.assert_close(
             found, reference(input_ids=torch.tensor([inputs]), labels=torch.tensor([labels])).loss
@@ -146,7 +158,7 @@ def test_a_rows_loss_is_the_librarys_own_on_its_answer_whatever_the_padding(kind
 
 
 @pytest.mark.slow
-def test_a_language_models_scores_are_those_of_score_and_rows_that_were_not_drawn_are_marked(cli):
+def test_a_language_models_scores_are_those_of_score(cli):
     write_texts(Path("text"))
     chats = [
         {"messages": [{"role": "user", "content": text}, {"role": "assistant", "content": label}], "n": 1}
@@ -155,41 +167,16 @@ def test_a_language_models_scores_are_those_of_score_and_rows_that_were_not_draw
     files = write_lines("pool.jsonl", chats), write_lines("target.jsonl", [{"prompt": "rain", "answer": "weather"}])
     short = (
         "--model.solver.batch=2",
-        "--model.solver.lower_steps=4",
+        "--model.solver.lower_steps=5",
         f"--model.pretrained={write_model('model', 'gpt2')}",
     )
-    with pytest.warns(UserWarning, match="draws 8 of the 9 rows.*lower_steps 5"):
-        cli(*FIT, *short, f"--data.train={files[0]}", f"--data.target={files[1]}")
-    found, _ = scores("runs/selection")
-    assert int(found.isnan().sum()) == 1
-    assert all(json.loads(line) in chats for line in Path("runs/selection/selected.jsonl").read_text().splitlines())
+    cli(*FIT, *short, f"--data.train={files[0]}", f"--data.target={files[1]}")
+    found, _ = scores("runs/scores")
+    assert all(json.loads(line) in chats for line in Path("runs/scores/selected.jsonl").read_text().splitlines())
     lightning.seed_everything(0)
-    solver = bl.load_model(bl.read_checkpoint("runs/selection/best.ckpt")).solver
+    solver = bl.load_model(bl.read_checkpoint("runs/scores/best.ckpt")).solver
     lightning.seed_everything(0)
-    with pytest.warns(UserWarning, match="never drew 1"):
-        torch.testing.assert_close(bl.score(Selection("model", solver), SelectionData(*files)), found, equal_nan=True)
-
-
-@pytest.mark.parametrize(
-    ("record", "prompt"),
-    [
-        ({"instruction": "Add.", "input": "1 2", "output": 3}, "Add.\n\n1 2"),
-        ({"Question": "Add.", "Response": "3"}, "Add."),
-        (
-            {
-                "conversations": [
-                    {"from": "human", "value": "Add."},
-                    {"from": "gpt", "value": "3"},
-                    {"from": "human", "value": "?"},
-                ]
-            },
-            "Add.",
-        ),
-    ],
-)
-def test_the_usual_forms_of_a_row(record, prompt):
-    (row,) = read_rows(Path(write_lines("rows.jsonl", [record])), "data.train").rows
-    assert (row.prompt, row.answer) == (prompt, "3")
+    torch.testing.assert_close(bl.score(Selection("model", solver), SelectionData(*files)), found)
 
 
 def test_bad_input_is_refused_early(labelled, refused, monkeypatch):
@@ -243,7 +230,7 @@ def test_the_defaults_are_the_configs(labelled):
     """The model has two blocks in its encoder, and two in its decoder. Setting a rank leaves the config's `blocks`."""
     files = {"data.train": "pool.csv", "data.target": "target.csv"}
     folder = str(write_model("model", "t5", text="pool.csv"))
-    models = Selection(folder), bundled("selection", 0, files | {"model.pretrained": folder, "model.lora.rank": 4})[0]
+    models = Selection(folder), bundled("scores", 0, files | {"model.pretrained": folder, "model.lora.rank": 4})[0]
     assert models[0].solver == models[1].solver
     for model in models:
         trained = " ".join(name for name, weight in model.lower.named_parameters() if weight.requires_grad)
