@@ -41,7 +41,7 @@ def _require_shards() -> None:
 def config_trains(inputs: Inputs, name: str, device: str, **trainer_settings: Any) -> str:
     if name == "sharded":
         _require_shards()
-    count = 1 if name == "selection" else 3
+    count = 1 if name == "scores" else 3
     steps.command(*_arguments(inputs, name, device, "run", max_steps=count, **trainer_settings))
     found, precision = results("run"), checkpoint("run")["bilevel_lightning"]["config"]["trainer"]["precision"]
     assert found["progress/steps"] == count and math.isfinite(found["val/upper_loss"]), found

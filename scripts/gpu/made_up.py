@@ -44,9 +44,10 @@ class Inputs:
         files.write_texts(folder / "text")
         _write_cifar(folder / "cifar100" / "cifar-100-python")
         _write_omniglot(folder / "omniglot")
-        with (folder / "texts.csv").open("w", newline="") as file:
-            rows = ((text, f"topic {number % 40}") for number, text in enumerate(texts(400)))
-            csv.writer(file).writerows([("text", "label"), *rows])
+        rows = [(text, f"topic {number % 40}") for number, text in enumerate(texts(600))]
+        for name, part in (("texts.csv", rows[:400]), ("trusted.csv", rows[400:]), ("few.csv", rows[:32])):
+            with (folder / name).open("w", newline="") as file:
+                csv.writer(file).writerows([("text", "label"), *part])
 
     def write_models(self) -> None:
         """They have the sizes of DINOv2-small, MiniLM-L6 and distilgpt2."""
@@ -97,7 +98,10 @@ class Inputs:
                 {} if task == "mixture" else {"model.pretrained": folder / "language"}
             )
         if task == "selection":
-            rows = dict.fromkeys(("data.train", "data.target"), folder / "texts.csv")
+            tables = {"data.train": folder / "texts.csv", "data.target": folder / "trusted.csv"}
+            return tables | {"model.pretrained": folder / "encoder"}
+        if task == "scores":
+            rows = dict.fromkeys(("data.train", "data.target"), folder / ("few.csv" if self.small else "texts.csv"))
             return rows | {"model.pretrained": folder / "language"}
         roots = {"omniglot": "omniglot", "cifar": "cifar100", "fc100": "cifar100", "miniimagenet": "miniimagenet"}
         root = (roots | {"texts": "texts.csv"}).get(task.partition("-")[0], "images")
@@ -108,8 +112,8 @@ class Inputs:
     def _shrunk(self, task: str) -> dict[str, Any]:
         if task.startswith("mixture"):
             return {"data.context": 8, "model.solver.lower_steps": 2}
-        if task in ("selection", "cifar-fs-dinov2"):
-            return {"model.solver.lower_steps": 2} if task == "selection" else {"model.backbone.size": 28}
+        if task in ("scores", "cifar-fs-dinov2"):
+            return {"model.solver.lower_steps": 2} if task == "scores" else {"model.backbone.size": 28}
         images = {"data.image.size": 16} if task == "images" or task.endswith("imagenet") else {}
         if task in ("cifar-fs", "fc100") or task.endswith("imagenet"):
             return images | {"model.backbone.widths": [4] * 4, "data.train_ways": 2}

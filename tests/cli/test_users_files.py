@@ -45,8 +45,8 @@ MIXTURE = (
     *("fit", "--config=mixture-pretrained", "--config=lora", "--data.root=text", "--data.target=catalan"),
     *("--data.context=16", "--model.solver.lower_steps=1", "--model.solver.large_batch=2", *HERE),
 )
-SELECTION = (
-    *("fit", "--config=selection", "--data.train=examples.csv", "--data.target=examples.csv", *HERE),
+SCORES = (
+    *("fit", "--config=scores", "--data.train=examples.csv", "--data.target=examples.csv", *HERE),
     *("--model.pretrained=encoder", "--model.solver.batch=3", "--model.solver.lower_steps=2"),
 )
 PREDICT = "predict", "--support=examples.csv", "--query=queries", "--backbone=encoder"
@@ -54,7 +54,7 @@ COMMANDS = {
     "fit": ("fit", SHARED, *HERE, "--trainer.max_steps=2"),
     "fit images": ("fit", *IMAGES, "--trainer.max_steps=1"),
     "fit mixture": (*MIXTURE, "--model.pretrained=base", "--trainer.max_steps=1"),
-    "fit selection": SELECTION,
+    "fit scores": SCORES,
     "validate": ("validate", "--ckpt_path=earlier/last.ckpt"),
     "test": ("test", "--ckpt_path=earlier/last.ckpt"),
     "prepare": ("prepare", *IMAGES),

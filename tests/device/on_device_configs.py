@@ -33,7 +33,7 @@ def test_the_waits_of_a_mean_step(name, cli, request):
     if name.startswith("omniglot") or name in METHODS or name == "glyphs":
         words += ["--data.train_ways=5", "--model.backbone.width=4"]
     words += ["--trainer.callbacks+=device.runs.Syncs", "--trainer.max_steps=4", "--trainer.enable_progress_bar=false"]
-    if name == "selection":  # its one step is a whole fine-tuning
+    if name == "scores":  # its one step is a whole fine-tuning
         words.append("--trainer.max_steps=1")
     cli("fit", f"--config={name}", *words)
     mean = statistics.mean(step.total() for step in Syncs.latest.steps)
@@ -41,10 +41,10 @@ def test_the_waits_of_a_mean_step(name, cli, request):
 
 
 @pytest.mark.parametrize("kind", ["gpt2", "t5"])
-def test_the_waits_of_selection_with_a_language_model(kind, cli, request):
-    words = [word for word in arguments("selection", request) if "solver" not in word]
+def test_the_waits_of_scores_with_a_language_model(kind, cli, request):
+    words = [word for word in arguments("scores", request) if "solver" not in word]
     words += [f"--model.pretrained={write_model('model', kind, text='train.csv')}", "--model.solver.lower_steps=24"]
-    cli("fit", "--config=selection", *words, "--trainer.callbacks+=device.runs.Syncs", "--trainer.max_steps=1")
+    cli("fit", "--config=scores", *words, "--trainer.callbacks+=device.runs.Syncs", "--trainer.max_steps=1")
     assert 0 < Syncs.latest.steps[0].total() <= 20, Syncs.latest.steps
 
 

@@ -13,7 +13,7 @@ from bilevel_lightning.checks import probe
 from bilevel_lightning.cli.configs import load
 from bilevel_lightning.cli.plugins import bundled_configs
 
-PRETRAINED = ("pretrained", "texts", "cifar-fs-dinov2", "selection")
+PRETRAINED = ("pretrained", "texts", "cifar-fs-dinov2", "selection", "scores")
 VARIANTS = {"fc100", "cifar-fs", "omniglot-long"}  # of another config, with other data or sizes
 DRAWN = {"toy", "sinusoid", "cleaning", "class-weights", "bome"}  # one for each kind of report
 

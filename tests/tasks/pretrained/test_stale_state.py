@@ -210,7 +210,7 @@ def test_a_run_keeps_its_commit_when_the_branch_moves(kind, hub, cli):
 @pytest.mark.slow
 def test_a_run_without_a_checkpoint_keeps_the_commit_of_its_stored_states(hub, cli):
     first = hub.publish(write_text_encoder("first"))
-    fit = "fit", "--config=selection", f"--model.pretrained={NAME}", "--trainer.accelerator=cpu"
+    fit = "fit", "--config=scores", f"--model.pretrained={NAME}", "--trainer.accelerator=cpu"
     fit = *fit, "--data.train=pool.csv", "--data.target=pool.csv", "--model.solver.lower_steps=9"
     write_table("pool.csv", topic_texts(6))
     with pytest.raises(Interrupted):
@@ -218,7 +218,7 @@ def test_a_run_without_a_checkpoint_keeps_the_commit_of_its_stored_states(hub, c
     assert not [*Path("runs").rglob("*.ckpt")]
     hub.publish(write_text_encoder("second"))
     cli(*fit)
-    assert checkpoint("runs/selection")["bilevel_lightning"]["origins"]["lower.encoder"]["commit"] == first
+    assert checkpoint("runs/scores")["bilevel_lightning"]["origins"]["lower.encoder"]["commit"] == first
 
 
 @pytest.mark.slow
