@@ -43,6 +43,7 @@ nav:
   - Tutorials:
       - tutorials/first-steps.md
       - tutorials/bilevel-problem.md
+      - tutorials/own-method.md
       - tutorials/coming-from.md
   - Examples:
       - examples/wrong_labels.md
@@ -54,10 +55,14 @@ nav:
       - examples/own_solver.md
   - How to:
       - pretrained.md
+      - unlabelled.md
+      - rejection.md
       - hub.md
       - few-shot.md
+      - papers.md
       - large-data.md
       - own-problem.md
+      - selection.md
       - through-training.md
       - mixtures.md
       - streams.md
