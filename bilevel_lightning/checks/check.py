@@ -13,7 +13,6 @@ from ..core.solvers.baseline import BaselineSolver
 from ..core.solvers.unrolled import Unrolled
 from ..engine.variables import trainable
 from ..episodic.data import EpisodicData
-from ..episodic.methods.features import EmbeddingMethod
 from ..episodic.module import EpisodicModule
 from ..parallel.collectives import all_objects
 from ..parallel.replicas import digest
@@ -135,7 +134,7 @@ class _Checker:
         require_installation(trainer)
         self._data = set_up_copy(data, model, loader_processes=False)
         if isinstance(model, EpisodicModule) and isinstance(self._data, EpisodicData):
-            if isinstance(model.method, EmbeddingMethod) and model.method.awaits_build:
+            if model.method.awaits_build:
                 self._model = model = copy_without_run_state(model)
                 model.build_method(self._data)
             # Without a head, an episode must keep as many classes as the network has outputs.

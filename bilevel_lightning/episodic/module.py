@@ -34,7 +34,6 @@ from .data import EpisodicData
 from .episodes import Episode, HasPicture, NamesClasses, encode_labels, scores_by_label, validate_episode
 from .inputs import Inputs, map_inputs, rows
 from .methods.base import Method
-from .methods.features import EmbeddingMethod
 from .methods.heads import LogisticHead
 from .methods.losses import episode_loss, query_loss, support_loss
 from .objective import EpisodicObjective
@@ -72,7 +71,7 @@ class EpisodicModule(SolverModule):
 
     Args:
         backbone: Maps a batch of inputs to one row of features for each, or to a Hugging Face output.
-        method: How to adapt to an episode. The default is `LogisticHead()`.
+        method: How to adapt to an episode. The default is `LogisticHead()`. Subclass `FeatureMethod` for your own.
         solver: An `AdaVSPAG`, whose batch sizes count episodes.
         transductive: Evaluates with the batch statistics of the episode, queries included, as many published results
             do.
@@ -161,16 +160,17 @@ class EpisodicModule(SolverModule):
     def build_method(self, data: EpisodicData) -> None:
         """Calls the method's `build` for the features of this data, if that is still due. A Trainer does so itself."""
         sampler = next(filter(None, data.samplers.values()), None)
-        if sampler is not None and isinstance(self.method, EmbeddingMethod) and self.method.awaits_build:
-            if self._trainer is not None and self._bl_shards is None:
-                self.to(self.trainer.strategy.root_device)  # Lightning does this only after `configure_model`
+        if sampler is not None and self.method.awaits_build:
+            if self._trainer is not None:  # Lightning does both only after `configure_model`.
+                self.trainer.precision_plugin.convert_module(self)
+                self.trainer.strategy.model_to_device()
             seed = all_objects(torch.initial_seed(), self._bl_placement().workers)[0]
             with seeded(0):
                 inputs = validate_episode(sampler(np.random.default_rng(0))).support_inputs
             self._bl_build_method(inputs, seed)
 
     def _bl_build_method(self, inputs: Inputs, seed: int) -> None:
-        if isinstance(self.method, EmbeddingMethod) and self.method.awaits_build:
+        if self.method.awaits_build:
             features = self.embed(rows(inputs, slice(2))).shape[1]
             with seeded(derive_seed(seed, "method")):
                 self.method.build_for(features)

@@ -211,6 +211,14 @@ class Method(Described, nn.Module, ABC):
         """Whether the backbone's outputs are features for a head, and not the predictions themselves."""
         return True
 
+    @property
+    def awaits_build(self) -> bool:
+        """Whether it has layers that depend on the number of features, and `build_for` has yet to create them."""
+        return False
+
+    def build_for(self, features: int) -> None:
+        """Creates those layers if that is still due, and otherwise requires the number of features that they take."""
+
     def attach(self, backbone: nn.Module) -> None:
         """Creates the parameters that depend on the backbone's. The module calls it once, when it is built."""
 

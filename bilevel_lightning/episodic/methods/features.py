@@ -79,7 +79,6 @@ class EmbeddingMethod(Method):
         return "built_for" in self._buffers and not len(self.built_for)
 
     def build_for(self, features: int) -> None:
-        """Calls `build` if that is still due, and otherwise requires the number of features that it got."""
         if self.awaits_build:
             like, older = self.built_for, set(self.modules())
             with torch.inference_mode(False):

@@ -72,7 +72,8 @@ def _require_independent_queries(method: Method, part: StackProblem, outputs: Te
         features = torch.cat([features[:, :shots], features[:, shots + sources]], 1)
     changed = _seeded_pass(method.predict, replace(part, stack=stack, features=features))
     both = torch.stack([outputs[:, kept], changed[:, kept]])
-    tolerance = (_CPU_TOLERANCE if both.is_cpu else _GPU_TOLERANCE) * outputs.nan_to_num(0, 0, 0).abs().sum(-1).mean()
+    sizes = both[0].nan_to_num(0, 0, 0).abs()
+    tolerance = (_CPU_TOLERANCE if both.is_cpu else _GPU_TOLERANCE) * (sizes + sizes.median())
     if part.labels and both.shape[-1] > 1:  # a shift of all of a query's class scores changes no probability
         both = both - both.amax(-1, keepdim=True)
     same = (both[0] == both[1]) | ((both[0] - both[1]).abs() <= tolerance) | both[0].isnan()
