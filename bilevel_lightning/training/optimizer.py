@@ -59,8 +59,11 @@ class Steps(torch.optim.Optimizer):
             return [[], []]
         factors = {weight: group["lr"] / group["scheduled"] for group in changed for weight in group["params"]}
         named = dict(layers.named_parameters())
+        # A config's group for a whole part, such as the method, also suits a part that has no parameters.
+        empty = {f"{name}.*" for name, part in layers.named_children() if next(part.parameters(), None) is None}
+        groups = [group for group in solver.groups or [] if group.names not in empty]
         configured: dict[Tensor, Rate] = {
-            named[name]: rate for name, rate in rates_by_name(solver.groups or [], list(named)).items()
+            named[name]: rate for name, rate in rates_by_name(groups, list(named)).items()
         }
         rates = [[configured.get(weight, Rate()) for weight in members] for members in variables]
         rates = [
