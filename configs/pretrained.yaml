@@ -36,6 +36,11 @@ methods:
     model: {init_args: {method: {class_path: bilevel_lightning.ANIL, init_args: {steps: 5, lr: 1.0, scale: 5.0}}}}
   protonet:
     model: {init_args: {method: {class_path: bilevel_lightning.ProtoNet, init_args: {scale: 10.0}}}}
+  feat:
+    model:
+      init_args:
+        method: {class_path: bilevel_tasks.FEAT}
+        solver: {init_args: {groups: [{names: method.log_scale, lr_factor: 500}, {names: "method.*", lr_factor: 3}]}}
   maml:
     model:
       init_args:
