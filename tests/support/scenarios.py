@@ -10,8 +10,10 @@ from torch import nn
 from torch.profiler import ProfilerActivity, profile
 
 import bilevel_lightning as bl
+from bilevel_tasks import FEAT, SimpleShot
 
 from .baselines import BASELINES, Barrier
+from .own_methods import Layered
 from .problems import Backbone, Blobs, Named, NoisyData, Reweighted, Tokens, named_blobs, padded_tokens, trainer
 
 # No number of workers divides 7 or 19, and a small batch of 1 or 2 leaves some of them without a sample.
@@ -43,6 +45,9 @@ SCENARIOS = {
         bl.EpisodicModule(Named(), solver=bl.AdaVSPAG(**EPISODES, micro_batch=3)),
         bl.EpisodicData(named_blobs, named_blobs, named_blobs, val_episodes=2, test_episodes=5),
     ),
+    "feat": episodic(FEAT, mirror=bl.Euclidean()),
+    "simpleshot": episodic(SimpleShot),
+    "own method": episodic(Layered),
     "anil": episodic(bl.ANIL),
     "protonet with adam": episodic(bl.ProtoNet, period=1, mirror=bl.TorchOptimizer("Adam", {"eps": 1e-3})),
     "shared": shared(bl.AdaVSPAG(**SAMPLES, projection=bl.Projection(0.1, 10, 0.2, 0.01, 6), regularizer=bl.L1())),

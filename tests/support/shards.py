@@ -16,7 +16,7 @@ from torch.distributed.tensor import DTensor
 
 import bilevel_lightning as bl
 from bilevel_lightning.core.vectors import LONG
-from bilevel_tasks import Conv4, NoData, Toy
+from bilevel_tasks import FEAT, Conv4, NoData, Toy
 
 from .baselines import BASELINES, Barrier
 from .problems import Backbone, Blobs, NoisyData, Reweighted, Tokens, blobs, padded_tokens, trainer
@@ -122,6 +122,7 @@ SCENARIOS = {
         for name in ("BOME", "V-PBSGD", "GALET", "VRMSGBiO", "VRBiAdam")
     },
     "logistic": episodic(lambda: bl.LogisticHead(learn_penalty=True), momentum=0.5, regularizer=bl.L1()),
+    "feat": episodic(FEAT, mirror=ADAM),
     "anil": episodic(bl.ANIL, mirror=ADAM),
     "protonet": episodic(
         bl.ProtoNet,
