@@ -129,6 +129,8 @@ def _rotate(tensors: Tensor, matrices: dict[int, Tensor]) -> Tensor:
 
     Each product takes the first dimension and puts its result last, so that none needs a transposed copy.
     """
+    if not matrices or not tensors.numel():
+        return tensors
     shape = tensors.shape
     for side, size in enumerate(shape[1:]):
         tensors = tensors.reshape(len(tensors), size, -1).mT
