@@ -5,7 +5,7 @@ model:
     solver:
       class_path: bilevel_lightning.AdaVSPAG
       init_args:
-        upper_lr: 0.1
+        upper_lr: 0.08
         lower_lr: auto
         large_batch: 32768  # the whole sample
         small_batch: 4096
@@ -14,6 +14,7 @@ model:
         projection: {mu: 0.01, rank: 6, probes: 0, keep: 1, warm: true}
         mirror: {class_path: bilevel_lightning.RMSProp, init_args: {decay: 0.9, debias: true}}
         lower_mirror: {class_path: bilevel_lightning.Euclidean}
+        schedule: {class_path: bilevel_lightning.Linear, init_args: {final: 0.3}}
 data:
   class_path: bilevel_tasks.RaterData
   init_args: {train: data/train.jsonl, target: data/target.jsonl}

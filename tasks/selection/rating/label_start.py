@@ -6,7 +6,6 @@ There is one view without each fold of the target. The last has all its rows, an
 from collections.abc import Iterator
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .kind import FOLDS, Features
@@ -14,8 +13,11 @@ from .label_noise import confusions, edge_of, fitted_softmax, log_shift
 from .label_signals import CLASS_SIGNALS, SIMILARITY, Located, Reference, class_signals, trusted_reference
 from .logistic import CHUNK_ROWS
 
-EVIDENCE = (*CLASS_SIGNALS, "how often a class is given the row's label", "the given label")
+EVIDENCE = (*CLASS_SIGNALS, "how often a class is given the row's label", "the class's shortage in the pool")
 _CANDIDATES = 6  # the classes that the softmax runs over: the given label, and the likeliest others
+_SHORTAGE, _MAX_SHORTAGE = 3.0, 0.5  # A class that the pool has too much of gives up its doubtful rows first.
+_MARGIN = 1.5  # in log-odds, since training on a wrong label costs more than leaving a right one out
+_DOUBT = 0.3  # Errors that depend on the text look right to the signals, so this much more noise is assumed.
 _UNREADABLE = -30.0  # the closeness of an image that does not decode
 
 
@@ -34,12 +36,14 @@ def start_views(reference: Reference, pool: Located, target: Features, trusted: 
         logits = torch.cat([signals / scales @ fitted["coefficients"] for _, signals in _in_chunks(view, pool)])
         matrix, shares = confusions((logits + fitted["biases"]).softmax(1), reference["sample_labels"])
         counts = labels[rows].bincount(minlength=len(shares)).to(shares.dtype)
-        view |= {"confusions": matrix.log(), "shares": shares * log_shift(shares, counts).exp()}
+        view["confusions"] = ((1 - _DOUBT) * matrix + _DOUBT / len(matrix)).log()
+        shift = log_shift(shares, counts)
+        view |= {"shares": shares * shift.exp(), "shortage": shift.clamp(-_MAX_SHORTAGE, _MAX_SHORTAGE)}
     means, deviations = torch.stack([view["closeness"] for view in views[:FOLDS]], 1)
     in_pool = (torch.stack([view["sample_similarity"].amax(1) for view in views[:FOLDS]], 1) - means) / deviations
     in_target = (unseen[..., SIMILARITY].amax(1) - means[folds]) / deviations[folds]
     shared = {
-        "coefficients": torch.cat([fitted["coefficients"], scales.new_tensor([1, 0])]),
+        "coefficients": torch.cat([fitted["coefficients"], scales.new_tensor([1, _SHORTAGE, _MARGIN])]),
         "biases": fitted["biases"],
         "edge": edge_of(in_pool.flatten(), in_target)[None],
     }
@@ -55,10 +59,10 @@ def evidence_of(view: Reference, rows: Located, features: Features) -> Features:
     """Returns each row's `EVIDENCE` for its `candidates`, the first being its given label, and its `closeness`."""
     parts, labels = [], features["label"]
     for chunk, signals in _in_chunks(view, rows):
-        is_given = F.one_hot(labels[chunk], signals.shape[1])
-        of_label = torch.stack([view["confusions"][labels[chunk]], is_given], 2)
+        given = view["confusions"][labels[chunk]]
+        of_label = torch.stack([given, view["shortage"].expand_as(given)], 2)
         evidence = torch.cat([signals / view["scales"], of_label], 2)
-        likeliest = (evidence @ view["coefficients"]).masked_fill(is_given.bool(), torch.inf)
+        likeliest = (evidence @ view["coefficients"][:-1]).scatter(1, labels[chunk, None], torch.inf)
         candidates = likeliest.topk(min(_CANDIDATES, signals.shape[1])).indices
         parts.append((evidence.take_along_dim(candidates[..., None], 1), candidates, signals[..., SIMILARITY].amax(1)))
     evidence, candidates, closeness = map(torch.cat, zip(*parts, strict=True))

@@ -24,9 +24,10 @@ from .logistic import heads_loss, logits_of, whitening
 _SPREADS = {
     "signals": 0.2,
     "confusions": 0.6,
-    "given": 2.0,
+    "shortage": 1.0,
+    "margin": 1.0,
     "sharpness": 0.6,
-    "biases": 0.8,
+    "biases": 0.6,
     "classes": 0.15,
     "edge": 0.5,
 }
@@ -118,32 +119,39 @@ class LabelledRows(RowKind):
         return evidence_of(reference, located(reference, features), features)
 
     def _coefficients(self, x: Tensors) -> Tensor:
-        change = torch.cat([x[name] * _SPREADS[name] for name in ("signals", "confusions", "given")])
+        change = torch.cat([x[name] * _SPREADS[name] for name in ("signals", "confusions", "shortage", "margin")])
         return (self.reference["coefficients"] + change) * (_SPREADS["sharpness"] * x["sharpness"]).exp()
 
     def _edge(self, x: Tensors) -> Tensor:
         return self.reference["edge"] + _SPREADS["edge"] * x["edge"]
 
-    def _scores(self, x: Tensors, signals: Features) -> tuple[Tensor, Tensor]:
-        """Returns the log-odds that a row has a wrong label or is foreign to the target, and its likeliest class."""
+    def _scores(self, x: Tensors, signals: Features) -> Tensor:
+        """Returns the log-odds that a row has a wrong label or is foreign to the target."""
         biases = self.reference["biases"] + _SPREADS["biases"] * x["biases"]
-        logits = signals["evidence"] @ self._coefficients(x) + biases[signals["candidates"]]
-        wrong = logits[..., 1:].logsumexp(-1) - logits[..., 0]
+        coefficients = self._coefficients(x)
+        logits = signals["evidence"] @ coefficients[:-1] + biases[signals["candidates"]]
+        wrong = logits[..., 1:].logsumexp(-1) - logits[..., 0] + coefficients[-1]
         foreign = _EDGE_SLOPE * (self._edge(x) - signals["closeness"])
-        believed = signals["candidates"].gather(-1, logits.argmax(-1, keepdim=True))[..., 0]
-        return torch.stack([wrong, foreign, wrong + foreign]).logsumexp(0), believed
+        return torch.stack([wrong, foreign, wrong + foreign]).logsumexp(0)
+
+    def _believed(self, x: Tensors, signals: Features) -> Tensor:
+        """Returns each row's likeliest class. The shortage and the margin serve training, and are no evidence of it."""
+        logits = (
+            signals["evidence"][..., :-1] @ self._coefficients(x)[:-2] + self.reference["biases"][signals["candidates"]]
+        )
+        return signals["candidates"].gather(-1, logits.argmax(-1, keepdim=True))[..., 0]
 
     def ratings(self, x: Tensors, signals: Features) -> Ratings:
-        given, (scores, believed) = signals["candidates"][..., 0], self._scores(x, signals)
+        given, scores = signals["candidates"][..., 0], self._scores(x, signals)
         # Each class's weights are scaled so that their sum over the sample is the class's share.
         views = slice(FOLDS) if given.ndim == 2 else slice(FOLDS, None)
         sample = {name: self.reference[f"all_{name}"][:, views] for name in ("evidence", "candidates", "closeness")}
-        labels, kept = self.reference["sample_labels"], (-self._scores(x, sample)[0]).sigmoid()
+        labels, kept = self.reference["sample_labels"], (-self._scores(x, sample)).sigmoid()
         shares = self.reference["shares"][:, views] * (_SPREADS["classes"] * x["classes"]).exp()[:, None]
         totals = torch.zeros_like(shares).index_add(0, labels, kept + _MIN_KEPT)
         factors = len(labels) * F.normalize(shares, 1, 0) / totals.clamp_min(_MIN_KEPT)
         factors = factors.gather(0, given.view(len(given), -1)).view_as(given)
-        return Ratings(scores, (-scores).sigmoid() * factors, given, believed)
+        return Ratings(scores, (-scores).sigmoid() * factors, given, self._believed(x, signals))
 
     def lower_loss(self, y: Mapping[str, Tensor], rows: Features, weights: Tensor) -> Tensor:
         heads, decay = self.reference["whitening"] * y["heads"], self._decay(self.reference["sample_keys"])
@@ -164,4 +172,10 @@ class LabelledRows(RowKind):
 
     def signal_weights(self, x: Tensors) -> dict[str, float]:
         weights = torch.cat([self._coefficients(x), self._edge(x)]).tolist()
-        return dict(zip((*EVIDENCE, "the least closeness to the target, in deviations"), weights, strict=True))
+        return dict(
+            zip(
+                (*EVIDENCE, "the margin by which a label must win", "the least closeness to the target, in deviations"),
+                weights,
+                strict=True,
+            )
+        )

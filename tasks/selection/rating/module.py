@@ -23,7 +23,7 @@ from .proxies import Verdict, scale_of, verdict
 from .stored import StoredRater
 
 _DEFAULT_SOLVER = bl.AdaVSPAG(
-    upper_lr=0.1,
+    upper_lr=0.08,
     lower_lr="auto",
     large_batch=32_768,
     small_batch=4096,
@@ -32,6 +32,7 @@ _DEFAULT_SOLVER = bl.AdaVSPAG(
     projection=bl.Projection(mu=0.01, rank=6, probes=0, keep=1, warm=True),
     mirror=bl.RMSProp(decay=0.9, debias=True),
     lower_mirror=bl.Euclidean(),
+    schedule=bl.Linear(final=0.3),
 )
 
 
