@@ -1,22 +1,30 @@
 """`Classifier`, which labels queries with a meta-trained module and a few examples of each class."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import bilevel_lightning as bl
 
-from ..io.images import ImageFormat, summarised
+from ..fewshot.transduction import ClassMeans
+from ..io.images import ImageFormat, ImageWarning, summarised
 from ..io.listing import Listing, Nested
 from ..pretrained.backbone import Pretrained, pretrained_in
 from ..pretrained.batches import autocasting, to_model
 from .examples import Examples, Layout, Support, read_examples
+from .folds import LabelledFeatures, stratified_folds
+from .head import held_out_scale
+from .predictions import Request, Scores, Top
 from .queries import Queries, Query, log_messages
+from .rejection import Rejection, reference_indices
+from .unlabelled import Refinement, UnlabelledRows, read_unlabelled
 
 _MAX_QUERY_ELEMENTS, _MAX_QUERIES = 2**24, 256  # in one chunk of queries
 
@@ -73,40 +81,107 @@ class Classifier:
     def kind(self) -> str:
         return "texts" if self.image is None else "images"
 
-    def predict(self, support: Support, query: Query, nested: Nested = None, *, layout: Layout = Layout()) -> list[Any]:  # noqa: B008
-        """Adapts to the examples in `support`, and labels those in `query`. Both are as for a `Labeller`.
+    def predict(
+        self,
+        support: Support,
+        query: Query,
+        nested: Nested = None,
+        *,
+        unlabelled: Query | None = None,
+        top: Top = None,
+        reject: float | None = None,
+        layout: Layout = Layout(),  # noqa: B008 (frozen)
+    ) -> list[Any]:
+        """Adapts to the examples in `support`, and labels those in `query`. The arguments are as for a `Labeller`.
 
-        Each class has the same weight, however many examples it has. `nested` is as in `ImageFolder`.
+        Each class has the same weight, however many examples it has. Held-out examples calibrate the probabilities,
+        unless the module is transductive or each class has only one. `nested` is as in `ImageFolder`.
         """
-        layout = replace(layout, nested=nested or layout.nested)
-        return list(self.stream(read_examples(support, layout, self.kind), Queries(query, self.kind, layout)))
+        layout, request = replace(layout, nested=nested or layout.nested), Request(top, reject)
+        examples, queries = read_examples(support, layout, self.kind), Queries(query, self.kind, layout)
+        return list(self.stream(examples, queries, request, read_unlabelled(unlabelled, self.kind, layout)))
 
-    def stream(self, examples: Examples, queries: Queries) -> Iterator[Any]:
+    def stream(
+        self,
+        examples: Examples,
+        queries: Queries,
+        request: Request = Request(),  # noqa: B008 (frozen)
+        unlabelled: UnlabelledRows | None = None,
+    ) -> Iterator[Any]:
         """Adapts to the examples, and yields the label of each query without holding all queries in memory."""
-        if examples.kind != self.kind:
-            raise bl.BilevelError(
-                f"The checkpoint labels {self.kind}, and the support has {examples.kind}. Give it {self.kind}."
-            )
+        self._check(examples, request, unlabelled)
         module, pretrained = self.module, pretrained_in(self.module)
         tally = pretrained.tally() if pretrained else None
         with summarised(examples.listing.warnings):
             support = self._inputs(examples.items)
         log_messages(examples.listing, pretrained.tally().add(examples.items).report("example") if pretrained else [])
-        labelled_support = support, examples.targets
-        adapted = partial(module, *labelled_support) if module.why_not_adapt() else module.adapt(*labelled_support)
         size = _MAX_QUERIES
         if isinstance(support, Tensor):
             size = min(max(_MAX_QUERY_ELEMENTS // support[0].numel(), 1), size)
+        with warnings.catch_warnings(action="ignore", category=ImageWarning):  # These have been shown.
+            rows = LabelledFeatures(F.normalize(self._apply(module.embed, examples.items, size)), examples.targets)
+            rejection = None if request.reject is None else Rejection(rows.select(reference_indices(rows.targets)))
+            adapted, scale = self._adapted(support, examples.targets), self._scale(examples, rows, size)
+        size = queries.count if module.is_transductive else size  # which sees all its queries at once
 
-        def scores(items: list[Any]) -> Tensor:
+        def logits_of(items: list[Any]) -> Tensor:
+            return scale * self._apply(adapted, items, size)
+
+        def outputs(items: list[Any]) -> tuple[Tensor, Tensor]:
+            return self._apply(module.embed, items, size), logits_of(items)
+
+        refinement = None
+        if unlabelled is not None:
+            refinement = Refinement.learn(unlabelled, outputs, ClassMeans.of(*rows, len(examples.labels)))
+
+        def scores(items: list[Any]) -> Scores:
             if tally:
                 tally.add(items)
-            with autocasting(module, self.autocast):
-                return adapted(to_model(self._inputs(items), module))
+            if refinement is None and rejection is None:
+                return Scores(logits_of(items))
+            features, logits = refinement(items, outputs) if refinement else outputs(items)
+            return Scores(logits, rejection(features) if rejection else None)
 
-        # A transductive module normalises over all its queries, so they cannot be split.
-        yield from queries.labelled(scores, examples.labels, queries.count if module.transductive else size)
+        transductive = module.is_transductive or (refinement is not None and refinement.has_seen(queries))
+        yield from queries.labelled(scores, examples.labels, request, size, transductive=transductive)
         log_messages(Listing(), tally.report("query") if tally else [])
+
+    def _check(self, examples: Examples, request: Request, unlabelled: UnlabelledRows | None) -> None:
+        if examples.kind != self.kind:
+            raise bl.BilevelError(
+                f"The checkpoint labels {self.kind}, and the support has {examples.kind}. Give it {self.kind}."
+            )
+        if unlabelled is not None and self.module.is_transductive:
+            raise bl.BilevelError(
+                "This model is transductive, so it learns from its queries already. Add the unlabelled rows to "
+                "`--query`, and leave `--unlabelled` out."
+            )
+        if request.reject is not None and self.module.transductive:
+            raise bl.BilevelError(
+                "This model normalises each batch by its own statistics, so the examples cannot set a threshold for "
+                "the queries. Leave `--reject` out, or use a model that was trained without `transductive`."
+            )
+
+    def _adapted(self, support: Any, targets: Tensor) -> Callable[[Any], Tensor]:
+        if self.module.is_transductive or self.module.why_not_adapt():
+            return partial(self.module, support, targets)
+        return self.module.adapt(support, targets)
+
+    def _scale(self, examples: Examples, rows: LabelledFeatures, size: int) -> float:
+        """Returns the factor that calibrates the logits, which training has scaled for other ways and shots."""
+        folds = [] if self.module.is_transductive else list(stratified_folds(rows, len(examples.items), 0))
+
+        def scores_of(train: Tensor, held_out: Tensor) -> Tensor:
+            kept, scored = ([examples.items[index] for index in part.tolist()] for part in (train, held_out))
+            return self._apply(self._adapted(self._inputs(kept), rows.targets[train]), scored, size)
+
+        return held_out_scale(folds, rows.targets, scores_of) if folds else 1.0
+
+    def _apply(self, function: Callable[[Any], Tensor], items: list[Any], size: int) -> Tensor:
+        """Returns a function's outputs for the items' inputs, which it gets in chunks of this size, on the CPU."""
+        chunks = (self._inputs(items[start : start + size]) for start in range(0, len(items), size))
+        with autocasting(self.module, self.autocast):
+            return torch.cat([function(to_model(chunk, self.module)).float().cpu() for chunk in chunks])
 
     def _inputs(self, items: list[Any]) -> Any:
         if (image := self.image) is None:

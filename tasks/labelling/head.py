@@ -23,13 +23,13 @@ from .kernel import MAX_ANCHORS, Kernel
 
 _PENALTY, _MIN_PENALTY, _MAX_PENALTY = 0.03, 3e-4, 3.0  # `_PENALTY` suits one example of each class
 _KERNEL_PENALTY_RANGE = 4  # a kernel's penalty stays within this factor of its start; a wider range validated worse
-_SCALE = 1.5
-_STEPS, _ROWS_FOR_SCALE = 6, 150
+_SCALE = 3.5
+_STEPS, _ROWS_FOR_SCALE = 6, 500
 _MAX_ROWS_FOR_SEARCH = 5000  # the search's memory grows with the rows, and exceeds a gigabyte here
 _RIDGE_ROWS, _RIDGE_SHOTS = 512, 8  # from these sizes on, a ridge regression is as accurate and much faster
 _MIN_ANCHORS_PER_CLASS = 4
 _SIZE_EXPONENT, _MIN_KNEE = 0.2, 0.04
-_MAX_SCORES = 20_000_000  # A solver holds about ten arrays with a score for each row and class.
+MAX_SCORES = 20_000_000  # A solver holds about ten arrays with a score for each row and class.
 _MAX_SOLVED_CLASSES = 1500  # With more classes, that would leave too few rows of each.
 _SHRINKAGE, _PROTOTYPE_SCALE = 3.0, 40.0
 
@@ -64,6 +64,18 @@ def best_scale(scores: Tensor, targets: Tensor) -> float:
     """
     scales = torch.logspace(-2, 4, 121, device="cpu").tolist()
     return min(scales, key=lambda scale: float(_smoothed_loss(scale * scores.detach(), targets)))
+
+
+def held_out_scale(
+    folds: Sequence[tuple[Tensor, Tensor]], targets: Tensor, scores_of: Callable[[Tensor, Tensor], Tensor]
+) -> float:
+    """Returns the `best_scale` on enough of the folds. `scores_of` takes a fold's training and held-out indices."""
+    scores, scored = [], list[Tensor]()
+    for train, held_out in folds:
+        if sum(map(len, scored)) < _ROWS_FOR_SCALE:
+            scores.append(scores_of(train, held_out))
+            scored.append(targets[held_out])
+    return best_scale(torch.cat(scores), torch.cat(scored))
 
 
 def _smoothed_loss(scores: Tensor, targets: Tensor) -> Tensor:
@@ -162,19 +174,18 @@ class HeadRecipe:
             return self.solve(rows, scale=_SCALE if rows.targets.max() < _MAX_SOLVED_CLASSES else _PROTOTYPE_SCALE)
         splits = ((rows.select(train), rows.select(held_out)) for train, held_out in folds)
         penalty = self.search_penalty(splits, rows.targets)
-        scores, targets = [], list[Tensor]()
-        for train, held_out in folds:
-            if sum(map(len, targets)) < _ROWS_FOR_SCALE:
-                scores.append(self.solve(rows.select(train), penalty)(rows.features[held_out]))
-                targets.append(rows.targets[held_out])
-        return self.solve(rows, penalty, best_scale(torch.cat(scores), torch.cat(targets)))
+
+        def scores_of(train: Tensor, held_out: Tensor) -> Tensor:
+            return self.solve(rows.select(train), penalty)(rows.features[held_out])
+
+        return self.solve(rows, penalty, held_out_scale(folds, rows.targets, scores_of))
 
     def solve(self, rows: LabelledFeatures, penalty: float | None = None, scale: float = 1.0) -> FittedHead:
         """Fits the head at a fixed penalty, with balanced class weights. The default is where the search starts."""
         penalty, classes = penalty or self._initial_penalty(rows.targets), int(rows.targets.max()) + 1
         if classes > _MAX_SOLVED_CLASSES:
             return FittedHead((scale * _whitened_prototypes(rows)).contiguous(), penalty, scale)
-        rows = rows.select(balanced_sample(rows.targets, _MAX_SCORES // classes))
+        rows = rows.select(balanced_sample(rows.targets, MAX_SCORES // classes))
         features, kernel, basis = rows.features, self._kernel(rows), None
         if kernel is not None:
             basis = kernel.basis()

@@ -21,11 +21,15 @@ class Kernel:
 
     @classmethod
     def around(cls, features: Tensor, targets: Tensor, sharpness: float) -> "Kernel":
-        """Returns a kernel whose anchors are these features, or a class-balanced sample if there are too many.
+        """Returns a kernel whose anchors are these features, or a class-balanced sample if there are too many."""
+        return cls.on(features[balanced_sample(targets, MAX_ANCHORS)], sharpness)
+
+    @classmethod
+    def on(cls, anchors: Tensor, sharpness: float) -> "Kernel":
+        """Returns a kernel with these anchors.
 
         `sharpness` is divided by the mean of 1 − cosine over pairs of anchors, which differs widely between models.
         """
-        anchors = features[balanced_sample(targets, MAX_ANCHORS)]
         distance = float((1 - anchors.mean(0).square().sum()) * len(anchors) / (len(anchors) - 1))
         return cls(anchors.contiguous(), sharpness / max(distance, _MIN_DISTANCE))
 

@@ -1,8 +1,9 @@
 """`Labeller`, which labels queries with a pretrained model and a few examples of each class."""
 
+import copy
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +14,27 @@ from torch import Tensor
 
 import bilevel_lightning as bl
 
+from ..fewshot.transduction import ClassMeans
 from ..io.images import ImageWarning, summarised
 from ..io.listing import Listing
 from ..pretrained.backbone import DEFAULT_MODELS, Pretrained
+from ..pretrained.batches import PRECISIONS
 from . import folder as stored
 from .examples import Examples, Layout, Support, read_examples
 from .folds import LabelledFeatures
-from .head import FittedHead, frozen_head
+from .head import frozen_head
 from .names import as_texts, names_fit
+from .predictions import Request, Scores, Top
 from .queries import Queries, Query, log_messages
+from .rejection import Rejection, reference_indices
 from .steps import RECIPES, Recipe
-from .tuning import AccuracyEstimate, Tuning
+from .tuning import Tuning
+from .unlabelled import Refinement, UnlabelledRows, read_unlabelled
 
 _MAX_CLASSES, _MAX_EXAMPLES = 5000, 200_000
 
 
-@dataclass
-class Labeller:
+class Labeller(stored.Contents):
     """Labels texts or images from a few examples, with a head on a pretrained model's features.
 
     The commands `predict` and `tune` use it. Create one with `fit`, `tune` or `load`.
@@ -60,11 +65,6 @@ class Labeller:
         'weather'
     """
 
-    backbone: Pretrained
-    labels: list[str]
-    head: FittedHead
-    estimate: AccuracyEstimate | None = None
-
     @classmethod
     @torch.inference_mode(False)
     def fit(
@@ -72,6 +72,7 @@ class Labeller:
         support: Support | Examples,
         backbone: str | Pretrained | None = None,
         *,
+        unlabelled: Query | UnlabelledRows | None = None,
         layout: Layout = Layout(),  # noqa: B008 (frozen)
         device: str | None = None,
         precision: str = "auto",
@@ -83,14 +84,21 @@ class Labeller:
                 a dict from each label to its examples. A table is a file or in memory, as `Layout` describes.
             backbone: A model's name on the Hugging Face Hub, its folder, or a `Pretrained`. The default depends on
                 whether the examples are images or texts.
+            unlabelled: More texts or images to learn from, as in `with_unlabelled`.
             layout: How to read tables and folders, for example columns with unusual names.
             device: Where the model runs. The default is a GPU if there is one.
             precision: The precision of the model: "32-true", "bf16-mixed", or on a GPU "16-mixed". "auto" is bfloat16
                 on hardware with instructions for it. The head is always fitted in float32.
         """
-        examples, model = _load_support_and_backbone(support, backbone, layout, device, precision, {"train": "none"})
-        _, rows = _embed_support(examples, model)
-        return cls(model, examples.labels, frozen_head(model.kind, rows.targets).fit(rows, len(examples.items)))
+        examples = _read_support(support, layout, backbone.kind if isinstance(backbone, Pretrained) else None)
+        pool = read_unlabelled(unlabelled, examples.kind, layout)
+        model = _load_backbone(backbone, examples.kind, device, precision, {"train": "none"})
+        return cls._on_frozen(model, examples, _embed_support(examples, model)[1]).with_unlabelled(pool)
+
+    @classmethod
+    def _on_frozen(cls, model: Pretrained, examples: Examples, rows: LabelledFeatures) -> "Labeller":
+        head = frozen_head(model.kind, rows.targets).fit(rows, len(examples.items))
+        return cls(model, examples.labels, head, None, _means(rows), rows.select(reference_indices(examples.targets)))
 
     @classmethod
     @torch.inference_mode(False)
@@ -99,6 +107,7 @@ class Labeller:
         support: Support | Examples,
         backbone: str | Pretrained | None = None,
         *,
+        unlabelled: Query | UnlabelledRows | None = None,
         layout: Layout = Layout(),  # noqa: B008 (frozen)
         device: str | None = None,
         precision: str = "auto",
@@ -127,24 +136,67 @@ class Labeller:
         Args:
             support: As in `fit`.
             backbone: As in `fit`. A `Pretrained` is changed in place, and its `train` decides which weights are tuned.
+            unlabelled: As in `fit`. The head learns from them after tuning, so `estimate` leaves their gain out.
             layout: As in `fit`.
             device: As in `fit`.
             precision: As in `fit`.
             seed: The seed of the folds and of the batches.
             recipe: The hyperparameters of tuning, for benchmarks. The default measured best for the kind of examples.
         """
-        examples = support if isinstance(support, Examples) else read_examples(support, layout)
-        recipe = recipe or RECIPES[examples.kind]
-        examples, model = _load_support_and_backbone(
-            examples, backbone, layout, device, precision, {"blocks": recipe.blocks}
-        )
+        examples = _read_support(support, layout)
+        recipe, pool = recipe or RECIPES[examples.kind], read_unlabelled(unlabelled, examples.kind, layout)
+        model = _load_backbone(backbone, examples.kind, device, precision, {"blocks": recipe.blocks})
         if not any(weight.requires_grad for weight in model.parameters()):
             raise bl.BilevelError("The backbone has nothing to train. Give it another `train`, or use `fit`.")
-        (items, frozen), count = _embed_support(examples, model), len(examples.items)
+        items, rows = _embed_support(examples, model)
+        frozen = copy.deepcopy(model, {id(weight): weight for weight in model.parameters() if not weight.requires_grad})
         # These warnings were shown when the images were first read.
         with warnings.catch_warnings(action="ignore", category=ImageWarning):
-            estimate, head = Tuning(model, items, frozen, count, model.preprocess, recipe, seed).run()
-        return cls(model, examples.labels, head or frozen_head(model.kind, frozen.targets).fit(frozen, count), estimate)
+            estimate, tuned = Tuning(model, items, rows, len(examples.items), model.preprocess, recipe, seed).run()
+        if tuned is None:
+            labeller = replace(cls._on_frozen(model, examples, rows), estimate=estimate)
+        else:
+            (head, tuned_rows), references = tuned, rows.select(reference_indices(examples.targets))
+            labeller = cls(model, examples.labels, head, estimate, _means(tuned_rows), references, frozen)
+        return labeller.with_unlabelled(pool)
+
+    def refit(self, support: Support | Examples, *, layout: Layout = Layout()) -> "Labeller":  # noqa: B008 (frozen)
+        """Returns a labeller of the same model with a new head, for other examples or classes than it was tuned on."""
+        examples, model = _read_support(support, layout, self.backbone.kind), self.backbone
+        device = str(next(model.parameters()).device)
+        labeller = self.fit(examples, model, device=device, precision=PRECISIONS[model.autocast])
+        if (frozen := self.frozen_model()) is None:
+            is_tuned = self.estimate is not None and self.estimate.tuned  # by a release that kept no frozen model
+            return replace(labeller, references=None) if is_tuned else labeller
+        chosen = reference_indices(examples.targets)
+        with warnings.catch_warnings(action="ignore", category=ImageWarning):
+            features = F.normalize(frozen.embed([examples.items[index] for index in chosen.tolist()]).float())
+        return replace(labeller, references=LabelledFeatures(features, examples.targets[chosen]), frozen=frozen)
+
+    def with_unlabelled(
+        self,
+        unlabelled: Query | UnlabelledRows | None,
+        *,
+        layout: Layout = Layout(),  # noqa: B008 (frozen)
+    ) -> "Labeller":
+        """Returns a labeller that has also learnt from unlabelled rows, in place of any earlier ones.
+
+        The rows move the classes' means, and pass their scores to their neighbours. The classes may be uneven among
+        them, or absent. Their estimated shares serve as a prior only for queries that are among the rows, so give the
+        queries themselves if you have them. The predictions are then marked as `transductive`.
+
+        Args:
+            unlabelled: The rows, in any form that `predict` takes. Their labels and their order are never used.
+            layout: As in `fit`.
+        """
+        if (rows := read_unlabelled(unlabelled, self.backbone.kind, layout)) is None:
+            return replace(self, refinement=None)
+        if self.means is None:
+            raise bl.BilevelError(
+                "An earlier release stored this model without what `--unlabelled` needs of its examples. Give them as "
+                "`--support`, or run `tune` again."
+            )
+        return replace(self, refinement=Refinement.learn(rows, self._outputs, self.means))
 
     @classmethod
     def load(cls, folder: str | Path, device: str | None = None, precision: str = "auto") -> "Labeller":
@@ -152,21 +204,32 @@ class Labeller:
 
         The `precision` "auto" keeps the precision in which the labeller was fitted, if the hardware supports it.
         """
-        backbone, labels, head, estimate = stored.read(Path(folder).expanduser())
-        target_device = bl.usable_device(device)
+        labeller, target_device = cls(**vars(stored.read(Path(folder).expanduser()))), bl.usable_device(device)
+        backbone = labeller.backbone.to(target_device)
         backbone.autocast = bl.autocast_type(precision, target_device, stored=backbone.autocast or torch.float32)
-        return cls(backbone.to(target_device), labels, head, estimate)
+        return labeller
 
     def save(self, folder: str | Path) -> None:
         """Writes the labeller to a folder, whose `backbone` holds the whole model in its library's format.
 
-        An existing folder is replaced only if it is empty or `save` wrote it. A head with a kernel holds the features
-        of up to 1,024 examples, so share the folder only where you would share those examples.
+        An existing folder is replaced only if it is empty or `save` wrote it. It holds features of the examples and of
+        the unlabelled rows, so share it only where you would share those. After tuning, its `frozen` holds the model as
+        it was before, which only `reject` needs.
         """
-        stored.write(Path(folder).expanduser(), self.backbone, self.labels, self.head, self.estimate)
+        stored.write(Path(folder).expanduser(), self)
 
-    def predict(self, query: Query, *, layout: Layout = Layout()) -> list[Any]:  # noqa: B008 (frozen)
+    def predict(
+        self,
+        query: Query,
+        *,
+        top: Top = None,
+        reject: float | None = None,
+        layout: Layout = Layout(),  # noqa: B008 (frozen)
+    ) -> list[Any]:
         """Returns a record for each text or image, in order: the input, its `label` and that label's `probability`.
+
+        A record unpacks into these three. Its further attribute `transductive` says whether it depends on other
+        queries. The probabilities are those of the classes, given that the query is of one of them.
 
         An empty text keeps its position, with no label and the probability 0. A message counts the texts that were
         truncated to the model's maximum length, and a warning counts those that become unknown tokens.
@@ -174,44 +237,71 @@ class Labeller:
         Args:
             query: A list, a table with a column `text`, a .txt file with a text on each line, an image, or a folder.
                 A string is the name of a file, so put a single text in a list.
+            top: A number of classes, or "all". Each record's `probabilities` then maps the labels of so many classes
+                to their probabilities, from the most probable on.
+            reject: The share of the queries of the examples' own classes that may wrongly get the label "none of
+                these", such as 0.05. Raise it to catch more queries of other classes. Each record gets a `p_value`, and
+                is rejected if that is below this rate. Its `probability` is then NaN. It needs two examples of each
+                class.
             layout: As in `fit`.
         """
-        return list(self.stream(Queries(query, self.backbone.kind, layout)))
+        request = Request(top, reject)
+        return list(self.stream(Queries(query, self.backbone.kind, layout), request))
 
-    def stream(self, queries: Queries) -> Iterator[Any]:
+    def stream(self, queries: Queries, request: Request = Request()) -> Iterator[Any]:  # noqa: B008 (frozen)
         """Yields the label of each query, without holding all queries in memory."""
-        tally = self.backbone.tally()
+        tally, refinement, rejection, frozen = self.backbone.tally(), self.refinement, None, None
+        if request.reject is not None:
+            rejection, frozen = self.rejection(), self.frozen_model()
 
-        def scores(items: list[Any]) -> Tensor:
+        def scores(items: list[Any]) -> Scores:
             tally.add(items)
-            return self.head(self.backbone.embed(items))
+            features, logits = refinement(items, self._outputs) if refinement else self._outputs(items)
+            return Scores(logits, rejection(frozen.embed(items) if frozen else features) if rejection else None)
 
-        yield from queries.labelled(scores, self.labels)
+        transductive = refinement is not None and refinement.has_seen(queries)
+        yield from queries.labelled(scores, self.labels, request, transductive=transductive)
         log_messages(Listing(), tally.report("query"))
 
+    def rejection(self) -> Rejection:
+        """Returns the function from the frozen model's features to their p-values."""
+        if self.references is None:
+            raise bl.BilevelError(
+                "An earlier release stored this model without what `--reject` needs: its examples' features from "
+                "before tuning. Run `tune` again."
+            )
+        return Rejection(self.references)
 
-def _load_support_and_backbone(
-    support: Support | Examples,
-    backbone: str | Pretrained | None,
-    layout: Layout,
-    device: str | None,
-    precision: str,
-    options: dict[str, Any],
-) -> tuple[Examples, Pretrained]:
-    """Reads the support and then loads the backbone, so that errors in the files are reported without delay."""
-    target_device, kind = bl.usable_device(device), backbone.kind if isinstance(backbone, Pretrained) else None
-    autocast = bl.autocast_type(precision, target_device)
+    def _outputs(self, items: list[Any]) -> tuple[Tensor, Tensor]:
+        features = self.backbone.embed(items).float()
+        return features, self.head(features)
+
+
+def _means(rows: LabelledFeatures) -> ClassMeans:
+    return ClassMeans.of(*rows, int(rows.targets.max()) + 1)
+
+
+def _read_support(support: Support | Examples, layout: Layout, kind: str | None = None) -> Examples:
     examples = support if isinstance(support, Examples) else read_examples(support, layout, kind)
     if len(examples.labels) > _MAX_CLASSES or len(examples.items) > _MAX_EXAMPLES:
         raise bl.BilevelError(
             f"The support has {len(examples.items):,} examples in {len(examples.labels):,} classes, and the limits are "
             f"{_MAX_EXAMPLES:,} and {_MAX_CLASSES:,}. Check its column of labels, or give a part of it."
         )
+    return examples
+
+
+def _load_backbone(
+    backbone: str | Pretrained | None, kind: str, device: str | None, precision: str, options: dict[str, Any]
+) -> Pretrained:
+    """Loads the backbone. Call it after reading the files, so that their errors are reported without delay."""
+    target_device = bl.usable_device(device)
+    autocast = bl.autocast_type(precision, target_device)
     if not isinstance(backbone, Pretrained):
-        backbone = Pretrained(backbone or default_model(examples.kind), **options)
-    backbone.require(examples.kind)
+        backbone = Pretrained(backbone or default_model(kind), **options)
+    backbone.require(kind)
     backbone.autocast = autocast
-    return examples, backbone.to(target_device)
+    return backbone.to(target_device)
 
 
 def default_model(kind: str) -> str:

@@ -21,6 +21,8 @@ class LabellingCommand(NamedTuple):
         options = parser.parse_args(arguments, argparse.Namespace(command=name, seed=0, ckpt_path=None))
         if options.seed < 0:
             parser.error("give `--seed` a number from 0 up")
+        if name == "predict" and options.reject is not None and not 0 < options.reject < 1:
+            parser.error("give `--reject` a rate above 0 and below 1, such as 0.05")
         if options.ckpt_path is None:
             if options.support is None:
                 parser.error("give the examples as `--support`, or a folder of `tune` as `--ckpt_path`")
@@ -39,6 +41,12 @@ PREDICT = LabellingCommand("label images or texts from a few examples")
 TUNE = LabellingCommand("fit a pretrained model to a few examples, for `predict`")
 
 
+def _top(value: str) -> int | str:
+    if value != "all" and not (value.isdecimal() and int(value)):
+        raise argparse.ArgumentTypeError("give a whole number from 1 up, or `all`")
+    return value if value == "all" else int(value)
+
+
 def _add_options(parser: argparse.ArgumentParser, *, tunes: bool) -> None:
     add = parser.add_argument
     add(
@@ -48,12 +56,30 @@ def _add_options(parser: argparse.ArgumentParser, *, tunes: bool) -> None:
         "and `label`, as CSV, TSV, JSON, JSON Lines, Parquet or .xlsx",
     )
     add("--backbone", help="a pretrained model's hub name or folder; the default suits the kind of the examples")
+    add(
+        "--unlabelled",
+        "--unlabeled",
+        help="more images or texts to learn from, in any form that `predict` takes as `--query`, which they may be",
+    )
     if tunes:
         add("--output", type=Path, required=True, help="the folder to write")
         add("--seed", type=int, default=0, help="seeds the choice of held-out examples and the batches")
     else:
-        add("--ckpt_path", help="in place of a backbone: a folder of `tune`, or a checkpoint of a few-shot run")
+        add(
+            "--ckpt_path",
+            help="in place of a backbone: a folder of `tune`, or a checkpoint of a few-shot run or of a rater of rows",
+        )
         add("--query", required=True, help="an image or a folder, a table with `text`, or a .txt file of lines")
+        add("--top", type=_top, metavar="K", help="gives the K most probable labels of each query, or `all`")
+        add(
+            "--reject",
+            type=float,
+            nargs="?",
+            const=0.05,
+            metavar="RATE",
+            help='answers "none of these" for queries of other classes, and wrongly for this share of those of the '
+            "examples' classes; the default RATE is %(const)s",
+        )
         parser.set_defaults(default_output=(default := Path("labels.csv")))
         add("--output", type=Path, help=f"the table to write, in its suffix's format; the default is {default}")
     for name, content in (("text", "texts"), ("label", "labels"), ("file", "images' file names")):

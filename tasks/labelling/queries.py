@@ -6,10 +6,9 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
-from torch import Tensor
 
 import bilevel_lightning as bl
 
@@ -20,28 +19,13 @@ from ..io.records.labelled import image_in, text_files
 from ..io.records.lines import lines_of, name_and_suffix
 from ..io.records.tables import SUFFIXES, Source, Table, has_columns, is_in_memory
 from .examples import Layout, existing
+from .predictions import Label, Request, Scores, TextLabel
 
 Query = str | Path | Sequence[Any] | Source
 """A file or a folder, a table in memory, or a list of texts or of images."""
 
 _CHUNK_SIZES = {"texts": 4096, "images": 2048}
 _CHUNK_CHARACTERS = 2**24
-
-
-class Label(NamedTuple):
-    """The prediction for one image."""
-
-    path: Path
-    label: str
-    probability: float
-
-
-class TextLabel(NamedTuple):
-    """The prediction for one text. An empty text has the label "" and the probability 0."""
-
-    text: str
-    label: str
-    probability: float
 
 
 class Queries:
@@ -127,25 +111,28 @@ class Queries:
             ]
 
     def labelled(
-        self, scores_of: Callable[[list[Any]], Tensor], labels: Sequence[str], chunk_size: int | None = None
+        self,
+        scores_of: Callable[[list[Any]], Scores],
+        labels: Sequence[str],
+        request: Request = Request(),  # noqa: B008 (frozen)
+        chunk_size: int | None = None,
+        *,
+        transductive: bool = False,
     ) -> Iterator[Any]:
-        """Yields a `Label` or a `TextLabel` for each query. `scores_of` returns the logits of a chunk of queries."""
-        items, label_class = iter(self.items()), TextLabel if self.kind == "texts" else Label
+        """Yields a `Label` or a `TextLabel` for each query. `scores_of` scores a chunk of queries."""
+        items, record = iter(self.items()), TextLabel if self.kind == "texts" else Label
         max_characters = math.inf if chunk_size == self.count else _CHUNK_CHARACTERS  # a caller may need all at once
         with bl.progress_bar(f"Labelling {self.count:,} {self.kind}", self.count) as progress:
             while chunk := _next_chunk(items, chunk_size or _CHUNK_SIZES[self.kind], max_characters):
-                nonempty = [item for item in chunk if not _is_empty(item)]
-                predictions: Iterator[tuple[float, int]] = iter(())
-                if nonempty:
+                predictions: Iterator[Any] = iter(())
+                if nonempty := [item for item in chunk if not is_empty(item)]:
                     with summarised(warnings := list[str]()):
-                        probabilities, choices = scores_of(nonempty).softmax(1).max(1)
+                        predictions = request.predictions(record, nonempty, scores_of(nonempty), labels)
                     self.listing.warnings += warnings[: max(5 - len(self.listing.warnings), 0)]
-                    if not probabilities.isfinite().all():
-                        raise bl.BilevelError("The model gives scores that are not finite. Use another one.")
-                    predictions = zip(probabilities.tolist(), choices.tolist(), strict=True)
                 for item in chunk:
-                    probability, choice = (0.0, None) if _is_empty(item) else next(predictions)
-                    yield label_class(item, "" if choice is None else labels[choice], probability)
+                    found = TextLabel(item, "", 0.0) if is_empty(item) else next(predictions)
+                    found.transductive = transductive
+                    yield found
                 progress.update(len(chunk))
         log_messages(self.listing, self.messages)
 
@@ -175,7 +162,7 @@ def _next_chunk(items: Iterator[Any], size: int, max_characters: float) -> list[
     return chunk
 
 
-def _is_empty(item: object) -> bool:
+def is_empty(item: object) -> bool:
     return isinstance(item, str) and not item.strip()
 
 

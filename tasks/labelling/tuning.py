@@ -103,8 +103,8 @@ class Tuning:
             weight: weight.detach().clone() for weight in backbone.parameters() if weight.requires_grad
         }
 
-    def run(self) -> tuple[AccuracyEstimate, FittedHead | None]:
-        """Returns the accuracy estimate and the tuned model's head, which is `None` if the backbone is unchanged."""
+    def run(self) -> tuple[AccuracyEstimate, tuple[FittedHead, LabelledFeatures] | None]:
+        """Returns the accuracy estimate, and the tuned model's head with its rows unless the backbone is unchanged."""
         folds = list(stratified_folds(self._frozen, self._num_examples, self._seed))
         distinct = self._frozen.targets[copy_groups(self._frozen.features).unique()]
         if not folds or int((distinct.bincount() >= 3).sum()) < 2:
@@ -130,7 +130,7 @@ class Tuning:
         penalty = self._head.search_penalty(splits, rows.targets)
         scores = torch.cat([self._head.solve(train, penalty)(held_out.features) for train, held_out in splits])
         scale = best_scale(scores, torch.cat([held_out.targets for _, held_out in splits]))
-        return estimate, self._head.solve(rows, penalty, scale)
+        return estimate, (self._head.solve(rows, penalty, scale), rows)
 
     def _cross_validate(self, folds: Sequence[tuple[Tensor, Tensor]]) -> tuple[AccuracyEstimate, list[_Split]]:
         """Tunes on one fold after another until enough examples were held out, and chooses the interpolation.

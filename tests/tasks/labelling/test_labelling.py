@@ -23,6 +23,7 @@ from bilevel_tasks import Labeller, Layout, Pretrained
 from bilevel_tasks.labelling.examples import read_examples
 from bilevel_tasks.labelling.head import LabelledFeatures
 from bilevel_tasks.labelling.names import as_texts, names_fit
+from bilevel_tasks.labelling.predictions import Scores
 from bilevel_tasks.labelling.queries import Queries
 from bilevel_tasks.labelling.steps import RECIPES, supervised_steps
 
@@ -83,7 +84,7 @@ def test_a_table_that_is_unclear_is_named(content, message):
 )
 def test_an_empty_query_keeps_its_row(name, content):
     Path(name).write_text(content)
-    found = Queries(name, "texts", Layout()).labelled(lambda texts: torch.eye(2)[: len(texts)], ["x", "y"])
+    found = Queries(name, "texts", Layout()).labelled(lambda texts: Scores(torch.eye(2)[: len(texts)]), ["x", "y"])
     assert [row[:2] for row in found] == [("one, two", "x"), ("", ""), ('"three" too', "y")]
 
 

@@ -19,6 +19,7 @@ import bilevel_lightning as bl
 from bilevel_tasks import Labeller, Layout
 from bilevel_tasks.labelling.examples import read_examples
 from bilevel_tasks.labelling.output import Output
+from bilevel_tasks.labelling.predictions import Scores
 from bilevel_tasks.labelling.queries import Queries
 
 QUERY = "id,Message,label,code,price\n17,=1+1,x,007,-1.50\n18,12,#N/A,8,\n19,,y,9,2\n"
@@ -32,7 +33,9 @@ TYPED = [
 
 def write_labels(query, name):
     queries, labels = Queries(query, "texts", Layout()), ["-1", "1"]
-    Output(Path(name), queries, labels).write(queries.labelled(lambda texts: 99 * torch.eye(2)[: len(texts)], labels))
+    Output(Path(name), queries, labels).write(
+        queries.labelled(lambda texts: Scores(99 * torch.eye(2)[: len(texts)]), labels)
+    )
     return Path(name)
 
 
