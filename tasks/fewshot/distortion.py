@@ -75,11 +75,8 @@ class Distortion:
         angle = noise[:, 0] * math.radians(self.degrees)
         rotation = torch.stack([angle.cos(), -angle.sin(), angle.sin(), angle.cos()], 1).view(-1, 2, 2)
         linear = rotation + rotation @ (self.stretch * noise[:, 1:5].view(-1, 2, 2))
-        # This is `F.affine_grid` as a sum of a row and a column, which spares its product for each pixel.
-        y, x = (
-            torch.linspace(1 / n - 1, 1 - 1 / n, n, dtype=noise.dtype, device=noise.device) for n in images.shape[2:]
-        )
-        by_column = torch.addcmul(2 * self.shift * noise[:, 5:7, None], linear[..., :1], x)
-        grid = (by_column[:, :, None] + (linear[..., 1:] * y)[..., None]).movedim(1, -1)
+        matrices = torch.cat([linear, 2 * self.shift * noise[:, 5:7, None]], 2)
+        # Stored runs know `Glyphs` by a checksum of pixels that are drawn here, so even the rounding must stay.
+        grid = F.affine_grid(matrices, list(images.shape), align_corners=False)
         mode = "nearest" if self.photo and not (self.degrees or self.stretch) else "bilinear"
         return F.grid_sample(images, grid, mode, "reflection" if self.photo else "zeros", align_corners=False)
