@@ -125,7 +125,7 @@ def test_every_pass_of_a_shared_step_sees_the_same_dropout_masks():
     model.lower.register_forward_pre_hook(lambda _, inputs: setattr(model, "seen", inputs))
     model.lower[2].register_forward_hook(lambda layer, _, outputs: record(layer, model.seen, outputs))
     trainer(2, limit_val_batches=0).fit(model, datamodule=data)
-    assert sorted(map(len, masks.values())) == [1] * 3 + [2] * 4 + [4] * 3
+    assert sorted(map(len, masks.values())) == [1] * 3 + [2] * 5 + [3, 4]  # Each product skips the kept graph.
     assert all(torch.equal(mask, passes[0]) for passes in masks.values() for mask in passes)
     assert len({tuple(passes[0].flatten().tolist()) for passes in masks.values()}) > 7
 
