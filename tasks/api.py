@@ -9,6 +9,7 @@ from .fewshot.glyphs import Glyphs
 from .fewshot.methods.feat import FEAT
 from .fewshot.methods.matching import MatchingNet
 from .fewshot.methods.simpleshot import SimpleShot
+from .fewshot.methods.transductive import TransductiveHead
 from .fewshot.mini_imagenet import MiniImageNet
 from .fewshot.omniglot import Omniglot
 from .fewshot.texts import TextEpisodes
@@ -71,5 +72,6 @@ __all__ = [
     "TextSources",
     "Torchvision",
     "Toy",
+    "TransductiveHead",
     "WeightDecay",
 ]

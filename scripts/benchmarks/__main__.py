@@ -22,7 +22,7 @@ PARTS = (
 PARTS += ("calls", "cifar", "heads", "mixture", "mixture_peers", "language", "shards")
 PARTS += ("dinov2", "intents", "eurosat", "throughput", "lora", "products", "saves", "unrolling", "influence")
 PARTS += ("selection", "scoring", "traffic", "harm", "large_data")
-PARTS += ("rating", "rating_size", "feature_methods", "unlabelled", "rejection")
+PARTS += ("rating", "rating_size", "feature_methods", "unlabelled", "rejection", "instructions")
 
 
 def main() -> None:
