@@ -21,7 +21,7 @@ from ..engine.state.resume import restore_freezing
 from ..engine.variables import Groups, Placement, converter_for, trainable
 from ..parallel.collectives import all_objects
 from ..parallel.sharding.parallelize import check_solver
-from ..runtime.randomness import seeded
+from ..runtime.randomness import host_defaults, seeded
 from ..storage.checkpoint_format import CheckpointDict, package_entry
 from ..storage.files import atomic_write
 from ..training.data import data_state
@@ -224,7 +224,8 @@ class EpisodicModule(SolverModule):
         on_gpu = self._trainer is not None and self.trainer.strategy.root_device.type != "cpu"
         self._bl_batching = Batching(use_vmap=on_gpu or fixed_micro_batch(self.solver) is not None)
         if (data := self._bl_datamodule()) is not None:
-            self.build_method(data)
+            with host_defaults(torch.get_default_dtype()):  # Lightning has made the GPU the default device here.
+                self.build_method(data)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.backbone_weights and not self.trainer.ckpt_path and self.run_record.state.solver.step == 0:

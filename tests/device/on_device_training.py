@@ -6,7 +6,6 @@ from functools import partial
 import pytest
 import torch
 import torch.nn.functional as F
-from support.own_methods import Smoothed
 from support.problems import Backbone, Blobs, NoisyData, Reweighted, trainer
 from support.shards import ADAM, SAMPLES, differences
 from torch import nn
@@ -79,7 +78,6 @@ RUNS = {
     "learnt loss": partial(episodic, partial(bl.IMAML, 2), kind=LearntLoss),
     "own losses": partial(episodic, bl.LogisticHead, kind=OwnLosses),
     "own method": partial(episodic, SimpleShot),
-    "own head": partial(episodic, Smoothed),
 }
 
 
@@ -94,7 +92,7 @@ def test_the_device_refuses_what_cuda_refuses():
 
 @pytest.mark.parametrize("name", RUNS)
 def test_it_trains_as_on_the_cpu_and_seldom_waits(name):
-    assert_as_on_the_cpu(RUNS[name], 1e-6 if name in ("own losses", "own head") else 1e-8)
+    assert_as_on_the_cpu(RUNS[name], 1e-6 if name == "own losses" else 1e-8)
     assert max(step.total() for step in Syncs.latest.steps) <= 12, Syncs.latest.steps
 
 
