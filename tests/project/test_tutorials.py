@@ -7,10 +7,18 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 from support import slurm
 from support.commands import BIN, ROOT, finish, results, start
+from support.configs import FEW
+from support.files import write_classes
 from support.pages import blocks, run_python
+from support.problems import Backbone, blobs, trainer
+
+import bilevel_lightning as bl
+from bilevel_tasks import FEAT
 
 FOLDER = ROOT / "docs" / "tutorials"
 
@@ -30,6 +38,28 @@ def test_coming_from_another_library():
         if not any(re.search(f"^(import|from) {name}", block, re.M) for name in absent):
             exec(block, namespace)
     assert namespace["labeller"].labels == ["refund", "delivery"]
+
+
+@pytest.mark.slow
+def test_a_method_of_your_own(cli):
+    page = FOLDER / "own-method.md"
+    Path("my_method.py").write_text("".join(blocks(page, "python")[:3]))
+    write_classes(Path("examples"), ["a", "b"], count=1)
+    write_classes(Path("unlabelled"), ["some"], count=2)
+    fit, predict = (line.split()[1:] for line in blocks(page, "bash")[0].splitlines())
+    cli(*fit, *FEW, "--trainer.max_steps=2", "--data.train_ways=5", "--model.backbone.width=4")
+    assert "2 labels are in" in cli(*predict).output
+    namespace, episode = run_python(page), blobs(np.random.default_rng(0))
+    assert namespace["label"] == 1
+
+    def trained(method):
+        torch.manual_seed(0)
+        model = bl.EpisodicModule(Backbone(), method(), bl.AdaVSPAG(large_batch=2, mirror=bl.Euclidean()))
+        trainer(2).fit(model, datamodule=bl.EpisodicData(blobs))
+        return model(*episode[:3])
+
+    torch.testing.assert_close(trained(namespace["FEAT"]), trained(FEAT))
+    assert all(trained(namespace[name]).isfinite().all() for name in ("Centred", "SupportVectorHead"))
 
 
 @pytest.mark.extended
