@@ -1,7 +1,8 @@
 """The methods on features on CIFAR-FS, with paired differences from ProtoNet on the same test episodes.
 
-A frozen ResNet-18 embeds a part of each class once. Each method then trains a linear layer on those features, which
-starts as the identity, and its own parameters. All get the same episodes, optimizer and grid of step sizes.
+A frozen ResNet-18 embeds a part of each class once, and the features are projected on the training images' leading
+singular vectors. Each method then trains its own parameters and a linear layer, which starts as the identity. All get
+the same episodes, optimizer and grid of step sizes. `--only` takes the number of shots.
 """
 
 import itertools
@@ -21,11 +22,11 @@ from bilevel_tasks.fewshot.sampler import FixedInputSampler
 
 from .common import TUNING_SEED, Options, bare_trainer, recorded, spread, table
 
-MODEL, PIXELS = "timm/resnet18.a1_in1k", 96
+MODEL, PIXELS, FEATURES = "timm/resnet18.a1_in1k", 96, 128
 PER_CLASS = {"train": 60, "val": 40, "test": 60}
-STEPS, TRAIN_WAYS, TRAIN_QUERIES = 200, 16, 4
-EPISODES = {"val": 400, "test": 1000}
-STEP_SIZES = (1e-4, 3e-4, 1e-3, 3e-3)
+STEPS, TRAIN_WAYS, TRAIN_QUERIES = 100, 16, 4
+EPISODES = {"val": 200, "test": 600}
+STEP_SIZES = (1e-3, 4e-3, 1.6e-2)
 SCALARS_STEP_SIZE = 0.05  # of the logarithms of the scales and the penalty, so that their starts hardly matter
 METHODS = {
     "ProtoNet": partial(bl.ProtoNet, scale=10.0),
@@ -49,7 +50,10 @@ def _features(options: Options) -> dict[str, Tensor]:
             chosen = [Image.fromarray(image.transpose(1, 2, 0)) for image in itertools.islice(images, PER_CLASS[part])]
             classes[part].append(model.embed(chosen))
         torch.save({part: torch.stack(rows) for part, rows in classes.items()}, path)
-    return torch.load(path)
+    features = torch.load(path)
+    rows = features["train"].flatten(0, 1)
+    basis = torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -FEATURES:]
+    return {part: values @ basis for part, values in features.items()}
 
 
 def _sampler(features: Tensor, spec: EpisodeSpec) -> FixedInputSampler:
@@ -62,7 +66,7 @@ def _accuracies(options: Options, name: str, shots: int, step_size: float, seed:
     """Trains one method, and gives the accuracy on each episode of the part's classes, in percent."""
     features = _features(options)
     lightning.seed_everything(seed, verbose=False)
-    layer = nn.Linear(*[features[part].shape[-1]] * 2)
+    layer = nn.Linear(FEATURES, FEATURES)
     nn.init.eye_(layer.weight)
     nn.init.zeros_(layer.bias)
     solver = bl.AdaVSPAG(
@@ -104,7 +108,7 @@ def _difference(accuracies: np.ndarray, baseline: np.ndarray) -> str:
 
 def run(options: Options) -> str:
     rows = []
-    for shots in (1, 5):
+    for shots in (shots for shots in (1, 5) if all(word in f"{shots} shots" for word in options.only)):
         found = {name: _tuned_and_tested(options, name, shots) for name in METHODS}
         for name, (step_size, accuracies) in found.items():
             gaps = [_difference(accuracies, found[other][1]) if other != name else "" for other in list(METHODS)[:2]]
