@@ -89,6 +89,13 @@ def test_groups_are_named_by_what_differs_and_a_seed_counts_once(cli):
     assert "‡ One seed" in text("scores.md")
 
 
+def test_two_classes_of_one_name_keep_their_rows(cli):
+    plant("a", "first.Head")
+    plant("b", "second.Head", 1)
+    cli("report", "a", "b")
+    assert [row["method"] for row in rows()] == ["Head, a", "Head, b"]
+
+
 @pytest.mark.parametrize("other", [{"checksum": "other"}, {"checksum": "other", "query_skew": 2}, {"checksum": None}])
 def test_runs_without_the_same_episodes_are_not_paired(other, cli, refused):
     plant("a", "Base")

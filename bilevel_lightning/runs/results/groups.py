@@ -12,8 +12,15 @@ from ..settings import Change, differences, setting, short_form
 from .stored import StoredResult, command_config_of, data_source, results_of
 
 _METHOD = "model.init_args.method"
-_TRAINER_KEYS = ("max_steps", "max_epochs", "max_time", "precision", "accumulate_grad_batches", "gradient_clip_val")
-_TRAINER_KEYS_OF_SELECTION = ("val_check_interval", "check_val_every_n_epoch", "limit_val_batches")
+_TRAINER_KEYS: tuple[str, ...] = (
+    "max_steps",
+    "max_epochs",
+    "max_time",
+    "precision",
+    "accumulate_grad_batches",
+    "gradient_clip_val",
+)
+_TRAINER_KEYS += ("val_check_interval", "check_val_every_n_epoch", "limit_val_batches")
 _COMPARED_KEYS = ("model", "data", "run.monitor", "run.mode")
 _SEED_IN_NAME = re.compile(r"[-_/]?seed[-_=]?\d+", re.IGNORECASE)
 
@@ -65,9 +72,16 @@ def _changes(first: TestedRun, second: TestedRun) -> list[Change]:
 
 def _config_changes(first: ConfigDict, second: ConfigDict) -> Iterator[Change]:
     yield from differences("root", data_source(first).get("root"), data_source(second).get("root"))
-    for key in (*_COMPARED_KEYS, *(f"trainer.{name}" for name in (*_TRAINER_KEYS, *_TRAINER_KEYS_OF_SELECTION))):
+    for key in (*_COMPARED_KEYS, *(f"trainer.{name}" for name in _TRAINER_KEYS)):
         changes = differences(key, setting(first, key), setting(second, key))
         yield from (change for change in changes if change.key != "data.seed")
+    yield from differences("callbacks", _callbacks(first), _callbacks(second))
+
+
+def _callbacks(config: ConfigDict) -> str:
+    """Returns the classes of the Trainer's callbacks. Their arguments may name a seed's own files."""
+    given = setting(config, "trainer.callbacks") or []
+    return "+".join(short_form("callback", own) for own in (given if isinstance(given, list) else [given])) or "none"
 
 
 def groups_of(folders: Sequence[RunFolder]) -> list[RunGroup]:
@@ -86,6 +100,9 @@ def groups_of(folders: Sequence[RunFolder]) -> list[RunGroup]:
         else:
             group.runs.append(run)
     _label(groups)
+    names = [group.name for group in groups]
+    for group, name in zip(groups, names, strict=True):  # Two classes may have one name.
+        group.labels += [group.runs[0].name] if names.count(name) > 1 else []
     return groups
 
 

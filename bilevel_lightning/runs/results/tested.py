@@ -34,6 +34,7 @@ from .stored import (
 )
 
 _MAX_NAME_LENGTH = 60  # W&B makes an artifact's name of it, with the run's id, and allows those 128 characters.
+_NAMED_APART = ("test_episodes", "varying", "ways", "shots")  # A protocol has the values that the test has used.
 
 
 class Tested(NamedTuple):
@@ -96,7 +97,7 @@ def _tested(outcome: Outcome, results: dict[str, float], setup: Setup) -> Tested
     rows = outcome.episode_rows
     given = {name: value for name, value in outcome.data.episode_settings().items() if value is not None}
     own = {"episodes": len(rows)} | episode_sizes(setup.config) | given
-    changes = {key: value for key, value in setup.data_changes().items() if key not in ("test_episodes", "varying")}
+    changes = {key: value for key, value in setup.data_changes().items() if key not in _NAMED_APART}
     result = StoredResult(
         data_source(setup.config, outcome.key) | changes | own,
         scores_of(results, outcome.key),
