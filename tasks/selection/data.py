@@ -95,6 +95,11 @@ class SelectionData(bl.BilevelData):
         if (version := state.get("version", 1)) != self._version:
             self._version, self.parts = version, {}
 
+    @property
+    def is_first_version(self) -> bool:
+        """Whether the rows are read for a run that began with the first version of this class."""
+        return self._version == 1
+
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"version": self._version}
 
@@ -130,7 +135,7 @@ class SelectionData(bl.BilevelData):
         assert self._solver is not None
         batch, lower_steps = accumulation * (self._solver.batch_size(0) or count), self._solver.lower_steps
         self._draws_per_step = batch * lower_steps
-        if self._solver.unrolls and self._version > 1 and 0 < steps * self._draws_per_step < count:
+        if self._solver.unrolls and not self.is_first_version and 0 < steps * self._draws_per_step < count:
             raise bl.BilevelError(
                 f"The pool has {count:,} rows, and training draws only {steps * self._draws_per_step:,}, so the others "
                 "would get no score. Use `--config selection`, or `Rater` in Python, which rates a pool of any size. "
@@ -143,7 +148,7 @@ class SelectionData(bl.BilevelData):
         return steps * self._draws_per_step >= self.lower_rows()
 
     def _read(self) -> None:
-        formats = FORMATS if self._version > 1 else version1.FORMATS
+        formats = version1.FORMATS if self.is_first_version else FORMATS
         parts = {name: read_rows(source, f"data.{name}", formats) for name, source in self._tables.items()}
         self.classes = _classes_of(parts) if isinstance(self._network, TextClassifier) else {}
         self.parts, self._encoded = parts, {}
@@ -160,7 +165,7 @@ class SelectionData(bl.BilevelData):
         network, rows = self._network, self.parts[name].rows
         assert network is not None
         length = min(self.length, network.max_length or self.length)
-        encode = network.encode if self._version > 1 else partial(version1.encode, network)
+        encode = partial(version1.encode, network) if self.is_first_version else network.encode
         encoded = [encode(row, length, self.classes) for row in rows]
         texts = (row.prompt if isinstance(network, TextClassifier) else f"{row.prompt} {row.answer}" for row in rows)
         network.tally(length).add(texts).warn_of_unknown(name)
@@ -190,7 +195,7 @@ class SelectionData(bl.BilevelData):
 
     def fingerprint(self) -> str:
         parts = [self.parts[name].rows for name in ("train", "target")]
-        content = digest(parts if self._version > 1 else [*map(version1.content_of, parts)])
+        content = digest([*map(version1.content_of, parts)] if self.is_first_version else parts)
         return f"{len(self.parts['train'].rows):,} rows, checksum {content[:12]}"
 
     def describe(self) -> list[str]:
@@ -204,7 +209,7 @@ class SelectionData(bl.BilevelData):
     def _notes(self) -> list[str]:
         earlier = "The run began with an earlier release, and keeps that release's rows and tokens."
         notes = [note for part in self.parts.values() for note in part.notes]
-        return [*dict.fromkeys(notes), *([] if self._version > 1 else [earlier])]
+        return [*dict.fromkeys(notes), *([earlier] if self.is_first_version else [])]
 
 
 def _classes_of(parts: dict[str, RowFile]) -> dict[str, int]:
