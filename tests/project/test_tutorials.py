@@ -46,7 +46,7 @@ def test_a_method_of_your_own(cli):
     Path("my_method.py").write_text("".join(blocks(page, "python")[:3]))
     write_classes(Path("examples"), ["a", "b"], count=1)
     write_classes(Path("unlabelled"), ["some"], count=2)
-    fit, predict = (line.split()[1:] for line in blocks(page, "bash")[0].splitlines())
+    fit, predict = (line.split()[1:] for line in blocks(page, "sh")[0].splitlines())
     cli(*fit, *FEW, "--trainer.max_steps=2", "--data.train_ways=5", "--model.backbone.width=4")
     assert "2 labels are in" in cli(*predict).output
     namespace, episode = run_python(page), blobs(np.random.default_rng(0))
