@@ -137,6 +137,10 @@ class RowKind(nn.Module, ABC):
         changing only the proxy's confidence.
         """
 
+    def expects_gain(self) -> bool:
+        """Returns whether the pool itself shows many faulty rows. A gain then need not be beyond chance."""
+        return False
+
     @abstractmethod
     def prior(self, x: Tensors) -> Tensor:
         """Returns the negative log-prior of the rater, which is weighed against the sum of the target's losses."""

@@ -37,6 +37,7 @@ def start_views(reference: Reference, pool: Located, target: Features, trusted: 
         matrix, shares = confusions((logits + fitted["biases"]).softmax(1), reference["sample_labels"])
         counts = labels[rows].bincount(minlength=len(shares)).to(shares.dtype)
         view["confusions"] = ((1 - _DOUBT) * matrix + _DOUBT / len(matrix)).log()
+        view["wrong_share"] = 1 - shares @ matrix.diagonal()
         shift = log_shift(shares, counts)
         view |= {"shares": shares * shift.exp(), "shortage": shift.clamp(-_MAX_SHORTAGE, _MAX_SHORTAGE)}
     means, deviations = torch.stack([view["closeness"] for view in views[:FOLDS]], 1)

@@ -32,6 +32,7 @@ _SPREADS = {
     "edge": 0.5,
 }
 _PROXY_STRENGTH = 4.0
+_CLEAR_NOISE = 0.06  # Clean pools seem to have up to about 2% of wrong labels.
 _EDGE_SLOPE = 4.0
 _MIN_KEPT = 0.02  # It bounds the factor of a class whose rows are nearly all wrong.
 
@@ -166,6 +167,9 @@ class LabelledRows(RowKind):
         counted = reference["in_target"] & reference["in_pool"]
         losses = F.cross_entropy(logits.masked_fill(~counted, -1e4), labels, reduction="none")
         return {"loss": losses * counted[labels], "accuracy": (logits.argmax(1) == labels).to(losses.dtype)}
+
+    def expects_gain(self) -> bool:
+        return bool(self.reference["wrong_share"] > _CLEAR_NOISE)
 
     def prior(self, x: Tensors) -> Tensor:
         return torch.cat([x[name] for name in _SPREADS]).square().sum() / 2

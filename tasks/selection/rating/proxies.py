@@ -62,17 +62,12 @@ class Difference(NamedTuple):
     def of(cls, differences: Tensor) -> "Difference":
         return cls(differences.mean().item(), (differences.std() / len(differences) ** 0.5).item())
 
-    @property
-    def is_clear(self) -> bool:
-        """Whether it is more than a standard error above 0."""
-        return self.mean > self.error
-
 
 class Verdict(NamedTuple):
     """What the rater is worth.
 
     Attributes:
-        gains: Whether its weights or a part of the pool clearly beat the whole pool.
+        gains: Whether its weights clearly beat the whole pool.
         share: The share of the pool that trains the best proxy, or 1 if no part clearly beats the whole.
         estimates: The gains of the weights over the whole pool, on the held-out rows alone.
     """
@@ -94,11 +89,15 @@ def verdict(
     def trial(weights: Tensor, start: Mapping[str, Tensor]) -> Trial:
         return tried(kind, start, rows, target, weights / weights.mean(0).clamp_min(1e-12))
 
+    def is_gain(falls: Tensor, least: float = 0.0) -> bool:
+        difference = Difference.of(falls)
+        return difference.mean > (0 if kind.expects_gain() else least + difference.error)
+
     weighted, whole = trial(ratings.weights, y), trial(torch.ones_like(ratings.weights), y)
     gains = {name: weighted.results[name] - whole.results[name] for name in whole.results}
     gains["loss"] = -gains["loss"]
     estimates = {name: Difference.of(gain[target["held_out"]]) for name, gain in gains.items()}
-    if not Difference.of(gains["loss"] - kind.least_gain).is_clear:
+    if not is_gain(gains["loss"], kind.least_gain):
         return Verdict(False, 1.0, estimates)
     order = torch.stack([priorities(*(part[:, fold] for part in ratings[:3])) for fold in range(FOLDS)], 1)
     best_share, best, latest, misses = 1.0, whole, weighted, 0
@@ -108,5 +107,4 @@ def verdict(
             best_share, best, misses = share, latest, 0
         elif (misses := misses + 1) == _PATIENCE:
             break
-    is_clear = Difference.of(whole.results["loss"] - best.results["loss"]).is_clear
-    return Verdict(True, best_share if is_clear else 1.0, estimates)
+    return Verdict(True, best_share if is_gain(whole.results["loss"] - best.results["loss"]) else 1.0, estimates)
