@@ -46,21 +46,21 @@ class Strengths(NamedTuple):
         caution: How much less they move under full skew for an input that is not among the rows, as odds.
     """
 
-    classifier: Value = 0.64
-    means: Value = 7.6
-    smoothing: Value = 0.68
+    classifier: Value = 0.36
+    means: Value = 9.85
+    smoothing: Value = 0.8
     even_example: Value = 0.84
-    skewed_example: Value = 3.3
-    balance: Value = 2.5
-    prior: Value = 1.3
-    shot_noise: Value = 0.21
-    row_noise: Value = 0.8
-    slope: Value = 1.8
-    half_rows: Value = 0.9
-    half_shots: Value = 20.0
-    half_examples: Value = 2.0
-    cooling: Value = 0.2
-    caution: Value = 0.8
+    skewed_example: Value = 6.62
+    balance: Value = 3.77
+    prior: Value = 1.91
+    shot_noise: Value = 0.19
+    row_noise: Value = 0.57
+    slope: Value = 1.57
+    half_rows: Value = 1.01
+    half_shots: Value = 14.45
+    half_examples: Value = 1.24
+    cooling: Value = 0.14
+    caution: Value = 1.0  # raised from the learnt 0.29, at which such inputs lost up to half a point
 
 
 class ClassMeans(NamedTuple):

@@ -23,7 +23,7 @@ from .kernel import MAX_ANCHORS, Kernel
 
 _PENALTY, _MIN_PENALTY, _MAX_PENALTY = 0.03, 3e-4, 3.0  # `_PENALTY` suits one example of each class
 _KERNEL_PENALTY_RANGE = 4  # a kernel's penalty stays within this factor of its start; a wider range validated worse
-_SCALE = 3.5
+_LINEAR_SCALE, _KERNEL_SCALE = 2.0, 3.5  # for when no example can be held out; chosen on validation data
 _STEPS, _ROWS_FOR_SCALE = 6, 500
 _MAX_ROWS_FOR_SEARCH = 5000  # the search's memory grows with the rows, and exceeds a gigabyte here
 _RIDGE_ROWS, _RIDGE_SHOTS = 512, 8  # from these sizes on, a ridge regression is as accurate and much faster
@@ -171,7 +171,8 @@ class HeadRecipe:
         """Fits the head, with a cross-validated penalty and scale. The rows from `num_examples` on are class names."""
         folds = list(stratified_folds(rows, num_examples, seed))
         if not folds:
-            return self.solve(rows, scale=_SCALE if rows.targets.max() < _MAX_SOLVED_CLASSES else _PROTOTYPE_SCALE)
+            scale = _LINEAR_SCALE if self.sharpness is None else _KERNEL_SCALE
+            return self.solve(rows, scale=scale if rows.targets.max() < _MAX_SOLVED_CLASSES else _PROTOTYPE_SCALE)
         splits = ((rows.select(train), rows.select(held_out)) for train, held_out in folds)
         penalty = self.search_penalty(splits, rows.targets)
 
