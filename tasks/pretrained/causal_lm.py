@@ -16,7 +16,7 @@ import bilevel_lightning as bl
 from ..extras import imported
 from ..io.cache import digest
 from .hub import Location, loading, locate, quiet_libraries, refuse_remote_code
-from .lora import other_modalities, unwrapped
+from .lora import unwrapped
 
 _PROBE = "A text, with 12 digits,\n  spaces and àccents."
 _REMEDY = "Give a hub name, or a folder that `save_pretrained` wrote for a model and its tokenizer"
@@ -109,8 +109,6 @@ def read_pretrained(
         raise bl.BilevelError(f"{name} lacks {len(missing)} of the model's weights, such as {missing[0]}. {_REMEDY}.")
     require_fit(model, tokenizer, name)
     _fuse_activations(model)
-    for layer in other_modalities(model):  # They get no gradient, and weight decay would wear them away.
-        layer.requires_grad_(False)
     # peft records this name as the base model of a saved adapter.
     model.name_or_path = model.config.name_or_path = name if location.revision else str(location.folder.absolute())
     return model.train(), tokenizer, location

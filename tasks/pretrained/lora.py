@@ -1,7 +1,7 @@
 """LoRA adapters (Hu et al., 2022) for language models and backbones, through peft."""
 
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -28,7 +28,7 @@ class Lora:
         rank: The rank of each adapter. A higher rank lets it change the model more.
         alpha: Scales an adapter's output by `alpha` / `rank`. The default is twice the rank.
         targets: The suffixes of the names of the layers that get an adapter, such as `[q_proj, v_proj]`. The default is
-            every linear layer but the last. In a multimodal model, only the language model gets adapters.
+            every linear layer but the last.
         dropout: The dropout probability of the adapters' inputs. Raise it against overfitting.
         base: The dtype of the frozen weights. "auto" is bfloat16 on a device with instructions for it, unless
             Hessian-vector products are taken by finite differences, which need float32.
@@ -65,8 +65,7 @@ class Lora:
         """Returns a peft model that wraps `model` with these adapters."""
         if has_adapters(model):
             raise bl.BilevelError("The model has adapters already. Leave `lora` out, and those are trained.")
-        peft, towers = imported("peft"), other_modalities(model)
-        layers = {name: layer for name, layer in model.named_modules() if name and layer not in towers}
+        peft, layers = imported("peft"), {name: layer for name, layer in model.named_modules() if name}
         for target in self.targets or ():  # peft requires only that one target matches
             if not any(f".{name}".endswith(f".{target}") for name in layers):
                 linear = {name.rpartition(".")[2] for name, layer in layers.items() if is_linear(layer)}
@@ -77,7 +76,7 @@ class Lora:
         config = peft.LoraConfig(
             r=self.rank,
             lora_alpha=self.alpha or 2 * self.rank,
-            target_modules=self._target_modules(model, towers),
+            target_modules=self._in_last_blocks(model) if self.blocks else list(self.targets or ()) or "all-linear",
             lora_dropout=self.dropout,
             task_type=task,
         )
@@ -87,10 +86,9 @@ class Lora:
         except ValueError as error:
             raise bl.BilevelError(f"LoRA cannot be added ({first_line(error)}). Give other `lora.targets`.") from None
 
-    def _target_modules(self, model: nn.Module, towers: Collection[nn.Module]) -> list[str] | str:
-        """Returns the layers that get an adapter, as peft takes them. None is among `towers`."""
-        if not (self.blocks or towers):
-            return list(self.targets or ()) or "all-linear"
+    def _in_last_blocks(self, model: nn.Module) -> list[str]:
+        """Returns the full names of the layers in the language model's last `blocks` blocks that get an adapter."""
+        towers = other_modalities(model)
         suffixes = tuple(f".{target}" for target in self.targets or ())
         blocks = [(name, block) for name, block in bl.repeated_blocks(model).items() if block not in towers]
         names = [
