@@ -156,8 +156,7 @@ class Selection(bl.BilevelModule):
         )
         order, selected = ranked(scores), folder / f"selected{table.suffix}"
         labels = set(self.data.answers("target")) if self.stratify else set()
-        count = len(rows if self.data.is_first_version else order)  # That version counted rows without a score too.
-        kept = best_rows(scores, math.ceil(self.keep * count), self.data.answers("train"), labels)
+        kept = best_rows(scores, math.ceil(self.keep * len(order)), self.data.answers("train"), labels)
         table.write_part(selected, set(kept))
         shown = min(SHOWN_ROWS, max(len(order) // 2, 1))
         highlights = {

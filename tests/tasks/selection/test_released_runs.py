@@ -37,7 +37,9 @@ def test_a_run_with_a_larger_pool_and_other_tokens_ends_as_it_would_have(name, c
     assert command == ["bilevel-lightning", *RESUME]
     cli(*command[1:])
     assert_ends_as_in_its_release(scores("runs/selection"))
-    assert Path("runs/selection/selected.jsonl").read_text() == (FOLDER / "selected.jsonl").read_text()
+    kept, earlier = (Path(folder, "selected.jsonl").read_text().splitlines() for folder in ("runs/selection", FOLDER))
+    assert len(kept) == -(-int(scores(FOLDER).isfinite().sum()) // 4)  # That release took a quarter of all rows.
+    assert set(kept) <= set(earlier)
 
 
 def test_a_run_without_a_checkpoint_keeps_its_tokens_through_another_interruption(cli):
