@@ -54,7 +54,7 @@ def log_later_test(folder: RunFolder, step: int, scores: dict[str, float], tests
 def _from_config(folder: RunFolder) -> dict[str, Any]:
     """Returns where the run is in W&B, for a folder of an earlier release, which does not record that."""
     loggers = setting(command_config_of(folder), "trainer.logger")
-    logger = next(
+    logger: Any = next(
         (own for own in (loggers if isinstance(loggers, list) else [loggers]) if "WandbLogger" in str(own)), {}
     )
     given = (logger.get("init_args") or {}) | (logger.get("dict_kwargs") or {})

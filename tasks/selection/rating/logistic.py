@@ -57,8 +57,10 @@ def fitted_heads(
     factors = whitening(coordinates.square().mean(0), classes, decay)[:, None, None]
 
     def terms(point: dict[str, Tensor]) -> Iterable[Tensor]:
-        for chunk in zip(*(part.split(CHUNK_ROWS) for part in (coordinates, labels, weights)), strict=True):
-            yield len(chunk[0]) / len(labels) * heads_loss(factors * point["heads"], *chunk, decay)
+        for start in range(0, len(labels), CHUNK_ROWS):
+            rows = slice(start, start + CHUNK_ROWS)
+            loss = heads_loss(factors * point["heads"], coordinates[rows], labels[rows], weights[rows], decay)
+            yield len(labels[rows]) / len(labels) * loss
 
     start = coordinates.new_zeros(coordinates.shape[1], weights.shape[1], classes)
     return factors * minimised(terms, {"heads": start}, iterations)["heads"]

@@ -63,7 +63,8 @@ class StoredRater(bl.BilevelModule):
     kind: RowKind
 
     def __init__(self, pretrained: str | None, revision: str | None, size: int | None, solver: bl.Solver) -> None:
-        super().__init__(*(Tensors({"unset": torch.zeros(1)}, trainable=True) for _ in range(2)), solver)
+        upper, lower = (Tensors({"unset": torch.zeros(1)}, trainable=True) for _ in range(2))
+        super().__init__(upper, lower, solver)
         self.pretrained, self.revision, self.size = pretrained and str(pretrained), revision, size
         self.description, self._labels = Description(), dict[str, str]()
 
@@ -77,7 +78,7 @@ class StoredRater(bl.BilevelModule):
             encoder = Pretrained(name, "none", size=size, revision=revision)
             encoder.require(description.rows)
             self.kind = LabelledRows(encoder, description.classes)
-        self.kind.to(self.device, self.dtype)
+        self.kind.to(next(self.upper.parameters()))
         self.description = replace(description, model=name, commit=self._origin().commit, size=size)
 
     def _origin(self) -> bl.Origin:

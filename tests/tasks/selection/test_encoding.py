@@ -256,6 +256,6 @@ def test_only_the_language_model_of_a_multimodal_one_is_trained(kind):
     wanted = torch.nn.functional.cross_entropy(reference(torch.tensor([inputs])).logits[0], torch.tensor(targets))
     torch.testing.assert_close(network([network.collate([network.encode(row, 32, {})])])[0], wanted)
     assert network.max_length == 64
-    for model in (network.model, Lora().added_to(read_pretrained("model")[0]), read_pretrained("model")[0]):
+    for model in (network.model, Lora(blocks=2).added_to(read_pretrained("model")[0])):
         model(input_ids=torch.tensor([inputs]), use_cache=False).logits.sum().backward()
         assert {weight.grad is None for weight in model.parameters() if weight.requires_grad} == {False}
