@@ -112,7 +112,13 @@ class StoredRater(bl.BilevelModule):
         """Returns the frozen features of rows from a pool that was accepted."""
         items = [item._replace(answer=self._labels.get(item.answer, item.answer)) for item in items]
         keys = torch.tensor([item.key for item in items], device="cpu")
-        return self.kind.features(items, autocast, advance) | {"key": keys}
+        features = self.kind.features(items, autocast, advance)
+        if not all(part.isfinite().all() for part in features.values()):
+            raise bl.BilevelError(
+                f"{self.description.model} gives features that are not finite. Use the precision 32-true, or another "
+                "model."
+            )
+        return features | {"key": keys}
 
     def placed(self, features: Features) -> Features:
         """Returns the tensors on the module's device, with the type of its parameters if they are floating-point."""
@@ -154,11 +160,6 @@ class StoredRater(bl.BilevelModule):
                 ratings = [self.kind.ratings(self.upper, self.kind.signals(self.placed(group))) for group in groups]
             order = torch.tensor(old + new, device="cpu").argsort()
             rated = Ratings(*(torch.cat(part).cpu()[order] for part in zip(*ratings, strict=True)))
-            if not (rated.scores.isfinite().all() and rated.weights.isfinite().all()):
-                raise bl.BilevelError(
-                    f"{self.description.model} gives features that are not finite. Use the precision 32-true, or "
-                    "another model."
-                )
             yield rated if self.description.gains else rated._replace(weights=torch.ones_like(rated.weights))
 
     def count_parts(self, pool: Pool) -> int:

@@ -113,7 +113,7 @@ def test_wrong_labels_are_found_and_left_out_and_predict_rates_alike(fit, cli):
     kept, found = read_table(RUN / "selected.csv"), results(RUN)
     assert all(row == pool[int(row["id"])] for row in kept), output
     assert len(kept) == pytest.approx(found["selection/share"] * len(pool), abs=1) and len(kept) < len(pool)
-    assert sum(int(row["id"]) % 5 == 0 for row in kept) <= 0.11 * len(kept) and found["gain/loss"] > 0
+    assert is_wrong.drop([int(row["id"]) for row in kept]).mean() > 0.6 and found["gain/loss"] > 0
     assert len(json.loads((RUN / "highlights.json").read_text())) == 4 and (RUN / "report.png").exists()
     assert not (RUN / ".parts").exists()
 
@@ -191,6 +191,14 @@ def test_a_label_that_the_target_lacks_is_named_and_its_rows_keep_their_weight(t
     weights, is_music = rater.rate(pool).weights, torch.tensor([label == "PlayMusic" for label in pool["label"]])
     is_right = torch.arange(len(weights)) % 5 > 0
     assert weights[is_music & is_right].mean() > 0.7 * weights[~is_music & is_right].mean()
+
+
+@pytest.mark.slow
+def test_the_smallest_target_is_named_and_gives_finite_ratings(fit):
+    write_table("target.csv", trusted_rows(2)[:4])
+    with pytest.warns(UserWarning, match="is small, with 4 different rows"):
+        fit()
+    assert np.isfinite(pandas.read_csv(RUN / "scores.csv")[["score", "weight"]]).all(axis=None)
 
 
 def test_shared_rows_are_not_learnt_on_and_unused_columns_are_named(tiny_models):
