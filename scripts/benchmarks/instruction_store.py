@@ -40,8 +40,8 @@ def read_with_model(pairs: Sequence[Pair]) -> dict[str, Any]:
             for own_tokens, own_states in zip(tokens.tensor_split(starts), states.tensor_split(starts), strict=True):
                 trunks[tuple(own_tokens.tolist())] = own_states
 
-    with torch.no_grad(), network.model.register_forward_hook(keep_trunks, with_kwargs=True):
-        features = read_answers(network, rows, lambda _: None)
+    with network.model.register_forward_hook(keep_trunks, with_kwargs=True):
+        features = read_answers(network, rows, None, lambda _: None)
     fields = [
         (torch.tensor(inputs + targets[-1:]), trunks[tuple(inputs)], len(targets) - targets.count(IGNORE_INDEX))
         for inputs, targets, _ in rows

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...pretrained.batches import inference_context
 from ..encoding import IGNORE_INDEX, Encoded
 from ..networks import CausalModel, EncoderDecoder
 from ..packing import Group, select_scored
@@ -20,7 +21,10 @@ _OPENING = 32  # the tokens of an answer that are also read without the prompt
 _MAX_TOKENS, _MAX_LOGITS, _GPU_FACTOR = 2048, 2**26, 8  # in one batch
 
 
-def read_answers(network: LanguageModel, rows: Sequence[Encoded], advance: Callable[[int], object]) -> Features:
+@torch.no_grad()
+def read_answers(
+    network: LanguageModel, rows: Sequence[Encoded], autocast: torch.dtype | None, advance: Callable[[int], object]
+) -> Features:
     """Returns the rows' features, on the CPU.
 
     `prompt` and `answer` are mean states of the middle layer. `loss` is the mean over the `length` scored tokens, and
@@ -31,14 +35,17 @@ def read_answers(network: LanguageModel, rows: Sequence[Encoded], advance: Calla
     """
     parts, order = [], []
     for indices, group in _batches(network, rows):
-        parts.append(
-            {name: part.cpu() for name, part in _described(network, group, [rows[i] for i in indices]).items()}
-        )
+        with inference_context(network, autocast):
+            logits, output = _run(network, group)
+        described = _described(network, group, [rows[index] for index in indices], logits, output)
+        parts.append({name: part.cpu() for name, part in described.items()})
         order += indices
         advance(len(indices))
     places = torch.tensor(order, device="cpu").argsort()
     features = {name: torch.cat([part[name] for part in parts])[places] for name in parts[0]}
-    features["prompt_gain"] = _losses_alone(network, [_opening(row)[1] for row in rows]) - features.pop("opening_loss")
+    with inference_context(network, autocast):
+        alone = _losses_alone(network, [_opening(row)[1] for row in rows])
+    features["prompt_gain"] = alone - features.pop("opening_loss")
     return features
 
 
@@ -64,14 +71,13 @@ def _losses_alone(network: LanguageModel, answers: Sequence[tuple[int, ...]]) ->
     """Returns the sum of each answer's losses after an empty prompt. Equal answers are read once."""
     distinct, start = [*dict.fromkeys(answers)], network.tokenizer.start
     rows = [Encoded([start] if network.with_encoder else [start, *answer[:-1]], answer) for answer in distinct]
-    means = {}
+    means: dict[tuple[int, ...], float] = {}
     for indices, group in _batches(network, rows):
         means |= dict(zip((distinct[index] for index in indices), network([group]).tolist(), strict=True))
     return torch.tensor([means[answer] * len(answer) for answer in answers], device="cpu")
 
 
-def _described(network: LanguageModel, group: Group, rows: Sequence[Encoded]) -> Features:
-    logits, output = _run(network, group)
+def _described(network: LanguageModel, group: Group, rows: Sequence[Encoded], logits: Tensor, output: Any) -> Features:
     owners, owned, tokens = group["owners"], group["owned"], group["targets"].flatten()[group["scored"]]
     layers = output.decoder_hidden_states if network.with_encoder else output.hidden_states
     # A position reads an answer's token if the one before it had to predict that token.

@@ -10,7 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...pretrained.batches import inference_context
 from ..encoding import Encoded
 from ..networks import TextClassifier, network_for
 from .answer_features import read_answers
@@ -23,6 +22,8 @@ _FIT_START, _FIT_BIAS = (3.0, 1.0), -1.0
 _USE_START = 1.0, 0.0, 0.0, -1.0, -0.4, 0.0, 0.0
 _IN_LOGARITHMS = slice(len(FIT_SIGNALS), len(FIT_SIGNALS) + 4)  # of ranks and counts, which need no scaling
 _MAX_DEVIATIONS = 3.0
+# Where all answers are about equally common, a smaller unit would make their cosines favour one kind of row.
+_COMMONNESS, _MIN_COMMONNESS_UNIT = _SIGNALS.index("how common the answer is"), 0.18
 _SPREADS = {"coefficients": 0.15, "bias": 1.0}  # of the prior around the start
 
 
@@ -50,8 +51,7 @@ class AnswerRows(RowKind):
     def features(
         self, items: Sequence[Item], autocast: torch.dtype | None, advance: Callable[[int], object]
     ) -> Features:
-        with inference_context(self.network, autocast):
-            return read_answers(self.network, self._encoded(items), advance)
+        return read_answers(self.network, self._encoded(items), autocast, advance)
 
     def notes(self, items: Sequence[Item], name: str) -> list[str]:
         self.network.tally(self._length).add(f"{item.text} {item.answer}" for item in items).warn_of_unknown(name)
@@ -104,6 +104,7 @@ def _scaling(raw: Tensor, swapped: Tensor) -> Reference:
     """Returns each signal's origin and unit. The origin of agreement is its mean for swapped answers."""
     origins, units = raw.mean(0), raw.std(0).clamp_min(1e-3)
     origins[0], units[_IN_LOGARITHMS] = swapped[:, 0].mean(), 1
+    units[_COMMONNESS].clamp_min_(_MIN_COMMONNESS_UNIT)
     return {"origins": origins, "units": units}
 
 
