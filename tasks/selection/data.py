@@ -20,7 +20,7 @@ from ..io.records.tables import Source, is_in_memory
 from . import version1
 from .encoding import Encoded
 from .networks import Network, TextClassifier
-from .rows import FORMATS, RowFile, RowStream, read_rows
+from .rows import FORMATS, Row, RowFile, RowStream, changed_pool, read_rows
 
 # The padding that an extra forward pass must save, as a fraction of the batch's tokens. The threshold is higher on a
 # GPU, because a small pass leaves most of it idle.
@@ -74,7 +74,7 @@ class SelectionData(bl.BilevelData):
         self.parts: dict[str, RowFile] = {}
         self.classes: dict[str, int] = {}
         self._network: Network | None = None
-        self._encoded: dict[str, list[Encoded]] = {}
+        self._cut_rows: dict[str, int] = {}
         self._version, self._draws_per_step = _VERSION, 0
         self._solver: bl.Solver | None = None
         self._budget: tuple[int, int] | None = None  # The steps and the accumulation of a Trainer that is yet to start.
@@ -122,7 +122,7 @@ class SelectionData(bl.BilevelData):
             if is_running and (notes := self._notes()):  # Only a `Run` prints what `describe` returns.
                 rank_zero_info("\n".join(notes))
         if not is_running:
-            self._encoded_rows("train")
+            self._check_rows()
 
     def require_covered(self) -> None:
         """Raises if the running Trainer would leave some of the pool's rows without a score."""
@@ -147,29 +147,48 @@ class SelectionData(bl.BilevelData):
         """Returns whether that many steps of the present training have drawn every row of the pool."""
         return steps * self._draws_per_step >= self.lower_rows()
 
+    def _read_part(self, name: str) -> RowFile:
+        return read_rows(self._tables[name], f"data.{name}", version1.FORMATS if self.is_first_version else FORMATS)
+
     def _read(self) -> None:
-        formats = version1.FORMATS if self.is_first_version else FORMATS
-        parts = {name: read_rows(source, f"data.{name}", formats) for name, source in self._tables.items()}
+        parts = {name: self._read_part(name) for name in self._tables}
         self.classes = _classes_of(parts) if isinstance(self._network, TextClassifier) else {}
-        self.parts, self._encoded = parts, {}
-        sets = {name: _IndexedRows(len(part.rows), partial(self._encoded_rows, name)) for name, part in parts.items()}
+        self.parts, self._cut_rows = parts, {}
+        sets = {name: _IndexedRows(part.rows, self._checked_and_encoded) for name, part in parts.items()}
         self.use(sets["train"], sets["target"], test=sets.get("test"))
 
-    def _encoded_rows(self, name: str) -> list[Encoded]:
-        """Returns the encoded rows of a part. The first call encodes all parts, so that a bad row is met at once."""
-        if not self._encoded:
-            self._encoded = {name: self._encode(name) for name in self.parts}
-        return self._encoded[name]
+    def require_unchanged(self) -> None:
+        """Raises if the pool's table no longer has the rows that were read."""
+        if self._read_part("train").rows != (pool := self.parts["train"]).rows:
+            raise changed_pool(pool.table.name)
 
-    def _encode(self, name: str) -> list[Encoded]:
-        network, rows = self._network, self.parts[name].rows
+    def _checked_and_encoded(self, row: Row) -> Encoded:
+        self._check_rows()
+        return self._encoded(row)
+
+    def _length(self, network: Network) -> int:
+        return min(self.length, network.max_length or self.length)
+
+    def _encoded(self, row: Row) -> Encoded:
+        """Tokens are not kept, since they take ten times the memory of the text and little of a step's time."""
+        network = self._network
         assert network is not None
-        length = min(self.length, network.max_length or self.length)
         encode = partial(version1.encode, network) if self.is_first_version else network.encode
-        encoded = [encode(row, length, self.classes) for row in rows]
-        texts = (row.prompt if isinstance(network, TextClassifier) else f"{row.prompt} {row.answer}" for row in rows)
-        network.tally(length).add(texts).warn_of_unknown(name)
-        return encoded
+        return encode(row, self._length(network), self.classes)
+
+    def _check_rows(self) -> None:
+        """Encodes every row once, so that a bad one is met at once."""
+        if self._cut_rows:
+            return
+        network = self._network
+        assert network is not None
+        self._cut_rows = {
+            name: sum(self._encoded(row).is_cut for row in part.rows) for name, part in self.parts.items()
+        }
+        reads_answers = not isinstance(network, TextClassifier)
+        for name, part in self.parts.items():
+            texts = (f"{row.prompt} {row.answer}" if reads_answers else row.prompt for row in part.rows)
+            network.tally(self._length(network)).add(texts).warn_of_unknown(name)
 
     def answers(self, part: str) -> list[str | int]:
         """Returns the answer of each row in a part. For an encoder it is the class index, which spellings share."""
@@ -200,10 +219,9 @@ class SelectionData(bl.BilevelData):
 
     def describe(self) -> list[str]:
         lines = []
-        for name, rows in self._encoded.items():
-            cut = sum(row.is_cut for row in rows)
+        for name, cut in self._cut_rows.items():
             truncated = f", of which {cut:,} were cut" if cut else ""
-            lines.append(f"{name}: {len(rows):,} {self.parts[name].kind}{truncated}")
+            lines.append(f"{name}: {len(self.parts[name].rows):,} {self.parts[name].kind}{truncated}")
         return lines + self._notes()
 
     def _notes(self) -> list[str]:
@@ -249,13 +267,13 @@ def _group_by_length(lengths: list[int], min_saving: float) -> list[list[int]]:
 
 
 class _IndexedRows(torch.utils.data.Dataset):
-    """A data set that returns each of `count` rows together with its index. `rows` is called when one is needed."""
+    """A data set that returns each row encoded, together with its index."""
 
-    def __init__(self, count: int, rows: Callable[[], list[Encoded]]) -> None:
-        self._count, self._rows = count, rows
+    def __init__(self, rows: list[Row], encode: Callable[[Row], Encoded]) -> None:
+        self._rows, self._encode = rows, encode
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._rows)
 
     def __getitem__(self, index: int) -> tuple[int, Encoded]:
-        return index, self._rows()[index]
+        return index, self._encode(self._rows[index])

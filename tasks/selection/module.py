@@ -149,6 +149,7 @@ class Selection(bl.BilevelModule):
             self.scores[sums == 0] = math.nan
 
     def save_outputs(self, folder: Path) -> list[Path]:
+        self.data.require_unchanged()
         (table, _, rows, _), scores = self.data.parts["train"], self.scores.tolist()
         previews = [_preview(row) for row in rows]
         bl.write_csv(

@@ -13,7 +13,7 @@ from ..io.records.formats import Arrow
 from ..io.records.tables import Source, Table
 from .messages import Cell, Row, RowError, Turn, parse_chat, parse_labelled, parse_prompt, spelled_chat
 
-__all__ = ["FORMATS", "Format", "Row", "RowFile", "RowStream", "Turn", "Unparsed", "read_rows"]
+__all__ = ["FORMATS", "Format", "Row", "RowFile", "RowStream", "Turn", "Unparsed", "changed_pool", "read_rows"]
 
 _MESSAGES = Column(("messages", "conversations", "conversation"), nested=True)
 _PROMPT = Column(("prompt", "question", "instruction", "input", "query"), nested=True)
@@ -128,3 +128,11 @@ def read_rows(source: Source, setting: str, formats: Sequence[Format] = FORMATS)
     """Returns all rows of a table. The arguments are those of `RowStream`."""
     stream = RowStream(source, setting, formats)
     return RowFile(stream.table, stream.kind, list(stream), stream.describe_unused())
+
+
+def changed_pool(name: str) -> bl.BilevelError:
+    """Returns the error for a pool that was edited during a run."""
+    return bl.BilevelError(
+        f"{name} has changed since the run began, so its rows are no longer those that were scored. Restore it and run "
+        "the same command again, or start a new run in another folder."
+    )

@@ -20,7 +20,7 @@ from ...io.listing import Listing
 from ...io.records.columns import FILE, LABEL, Column
 from ...io.records.labelled import image_in
 from ...io.records.tables import Source, Table, has_columns, is_in_memory
-from ..rows import FORMATS, RowStream, Unparsed
+from ..rows import FORMATS, RowStream, Unparsed, changed_pool
 from .kind import Item
 
 _IMAGE_COLUMNS = Column(FILE), Column(LABEL)
@@ -115,10 +115,10 @@ class Pool:
         rows, position = self._rows.table.values(), 0
         for index in indices:
             if (unparsed := next(itertools.islice(rows, index - position, None), None)) is None:
-                raise self._changed()
+                raise changed_pool(self.name)
             item, position = self._rows.item(unparsed), index + 1
             if (item.key, _key(item.answer)) != (self.keys[index], self.label_keys[index]):
-                raise self._changed()
+                raise changed_pool(self.name)
             yield item
 
     def write_part(self, path: Path, indices: Collection[int]) -> None:
@@ -132,7 +132,7 @@ class Pool:
                 bl.write_csv(partial, itertools.chain([("filename", "label")], rows))
             is_untouched = self._file is not None and self._present_stamp() == self._stamp
             if not is_untouched and sum(1 for _ in self.items(range(len(self)))) != sum(1 for _ in table.values()):
-                raise self._changed()
+                raise changed_pool(self.name)
             with partial.open("rb") as content, bl.atomic_write(path) as file:
                 shutil.copyfileobj(content, file)
 
@@ -142,12 +142,6 @@ class Pool:
         with reading(self._file):
             status = os.stat(self._file)
         return status.st_size, status.st_ctime_ns
-
-    def _changed(self) -> bl.BilevelError:
-        return bl.BilevelError(
-            f"{self.name} has changed since the run began, so its rows are no longer those that were rated. Restore it "
-            "and run the same command again, or start a new run in another folder."
-        )
 
 
 def _table_of_folder(folder: Path, listing: Listing) -> dict[str, list[str]]:

@@ -205,7 +205,7 @@ def test_rows_of_unlike_length_share_no_pass_and_keep_their_own_losses(tiny_mode
     data.prepare_for(model)
     data.setup("fit")
     model.lower.head.data = torch.randn(len(data.classes), model.lower.head.shape[1])
-    samples = list(enumerate(data._encoded["train"]))
+    samples = list(enumerate(map(data._encoded, data.parts["train"].rows)))
     batch = data._collate_rows(samples)
     alone = torch.cat([model.row_losses(data._collate_rows([sample])) for sample in samples])
     assert len(batch["groups"]) > 1
@@ -255,3 +255,21 @@ def test_the_frozen_blocks_run_once_for_each_batch_and_change_no_score(kind, tin
     monkeypatch.setattr("bilevel_tasks.selection.trunk_cache._MAX_BYTES", 0)
     wanted, all_calls = scored()
     assert torch.equal(found, wanted) and (kind == "t5" or calls < 0.7 * all_calls)
+
+
+@pytest.mark.slow
+def test_a_pool_that_is_sorted_while_it_is_scored_is_noticed(tiny_models):
+    rows = topic_texts(4)
+
+    class Sorts(lightning.Callback):
+        def on_train_start(self, *_):
+            write_table("pool.csv", sorted(rows))
+
+    model = Selection(
+        tiny_models["text"], bl.Unrolled(1.0, lower_steps=1, mirror=bl.Euclidean(), batch=12, restart=True)
+    )
+    data = SelectionData(write_table("pool.csv", rows), write_table("target.csv", topic_texts(2, seed=1)))
+    fit = lightning.Trainer(max_steps=1, default_root_dir="run", enable_checkpointing=False, callbacks=[Sorts()])
+    with pytest.raises(bl.BilevelError, match=r"pool\.csv has changed"):
+        bl.Run().fit(fit, model, data)
+    assert not Path("run/selected.csv").exists()
