@@ -15,7 +15,8 @@ class InParts(Protocol):
         ...     def finish(self, in_parts: bl.InParts):
         ...         squares = in_parts("Squaring", "squares", 4, lambda parts: (part**2 for part in parts))
         ...         return {"sum": sum(squares)}
-        >>> trainer = lightning.Trainer(max_steps=1, default_root_dir="runs/squares", enable_checkpointing=False)
+        >>> quiet = {"enable_checkpointing": False, "enable_model_summary": False, "enable_progress_bar": False}
+        >>> trainer = lightning.Trainer(max_steps=1, default_root_dir="runs/squares", **quiet)
         >>> bl.Run().fit(trainer, Squares(), tasks.NoData())["sum"]
         14
     """

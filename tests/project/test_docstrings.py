@@ -30,7 +30,16 @@ FILES = {
     "data/text": write_texts,
 }
 SLOW = ("sentence-transformers/", "distilbert/", "# after", "data/cifar100")
-NEVER_BUILT = ("Episode", "Labeller", "Method", "SharedProblem", "SolverState", "Stride", "Update")  # from settings
+NEVER_BUILT = (
+    "Episode",
+    "InParts",
+    "Labeller",
+    "Method",
+    "SharedProblem",
+    "SolverState",
+    "Stride",
+    "Update",
+)  # from settings
 
 
 def marked(name):
