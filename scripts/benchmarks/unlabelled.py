@@ -5,10 +5,10 @@ With `--tune` it learns the strengths on validation episodes, and searches the g
 
 import functools
 import itertools
-import resource
 import statistics
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,18 +80,18 @@ def _peer(rule: Callable[..., Tensor], problem: Problem, rows: Tensor, **setting
 CONTENDERS: dict[str, tuple[Callable[..., Tensor], dict[int, dict[str, Any]], list[dict[str, Any]]]] = {
     "Fixed strengths": (
         _fixed,
-        {shots: {"balance": 0.0, "prior": 3.0} for shots in (1, 5)},
-        [{"balance": 1.0, "prior": 0.0}, *grid(balance=[0.0], prior=[0.0, 2.1, 3.0, 4.5])],
+        {1: {"balance": 0.0, "prior": 1.4}, 5: {"balance": 0.0, "prior": 3.0}},
+        [{"balance": 1.0, "prior": 0.0}, *grid(balance=[0.0], prior=[0.0, 1.4, 2.1, 3.0])],
     ),
     "Label propagation": (
         functools.partial(_peer, peers.label_propagation),
-        {1: {"neighbours": 20, "alpha": 0.9, "power": 6.0}, 5: {"neighbours": 20, "alpha": 0.9, "power": 6.0}},
-        grid(neighbours=[20, 50], alpha=[0.8, 0.9, 0.97], power=[6.0]),
+        {1: {"neighbours": 20, "alpha": 0.9, "power": 6.0}, 5: {"neighbours": 50, "alpha": 0.8, "power": 6.0}},
+        grid(neighbours=[20, 50], alpha=[0.8, 0.9], power=[6.0]),
     ),
     "α-TIM": (
         functools.partial(_peer, peers.alpha_tim),
-        {1: {"alpha": 7.0, "temperature": 15.0, "lr": 1e-3}, 5: {"alpha": 5.0, "temperature": 15.0, "lr": 1e-3}},
-        grid(alpha=[5.0, 7.0], temperature=[7.5, 11.0, 15.0], lr=[1e-3]),
+        {1: {"alpha": 3.0, "temperature": 20.0, "lr": 1e-3}, 5: {"alpha": 5.0, "temperature": 20.0, "lr": 1e-3}},
+        grid(alpha=[2.0, 3.0, 5.0, 7.0], temperature=[15.0, 20.0], lr=[1e-3]),
     ),
 }
 
@@ -116,16 +116,21 @@ def _measure(options: Options, name: str, shots: int, seed: int) -> dict[str, fl
     return results
 
 
+def _peak_kilobytes() -> int:
+    """A new process inherits `ru_maxrss` from its parent, and not this."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def _costs(counts: tuple[int, ...]) -> list[list[str]]:
     """Returns the CPU seconds and the added peak megabytes for rising counts of made-up rows, in 77 classes."""
     centres, targets = torch.randn(77, 384), torch.arange(77).repeat(5)
     means = ClassMeans.of(centres[targets] + torch.randn(len(targets), 384), targets, 77)
-    before, costs = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
+    before, costs = _peak_kilobytes(), []
     for rows in counts:
         features = torch.randn(rows, 384).add_(centres[torch.arange(rows) % 77])
         began = time.process_time()
         Transduction.fit(means, features, features @ centres.T / 50)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        peak = _peak_kilobytes()
         costs.append([f"{rows:,}", f"{time.process_time() - began:.1f}", f"{(peak - before) / 1024:.0f}"])
     return costs
 
@@ -212,10 +217,12 @@ def tune(options: Options) -> None:
     if options.tunes("strengths"):
         print("The strengths are", learnt_strengths(options), flush=True)
     for shots in (1, 5):
-        rng = np.random.default_rng(TUNING_SEED)
-        problems = [_validation_problem(options, name, shots, None, rng) for name in (*SETS, "eurosat")]
-        cases = [(problem, _skewed(problem.draw.queries, skew, rng)) for problem in problems for skew in SKEWS.values()]
+        rng, cases = np.random.default_rng(TUNING_SEED), []
+        for name, draws in zip(SETS, (2, 2, 10), strict=True):
+            for problem in (_validation_problem(options, name, shots, None, rng) for _ in range(draws)):
+                cases += [(problem, _skewed(problem.draw.queries, skew, rng), 1 / draws) for skew in SKEWS.values()]
         for name, (rule, _, choices) in CONTENDERS.items():
             for settings in choices if options.tunes(name) else ():
-                gains = [problem.gain(rule(problem, rows.features, **settings), rows) for problem, rows in cases]
-                print(f"{name} at {shots} shots, {settings}: {statistics.mean(gains):+.1f} points", flush=True)
+                gains = [problem.gain(rule(problem, rows.features, **settings), rows) for problem, rows, _ in cases]
+                mean = statistics.fmean(gains, [weight for *_, weight in cases])
+                print(f"{name} at {shots} shots, {settings}: {mean:+.2f} points", flush=True)
