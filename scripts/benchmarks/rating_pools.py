@@ -105,24 +105,12 @@ def confused_images(data: Path, rng: np.random.Generator) -> Problem:
     return relabelled(problem, np.array([similar[label] if rng.random() < 0.35 else label for label in problem.truth]))
 
 
-def with_foreign_rows(data: Path, rng: np.random.Generator) -> Problem:
-    """HWU64 with a tenth of its labels redrawn, and 3,000 requests to a bank, each intent of which got one label."""
-    problem, foreign = redrawn(intents("hwu64", data, rng), 0.1, rng), _texts(data / "intents/banking77/train.csv")
-    foreign = foreign.at(rng.permutation(len(foreign.items))[:3000])
-    label_of = {intent: rng.choice(problem.truth) for intent in np.unique(foreign.labels)}
-    labels = np.array([*problem.pool.labels, *map(label_of.get, foreign.labels)])
-    return problem._replace(
-        pool=Rows(problem.pool.items + foreign.items, labels), truth=np.array([*problem.truth, *[""] * 3000])
-    )
-
-
 POOLS: dict[str, Callable[[Path, np.random.Generator], Problem]] = {
     "news": news,
     "BANKING77": lambda data, rng: redrawn(intents("banking77", data, rng), 0.2, rng),
     "keywords": by_keywords,
     "CIFAR-100": confused_images,
     "clean": lambda data, rng: intents("hwu64", data, rng),
-    "foreign": with_foreign_rows,
 }
 
 
