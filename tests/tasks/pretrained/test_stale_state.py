@@ -165,7 +165,7 @@ def test_rows_are_encoded_again_for_another_model():
     for kind in ("gpt2", "t5"):
         data.prepare_for(Selection(write_model(kind, kind)))
         data.setup("fit")
-    row = data._encoded(data.parts["train"].rows[0])
+    _, row = data._source("lower").dataset[0]
     assert row == data._network.encode(data.parts["train"].rows[0], 512, {})
 
 
