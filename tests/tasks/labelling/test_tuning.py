@@ -94,7 +94,7 @@ def test_very_many_classes_take_the_nearest_mean_by_the_whitened_cosine(monkeypa
 
 
 def test_a_head_on_too_many_rows_takes_them_evenly_from_the_classes(monkeypatch):
-    monkeypatch.setattr(head, "_MAX_SCORES", 4 * 40)
+    monkeypatch.setattr(head, "MAX_SCORES", 4 * 40)
     rows = clouds(100, 0.3, 0)
     rows = rows.select(((rows.targets > 0) | ((rows.targets == 0).cumsum(0) <= 4)).nonzero()[:, 0])
     kernel = HeadRecipe(sharpness=1.0).solve(rows).kernel
