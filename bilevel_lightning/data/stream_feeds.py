@@ -16,7 +16,8 @@ from ..core.problems import source_name
 from ..core.seeds import derive_seed
 from ..runtime.randomness import host_defaults, seeded
 from .batches import RankBatch, StepBatch
-from .sampler import StepSampler, in_processes
+from .loader_processes import in_processes
+from .sampler import StepSampler
 from .sources import Source, seed_of_batch
 from .stream_sources import DatasetStream, StreamSource, copied
 from .streams import Cursor, Gather, Place, Stream
