@@ -18,7 +18,8 @@ KINDS = ["episodic", "shared"]
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if not path.name.startswith(".")}
+    files = (path for path in Path(folder).rglob("*") if path.is_file() and not path.name.startswith("."))
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -69,8 +70,9 @@ def test_a_finished_run_is_left_alone_and_a_larger_budget_trains_on(cli):
     constant = "--model.solver.schedule=null"
     first = cli(*tiny("episodic", "run", constant)).output
     before = contents("run")
-    assert set(before) == {
-        *("config.yaml", "last.ckpt", "previous.ckpt", "best.ckpt", "metrics.csv", "metrics.json", "report.png")
+    assert {Path(name).parts[0] for name in before} == {
+        *("config.yaml", "last.ckpt", "previous.ckpt", "best.ckpt", "metrics.csv", "metrics.json", "report.png"),
+        "test-results",
     }
     assert cli(*tiny("episodic", "run", constant)).output == first
     assert cli("fit", "--config", "run/config.yaml").output == first
