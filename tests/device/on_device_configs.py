@@ -80,3 +80,16 @@ def test_a_cache_on_the_device_gives_the_run_of_one_on_the_host(cli, request, mo
         cli("fit", *words, f"--trainer.default_root_dir={folder}")
         assert {device.type for device in uploads} == ({"sim"} if fits else set())
     assert_same_run("host", "device")
+
+
+def test_the_rater_of_prompts_and_answers(cli):
+    for name, seed in (("pool.csv", 0), ("target.csv", 1)):
+        write_table(name, topic_texts(20, seed), ("prompt", "answer"))
+    files = (
+        "--data.train=pool.csv",
+        "--data.target=target.csv",
+        f"--model.pretrained={write_model('model', text='pool.csv')}",
+    )
+    cli("fit", "--config=selection", *files, "--trainer.callbacks+=device.runs.Syncs", "--trainer.max_steps=4")
+    assert 0 < statistics.mean(step.total() for step in Syncs.latest.steps) <= 20, Syncs.latest.steps
+    assert "60 rows" in cli("predict", "--ckpt_path=runs/selection", "--query=pool.csv").output
