@@ -10,7 +10,8 @@ from torch import Tensor
 from .derivatives import Curvature, add_gradients, gradient, parameters_of, require_scalar
 from .devices import CPU, random_state, set_random_state
 from .errors import BilevelError
-from .problems import MicroBatch, SharedProblem
+from .micro_batches import MicroBatch
+from .problems import SharedProblem
 from .projection import Projection, Solution
 from .seeds import host_generator
 from .vectors import Point, Space, combination, flatten

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..core.problems import plain_name, source_name, unrolled_name
+from ..core.micro_batches import plain_name, source_name, unrolled_name
 from ..core.seeds import derive_seed
 from ..core.solvers.base import Solver
 from ..runtime.randomness import host_defaults

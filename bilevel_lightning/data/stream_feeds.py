@@ -12,7 +12,7 @@ from torch.utils.data import IterableDataset
 from torch.utils.data._utils import worker
 
 from ..core.errors import BilevelError
-from ..core.problems import source_name
+from ..core.micro_batches import source_name
 from ..core.seeds import derive_seed
 from ..runtime.randomness import host_defaults, seeded
 from .batches import RankBatch, StepBatch

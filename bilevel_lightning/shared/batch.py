@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.derivatives import Curvature, leaves_of, nodes
 from ..core.errors import BilevelError
-from ..core.problems import MicroBatch, source_name
+from ..core.micro_batches import MicroBatch, source_name
 from ..core.seeds import derive_seed
 from ..core.vectors import Point
 from ..data.batches import RankBatch, StepBatch

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..core.derivatives import require_scalar
 from ..core.errors import BilevelError
-from ..core.problems import source_name
+from ..core.micro_batches import source_name
 from ..core.projection import Projection
 from ..core.seeds import derive_seed
 from ..core.solvers.estimators import SharedEstimator

@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import Timer
 from torch import Tensor
 from tqdm import tqdm
 
-from ..core.problems import source_name
+from ..core.micro_batches import source_name
 from ..core.unrolling.reverse_pass import spacing_for
 from ..data.batches import StepBatch
 from ..engine.state.run_state import RunState
