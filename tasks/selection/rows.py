@@ -85,15 +85,6 @@ class RowStream:
             return json.loads(text, object_hook=_without_nulls if isinstance(reader, Arrow) else None)
         return spelled_chat(text) if column.nested and not reader.has_types else text
 
-    @property
-    def unused(self) -> list[str]:
-        """The names of the columns that are not read. A pass over JSON Lines adds those of later records."""
-        return sorted(self.table.other_columns)
-
-    def describe_unused(self) -> list[str]:
-        """Returns a line that names the unused columns, if there are any."""
-        return [f"These columns of {self.table.name} are not used: {listed(self.unused)}."] if self.unused else []
-
 
 def _without_nulls(fields: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in fields.items() if value is not None}
@@ -127,7 +118,7 @@ class RowFile(NamedTuple):
 def read_rows(source: Source, setting: str, formats: Sequence[Format] = FORMATS) -> RowFile:
     """Returns all rows of a table. The arguments are those of `RowStream`."""
     stream = RowStream(source, setting, formats)
-    return RowFile(stream.table, stream.kind, list(stream), stream.describe_unused())
+    return RowFile(stream.table, stream.kind, list(stream), stream.table.describe_unused())
 
 
 def changed_pool(name: str) -> bl.BilevelError:

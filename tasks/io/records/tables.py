@@ -9,7 +9,7 @@ import bilevel_lightning as bl
 
 from . import json_records
 from .cells import as_text, plain
-from .columns import Column, MissingColumnError
+from .columns import Column, MissingColumnError, listed
 from .delimited import Delimited
 from .formats import IN_MEMORY, Arrow, Columns, Parquet, Reader, Record, Workbook, empty
 from .json_records import Json, Objects
@@ -60,6 +60,11 @@ class Table:
     def location(self, number: int) -> str:
         """Returns the start of a sentence about a row, such as "Line 3 of texts.csv"."""
         return f"{self.reader.unit} {number} of {self.name}"
+
+    def describe_unused(self) -> list[str]:
+        """Returns a line that names `other_columns`, if there are any."""
+        unused = sorted(self.other_columns)
+        return [f"These columns of {self.name} are not used: {listed(unused)}."] if unused else []
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         for number, values in self.values():

@@ -57,7 +57,7 @@ def stream_of(*records):
 )
 def test_the_usual_forms_of_a_row(record, turns):
     stream = stream_of(record)
-    assert ([*stream], stream.unused) == ([Row(turns)], [])
+    assert ([*stream], stream.table.other_columns) == ([Row(turns)], set())
 
 
 def test_a_csv_file_spells_its_lists_as_json():
@@ -72,13 +72,13 @@ def test_arrow_adds_no_arguments_of_other_rows_to_a_call():
     other = Turn("assistant", "", {"tool_calls": [{"type": "function", "function": {"arguments": {"b": 2}}}]})
     table = pa.Table.from_pylist([{"messages": messages(ASKED, turn), "id": 1} for turn in (CALLED, other)])
     stream = RowStream(table, "data.train")
-    assert ([*stream], stream.unused) == ([Row([ASKED, CALLED]), Row([ASKED, other])], ["id"])
+    assert ([*stream], stream.table.other_columns) == ([Row([ASKED, CALLED]), Row([ASKED, other])], {"id"})
 
 
 def test_columns_that_only_later_records_have_are_read_or_named():
     stream = stream_of(PAIR | {"id": 1}, PAIR | {"input": "1 2", "source": "web"})
     assert [row.prompt for row in stream] == ["Add.", "Add.\n\n1 2"]
-    assert stream.describe_unused() == ["These columns of rows.jsonl are not used: 'id', 'source'."]
+    assert stream.table.describe_unused() == ["These columns of rows.jsonl are not used: 'id', 'source'."]
 
 
 @pytest.mark.parametrize(
