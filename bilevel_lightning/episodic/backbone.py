@@ -37,6 +37,7 @@ from .methods.losses import Reshape
 
 _FEATURES = ("image_embeds", "text_embeds", "pooler_output", "logits", "last_hidden_state")
 _EVALUATION_CHUNK = 256  # the most samples in one evaluation pass
+_CPU_FOLDING_LIMIT = 2**17  # From this many input values in an episode on, copies cost a CPU more than calls do.
 _PASS = "backbone"  # the name of the pass in the compiler
 _PROBE_ROWS = 6
 _MIXING_TOLERANCE = 1e-5
@@ -143,13 +144,14 @@ class Network:
         """Runs a stack of episodes. The inputs, the parameters and the result have a leading episode dimension.
 
         The episodes share one pass, as one batch or under `vmap`, where the backbone allows it. Otherwise they run in a
-        loop.
+        loop, as do large ones on a CPU that would be one batch.
         """
-        large = self.independent and tensors(inputs)[0].shape[1] > _EVALUATION_CHUNK
-        shared = len(seeds) > 1 and not large
+        first = tensors(inputs)[0]
+        shared = len(seeds) > 1 and not (self.independent and first.shape[1] > _EVALUATION_CHUNK)
         if shared and parameters is None and _is_foldable(self.backbone):
-            return self._folded(inputs, seeds)
-        if shared and self.batching.use_vmap and not self._is_compiled_for(inputs):
+            if not first.is_cpu or first.shape[1:].numel() < _CPU_FOLDING_LIMIT:
+                return self._folded(inputs, seeds)
+        elif shared and self.batching.use_vmap and not self._is_compiled_for(inputs):
             try:
                 return self._vmapped(inputs, seeds, parameters or {}, inner)
             except torch.OutOfMemoryError:

@@ -65,7 +65,7 @@ class EpisodicModule(SolverModule):
 
     A backbone whose attribute `takes_episodes_as_one_batch` is true needs no `vmap` under a head method. The
     attribute promises that the backbone draws no random numbers, and that its samples interact only in torch's batch
-    norm. The bundled backbones have it.
+    norm. The bundled backbones have it. A CPU still takes large episodes one at a time, which is quicker there.
 
     To train any method with a torch optimizer, give the solver `period=1` and a `TorchOptimizer` as its `mirror`.
 

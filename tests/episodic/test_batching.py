@@ -5,6 +5,7 @@ import random
 
 import pytest
 import torch
+import torch.nn.functional as F
 from benchmarks.calls import Calls
 from support.problems import Backbone, Blobs, trainer
 from torch import nn
@@ -150,6 +151,31 @@ def test_a_photos_distortion_against_torchvision():
     found = Distortion(shift=0.25, mirror=0.4, colour=0.3, photo=True).apply(images, uniform)
     padded = functional.pad(functional.horizontal_flip(images[0]), [0, 0, 2, 0], padding_mode="symmetric")
     torch.testing.assert_close(found, torch.stack([functional.adjust_brightness(padded[..., 2:], 1.3), images[1]]))
+
+
+@pytest.mark.parametrize("shift", [0.1, 0.99])
+def test_a_shift_by_whole_pixels_against_torchs_nearest_sampling(shift):
+    generator = torch.Generator().manual_seed(0)
+    images, uniform = (
+        torch.rand(shape, generator=generator, dtype=torch.float64) for shape in ((50, 3, 9, 14), (50, 11))
+    )
+    matrices = torch.cat([torch.eye(2).expand(50, 2, 2), 2 * shift * (2 * uniform[:, 5:7, None] - 1)], 2)
+    flipped = torch.where(uniform[:, 7, None, None, None] < 0.5, images.flip(-1), images)
+    grid = F.affine_grid(matrices, images.shape, align_corners=False)
+    expected = F.grid_sample(flipped, grid, "nearest", "reflection", align_corners=False)
+    assert torch.equal(Distortion(shift=shift, mirror=0.5, photo=True).apply(images, uniform), expected)
+
+
+def test_a_cpu_takes_large_episodes_one_at_a_time_with_the_same_result(float64):
+    def network():
+        backbone = Conv4(width=2)
+        backbone.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+        return backbone
+
+    sizes, data = [], bl.EpisodicData(lambda rng: pictures(rng, 96))
+    stacked, alone = (fitted(network, bl.LogisticHead, data, size) for size in (3, 1))
+    assert set(sizes) == {15}
+    torch.testing.assert_close(stacked.state_dict(), alone.state_dict(), atol=1e-9, rtol=0)
 
 
 def test_the_episodes_that_fit_follow_what_a_pass_keeps():
