@@ -59,10 +59,12 @@ class Distortion:
     def apply(self, images: Tensor, uniform: Tensor) -> Tensor:
         """Distorts images in [0, 1]. `uniform` has a row of `draws` numbers in [0, 1) for each image."""
         noise = 2 * uniform - 1
-        if self.mirror:
-            images = torch.where(uniform[:, 7, None, None, None] < self.mirror, images.flip(-1), images)
-        if self.degrees or self.stretch or self.shift:
-            images = self._affine(images, noise)
+        flipped = uniform[:, 7, None, None, None] < self.mirror if self.mirror else None
+        if self.photo and self.shift and not (self.degrees or self.stretch):
+            images = _shifted(images, self.shift * noise[:, 5:7], flipped)
+        else:
+            images = images if flipped is None else torch.where(flipped, images.flip(-1), images)
+            images = self._affine(images, noise) if self.degrees or self.stretch or self.shift else images
         if self.colour:
             brightness, contrast, saturation = (1 + self.colour * noise[:, 8:, None, None, None]).unbind(1)
             grey = images.mean(1, keepdim=True)
@@ -78,5 +80,20 @@ class Distortion:
         matrices = torch.cat([linear, 2 * self.shift * noise[:, 5:7, None]], 2)
         # Stored runs know `Glyphs` by a checksum of pixels that are drawn here, so even the rounding must stay.
         grid = F.affine_grid(matrices, list(images.shape), align_corners=False)
-        mode = "nearest" if self.photo and not (self.degrees or self.stretch) else "bilinear"
-        return F.grid_sample(images, grid, mode, "reflection" if self.photo else "zeros", align_corners=False)
+        return F.grid_sample(images, grid, "bilinear", "reflection" if self.photo else "zeros", align_corners=False)
+
+
+def _shifted(images: Tensor, shifts: Tensor, flipped: Tensor | None) -> Tensor:
+    """Flips some images and moves each by whole pixels, in one pass. `shifts` are fractions of the two sides."""
+    height, width = images.shape[2:]
+    rows, columns = _reflected(shifts[:, 1], height)[:, None, :, None], _reflected(shifts[:, 0], width)[:, None, None]
+    if flipped is not None:
+        columns = torch.where(flipped, width - 1 - columns, columns)
+    sources = (rows * width + columns).flatten(2).expand(-1, images.shape[1], -1)
+    return images.flatten(2).gather(2, sources).view(images.shape)
+
+
+def _reflected(shifts: Tensor, size: int) -> Tensor:
+    """Returns the source of each pixel along one axis, for each shift. Beyond an edge, the image is mirrored."""
+    places = torch.arange(size, device=shifts.device) + (shifts[:, None] * size).round().long()
+    return places.maximum(-1 - places).minimum(2 * size - 1 - places)
