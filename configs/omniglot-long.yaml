@@ -4,6 +4,7 @@ data:
   init_args:
     ways: 20
     train_ways: 60
+    train_queries: 1
     distortion: {degrees: 10, stretch: 0.1, shift: 0.07}
     val_episodes: 100
 trainer:

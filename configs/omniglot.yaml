@@ -21,12 +21,12 @@ data:
   init_args:
     root: data/omniglot
     train_ways: 40
-    train_queries: 1
+    train_queries: 4  # few large steps are as accurate as many small ones, and quicker
     flips: true
     distortion: {degrees: 5, stretch: 0.05, shift: 0.04}
 trainer:
   precision: auto
-  max_steps: 1500
-  val_check_interval: 150
+  max_steps: 600
+  val_check_interval: 60
   check_val_every_n_epoch: null
   log_every_n_steps: 10

@@ -65,7 +65,8 @@ class Calls(Callback):
 
 def _count(options: Options, settings: dict[str, Any], episodes: int, micro_batch: int) -> str:
     sizes = {"model.solver.large_batch": episodes, "model.solver.period": 1, "model.solver.micro_batch": micro_batch}
-    data = {"data.root": options.data / "omniglot", "data.train_ways": 5, "model.backbone.width": 8}
+    data = {"data.root": options.data / "omniglot", "data.train_ways": 5, "data.train_queries": 1}
+    data["model.backbone.width"] = 8
     model, episodic = bundled("omniglot", 0, settings | sizes | data)
     bare_trainer(options.device, max_steps=3, callbacks=[calls := Calls()]).fit(model, datamodule=episodic)
     return f"{calls.kernels:,} and {calls.syncs}"

@@ -31,7 +31,7 @@ PRODUCT, PERIOD_1, PROTONET, MAML = "AdaVSPAG", "AdaVSPAG, period 1", "ProtoNet 
 # The `omniglot` config, for seconds on one core, and with the peers' plain backbone and data.
 _SHORT = {"model.solver.large_batch": 2, "model.solver.small_batch": 1, "model.solver.schedule.warmup": 5}
 _SHORT |= {"data.distortion": {"degrees": 0, "stretch": 0, "shift": 0}, "data.flips": False}
-_SHORT |= {"model.backbone.round_up": False}
+_SHORT |= {"model.backbone.round_up": False, "data.train_queries": 1}
 
 _WAYS_AND_STEPS = grid(ways=(40, 60), lr=(7e-3, 1.5e-2), scale=(7.0, 12.0))
 GRIDS = {

@@ -1,6 +1,6 @@
 """Two workers against one, and what each kind of step sends.
 
-Each worker has one thread, and the global batch stays the same.
+Each worker has one thread, and the global batch stays the same. The timed episodes have one query a class.
 """
 
 import os
@@ -23,6 +23,7 @@ def _milliseconds(options: Options, workers: int, seed: int, episodes: int) -> f
     """For each step after the warm-up."""
     settings = {"data.root": options.data / "omniglot", "data.val_episodes": 2, "data.test_episodes": 2}
     settings |= {"trainer.accelerator": options.device, "trainer.devices": workers, "seed_everything": seed}
+    settings["data.train_queries"] = 1
     steps = WARM_UP * max(round(STEPS[episodes] * options.scale / WARM_UP), 1)
     settings |= {"trainer.max_steps": WARM_UP + steps, "trainer.log_every_n_steps": WARM_UP}
     settings |= {"model.solver.small_batch": episodes, "model.solver.large_batch": 2 * episodes}
