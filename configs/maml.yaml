@@ -10,5 +10,5 @@ model:
       init_args: {norm: group}
 data:
   init_args: {train_ways: 5, train_queries: 5, val_episodes: 100}
-tuned:
-  omniglot: {large_batch: 8, small_batch: 4}  # These episodes are far smaller than the task's own.
+task_defaults:  # These episodes are far smaller than the task's own, so they need more steps.
+  omniglot: {trainer: {max_steps: 1500, val_check_interval: 150}}

@@ -25,8 +25,9 @@ The task's config applies first, after its `base`, and then the others in turn. 
 two that set different methods, solvers or data are named in a warning. `--print_config` shows the result.
 
 The top level of a config has `model`, `data`, `trainer` (Lightning's), `run` and `seed_everything`. It may also have
-`base`, a config to read first; `kind`, which is task, method, solver or option; `tuned`, the solver's settings for
-bundled tasks by name; and `after_task: true`, which applies the config right after the task's."""
+`base`, a config to read first; `kind`, which is task, method, solver or option; `tuned`, a solver's settings for
+bundled tasks by name; `task_defaults`, any settings that replace those of bundled tasks by name; and
+`after_task: true`, which applies the config right after the task's."""
 _ABOUT_KEYS = """A class's arguments are its keys in a config, under `init_args`, and its flags, as in
 `--model.solver.upper_lr`. Each class's link says what they do, and so does `fit --config NAME --help`."""
 

@@ -38,6 +38,7 @@ class Config:
         base: The config that applies before it.
         tuned: Its solver's settings for bundled tasks, by the task's name.
         methods: Settings that replace a bundled method's config on this task, by the method's name.
+        task_defaults: Settings that change a bundled task's own, by its name. What builds on that task overrides them.
         after_task: Whether it applies right after the task, so that any other config can override it.
     """
 
@@ -48,6 +49,7 @@ class Config:
     base: "Config | None"
     tuned: dict[str, Any]
     methods: dict[str, Any]
+    task_defaults: dict[str, Any]
     after_task: bool
 
     def chain(self) -> list["Config"]:
@@ -79,13 +81,14 @@ def load(name: str, folder: Path = Path(), depth: int = 0, *, bundled_only: bool
     settings = _without_empty_sections(read_file(path))
     base, kind = settings.pop("base", None), settings.pop("kind", "task" if bundled else None)
     tuned, methods = settings.pop("tuned", {}), settings.pop("methods", None) or {}
-    after_task = bool(settings.pop("after_task", False))
-    if kind not in (None, *KINDS) or not isinstance(tuned, dict) or not isinstance(methods, dict):
+    task_defaults, after_task = settings.pop("task_defaults", None) or {}, bool(settings.pop("after_task", False))
+    if kind not in (None, *KINDS) or not all(isinstance(part, dict) for part in (tuned, methods, task_defaults)):
         raise BilevelError(
-            f"In {path}, give `kind` one of {', '.join(KINDS)}, and `tuned` and `methods` named sections."
+            f"In {path}, give `kind` one of {', '.join(KINDS)}, and `tuned`, `methods` and `task_defaults` named "
+            "sections."
         )
     base_config = load(str(base), path.parent, depth + 1, bundled_only=bundled) if base is not None else None
-    return Config(path, settings, bundled, kind, base_config, tuned, methods, after_task)
+    return Config(path, settings, bundled, kind, base_config, tuned, methods, task_defaults, after_task)
 
 
 def _without_empty_sections(settings: dict[str, Any], sections: Sequence[str] = _SECTIONS) -> dict[str, Any]:
@@ -141,6 +144,12 @@ def compose(arguments: Sequence[str]) -> Composed:
     placed[:end] = sorted(placed[:end], key=lambda part: isinstance(part, str))
     task = next((link.path.stem for link in reversed(first.chain()) if link.bundled and link.is_task), None)
     methods = {name: settings for link in first.chain() for name, settings in link.methods.items()}
+    defaults = {
+        name: (link.path, settings)
+        for config in ordered
+        for link in config.chain()
+        for name, settings in link.task_defaults.items()
+    }
     parts: list[tuple[Path, dict[str, Any]] | str] = []
     for part in placed:
         if isinstance(part, str):
@@ -151,6 +160,8 @@ def compose(arguments: Sequence[str]) -> Composed:
         for link in chain if part is first else [*(link for link in chain[:-1] if link.kind == "solver"), part]:
             replaced = link.bundled and link.kind == "method" and link.path.stem in methods
             parts.append((link.path, methods[link.path.stem] if replaced else link.settings))
+            if link.bundled and link.path.stem in defaults:
+                parts.append(defaults[link.path.stem])
             if task in link.tuned:
                 parts.append((link.path, {"model": {"init_args": {"solver": {"init_args": link.tuned[task]}}}}))
     return Composed(parts, configs)

@@ -141,6 +141,23 @@ def test_configs_combine_in_any_order_and_undo_no_flag(cli):
     )
 
 
+@pytest.mark.parametrize(
+    ("names", "steps"),
+    [
+        (["omniglot"], 600),
+        (["imaml"], 1500),
+        (["maml", "omniglot"], 1500),
+        (["maml", "omniglot-long"], 10_000),
+        (["mine.yaml", "imaml"], 7),
+        (["cifar-fs-conv4", "imaml"], 9000),
+    ],
+)
+def test_a_methods_defaults_for_a_task_yield_to_what_builds_on_that_task(names, steps, cli):
+    Path("mine.yaml").write_text("base: omniglot\nkind: task\ntrainer: {max_steps: 7}")
+    printed = cli("fit", *(f"--config={name}" for name in names), "--print_config").output
+    assert yaml.safe_load(printed)["trainer"]["max_steps"] == steps
+
+
 def test_empty_sections_and_harmless_aliases(cli):
     Path("a.yaml").write_text(
         "base: toy\ndata:\nmodel:\n  init_args:\ntrainer: {max_steps: &n 7, log_every_n_steps: *n}"
