@@ -42,6 +42,7 @@ def test_a_flag_or_a_second_derivative_keeps_float32(words, cli, cpu_has_bfloat1
     assert stored() == "32-true"
 
 
+@pytest.mark.slow
 def test_a_run_may_leave_a_precision_only_where_the_hardware_lacks_it(cli, refused, cpu_has_bfloat16):
     cpu_has_bfloat16(True)
     cli(*FIT, "--trainer.max_steps=1")

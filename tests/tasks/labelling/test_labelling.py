@@ -208,6 +208,7 @@ def test_a_real_model_labels_by_meaning_and_by_the_classes_names():
 @pytest.mark.parametrize(
     ("name", "words"), [("sentence-transformers/all-MiniLM-L6-v2", "config.json"), ("not a name", "Check the spelling")]
 )
+@pytest.mark.slow
 def test_a_hub_name_is_the_first_thing_that_a_new_process_loads(name, words):
     program = f"from bilevel_tasks.pretrained.hub import locate; print(*locate({name!r}, None).folder.iterdir())"
     assert words in finish(start(["-c", program], [sys.executable])).output

@@ -34,6 +34,7 @@ def into(folder):
     return f"--trainer.default_root_dir={folder}"
 
 
+@pytest.mark.slow
 def test_a_run_stores_and_exports_only_its_adapters_and_knows_its_base(cli, refused):
     cli(*FIT, FLOAT32, into("whole"))
     assert results("whole")["best/step"] == 3
