@@ -42,7 +42,8 @@ def test_workers_that_drift_apart_or_idle_are_told():
         "--trainer.val_check_interval=101",
     )
     compares = '--trainer.callbacks+={"class_path": "support.problems.SameOnAll"}'
-    output = launch(tiny("shared", "run", *three, mishap(60, "nudge", rank=1), compares)).output
+    # The last bit changes just before the check, since later steps could round it away.
+    output = launch(tiny("shared", "run", *three, mishap(98, "nudge", rank=1), compares)).output
     assert output.count("had drifted apart") == 1
     assert [step for step in (60, 99, 100, 101) if f"apart after {step}\n" in output] == [99]
     assert output.count("A batch of 1 leaves 1 of 2 workers idle") == 1

@@ -116,7 +116,8 @@ class Mishap(lightning.Callback):
         if self.action == "nan":
             next(module.parameters()).data.fill_(torch.nan)
         elif self.action == "nudge":
-            next(module.parameters()).data[0] += 1e-4  # Later steps could round a change in the last bit away.
+            weight = next(module.parameters()).data
+            weight[0] = weight[0].nextafter(weight[0] + 1)
         else:
             os.kill(os.getpid(), signal.Signals[self.action])
 
