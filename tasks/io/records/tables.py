@@ -61,10 +61,10 @@ class Table:
         """Returns the start of a sentence about a row, such as "Line 3 of texts.csv"."""
         return f"{self.reader.unit} {number} of {self.name}"
 
-    def describe_unused(self) -> list[str]:
-        """Returns a line that names `other_columns`, if there are any."""
+    def describe_unused(self, name: str = "") -> list[str]:
+        """Returns a line that names `other_columns`, if there are any. `name` replaces the table's own."""
         unused = sorted(self.other_columns)
-        return [f"These columns of {self.name} are not used: {listed(unused)}."] if unused else []
+        return [f"These columns of {name or self.name} are not used: {listed(unused)}."] if unused else []
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         for number, values in self.values():

@@ -103,7 +103,7 @@ class Pool:
             raise bl.BilevelError(f"{self.name} is empty. Give `{setting}` a table with at least one row.")
         self.keys, self.label_keys = np.asarray(keys), np.asarray(label_keys)
         self.checksum = digest([hashlib.sha256(part).hexdigest() for part in (keys, label_keys)])[:12]
-        self.notes = [*self._rows.table.describe_unused(), *listing.left_out(), *listing.warnings]
+        self.notes = [*self._rows.table.describe_unused(self.name), *listing.left_out(), *listing.warnings]
 
     def __len__(self) -> int:
         return len(self.keys)
